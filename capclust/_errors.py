@@ -1,0 +1,29 @@
+"""Mistakes that a user can fix. Each message names the cause and the fix."""
+
+
+class CapclustError(ValueError):
+    """Base of every error that capclust raises on purpose."""
+
+
+class InputError(CapclustError):
+    """The data or an option is wrong."""
+
+
+class InfeasibleError(CapclustError):
+    """No labels that keep the size limits are available.
+
+    Attributes:
+        proven: True if none exist; False if the search merely found none.
+    """
+
+    def __init__(self, message: str, proven: bool = True) -> None:
+        super().__init__(message)
+        self.proven = proven
+
+
+class StorageError(CapclustError):
+    """A stored file is damaged or too new, or an output cannot be written safely."""
+
+
+class SketchError(CapclustError):
+    """A sketch cannot be merged or decoded."""
