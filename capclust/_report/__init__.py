@@ -1,0 +1,6 @@
+"""Show a result to people: the report page, a notebook summary and a matplotlib plot."""
+
+from .figure import plot
+from .page import render_page, render_summary
+
+__all__ = ["plot", "render_page", "render_summary"]

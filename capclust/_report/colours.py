@@ -1,0 +1,41 @@
+"""Colour the clusters so that neighbours differ."""
+
+import numpy as np
+
+PALETTE = (
+    "#2f6fd0",
+    "#f08a1c",
+    "#23954f",
+    "#d6363c",
+    "#8a4fc7",
+    "#22b8cf",
+    "#8a5a2b",
+    "#f07fbe",
+    "#a9bd1e",
+    "#1f3f73",
+    "#8d97a1",
+    "#9c1a66",
+)
+_LOOK_BACK = 1500  # bounds the work per centre; in a sweep, neighbours are among the latest
+
+
+def pick_colours(centers: np.ndarray) -> np.ndarray:
+    """An index into PALETTE for each of `centers` (k, 2), placed as they are drawn.
+
+    Sweeping from the left, each centre takes the colour least like those of the centres near it.
+    No colour is used twice if there are enough to go round.
+    """
+    k, n = len(centers), len(PALETTE)
+    rgb = np.array([list(bytes.fromhex(colour[1:])) for colour in PALETTE]) / 255
+    likeness = np.exp(-8 * np.square(rgb[:, None] - rgb).sum(axis=2))
+    order = np.lexsort(centers.T[::-1])
+    x, y = np.clip(centers[order], -1e9, 1e9).T.copy()
+    chosen = np.zeros(k, dtype=np.intp)
+    for i in range(1, k):
+        near = slice(max(i - _LOOK_BACK, 0), i)
+        closeness = 1 / ((x[near] - x[i]) ** 2 + (y[near] - y[i]) ** 2 + 1e-12)
+        clash = likeness @ np.bincount(chosen[near], closeness**2, minlength=n)
+        if k <= n:
+            clash[chosen[:i]] = np.inf
+        chosen[i] = clash.argmin()
+    return chosen[order.argsort()]

@@ -1,0 +1,55 @@
+"""The report's map as a matplotlib plot."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .colours import PALETTE, pick_colours
+from .formats import count
+from .marks import MOST_MARKED, MOST_NUMBERED, dot_width
+from .projection import project
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_INK = "#1c2530"
+
+
+def plot(
+    summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw `points` (m, d), coloured by `labels` (m,), and the centres on `ax` or a new figure."""
+    view = project(summary, points, labels)
+    if ax is None:
+        try:
+            from matplotlib import pyplot
+        except ImportError as error:
+            raise ImportError(
+                "plot() needs matplotlib, which is capclust's `plot` extra. "
+                "Install it with: pip install matplotlib"
+            ) from error
+        _, ax = pyplot.subplots(figsize=(8, 8 * view.shape + 1), layout="constrained")
+
+    k, (across, up) = len(view.centers), view.centers.T
+    colours = np.array(PALETTE)[pick_colours(view.place(view.centers))]
+    area = (0.55 * dot_width(len(view.points) + k)) ** 2
+    ax.scatter(
+        view.points[:, 0], view.points[:, 1], c=colours[view.labels].tolist(), s=area, linewidths=0
+    )
+    if k <= MOST_NUMBERED:
+        ax.scatter(across, up, c="white", edgecolors=colours.tolist(), s=190, linewidths=1.5)
+        for i, (x, y) in enumerate(view.centers):
+            ax.annotate(str(i), (x, y), ha="center", va="center_baseline", size=8, color=_INK)
+    elif k <= MOST_MARKED:
+        ax.scatter(across, up, c=_INK, edgecolors="white", s=14, linewidths=0.5)
+    else:
+        ax.scatter(across, up, c=colours.tolist(), s=area, linewidths=0)
+
+    for axis, drawn in ((view.x, ax.xaxis), (view.y, ax.yaxis)):
+        drawn.set_ticks([at for at, _ in axis.ticks], [text for _, text in axis.ticks])
+        # Column names are text, even with dollar signs in them.
+        drawn.set_label_text(axis.title, parse_math=False, usetex=False)
+    ax.set(xlim=(view.x.low, view.x.high), ylim=(view.y.low, view.y.high), box_aspect=view.shape)
+    ax.set_title(f"{count(k, 'cluster')}\n{view.left_out()}".strip(), size="medium")
+    return ax

@@ -1,0 +1,119 @@
+"""Fill the HTML templates. Users' text reaches them unescaped, and they escape all of it."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from . import formats, marks, wording
+from .colours import PALETTE, pick_colours
+from .limits import Limits
+from .projection import project
+
+_MOST_LISTED = 1000  # table rows; more would make the page slow to open
+_MOST_PRICES = 10
+
+
+def render_page(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray) -> str:
+    """The report: one HTML file that needs no scripts and no network.
+
+    Args:
+        summary: the content of summary.json.
+        points: (m, d) sample of the rows, in the input's units. May be empty.
+        labels: (m,) their clusters.
+    """
+    view, limits = project(summary, points, labels), Limits(summary)
+    colours = pick_colours(view.place(view.centers))
+    k, cost, seconds = summary["k"], summary["cost"], summary["seconds"]
+    few = k <= marks.MOST_NUMBERED
+    bars, dearest = marks.size_bars(limits), limits.by_price()[:_MOST_PRICES]
+
+    def cluster(i: int) -> dict[str, Any]:
+        return {
+            "id": i,
+            "colour": colours[i],
+            "size": formats.number(limits.sizes[i]),
+            "allowed": limits.allowed(i),
+            "standing": limits.standing(i),
+            "broken": limits.broken[i],
+            "bar": bars[i].tolist(),
+        }
+
+    urgent = limits.by_urgency()[:_MOST_LISTED]
+    savings = {
+        f"Cluster {i}: {'raise the maximum' if price > 0 else 'lower the minimum'}": abs(price)
+        for i, price in zip(dearest, limits.prices[dearest], strict=True)
+    }
+    costs = {
+        "Every row to its nearest centre, ignoring the limits": summary["nearest_cost"],
+        "Proven floor for these centres and limits": summary["lower_bound"],
+        "This result": cost,
+    }
+    return _template("page.html").render(
+        _overview(summary, limits),
+        version=summary["version"],
+        palette=PALETTE,
+        view=view,
+        sample=_sample_note(len(view.points), summary),
+        map=marks.cluster_map(view, colours, dearest),
+        chart=None if few else marks.size_chart(limits),
+        shared=limits.shared,
+        allowed=limits.allowed(0),
+        column=wording.size_column(summary),
+        clusters={i: cluster(i) for i in {*urgent, *dearest}},
+        order=range(k) if few else urgent,
+        complete=k <= _MOST_LISTED,
+        savings=[(t, bar, formats.amount(value)) for t, bar, value in _bars(savings)],
+        more_prices=np.count_nonzero(limits.prices) > _MOST_PRICES,
+        costs=[(t, bar, formats.amount(value, 6)) for t, bar, value in _bars(costs)],
+        stages=[(t, bar, formats.duration(value)) for t, bar, value in _bars(seconds)],
+        elapsed=formats.duration(sum(seconds.values())),
+        facts=wording.facts(summary),
+    )
+
+
+def render_summary(summary: Mapping[str, Any]) -> str:
+    """An HTML fragment for a notebook. It inherits the theme's colours and styles nothing else."""
+    return _template("summary.html").render(_overview(summary, Limits(summary)))
+
+
+def _overview(summary: Mapping[str, Any], limits: Limits) -> dict[str, Any]:
+    rows, clusters = formats.count(summary["rows"], "row"), formats.count(summary["k"], "cluster")
+    skipped = summary["skipped_rows"]
+    aside = f" ({formats.count(skipped, 'bad row')} skipped)" if skipped else ""
+    return {
+        "title": f"{rows} in {clusters}{aside}",
+        "verdict": wording.verdict(summary, limits),
+        "findings": [wording.total_cost(summary), wording.balance(summary), wording.gap(summary)],
+        "binding": wording.binding(limits),
+    }
+
+
+def _sample_note(points: int, summary: Mapping[str, Any]) -> str:
+    if not points:
+        return "Only the centres are shown."
+    if points >= summary["rows"]:
+        return "Each dot is a row, coloured by its cluster."
+    return f"A sample of {formats.count(points, 'row')}, coloured by cluster."
+
+
+def _bars(values: Mapping[str, float | None]) -> list[tuple[str, float, float]]:
+    """Each known value with its title and its percentage of the largest."""
+    known = {title: value for title, value in values.items() if value is not None}
+    largest = max(known.values(), default=0) or 1
+    return [(title, round(100 * max(v, 0) / largest, 1), v) for title, v in known.items()]
+
+
+@cache
+def _template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        optimized=False,  # each template is rendered about once, so compiling is the cost
+    )
+    return environment.get_template(name)

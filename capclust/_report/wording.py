@@ -1,0 +1,129 @@
+"""What the numbers of a summary mean, in a planner's words. Everything here is plain text."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from .formats import amount, count, data_size, name, number, percent, span
+from .limits import Limits
+
+_MOST_NAMES = 12
+_ENGINES = {"local": "one machine", "spark": "Spark", "memory": "one machine, in memory"}
+_METRICS = {"euclidean": "straight line", "haversine": "great circle, in km", "cosine": "cosine"}
+
+
+class Finding(NamedTuple):
+    title: str
+    figure: str
+    detail: str
+
+
+class Verdict(NamedTuple):
+    tone: str  # a CSS class: good, unsure or bad
+    headline: str
+    detail: str
+
+
+def size_column(summary: Mapping[str, Any]) -> str:
+    """The quoted name of the column whose sum is a cluster's size; empty if rows are counted."""
+    column = summary["demand"] or summary["weight"]
+    return f"“{name(column)}”" if column else ""
+
+
+def verdict(summary: Mapping[str, Any], limits: Limits) -> Verdict:
+    column, sizes = size_column(summary), span(limits.sizes.min(), limits.sizes.max())
+    measure = f", measured in {column}" if column else " row" if sizes == "1" else " rows"
+    detail = f"{'The size is' if summary['k'] == 1 else 'Sizes are'} {sizes}{measure}. "
+    if limits.unlimited:
+        return Verdict("good", "No size limits were set", detail.strip())
+    if limits.shared:
+        detail += f"Allowed: {limits.allowed(0)}."
+    else:
+        detail += "Each cluster has its own limits."
+
+    if summary["estimated"]:
+        detail += " Sizes and costs are estimates from a sketch; the real rows were not counted."
+    if not summary["limits_hold"]:
+        for side, out in (("under the minimum", limits.under), ("over the maximum", limits.over)):
+            if n := int(out.sum()):
+                detail = f"{count(n, 'cluster')} {'is' if n == 1 else 'are'} {side}. {detail}"
+        if not summary["exact"] and not summary["estimated"]:
+            detail += " Run without --approximate to enforce the limits."
+        return Verdict("bad", "The size limits do not hold", detail)
+    if summary["estimated"]:
+        return Verdict("unsure", "The size limits hold, by estimate", detail)
+    return Verdict("good", "The size limits hold", detail)
+
+
+def balance(summary: Mapping[str, Any]) -> Finding:
+    """What the limits add to the cost of sending every row to its nearest centre."""
+    cost, nearest = summary["cost"], summary["nearest_cost"]
+    title = "Cost of balance"
+    baseline = "sending every row to its nearest centre, whatever the sizes"
+    if nearest is None:
+        return Finding(title, "not measured", f"This run was not compared with {baseline}.")
+    if cost <= nearest * (1 + 1e-9):
+        return Finding(title, "none", f"The cost is no higher than that of {baseline}.")
+    extra = percent(cost / nearest - 1) if nearest else amount(cost)
+    return Finding(title, f"{extra} more", f"Compared with {baseline}.")
+
+
+def gap(summary: Mapping[str, Any]) -> Finding:
+    title, share = "Proven gap", summary["assignment_gap"]
+    if share is None:
+        return Finding(title, "not proven", "A cheaper assignment to these centres may exist.")
+    subject = "assignment to these centres that keeps the limits"
+    if share <= 1e-12:
+        return Finding(title, "none", f"This is the best {subject}.")
+    bound = percent(share, round_up=True)
+    return Finding(title, f"at most {bound}", f"How far this is from the best {subject}.")
+
+
+def total_cost(summary: Mapping[str, Any]) -> Finding:
+    power, weight = summary["power"], summary["weight"]
+    distance = "distance in km" if summary["metric"] == "haversine" else "distance"
+    if summary["scale"] is not None:
+        distance = f"standardized {distance}"
+    raised = {1: "", 2: ", squared"}.get(power, f", to the power {number(power)}")
+    weighted = f", times “{name(weight)}”" if weight else ""
+    return Finding(
+        "Estimated cost" if summary["estimated"] else "Total cost",
+        amount(summary["cost"]),
+        f"Each row's {distance} to its centre{raised}{weighted}, added up. Lower is tighter.",
+    )
+
+
+def binding(limits: Limits) -> str:
+    sides = {"maximum": int((limits.prices > 0).sum()), "minimum": int((limits.prices < 0).sum())}
+    parts = [f"the {side} binds in {count(n, 'cluster')}" for side, n in sides.items() if n]
+    if not parts:
+        return "No limit binds: more room in any one cluster would save nothing."
+    return " and ".join(parts).capitalize() + "."
+
+
+def facts(summary: Mapping[str, Any]) -> dict[str, str]:
+    """The settings and counts of the run. Those that do not apply are left out."""
+    features, moved = summary["features"], summary["moved"]
+    columns = ", ".join(name(feature) for feature in features[:_MOST_NAMES])
+    if len(features) > _MOST_NAMES:
+        columns += f" and {len(features) - _MOST_NAMES:,} more"
+    km = " km" if summary["metric"] == "haversine" else ""
+    scaled = "" if summary["scale"] is None else ", on standardized columns"
+    method = {1: "k-median", 2: "k-means"}.get(summary["power"])
+    found = {
+        "Rows": f"{summary['rows']:,}",
+        "Bad rows skipped": summary["skipped_rows"] and f"{summary['skipped_rows']:,}",
+        "Columns": columns,
+        "Weight": summary["weight"] and name(summary["weight"]),
+        "Demand": summary["demand"] and name(summary["demand"]),
+        "Distance": _METRICS[summary["metric"]] + scaled,
+        "Method": method or f"distance to the power {number(summary['power'])}",
+        "Labels": not summary["exact"] and "by prices alone, so limits are not enforced",
+        "Centres moved": moved
+        and f"{number(moved['mean'], 3)}{km} on average since the previous model, "
+        f"{number(moved['max'], 3)}{km} at most",
+        "Coreset": summary["coreset_size"] and count(summary["coreset_size"], "weighted point"),
+        "Ran on": _ENGINES.get(summary["engine"], summary["engine"]),
+        "Passes over the data": summary["scans"] and f"{summary['scans']:,}",
+        "Data collected": summary["bytes_collected"] and data_size(summary["bytes_collected"]),
+    }
+    return {title: text for title, text in found.items() if text}
