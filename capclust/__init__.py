@@ -1,1 +1,55 @@
+"""Clustering with size limits that hold.
+
+The names listed here, those of `capclust.spark`, `capclust.cli.main` and the command line are the
+public surface. Modules whose names start with an underscore are private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from capclust._errors import CapclustError, InfeasibleError, InputError, SketchError, StorageError
+
+if TYPE_CHECKING:
+    from capclust._coreset.result import Coreset
+    from capclust._estimator import CapacitatedKMeans, CapacitatedKMedians, KMeansConstrained
+    from capclust._functions import AssignResult, assign, build_coreset
+    from capclust._sketch.sketch import Sketch
+
 __version__ = "0.1.0"
+__all__ = [
+    "AssignResult",
+    "CapacitatedKMeans",
+    "CapacitatedKMedians",
+    "CapclustError",
+    "Coreset",
+    "InfeasibleError",
+    "InputError",
+    "KMeansConstrained",
+    "Sketch",
+    "SketchError",
+    "StorageError",
+    "assign",
+    "build_coreset",
+]
+
+# Loaded on first use: executors lack the solver's libraries, and --help should not wait for them.
+_HOMES = {
+    "AssignResult": "_functions",
+    "CapacitatedKMeans": "_estimator",
+    "CapacitatedKMedians": "_estimator",
+    "Coreset": "_coreset.result",
+    "KMeansConstrained": "_estimator",
+    "Sketch": "_sketch.sketch",
+    "assign": "_functions",
+    "build_coreset": "_functions",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'capclust' has no attribute {name!r}")
+    return getattr(import_module(f"capclust.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

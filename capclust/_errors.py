@@ -9,6 +9,12 @@ class InputError(CapclustError):
     """The data or an option is wrong."""
 
 
+class MissingColumnError(InputError):
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+
 class InfeasibleError(CapclustError):
     """No labels that keep the size limits are available.
 

@@ -1,0 +1,41 @@
+"""Array types, and a way to read any matrix in dense blocks of bounded size."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+# A NumPy array or a SciPy CSR matrix. SciPy is not imported: executors do not have it.
+Matrix: TypeAlias = Any
+
+BLOCK_VALUES = 1 << 21
+
+
+def dense(x: Matrix) -> Array:
+    """`x` as writable, contiguous float64, so that each kernel compiles for one type only."""
+    return np.require(x if isinstance(x, np.ndarray) else x.toarray(), np.float64, ["C", "W"])
+
+
+def spans(rows: int, width: int, values: int = BLOCK_VALUES) -> Iterator[slice]:
+    """Consecutive ranges of rows that hold about `values` numbers each."""
+    step = max(1, values // max(1, width))
+    for first in range(0, rows, step):
+        yield slice(first, min(first + step, rows))
+
+
+def squared_norms(x: Array) -> Array:
+    return np.einsum("ij,ij->i", x, x)
+
+
+def on_grid(values: Array, total: float | Array) -> Array:
+    """Round so finely that sums up to `total` are exact, and so do not depend on their order."""
+    step = np.ldexp(1.0, np.maximum(np.frexp(total)[1] - 52, -1074))
+    return np.rint(values / step) * step
+
+
+def round_bits(values: Any, bits: int) -> Array:
+    """Keep the leading `bits` bits, which hides the noise of summing in another order."""
+    mantissa, exponent = np.frexp(values)
+    return np.ldexp(np.rint(np.ldexp(mantissa, bits)), exponent - bits)

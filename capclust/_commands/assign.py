@@ -1,0 +1,46 @@
+"""`capclust assign`."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+from capclust import _pipeline
+from capclust._commands.context import Context
+from capclust._commands.reading import open_engine, read_model, roles_from
+from capclust._commands.results import output_folder, write_labels, write_results
+from capclust._engine.columns import Roles
+from capclust._errors import MissingColumnError
+from capclust._io.sources import find_source
+from capclust._progress import log
+from capclust._summary import summarize
+
+
+def run(args: Namespace, context: Context) -> None:
+    context.choose_engine(args.model, args.input, args.output)
+    model, given = read_model(context, args.model), roles_from(args)
+    roles = Roles(
+        given.features or model.features or None,
+        given.weight or model.weight,
+        given.demand or model.demand,
+        given.id,
+    )
+    source = find_source(context.store(args.input), args.input)
+
+    with output_folder(context, args.output, args.overwrite, source.places) as stage:
+        try:
+            engine = open_engine(context, args, source, roles, model.space.metric, stage)
+        except MissingColumnError as error:
+            # Where a row's demand is its weight, the price rule needs neither.
+            if error.name != model.weight or roles.demand or args.exact:
+                raise
+            log.info("The input has no column %r, so each row counts 1", model.weight)
+            engine = open_engine(
+                context, args, source, replace(roles, weight=None), model.space.metric, stage
+            )
+        fit = (
+            _pipeline.rebalance(engine, model) if args.exact else _pipeline.by_prices(engine, model)
+        )
+        written = write_labels(context, args, engine, fit.rule, stage)
+        summary = summarize(
+            fit.model, fit.limits, fit.totals, written, engine, len(fit.coreset.rows), args.exact
+        )
+        write_results(stage, fit.model, summary, fit.coreset.rows)

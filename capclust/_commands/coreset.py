@@ -1,0 +1,42 @@
+"""`capclust coreset`."""
+
+from argparse import Namespace
+
+from capclust._commands.context import Context
+from capclust._commands.reading import open_engine, options_from, roles_from
+from capclust._errors import StorageError
+from capclust._io.coreset_file import is_coreset, write_coreset
+from capclust._io.publish import check_apart, staging
+from capclust._io.sources import find_source
+from capclust._pipeline import make_coreset
+from capclust._progress import log
+
+DEFAULT_K = 20
+
+
+def run(args: Namespace, context: Context) -> None:
+    context.choose_engine(args.input, args.output)
+    if args.k is None and args.max_size is None:
+        args.k = min(DEFAULT_K, args.coreset_size or DEFAULT_K)
+    options, store = options_from(args), context.store(args.output)
+    source, target = find_source(context.store(args.input), args.input), store.resolve(args.output)
+    check_apart(target, source.places)
+    if store.exists(target):
+        if store.names(target) is not None or not is_coreset(store.fetch(target, context.scratch)):
+            raise StorageError(
+                f"{target} exists and is not a capclust coreset, so it is never replaced. "
+                "Choose another --output."
+            )
+        if not args.overwrite:
+            raise StorageError(
+                f"{target} holds an earlier coreset. Add --overwrite to replace it, or choose "
+                "another --output."
+            )
+
+    with staging(store, target) as stage:
+        engine = open_engine(context, args, source, roles_from(args), options.metric, stage)
+        rows = make_coreset(engine, options)[1].rows
+        write_coreset(rows, engine.roles, context.scratch / "coreset.parquet")
+        store.upload(context.scratch / "coreset.parquet", stage.path)
+        stage.publish(replace=args.overwrite)
+    log.info("A coreset of %s points is in %s", f"{len(rows):,}", target)

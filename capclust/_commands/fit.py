@@ -1,0 +1,48 @@
+"""`capclust fit`."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+from capclust import _pipeline
+from capclust._commands.context import Context
+from capclust._commands.reading import (
+    centers_for,
+    open_engine,
+    options_from,
+    read_centers,
+    read_model,
+    roles_from,
+)
+from capclust._commands.results import output_folder, write_labels, write_results
+from capclust._io.sources import find_source
+from capclust._summary import summarize
+
+
+def run(args: Namespace, context: Context) -> None:
+    context.choose_engine(args.input, args.output, args.init, args.centers)
+    if not (args.init or args.centers):
+        options_from(args)  # a mistake should not wait for Spark to start
+    roles, previous = roles_from(args), read_model(context, args.init) if args.init else None
+    if previous is not None and roles.features is None:
+        roles = replace(roles, features=previous.features or None)
+    source = find_source(context.store(args.input), args.input)
+
+    with output_folder(context, args.output, args.overwrite, source.places) as stage:
+        engine = open_engine(context, args, source, roles, args.metric or "euclidean", stage)
+        init = None if previous is None else centers_for(previous, engine.roles.features or ())
+        options = options_from(
+            args, read_centers(context, args, engine) if args.centers else None, init
+        )
+        fit = _pipeline.fit(engine, options)
+        written = write_labels(context, args, engine, fit.rule, stage)
+        summary = summarize(
+            fit.model,
+            fit.limits,
+            fit.totals,
+            written,
+            engine,
+            len(fit.coreset.rows),
+            not args.approximate,
+            init,
+        )
+        write_results(stage, fit.model, summary, fit.coreset.rows)

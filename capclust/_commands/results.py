@@ -1,0 +1,98 @@
+"""Writing the output folder."""
+
+import json
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from capclust import _report
+from capclust._commands.context import Context
+from capclust._engine.base import Engine, Written
+from capclust._engine.parquet import ParquetFiles
+from capclust._io.model_file import FILE, model_to_text
+from capclust._io.publish import MARK, Staging, check_output_folder, recover, staging
+from capclust._io.store import LocalStore
+from capclust._labelling.rule import Rule
+from capclust._model import Model
+from capclust._progress import log
+from capclust._rows import Rows
+from capclust._summary import picture
+
+
+@contextmanager
+def output_folder(
+    context: Context, output: str, overwrite: bool, inputs: Sequence[str]
+) -> Iterator[Staging]:
+    """A new folder that takes the place of `output` if the block ends well."""
+    store = context.store(output)
+    target = store.resolve(output)
+    recover(store, target)
+    check_output_folder(store, target, overwrite, inputs)
+    with staging(store, target) as stage:
+        store.make_folder(stage.path)
+        yield stage
+        store.write(
+            f"{stage.path}/{MARK}", b"capclust wrote this folder, and --overwrite may replace it.\n"
+        )
+        check_output_folder(store, target, overwrite, inputs)
+        stage.publish(replace=overwrite)
+    log.info("Results are in %s", target)
+
+
+def write_labels(
+    context: Context, args: Namespace, engine: Engine, rule: Rule, stage: Staging
+) -> Written:
+    store, labels = stage.store, f"{stage.path}/labels"
+    parquet = labels if args.format == "parquet" else f"{stage.folder}/labels"
+    place = parquet if context.engine == "local" else store.uri(parquet)
+    written = engine.write(rule, len(rule.pricing.prices), place, rule.needs_tickets)
+    if args.format == "csv":
+        from capclust._io.csv_output import write_csv
+
+        with context.progress.stage("write CSV"):
+            files = ParquetFiles(
+                [store.fetch(file, context.scratch) for file in store.data_files(parquet)]
+            )
+            local = Path(
+                stage.folder if isinstance(store, LocalStore) else context.scratch, "labels.csv"
+            )
+            write_csv(files.batches(None, 1 << 14), files.schema, local)
+            store.make_folder(labels)
+            store.upload(local, f"{labels}/labels.csv")
+    return written
+
+
+def write_results(stage: Staging, model: Model, summary: dict[str, Any], sample: Rows) -> None:
+    store = stage.store
+    store.make_folder(f"{stage.path}/model")
+    store.write(f"{stage.path}/model/{FILE}", model_to_text(model).encode())
+    fields = ",\n".join(
+        f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
+        for key, value in summary.items()
+    )
+    store.write(f"{stage.path}/summary.json", f"{{\n{fields}\n}}\n".encode())
+    store.write(
+        f"{stage.path}/report.html", _report.render_page(summary, *picture(model, sample)).encode()
+    )
+
+    sizes = summary["sizes"]
+    verdict = (
+        "sizes are estimates"
+        if summary["estimated"]
+        else "limits hold"
+        if summary["limits_hold"]
+        else "limits are not enforced"
+    )
+    log.info(
+        "%s rows in %s clusters of size %.10g to %.10g, cost %.6g; %s",
+        f"{summary['rows']:,}",
+        f"{summary['k']:,}",
+        min(sizes),
+        max(sizes),
+        summary["cost"],
+        verdict,
+    )
+    if summary["skipped_rows"]:
+        log.warning("%s unusable rows have no cluster", f"{summary['skipped_rows']:,}")

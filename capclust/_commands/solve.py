@@ -1,0 +1,74 @@
+"""`capclust solve`."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+from capclust._commands.context import Context
+from capclust._commands.reading import centers_for, options_from, read_model
+from capclust._commands.results import output_folder, write_results
+from capclust._commands.update import open_state
+from capclust._engine.arrays import ArrayEngine
+from capclust._errors import InputError
+from capclust._io.model_file import load_model, write_model
+from capclust._limits import Totals
+from capclust._memory import fit_coreset
+from capclust._metric import Space
+from capclust._options import Options
+from capclust._sketch.decoding import decode
+from capclust._sketch.state import State, StateFolder
+from capclust._summary import summarize
+
+LAST_MODEL = "_last-model"
+
+
+def run(args: Namespace, context: Context) -> None:
+    context.choose_engine(args.state, args.output, args.init)
+    publish(args, context, open_state(context, args.state), args.overwrite)
+
+
+def publish(args: Namespace, context: Context, folder: StateFolder, overwrite: bool) -> None:
+    state = folder.load()
+    if state is None:
+        raise InputError(f"There is no state at {folder.path}. Begin one with `capclust update`.")
+    sketch, roles = state.sketch, state.roles
+    with output_folder(context, args.output, overwrite, [folder.path]) as stage:
+        with context.progress.stage("decode"):
+            rows, totals = decode(
+                sketch._layout, sketch._tables, sketch._k, Space(state.metric, sketch._power)
+            )
+        options = _options(args, context, folder, state, totals)
+        engine = ArrayEngine(rows.x, rows.weight, rows.demand, state.metric)
+        engine.roles, engine.progress = roles, context.progress
+        model, limits, estimate = fit_coreset(engine, totals, options)
+        summary = summarize(
+            model, limits, totals, estimate, engine, len(rows), False, options.init, estimated=True
+        )
+        write_results(stage, model, summary, rows)
+    write_model(folder.store, f"{folder.path}/{LAST_MODEL}", model)
+
+
+def _options(
+    args: Namespace, context: Context, folder: StateFolder, state: State, totals: Totals
+) -> Options:
+    """The flags, filled in from the state, and the centres to start from."""
+    last, previous = f"{folder.path}/{LAST_MODEL}", None
+    if folder.store.exists(f"{last}/model.json") and not args.cold:
+        previous = load_model(folder.store, last)
+    if args.init and (previous is None or args.command != "stream"):
+        previous = read_model(context, args.init)
+    k = args.k
+    if k is None and args.max_size is None and len(args.min_size or ()) < 2:
+        k = previous.k if previous else state.k
+    power = state.sketch._power if args.power is None else args.power
+    options = options_from(
+        Namespace(
+            **vars(args) | {"k": k, "metric": state.metric, "power": power, "coreset_size": None}
+        )
+    )
+    if previous is None or (not args.init and previous.k != options.request.least_k(totals)):
+        return options
+    return replace(
+        options,
+        request=replace(options.request, k=options.request.k or previous.k),
+        init=centers_for(previous, state.roles.features or ()),
+    )

@@ -1,0 +1,146 @@
+"""`capclust update`."""
+
+import hashlib
+from argparse import Namespace
+from dataclasses import replace
+
+from capclust._commands.context import Context
+from capclust._commands.reading import open_engine, roles_from
+from capclust._coreset.build import take_survey
+from capclust._engine.base import Engine
+from capclust._engine.columns import OPERATIONS, Roles
+from capclust._errors import InputError
+from capclust._io.publish import check_apart, staging
+from capclust._io.sources import Source, find_source
+from capclust._names import fold
+from capclust._progress import log
+from capclust._sketch.encoding import SketchPass, tables_from
+from capclust._sketch.sketch import Sketch
+from capclust._sketch.state import Batch, State, StateFolder
+
+# Columns that say what a row is. If one is there, treating its rows as inserts would be wrong.
+DELTA_OP = "_change_type"
+
+
+def run(args: Namespace, context: Context) -> None:
+    context.choose_engine(args.state, args.input)
+    fold_in(
+        args,
+        context,
+        open_state(context, args.state),
+        find_source(context.store(args.input), args.input),
+    )
+
+
+def open_state(context: Context, path: str) -> StateFolder:
+    store = context.store(path)
+    return StateFolder(store, store.resolve(path))
+
+
+def fold_in(
+    args: Namespace,
+    context: Context,
+    folder: StateFolder,
+    source: Source,
+    batch: Batch | None = None,
+) -> None:
+    """Sketch the source in one scan, and add that to the stored state, once."""
+    check_apart(folder.path, source.places)
+    state, roles = folder.load(), roles_from(args)
+    if state is not None:
+        if batch is not None and state.holds(batch):
+            return
+        _check_unchanged(args, roles, state)
+        roles = replace(state.roles, op=roles.op)
+    metric = state.metric if state else args.metric or "euclidean"
+
+    with staging(folder.store, f"{folder.path}/state") as stage:
+        engine = open_engine(context, args, source, roles, metric, stage)
+        _check_operations_are_read(engine, state)
+        if state is None:
+            if not engine.census.rows:
+                log.warning("The input has no rows, so no state was begun")
+                return
+            state = _begin(args, engine)
+        layout = state.sketch._layout
+        if engine.width != layout.width and engine.census.rows:
+            raise InputError(
+                f"The state holds rows of {layout.width} features, and these have {engine.width}."
+            )
+        found = engine.scan("sketch", SketchPass(layout), tickets=engine.roles.id is not None)
+    inserts, deletes, unknown = found["signs"].sums[0].tolist() if "signs" in found else (0, 0, 0)
+    if unknown:
+        raise InputError(
+            f"Column {engine.roles.op!r} has {unknown:,} values that are none of "
+            f"{', '.join(OPERATIONS)}. Mend them."
+        )
+
+    changes = state.sketch._with(tables_from(found, layout))
+    if batch is None:
+        digest = hashlib.sha256(changes.to_bytes()).hexdigest()[:32]
+        batch = Batch(args.batch_id or f"{source.path} {digest}", digest)
+    if folder.commit(state, changes, batch):
+        log.info(
+            "Folded in %s inserts and %s deletes; %s bytes were sent",
+            f"{inserts:,}",
+            f"{deletes:,}",
+            f"{engine.bytes_collected:,}",
+        )
+    else:
+        log.warning(
+            "These changes were applied before, and are not applied again. "
+            "If they are new, give them a new --batch-id."
+        )
+
+
+def _begin(args: Namespace, engine: Engine) -> State:
+    if (args.low is None) != (args.high is None):
+        raise InputError("Give both --low and --high, or neither.")
+    low, high = args.low, args.high
+    if low is None:
+        survey = take_survey(engine, 1, 0)
+        low, high = survey.low, survey.high
+    if len(low) != engine.width:
+        raise InputError(
+            f"--low and --high need one number for each of the {engine.width} features."
+        )
+    given = {"k": args.k, "size": args.coreset_size, "power": args.power, "seed": args.seed}
+    if args.k and not args.coreset_size:
+        given["size"] = max(4000, 25 * args.k)
+    sketch = Sketch(
+        low, high, **{name: value for name, value in given.items() if value is not None}
+    )
+    return State(sketch, engine.roles, engine.metric, args.k)
+
+
+def _check_unchanged(args: Namespace, roles: Roles, state: State) -> None:
+    """A delete cancels its insert only if both are sketched in the same way."""
+    stored, sketch = state.roles, state.sketch._arguments
+    pairs = {
+        "features": (roles.features, stored.features),
+        "weight": (roles.weight, stored.weight),
+        "demand": (roles.demand, stored.demand),
+        "id": (roles.id, stored.id),
+        "metric": (args.metric, state.metric),
+        "power": (args.power, sketch["power"]),
+        "seed": (args.seed, sketch["seed"]),
+        "coreset-size": (args.coreset_size, sketch["size"]),
+        "low": (args.low and tuple(args.low), sketch["low"]),
+        "high": (args.high and tuple(args.high), sketch["high"]),
+    }
+    for flag, (given, kept) in pairs.items():
+        if given is not None and given != kept and fold(str(given)) != fold(str(kept)):
+            raise InputError(
+                f"The state was begun with --{flag} {kept}, and cannot change to {given}. "
+                "Drop the flag, or begin a new state."
+            )
+
+
+def _check_operations_are_read(engine: Engine, state: State | None) -> None:
+    if engine.roles.op is None:
+        for name in (DELTA_OP, state and state.roles.op):
+            if name in engine.columns:
+                raise InputError(
+                    f"The input has a column {name!r}. Add --op {name}, or its deletes would count "
+                    "as inserts."
+                )

@@ -1,0 +1,1 @@
+"""The heavy-cell coreset (the paper's Algorithms 1 to 3)."""

@@ -1,0 +1,80 @@
+"""The randomly shifted hierarchy of grids. Each level halves the side of the cells above it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._arrays import Array
+from capclust._hashing import mix, multipliers, uniform
+from capclust._metric import Space
+
+# In more dimensions than this, every cell holds one row after a level or two.
+MOST_AXES = 8
+LEVELS = 40
+ORDER_BITS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Level 0 is one cell, of side `side`, whose lowest corner is `corner`."""
+
+    space: Space
+    middle: Array
+    projection: Array | None
+    corner: Array
+    side: float
+
+    @classmethod
+    def over(cls, space: Space, low: Array, high: Array, seed: int) -> "Grid":
+        """A grid whose top cell holds all rows of the box from `low` to `high`."""
+        if space.metric == "euclidean":
+            middle, half = space.embed((low + high) / 2), space.embed((high - low) / 2)
+        else:
+            middle = np.zeros(3 if space.globe else len(low))
+            half = middle + (space.globe or 1.0)
+        projection = random_projection(len(middle), MOST_AXES, seed)
+        reach = (half if projection is None else half @ np.abs(projection)).max() or 1.0
+        shift = uniform(mix(np.arange(min(len(middle), MOST_AXES)), seed))
+        return cls(space, middle, projection, -reach * (1 + 2 * shift), 4.001 * reach)
+
+    def coordinates(self, x: Array) -> Array:
+        """(axes, n) integers: the cells of the rows at level LEVELS + 8."""
+        points = self.space.embed(x) - self.middle
+        points = np.ascontiguousarray(
+            (points if self.projection is None else points @ self.projection).T
+        )
+        points -= self.corner[:, None]
+        points *= 2.0 ** (LEVELS + 8) / self.side
+        return points.astype(np.int64)
+
+
+def random_projection(d: int, axes: int, seed: int) -> Array | None:
+    """(d, axes) entries that keep lengths on average, or None if d is small enough as it is."""
+    if d <= axes:
+        return None
+    return (2 * uniform(mix(np.arange(d * axes), seed + 2)).reshape(d, axes) - 1) * np.sqrt(
+        3 / axes
+    )
+
+
+def cells(coordinates: Array, level: Array | int) -> Array:
+    """A hash of each row's cell at its level."""
+    shift = LEVELS + 8 - level
+    total = np.zeros(coordinates.shape[1], np.int64) + level
+    for axis, factor in zip(
+        coordinates, multipliers(len(coordinates), 3).view(np.int64), strict=True
+    ):
+        total += (axis >> shift) * factor
+    return mix(total)
+
+
+def order_within(coordinates: Array, level: Array) -> Array:
+    """Each row's place on the Z-order curve through its cell at that level, in ORDER_BITS bits."""
+    axes = len(coordinates)
+    bits = min(8, ORDER_BITS // axes)
+    values = np.arange(1 << bits)
+    spread = sum(((values >> bit) & 1) << (bit * axes) for bit in range(bits)) + 0 * values
+    order, shift = np.zeros(coordinates.shape[1], np.int64), LEVELS + 8 - bits - level
+    for turn, axis in enumerate(coordinates):
+        order |= (spread << turn)[(axis >> shift) & ((1 << bits) - 1)]
+    return order

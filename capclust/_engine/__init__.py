@@ -1,0 +1,1 @@
+"""Engines run passes over the rows. They know nothing of clustering."""

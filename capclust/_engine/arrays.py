@@ -1,0 +1,51 @@
+"""The engine for arrays in memory."""
+
+from collections.abc import Callable, Iterator
+from typing import TypeVar
+
+from capclust._arrays import Array, Matrix, dense, spans
+from capclust._engine.base import Engine
+from capclust._engine.columns import Roles, batch_rows
+from capclust._engine.passes import Checked
+from capclust._progress import Progress
+from capclust._rows import Rows
+from capclust._tally import Summary, merge
+from capclust._threads import in_threads
+
+R = TypeVar("R")
+
+
+class ArrayEngine(Engine):
+    name = "memory"
+
+    def __init__(
+        self,
+        x: Matrix,
+        weight: Array,
+        demand: Array,
+        metric: str,
+        names: tuple[str, ...] | None = None,
+    ) -> None:
+        super().__init__(Roles(names), (), x.shape[1], metric, False, Progress())
+        self.x, self.weight, self.demand = x, weight, demand
+
+    def map(self, work: Callable[[Rows], R]) -> Iterator[R]:
+        """`work` on each batch of rows, in order."""
+        batches = list(spans(len(self.weight), 1, batch_rows(self.width)))
+        return in_threads(
+            lambda span: work(Rows(dense(self.x[span]), self.weight[span], self.demand[span])),
+            batches,
+        )
+
+    def check(self) -> None:
+        """Raise if a row is unusable."""
+        self.scan("check", lambda _: {})
+
+    def _bad_rows_fix(self) -> str:
+        return "Mend or drop such rows."
+
+    def _count(self) -> tuple[int, float, float]:
+        return len(self.weight), self.weight.sum(), self.demand.sum()
+
+    def _scan(self, name: str, work: Checked, tickets: bool) -> Summary:
+        return merge(self.map(work))

@@ -1,0 +1,160 @@
+"""What the pipeline asks of an engine, and the bookkeeping that all engines share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+
+from capclust._arrays import Array, round_bits
+from capclust._engine.columns import LABEL, Roles
+from capclust._engine.passes import SHOWN_FEATURES, Checked, Counting, Labeller, Pass
+from capclust._errors import InputError
+from capclust._progress import Progress, log
+from capclust._resources import check_dimension
+from capclust._rows import PROBLEMS
+from capclust._tally import Summary, Tally
+
+
+@dataclass(frozen=True)
+class Census:
+    """The number of rows, and about their total weight and demand. Unusable rows may count."""
+
+    rows: int
+    weight: float
+    demand: float
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    """`rows`, `labelled` and `sizes` are read back from the labels; `totals` are the TOTALS."""
+
+    rows: int
+    labelled: int
+    sizes: Array
+    totals: Array
+    fingerprint: int
+
+
+class Engine(ABC):
+    """Runs passes over one input, and notices if that input changes between them."""
+
+    name: str
+
+    def __init__(
+        self,
+        roles: Roles,
+        columns: Collection[str],
+        width: int,
+        metric: str,
+        skip_bad_rows: bool,
+        progress: Progress,
+    ) -> None:
+        check_dimension(width)
+        if metric == "haversine" and width != 2:
+            raise InputError(
+                f"Haversine takes two features, latitude and longitude, not {width}. "
+                "Use --features lat,lon."
+            )
+        self.roles, self.columns, self.width, self.metric = roles, columns, width, metric
+        self.skip_bad_rows, self.progress = skip_bad_rows, progress
+        self.scans = self.bytes_collected = 0
+        self.seen: tuple[int, ...] | None = None
+
+    @cached_property
+    def census(self) -> Census:
+        rows, weight, demand = self._count()
+        return Census(rows, float(round_bits(weight, 12)), float(round_bits(demand, 12)))
+
+    @property
+    def feature_names(self) -> list[str]:
+        """One name for each of the `width` features."""
+        names = self.roles.features or ("X",)
+        return (
+            list(names)
+            if len(names) == self.width
+            else [f"{names[0]}[{j}]" for j in range(self.width)]
+        )
+
+    def scan(self, name: str, work: Pass, tickets: bool = False) -> Summary:
+        """Run a pass over the usable rows. `tickets` asks for `Rows.ticket`."""
+        with self.progress.stage(name, self._expected_rows()):
+            summary = self._scan(name, Checked(work, self.metric), tickets)
+        self.scans += 1
+        if "problems" in summary and not self.skip_bad_rows:
+            raise self._refusal(summary["problems"])
+        self._compare(tuple(summary["seen"].sums[0].tolist()) if summary else (0, 0, 0))
+        return summary
+
+    def write(self, labeller: Labeller, k: int, folder: str, tickets: bool) -> Written:
+        """Write every row with its cluster, as Parquet."""
+        with self.progress.stage("labels", self._expected_rows()):
+            written = self._write(labeller, k, folder, tickets)
+        self.scans += 1
+        self._compare((written.rows, written.labelled, written.fingerprint))
+        return written
+
+    def count_labels(self, labeller: Labeller, k: int, tickets: bool) -> Written:
+        """What `write` would report, without writing."""
+        found = self.scan("labels", Counting(labeller, k), tickets)
+        rows, labelled, fingerprint = found["seen"].sums[0].tolist()
+        sums = found["labels"].sums[0]
+        return Written(rows, labelled, sums[:k], sums[k:], fingerprint)
+
+    def _expected_rows(self) -> int | None:
+        """The length of a progress bar, for engines that can follow a pass row by row."""
+        return None
+
+    def _compare(self, seen: tuple[int, ...]) -> None:
+        if self.seen not in (None, seen):
+            raise InputError(
+                "The input changed between two passes over it, so nothing was published. Run on "
+                "data that stays put: a snapshot, or a frame without rand(), limit() or the like."
+            )
+        self.seen = seen
+
+    def _refusal(self, problems: Tally) -> InputError:
+        column, kind = divmod(int(problems.keys[0]), 8)
+        names = [*self.feature_names, self.roles.weight or "weight", self.roles.demand or "demand"]
+        value, *features = problems.sample[0]
+        count, what = int(problems.sums[0, 0]), PROBLEMS[kind]
+        if kind == 0 and column < self.width and len(self.roles.features or ()) == 1 < self.width:
+            what += f", or in a vector whose length is not {self.width}"
+        row = ", ".join(
+            f"{name}={x:.10g}" for name, x in zip(names, features[:SHOWN_FEATURES], strict=False)
+        )
+        return InputError(
+            f"Column {names[column]!r} has {count:,} "
+            f"{'value that is' if count == 1 else 'values that are'} "
+            f"{what}; for example {value:.10g} in the row with {row}. {self._bad_rows_fix()}"
+        )
+
+    def _bad_rows_fix(self) -> str:
+        return "Mend the data, or use --bad-rows skip to keep such rows with no cluster."
+
+    @abstractmethod
+    def _count(self) -> tuple[int, float, float]:
+        """Rows, and the sums of the weights and of the demands that are usable."""
+
+    @abstractmethod
+    def _scan(self, name: str, work: Checked, tickets: bool) -> Summary: ...
+
+    def _write(self, labeller: Labeller, k: int, folder: str, tickets: bool) -> Written:
+        raise TypeError(f"The {self.name} engine has no table to write.")
+
+
+def renamed_labels(names: list[str]) -> dict[str, str]:
+    """New names for the input's own `cluster` columns, which make way for ours."""
+    renamed: dict[str, str] = {}
+    for name in names:
+        if name.lower() == LABEL:
+            renamed[name] = spare_name(name, [*names, *renamed.values()])
+            log.warning("The input's column %r is kept as %r", name, renamed[name])
+    return renamed
+
+
+def spare_name(name: str, taken: list[str]) -> str:
+    """A column name like `name` that is not yet taken, in any letter case."""
+    folded = {other.lower() for other in taken}
+    while name.lower() in folded:
+        name += "_input"
+    return name

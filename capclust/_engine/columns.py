@@ -1,0 +1,233 @@
+"""Which columns play which role, and reading them from Arrow batches."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from capclust._arrays import Array
+from capclust._errors import InputError
+from capclust._hashing import hash_ids
+from capclust._names import find_column
+from capclust._progress import log
+from capclust._rows import Rows
+
+# Booleans and nested numbers are features only on request.
+NUMBER, ON_REQUEST, VECTOR, OTHER = "number", "on request", "vector", "other"
+LABEL = "cluster"
+# The names under which engines hand over the columns that are not features.
+WEIGHT, DEMAND, TICKET, OPERATION = "weight", "demand", "ticket", "operation"
+OPERATIONS = {
+    **dict.fromkeys(["1", "+1", "1.0", "+", "insert", "update_postimage"], 1),
+    **dict.fromkeys(["-1", "−1", "-1.0", "-", "delete", "update_preimage"], -1),
+}
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Column names. No `features` means every numeric column that has no other role."""
+
+    features: tuple[str, ...] | None = None
+    weight: str | None = None
+    demand: str | None = None
+    id: str | None = None
+    op: str | None = None
+
+    def resolve(self, kinds: Mapping[str, str], metric: str = "euclidean") -> "Roles":
+        """The same roles under the input's own spelling, given the kind of each of its columns."""
+        names = list(kinds)
+        weight, demand, id_, op = (
+            None if name is None else find_column(name, names)
+            for name in (self.weight, self.demand, self.id, self.op)
+        )
+        if self.features is None:
+            features = _default_features(
+                {n: kind for n, kind in kinds.items() if n not in (weight, demand, id_, op)}
+            )
+            log.info("Features: %s", ", ".join(features))
+        else:
+            features = tuple(find_column(name, names) for name in self.features)
+        if not features:
+            raise InputError("No features were named. Give at least one column.")
+        if len(set(features)) < len(features):
+            raise InputError(f"A feature is named twice in {list(features)}. Name each once.")
+        lone_vector = len(features) == 1 and kinds[features[0]] == VECTOR
+        for name in (*(() if lone_vector else features), weight, demand):
+            if name is not None and kinds[name] not in (NUMBER, ON_REQUEST):
+                raise InputError(
+                    f"Column {name!r} is not numeric. Features are numeric columns or one array or "
+                    "vector column; weights and demands are numeric. Cast it, or leave it out."
+                )
+        if metric == "haversine":
+            _warn_if_swapped(features)
+        return replace(self, features=features, weight=weight, demand=demand, id=id_, op=op)
+
+
+def column_paths(
+    fields: Iterable[Any],
+    describe: Callable[[Any], tuple[str, Iterable[Any]]],
+    above: tuple[str, ...] = (),
+) -> dict[str, tuple[tuple[str, ...], str]]:
+    """Each column's path and kind, by name. A field of a struct is named as in `place.lat`.
+
+    `describe(field)` gives its kind and the fields inside it.
+    """
+    paths, nested = {}, dict[str, Any]()
+    for field in fields:
+        path, (kind, inside) = (*above, field.name), describe(field)
+        paths[".".join(path)] = path, ON_REQUEST if above and kind == NUMBER else kind
+        nested |= column_paths(inside, describe, path)
+    return paths | {name: found for name, found in nested.items() if name not in paths}
+
+
+def _default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
+    numbers = tuple(
+        n
+        for n, kind in kinds.items()
+        if kind == NUMBER and n.lower() != LABEL and not n.startswith("_")
+    )
+    vectors = tuple(name for name, kind in kinds.items() if kind == VECTOR)
+    if numbers and vectors:
+        log.warning(
+            "Not using the array column %r. Name it in --features to cluster on it.", vectors[0]
+        )
+    if numbers or len(vectors) == 1:
+        return numbers or vectors
+    raise InputError(
+        f"No numeric column was found among {list(kinds)[:20]}. Name the features with --features."
+    )
+
+
+def _warn_if_swapped(features: Sequence[str]) -> None:
+    words = [set(re.findall("[a-z]+", name.lower())) for name in features]
+    if len(words) == 2 and (
+        words[0] & {"lon", "lng", "long", "longitude", "x"} or words[1] & {"lat", "latitude", "y"}
+    ):
+        log.warning(
+            "Haversine takes latitude first, but the features look swapped: "
+            "%s, %s. Use --features %s,%s.",
+            *features,
+            *reversed(features),
+        )
+
+
+def batch_rows(width: int) -> int:
+    """How many rows to handle at once: enough to spread NumPy's overhead, in a few megabytes."""
+    return max(16, min(1 << 17, (1 << 21) // width))
+
+
+def regrouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """The same rows in batches of between `rows` / 2 and 1.5 × `rows`, but for the last."""
+    pending, count = [], 0
+    for batch in batches:
+        for first in range(0, batch.num_rows, rows):
+            pending.append(batch.slice(first, rows))
+            count += pending[-1].num_rows
+            if 2 * count >= rows:
+                yield from pa.Table.from_batches(pending).combine_chunks().to_batches()
+                pending, count = [], 0
+    if pending:
+        yield from pa.Table.from_batches(pending).combine_chunks().to_batches()
+
+
+def read_rows(columns: Mapping[str, pa.Array], width: int) -> Rows:
+    """Rows from the columns x0, x1, …, and any of WEIGHT, DEMAND, TICKET and OPERATION."""
+    first = columns["x0"]
+    if kind_of(first.type) == VECTOR:
+        x = _vectors(first, width)
+    else:
+        x = np.array([numbers(columns[f"x{j}"]) for j in range(width)]).T.copy()
+    weight = numbers(columns[WEIGHT]) if WEIGHT in columns else np.ones(len(x))
+    return Rows(
+        x,
+        weight,
+        numbers(columns[DEMAND]) if DEMAND in columns else weight,
+        hash_ids(columns[TICKET]) if TICKET in columns else None,
+        _signs(columns[OPERATION]) if OPERATION in columns else None,
+    )
+
+
+def kind_of(kind: pa.DataType) -> str:
+    types = pa.types
+    if types.is_dictionary(kind):
+        return kind_of(kind.value_type)
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
+        return NUMBER
+    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+        return VECTOR if kind_of(kind.value_type) == NUMBER else OTHER
+    if types.is_struct(kind) and [field.name for field in kind] == [
+        "type",
+        "size",
+        "indices",
+        "values",
+    ]:
+        return VECTOR  # Spark ML's vector, as it is stored
+    return ON_REQUEST if types.is_boolean(kind) else OTHER
+
+
+def width_of(vector: object) -> int:
+    """The length of a list, or of a Spark ML vector in its stored form."""
+    if isinstance(vector, Mapping):
+        return vector["size"] if vector["type"] == 0 else len(vector["values"])
+    return len(vector)  # type: ignore[arg-type]
+
+
+def numbers(column: pa.Array) -> Array:
+    """A numeric column as float64, with NaN for null. Arrow's own conversion imports pandas."""
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_decimal(column.type):  # the direct cast is not correctly rounded
+        column = column.cast(pa.string())
+    if column.type != pa.float64():
+        column = column.cast(pa.float64(), safe=False)
+    valid, data = column.buffers()
+    rows = slice(column.offset, column.offset + len(column))
+    values = np.frombuffer(data or b"", np.float64, (data.size if data else 0) // 8)[rows]
+    if not column.null_count:
+        return values
+    return np.where(
+        np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[rows], values, np.nan
+    )
+
+
+def to_arrow(values: Array, missing: Array | None = None) -> pa.Array:
+    """A numeric NumPy array as an Arrow one, again without pandas."""
+    valid = None if missing is None else pa.py_buffer(np.packbits(~missing, bitorder="little"))
+    data = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [valid, data])
+
+
+def _vectors(column: pa.Array, width: int) -> Array:
+    """Lists, or dense and sparse vectors, as (n, width). A null or a wrong length becomes NaN."""
+    indices, sparse = None, np.zeros(len(column), np.bool_)
+    if pa.types.is_struct(column.type):
+        kind, size, indices, column = column.flatten()
+        sparse = numbers(kind) == 0
+    lengths, values = _lengths(column), numbers(column.flatten())
+    if not sparse.any() and (lengths == width).all():
+        return values.reshape(-1, width)
+    row = np.repeat(np.arange(len(column)), lengths)
+    place = np.arange(len(row)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    if indices is not None:
+        place[sparse[row]] = numbers(indices.flatten())[np.repeat(sparse, _lengths(indices))]
+        lengths = np.where(sparse, numbers(size), lengths)
+    x, fits = np.zeros((len(column), width)), lengths == width
+    x[row[fits[row]], place[fits[row]]] = values[fits[row]]
+    x[~fits] = np.nan
+    return x
+
+
+def _lengths(lists: pa.Array) -> Array:
+    import pyarrow.compute as pc
+
+    return np.nan_to_num(numbers(pc.list_value_length(lists))).astype(np.intp)
+
+
+def _signs(column: pa.Array) -> Array:
+    """+1 for an insert, −1 for a delete, and 0 for anything else."""
+    coded = column.cast(pa.string()).dictionary_encode(null_encoding="encode")
+    signs = [OPERATIONS.get(str(word).strip().lower(), 0) for word in coded.dictionary.to_pylist()]
+    return np.array(signs, np.int64)[numbers(coded.indices).astype(np.intp)]

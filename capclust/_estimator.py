@@ -1,0 +1,334 @@
+"""Estimators for data in memory, in scikit-learn's conventions."""
+
+from os import PathLike, fspath
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from capclust import _report
+from capclust._arrays import Array, dense
+from capclust._engine.arrays import ArrayEngine
+from capclust._errors import InfeasibleError, InputError
+from capclust._inputs import as_centers, check_rows
+from capclust._io.model_file import load_model, save_model
+from capclust._io.store import LocalStore
+from capclust._limits import Request, Sizes
+from capclust._memory import fit_arrays, predict
+from capclust._model import Model
+from capclust._options import Options
+from capclust._rows import Rows
+from capclust._summary import shown, summarize
+
+Self = TypeVar("Self", bound="_Base")
+
+
+class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    """All that the estimators share; they differ only in their arguments."""
+
+    def _options(self) -> Options:
+        raise NotImplementedError
+
+    def fit(
+        self: Self, X: Any, y: Any = None, sample_weight: Any = None, demand: Any = None
+    ) -> Self:
+        """Cluster the rows of X (n, d): an array, a data frame or a sparse matrix.
+
+        `sample_weight` (n,) multiplies each row's cost. `demand` (n,) is what each row adds to
+        its cluster's size, and defaults to its weight. `y` is ignored.
+        """
+        options = self._options()
+        data = self._check(X, sample_weight, demand, options.metric, reset=True)
+        fit = fit_arrays(data, options)
+        self._adopt(fit.model)
+        self.labels_, self.inertia_, self.n_iter_ = (
+            fit.labels,
+            fit.solution.cost,
+            fit.solution.iterations,
+        )
+        self.summary_ = summarize(
+            fit.model,
+            fit.limits,
+            fit.totals,
+            fit.written,
+            data,
+            len(fit.labels),
+            True,
+            options.init,
+        )
+        rows = shown(*data.x.shape)
+        self._picture = np.array(dense(data.x[rows])), fit.labels[rows]
+        return self
+
+    def predict(self, X: Any, sample_weight: Any = None, demand: Any = None) -> Array:
+        """Labels (n,) by the price rule, row by row. Any rows will do; sizes are not enforced."""
+        return predict(self._model_, self._check_new(X, sample_weight, demand))
+
+    def transform(self, X: Any) -> Array:
+        """The distance (n, k) from each row to each centre."""
+        data, pricing = self._check_new(X, None, None), self._model_.pricing
+        space = pricing.space
+        return np.concatenate(
+            list(data.map(lambda rows: space.distance(pricing.squared(space.embed(rows.x)))))
+        )
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Minus the cost of the labels that `predict` gives."""
+        data, pricing = self._check_new(X, sample_weight, None), self._model_.pricing
+
+        def cost(rows: Rows) -> float:
+            x = pricing.space.embed(rows.x)
+            return float(
+                rows.weight @ pricing.costs(x, pricing.labels(x, rows.weight, rows.demand))
+            )
+
+        return -sum(data.map(cost))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the clusters as a map or a projection, and return the matplotlib axes."""
+        check_is_fitted(self, "summary_", msg="Only a model that was fitted here has rows to plot.")
+        return _report.plot(self.summary_, *self._picture, ax)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Store the model in the folder `path`, where the command line and Spark ML can read it."""
+        save_model(self._model_, fspath(path))
+
+    @property
+    def _model_(self) -> Model:
+        check_is_fitted(self)
+        return self._model
+
+    def _adopt(self, model: Model) -> None:
+        self._model, self._n_features_out = model, model.k
+        self.cluster_centers_, self.prices_ = model.centers, model.prices
+
+    def _check(self, X: Any, weight: Any, demand: Any, metric: str, reset: bool) -> ArrayEngine:
+        x = validate_data(
+            self,
+            X,
+            reset=reset,
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
+            ensure_all_finite=False,
+        )
+        names = getattr(self, "feature_names_in_", None)
+        return check_rows(x, weight, demand, metric, names=None if names is None else tuple(names))
+
+    def _check_new(self, X: Any, weight: Any, demand: Any) -> ArrayEngine:
+        return self._check(X, weight, demand, self._model_.space.metric, reset=False)
+
+    @property
+    def _repr_html_(self) -> Any:
+        if hasattr(self, "summary_"):
+            return lambda: _report.render_summary(self.summary_)
+        return super()._repr_html_
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**options)
+        return bundle | {"text/html": self._repr_html_()} if hasattr(self, "summary_") else bundle
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class CapacitatedKMeans(_Base):
+    """k-means whose cluster sizes stay within limits.
+
+        minimise   Σ_i weight[i] × distance(X[i], centre[label[i]]) ^ power
+        subject to size_min[j] ≤ Σ_{label[i] = j} demand[i] ≤ size_max[j]
+
+    Args:
+        n_clusters: k. None takes the fewest clusters that fit under `size_max`.
+        size_min, size_max: one number, or one per cluster. With no limits, sizes are equal.
+        tolerance: limits of mean size × (1 ± tolerance).
+        metric: "euclidean", "haversine" (latitude, longitude in degrees) or "cosine".
+        medoids: whether each centre must be a row.
+        effort: "low", "medium" or "high".
+        random_state: the seed.
+        power: at least 1.
+        standardize: whether to divide each feature by its standard deviation.
+        init: (k, d) centres to start from. Each cluster keeps its number.
+
+    Attributes:
+        labels_: (n,), within the limits.
+        cluster_centers_: (k, d), in the input's units.
+        inertia_: the cost.
+        prices_: (k,). A row belongs where weight × distance^power + demand × price is least.
+        summary_: the fields of summary.json.
+        n_iter_: the assignments solved on all rows.
+
+    >>> model = CapacitatedKMeans(n_clusters=2, size_max=3).fit([[0], [1], [2], [3], [4], [100]])
+    >>> sorted(model.cluster_centers_.ravel().round(2).tolist())
+    [1.0, 35.67]
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = 8,
+        size_min: Sizes = None,
+        size_max: Sizes = None,
+        tolerance: float | None = None,
+        metric: str = "euclidean",
+        medoids: bool = False,
+        effort: str = "medium",
+        random_state: Any = 0,
+        *,
+        power: float = 2,
+        standardize: bool = False,
+        init: Any = None,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.size_min = size_min
+        self.size_max = size_max
+        self.tolerance = tolerance
+        self.metric = metric
+        self.medoids = medoids
+        self.effort = effort
+        self.random_state = random_state
+        self.power = power
+        self.standardize = standardize
+        self.init = init
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "CapacitatedKMeans":
+        """A model stored by `save`, by the command line or by Spark ML, ready to `predict`."""
+        model = load_model(LocalStore(), fspath(path))
+        asked, space = model.request, model.space
+        sizes = [
+            None if size is None else np.asarray(size).tolist()
+            for size in (asked.min_size, asked.max_size)
+        ]
+        loaded = cls(
+            model.k,
+            sizes[0],
+            sizes[1],
+            asked.tolerance,
+            space.metric,
+            power=space.power,
+            standardize=space.scale is not None,
+        )
+        loaded._adopt(model)
+        loaded.n_features_in_ = model.centers.shape[1]
+        if len(model.features) == loaded.n_features_in_:
+            loaded.feature_names_in_ = np.array(model.features, object)
+        return loaded
+
+    def _options(self) -> Options:
+        return Options(
+            Request(self.n_clusters, self.size_min, self.size_max, self.tolerance),
+            self.metric,
+            self.power,
+            self.standardize,
+            self.medoids,
+            init=as_centers(self.init),
+            effort=self.effort,
+            seed=_seed(self.random_state),
+        )
+
+
+class CapacitatedKMedians(CapacitatedKMeans):
+    """`CapacitatedKMeans` with power 1: cost sums distances, and centres are geometric medians."""
+
+    def __init__(
+        self,
+        n_clusters: int | None = 8,
+        size_min: Sizes = None,
+        size_max: Sizes = None,
+        tolerance: float | None = None,
+        metric: str = "euclidean",
+        medoids: bool = False,
+        effort: str = "medium",
+        random_state: Any = 0,
+        *,
+        power: float = 1,
+        standardize: bool = False,
+        init: Any = None,
+    ) -> None:
+        shared = n_clusters, size_min, size_max, tolerance, metric, medoids, effort, random_state
+        super().__init__(*shared, power=power, standardize=standardize, init=init)
+
+
+class KMeansConstrained(_Base):
+    """A stand-in for the class of k-means-constrained, with its arguments and its meanings.
+
+    An absent limit is no limit. `init` counts if it is an array. The solver has its own starts,
+    stopping rule and threads, so `n_init`, `max_iter`, `tol`, `verbose`, `copy_x` and `n_jobs` are
+    accepted and change nothing.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        size_min: Sizes = None,
+        size_max: Sizes = None,
+        init: Any = "k-means++",
+        n_init: int = 10,
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        verbose: bool = False,
+        random_state: Any = None,
+        copy_x: bool = True,
+        n_jobs: int | None = 1,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.size_min = size_min
+        self.size_max = size_max
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.random_state = random_state
+        self.copy_x = copy_x
+        self.n_jobs = n_jobs
+
+    def predict(self, X: Any, size_min: Any = "init", size_max: Any = "init") -> Array:
+        """Labels that keep these limits on X; "init" means the fitted ones.
+
+        Where the fitted limits cannot hold on so many rows or so few, the price rule answers.
+        """
+        data, model = self._check_new(X, None, None), self._model_
+        fitted = isinstance(size_min, str), isinstance(size_max, str)
+        request = _open_ended(
+            model.k,
+            self.size_min if fitted[0] else size_min,
+            self.size_max if fitted[1] else size_max,
+        )
+        try:
+            return fit_arrays(data, Options(request, centers=model.centers)).labels
+        except InfeasibleError:
+            if not all(fitted):
+                raise
+            return predict(model, data)
+
+    def _options(self) -> Options:
+        init = None if isinstance(self.init, str) or callable(self.init) else as_centers(self.init)
+        return Options(
+            _open_ended(self.n_clusters, self.size_min, self.size_max),
+            init=init,
+            seed=_seed(self.random_state),
+        )
+
+
+def _open_ended(k: int, low: Sizes, high: Sizes) -> Request:
+    return Request(k, 0 if low is None else low, high)
+
+
+def _seed(random_state: Any) -> int:
+    if isinstance(random_state, int | np.integer):
+        return int(random_state)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**31))
+    try:
+        return int(check_random_state(random_state).randint(2**31))
+    except ValueError as error:
+        raise InputError(str(error)) from None

@@ -1,0 +1,99 @@
+"""`assign` and `build_coreset`, for arrays in memory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from capclust._arrays import Array
+from capclust._coreset.build import draw_coreset, take_survey
+from capclust._coreset.result import Coreset
+from capclust._errors import InputError
+from capclust._inputs import as_centers, check_rows
+from capclust._limits import Request, Sizes
+from capclust._memory import fit_arrays
+from capclust._metric import Space
+from capclust._options import Options
+from capclust._resources import default_coreset_size
+
+
+@dataclass(frozen=True, eq=False)
+class AssignResult:
+    """The result of `assign`.
+
+    Attributes:
+        labels: (n,), each row's centre.
+        cost: Σ weight × distance^power.
+        prices: (k,), the duals. Above 0 a maximum binds, below 0 a minimum.
+        lower_bound: no assignment within the limits costs less. With equal demands it is `cost`.
+    """
+
+    labels: Array
+    cost: float
+    prices: Array
+    lower_bound: float
+
+
+def assign(
+    X: Any,
+    centers: Any,
+    size_min: Sizes = None,
+    size_max: Sizes = None,
+    power: float = 2,
+    sample_weight: Any = None,
+    demand: Any = None,
+    *,
+    tolerance: float | None = None,
+    metric: str = "euclidean",
+    effort: str = "medium",
+) -> AssignResult:
+    """Assign the rows of X (n, d) to fixed `centers` (k, d), within size limits.
+
+        minimise   Σ_i weight[i] × distance(X[i], centers[label[i]]) ^ power
+        subject to size_min[j] ≤ Σ_{label[i] = j} demand[i] ≤ size_max[j]
+
+    With no limits given, sizes are equal. The result is optimal if all demands are equal.
+
+    >>> assign([[1], [2], [3], [4]], [[0], [10]], size_max=[1, 3]).labels.tolist()
+    [0, 1, 1, 1]
+    """
+    fixed = as_centers(centers)
+    if fixed is None or not len(fixed):
+        raise InputError("Give at least one centre.")
+    options = Options(
+        Request(len(fixed), size_min, size_max, tolerance),
+        metric,
+        power,
+        centers=fixed,
+        effort=effort,
+    )
+    fit = fit_arrays(check_rows(X, sample_weight, demand, metric), options)
+    return AssignResult(
+        fit.labels, fit.solution.cost, fit.solution.prices, fit.solution.lower_bound
+    )
+
+
+def build_coreset(
+    X: Any,
+    k: int = 20,
+    size: int | None = 4000,
+    power: float = 2,
+    seed: int = 0,
+    *,
+    sample_weight: Any = None,
+    demand: Any = None,
+    metric: str = "euclidean",
+) -> Coreset:
+    """At most `size` weighted rows of X (n, d), whose capacitated cost is near that of X.
+
+    The order of the rows does not matter. `size=None` takes the default of the batch job.
+
+    >>> points, weights = build_coreset([[0.0], [0.0], [5.0]], k=2)
+    >>> sorted(zip(points.ravel().tolist(), weights.tolist()))
+    [(0.0, 2.0), (5.0, 1.0)]
+    """
+    options = Options(Request(k), metric, power, seed=seed, coreset_size=size)
+    data = check_rows(X, sample_weight, demand, metric)
+    size = size or default_coreset_size(k, data.width)
+    rows = draw_coreset(
+        data, take_survey(data, size, options.seed), Space(metric, power), False, k, size
+    ).rows
+    return Coreset(rows.x, rows.weight, rows.demand)

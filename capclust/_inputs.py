@@ -1,0 +1,83 @@
+"""Arrays that users hand us: checked once, at the door."""
+
+from typing import Any
+
+import numpy as np
+
+from capclust._arrays import Array, Matrix, dense
+from capclust._engine.arrays import ArrayEngine
+from capclust._errors import InputError
+from capclust._rows import LARGEST, Rows
+
+
+def check_rows(
+    x: Any,
+    weight: Any,
+    demand: Any,
+    metric: str = "euclidean",
+    empty: bool = False,
+    names: tuple[str, ...] | None = None,
+) -> ArrayEngine:
+    """The rows behind an engine, whose `x` is a float array or a CSR matrix."""
+    x = as_matrix(x, "X")
+    if not x.shape[0] and not empty:
+        raise InputError("X has no rows.")
+    weight = (
+        np.ones(x.shape[0]) if weight is None else _amounts(weight, x.shape[0], "sample_weight")
+    )
+    demand = weight if demand is None else _amounts(demand, x.shape[0], "demand")
+    engine = ArrayEngine(x, weight, demand, metric, names)
+    if not isinstance(x, np.ndarray) or Rows(x, weight, demand).usable(metric) is not None:
+        engine.check()
+    return engine
+
+
+def as_matrix(x: Any, name: str) -> Matrix:
+    try:
+        if hasattr(x, "tocsr"):
+            x = x.tocsr().astype(np.float64)
+            x.sum_duplicates()
+        else:
+            x = np.asarray(x)
+            if x.dtype.kind == "c":
+                raise TypeError("it is complex")
+            x = x if x.dtype == np.float32 else x.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a table of real numbers: {error}") from None
+    if x.ndim != 2:
+        raise InputError(
+            f"{name} must have the shape (rows, features), not {x.shape}. "
+            "For one feature, use reshape(-1, 1)."
+        )
+    return x
+
+
+def as_centers(centers: Any) -> Array | None:
+    return None if centers is None else np.array(dense(as_matrix(centers, "centers")))
+
+
+def check_centers(centers: Array | None, width: int, metric: str) -> None:
+    if centers is None:
+        return
+    if centers.shape[1] != width:
+        raise InputError(
+            f"The centres have {centers.shape[1]} features and the rows have {width}. "
+            "Use the same features."
+        )
+    if Rows(centers, np.ones(len(centers)), np.ones(len(centers))).usable(metric) is not None:
+        raise InputError(
+            f"A centre is null, infinite, beyond {LARGEST:g}, or not a valid {metric} point."
+        )
+
+
+def _amounts(given: Any, rows: int, name: str) -> Array:
+    try:
+        values = np.array(given, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers: {error}") from None
+    if values.shape not in ((), (rows,)):
+        raise InputError(
+            f"{name} must have one number for each of the {rows:,} rows, not the shape "
+            f"{values.shape}."
+        )
+    return values if values.ndim else np.full(rows, values)

@@ -1,0 +1,98 @@
+"""The stored model: one JSON document, model.json, in a folder."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from capclust._errors import StorageError
+from capclust._io.formats import canonical, check_header, reading
+from capclust._io.publish import staging
+from capclust._io.store import LocalStore, Store
+from capclust._limits import Request
+from capclust._metric import Space
+from capclust._model import Model
+
+VERSION = 1
+FILE = "model.json"
+
+
+def model_to_text(model: Model) -> str:
+    space, asked = model.space, model.request
+    document = {
+        "format": "capclust model",
+        "version": VERSION,
+        "metric": space.metric,
+        "power": float(space.power),
+        "scale": _plain(space.scale),
+        "features": list(model.features),
+        "weight": model.weight,
+        "demand": model.demand,
+        "min_size": _plain(asked.min_size),
+        "max_size": _plain(asked.max_size),
+        "tolerance": _plain(asked.tolerance),
+        "total": float(model.total),
+        "prices": model.prices.tolist(),
+        "centers": model.centers.tolist(),
+    }
+    return json.dumps({**document, "sha256": hashlib.sha256(canonical(document)).hexdigest()})
+
+
+def model_from_text(text: str | bytes, name: str) -> Model:
+    with reading(name, "model"):
+        document = json.loads(text)
+        check_header(document, name, "model", VERSION)
+        if document.pop("sha256") != hashlib.sha256(canonical(document)).hexdigest():
+            raise ValueError("its checksum is wrong, so it was altered")
+        centers, prices = np.array(document["centers"], float), np.array(document["prices"], float)
+        scale, low, high = (
+            None if document[key] is None else np.array(document[key], float)
+            for key in ("scale", "min_size", "max_size")
+        )
+        return Model(
+            Space(document["metric"], document["power"], scale),
+            centers,
+            prices,
+            Request(len(centers), low, high, document["tolerance"]),
+            document["total"],
+            tuple(document["features"]),
+            document["weight"],
+            document["demand"],
+        )
+
+
+def load_model(store: Store, path: str) -> Model:
+    """The model in a model folder, in the output folder above one, or in a model.json."""
+    path = store.resolve(path)
+    for place in (
+        f"{path}/{FILE}",
+        f"{path}/model/{FILE}",
+        *([path] if store.names(path) is None else []),
+    ):
+        # Spark ML writes model.json as a folder with one part in it.
+        if store.exists(place):
+            return model_from_text(
+                b"".join(store.read(part) for part in store.data_files(place)), place
+            )
+    raise StorageError(f"There is no model at {path}. Give the model/ folder of an earlier fit.")
+
+
+def save_model(model: Model, path: str) -> None:
+    """Write or replace model.json in a local folder."""
+    store = LocalStore()
+    write_model(store, store.resolve(path), model)
+
+
+def write_model(store: Store, folder: str, model: Model) -> None:
+    with staging(store, f"{folder}/{FILE}") as stage:
+        store.write(stage.path, model_to_text(model).encode())
+        stage.publish(replace=True)
+
+
+def _plain(values: Any) -> Any:
+    """Numbers for JSON, which has no infinity but as text."""
+    if values is None:
+        return None
+    array = np.asarray(values, float)
+    return np.where(np.isinf(array), "inf", array.astype(object)).tolist()

@@ -1,0 +1,125 @@
+"""Output that appears whole or not at all.
+
+A run writes into a hidden work folder beside its output, and renames the result into place.
+"""
+
+import re
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from capclust._errors import StorageError
+from capclust._io.store import Store, parent_and_name
+
+MARK = "_CAPCLUST"
+OURS = {MARK, "labels", "model", "summary.json", "report.html"}
+
+
+@dataclass(frozen=True)
+class Staging:
+    """Write to `path`, then `publish`. Other files of the run may go in `folder`."""
+
+    store: Store
+    target: str
+    folder: str
+
+    @property
+    def path(self) -> str:
+        return f"{self.folder}/new"
+
+    def publish(self, replace: bool) -> None:
+        store, target = self.store, self.target
+        store.sync(self.path)
+        if store.rename_new(self.path, target):
+            return
+        if replace or store.names(target) == []:
+            if store.swap(self.path, target):
+                return
+            # Should we die between these two steps, the next run puts the old output back.
+            if store.rename_new(target, f"{self.folder}/old") and store.rename_new(
+                self.path, target
+            ):
+                return
+        raise StorageError(
+            f"Could not publish {target}: another run wrote it meanwhile, or it cannot be renamed."
+        )
+
+
+@contextmanager
+def staging(store: Store, target: str) -> Iterator[Staging]:
+    """A work folder for `target`, after clearing those that dead runs left."""
+    recover(store, target)
+    parent, name = parent_and_name(target)
+    folder = f"{parent}/.{name}.capclust-{secrets.token_hex(6)}"
+    store.make_folder(folder)
+    claim = store.claim(folder)
+    if claim is None:
+        raise StorageError(f"Another run is starting to write {target}. Try again.")
+    try:
+        with claim:
+            yield Staging(store, target, folder)
+    finally:
+        _clear(store, folder, target)
+
+
+def recover(store: Store, target: str) -> None:
+    parent, name = parent_and_name(target)
+    for other in store.names(parent or "/") or []:
+        if re.fullmatch(re.escape(f".{name}.capclust-") + "[0-9a-f]{12}", other):
+            claim = store.claim(f"{parent}/{other}")
+            if claim is not None:
+                with claim:
+                    _clear(store, f"{parent}/{other}", target)
+
+
+def _clear(store: Store, folder: str, target: str) -> None:
+    if (
+        store.exists(f"{folder}/old")
+        and not store.exists(target)
+        and not store.rename_new(f"{folder}/old", target)
+    ):
+        return
+    store.delete(folder)
+
+
+def check_output_folder(store: Store, target: str, overwrite: bool, inputs: Sequence[str]) -> None:
+    """Refuse an output that would destroy anything but our own earlier result."""
+    check_apart(target, inputs)
+    if not store.exists(target):
+        return
+    names = store.names(target)
+    if names == []:
+        return
+    if names is None or MARK not in names:
+        raise StorageError(
+            f"{target} exists and capclust did not write it, so it is never replaced. "
+            "Choose another --output."
+        )
+    if not overwrite:
+        raise StorageError(
+            f"{target} holds an earlier result. Add --overwrite to replace it, or choose another "
+            "--output."
+        )
+    if foreign := [
+        name
+        for name in names
+        if name not in OURS and name != ".DS_Store" and not name.endswith(".crc")
+    ]:
+        raise StorageError(
+            f"{target} holds {foreign[0]!r}, which capclust did not write. "
+            "Move it away, or choose another --output."
+        )
+
+
+def check_apart(target: str, inputs: Sequence[str]) -> None:
+    for path in inputs:
+        if f"{path}/".startswith(f"{target}/"):
+            raise StorageError(
+                f"The output {target} holds the input {path}. Choose another --output."
+            )
+        if target.startswith(f"{path}/"):
+            raise StorageError(
+                f"The output {target} lies inside the input {path}, so a later run would read it. "
+                "Choose another --output."
+            )

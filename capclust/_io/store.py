@@ -1,0 +1,191 @@
+"""The few file operations we need, and their local form. Paths are text, so that URIs fit too."""
+
+import glob
+import os
+import re
+import shutil
+import sys
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlparse
+from urllib.request import url2pathname
+
+
+def is_local(path: str) -> bool:
+    return path.startswith("file:") or not re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", path)
+
+
+def is_hidden(name: str) -> bool:
+    """Spark's rule: marks, logs and checksums start with a dot or an underscore."""
+    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+
+
+def parent_and_name(path: str) -> tuple[str, str]:
+    parent, _, name = path.rpartition("/")
+    return parent, name
+
+
+class Store(ABC):
+    """Paths that a store returns are absolute, and joined with "/"."""
+
+    @abstractmethod
+    def resolve(self, path: str) -> str: ...
+
+    def from_spark(self, uri: str) -> str:
+        """A path from a file listing of Spark's, which is percent-encoded."""
+        return self.resolve(uri if uri.startswith("file:") else unquote(uri))
+
+    @abstractmethod
+    def uri(self, path: str) -> str:
+        """The path as Spark needs it."""
+
+    @abstractmethod
+    def exists(self, path: str) -> bool: ...
+
+    @abstractmethod
+    def names(self, path: str) -> list[str] | None:
+        """What a folder holds, sorted; None if `path` is not a folder."""
+
+    @abstractmethod
+    def data_files(self, pattern: str) -> list[str]:
+        """The files at or below a path or glob that are neither hidden nor of zero length."""
+
+    @abstractmethod
+    def fetch(self, path: str, scratch: Path) -> Path:
+        """The file on this machine: itself, or a copy in `scratch`."""
+
+    @abstractmethod
+    def read(self, path: str, count: int = -1) -> bytes: ...
+
+    @abstractmethod
+    def write(self, path: str, content: bytes) -> None: ...
+
+    @abstractmethod
+    def upload(self, local: Path, path: str) -> None: ...
+
+    @abstractmethod
+    def make_folder(self, path: str) -> None: ...
+
+    @abstractmethod
+    def rename_new(self, source: str, target: str) -> bool:
+        """Rename, unless `target` exists. Returns whether it did."""
+
+    @abstractmethod
+    def delete(self, path: str) -> None: ...
+
+    def swap(self, source: str, target: str) -> bool:
+        """Replace `target` by `source` in one step, if this store can."""
+        return False
+
+    def sync(self, path: str) -> None:  # noqa: B027
+        """Make what was written below `path` survive a power cut, if closing files does not."""
+
+    def claim(self, folder: str) -> AbstractContextManager[Any] | None:
+        """Mark a work folder as in use; None if a living process has, and the store can tell."""
+        return nullcontext()
+
+
+class LocalStore(Store):
+    def resolve(self, path: str) -> str:
+        if path.startswith("file:"):
+            path = url2pathname(urlparse(path).path)
+        return Path(path).expanduser().resolve().as_posix()
+
+    def uri(self, path: str) -> str:
+        return f"file://{path}" if path.startswith("/") else f"file:///{path}"
+
+    def exists(self, path: str) -> bool:
+        return Path(path).exists()
+
+    def names(self, path: str) -> list[str] | None:
+        return sorted(entry.name for entry in Path(path).iterdir()) if Path(path).is_dir() else None
+
+    def data_files(self, pattern: str) -> list[str]:
+        def below(path: Path) -> list[str]:
+            if not path.is_dir():
+                return [path.as_posix()] if path.stat().st_size else []
+            return [
+                file
+                for entry in sorted(path.iterdir())
+                if not is_hidden(entry.name)
+                for file in below(entry)
+            ]
+
+        if self.exists(pattern):
+            return below(Path(pattern))
+        matches = map(Path, sorted(glob.glob(pattern, recursive=True)))  # noqa: PTH207
+        return list(
+            dict.fromkeys(
+                file for match in matches if not is_hidden(match.name) for file in below(match)
+            )
+        )
+
+    def fetch(self, path: str, scratch: Path) -> Path:
+        return Path(path)
+
+    def read(self, path: str, count: int = -1) -> bytes:
+        with Path(path).open("rb") as file:
+            return file.read(count)
+
+    def write(self, path: str, content: bytes) -> None:
+        Path(path).write_bytes(content)
+
+    def upload(self, local: Path, path: str) -> None:
+        shutil.move(local, path)
+
+    def make_folder(self, path: str) -> None:
+        Path(path).mkdir(parents=True, exist_ok=True)
+
+    def rename_new(self, source: str, target: str) -> bool:
+        if Path(source).is_file():
+            try:  # a link, unlike a rename, fails if another writer was first
+                os.link(source, target)
+                Path(source).unlink()
+                return True
+            except FileExistsError:
+                return False
+            except OSError:  # this file system has no links
+                pass
+        if self.exists(target):
+            return False
+        Path(source).rename(target)
+        return True
+
+    def delete(self, path: str) -> None:
+        if Path(path).is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            Path(path).unlink(missing_ok=True)
+
+    def swap(self, source: str, target: str) -> bool:
+        if Path(source).is_file():
+            Path(source).replace(target)
+            return True
+        import ctypes
+
+        exchange = (
+            getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+        )
+        from_cwd, rename_exchange = -100, 2
+        return exchange is not None and not exchange(
+            from_cwd, os.fsencode(source), from_cwd, os.fsencode(target), rename_exchange
+        )
+
+    def sync(self, path: str) -> None:
+        for entry in (*Path(path).rglob("*"), Path(path)):
+            with suppress(PermissionError):  # Windows cannot open a folder
+                handle = os.open(entry, os.O_RDONLY if entry.is_dir() else os.O_RDWR)
+                try:
+                    os.fsync(handle)
+                finally:
+                    os.close(handle)
+
+    def claim(self, folder: str) -> AbstractContextManager[Any] | None:
+        from filelock import FileLock, Timeout
+
+        try:
+            return FileLock(f"{folder}/lock").acquire(blocking=False)
+        except Timeout:
+            return None

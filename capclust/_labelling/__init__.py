@@ -1,0 +1,1 @@
+"""Exact labels for all rows, without bringing the rows to the driver."""

@@ -1,0 +1,106 @@
+"""Grouping rows by how near they lie to a wall of their cluster. This runs next to the rows.
+
+Rows at a wall stay apart, and those further in are pooled in ever wider bands. The groups are
+few however many rows there are, and moving groups is enough to meet any size limits.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._arrays import Array, on_grid, squared_norms
+from capclust._coreset.passes import Measure
+from capclust._hashing import mix
+from capclust._pricing import Pricing
+from capclust._rows import Rows
+from capclust._tally import Summary, Tally
+
+_APART = np.uint64(1 << 63)
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """Which group each row is in. `edge`, `growth` and `pools` have one entry per cluster.
+
+    A row of margin below `edge` is grouped only with identical rows, or, if `pools` is above 0,
+    in one of that many random pools. Beyond it lie `count` bands towards each of `directions`
+    neighbours, each `growth` times as far out as the last. A row whose claim passes `alone` is
+    never pooled.
+    """
+
+    pricing: Pricing
+    measure: Measure
+    edge: Array
+    growth: Array
+    pools: Array
+    count: int
+    directions: int
+    alone: float
+
+    @classmethod
+    def of_single_rows(cls, pricing: Pricing, measure: Measure) -> "Bands":
+        k = len(pricing.prices)
+        return cls(pricing, measure, np.ones(k), np.full(k, 2.0), np.zeros(k, np.int64), 1, 1, 0.0)
+
+    def band(self, home: Array, margin: Array) -> Array:
+        """From 0 to `count`, the last of which is open-ended; −1 below the edge."""
+        with np.errstate(divide="ignore", over="ignore"):
+            steps = np.log(margin / self.edge[home]) / np.log(self.growth)[home]
+        return np.floor(np.clip(steps, -1, self.count)).astype(np.int64)
+
+    def locate(self, rows: Rows, x: Array, claim: Array) -> tuple[Array, Array, Array]:
+        """Each row's cluster by the price rule, its margin, and its group. `x` is embedded."""
+        home, rival, margin = self.pricing.margins(x, rows.weight, rows.demand)
+        k, band = len(self.edge), self.band(home, margin)
+        group = ((band + 1) * self.directions + rival % self.directions) * k + home
+        near = np.flatnonzero((band < 0) | (claim >= self.alone))
+        key, pools = rows.key[near], np.where(claim[near] >= self.alone, 0, self.pools[home[near]])
+        pool = (key >> np.uint64(8)).view(np.int64) % np.maximum(pools, 1)
+        pooled = ((self.count + 2) * self.directions + pool) * k + home[near]
+        group = group.view(np.uint64)
+        group[near] = np.where(
+            pools > 0, pooled.view(np.uint64), mix(key + home[near].view(np.uint64)) | _APART
+        )
+        return home, margin, group
+
+
+@dataclass(frozen=True, eq=False)
+class ExchangePass:
+    """For each group: its rows, weight, demand and fingerprint, and one of its rows.
+
+    If `radius` (of each cluster) is given, it also adds up how the rows pull on their centres.
+    `extent` bounds the distance from any row to any centre.
+    """
+
+    bands: Bands
+    salt: int
+    radius: Array | None
+    extent: float
+
+    def __call__(self, rows: Rows) -> Summary:
+        pricing, measure = self.bands.pricing, self.bands.measure
+        x, claim = pricing.space.embed(rows.x), measure.claim(rows)
+        home, _, group = self.bands.locate(rows, x, claim)
+        sums = np.column_stack([measure.amounts(rows), rows.mark])
+        summary = {
+            "groups": Tally.of(group, sums, measure.clock(rows, claim, self.salt), rows.pack)
+        }
+        if self.radius is not None:
+            summary["pulls"] = Tally.total(self.pulls(x, rows.weight, home))
+        return summary
+
+    def pulls(self, x: Array, weight: Array, cluster: Array) -> Array:
+        """(k, d + 1): Σ pull × (row − centre) and Σ pull, for one Weiszfeld step."""
+        assert self.radius is not None
+        space, centers = self.bands.pricing.space, self.bands.pricing.centers
+        apart = x - centers.take(cluster, axis=0)
+        nearest = (1e-3 * self.radius) ** 2
+        ends = space.pull(np.append(nearest, self.extent**2))
+        if not space.quadratic:
+            weight = weight * space.pull(np.maximum(squared_norms(apart), nearest[cluster]))
+        total = 2 * self.bands.measure.weight
+        force = on_grid(np.multiply(apart.T, weight, order="C"), total * ends[-1] * self.extent)
+        strength = on_grid(weight, total * ends.max())
+        return np.column_stack(
+            [np.bincount(cluster, values, len(centers)) for values in (*force, strength)]
+        )

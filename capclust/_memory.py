@@ -1,0 +1,171 @@
+"""Fitting rows that are in memory. The solver takes them all, so there is no coreset."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._arrays import Array, Matrix, dense, spans
+from capclust._engine.arrays import ArrayEngine
+from capclust._engine.base import Written
+from capclust._errors import InfeasibleError, InputError
+from capclust._hashing import hash_rows
+from capclust._inputs import check_centers
+from capclust._limits import Limits, Totals
+from capclust._metric import Space
+from capclust._model import Model
+from capclust._options import Options
+from capclust._resources import check_memory
+from capclust._solve.arcs import cheapest
+from capclust._solve.points import Points
+from capclust._solve.prices import decisive_prices
+from capclust._solve.solver import (
+    Solution,
+    centers_in_input_units,
+    solve_coreset,
+    solve_rows,
+    with_fewest_clusters,
+)
+
+PROBE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayFit:
+    model: Model
+    limits: Limits
+    totals: Totals
+    labels: Array
+    solution: Solution
+    written: Written
+
+
+def fit_arrays(data: ArrayEngine, options: Options) -> ArrayFit:
+    x, weight, demand = data.x, data.weight, data.demand
+    check_centers(options.given_centers, data.width, options.metric)
+    totals = Totals.of(weight, demand)
+    if not totals.weight:
+        raise InputError("Every weight is zero. At least one row needs a positive weight.")
+    k = options.request.least_k(totals)
+    check_memory(totals.rows, k, 0, "Use `capclust fit` or capclust.spark, which stream the rows.")
+    space = Space(
+        options.metric,
+        options.power,
+        _deviations(x, np.ones(totals.rows)) if options.standardize else None,
+    )
+    largest = np.full(data.width, float(max(x.max(), -x.min())) if space.power > 2 else 0.0)
+    space.check_extent(-largest, largest, totals.weight)
+
+    points, counts, rows = (
+        Points(_embedded(x, space), weight, demand, space),
+        np.ones(totals.rows, np.int64),
+        None,
+    )
+    if _repetitive(data):
+        keys = np.concatenate([_keys(data, span) for span in spans(*x.shape)])
+        rows = np.argsort(keys, kind="stable")
+        _, first, counts = np.unique(keys[rows], return_index=True, return_counts=True)
+        points, x = points.take(rows[first], counts), x[rows[first]]
+
+    with data.progress.stage("solve"):
+        solution, limits = with_fewest_clusters(
+            options.request,
+            totals,
+            lambda limits: (solve_rows(points, counts, totals, limits, options), limits),
+        )
+    labels = np.repeat(solution.shares.cluster, solution.shares.count).astype(np.int32)
+    if rows is not None:
+        labels[rows] = labels.copy()
+    sizes = np.bincount(labels, demand, limits.k)
+    if not limits.hold(sizes):
+        raise RuntimeError(
+            "The solver broke a size limit. This is a bug in capclust; please report it."
+        )
+    centers = centers_in_input_units(solution.centers, points, x, options)
+    model = Model(
+        space, centers, solution.prices, options.request, totals.demand, data.roles.features or ()
+    )
+    priced = solution.lower_bound - limits.inward(totals.grain).bound(0.0, solution.prices)
+    costs = np.array([solution.cost, priced, _nearest_cost(points, solution.centers)])
+    return ArrayFit(
+        model, limits, totals, labels, solution, Written(totals.rows, totals.rows, sizes, costs, 0)
+    )
+
+
+def fit_coreset(
+    data: ArrayEngine, totals: Totals, options: Options
+) -> tuple[Model, Limits, Written]:
+    """A model from a coreset alone, and what the coreset says of the sizes and the cost."""
+    limits = options.request.limits(totals, options.request.least_k(totals))
+    if totals.rows < limits.k:
+        raise InfeasibleError(
+            f"{limits.k:,} clusters need at least as many rows, and there are {totals.rows:,}. "
+            "Lower k."
+        )
+    scale = _deviations(data.x, data.weight) if options.standardize else None
+    space, roles = Space(options.metric, options.power, scale), data.roles
+    points = Points(space.embed(data.x), data.weight, data.demand, space)
+    with data.progress.stage("solve"):
+        solved = solve_coreset(points, limits.inward(totals.grain), options)
+    centers = centers_in_input_units(solved.centers, points, data.x, options)
+    model = Model(
+        space,
+        centers,
+        decisive_prices(solved),
+        options.request,
+        totals.demand,
+        roles.features or (),
+        roles.weight,
+        roles.demand,
+    )
+    costs = np.array([solved.cost, np.nan, _nearest_cost(points, solved.centers)])
+    return model, limits, Written(totals.rows, totals.rows, solved.sizes, costs, 0)
+
+
+def _nearest_cost(points: Points, centers: Array) -> float:
+    """The cost if every row went to its nearest centre."""
+    return float((cheapest(points, centers, np.zeros(len(centers)), 1)[0].cost * points.mass).sum())
+
+
+def predict(model: Model, data: ArrayEngine) -> Array:
+    """Labels by the price rule."""
+    labels = data.map(
+        lambda rows: model.pricing.labels(model.space.embed(rows.x), rows.weight, rows.demand)
+    )
+    return np.concatenate(list(labels)).astype(np.int32)
+
+
+def _keys(data: ArrayEngine, rows: slice) -> Array:
+    return hash_rows(dense(data.x[rows]), data.weight[rows], data.demand[rows])
+
+
+def _repetitive(data: ArrayEngine) -> bool:
+    """Whether enough rows are identical to be worth solving as one."""
+    keys = _keys(
+        data, slice(None, None, len(data.weight) // max(2, min(PROBE, (1 << 21) // data.width)) + 1)
+    )
+    return len(np.unique(keys)) < 0.995 * len(keys)
+
+
+def _deviations(x: Matrix, counts: Array) -> Array:
+    """Standard deviations; 1 for a constant column."""
+    first = dense(x[:1])
+    mean = (
+        first
+        + sum(counts[span] @ (dense(x[span]) - first) for span in spans(*x.shape)) / counts.sum()
+    )
+    squares = sum(counts[span] @ np.square(dense(x[span]) - mean) for span in spans(*x.shape))
+    return np.sqrt(np.where(squares > 0, squares / counts.sum(), 1.0))
+
+
+def _embedded(x: Matrix, space: Space) -> Matrix:
+    """Embed all rows. A sparse matrix stays sparse, and float32 is not copied without need."""
+    if space.metric == "euclidean" and space.scale is None:
+        return dense(x) if isinstance(x, np.ndarray) and x.dtype == np.float64 else x
+    if isinstance(x, np.ndarray) or space.globe:
+        return space.embed(dense(x))
+    x = x.copy()
+    if space.scale is not None:
+        x.data /= space.scale[x.indices]
+    else:
+        x.data /= np.repeat(np.sqrt(np.add.reduceat(x.data**2, x.indptr[:-1])), np.diff(x.indptr))
+    return x

@@ -1,0 +1,135 @@
+"""The method, from rows to a rule that labels them. Any engine can run it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._coreset.build import Sample, Survey, draw_coreset, take_survey
+from capclust._engine.base import Engine
+from capclust._inputs import check_centers
+from capclust._labelling.exchange import exact_rule, whole_rule
+from capclust._labelling.rule import Rule
+from capclust._limits import Limits, Totals, check_enough_rows
+from capclust._metric import Space
+from capclust._model import Model
+from capclust._options import Options, check_size
+from capclust._pricing import Pricing
+from capclust._resources import check_memory, default_coreset_size
+from capclust._solve.points import Points
+from capclust._solve.solver import (
+    centers_in_input_units,
+    solve_coreset,
+    solve_rows,
+    with_fewest_clusters,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`seen` identifies the rows for which `rule` keeps the `limits`."""
+
+    model: Model
+    rule: Rule
+    limits: Limits
+    totals: Totals
+    coreset: Sample
+    seen: tuple[int, ...] | None = None
+
+
+def fit(engine: Engine, options: Options) -> Fit:
+    """rows ─► survey ─► heavy cells ─► coreset ─► centres and prices ─► exact labels."""
+    return _solve(engine, options, *make_coreset(engine, options))
+
+
+def make_coreset(engine: Engine, options: Options) -> tuple[Survey, Sample]:
+    """Two passes. Whatever can be refused before one is."""
+    census, roles, request = engine.census, engine.roles, options.request
+    check_centers(options.given_centers, engine.width, options.metric)
+    k = request.k or 1
+    if census.rows and not (roles.weight or roles.demand or engine.skip_bad_rows):
+        k = request.least_k(Totals.counting(census.rows))
+    survey = take_survey(engine, _size(engine, options.coreset_size, k), options.seed)
+    k = request.least_k(survey.totals)
+    size, space = _size(engine, options.coreset_size, k), Space(options.metric, options.power)
+    return survey, draw_coreset(engine, survey, space, options.standardize, k, size)
+
+
+def _solve(engine: Engine, options: Options, survey: Survey, coreset: Sample) -> Fit:
+    space, rows, totals = coreset.space, coreset.rows, survey.totals
+    points = Points(space.embed(rows.x), rows.weight, rows.demand, space)
+
+    def attempt(limits: Limits) -> tuple[Rule, Limits]:
+        if options.centers is None:
+            check_enough_rows(totals.rows, limits.k)
+        with engine.progress.stage("solve"):
+            if coreset.whole:
+                solution = solve_rows(
+                    points, coreset.counts.astype(np.int64), totals, limits, options
+                )
+                pricing = Pricing(space, solution.centers, solution.prices)
+            else:
+                solved = solve_coreset(points, limits.inward(totals.grain), options)
+                pricing = Pricing(space, solved.centers, solved.prices)
+        if options.approximate:
+            return Rule(pricing), limits
+        if coreset.whole:
+            return whole_rule(engine, pricing, survey, solution.shares), limits
+        return exact_rule(engine, solved, survey, coreset.budget, options), limits
+
+    rule, limits = with_fewest_clusters(options.request, totals, attempt)
+    centers, roles = (
+        centers_in_input_units(rule.pricing.centers, points, rows.x, options),
+        engine.roles,
+    )
+    model = Model(
+        space,
+        centers,
+        rule.pricing.prices,
+        options.request,
+        totals.demand,
+        roles.features or (),
+        roles.weight,
+        roles.demand,
+    )
+    return Fit(model, rule, limits, totals, coreset, engine.seen)
+
+
+def rebalance(
+    engine: Engine, model: Model, seed: int = 0, size: int | None = None, known: Fit | None = None
+) -> Fit:
+    """Exact labels for any rows: the model's centres, and its limits scaled to their total."""
+    check_centers(model.centers, engine.width, model.space.metric)
+    size = _size(engine, size, model.k)
+    survey = take_survey(engine, size, seed)
+    if known is not None and known.seen == engine.seen and not known.rule.needs_tickets:
+        return known
+    options = Options(model.request_for(survey.totals), centers=model.centers, seed=seed)
+    return _solve(
+        engine, options, survey, draw_coreset(engine, survey, model.space, False, model.k, size)
+    )
+
+
+def by_prices(engine: Engine, model: Model) -> Fit:
+    """The price rule for any rows. The limits are only there to compare the sizes with."""
+    check_centers(model.centers, engine.width, model.space.metric)
+    survey = take_survey(engine, 2000, 0)
+    limits = model.request_for(survey.totals).unchecked_limits(survey.totals, model.k)
+    return Fit(
+        model,
+        Rule(model.pricing),
+        limits,
+        survey.totals,
+        Sample(survey.pilot, survey.copies, model.space, 0, False),
+    )
+
+
+def _size(engine: Engine, asked: int | None, k: int) -> int:
+    size = asked or default_coreset_size(k, engine.width)
+    check_size(size, k)
+    check_memory(
+        min(3 * size, engine.census.rows),
+        k,
+        engine.width,
+        "Lower --coreset-size or k, or give the driver more memory.",
+    )
+    return size

@@ -1,0 +1,1 @@
+"""The dynamic sketch: a linear summary of inserts and deletes (the paper's Algorithm 4)."""

@@ -1,0 +1,143 @@
+"""Where each row goes in the sketch's tables. Stored sketches depend on every constant here.
+
+A row falls in one *class*: class c with probability about mass / 2^(c + 1). The classes stand for
+the paper's sampling rates and guesses of o. The row is added to three buckets of its class's
+shared table, and at each of a few grid levels to two slots picked by its cell and class. A heavy
+cell clogs only its own slots, so the rows of sparse cells stay readable.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from capclust._arrays import Array
+from capclust._coreset.grid import random_projection
+from capclust._hashing import mix, multipliers, uniform
+
+CLASSES = 32
+LEVELS = (1, 2, 4, 6, 8, 11)
+AXES = 4
+SLOT = 32
+COUNTERS = 1 << 13
+REPEATS = 1 << 13
+EXPONENTS = 2100
+# A value's 64 bits are split at LIMB, which leaves room to divide a word by its count.
+LIMB = 44
+# Weights in the counters and places in the repeats table are in these fractions of a unit.
+WEIGHT_STEP = 2.0**-16
+PLACE_STEP = 2.0**-20
+
+
+@dataclass(frozen=True)
+class Layout:
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+    size: int
+    seed: int
+
+    @property
+    def width(self) -> int:
+        return len(self.low)
+
+    @property
+    def words(self) -> int:
+        """Per bucket: a count, a checksum, the row's hash, and its features, weight and demand."""
+        return 3 + (self.width + 2) + (self.width + 3) // 2
+
+    @property
+    def third(self) -> int:
+        """A third of the buckets of one class's shared table."""
+        return max(self.size // 2, 64)
+
+    @property
+    def slots(self) -> int:
+        """Half of the slots of one level."""
+        return max(9 * self.size // (2 * SLOT), 64)
+
+    @property
+    def shared_buckets(self) -> int:
+        return CLASSES * 3 * self.third
+
+    @property
+    def buckets(self) -> int:
+        return self.shared_buckets + len(LEVELS) * 2 * self.slots * SLOT
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, int]]:
+        """The tables of 64-bit words, as (words, places)."""
+        return {
+            "buckets": (self.words, self.buckets),
+            "counters": (1, len(LEVELS) * 2 * COUNTERS),
+            "repeats": (self.width + 3, REPEATS),
+            "totals": (4, EXPONENTS),
+        }
+
+    @cached_property
+    def middle(self) -> Array:
+        return np.add(self.low, self.high) / 2
+
+    @cached_property
+    def side(self) -> float:
+        return float(np.subtract(self.high, self.low).max()) or 1.0
+
+    def classes(self, row: Array, mass: Array) -> Array:
+        return np.frexp(np.maximum(mass, 1e-290) / uniform(mix(row, 1)))[1] % CLASSES
+
+    def class_chances(self, mass: Array) -> Array:
+        """(n, CLASSES): the probability of each class for rows of this mass."""
+        fraction, least = np.frexp(np.maximum(mass, 1e-290))
+        above = (np.arange(CLASSES) - least[:, None]) % CLASSES
+        return np.where(above == 0, 1 - fraction[:, None], np.ldexp(fraction[:, None], -above))
+
+    def cells(self, x: Array) -> Array:
+        """(levels, n) hashes. The grid goes on beyond the box, which only sets its scale."""
+        points = np.ascontiguousarray(((x - self.middle) / self.side).T)
+        projection = random_projection(self.width, AXES, self.seed)
+        if projection is not None:
+            # Not a matrix product, whose rounding may differ between an insert and its delete.
+            projected = np.zeros((AXES, len(x)))
+            for column, factors in zip(points, projection, strict=True):
+                projected += factors[:, None] * column
+            points = projected
+        points += uniform(mix(np.arange(len(points)), self.seed))[:, None]
+        finest = np.floor(np.clip(points, -(2.0**40), 2.0**40) * 2.0 ** LEVELS[-1]).astype(np.int64)
+        factors = multipliers(len(points), 4).view(np.int64)[:, None]
+        return np.array(
+            [
+                mix(((finest >> LEVELS[-1] - level) * factors).sum(axis=0), self.seed + level)
+                for level in LEVELS
+            ]
+        )
+
+    def slots_of(self, cells: Array, classes: Array | int) -> Array:
+        """(levels × 2, n): the two slots of each cell and class, numbered over all levels."""
+        keys = mix(cells + np.asarray(classes).astype(np.uint64))
+        slots = np.stack(
+            [_below(keys >> np.uint64(32), self.slots), _below(keys, self.slots)], axis=1
+        )
+        return slots.reshape(2 * len(LEVELS), -1) + np.arange(2 * len(LEVELS))[:, None] * self.slots
+
+    def buckets_of(self, row: Array, classes: Array, cells: Array) -> Array:
+        """(3 + levels × 2, n): every bucket that each row is added to."""
+        shared = [
+            (classes * 3 + turn) * self.third + _below(mix(row, 2 + turn), self.third)
+            for turn in range(3)
+        ]
+        places = mix(row, 5).view(np.int64) >> 5 * np.arange(2 * len(LEVELS))[:, None] & SLOT - 1
+        return np.vstack(
+            [shared, self.shared_buckets + self.slots_of(cells, classes) * SLOT + places]
+        )
+
+    def counters_of(self, cells: Array) -> Array:
+        """(levels, 2, n): the two count-min counters of each cell."""
+        places = np.stack([cells.view(np.int64), cells.view(np.int64) >> 32], axis=1) & COUNTERS - 1
+        return places + np.arange(2 * len(LEVELS)).reshape(-1, 2, 1) * COUNTERS
+
+    def repeats_of(self, row: Array) -> Array:
+        return _below(mix(row, 6), REPEATS)
+
+
+def _below(keys: Array, limit: int) -> Array:
+    """The low 32 bits of hashes, scaled to the range 0 to `limit` − 1."""
+    return (keys.view(np.int64) & 0xFFFFFFFF) * limit >> 32

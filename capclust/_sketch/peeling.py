@@ -1,0 +1,79 @@
+"""Reading rows back from the invertible Bloom lookup tables (the paper's Storing)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._arrays import Array
+from capclust._rows import Rows
+from capclust._sketch.encoding import CHECK, COUNT, ROW, checksum, decode_words, encode, scatter
+from capclust._sketch.layout import CLASSES, LIMB, SLOT, Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Recovered:
+    """Distinct rows, their hashes and `copies`. `chance` is that of being found; 0 if unknown."""
+
+    rows: Rows
+    hashes: Array
+    copies: Array
+    chance: Array
+    complete: bool
+
+
+def peel(layout: Layout, buckets: Array) -> Recovered:
+    """Take out every row that is alone in some bucket, which frees others, until none is."""
+    table, found = buckets.copy(), []
+    changed = np.flatnonzero(table[COUNT])
+    while True:
+        rows, hashes, copies = _lone_rows(table.take(changed, axis=1), layout.width)
+        found.append((rows.pack(), hashes, copies))
+        if not len(rows):
+            break
+        places = layout.buckets_of(
+            hashes, layout.classes(hashes, rows.weight + rows.demand), layout.cells(rows.x)
+        )
+        scatter(table, places, encode(rows, hashes), -copies)
+        changed = np.unique(places)
+        if sum(len(part[1]) for part in found) > layout.buckets:
+            raise ValueError("its tables contradict one another")
+    values, hashes, copies = map(np.concatenate, zip(*found, strict=True))
+    rows, clogged = Rows.unpack(values), np.asarray(table.any(axis=0))
+    return Recovered(
+        rows, hashes, copies, _chances(layout, clogged, rows, hashes), not clogged.any()
+    )
+
+
+def _lone_rows(words: Array, width: int) -> tuple[Rows, Array, Array]:
+    """The distinct rows that some bucket holds alone, their hashes, and how many times."""
+    words = words[:, words[COUNT] != 0]
+    count = words[COUNT]
+    # Divide by the count modulo 2^64: shift out its twos, and invert the rest by Newton's method.
+    twos = (np.frexp((count & -count).astype(np.float64))[1] - 1).astype(np.uint64)
+    inverse = odd = (count.view(np.int64) >> twos.view(np.int64)).view(np.uint64)
+    for _ in range(5):
+        inverse = inverse * (np.uint64(2) - odd * inverse)
+    quotient = (words >> twos) * inverse & ~np.uint64(0) >> twos
+    plausible = np.flatnonzero(~(quotient[ROW:] >> np.uint64(LIMB)).any(axis=0))
+    with np.errstate(invalid="ignore"):
+        rows, hashes = decode_words(quotient[:, plausible], width)
+        check = checksum(rows, hashes)
+    lone = np.flatnonzero(check * count[plausible] == words[CHECK, plausible])
+    lone = lone[np.unique(check[lone], return_index=True)[1]]
+    return rows[lone], hashes[lone], count[plausible[lone]].view(np.int64)
+
+
+def _chances(layout: Layout, clogged: Array, rows: Rows, hashes: Array) -> Array:
+    """For each row, the probability of the classes in which it would surely have been found.
+
+    That is so where the class's shared table is read to the end, or a slot of the row's cell is.
+    """
+    read = np.tile(
+        ~clogged[: layout.shared_buckets].reshape(CLASSES, -1).any(axis=1), (len(rows), 1)
+    )
+    slot_is_read = clogged[layout.shared_buckets :].reshape(-1, SLOT).sum(axis=1) == 0
+    cells, mass = layout.cells(rows.x), rows.weight + rows.demand
+    for unread in np.flatnonzero(~read.all(axis=0)):
+        read[:, unread] = slot_is_read[layout.slots_of(cells, int(unread))].any(axis=0)
+    chance = np.where(read.all(axis=1), 1.0, (layout.class_chances(mass) * read).sum(axis=1))
+    return chance * read[np.arange(len(rows)), layout.classes(hashes, mass)]

@@ -1,0 +1,120 @@
+"""The best assignment to fixed centres when points may be split: a linear programme.
+
+    minimise   Σ flow[i, j] × cost[i, j]
+    subject to Σ_j flow[i, j] = demand[i],   low[j] ≤ Σ_i flow[i, j] ≤ high[j]
+
+With equal demands and limits that are multiples of them, no point is split.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from capclust._arrays import Array
+from capclust._limits import Limits
+from capclust._solve.arcs import NEVER, Arcs, cheapest
+from capclust._solve.points import Points
+from capclust._solve.transport import route
+
+WIDTH = 4
+# A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point.
+MOST_NEW_ARCS = 1 << 23
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """A solution. `prices` are its duals: above 0 a maximum binds, below 0 a minimum."""
+
+    points: Points
+    centers: Array
+    limits: Limits
+    arcs: Arcs
+    prices: Array
+    iterations: int = 1  # the assignments solved on these points, up to this one
+
+    @cached_property
+    def cost(self) -> float:
+        return self.arcs.total_cost
+
+    @property
+    def labels(self) -> Array:
+        """The cluster that takes most of each point."""
+        return self.arcs.sink[self.arcs.largest()]
+
+    @property
+    def sizes(self) -> Array:
+        arcs = self.arcs
+        return np.bincount(arcs.sink, arcs.flow * self.points.priced[arcs.point], self.limits.k)
+
+    @property
+    def lower_bound(self) -> float:
+        """No assignment within the limits, split or not, costs less."""
+        least = self.arcs.least(self.points, self.prices)
+        return self.limits.bound(float((least * self.points.mass).sum()), self.prices)
+
+
+def solve_assignment(
+    points: Points, centers: Array, limits: Limits, prices: Array, tolerance: float = 1e-12
+) -> Assignment:
+    """Solve from the given prices, adding arcs until none left out can lower the cost.
+
+    It ends once new arcs promise less than `tolerance` times the cost.
+    """
+    k = limits.k
+    # A finite maximum keeps the hub's balance finite, and this one never binds.
+    high = np.minimum(limits.high, 2 * points.total + 1)
+    prices = np.append(np.where(np.isinf(limits.high), np.minimum(prices, 0), prices), 0.0)
+    arcs, rest = cheapest(points, centers, prices[:k], WIDTH)
+    for attempt in count():
+        before = prices.copy()
+        stuck = route(
+            arcs.start,
+            arcs.sink,
+            arcs.cost,
+            arcs.flow,
+            points.mass,
+            points.priced,
+            limits.low,
+            high,
+            prices,
+        )[:k]
+        rest += (prices - before)[:k].min() * points.priced
+        if stuck.any() and not stuck.all():
+            carried = arcs.point[stuck[arcs.sink] & (arcs.flow > 0)]
+            index = np.unique(carried[points.priced[carried]])
+            if len(index):
+                width = min(_width(attempt, len(index)), k - int(stuck.sum()))
+                exits = np.where(stuck, NEVER, prices[:k])
+                wider = arcs.joined(index, cheapest(points.take(index), centers, exits, width)[0])
+                if len(wider.sink) > len(arcs.sink) or width < k - stuck.sum():
+                    arcs = wider
+                    continue
+        least = arcs.least(points, prices)
+        index = np.flatnonzero(least > rest)
+        if not len(index):
+            break
+        suspects = points.take(index)
+        extra, rest[index] = cheapest(suspects, centers, prices[:k], _width(attempt, len(index)))
+        gain = np.maximum(least[index] - extra.least(suspects, prices), 0) * suspects.mass
+        arcs = arcs.joined(index, extra)
+        if gain.sum() <= tolerance * arcs.total_cost:
+            break
+    return Assignment(points, centers, limits, arcs, _relative(prices, limits))
+
+
+def _width(attempt: int, points: int) -> int:
+    """Lists widen as rounds go by, so that hard cases end in few rounds."""
+    return max(
+        WIDTH, min(WIDTH << min(attempt // 2, 20), MOST_NEW_ARCS * (1 + attempt // 16) // points)
+    )
+
+
+def _relative(prices: Array, limits: Limits) -> Array:
+    """Prices counted from the hub's, or from their median where fixed sizes leave that open."""
+    if (limits.low == limits.high).all():
+        return prices[:-1] - np.median(prices[:-1])
+    relative = prices[:-1] - prices[-1]
+    relative[np.abs(relative) <= 1e-12 * abs(prices[-1])] = 0.0
+    return np.where(np.isinf(limits.high), np.minimum(relative, 0), relative)

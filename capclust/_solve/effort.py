@@ -1,0 +1,30 @@
+"""How hard to search. Effort is counted in work, never in seconds, so that results repeat."""
+
+from dataclasses import dataclass
+
+from capclust._solve.points import Points
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Budgets, in units of one small point assigned once."""
+
+    starts: int
+    start_work: float  # for all starts together, beyond the first
+    level_work: float  # for each sample; more iterations than `patience` must fit in it
+    patience: float  # scales the iterations that every sample gets
+    relocation_work: float
+    anneal_work: float
+
+
+EFFORTS = {
+    "low": Effort(1, 0, 5e4, 0.4, 0, 2e6),
+    "medium": Effort(12, 2.5e5, 1.5e5, 1.0, 0, 1e7),
+    "high": Effort(96, 6e6, 4e6, 3.0, 2e7, 3e8),
+}
+
+
+def work_of(points: Points, k: int) -> float:
+    """The work of assigning these points once and moving their centres."""
+    d = points.x.shape[1]
+    return 500 + len(points) * (1 + d / 40 + min(k, 256) * d / 5000 + k**0.5 / 20)

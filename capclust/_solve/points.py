@@ -1,0 +1,64 @@
+"""The solver's input: weighted points with demands."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from capclust._arrays import Array, Matrix, dense, spans
+from capclust._metric import Space
+from capclust._threads import in_threads
+
+R = TypeVar("R")
+
+# Sparse and float32 samples up to this many values are converted once, not at every reading.
+SMALL = 1 << 23
+
+
+@dataclass(frozen=True, eq=False)
+class Points:
+    """Embedded points `x` (n, d), with a weight and a demand each."""
+
+    x: Matrix
+    weight: Array
+    demand: Array
+    space: Space
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    @cached_property
+    def priced(self) -> Array:
+        """Points without demand pay no price: they go to the nearest centre."""
+        return self.demand > 0
+
+    @cached_property
+    def mass(self) -> Array:
+        """What flows from each point: its demand, or a token 1 that counts against no limit."""
+        return np.where(self.priced, self.demand, 1.0)
+
+    @cached_property
+    def rate(self) -> Array:
+        """Weight per unit of mass."""
+        return self.weight / self.mass
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.demand.sum())
+
+    def take(self, index: Array, factor: Array | float = 1.0) -> "Points":
+        """Some of the points, each standing for `factor` like it."""
+        x = self.x[index]
+        if len(index) * x.shape[1] <= SMALL and len(index) < len(self):
+            x = dense(x)
+        return Points(x, self.weight[index] * factor, self.demand[index] * factor, self.space)
+
+    def blockwise(self, work: Callable[[slice, Array], R], effort: int = 0) -> list[R]:
+        """`work(rows, their dense x)` over all points. `effort` is its cost per point."""
+        width = self.x.shape[1]
+        blocks = list(spans(len(self), max(width + effort, 16), 1 << 20))
+        if len(blocks) == 1:
+            return [work(blocks[0], dense(self.x))]
+        return list(in_threads(lambda rows: work(rows, dense(self.x[rows])), blocks))

@@ -1,0 +1,104 @@
+"""Finding centres: several starts on a small sample, thinned out as the sample grows."""
+
+from functools import partial
+
+import numpy as np
+
+from capclust._arrays import Array
+from capclust._limits import Limits
+from capclust._solve.arcs import cheapest
+from capclust._solve.assignment import Assignment
+from capclust._solve.effort import Effort, work_of
+from capclust._solve.lloyd import descend, recentered
+from capclust._solve.points import Points
+from capclust._solve.relocation import relocate
+from capclust._solve.samples import growing_samples
+from capclust._solve.seeding import balanced_seeds, spread_seeds
+from capclust._threads import in_threads
+
+Start = tuple[Array, Array]  # centres and prices
+
+TYPICAL_ITERATIONS = 15
+# Relocation runs on the first sample with this many points to a cluster.
+RELOCATE_AT = 600
+
+
+def find_centers(
+    points: Points,
+    limits: Limits,
+    effort: Effort,
+    rng: np.random.Generator,
+    medoids: bool = False,
+    init: Array | None = None,
+) -> Assignment:
+    """Centres of low capacitated cost, and the best split assignment of all points to them.
+
+    From `init` there is one start and no relocation, so that each cluster keeps its number.
+    """
+    k = limits.k
+    starts: list[Start] = [] if init is None else [(init, np.zeros(k))]
+    levels = list(growing_samples(points, limits, rng))
+    if init is not None:
+        # The noise of a small sample would carry the centres away from where they were.
+        levels = [level for level in levels[:-1] if len(level[0]) >= 1000 * k] + levels[-1:]
+    relocating = init is None and effort.relocation_work > 0 and k > 1
+    for sample, share in levels:
+        if not starts:
+            starts = _seeds(sample, share, effort, rng)
+        run = partial(_run, sample, share, effort, len(starts), sample is points)
+        found = sorted(in_threads(run, starts), key=lambda assignment: assignment.cost)
+        if relocating and (sample is points or len(sample) >= RELOCATE_AT * k):
+            best = _on_rows(found[0]) if medoids else found[0]
+            found, relocating = [relocate(best, effort.relocation_work, rng, medoids)], False
+        if sample is not points:
+            starts = [(recentered(one), one.prices) for one in found[: -(-len(found) // 4)]]
+    if medoids:
+        return min((_on_rows(one) for one in found[:4]), key=lambda assignment: assignment.cost)
+    return found[0]
+
+
+def _run(
+    sample: Points, limits: Limits, effort: Effort, rivals: int, last: bool, start: Start
+) -> Assignment:
+    per_cluster, work = len(sample) / limits.k, work_of(sample, limits.k)
+    # Larger samples start closer to their optimum, and each step there gains less.
+    due = effort.patience * 160 / max(per_cluster, 16) ** 0.5 / (1 + sample.x.shape[1] / 64)
+    afforded = effort.level_work / work / rivals
+    iterations = int(min(max(due, afforded), 300))
+    tolerance = (
+        1e-9 if last and afforded > 30 else max(0.01 / max(per_cluster, 25), 2e-5) / effort.patience
+    )
+    return descend(sample, limits, *start, iterations, tolerance)
+
+
+def _on_rows(assignment: Assignment) -> Assignment:
+    """The nearby solution whose centres are points."""
+    centers = recentered(assignment, medoids=True)
+    return descend(
+        assignment.points, assignment.limits, centers, assignment.prices, 20, 1e-6, medoids=True
+    )
+
+
+def _seeds(sample: Points, limits: Limits, effort: Effort, rng: np.random.Generator) -> list[Start]:
+    k = limits.k
+    count = int(effort.start_work / work_of(sample, k) / TYPICAL_ITERATIONS)
+    count = 1 if k == 1 else max(1, min(effort.starts, count + 1))
+    tight = limits.high.sum() <= 1.5 * sample.total or limits.low.sum() >= 0.7 * sample.total
+    starts = []
+    for number in range(count):
+        seeds = balanced_seeds if tight == (number % 3 < 2) else spread_seeds
+        centers = seeds(sample, k, rng)
+        if not limits.alike:
+            centers = (
+                _matched(sample, centers, limits) if number % 2 == 0 else rng.permutation(centers)
+            )
+        starts.append((centers, np.zeros(k)))
+    return starts
+
+
+def _matched(sample: Points, centers: Array, limits: Limits) -> Array:
+    """Give the roomiest limits to the centres that most demand is nearest to."""
+    nearest = cheapest(sample, centers, np.zeros(limits.k), 1)[0].sink
+    by_size = np.argsort(np.bincount(nearest, sample.demand, limits.k), kind="stable")
+    by_room = np.argsort(limits.low + np.minimum(limits.high, sample.total), kind="stable")
+    return centers[by_size[np.argsort(by_room)]]

@@ -1,0 +1,157 @@
+"""The solver's door: centres for a coreset, and centres with whole labels for all rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from capclust._arrays import Array, Matrix, dense
+from capclust._errors import InfeasibleError
+from capclust._hashing import hash_rows
+from capclust._limits import Limits, Request, Totals, check_enough_rows
+from capclust._options import Options
+from capclust._progress import log
+from capclust._solve.arcs import WIDE, labelled
+from capclust._solve.assignment import Assignment, solve_assignment
+from capclust._solve.basis import basic
+from capclust._solve.effort import EFFORTS
+from capclust._solve.lloyd import recentered
+from capclust._solve.packing import TINY, pack
+from capclust._solve.points import Points
+from capclust._solve.polish import polish
+from capclust._solve.prices import decisive_prices
+from capclust._solve.samples import assign_from_scratch
+from capclust._solve.search import find_centers
+from capclust._solve.shares import Shares, bundled, rounded
+
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Embedded centres, their prices, whole labels with their cost, and a bound on that cost."""
+
+    centers: Array
+    prices: Array
+    shares: Shares
+    cost: float
+    lower_bound: float
+    iterations: int
+
+
+def with_fewest_clusters(request: Request, totals: Totals, attempt: Callable[[Limits], R]) -> R:
+    """Run `attempt` for the k that was given, or else for the least k at which it succeeds."""
+    k = request.least_k(totals)
+    while True:
+        limits = request.limits(totals, k)
+        try:
+            return attempt(limits)
+        except InfeasibleError:
+            if request.k is not None or k >= totals.rows:
+                raise
+            log.info("The rows were not fitted into %d clusters; trying more", k)
+            k = min(k + 1 + k // 50, totals.rows)
+
+
+def solve_coreset(points: Points, limits: Limits, options: Options) -> Assignment:
+    """Centres, and their best assignment with at most k − 1 split points."""
+    points = _reordered(points, spatial_order(points.x, limits.k))
+    found = basic(_relaxed(points, limits, options, np.random.default_rng(options.seed)))
+    if options.centers is not None or options.medoids:
+        return found
+    return basic(solve_assignment(points, recentered(found), limits, found.prices, 1e-9))
+
+
+def solve_rows(
+    points: Points, counts: Array, totals: Totals, asked: Limits, options: Options
+) -> Solution:
+    """Centres and whole labels, where each point is `counts` identical rows and these are all."""
+    if options.centers is None:
+        check_enough_rows(totals.rows, asked.k)
+    rng, order = np.random.default_rng(options.seed), spatial_order(points.x, asked.k)
+    points, counts, limits = _reordered(points, order), counts[order], asked.inward(totals.grain)
+    free = options.centers is None
+    # Rounding decides much in a tiny problem, so starts are compared after it.
+    tries = 4 if free and not totals.equal_demands and totals.rows * asked.k <= TINY else 1
+    divisible = np.ones(len(points), np.bool_)
+    solutions = [
+        make_whole(
+            _relaxed(points, limits, options, rng), counts, divisible, totals, options, rng, free
+        )
+        for _ in range(tries)
+    ]
+    best = min(solutions, key=lambda solution: solution.cost)
+    if isinstance(order, slice):
+        return best
+    return replace(
+        best, shares=Shares.of(order[best.shares.group], best.shares.cluster, best.shares.count)
+    )
+
+
+def make_whole(
+    relaxed: Assignment,
+    counts: Array,
+    divisible: Array,
+    totals: Totals,
+    options: Options,
+    rng: np.random.Generator,
+    move_centers: bool = False,
+) -> Solution:
+    """Whole rows within the limits. Only `divisible` groups, of identical rows, may be divided."""
+    if totals.equal_demands:
+        shares, cost = rounded(relaxed, counts), relaxed.cost
+    else:
+        steps = EFFORTS[options.effort].anneal_work
+        parts, group, count = bundled(relaxed, counts, divisible)
+        labels = pack(
+            basic(parts), steps, rng, complete=bool((count[parts.points.priced] == 1).all())
+        )
+        if move_centers:
+            centers, labels = polish(parts, labels, steps, rng, options.medoids)
+            relaxed = solve_assignment(relaxed.points, centers, relaxed.limits, relaxed.prices)
+        shares, cost = (
+            Shares.of(group, labels, count),
+            labelled(parts.points, relaxed.centers, labels).total_cost,
+        )
+    return Solution(
+        relaxed.centers,
+        decisive_prices(relaxed),
+        shares,
+        cost,
+        min(relaxed.lower_bound, cost),
+        relaxed.iterations,
+    )
+
+
+def centers_in_input_units(centers: Array, points: Points, x: Matrix, options: Options) -> Array:
+    """Fixed centres and medoids come back to the last bit. `x` holds the rows behind `points`."""
+    if options.centers is not None:
+        return options.centers
+    if not options.medoids:
+        return points.space.restore(centers)
+    keys = np.concatenate(points.blockwise(lambda _, block: hash_rows(block)))
+    order = np.argsort(keys, kind="stable")
+    return dense(x[order[np.searchsorted(keys, hash_rows(centers), sorter=order)]])
+
+
+def spatial_order(x: Matrix, k: int) -> Array | slice:
+    """An order in which runs of points lie close together, and so can skip most of many centres."""
+    if k < 100 or x.shape[1] >= WIDE:
+        return slice(None)
+    from scipy.spatial import KDTree  # slow to import
+
+    return KDTree(dense(x), leafsize=32, compact_nodes=False).indices
+
+
+def _reordered(points: Points, order: Array | slice) -> Points:
+    return points if isinstance(order, slice) else points.take(order)
+
+
+def _relaxed(
+    points: Points, limits: Limits, options: Options, rng: np.random.Generator
+) -> Assignment:
+    if options.centers is not None:
+        return assign_from_scratch(points, points.space.embed(options.centers), limits)
+    init = None if options.init is None else points.space.embed(options.init)
+    return find_centers(points, limits, EFFORTS[options.effort], rng, options.medoids, init)

@@ -1,0 +1,64 @@
+"""The `capclust` command."""
+
+import logging
+import re
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from capclust._commands.arguments import parse
+from capclust._errors import CapclustError
+from capclust._progress import log
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
+    """Run a command, such as `["fit", "rows.csv", "--k", "5", "--output", "out"]`.
+
+    Returns the exit status: 0, 2 for a mistake in input or options, or 1 if the machine or the
+    cluster failed. `spark=True` runs on Spark whatever `--engine` says.
+    """
+    handler, level = logging.StreamHandler(sys.stderr), log.level
+    handler.setFormatter(_Lines())
+    log.addHandler(handler)
+    try:
+        args = parse(sys.argv[1:] if argv is None else list(argv))
+        log.setLevel(logging.WARNING if args.quiet else logging.INFO)
+        from capclust._commands.context import Context  # after --help has had its turn
+
+        with Context("spark" if spark else args.engine) as context:
+            import_module(f"capclust._commands.{args.command}").run(args, context)
+        return 0
+    except CapclustError as error:
+        log.error("%s", error)
+        return 2
+    except KeyboardInterrupt:
+        log.error("Interrupted. Earlier output is untouched.")
+        return 130
+    except Exception as error:
+        if not isinstance(error, OSError | MemoryError) and not type(error).__module__.startswith(
+            ("pyspark", "py4j")
+        ):
+            raise
+        log.error("%s\nEarlier output is untouched. Remove the cause and run again.", _cause(error))
+        return 1
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+class _Lines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        kind = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+        return f"capclust: {kind}{record.getMessage()}"
+
+
+def _cause(error: Exception) -> str:
+    """The first and the deepest line of an error, without Java's stack."""
+    lines = [
+        line
+        for line in str(error).splitlines()
+        if line.strip() and not re.match(r"\s|Traceback|Driver stack", line)
+    ]
+    return "\n".join(dict.fromkeys(lines[:2] + lines[-1:])) or type(error).__name__

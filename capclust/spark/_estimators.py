@@ -1,0 +1,86 @@
+"""The Spark ML estimators."""
+
+from typing import Any
+
+from pyspark.ml import Estimator
+from pyspark.sql import DataFrame
+
+from capclust import _pipeline
+from capclust._engine.spark import SparkEngine
+from capclust._inputs import as_centers
+from capclust._limits import Request
+from capclust._options import Options
+from capclust._progress import Progress
+from capclust._summary import summarize
+from capclust.spark._model import CapacitatedKMeansModel, check_free_name
+from capclust.spark._params import ClusteringParams
+from capclust.spark._storage import Stored
+
+# As in Spark's KMeans.
+DEFAULT_K = 2
+
+
+class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
+    """k-means whose cluster sizes stay within limits. With no limits given, sizes are equal.
+
+    Takes its parameters by keyword; `explainParams()` lists them.
+
+        model = CapacitatedKMeans(k=20, featuresCols=["x", "y"], tolerance=0.05).fit(df)
+        model.transform(df)
+    """
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self.setParams(**params)
+
+    def _fit(self, dataset: DataFrame) -> CapacitatedKMeansModel:
+        options = self._options()
+        check_free_name(dataset, self._get("predictionCol"))
+        engine = SparkEngine(
+            dataset, self._roles(), options.metric, self._skips_bad_rows(), Progress()
+        )
+        fit = _pipeline.fit(engine, options)
+        counted = engine.count_labels(fit.rule, fit.model.k, fit.rule.needs_tickets)
+        size = len(fit.coreset.rows)
+        summary = summarize(
+            fit.model,
+            fit.limits,
+            fit.totals,
+            counted,
+            engine,
+            size,
+            not options.approximate,
+            options.init,
+        )
+        model = self._copyValues(CapacitatedKMeansModel._fitted(fit, summary, dataset))
+        return model._setDefault(k=fit.model.k)._resetUid(self.uid)
+
+    def _options(self) -> Options:
+        get = self._get
+        centers, init, k = as_centers(get("centers")), as_centers(get("initCenters")), get("k")
+        given = init if centers is None else centers
+        if k is None and given is not None:
+            k = len(given)
+        elif k is None and get("maxSize") is None and not isinstance(get("minSize"), list):
+            k = DEFAULT_K
+        return Options(
+            Request(k, get("minSize"), get("maxSize"), get("tolerance")),
+            get("metric"),
+            get("power"),
+            get("standardize"),
+            get("medoids"),
+            centers,
+            init,
+            get("effort"),
+            get("seed"),
+            get("coresetSize"),
+            not get("exact"),
+        )
+
+
+class CapacitatedKMedians(CapacitatedKMeans):
+    """`CapacitatedKMeans` with power 1: cost is the sum of distances."""
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__(**params)
+        self._setDefault(power=1.0)

@@ -1,0 +1,168 @@
+"""The Spark ML model, and its summary."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyspark.ml import Model as SparkModel
+from pyspark.sql import DataFrame
+
+from capclust import _pipeline, _report
+from capclust._arrays import Array
+from capclust._engine.spark import SparkEngine
+from capclust._errors import InputError
+from capclust._inputs import check_centers, check_rows
+from capclust._io.model_file import model_from_text, model_to_text
+from capclust._labelling.rule import LabelsOnly, Rule
+from capclust._limits import Request
+from capclust._memory import predict
+from capclust._model import Model
+from capclust._progress import Progress
+from capclust._summary import picture
+from capclust.spark._params import ClusteringParams
+from capclust.spark._storage import Stored
+
+
+class CapacitatedKMeansSummary(dict[str, Any]):
+    """The fields of summary.json, by key or as attributes, and Spark's names for some."""
+
+    def __init__(
+        self, fields: dict[str, Any], model: "CapacitatedKMeansModel", frame: DataFrame
+    ) -> None:
+        super().__init__(fields)
+        self._model, self._frame = model, frame
+        self.trainingCost, self.clusterSizes = fields["cost"], fields["sizes"]
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+    @property
+    def predictions(self) -> DataFrame:
+        """The training rows with their clusters."""
+        return self._model.transform(self._frame)
+
+    def _repr_html_(self) -> str:
+        return _report.render_summary(self)
+
+
+class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
+    """Centres and prices.
+
+    `transform` balances the frame that it is given: it scales the limits to that frame's total,
+    rounds them outward, and runs a few jobs to meet them. With `exact=False`, and on a streaming
+    frame, it applies the price rule row by row and starts no job.
+    """
+
+    _model: Model
+    _fit: _pipeline.Fit | None = None
+    _summary: CapacitatedKMeansSummary | None = None
+
+    @classmethod
+    def _fitted(
+        cls, fit: _pipeline.Fit, summary: dict[str, Any], frame: DataFrame
+    ) -> "CapacitatedKMeansModel":
+        model = cls()
+        model._model, model._fit, model._summary = (
+            fit.model,
+            fit,
+            CapacitatedKMeansSummary(summary, model, frame),
+        )
+        return model
+
+    def clusterCenters(self) -> list[Array]:
+        """The centres, in the input's units."""
+        return list(self._model.centers.copy())
+
+    @property
+    def prices(self) -> Array:
+        """(k,). A row belongs where weight × distance^power + demand × price is least."""
+        return self._model.prices.copy()
+
+    @property
+    def hasSummary(self) -> bool:
+        """False for a model that was loaded, as in Spark."""
+        return self._summary is not None
+
+    @property
+    def summary(self) -> CapacitatedKMeansSummary:
+        if self._summary is None:
+            raise RuntimeError("Only a model that was fitted here has a summary.")
+        return self._summary
+
+    def predict(self, value: Any) -> int:
+        """The cluster of one vector, by the price rule."""
+        x = np.reshape(value.toArray() if hasattr(value, "toArray") else value, (1, -1))
+        check_centers(self._model.centers, x.shape[1], self._model.space.metric)
+        return int(predict(self._model, check_rows(x, None, None, self._model.space.metric))[0])
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the clusters as a map or a projection, and return the matplotlib axes."""
+        summary = self.summary
+        assert self._fit is not None
+        return _report.plot(summary, *picture(self._model, self._fit.coreset.rows), ax)
+
+    def _repr_html_(self) -> str | None:
+        return None if self._summary is None else self._summary._repr_html_()
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        model, roles, name = self._model, self._roles(), self._get("predictionCol")
+        check_free_name(dataset, name)
+        by_prices = dataset.isStreaming or not self._get("exact")
+        if by_prices and roles.demand is None:  # then the price rule needs no weight
+            roles = replace(roles, weight=None)
+        roles = replace(roles, id=None) if by_prices else roles
+        width = model.centers.shape[1]
+        engine = SparkEngine(
+            dataset, roles, model.space.metric, self._skips_bad_rows(), Progress(), width=width
+        )
+        check_centers(model.centers, engine.width, model.space.metric)
+        if by_prices or not engine.census.rows:
+            return engine.labelled(LabelsOnly(Rule(model.pricing)), name, tickets=False)
+        request = Request(
+            model.k, self._get("minSize"), self._get("maxSize"), self._get("tolerance")
+        )
+        known = (
+            self._fit
+            if self._fit and self.summary["exact"] and request.same_limits(model.request)
+            else None
+        )
+        rule = _pipeline.rebalance(
+            engine,
+            replace(model, request=request),
+            self._get("seed"),
+            self._get("coresetSize"),
+            known,
+        ).rule
+        return engine.labelled(LabelsOnly(rule), name, rule.needs_tickets)
+
+    def _to_text(self) -> str:
+        return model_to_text(self._model)
+
+    def _from_text(self, text: str, name: str) -> None:
+        model = self._model = model_from_text(text, name)
+        asked, features = model.request, model.features
+        if len(features) == model.centers.shape[1]:
+            self._setDefault(featuresCols=list(features))
+        elif features:
+            self._setDefault(featuresCol=features[0])
+        self.setParams(
+            k=model.k,
+            minSize=asked.min_size,
+            maxSize=asked.max_size,
+            tolerance=asked.tolerance,
+            weightCol=model.weight,
+            demandCol=model.demand,
+            metric=model.space.metric,
+            power=model.space.power,
+            standardize=model.space.scale is not None,
+        )
+
+
+def check_free_name(frame: DataFrame, name: str) -> None:
+    if name.lower() in (column.lower() for column in frame.columns):
+        raise InputError(
+            f"The frame already has a column {name!r}. Drop it, or set predictionCol to another "
+            "name."
+        )

@@ -1,0 +1,119 @@
+"""The parameters that estimators and models share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pyspark.ml.param import Param, Params, TypeConverters
+
+from capclust._engine.columns import Roles
+from capclust._options import check_choice
+
+
+def _plain(value: Any) -> Any:
+    """Numbers, or nested sequences of them, in a form that JSON stores."""
+    if np.ndim(value) == 0 and not hasattr(value, "toArray"):
+        return TypeConverters.toFloat(value)
+    return [_plain(item) for item in (value.toArray() if hasattr(value, "toArray") else value)]
+
+
+def _param(name: str, doc: str, convert: Callable[[Any], Any]) -> Param:
+    return Param(Params._dummy(), name, doc, convert)
+
+
+class ClusteringParams(Params):
+    """Each parameter `p` also has `getP()`, which gives None if it is unset, and `setP(value)`."""
+
+    k = _param(
+        "k", "number of clusters; if unset, the fewest that fit under maxSize", TypeConverters.toInt
+    )
+    featuresCol = _param("featuresCol", "a vector or array column", TypeConverters.toString)
+    featuresCols = _param(
+        "featuresCols", "numeric columns, in place of featuresCol", TypeConverters.toListString
+    )
+    predictionCol = _param(
+        "predictionCol", "the column that transform adds", TypeConverters.toString
+    )
+    weightCol = _param("weightCol", "multiplies a row's cost", TypeConverters.toString)
+    demandCol = _param(
+        "demandCol",
+        "what a row adds to its cluster's size; default: its weight",
+        TypeConverters.toString,
+    )
+    idCol = _param("idCol", "tells identical rows apart", TypeConverters.toString)
+    minSize = _param("minSize", "least size: one number, or one per cluster", _plain)
+    maxSize = _param("maxSize", "greatest size: one number, or one per cluster", _plain)
+    tolerance = _param(
+        "tolerance", "sizes within this fraction of the mean", TypeConverters.toFloat
+    )
+    power = _param("power", "cost is distance^power", TypeConverters.toFloat)
+    metric = _param("metric", "euclidean, haversine or cosine", TypeConverters.toString)
+    standardize = _param(
+        "standardize", "divide each feature by its standard deviation", TypeConverters.toBoolean
+    )
+    medoids = _param("medoids", "each centre is one of the rows", TypeConverters.toBoolean)
+    centers = _param("centers", "fixed centres (k × d): only assign", _plain)
+    initCenters = _param(
+        "initCenters", "centres (k × d) to start from; clusters keep their numbers", _plain
+    )
+    effort = _param("effort", "low, medium or high", TypeConverters.toString)
+    seed = _param("seed", "the seed", TypeConverters.toInt)
+    coresetSize = _param("coresetSize", "most points in the coreset", TypeConverters.toInt)
+    exact = _param(
+        "exact", "keep the limits; if False, label by prices alone", TypeConverters.toBoolean
+    )
+    badRows = _param(
+        "badRows", "error, or skip to give unusable rows a null cluster", TypeConverters.toString
+    )
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._setDefault(
+            featuresCol="features",
+            predictionCol="prediction",
+            power=2.0,
+            metric="euclidean",
+            standardize=False,
+            medoids=False,
+            effort="medium",
+            seed=0,
+            exact=True,
+            badRows="error",
+        )
+
+    def setParams(self, **values: Any) -> Any:
+        """Set parameters by name. None unsets one."""
+        for name, value in values.items():
+            check_choice("parameter", name, tuple(param.name for param in self.params))
+            if value is None:
+                self.clear(self.getParam(name))
+            else:
+                self._set(**{name: value})
+        return self
+
+    def _get(self, name: str) -> Any:
+        return self.getOrDefault(name) if self.isDefined(name) else None
+
+    def _roles(self) -> Roles:
+        vector = self.isSet("featuresCol") and not self.isSet("featuresCols")
+        features = tuple((not vector and self._get("featuresCols")) or [self._get("featuresCol")])
+        return Roles(
+            features,
+            self._get("weightCol") or None,
+            self._get("demandCol") or None,
+            self._get("idCol") or None,
+        )
+
+    def _skips_bad_rows(self) -> bool:
+        check_choice("badRows", self._get("badRows"), ("error", "skip"))
+        return bool(self._get("badRows") == "skip")
+
+
+def _add_accessors(name: str) -> None:
+    suffix = name[0].upper() + name[1:]
+    setattr(ClusteringParams, f"get{suffix}", lambda self: self._get(name))
+    setattr(ClusteringParams, f"set{suffix}", lambda self, value: self.setParams(**{name: value}))
+
+
+for _name in [name for name, value in vars(ClusteringParams).items() if isinstance(value, Param)]:
+    _add_accessors(_name)
