@@ -3,6 +3,7 @@
 These are the paper's half-spaces. Each row's result is independent of the batch it came in.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -46,12 +47,12 @@ class Pricing:
         The margin is the extra cost of crossing, per unit of demand, times `walls`.
         """
         home, rival = self._place(x, weight, demand, self.walls)
-        rate = weight / np.where(demand > 0, demand, 1.0)
+        rate, priced = _rates(weight, demand)
         extra = rate * (self.costs(x, rival) - self.costs(x, home)) + (
             self.prices[rival] - self.prices[home]
         )
         margin = np.maximum(extra, 0) * self.wall(home, rival)
-        return home, rival, np.where((demand > 0) & (rival != home), margin, np.inf)
+        return home, rival, np.where(priced & (rival != home), margin, np.inf)
 
     @cached_property
     def walls(self) -> Array | None:
@@ -81,57 +82,82 @@ class Pricing:
             return change - change.min()
         return ((change[:, None] - change) * self.walls).max(axis=1)
 
+    def nearly_best(self, x: Array, weight: Array, demand: Array) -> Array:
+        """Like `labels` at half the cost, but a near tie may go either way."""
+        precision = self._precisions[0]
+        blocks = self._values(x, *_rates(weight, demand), precision)
+        return np.concatenate([values.argmin(axis=1) for _, values, _ in blocks])
+
     @cached_property
-    def _origin(self) -> Array:
-        return np.median(self.centers, axis=0)
+    def _shifted(self) -> tuple[Array, Array, Array]:
+        """An origin among the centres, to keep products small; the centres from it; their norms."""
+        origin = np.median(self.centers, axis=0)
+        return origin, self.centers - origin, squared_norms(self.centers - origin)
+
+    @cached_property
+    def _precisions(self) -> list[type]:
+        norms = self._shifted[2]
+        modest = (
+            self.space.power <= 2
+            and norms.min(initial=1, where=norms > 0) > 1e-20
+            and norms.max() < 1e20
+        )
+        return [np.float32, np.float64] if modest else [np.float64]
 
     def _place(
         self, x: Array, weight: Array, demand: Array, walls: Array | None
     ) -> tuple[Array, Array]:
-        """Best and second cluster: by matrix product, or directly where rounding could decide."""
-        (k, d), space = self.centers.shape, self.space
-        priced = demand > 0
-        rate = np.where(priced, weight / np.where(priced, demand, 1.0), 1.0)
-        plain = space.quadratic and bool(priced.all() and (rate == 1).all())
-        shifted = self.centers - self._origin
-        center_norms = squared_norms(shifted)
-        matrix = np.vstack([-2 * shifted.T, center_norms + (self.prices if plain else 0)])
-
+        """Best and second cluster. Where rounding could decide, a row is redone more exactly."""
+        rate, priced = _rates(weight, demand)
         home, rival = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
-        lead, norms = np.empty(len(x)), np.empty(len(x))
-        for span in spans(len(x), 1, max(64, IN_CACHE // k, min(512, 8 * d))):
-            block = np.ones((span.stop - span.start, d + 1))
-            np.subtract(x[span], self._origin, out=block[:, :d])
-            norms[span] = squared_norms(block[:, :d])
-            values = block @ matrix
-            if not plain:
-                values += norms[span, None]
-                values = self._priced(values, rate[span], priced[span])
-            home[span], rival[span], lead[span] = _best_two(values, walls)
-
-        scale = 4 * (norms + center_norms[home])
-        rounding = (4e-16 * (d + 4)) ** min(1, space.power / 2) * space.power
-        noise = rate * space.cost(scale) * rounding + 1e-14 * np.abs(self.prices).max()
-        doubt = lead <= noise * (1.0 if walls is None else walls.max(axis=1)[home])
-        if walls is not None:  # far from the origin, rounding may also pick the wall
-            doubt |= scale > 1e7 * self._spacing[home]
-        doubtful = np.flatnonzero(doubt)
-        for span in spans(len(doubtful), k):
-            index = doubtful[span]
-            values = self._priced(self.squared(x[index]), rate[index], priced[index])
-            home[index], rival[index], _ = _best_two(values, walls)
+        todo, (k, d), space = np.arange(len(x)), self.centers.shape, self.space
+        for precision in self._precisions:
+            best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
+            lead, norms, factors = (
+                np.empty(len(x)),
+                np.empty(len(x)),
+                None if walls is None else walls.astype(precision),
+            )
+            with np.errstate(all="ignore"):
+                for span, values, norms[span] in self._values(x, rate, priced, precision):
+                    best[span], second[span], lead[span] = _best_two(values, factors)
+                unit = float(np.finfo(precision).eps)
+                error = (unit * (d + 4)) ** min(1, space.power / 2) * space.power
+                noise = rate * space.cost(2 * (norms + self._shifted[2][best])) * error
+                noise += 8 * unit * np.abs(self.prices).max()
+                sure = lead > noise * (1.0 if walls is None else walls.max(axis=1)[best])
+            home[todo], rival[todo] = best, second
+            doubt = np.flatnonzero(~sure)
+            todo, x, rate, priced = todo[doubt], x[doubt], rate[doubt], priced[doubt]
+        for span in spans(len(x), k):
+            values = self._priced(self.squared(x[span]), rate[span], priced[span])
+            home[todo[span]], rival[todo[span]], _ = _best_two(values, walls)
         return home, rival
 
-    @cached_property
-    def _spacing(self) -> Array:
-        """The squared distance from each centre to the nearest other."""
-        squared = self.squared(self.centers)
-        return np.where(squared > 0, squared, np.inf).min(axis=1)
+    def _values(
+        self, x: Array, rate: Array, priced: Array, precision: type
+    ) -> Iterator[tuple[slice, Array, Array]]:
+        """Blocks of rows: their cost + price at each centre, up to a constant; and their norms."""
+        (k, d), (origin, shifted, center_norms) = self.centers.shape, self._shifted
+        plain = self.space.quadratic and bool(priced.all() and (rate == 1).all())
+        matrix: Array = np.vstack([-2 * shifted.T, center_norms + self.prices * plain]).astype(
+            precision
+        )
+        rows = max(64, IN_CACHE // k, min(512, 8 * d))
+        buffer: Array = np.ones((min(rows, len(x)), d + 1), precision)
+        for span in spans(len(x), 1, rows):
+            block = buffer[: span.stop - span.start]
+            block[:, :d] = apart = x[span] - origin
+            values, norms = block @ matrix, squared_norms(apart)
+            if not plain:
+                values += norms.astype(precision)[:, None]
+                values = self._priced(values, rate[span], priced[span])
+            yield span, values, norms
 
     def _priced(self, squared: Array, rate: Array, priced: Array) -> Array:
-        values = self.space.cost(squared)
-        values *= rate[:, None]
-        values += self.prices if priced.all() else self.prices * priced[:, None]
+        values, prices = self.space.cost(squared), self.prices.astype(squared.dtype)
+        values *= rate.astype(squared.dtype)[:, None]
+        values += prices if priced.all() else prices * priced[:, None]
         return values
 
     def squared(self, x: Array) -> Array:
@@ -144,15 +170,27 @@ class Pricing:
         return squared
 
 
+def _rates(weight: Array, demand: Array) -> tuple[Array, Array]:
+    """Weight per unit of demand, and who pays a price. A row without demand goes to the nearest."""
+    priced = demand > 0
+    return np.divide(weight, demand, out=np.ones(len(weight)), where=priced), priced
+
+
 def _best_two(values: Array, walls: Array | None) -> tuple[Array, Array, Array]:
-    """Each row's least column, the next (as scaled by `walls`), and its lead. Spoils `values`."""
+    """Each row's least column, the next, and how clear that result is. Spoils `values`.
+
+    With `walls` the next is the nearest wall, and it too must be clear of the one after it.
+    """
     flat, starts = values.ravel(), np.arange(0, values.size, values.shape[1])
     best = values.argmin(axis=1)
     least = flat[starts + best]
     if walls is not None:
         values -= least[:, None]
         values *= walls.take(best, axis=0)
-        least = 0.0
     flat[starts + best] = np.inf
     second = values.argmin(axis=1)
-    return best, second, flat[starts + second] - least
+    lead = flat[starts + second]
+    if walls is None:
+        return best, second, lead - least
+    flat[starts + second] = np.inf
+    return best, second, np.fmin(lead, flat[starts + values.argmin(axis=1)] - lead)

@@ -12,6 +12,12 @@ log = logging.getLogger("capclust")
 QUIET_SECONDS = 1.5
 
 
+def _watched() -> bool:
+    """Whether this is a terminal or a notebook."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
 class Progress:
     """Times the stages of one run. A stage that knows its rows adds them to `done`."""
 
@@ -23,7 +29,7 @@ class Progress:
     def stage(self, name: str, rows: int | None = None) -> Iterator[None]:
         started, self.done, over = time.perf_counter(), 0, threading.Event()
         bar = threading.Thread(target=self._show, args=(name, rows, over), daemon=True)
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        watched = _watched()
         if watched:
             bar.start()
         else:

@@ -58,9 +58,10 @@ class Rows:
         """A few bits of `key`. Their sum is a fingerprint of a set of rows."""
         return (self.key >> np.uint64(44)).view(np.int64)
 
-    def pack(self, index: Array | slice = slice(None)) -> Array:
+    def pack(self, index: Array | None = None) -> Array:
         """Features, weight and demand side by side, (n, d + 2)."""
-        return np.column_stack([self.x[index], self.weight[index], self.demand[index]])
+        parts = self.x, self.weight[:, None], self.demand[:, None]
+        return np.hstack([part if index is None else part.take(index, axis=0) for part in parts])
 
     def problems(self, metric: str) -> Iterator[tuple[int, int, Array]]:
         """(column of `pack`, index into PROBLEMS, mask of rows) for each problem present."""

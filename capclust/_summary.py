@@ -48,9 +48,7 @@ def summarize(
         )
     cost, priced, nearest = written.totals.tolist()
     bound = (
-        min(max(usable.bound(priced, model.prices), nearest), cost)
-        if hold and not estimated
-        else None
+        min(max(usable.bound(priced, model.prices), 0.0), cost) if hold and not estimated else None
     )
     whole = totals.whole_demands and not estimated
     return {
@@ -58,7 +56,7 @@ def summarize(
         "skipped_rows": written.rows - written.labelled,
         "k": model.k,
         "cost": cost,
-        "nearest_cost": nearest,
+        "nearest_cost": min(nearest, cost),
         "lower_bound": bound,
         "assignment_gap": _gap(cost, bound),
         "limits_hold": hold and not estimated,

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from capclust._engine.columns import batch_rows
 from capclust._errors import InputError
 from capclust._io.store import LocalStore, Store, is_local
 from capclust._progress import Progress
@@ -16,16 +17,22 @@ from capclust._progress import Progress
 SESSION_DEFAULTS = {
     "spark.app.name": "capclust",
     "spark.log.level": "WARN",
-    "spark.ui.showConsoleProgress": "false",
-    "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
     "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
 }
+
+
+def arrow_settings(width: int) -> dict[str, str]:
+    return {
+        "spark.sql.execution.arrow.maxRecordsPerBatch": str(batch_rows(width) // 2),
+        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+    }
 
 
 class Context(ExitStack):
     def __init__(self, engine: str) -> None:
         super().__init__()
         self.engine, self.progress = engine, Progress()
+        self._own_session = False
 
     def choose_engine(self, *paths: str | None) -> None:
         remote = [path for path in paths if path and not is_local(path)]
@@ -42,6 +49,16 @@ class Context(ExitStack):
 
         store = HadoopStore(self.spark, path)
         return LocalStore() if store.scheme == "file" else store
+
+    def size_batches(self, width: int) -> None:
+        """In a session of our own, bound Arrow batches by their rows alone.
+
+        Spark checks its bound on bytes after every row, which doubles the time of a scan.
+        """
+        if self._own_session:
+            given = self.spark.sparkContext.getConf()
+            for key, value in arrow_settings(width).items():
+                self.spark.conf.set(key, given.get(key, value))
 
     @cached_property
     def scratch(self) -> Path:
@@ -80,4 +97,5 @@ class Context(ExitStack):
                 conf.setIfMissing(key, value)
             session = SparkSession.builder.config(conf=conf).getOrCreate()
         self.callback(session.stop)
+        self._own_session = True
         return session

@@ -99,7 +99,7 @@ def read_centers(context: Context, args: Namespace, engine: Engine) -> Array:
 def open_engine(
     context: Context, args: Namespace, source: Source, roles: Roles, metric: str, stage: Staging
 ) -> Engine:
-    """CSV is first turned into Parquet in the work folder, so that both engines see the same rows."""
+    """CSV first becomes Parquet in the work folder, so that both engines see the same rows."""
     skip = args.bad_rows == "skip"
     if not source.parquet:
         name = f"{stage.folder}/input-{secrets.token_hex(4)}.parquet"
@@ -125,7 +125,9 @@ def open_engine(
 
     with context.progress.stage("open"):
         frame, position = _spark_frame(context.spark, source)
-    return SparkEngine(frame, roles, metric, skip, context.progress, position)
+    engine = SparkEngine(frame, roles, metric, skip, context.progress, position)
+    context.size_batches(engine.width)
+    return engine
 
 
 def _from_csv(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from capclust._arrays import Array
+from capclust._arrays import Array, spans
 from capclust._errors import InputError
 from capclust._hashing import hash_ids
 from capclust._names import find_column
@@ -139,7 +139,12 @@ def read_rows(columns: Mapping[str, pa.Array], width: int) -> Rows:
     if kind_of(first.type) == VECTOR:
         x = _vectors(first, width)
     else:
-        x = np.array([numbers(columns[f"x{j}"]) for j in range(width)]).T.copy()
+        x, features = (
+            np.empty((len(first), width)),
+            [numbers(columns[f"x{j}"]) for j in range(width)],
+        )
+        for span in spans(len(x), 1, 4096):  # a block at a time stays in the cache
+            x[span] = np.array([feature[span] for feature in features]).T
     weight = numbers(columns[WEIGHT]) if WEIGHT in columns else np.ones(len(x))
     return Rows(
         x,

@@ -18,7 +18,7 @@ from capclust._labelling.bands import Bands, ExchangePass
 from capclust._labelling.planning import Planner
 from capclust._labelling.rule import Rule
 from capclust._labelling.ties import moves_for
-from capclust._limits import Totals
+from capclust._limits import Limits, Totals
 from capclust._options import Options
 from capclust._pricing import Pricing
 from capclust._progress import log
@@ -26,12 +26,12 @@ from capclust._rows import Rows
 from capclust._solve.assignment import Assignment, solve_assignment
 from capclust._solve.basis import basic
 from capclust._solve.points import Points
-from capclust._solve.shares import Shares
+from capclust._solve.shares import Shares, rounded
 from capclust._solve.solver import make_whole, spatial_order
 from capclust._tally import Tally
 
 # Passes end when pooling rows can account for no more than this share of the cost.
-GOOD_ENOUGH = 2e-7
+GOOD_ENOUGH = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +146,8 @@ def _whole(
     last: bool,
 ) -> Shares | None:
     """Whole rows, or None if narrower bands might yet fit what these do not."""
+    if totals.equal_demands and (shares := _undivided(assignment, groups)) is not None:
+        return shares
     try:
         return make_whole(
             basic(assignment), groups.counts, groups.pure, totals, options, rng
@@ -154,6 +156,35 @@ def _whole(
         if last or error.proven or groups.pure.all():
             raise
         return None
+
+
+def _undivided(assignment: Assignment, groups: _Groups) -> Shares | None:
+    """Shares that divide no pooled group, which saves a pass; None if that would cost too much.
+
+    Each pooled group goes where most of it went, and single rows make up the difference.
+    """
+    points, limits, labels = groups.points, assignment.limits, assignment.labels
+    single, pooled = np.flatnonzero(groups.pure), np.flatnonzero(~groups.pure)
+    if not len(single) or not len(pooled):
+        return None
+    taken, part = np.bincount(labels[pooled], points.demand[pooled], limits.k), points.take(single)
+    room = Limits(np.maximum(limits.low - taken, 0), limits.high - taken)
+    if room.high.min() < 0 or not room.low.sum() <= part.total <= room.high.sum():
+        return None
+    rest, arcs = (
+        solve_assignment(part, assignment.centers, room, assignment.prices),
+        assignment.arcs,
+    )
+    if rest.cost + arcs.cost[arcs.largest()[pooled]] @ points.mass[pooled] > assignment.cost * (
+        1 + GOOD_ENOUGH / 4
+    ):
+        return None
+    shares = rounded(basic(rest), groups.counts[single])
+    return Shares.of(
+        np.append(pooled, single[shares.group]),
+        np.append(labels[pooled], shares.cluster),
+        np.append(groups.counts[pooled], shares.count),
+    )
 
 
 def _doubt(groups: _Groups, least: Array, old: Pricing, new: Assignment) -> float:

@@ -84,7 +84,7 @@ class Rule:
         free = replace(pricing, prices=np.zeros_like(pricing.prices))
         terms = np.array([cost, cost, cost])
         ones = np.ones(len(x))
-        for term, other in zip(terms[1:], (cheapest, free.labels(x, ones, ones)), strict=True):
+        for term, other in zip(terms[1:], (cheapest, free.nearly_best(x, ones, ones)), strict=True):
             differs = np.flatnonzero(other != labels)
             term[differs] = pricing.costs(x[differs], other[differs])
         terms *= weight
