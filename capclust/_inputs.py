@@ -27,7 +27,9 @@ def check_rows(
     )
     demand = weight if demand is None else _amounts(demand, x.shape[0], "demand")
     engine = ArrayEngine(x, weight, demand, metric, names)
-    if not isinstance(x, np.ndarray) or Rows(x, weight, demand).usable(metric) is not None:
+    if not isinstance(x, np.ndarray):  # a row's largest value shows all that can be wrong with it
+        x = dense(x if metric == "haversine" else abs(x).max(axis=1)).reshape(len(weight), -1)
+    if Rows(x, weight, demand).usable(metric) is not None:
         engine.check()
     return engine
 

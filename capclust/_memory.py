@@ -16,7 +16,7 @@ from capclust._model import Model
 from capclust._options import Options
 from capclust._resources import check_memory
 from capclust._solve.arcs import cheapest
-from capclust._solve.points import Points
+from capclust._solve.points import SMALL, Points
 from capclust._solve.prices import decisive_prices
 from capclust._solve.solver import (
     Solution,
@@ -158,9 +158,11 @@ def _deviations(x: Matrix, counts: Array) -> Array:
 
 
 def _embedded(x: Matrix, space: Space) -> Matrix:
-    """Embed all rows. A sparse matrix stays sparse, and float32 is not copied without need."""
+    """Embed all rows. A large sparse matrix stays sparse, and float32 is not copied needlessly."""
+    if x.shape[0] * x.shape[1] <= SMALL or (x.dtype == np.float64 and isinstance(x, np.ndarray)):
+        return space.embed(dense(x))
     if space.metric == "euclidean" and space.scale is None:
-        return dense(x) if isinstance(x, np.ndarray) and x.dtype == np.float64 else x
+        return x
     if isinstance(x, np.ndarray) or space.globe:
         return space.embed(dense(x))
     x = x.copy()

@@ -11,7 +11,7 @@ from capclust._arrays import Array
 from capclust._hashing import hash_rows
 
 # Squares of larger values overflow.
-LARGEST = 1e150
+LARGEST = np.float64(1e150)
 PROBLEMS = (
     "null, NaN or infinite (or beyond 1e150)",
     "negative",

@@ -92,7 +92,7 @@ class SparkEngine(Engine):
         amounts = [self._inputs[role] for role in (WEIGHT, DEMAND) if role in self._inputs]
         with self._job("count"):
             rows, *sums = self._frame.agg(
-                F.count("*"), *(F.sum(F.when((x >= 0) & (x < LARGEST), x)) for x in amounts)
+                F.count("*"), *(F.sum(F.when((x >= 0) & (x < float(LARGEST)), x)) for x in amounts)
             ).collect()[0]
         weight = sums[0] or 0.0 if WEIGHT in self._inputs else rows
         return rows, weight, sums[-1] or 0.0 if DEMAND in self._inputs else weight

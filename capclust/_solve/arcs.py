@@ -3,7 +3,7 @@
 Keeping these, and a bound on all the others, is what spares us an n × k matrix.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,41 +63,81 @@ def cheapest(points: Points, centers: Array, prices: Array, width: int) -> tuple
 
     A price of NEVER keeps a centre out of the lists, as long as `width` others remain.
     """
-    n, (k, d), space = len(points), centers.shape, points.space
+    n, (k, d) = len(points), centers.shape
     width = min(width, k)
-    sink, cost, rest = np.empty((n, width), np.int32), np.empty((n, width)), np.empty(n)
-    law = float(space.power), space.globe
-    if d >= WIDE:
-        origin = centers.mean(axis=0)
-        shifted = centers - origin
-        doubled, norms = -2 * shifted, squared_norms(shifted)
+    sink, rest = np.empty((n, width), np.int32), np.empty(n)
+    law = float(points.space.power), points.space.globe
 
-    def rank(rows: slice, x: Array) -> None:
+    def by_products(rows: slice, products: Array, norms: Array) -> None:
         given = points.rate[rows], points.priced[rows], prices, *law
-        if d < WIDE:
-            _rank_by_loop(x, centers, *given, sink[rows], rest[rows])
-        else:
-            for span in spans(len(x), 1, max(TILE, (1 << 18) // max(k, d))):
-                block = x[span] - origin
-                part = given[0][span], given[1][span], *given[2:]
-                products = doubled @ block.T
-                _rank_products(
-                    products, norms, squared_norms(block), *part, sink[rows][span], rest[rows][span]
-                )
-        _fill_costs(x, centers, points.rate[rows], *law, sink[rows], cost[rows])
+        _rank_products(products, center_norms, norms, *given, sink[rows], rest[rows])
 
-    points.blockwise(rank, min(k, 128))
-    return Arcs(np.arange(n + 1) * width, sink.ravel(), cost.ravel(), np.zeros(n * width)), rest
+    def by_blocks(rows: slice, x: Array) -> None:
+        for span in spans(len(x), 1, max(TILE, (1 << 17) // max(k, d))):
+            block = x[span] - origin
+            by_products(
+                slice(rows.start + span.start, rows.start + span.stop),
+                doubled @ block.T,
+                squared_norms(block),
+            )
+
+    def by_loop(rows: slice, x: Array) -> None:
+        _rank_by_loop(
+            x, centers, points.rate[rows], points.priced[rows], prices, *law, sink[rows], rest[rows]
+        )
+
+    if points.is_sparse:
+        from capclust._solve.sparse import row_norms
+
+        doubled, center_norms = np.ascontiguousarray(-2 * centers.T), squared_norms(centers)
+        for rows in spans(n, k):
+            by_products(
+                rows, np.ascontiguousarray((points.x[rows] @ doubled).T), row_norms(points.x[rows])
+            )
+    elif d >= WIDE:
+        origin = centers.mean(axis=0)
+        doubled, center_norms = -2 * (centers - origin), squared_norms(centers - origin)
+        points.blockwise(by_blocks, min(k, 128))
+    else:
+        points.blockwise(by_loop, min(k, 128))
+    return _arcs_to(points, centers, sink), rest
 
 
 def labelled(points: Points, centers: Array, labels: Array) -> Arcs:
     """One arc to a point, which carries all of it."""
-    sink, cost = labels.astype(np.int32)[:, None], np.empty((len(points), 1))
-    law = float(points.space.power), points.space.globe
-    points.blockwise(
-        lambda rows, x: _fill_costs(x, centers, points.rate[rows], *law, sink[rows], cost[rows])
+    return replace(
+        _arcs_to(points, centers, labels.astype(np.int32)[:, None]), flow=points.mass.copy()
     )
-    return Arcs(np.arange(len(points) + 1), sink.ravel(), cost.ravel(), points.mass.copy())
+
+
+def squared_lengths(points: Points, centers: Array, point: Array, sink: Array) -> Array:
+    """The squared straight-line distance from each `point` (ascending) to its `sink`."""
+    if points.is_sparse:
+        from capclust._solve import sparse
+
+        return sparse.squared_lengths(points.x, centers, point, sink)
+    squared = np.empty(len(point))
+
+    def measure(rows: slice, x: Array) -> None:
+        arcs = slice(*np.searchsorted(point, [rows.start, rows.stop]))
+        _squared_lengths(x, rows.start, centers, point[arcs], sink[arcs], squared[arcs])
+
+    points.blockwise(measure)
+    return squared
+
+
+def _arcs_to(points: Points, centers: Array, sink: Array) -> Arcs:
+    """Empty arcs from each point to its sinks, (n, width)."""
+    (n, width), space = sink.shape, points.space
+    if points.is_sparse:
+        squared = squared_lengths(points, centers, np.arange(n).repeat(width), sink.ravel())
+        cost = space.cost(squared) * points.rate.repeat(width)
+    else:
+        cost, law = np.empty((n, width)), (float(space.power), space.globe)
+        points.blockwise(
+            lambda rows, x: _fill_costs(x, centers, points.rate[rows], *law, sink[rows], cost[rows])
+        )
+    return Arcs(np.arange(0, n * width + 1, width), sink.ravel(), cost.ravel(), np.zeros(n * width))
 
 
 @inlined
@@ -287,6 +327,14 @@ def _fill_costs(
         for place in range(sink.shape[1]):
             squared = squared_distance(x, i, centers, sink[i, place])
             cost[i, place] = rate[i] * cost_of(squared, power, globe)
+
+
+@vector_kernel
+def _squared_lengths(
+    x: Array, first: int, centers: Array, point: Array, sink: Array, squared: Array
+) -> None:
+    for arc in range(len(point)):
+        squared[arc] = squared_distance(x, point[arc] - first, centers, sink[arc])
 
 
 @kernel

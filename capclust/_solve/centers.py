@@ -3,9 +3,9 @@
 import numpy as np
 
 from capclust._arrays import Array, dense, squared_norms
-from capclust._solve.arcs import Arcs, cost_of, squared_distance
+from capclust._solve.arcs import Arcs, cost_of, squared_distance, squared_lengths
 from capclust._solve.jit import kernel, vector_kernel
-from capclust._solve.points import Points
+from capclust._solve.points import SMALL, Points
 
 # A medoid is chosen among this many points next to the free centre.
 MEDOID_TRIALS = 24
@@ -22,12 +22,8 @@ def step(points: Points, arcs: Arcs, centers: Array) -> Array:
     if space.quadratic:
         pull, resting = arcs.flow, np.zeros(k)
     else:
-        squared = np.concatenate(
-            points.blockwise(
-                lambda rows, x: _squared(x, centers, arcs.start[rows.start :], arcs.sink, arcs.flow)
-            )
-        )
         used = np.flatnonzero(arcs.flow > 0)
+        squared = squared_lengths(points, centers, arcs.point[used], arcs.sink[used])
         pull = np.zeros_like(arcs.flow)
         pull[used] = arcs.flow[used] * space.pull(squared)
         on_top = used[squared == 0]
@@ -38,8 +34,15 @@ def step(points: Points, arcs: Arcs, centers: Array) -> Array:
     def add_up(rows: slice, x: Array) -> Array:
         return _pulls(x, centers, points.rate[rows], arcs.start[rows.start :], arcs.sink, pull)
 
-    sums = sum(points.blockwise(add_up), np.zeros((k, d + 1)))
-    force, strength = sums[:, :d], sums[:, d:]
+    if points.is_sparse:
+        from capclust._solve.sparse import weighted_sums
+
+        amount = pull * points.rate[arcs.point]
+        strength = np.bincount(arcs.sink, amount, k)[:, None]
+        force = weighted_sums(points.x, arcs.point, arcs.sink, amount, k) - strength * centers
+    else:
+        sums = sum(points.blockwise(add_up), np.zeros((k, d + 1)))
+        force, strength = sums[:, :d], sums[:, d:]
     if space.power == 1:
         size = np.sqrt(squared_norms(force))
         force = force * (np.maximum(size - resting, 0) / np.where(size > 0, size, 1))[:, None]
@@ -66,11 +69,13 @@ def medoids_of(points: Points, arcs: Arcs, centers: Array) -> Array:
     weight = arcs.flow[used] * points.rate[members]
     chosen, taken = np.full(len(centers), -1), np.zeros(len(points), np.bool_)
     for j in np.flatnonzero(np.diff(bounds)):
-        span = slice(bounds[j], bounds[j + 1])
+        # A huge cluster is judged by an even sample of its members.
+        stride = (bounds[j + 1] - bounds[j]) // max(SMALL // centers.shape[1], 64) + 1
+        span = slice(bounds[j], bounds[j + 1], stride)
         x = dense(points.x[members[span]])
         best = _medoid(
             x,
-            weight[span],
+            weight[span].copy(),
             taken[members[span]],
             free[j : j + 1],
             centers[j : j + 1],
@@ -82,18 +87,6 @@ def medoids_of(points: Points, arcs: Arcs, centers: Array) -> Array:
     empty = np.flatnonzero(chosen < 0)
     chosen[empty] = np.resize(np.argsort(taken, kind="stable"), len(empty))
     return chosen
-
-
-@vector_kernel
-def _squared(x: Array, centers: Array, start: Array, sink: Array, flow: Array) -> Array:
-    """Squared lengths of the arcs that carry flow."""
-    squared, used = np.empty(start[len(x)] - start[0]), 0
-    for i in range(len(x)):
-        for arc in range(start[i], start[i + 1]):
-            if flow[arc] > 0:
-                squared[used] = squared_distance(x, i, centers, sink[arc])
-                used += 1
-    return squared[:used]
 
 
 @kernel

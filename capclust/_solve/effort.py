@@ -20,11 +20,11 @@ class Effort:
 EFFORTS = {
     "low": Effort(1, 0, 5e4, 0.4, 0, 2e6),
     "medium": Effort(12, 2.5e5, 1.5e5, 1.0, 0, 1e7),
-    "high": Effort(96, 6e6, 4e6, 3.0, 2e7, 3e8),
+    "high": Effort(64, 3e6, 3e6, 3.0, 1.2e7, 1e8),
 }
 
 
 def work_of(points: Points, k: int) -> float:
     """The work of assigning these points once and moving their centres."""
     d = points.x.shape[1]
-    return 500 + len(points) * (1 + d / 40 + min(k, 256) * d / 5000 + k**0.5 / 20)
+    return 1000 + len(points) * (1 + d / 16 + min(k, 256) * d / 5000 + k**0.5 / 20)

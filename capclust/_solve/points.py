@@ -13,7 +13,7 @@ from capclust._threads import in_threads
 
 R = TypeVar("R")
 
-# Sparse and float32 samples up to this many values are converted once, not at every reading.
+# Sparse inputs and float32 samples up to this many values are converted once, not at every reading.
 SMALL = 1 << 23
 
 
@@ -28,6 +28,10 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.weight)
+
+    @property
+    def is_sparse(self) -> bool:
+        return not isinstance(self.x, np.ndarray)
 
     @cached_property
     def priced(self) -> Array:
@@ -51,7 +55,7 @@ class Points:
     def take(self, index: Array, factor: Array | float = 1.0) -> "Points":
         """Some of the points, each standing for `factor` like it."""
         x = self.x[index]
-        if len(index) * x.shape[1] <= SMALL and len(index) < len(self):
+        if not self.is_sparse and len(index) * x.shape[1] <= SMALL:
             x = dense(x)
         return Points(x, self.weight[index] * factor, self.demand[index] * factor, self.space)
 

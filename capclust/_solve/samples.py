@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from capclust._arrays import Array, squared_norms
+from capclust._arrays import Array
 from capclust._limits import Limits
+from capclust._solve.arcs import labelled
 from capclust._solve.assignment import Assignment, solve_assignment
 from capclust._solve.points import Points
 
@@ -45,14 +46,10 @@ def assign_from_scratch(points: Points, centers: Array, limits: Limits) -> Assig
 
 def _importance(points: Points) -> Array:
     """Each point's claim on a sample, relative to the mean: by demand, weight or remoteness."""
-    middle = np.asarray(
-        points.take(np.arange(0, len(points), len(points) // 256 + 1)).x.mean(axis=0)
-    ).ravel()
-    squared = np.concatenate(points.blockwise(lambda _, x: squared_norms(x - middle)))
-    cost = points.weight * points.space.cost(squared)
-    claims = [
-        values / (values.mean() or 1.0) for values in (points.demand, points.weight, cost / 1)
-    ]
+    probe = points.x[:: len(points) // 256 + 1]
+    middle = points.space.project(np.array(probe.mean(axis=0), np.float64).reshape(1, -1))
+    cost = labelled(points, middle, np.zeros(len(points))).cost * points.mass
+    claims = [values / (values.mean() or 1.0) for values in (points.demand, points.weight, cost)]
     claims[2] /= 4  # only truly remote points are to stand out
     claim = np.maximum(np.maximum(claims[0], claims[1]), np.maximum(claims[2], 1 / 8))
     return np.ldexp(0.5, np.frexp(claim * 1.4)[1])

@@ -13,7 +13,7 @@ from capclust._solve.lloyd import descend, recentered
 from capclust._solve.points import Points
 from capclust._solve.relocation import relocate
 from capclust._solve.samples import growing_samples
-from capclust._solve.seeding import balanced_seeds, spread_seeds
+from capclust._solve.seeding import seeds
 from capclust._threads import in_threads
 
 Start = tuple[Array, Array]  # centres and prices
@@ -44,7 +44,7 @@ def find_centers(
     relocating = init is None and effort.relocation_work > 0 and k > 1
     for sample, share in levels:
         if not starts:
-            starts = _seeds(sample, share, effort, rng)
+            starts = _starts(sample, share, effort, rng)
         run = partial(_run, sample, share, effort, len(starts), sample is points)
         found = sorted(in_threads(run, starts), key=lambda assignment: assignment.cost)
         if relocating and (sample is points or len(sample) >= RELOCATE_AT * k):
@@ -79,15 +79,16 @@ def _on_rows(assignment: Assignment) -> Assignment:
     )
 
 
-def _seeds(sample: Points, limits: Limits, effort: Effort, rng: np.random.Generator) -> list[Start]:
+def _starts(
+    sample: Points, limits: Limits, effort: Effort, rng: np.random.Generator
+) -> list[Start]:
     k = limits.k
     count = int(effort.start_work / work_of(sample, k) / TYPICAL_ITERATIONS)
     count = 1 if k == 1 else max(1, min(effort.starts, count + 1))
     tight = limits.high.sum() <= 1.5 * sample.total or limits.low.sum() >= 0.7 * sample.total
     starts = []
     for number in range(count):
-        seeds = balanced_seeds if tight == (number % 3 < 2) else spread_seeds
-        centers = seeds(sample, k, rng)
+        centers = seeds(sample, k, rng, balanced=tight == (number % 3 < 2))
         if not limits.alike:
             centers = (
                 _matched(sample, centers, limits) if number % 2 == 0 else rng.permutation(centers)

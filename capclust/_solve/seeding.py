@@ -1,21 +1,37 @@
 """First centres. Spread seeds suit loose limits, and balanced cuts suit tight ones."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from capclust._arrays import Array, dense
-from capclust._solve.arcs import cost_of, squared_distance
+from capclust._solve.arcs import cheapest, cost_of, labelled, squared_distance
+from capclust._solve.centers import centers_of
 from capclust._solve.jit import kernel, vector_kernel
 from capclust._solve.points import Points
 
 
-def spread_seeds(points: Points, k: int, rng: np.random.Generator) -> Array:
+def seeds(points: Points, k: int, rng: np.random.Generator, balanced: bool) -> Array:
+    method = _balanced_seeds if balanced else _spread_seeds
+    if not points.is_sparse:
+        return method(points, k, rng)
+    from capclust._solve.sparse import folded
+
+    # Seed in a few dimensions, and take the means of the rows that each seed attracts.
+    narrow = replace(points, x=folded(points.x))
+    labels = cheapest(narrow, method(narrow, k, rng), np.zeros(k), 1)[0].sink
+    somewhere = dense(points.x[rng.integers(len(points), size=k)])
+    return centers_of(points, labelled(points, somewhere, labels), somewhere, 1)
+
+
+def _spread_seeds(points: Points, k: int, rng: np.random.Generator) -> Array:
     """Greedy k-means++ for any power: each seed is the best of a few drawn by cost."""
     trials = 1 if len(points) * k > 1 << 26 else 2 + int(np.log(k))
     x, space = dense(points.x), points.space
     return x[_spread(x, points.weight, rng.random((k, trials)), float(space.power), space.globe)]
 
 
-def balanced_seeds(points: Points, k: int, rng: np.random.Generator) -> Array:
+def _balanced_seeds(points: Points, k: int, rng: np.random.Generator) -> Array:
     """The means of k pieces of equal demand, cut by halving along a long axis."""
     x = dense(points.x)
     demand = points.demand + (points.total or 1.0) / len(points) * 1e-6

@@ -1,0 +1,63 @@
+"""High effort against published records. --data is a folder with records.csv and its instances."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import Table, arguments, timed, verdict
+from capclust import CapacitatedKMeans, CapacitatedKMedians
+
+
+def solve(table: pd.DataFrame, k: int, max_size: float) -> tuple[float, bool]:
+    """The cost, recomputed from the labels, and whether the limits hold."""
+    if "demand" not in table:
+        x = table.to_numpy(float)
+        model = CapacitatedKMeans(k, effort="high").fit(x)
+        return ((x - model.cluster_centers_[model.labels_]) ** 2).sum(), np.ptp(
+            np.bincount(model.labels_)
+        ) <= 1
+    x = table[["x", "y"]].to_numpy(float)
+    model = CapacitatedKMedians(k, size_max=max_size, medoids=True, effort="high").fit(
+        x, demand=table.demand
+    )
+    on_rows = set(map(tuple, model.cluster_centers_)) <= set(map(tuple, x))
+    cost = np.linalg.norm(x - model.cluster_centers_[model.labels_], axis=1).sum()
+    return cost, on_rows and np.bincount(model.labels_, table.demand).max() <= max_size
+
+
+def main() -> None:
+    args = arguments(__doc__, data={"type": Path, "required": True}, only={"default": ""})
+    records = pd.read_csv(args.data / "records.csv")
+    warm = pd.DataFrame(np.random.default_rng(0).random((40, 30)))
+    solve(warm, 2, np.nan)
+    solve(pd.DataFrame({"x": warm[0], "y": warm[1], "demand": warm[2]}), 6, 3.8)
+    for kind, mean, worst, seconds in (("balanced", 1.0, 1.001, 10), ("median", 1.005, 1.02, 60)):
+        chosen = records[records.file.str.startswith(kind) & records.file.str.contains(args.only)]
+        table = Table(kind)
+        for record in chosen.itertuples():
+            rows = pd.read_csv(args.data / record.file)
+            took, (cost, feasible) = timed(
+                lambda rows=rows, record=record: solve(rows, record.k, record.max_size)
+            )
+            ratio = f"{cost / record.reference:.5f}"
+            table.add(
+                {
+                    "instance": Path(record.file).stem,
+                    "rows": len(rows),
+                    "k": record.k,
+                    "ratio": ratio,
+                    "seconds": round(took, 1),
+                    "feasible": feasible,
+                }
+            )
+        if table.rows:
+            result = pd.DataFrame(table.rows).astype({"ratio": float})
+            verdict("infeasible instances", (~result.feasible).sum(), at_most=0)
+            verdict("mean ratio", result.ratio.mean(), at_most=mean)
+            verdict("worst ratio", result.ratio.max(), at_most=worst)
+            verdict("most seconds", result.seconds.max(), at_most=seconds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,51 @@
+"""The solver's few readings of the points, for sparse rows too many or too wide to densify."""
+
+import numpy as np
+from scipy import sparse
+
+from capclust._arrays import Array, Matrix, squared_norms
+from capclust._hashing import mix
+from capclust._solve.jit import kernel
+
+FOLDED_WIDTH = 512
+
+
+def row_norms(x: Matrix) -> Array:
+    return np.asarray(x.multiply(x).sum(axis=1)).ravel()
+
+
+def squared_lengths(x: Matrix, centers: Array, point: Array, sink: Array) -> Array:
+    """The squared distance from each `point` to its `sink`."""
+    return _lengths(x.indptr, x.indices, x.data, centers, squared_norms(centers), point, sink)
+
+
+def weighted_sums(x: Matrix, point: Array, sink: Array, amount: Array, k: int) -> Array:
+    """(k, d): for each sink, Σ amount × point."""
+    return (sparse.csr_array((amount, (sink, point)), (k, x.shape[0])) @ x).toarray()
+
+
+def folded(x: Matrix) -> Array:
+    """Rows with their columns hashed into a few, which keeps distances on average."""
+    d = x.shape[1]
+    keys = mix(np.arange(d)).view(np.int64)
+    fold = sparse.csr_array((np.sign(keys), (np.arange(d), keys % FOLDED_WIDTH)), (d, FOLDED_WIDTH))
+    return (x @ fold).toarray()
+
+
+@kernel
+def _lengths(
+    start: Array,
+    column: Array,
+    value: Array,
+    centers: Array,
+    norms: Array,
+    point: Array,
+    sink: Array,
+) -> Array:
+    squared = np.empty(len(point))
+    for arc in range(len(point)):
+        total = norms[sink[arc]]
+        for at in range(start[point[arc]], start[point[arc] + 1]):
+            total += value[at] * (value[at] - 2 * centers[sink[arc], column[at]])
+        squared[arc] = max(total, 0.0)
+    return squared

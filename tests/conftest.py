@@ -1,0 +1,102 @@
+import json
+import os
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from capclust._engine.java import java_home
+from capclust.cli import main
+
+ROOT = Path(__file__).parents[1]
+# CAPCLUST_TEST_REMOTE=1 runs the Spark ML suite on Spark Connect.
+REMOTE = bool(os.environ.get("CAPCLUST_TEST_REMOTE"))
+
+os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+os.environ["PYSPARK_PYTHON"] = sys.executable
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+os.environ["MPLBACKEND"] = "Agg"
+
+
+@pytest.fixture(scope="session")
+def java():
+    if home := java_home():
+        os.environ["JAVA_HOME"] = home
+
+
+@pytest.fixture(scope="session")
+def spark(java, tmp_path_factory):
+    """A real session, in which a failed task is tried again."""
+    from pyspark.sql import SparkSession
+
+    builder = (
+        SparkSession.builder.remote("local[2]")
+        if REMOTE
+        else SparkSession.builder.master("local[2,3]")
+    )
+    settings = {
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "4",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        "spark.connect.grpc.binding.address": "127.0.0.1",
+    }
+    session = builder.config(map=settings).getOrCreate()
+    yield session
+    session.stop()
+
+
+@pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.spark)])
+def engine(request):
+    if request.param == "spark":
+        request.getfixturevalue("spark")
+    return request.param
+
+
+@pytest.fixture
+def table(tmp_path):
+    """Writes features x0, x1, … and any further columns as a folder of Parquet files."""
+
+    def write(x, name="input", files=1, **columns):
+        frame = pd.DataFrame(
+            {f"x{j}": column for j, column in enumerate(np.asarray(x).T)} | columns
+        )
+        (tmp_path / name).mkdir()
+        for part, rows in enumerate(np.array_split(np.arange(len(frame)), files)):
+            frame.iloc[rows].to_parquet(tmp_path / name / f"{part:04d}.parquet", index=False)
+        return tmp_path / name
+
+    return write
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs a command in this process, checks its exit status, and returns what it logged."""
+
+    def command(*args, status=0):
+        result = main([str(arg) for arg in args])
+        logged = capsys.readouterr().err
+        assert result == status, logged
+        return logged
+
+    return command
+
+
+@pytest.fixture
+def fit(run, tmp_path):
+    """Runs `capclust fit`, and reads the results back."""
+
+    def command(source, *args, output="out"):
+        log = run("fit", source, "--output", tmp_path / output, "--overwrite", *args)
+        return results(tmp_path / output, log)
+
+    return command
+
+
+def results(folder, log=""):
+    summary = json.loads((folder / "summary.json").read_text())
+    labels = pd.read_parquet(folder / "labels") if list(folder.glob("labels/*.parquet")) else None
+    return SimpleNamespace(summary=summary, labels=labels, log=log, folder=folder)
