@@ -69,7 +69,7 @@ class Limits:
         return bool((self.low == self.low[0]).all() and (self.high == self.high[0]).all())
 
     def scaled(self, factor: float) -> "Limits":
-        return Limits(self.low * factor, self.high * factor) if factor else self
+        return Limits(self.low * factor, self.high * factor if factor else self.high)
 
     def inward(self, grain: float) -> "Limits":
         """The same limits, less the room that whole rows cannot use."""

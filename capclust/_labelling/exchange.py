@@ -25,9 +25,10 @@ from capclust._progress import log
 from capclust._rows import Rows
 from capclust._solve.assignment import Assignment, solve_assignment
 from capclust._solve.basis import basic
+from capclust._solve.order import spatial_order
 from capclust._solve.points import Points
 from capclust._solve.shares import Shares, rounded
-from capclust._solve.solver import make_whole, spatial_order
+from capclust._solve.solver import make_whole
 from capclust._tally import Tally
 
 # Passes end when pooling rows can account for no more than this share of the cost.
@@ -50,7 +51,7 @@ class _Groups:
     def of(cls, tally: Tally, bands: Bands) -> "_Groups":
         pricing, rows = bands.pricing, Rows.unpack(tally.sample)
         x = pricing.space.embed(rows.x)
-        order = spatial_order(x, len(pricing.prices))
+        order = spatial_order(x)
         rows, x, (counts, weight, demand, marks) = rows[order], x[order], tally.sums[order].T
         pure = (marks == counts * rows.mark) & (
             demand == counts * bands.measure.amounts(rows)[:, 2]

@@ -62,7 +62,7 @@ def anneal(
     typical, fine = mean_by_cluster(regret[exits]), mean_by_cluster(reduced[exits]) + np.abs(prices)
     by_sink = np.argsort(part.sink, kind="stable")
     chosen, centers = start[:-1].copy(), centers.copy()
-    sweeps = int(np.clip(steps / len(used), 100, 100_000 if medoids else 2000))
+    sweeps = int(np.clip(steps / len(used), 100, 4000))
     _anneal(
         start,
         part.point,

@@ -10,11 +10,9 @@ import numpy as np
 
 from capclust._arrays import Array, spans, squared_norms
 from capclust._solve.jit import inlined, kernel, smaller, vector_kernel
-from capclust._solve.points import Points
+from capclust._solve.points import WIDE, Points
 
 TILE = 128
-# From this dimension on, a matrix product finds distances faster than a loop.
-WIDE = 24
 NEVER = 1e300
 
 
@@ -238,7 +236,7 @@ def _rank_by_loop(
                 tile[axis, i] = x[first + i, axis]
         top[:] = np.inf
         beyond = np.inf
-        if k >= 100:
+        if k >= 4 << d:  # with fewer centres or more axes, too few are out of reach
             beyond = _within_reach(
                 tile, rates, pays, centers, prices, power, globe, len(top), within
             )

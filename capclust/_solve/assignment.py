@@ -19,6 +19,8 @@ from capclust._solve.points import Points
 from capclust._solve.transport import route
 
 WIDTH = 4
+# With this many points to a cluster, prices that are far off are first mended on a sample.
+FAR_OFF = 64
 # A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point.
 MOST_NEW_ARCS = 1 << 23
 
@@ -65,8 +67,16 @@ def solve_assignment(
     k = limits.k
     # A finite maximum keeps the hub's balance finite, and this one never binds.
     high = np.minimum(limits.high, 2 * points.total + 1)
-    prices = np.append(np.where(np.isinf(limits.high), np.minimum(prices, 0), prices), 0.0)
-    arcs, rest = cheapest(points, centers, prices[:k], WIDTH)
+    prices = np.where(np.isinf(limits.high), np.minimum(prices, 0), prices)
+    arcs, rest = cheapest(points, centers, prices, WIDTH)
+    if (
+        len(points) >= FAR_OFF * k
+        and (better := _from_sample(points, centers, limits, prices, arcs)) is not None
+    ):
+        prices = better
+        arcs, rest = cheapest(points, centers, prices, WIDTH)
+    prices = np.append(prices, 0.0)
+
     for attempt in count():
         before = prices.copy()
         stuck = route(
@@ -81,16 +91,11 @@ def solve_assignment(
             prices,
         )[:k]
         rest += (prices - before)[:k].min() * points.priced
-        if stuck.any() and not stuck.all():
-            carried = arcs.point[stuck[arcs.sink] & (arcs.flow > 0)]
-            index = np.unique(carried[points.priced[carried]])
-            if len(index):
-                width = min(_width(attempt, len(index)), k - int(stuck.sum()))
-                exits = np.where(stuck, NEVER, prices[:k])
-                wider = arcs.joined(index, cheapest(points.take(index), centers, exits, width)[0])
-                if len(wider.sink) > len(arcs.sink) or width < k - stuck.sum():
-                    arcs = wider
-                    continue
+        if stuck.any() and (
+            wider := _with_exits(points, centers, arcs, prices[:k], stuck, attempt)
+        ):
+            arcs = wider
+            continue
         least = arcs.least(points, prices)
         index = np.flatnonzero(least > rest)
         if not len(index):
@@ -98,10 +103,59 @@ def solve_assignment(
         suspects = points.take(index)
         extra, rest[index] = cheapest(suspects, centers, prices[:k], _width(attempt, len(index)))
         gain = np.maximum(least[index] - extra.least(suspects, prices), 0) * suspects.mass
-        arcs = arcs.joined(index, extra)
         if gain.sum() <= tolerance * arcs.total_cost:
             break
+        wider = arcs.joined(index, extra)
+        if len(wider.sink) == len(arcs.sink):  # what is left is rounding
+            break
+        arcs = wider
     return Assignment(points, centers, limits, arcs, _relative(prices, limits))
+
+
+def _from_sample(
+    points: Points, centers: Array, limits: Limits, prices: Array, arcs: Arcs
+) -> Array | None:
+    """Better prices, if these are far off: on a sample, one path does the work of several.
+
+    The sample's limits ask for the change of sizes that all points need, which cancels most of its
+    noise.
+    """
+    n, k = len(points), limits.k
+    home = arcs.sink[arcs.start[:-1]]
+    sizes = np.bincount(home, points.demand, k)
+    aims = np.where(
+        prices > 0,
+        limits.high,
+        np.where(prices < 0, limits.low, sizes.clip(limits.low, limits.high)),
+    )
+    paths = np.abs(aims - sizes).sum() / 2 * n / (points.total or 1.0)
+    if paths < FAR_OFF * k / 4 or paths * k < 2 * n:
+        return None
+    index, sample = points.sample(points.demand / points.total, n // 6, 0.5)
+    drawn, factor = np.bincount(home[index], sample.demand, k), sample.total / points.total
+    low, high = (
+        np.maximum(drawn + (limit - sizes) * factor, 0) for limit in (limits.low, limits.high)
+    )
+    low *= min(1.0, sample.total / (low.sum() or 1.0))
+    return solve_assignment(sample, centers, Limits(low, high).outward(1), prices, 1e-5).prices
+
+
+def _with_exits(
+    points: Points, centers: Array, arcs: Arcs, prices: Array, stuck: Array, attempt: int
+) -> Arcs | None:
+    """More arcs, out of the clusters whose overflow is stuck; None if all are listed already."""
+    carried = arcs.point[stuck[arcs.sink] & (arcs.flow > 0)]
+    index, others = (
+        np.flatnonzero(np.bincount(carried[points.priced[carried]])),
+        int((~stuck).sum()),
+    )
+    if not len(index) or not others:
+        return None
+    width = min(_width(attempt, len(index)), others)
+    wider = arcs.joined(
+        index, cheapest(points.take(index), centers, np.where(stuck, NEVER, prices), width)[0]
+    )
+    return wider if len(wider.sink) > len(arcs.sink) or width < others else None
 
 
 def _width(attempt: int, points: int) -> int:

@@ -19,7 +19,7 @@ class Effort:
 
 EFFORTS = {
     "low": Effort(1, 0, 5e4, 0.4, 0, 2e6),
-    "medium": Effort(12, 2.5e5, 1.5e5, 1.0, 0, 1e7),
+    "medium": Effort(8, 2e5, 1e5, 1.0, 0, 1e7),
     "high": Effort(64, 3e6, 3e6, 3.0, 1.2e7, 1e8),
 }
 

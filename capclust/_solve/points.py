@@ -1,7 +1,7 @@
 """The solver's input: weighted points with demands."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -9,12 +9,15 @@ import numpy as np
 
 from capclust._arrays import Array, Matrix, dense, spans
 from capclust._metric import Space
+from capclust._solve.order import even_draws, spatial_order
 from capclust._threads import in_threads
 
 R = TypeVar("R")
 
 # Sparse inputs and float32 samples up to this many values are converted once, not at every reading.
 SMALL = 1 << 23
+# From this dimension on, a matrix product finds distances faster than a loop.
+WIDE = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +28,7 @@ class Points:
     weight: Array
     demand: Array
     space: Space
+    rank: Array | None = None  # each point's place in spatial order, unless they are in it
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -54,10 +58,36 @@ class Points:
 
     def take(self, index: Array, factor: Array | float = 1.0) -> "Points":
         """Some of the points, each standing for `factor` like it."""
-        x = self.x[index]
+        x = self.x[index] if self.is_sparse else self.x.take(index, axis=0)
         if not self.is_sparse and len(index) * x.shape[1] <= SMALL:
             x = dense(x)
-        return Points(x, self.weight[index] * factor, self.demand[index] * factor, self.space)
+        rank = None if self.rank is None else self.rank[index].argsort().argsort()
+        return Points(x, self.weight[index] * factor, self.demand[index] * factor, self.space, rank)
+
+    def in_order(self) -> tuple["Points", Array]:
+        """The points in spatial order, and their former indices. Wide rows are too dear to move."""
+        order, index = spatial_order(self.x), np.arange(len(self))
+        if self.x.shape[1] < WIDE:
+            return self.take(order), order
+        rank = np.empty_like(order)
+        rank[order] = index
+        return replace(self, rank=rank), index
+
+    def sample(self, claim: Array, size: int, offset: float) -> tuple[Array, "Points"]:
+        """A well-spread sample that takes each point with chance `size` × `claim`, and its indices.
+
+        `claim` is at least each point's share of the demand. Samples of one `offset` are nested.
+        Demands become whole numbers that add up to about `size`, since a flow of odd fractions
+        takes many times as many paths. Weights shrink alike, so prices carry over as they are.
+        """
+        draws = even_draws(len(self), offset)
+        if self.rank is not None:
+            draws = draws[self.rank]
+        index, unit = np.flatnonzero(draws < size * claim), (self.total or 1.0) / size
+        sample = self.take(index, np.maximum(1 / (size * claim[index]), 1) / unit)
+        return index, replace(
+            sample, demand=np.abs(np.ceil(self.demand[index] / unit - draws[index]))
+        )
 
     def blockwise(self, work: Callable[[slice, Array], R], effort: int = 0) -> list[R]:
         """`work(rows, their dense x)` over all points. `effort` is its cost per point."""

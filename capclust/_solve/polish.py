@@ -18,7 +18,7 @@ from capclust._solve.points import SMALL
 ROUNDS = 3
 # Annealed medoids wander, so the arcs are listed anew this many times as the heat falls.
 EPOCHS = 24
-FIRST_HEAT, LAST_HEAT = 0.3, 0.01
+FIRST_HEAT, LAST_HEAT = 0.15, 0.007
 
 
 def polish(
@@ -49,7 +49,7 @@ def polish(
                 limits,
                 relaxed.prices,
                 labels,
-                steps * 4 / EPOCHS,
+                steps * 1.5 / EPOCHS,
                 rng,
                 6,
                 heat,

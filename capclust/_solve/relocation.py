@@ -85,7 +85,7 @@ def _trial(
         new.point, new.sink = members[new.point], region[new.sink]
         flow.replace(inside, new)
         centers[region] = trial.centers
-    return solved * work_of(part, len(region)) * (2 if medoids else 1) + len(points) / 10
+    return solved * work_of(part, len(region)) + len(points) / 10
 
 
 def _near(centers: Array, j: int | np.integer) -> Array:

@@ -46,7 +46,9 @@ def find_centers(
         if not starts:
             starts = _starts(sample, share, effort, rng)
         run = partial(_run, sample, share, effort, len(starts), sample is points)
-        found = sorted(in_threads(run, starts), key=lambda assignment: assignment.cost)
+        # On a small sample, threads only queue for the interpreter.
+        mapped = in_threads if len(sample) * k >= 50_000 else map
+        found = sorted(mapped(run, starts), key=lambda assignment: assignment.cost)
         if relocating and (sample is points or len(sample) >= RELOCATE_AT * k):
             best = _on_rows(found[0]) if medoids else found[0]
             found, relocating = [relocate(best, effort.relocation_work, rng, medoids)], False
@@ -62,11 +64,11 @@ def _run(
 ) -> Assignment:
     per_cluster, work = len(sample) / limits.k, work_of(sample, limits.k)
     # Larger samples start closer to their optimum, and each step there gains less.
-    due = effort.patience * 160 / max(per_cluster, 16) ** 0.5 / (1 + sample.x.shape[1] / 64)
+    due = effort.patience * 1000 / max(per_cluster, 25) ** 0.85 / (1 + sample.x.shape[1] / 16)
     afforded = effort.level_work / work / rivals
     iterations = int(min(max(due, afforded), 300))
     tolerance = (
-        1e-9 if last and afforded > 30 else max(0.01 / max(per_cluster, 25), 2e-5) / effort.patience
+        1e-9 if last and afforded > 30 else max(0.02 / max(per_cluster, 25), 1e-4) / effort.patience
     )
     return descend(sample, limits, *start, iterations, tolerance)
 
@@ -88,7 +90,11 @@ def _starts(
     tight = limits.high.sum() <= 1.5 * sample.total or limits.low.sum() >= 0.7 * sample.total
     starts = []
     for number in range(count):
-        centers = seeds(sample, k, rng, balanced=tight == (number % 3 < 2))
+        # Spread seeds find natural clusters, but under tight limits they are slow to balance.
+        spread = number % 8 == 0 and len(sample) * k < 1 << 26 if tight else number % 3 < 2
+        centers = seeds(sample, k, rng, balanced=not spread)
+        if tight and spread and number == 0 and _misfit(sample, centers, limits) > 0.15:
+            centers = seeds(sample, k, rng, balanced=True)
         if not limits.alike:
             centers = (
                 _matched(sample, centers, limits) if number % 2 == 0 else rng.permutation(centers)
@@ -97,9 +103,19 @@ def _starts(
     return starts
 
 
+def _natural_sizes(sample: Points, centers: Array) -> Array:
+    nearest = cheapest(sample, centers, np.zeros(len(centers)), 1)[0].sink
+    return np.bincount(nearest, sample.demand, len(centers))
+
+
+def _misfit(sample: Points, centers: Array, limits: Limits) -> float:
+    """About the share of the demand that cannot stay with its nearest centre."""
+    sizes = _natural_sizes(sample, _matched(sample, centers, limits))
+    return float(limits.violation(sizes).sum() / 2 / (sample.total or 1.0))
+
+
 def _matched(sample: Points, centers: Array, limits: Limits) -> Array:
     """Give the roomiest limits to the centres that most demand is nearest to."""
-    nearest = cheapest(sample, centers, np.zeros(limits.k), 1)[0].sink
-    by_size = np.argsort(np.bincount(nearest, sample.demand, limits.k), kind="stable")
+    by_size = np.argsort(_natural_sizes(sample, centers), kind="stable")
     by_room = np.argsort(limits.low + np.minimum(limits.high, sample.total), kind="stable")
     return centers[by_size[np.argsort(by_room)]]

@@ -28,6 +28,14 @@ class Shares:
         pairs, index = np.unique(pairs, return_inverse=True)
         return cls(pairs // k, pairs % k, np.bincount(index, count).astype(np.int64))
 
+    def renumbered(self, numbers: Array) -> "Shares":
+        """The same shares, with group g called `numbers[g]`, which is a permutation."""
+        if len(numbers) < len(self.group):
+            return Shares.of(numbers[self.group], self.cluster, self.count)
+        order = np.empty_like(numbers)
+        order[numbers] = self.group
+        return Shares(self.group, self.cluster[order], self.count[order])
+
 
 def rounded(relaxed: Assignment, counts: Array) -> Shares:
     """The rows on each arc, where all have the same demand and the flow is therefore whole."""

@@ -12,7 +12,7 @@ from capclust._hashing import hash_rows
 from capclust._limits import Limits, Request, Totals, check_enough_rows
 from capclust._options import Options
 from capclust._progress import log
-from capclust._solve.arcs import WIDE, labelled
+from capclust._solve.arcs import labelled
 from capclust._solve.assignment import Assignment, solve_assignment
 from capclust._solve.basis import basic
 from capclust._solve.effort import EFFORTS
@@ -56,7 +56,7 @@ def with_fewest_clusters(request: Request, totals: Totals, attempt: Callable[[Li
 
 def solve_coreset(points: Points, limits: Limits, options: Options) -> Assignment:
     """Centres, and their best assignment with at most k − 1 split points."""
-    points = _reordered(points, spatial_order(points.x, limits.k))
+    points = points.in_order()[0]
     found = basic(_relaxed(points, limits, options, np.random.default_rng(options.seed)))
     if options.centers is not None or options.medoids:
         return found
@@ -69,8 +69,8 @@ def solve_rows(
     """Centres and whole labels, where each point is `counts` identical rows and these are all."""
     if options.centers is None:
         check_enough_rows(totals.rows, asked.k)
-    rng, order = np.random.default_rng(options.seed), spatial_order(points.x, asked.k)
-    points, counts, limits = _reordered(points, order), counts[order], asked.inward(totals.grain)
+    rng, (points, order) = np.random.default_rng(options.seed), points.in_order()
+    counts, limits = counts[order], asked.inward(totals.grain)
     free = options.centers is None
     # Rounding decides much in a tiny problem, so starts are compared after it.
     tries = 4 if free and not totals.equal_demands and totals.rows * asked.k <= TINY else 1
@@ -82,11 +82,7 @@ def solve_rows(
         for _ in range(tries)
     ]
     best = min(solutions, key=lambda solution: solution.cost)
-    if isinstance(order, slice):
-        return best
-    return replace(
-        best, shares=Shares.of(order[best.shares.group], best.shares.cluster, best.shares.count)
-    )
+    return replace(best, shares=best.shares.renumbered(order))
 
 
 def make_whole(
@@ -133,19 +129,6 @@ def centers_in_input_units(centers: Array, points: Points, x: Matrix, options: O
     keys = np.concatenate(points.blockwise(lambda _, block: hash_rows(block)))
     order = np.argsort(keys, kind="stable")
     return dense(x[order[np.searchsorted(keys, hash_rows(centers), sorter=order)]])
-
-
-def spatial_order(x: Matrix, k: int) -> Array | slice:
-    """An order in which runs of points lie close together, and so can skip most of many centres."""
-    if k < 100 or x.shape[1] >= WIDE:
-        return slice(None)
-    from scipy.spatial import KDTree  # slow to import
-
-    return KDTree(dense(x), leafsize=32, compact_nodes=False).indices
-
-
-def _reordered(points: Points, order: Array | slice) -> Points:
-    return points if isinstance(order, slice) else points.take(order)
 
 
 def _relaxed(

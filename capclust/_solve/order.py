@@ -1,0 +1,50 @@
+"""An order in which neighbours in the list are neighbours in space.
+
+Runs of such points can skip most centres, and every m-th of them is a well-spread sample.
+"""
+
+import numpy as np
+
+from capclust._arrays import Array, Matrix, dense, spans
+from capclust._solve.jit import kernel
+
+AXES = 8
+GOLDEN = (5**0.5 - 1) / 2
+
+
+def spatial_order(x: Matrix) -> Array:
+    """The rows' indices along a Z-order curve."""
+    n, d = x.shape
+    if d > AXES:
+        projection = np.random.default_rng(0).standard_normal((d, AXES)).astype(x.dtype)
+        x = np.vstack([x[rows] @ projection for rows in spans(n, AXES)])
+    x = dense(x)
+    probe = x[:: n // 512 + 1]
+    middle = np.median(probe, axis=0)
+    bits = (63 - n.bit_length()) // x.shape[1]
+    keys = _z_keys(
+        x, middle, 2 * np.median(np.abs(probe - middle).max(axis=1)) or 1.0, min(bits, 16)
+    )
+    return np.sort(keys << n.bit_length() | np.arange(n)) & (1 << n.bit_length()) - 1
+
+
+def even_draws(n: int, offset: float) -> Array:
+    """Uniform numbers, of which those below any rate are evenly spaced along the list."""
+    steps = np.arange(n) * GOLDEN + offset
+    return steps - np.floor(steps)
+
+
+@kernel
+def _z_keys(x: Array, middle: Array, spread: float, bits: int) -> Array:
+    n, d = x.shape
+    apart = np.zeros(1 << bits, np.int64)  # a number's bits, d places apart
+    for value in range(1, 1 << bits):
+        apart[value] = apart[value >> 1] << d | value & 1
+    keys = np.zeros(n, np.int64)
+    for i in range(n):
+        for axis in range(d):
+            # Squashing the tails keeps remote rows from taking all the resolution.
+            offset = x[i, axis] - middle[axis]
+            place = (offset / (abs(offset) + spread) + 1) * (1 << bits - 1)
+            keys[i] |= apart[min(int(place), (1 << bits) - 1)] << axis
+    return keys
