@@ -144,7 +144,7 @@ class Request:
         _check_k(k or 1)
 
     def least_k(self, totals: Totals) -> int:
-        """k if it was given, or else a number below which nothing fits. Raises if it plainly fails."""
+        """k if given, or else a number below which nothing fits. Raises if it plainly fails."""
         return self.limits(totals, int(self.k or self._enough_for(totals))).k
 
     def _enough_for(self, totals: Totals) -> int:

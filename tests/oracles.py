@@ -32,9 +32,12 @@ def lp_optimum(costs, low, high, demand=None):
     sizes = sparse.kron(demand[None], sparse.eye(k))
     limits = np.append(np.minimum(np.broadcast_to(high, k), demand.sum()), -np.broadcast_to(low, k))
     once = sparse.kron(sparse.eye(n), np.ones((1, k)))
-    result = linprog(costs.ravel(), sparse.vstack([sizes, -sizes]), limits, once, np.ones(n))
+    scale = max(costs.max() / 1e7, 1.0)
+    result = linprog(
+        costs.ravel() / scale, sparse.vstack([sizes, -sizes]), limits, once, np.ones(n)
+    )
     assert result.success, result.message
-    return result.fun
+    return result.fun * scale
 
 
 def flow_optimum(costs, low, high, counts=None):

@@ -221,7 +221,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (purpose, positionals, _, examples) in COMMANDS.items():
-        usage = f"capclust {name} {positionals.upper()}{' --output PATH' * (name != 'update')} [options]"
+        output = " --output PATH" if "output" in _flags_of(name) else ""
+        usage = f"capclust {name} {positionals.upper()}{output} [options]"
         description = f"{purpose.capitalize()}.\n\nexamples:\n  {examples}"
         command = commands.add_parser(
             name, help=purpose, usage=usage, description=description, **style

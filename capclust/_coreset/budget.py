@@ -11,8 +11,8 @@ from capclust._tally import Tally
 
 
 def heavy_cell_count(k: int, size: int) -> int:
-    """A few times k, and room for the chain of cells that leads down to the data."""
-    return max(1, min(4 * k + 40, size // 6))
+    """At least a few times k. More cells measure better, while each keeps several points."""
+    return max(1, min(max(4 * k, size // 8), size // 4))
 
 
 def quotas(share: Array, cost: Array, available: Array, size: float) -> Array:

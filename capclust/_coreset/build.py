@@ -17,7 +17,7 @@ from capclust._resources import DRIVER_VALUES
 from capclust._rows import Rows
 
 # As multiples of the coreset's size: the subsample that finds heavy cells, and the strata.
-PILOT, STRATA = 6, 3
+PILOT, STRATA = 8, 5
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,45 +1,46 @@
 """Rows as exact integers, and adding them to the tables. All sums wrap modulo 2^64."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from capclust._arrays import Array, spans
-from capclust._hashing import hash_rows, mix
+from capclust._hashing import mix
 from capclust._rows import Rows
 from capclust._sketch.layout import EXPONENTS, LIMB, PLACE_STEP, WEIGHT_STEP, Layout
 from capclust._tally import Summary, Tally
 
 Tables: TypeAlias = dict[str, Array]
+Entries: TypeAlias = tuple[Array, Array]  # places (p, n), and the words (w, n) to add at each
 
 COUNT, CHECK, ROW, VALUES = range(4)
 _LIMB, _HIGH = np.uint64(LIMB), np.uint64(64 - LIMB)
 _LOW_BITS, _HIGH_BITS = np.uint64((1 << LIMB) - 1), np.uint64((1 << 64 - LIMB) - 1)
 
 
-def empty_tables(layout: Layout) -> Tables:
-    return {name: np.zeros(shape, np.uint64) for name, shape in layout.shapes.items()}
+def empty_tables(layout: Layout, order: Literal["C", "F"] = "F") -> Tables:
+    """Order "F" keeps a bucket's words together, and "C" is quicker for `scatter`."""
+    return {name: np.zeros(shape, np.uint64, order) for name, shape in layout.shapes.items()}
 
 
 def checksum(rows: Rows, row: Array) -> Array:
     return mix(rows.key + mix(row, 7))
 
 
-def encode(rows: Rows, row: Array) -> Array:
-    """(words, n) for rows whose hashes are `row`."""
+def encode(rows: Rows, row: Array, times: Array) -> Array:
+    """(words, n): so many `times` each of the rows, whose hashes are `row`."""
     bits = np.add(rows.pack().T, 0.0, order="C").view(np.uint64)
-    high = np.zeros((len(bits) + len(bits) % 2, len(rows)), np.uint64)
-    high[: len(bits)] = bits >> _LIMB
-    return np.vstack(
-        [
-            np.ones(len(rows), np.uint64),
-            checksum(rows, row),
-            row,
-            bits & _LOW_BITS,
-            high[::2] | high[1::2] << _HIGH,
-        ]
-    )
+    words = np.empty((VALUES + len(bits) + (len(bits) + 1) // 2, len(rows)), np.uint64)
+    words[COUNT], words[CHECK], words[ROW] = 1, checksum(rows, row), row
+    low, pairs = words[VALUES : VALUES + len(bits)], words[VALUES + len(bits) :]
+    np.bitwise_and(bits, _LOW_BITS, out=low)
+    bits >>= _LIMB
+    pairs[:] = bits[::2]
+    pairs[: len(bits) // 2] |= bits[1::2] << _HIGH
+    words *= times.view(np.uint64)
+    return words
 
 
 def decode_words(words: Array, width: int) -> tuple[Rows, Array]:
@@ -51,55 +52,55 @@ def decode_words(words: Array, width: int) -> tuple[Rows, Array]:
     return Rows.unpack((low | high << _LIMB).view(np.float64).T), words[ROW]
 
 
-def add_rows(tables: Tables, layout: Layout, rows: Rows) -> None:
-    """Add each row, times its sign, to every table."""
-    for span in spans(len(rows), 1, max(256, (1 << 19) // layout.words)):
-        part = rows[span]
-        sign = np.ones(len(part), np.int64) if part.sign is None else part.sign
-        key = hash_rows(part.x, part.weight, part.demand)
-        row = mix(key if part.ticket is None else key + part.ticket, layout.seed) & _LOW_BITS
-        cells = layout.cells(part.x)
-        places = layout.buckets_of(row, layout.classes(row, part.weight + part.demand), cells)
-        scatter(tables["buckets"], places, encode(part, row), sign)
-
-        amounts = np.rint(np.minimum([part.weight, part.demand], 2.0**46) / WEIGHT_STEP).astype(
-            np.int64
-        )
-        scatter(
-            tables["counters"], layout.counters_of(cells).reshape(-1, len(part)), amounts[:1], sign
-        )
-        place = np.rint(
-            np.clip((part.x - layout.middle).T / layout.side, -1024, 1024) / PLACE_STEP
-        ).astype(np.int64)
-        scatter(
-            tables["repeats"],
-            layout.repeats_of(row)[None],
-            np.vstack([np.ones_like(sign), place, amounts]),
-            sign,
-        )
-        # Totals are exact at any scale: each binary exponent has its own sum, in two halves.
-        for first, values in ((0, part.weight), (2, part.demand)):
-            fraction, exponent = np.frexp(values)
-            digits = np.ldexp(fraction, 53).astype(np.int64)
-            halves = np.array([digits >> 26, digits & (1 << 26) - 1])
-            scatter(tables["totals"][first : first + 2], exponent[None] + 1074, halves, sign)
-
-
-def scatter(table: Array, places: Array, words: Array, times: Array) -> None:
-    """Add `times` × `words` (w, n) to the columns `places` (p, n) of the table."""
-    words = np.ascontiguousarray(words).view(np.uint64) * times.view(np.uint64)
+def scatter(table: Array, places: Array, words: Array) -> None:
+    """Add each column of `words` to the table's columns at its `places`."""
     for line, values in zip(table, words, strict=True):
         if values.any():
             for index in places:
                 np.add.at(line, index, values)
 
 
+def add_rows(
+    tables: Tables, layout: Layout, rows: Rows, add: Callable[[Array, Array, Array], None] = scatter
+) -> None:
+    """Add each row, times its sign, to every table."""
+    for span in spans(
+        len(rows), 1, max(256, (1 << (19 if add is scatter else 16)) // layout.words)
+    ):
+        for name, (places, words) in _entries(layout, rows[span]).items():
+            add(tables[name], places, words.view(np.uint64))
+
+
+def _entries(layout: Layout, rows: Rows) -> dict[str, Entries]:
+    sign = np.ones(len(rows), np.int64) if rows.sign is None else rows.sign
+    row = mix(rows.key if rows.ticket is None else rows.key + rows.ticket, layout.seed) & _LOW_BITS
+    cells, both = layout.cells(rows.x), np.array([rows.weight, rows.demand])
+    amounts = np.rint(np.minimum(both, 2.0**46) / WEIGHT_STEP).astype(np.int64)
+    place = np.rint(np.clip((rows.x - layout.middle) / layout.side, -1024, 1024) / PLACE_STEP)
+    # Totals are exact at any scale: each binary exponent has its own sum, in two halves.
+    fraction, exponent = np.frexp(both)
+    digits = np.ldexp(fraction, 53).astype(np.int64)
+    buckets = layout.buckets_of(row, layout.classes(row, rows.weight + rows.demand), cells)
+    return {
+        "buckets": (buckets, encode(rows, row, sign)),
+        "counters": (layout.counters_of(cells).reshape(-1, len(rows)), amounts[:1] * sign),
+        "repeats": (
+            layout.repeats_of(row)[None],
+            np.vstack(
+                [sign, np.multiply(place.T.astype(np.int64), sign, order="C"), amounts * sign]
+            ),
+        ),
+        "totals": (
+            (exponent + np.array([[1074], [1074 + EXPONENTS]])).reshape(1, -1),
+            (np.array([digits >> 26, digits & (1 << 26) - 1]) * sign).reshape(2, -1),
+        ),
+    }
+
+
 def exact_totals(tables: Tables) -> tuple[int, float, float]:
     """The number of rows, their weight and their demand."""
-    halves = tables["totals"].view(np.int64).astype(np.float64)
-    weight, demand = np.ldexp(
-        halves[::2] * 2.0**26 + halves[1::2], np.arange(EXPONENTS) - 1074 - 53
-    ).sum(axis=1)
+    high, low = tables["totals"].view(np.int64).astype(np.float64).reshape(2, 2, EXPONENTS)
+    weight, demand = np.ldexp(high * 2.0**26 + low, np.arange(EXPONENTS) - 1074 - 53).sum(axis=1)
     return int(tables["repeats"][COUNT].view(np.int64).sum()), float(weight), float(demand)
 
 
@@ -110,7 +111,7 @@ class SketchPass:
     layout: Layout
 
     def __call__(self, rows: Rows) -> Summary:
-        tables = empty_tables(self.layout)
+        tables = empty_tables(self.layout, "C")
         add_rows(tables, self.layout, rows)
         signs = np.ones(len(rows)) if rows.sign is None else rows.sign
         summary = {"signs": Tally.total(np.array([(signs == sign).sum() for sign in (1, -1, 0)]))}

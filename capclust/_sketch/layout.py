@@ -16,7 +16,7 @@ from capclust._coreset.grid import random_projection
 from capclust._hashing import mix, multipliers, uniform
 
 CLASSES = 32
-LEVELS = (1, 2, 4, 6, 8, 11)
+LEVELS = (1, 2, 4, 7, 10)
 AXES = 4
 SLOT = 32
 COUNTERS = 1 << 13
@@ -53,7 +53,7 @@ class Layout:
     @property
     def slots(self) -> int:
         """Half of the slots of one level."""
-        return max(9 * self.size // (2 * SLOT), 64)
+        return max(11 * self.size // (2 * SLOT), 64)
 
     @property
     def shared_buckets(self) -> int:
@@ -70,7 +70,7 @@ class Layout:
             "buckets": (self.words, self.buckets),
             "counters": (1, len(LEVELS) * 2 * COUNTERS),
             "repeats": (self.width + 3, REPEATS),
-            "totals": (4, EXPONENTS),
+            "totals": (2, 2 * EXPONENTS),
         }
 
     @cached_property

@@ -33,7 +33,7 @@ def peel(layout: Layout, buckets: Array) -> Recovered:
         places = layout.buckets_of(
             hashes, layout.classes(hashes, rows.weight + rows.demand), layout.cells(rows.x)
         )
-        scatter(table, places, encode(rows, hashes), -copies)
+        scatter(table, places, encode(rows, hashes, -copies))
         changed = np.unique(places)
         if sum(len(part[1]) for part in found) > layout.buckets:
             raise ValueError("its tables contradict one another")

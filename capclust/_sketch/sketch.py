@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from capclust._arrays import dense, spans
+from capclust._arrays import Array, dense, spans
 from capclust._coreset.result import Coreset
 from capclust._errors import InputError, SketchError
 from capclust._hashing import hash_ids
@@ -19,6 +19,7 @@ from capclust._rows import LARGEST, Rows
 from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import Tables, add_rows, empty_tables, exact_totals
 from capclust._sketch.layout import Layout
+from capclust._solve.jit import kernel
 
 VERSION = 1
 MOST_BYTES = 1 << 31
@@ -122,7 +123,7 @@ class Sketch:
             return sketch
 
     def __repr__(self) -> str:
-        return f"<Sketch of {self.rows:,} rows: k={self._k}, size={self._layout.size}, power={self._power:g}>"
+        return f"<Sketch of {self.rows:,} rows: k={self._k}, size={self._layout.size}>"
 
     @property
     def _arguments(self) -> dict[str, Any]:
@@ -148,7 +149,23 @@ class Sketch:
                 data.demand[span],
                 None if tickets is None else tickets[span],
             )
-            add_rows(self._tables, self._layout, replace(rows, sign=np.full(len(rows), sign)))
+            add_rows(
+                self._tables, self._layout, replace(rows, sign=np.full(len(rows), sign)), _scatter
+            )
+
+
+def _scatter(table: Array, places: Array, words: Array) -> None:
+    """`encoding.scatter`, a bucket at a time. Executors have no Numba, but we do."""
+    _add_buckets(table.T, np.ascontiguousarray(places, np.int64), np.ascontiguousarray(words.T))
+
+
+@kernel
+def _add_buckets(buckets: Array, places: Array, words: Array) -> None:
+    for turn in range(len(places)):
+        for row in range(len(words)):
+            place = places[turn, row]
+            for word in range(words.shape[1]):
+                buckets[place, word] += words[row, word]
 
 
 def _box(low: Any, high: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -54,6 +54,8 @@ def find_centers(
             found, relocating = [relocate(best, effort.relocation_work, rng, medoids)], False
         if sample is not points:
             starts = [(recentered(one), one.prices) for one in found[: -(-len(found) // 4)]]
+    if len(starts) > 1:
+        found[0] = _run(points, limits, effort, 1, True, (found[0].centers, found[0].prices))
     if medoids:
         return min((_on_rows(one) for one in found[:4]), key=lambda assignment: assignment.cost)
     return found[0]
@@ -68,7 +70,9 @@ def _run(
     afforded = effort.level_work / work / rivals
     iterations = int(min(max(due, afforded), 300))
     tolerance = (
-        1e-9 if last and afforded > 30 else max(0.02 / max(per_cluster, 25), 1e-4) / effort.patience
+        1e-9
+        if last and rivals == 1 and afforded > 20
+        else max(0.02 / max(per_cluster, 25), 1e-4) / effort.patience
     )
     return descend(sample, limits, *start, iterations, tolerance)
 

@@ -23,6 +23,7 @@ from capclust._solve.polish import polish
 from capclust._solve.prices import decisive_prices
 from capclust._solve.samples import assign_from_scratch
 from capclust._solve.search import find_centers
+from capclust._solve.seeding import seeds
 from capclust._solve.shares import Shares, bundled, rounded
 
 R = TypeVar("R")
@@ -72,14 +73,17 @@ def solve_rows(
     rng, (points, order) = np.random.default_rng(options.seed), points.in_order()
     counts, limits = counts[order], asked.inward(totals.grain)
     free = options.centers is None
-    # Rounding decides much in a tiny problem, so starts are compared after it.
-    tries = 4 if free and not totals.equal_demands and totals.rows * asked.k <= TINY else 1
+    starts = [_relaxed(points, limits, options, rng)]
+    if free and options.init is None and not totals.equal_demands and totals.rows * asked.k <= TINY:
+        # Split rows lead every start to the same centres, but whole ones may suit others better.
+        raw = (
+            seeds(points, asked.k, rng, balanced=not options.medoids and turn % 2 == 0)
+            for turn in range(EFFORTS[options.effort].starts * 3)
+        )
+        starts += [solve_assignment(points, centers, limits, np.zeros(asked.k)) for centers in raw]
     divisible = np.ones(len(points), np.bool_)
     solutions = [
-        make_whole(
-            _relaxed(points, limits, options, rng), counts, divisible, totals, options, rng, free
-        )
-        for _ in range(tries)
+        make_whole(start, counts, divisible, totals, options, rng, free) for start in starts
     ]
     best = min(solutions, key=lambda solution: solution.cost)
     return replace(best, shares=best.shares.renumbered(order))
@@ -135,6 +139,6 @@ def _relaxed(
     points: Points, limits: Limits, options: Options, rng: np.random.Generator
 ) -> Assignment:
     if options.centers is not None:
-        return assign_from_scratch(points, points.space.embed(options.centers), limits)
+        return assign_from_scratch(points, dense(points.space.embed(options.centers)), limits)
     init = None if options.init is None else points.space.embed(options.init)
     return find_centers(points, limits, EFFORTS[options.effort], rng, options.medoids, init)
