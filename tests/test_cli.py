@@ -224,7 +224,8 @@ def test_a_glob_and_an_array_column(engine, fit, tmp_path):
 
 
 def test_a_spreadsheets_csv_goes_in_and_a_safe_one_comes_out(engine, fit, tmp_path):
-    text = 'Depots 2026\r\nName; PLZ ;X;Y\r\n"Köln\r\nSüd";01234;0,5;1\r\n=1+1;02345;1,5;1\r\n;;;\r\nc;03456;-10,5;1\r\nd;04567;-11,5;1\r\n'
+    text = 'Depots 2026\r\nName; PLZ ;X;Y\r\n"Köln\r\nSüd";01234;0,5;1\r\n'
+    text += "=1+1;02345;1,5;1\r\n;;;\r\nc;03456;-10,5;1\r\nd;04567;-11,5;1\r\n"
     (tmp_path / "in.csv").write_bytes(text.encode("utf-16"))
     result = fit(
         tmp_path / "in.csv", "--k", 2, "--features", "x,y", "--format", "csv", "--engine", engine

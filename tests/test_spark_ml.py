@@ -96,7 +96,8 @@ def test_vectors_dense_or_sparse_and_arrays_give_the_result_of_plain_columns(spa
 
 
 def test_other_columns_pass_through_whatever_their_types_and_names(spark):
-    schema = "`a.b` decimal(9, 2), `c ``d``` float, m map<string, int>, t timestamp, i interval day to second, s struct<u: array<binary>>, x0 string"
+    schema = "`a.b` decimal(9, 2), `c ``d``` float, m map<string, int>, t timestamp, "
+    schema += "i interval day to second, s struct<u: array<binary>>, x0 string"
     rows = [
         (
             decimal.Decimal(j),

@@ -48,7 +48,7 @@ class HadoopStore(Store):
 
     def fetch(self, path: str, scratch: Path) -> Path:
         copy = Path(tempfile.mkdtemp(dir=scratch), parent_and_name(path)[1])
-        self._system.copyToLocalFile(False, self._path(path), self._path(copy.as_uri()), True)
+        self._system.copyToLocalFile(False, self._path(path), self._path(f"file://{copy}"), True)
         return copy
 
     def read(self, path: str, count: int = -1) -> bytes:
@@ -67,7 +67,7 @@ class HadoopStore(Store):
             self.upload(Path(scratch, "file"), path)
 
     def upload(self, local: Path, path: str) -> None:
-        self._system.copyFromLocalFile(False, True, self._path(local.as_uri()), self._path(path))
+        self._system.copyFromLocalFile(False, True, self._path(f"file://{local}"), self._path(path))
 
     def make_folder(self, path: str) -> None:
         self._system.mkdirs(self._path(path))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,9 +20,8 @@ _LIMB, _HIGH = np.uint64(LIMB), np.uint64(64 - LIMB)
 _LOW_BITS, _HIGH_BITS = np.uint64((1 << LIMB) - 1), np.uint64((1 << 64 - LIMB) - 1)
 
 
-def empty_tables(layout: Layout, order: Literal["C", "F"] = "F") -> Tables:
-    """Order "F" keeps a bucket's words together, and "C" is quicker for `scatter`."""
-    return {name: np.zeros(shape, np.uint64, order) for name, shape in layout.shapes.items()}
+def empty_tables(layout: Layout) -> Tables:
+    return {name: np.zeros(shape, np.uint64) for name, shape in layout.shapes.items()}
 
 
 def checksum(rows: Rows, row: Array) -> Array:
@@ -64,9 +63,7 @@ def add_rows(
     tables: Tables, layout: Layout, rows: Rows, add: Callable[[Array, Array, Array], None] = scatter
 ) -> None:
     """Add each row, times its sign, to every table."""
-    for span in spans(
-        len(rows), 1, max(256, (1 << (19 if add is scatter else 16)) // layout.words)
-    ):
+    for span in spans(len(rows), 1, max(256, (1 << 19) // layout.words)):
         for name, (places, words) in _entries(layout, rows[span]).items():
             add(tables[name], places, words.view(np.uint64))
 
@@ -111,7 +108,7 @@ class SketchPass:
     layout: Layout
 
     def __call__(self, rows: Rows) -> Summary:
-        tables = empty_tables(self.layout, "C")
+        tables = empty_tables(self.layout)
         add_rows(tables, self.layout, rows)
         signs = np.ones(len(rows)) if rows.sign is None else rows.sign
         summary = {"signs": Tally.total(np.array([(signs == sign).sum() for sign in (1, -1, 0)]))}

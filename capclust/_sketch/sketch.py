@@ -154,18 +154,15 @@ class Sketch:
             )
 
 
-def _scatter(table: Array, places: Array, words: Array) -> None:
-    """`encoding.scatter`, a bucket at a time. Executors have no Numba, but we do."""
-    _add_buckets(table.T, np.ascontiguousarray(places, np.int64), np.ascontiguousarray(words.T))
-
-
 @kernel
-def _add_buckets(buckets: Array, places: Array, words: Array) -> None:
-    for turn in range(len(places)):
-        for row in range(len(words)):
-            place = places[turn, row]
-            for word in range(words.shape[1]):
-                buckets[place, word] += words[row, word]
+def _scatter(table: Array, places: Array, words: Array) -> None:
+    """`encoding.scatter`, compiled. Executors have no Numba, but this process does."""
+    for word in range(len(table)):
+        line, values = table[word], words[word]
+        if values.any():
+            for index in places:
+                for row in range(len(values)):
+                    line[np.uint64(index[row])] += values[row]
 
 
 def _box(low: Any, high: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -13,7 +13,7 @@ from capclust._options import check_choice
 def _plain(value: Any) -> Any:
     """Numbers, or nested sequences of them, in a form that JSON stores."""
     if np.ndim(value) == 0 and not hasattr(value, "toArray"):
-        return TypeConverters.toFloat(value)
+        return float(value)
     return [_plain(item) for item in (value.toArray() if hasattr(value, "toArray") else value)]
 
 

@@ -92,8 +92,8 @@ class _Reader(MLReader):
 
 
 def _read(spark: Any, path: str) -> str | None:
-    try:
-        return "\n".join(row.value for row in spark.read.text(path).collect())
+    try:  # given one path that is missing, Spark logs a stack trace; given two, it does not
+        return "".join(row.value for row in spark.read.text([path, path], wholetext=True).head(1))
     except AnalysisException as error:
         if "PATH_NOT_FOUND" not in str(error):
             raise

@@ -1,0 +1,28 @@
+"""Starting, watching and killing the processes of a test."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import time
+
+
+def start(*command):
+    return subprocess.Popen(list(map(str, command)), start_new_session=True)
+
+
+def until(condition, process, seconds=240):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def wait_for_exit(process, kill=False):
+    """The exit status. Whatever the process started is killed with it."""
+    try:
+        return None if kill else process.wait(400)
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()

@@ -1,0 +1,63 @@
+"""The README's examples and the notebooks run."""
+
+import re
+import shlex
+
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import ROOT, results
+from nbclient import NotebookClient
+
+README = (ROOT / "README.md").read_text()
+PYTHON = re.findall(r"```python\n(.*?)```", README, re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        pytest.param(code, marks=[pytest.mark.spark] * ("spark" in code), id=str(j))
+        for j, code in enumerate(PYTHON)
+    ],
+)
+def test_python_in_the_readme_prints_what_it_says(code, request, capsys):
+    if "spark" in code:
+        request.getfixturevalue("spark")
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+
+
+def test_commands_in_the_readme_run(run, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    shops = pd.DataFrame(
+        {
+            "lat": rng.uniform(50, 54, 300),
+            "lon": rng.uniform(6, 14, 300),
+            "revenue": rng.integers(1, 90, 300),
+        }
+    )
+    monkeypatch.chdir(tmp_path)
+    shops.to_csv("shops.csv", index=False)
+    commands = re.findall(r"^capclust (.*)", README.replace("\\\n", ""), re.MULTILINE)
+    for command in commands:
+        run(*shlex.split(command, comments=True))
+    assert commands and results(tmp_path / "out").summary["limits_hold"]
+
+
+def test_links_between_documents_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["territories", pytest.param("spark_pipeline", marks=pytest.mark.spark), "stream_with_deletes"],
+)
+def test_the_notebook_runs_and_draws(name, java, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(ROOT / f"notebooks/{name}.ipynb", 4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -1,0 +1,113 @@
+"""Stored formats. The files in golden/ were written by a release and must open for ever."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from conftest import ROOT, results
+
+from capclust import CapacitatedKMeans, Sketch, StorageError
+from capclust._io.formats import seal
+from capclust._io.model_file import model_from_text, model_to_text
+from capclust._sketch.state import State
+
+GOLDEN = ROOT / "tests/golden"
+# What the golden files were made from: five features, so that the sketch projects them.
+X = np.arange(30.0).reshape(6, 5) ** 2 / 8
+WEIGHT, IDS = np.array([1, 2, 0.5, 1.5, 1, 2]), list("abcdef")
+LABELS = [0, 0, 0, 0, 1, 1]
+
+
+def test_a_version_1_model_labels_as_it_did():
+    model = CapacitatedKMeans.load(GOLDEN / "model-v1")
+    assert model.predict(pd.DataFrame(X, columns=model.feature_names_in_)).tolist() == LABELS
+    assert (model.size_max, model.standardize, model.power) == ([5, np.inf], True, 2)
+    assert model.cluster_centers_[LABELS[0]] == pytest.approx(
+        np.average(X[:4], axis=0, weights=WEIGHT[:4])
+    )
+
+
+def test_a_version_1_coreset_holds_features_and_weights():
+    table = pq.read_table(GOLDEN / "coreset-v1.parquet")
+    assert json.loads(table.schema.metadata[b"capclust"])["version"] == 1
+    assert (
+        table.to_pandas().sort_values("x0").to_numpy().tolist()
+        == np.column_stack([X, WEIGHT]).tolist()
+    )
+
+
+def test_a_version_1_sketch_decodes_and_still_cancels_deletes():
+    sketch = Sketch.from_bytes((GOLDEN / "sketch-v1.bin").read_bytes())
+    assert (
+        sorted(np.column_stack(tuple(sketch.coreset())).tolist())
+        == np.column_stack([X, WEIGHT]).tolist()
+    )
+    sketch.delete(X, IDS, sample_weight=WEIGHT)
+    assert sketch.to_bytes() == Sketch([0] * 5, [100] * 5, k=2, size=10).to_bytes()
+
+
+def test_a_version_1_state_takes_changes_and_remembers_its_batches(table, run, tmp_path):
+    state = shutil.copytree(GOLDEN / "state-v1", tmp_path / "state")
+    assert "not applied again" in run(
+        "update", state, table(X, w=WEIGHT, id=IDS), "--batch-id", "first"
+    )
+    run("update", state, table(X[:2], "gone", w=WEIGHT[:2], id=IDS[:2], op=[-1, -1]), "--op", "op")
+    run("solve", state, "--output", tmp_path / "out")
+    summary = results(tmp_path / "out").summary
+    assert (summary["rows"], summary["k"], sum(summary["sizes"])) == (4, 2, 5) and summary["moved"]
+
+
+@pytest.mark.spark
+def test_a_version_1_spark_ml_model_loads(spark):
+    from capclust.spark import CapacitatedKMeansModel
+
+    model = CapacitatedKMeansModel.load(str(GOLDEN / "spark-model-v1"))
+    assert (model.getPredictionCol(), model.getTolerance()) == ("zone", 0.5)
+    assert len({model.predict(row) for row in X[[0, -1]]}) == 2
+
+
+READERS = {
+    "model-v1/model.json": lambda data: model_to_text(model_from_text(data, "the file")),
+    "sketch-v1.bin": lambda data: Sketch.from_bytes(data).to_bytes(),
+    "state-v1/state-0000000001.bin": lambda data: State.from_bytes(data, "the file").to_bytes(),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_damaged_file_is_refused_or_reads_the_same(name):
+    intact, read, rng = (GOLDEN / name).read_bytes(), READERS[name], np.random.default_rng(0)
+    refused = 0
+    for turn in range(600):
+        at = rng.integers(len(intact) if turn % 2 else min(400, len(intact)))
+        junk = rng.choice(
+            np.frombuffer(b'0123456789-.e"[]{},:\0\xff', np.uint8), rng.integers(1, 4)
+        ).tobytes()
+        damaged = [
+            intact[:at],
+            intact[:at] + junk + intact[at:],
+            intact[:at] + junk + intact[at + len(junk) :],
+        ][turn % 3]
+        try:
+            assert read(damaged) == read(intact)
+        except StorageError:
+            refused += 1
+    assert refused > 570
+
+
+def test_a_newer_or_truncated_file_is_refused_by_name(run, tmp_path):
+    model = shutil.copytree(GOLDEN / "model-v1", tmp_path / "model") / "model.json"
+    model.write_text(model.read_text().replace('"version": 1', '"version": 2'))
+    logged = run("assign", model.parent, "rows.csv", "--output", tmp_path / "out", status=2)
+    assert str(model) in logged and "Upgrade capclust" in logged
+
+    state = shutil.copytree(GOLDEN / "state-v1", tmp_path / "state") / "state-0000000001.bin"
+    for content, message in (
+        (state.read_bytes()[:-1], "cut short"),
+        (seal("state", 2, {}, b""), "Upgrade capclust"),
+    ):
+        state.write_bytes(content)
+        logged = run("solve", state.parent, "--output", tmp_path / "out", status=2)
+        assert str(state) in logged and message in logged
