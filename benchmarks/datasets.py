@@ -51,6 +51,14 @@ def mixture(rows: int, d: int, part: int = 0, blobs: int = 40) -> np.ndarray:
     return means[blob] + widths[blob] * rng.standard_normal((rows, d))
 
 
+def topics(rows: int, d: int) -> np.ndarray:
+    """float32 rows like embeddings: a thousand blobs that are wider than they are apart."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((rows, d), np.float32)
+    x += rng.normal(0, 0.5, (1000, d)).astype(np.float32)[rng.integers(0, 1000, rows)]
+    return x
+
+
 def with_far_rows(d: int = 4) -> np.ndarray:
     """300,000 rows, of which the last 60 are a hundred times as far out as the rest."""
     x = mixture(300_000, d)

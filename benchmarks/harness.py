@@ -4,6 +4,7 @@ import argparse
 import json
 import multiprocessing
 import os
+import re
 import resource
 import sys
 import time
@@ -53,9 +54,9 @@ def _with_memory(work: Callable[..., dict[str, Any]], args: tuple[Any, ...]) -> 
 class Table:
     """Prints rows as they come, as Markdown, and keeps them as JSON for the plot."""
 
-    def __init__(self, title: str, path: Path | None = None) -> None:
+    def __init__(self, title: str, folder: Path | None = None) -> None:
         self.rows: list[dict[str, Any]] = []
-        self._path = path
+        self._title, self._folder = title, folder
         print(f"\n## {title}\n", flush=True)
 
     def add(self, row: dict[str, Any]) -> dict[str, Any]:
@@ -63,8 +64,11 @@ class Table:
             print(f"| {' | '.join(row)} |\n|{'---|' * len(row)}")
         print(f"| {' | '.join(map(_shown, row.values()))} |", flush=True)
         self.rows.append(row)
-        if self._path is not None:
-            self._path.write_text(json.dumps(self.rows, indent=1))
+        if self._folder is not None:
+            name = "-".join(re.findall(r"\w+", self._title))
+            (self._folder / f"contest-{name}.json").write_text(
+                json.dumps({"title": self._title, "rows": self.rows})
+            )
         return row
 
 

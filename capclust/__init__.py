@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from capclust._errors import CapclustError, InfeasibleError, InputError, SketchError, StorageError
+from capclust._version import __version__
 
 if TYPE_CHECKING:
     from capclust._coreset.result import Coreset
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
     from capclust._functions import AssignResult, assign, build_coreset
     from capclust._sketch.sketch import Sketch
 
-__version__ = "0.1.0"
 __all__ = [
     "AssignResult",
     "CapacitatedKMeans",
@@ -28,6 +28,7 @@ __all__ = [
     "Sketch",
     "SketchError",
     "StorageError",
+    "__version__",
     "assign",
     "build_coreset",
 ]

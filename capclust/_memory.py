@@ -15,7 +15,7 @@ from capclust._metric import Space
 from capclust._model import Model
 from capclust._options import Options
 from capclust._resources import check_memory
-from capclust._solve.arcs import cheapest
+from capclust._solve.listing import cheapest
 from capclust._solve.points import SMALL, Points
 from capclust._solve.prices import decisive_prices
 from capclust._solve.solver import (

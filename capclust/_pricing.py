@@ -113,11 +113,8 @@ class Pricing:
         todo, (k, d), space = np.arange(len(x)), self.centers.shape, self.space
         for precision in self._precisions:
             best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
-            lead, norms, factors = (
-                np.empty(len(x)),
-                np.empty(len(x)),
-                None if walls is None else walls.astype(precision),
-            )
+            lead, norms = np.empty(len(x)), np.empty(len(x))
+            factors: Array | None = None if walls is None else walls.astype(precision)
             with np.errstate(all="ignore"):
                 for span, values, norms[span] in self._values(x, rate, priced, precision):
                     best[span], second[span], lead[span] = _best_two(values, factors)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from capclust import __version__
 from capclust._arrays import Array, squared_norms
 from capclust._engine.base import Engine, Written
 from capclust._errors import InfeasibleError
 from capclust._limits import Limits, Totals
 from capclust._model import Model
 from capclust._rows import Rows
+from capclust._version import __version__
 
 SHOWN_POINTS = 20_000
 

@@ -164,7 +164,7 @@ def test_one_stored_model_serves_spark_ml_the_command_line_and_memory(model, fra
     with pytest.raises(ValueError, match="already exists"):
         model.save(path)
     model.write().overwrite().save(path)
-    rows = frame.toPandas()
+    rows = pd.DataFrame(frame.collect(), columns=frame.columns)
     rows.to_parquet(tmp_path / "rows.parquet")
 
     assert capclust.CapacitatedKMeans.load(path).predict(rows[XY]).tolist() == expected

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
-from capclust import __version__
 from capclust._errors import InputError
 from capclust._names import suggestion
+from capclust._version import __version__
 
 if sys.version_info >= (3, 11):
     import tomllib

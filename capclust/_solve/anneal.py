@@ -7,8 +7,9 @@ import numpy as np
 
 from capclust._arrays import Array, dense
 from capclust._limits import ROUNDING, Limits
-from capclust._solve.arcs import Arcs, cheapest, cost_of, labelled, squared_distance
+from capclust._solve.arcs import Arcs, cost_of, labelled, squared_distance
 from capclust._solve.jit import inlined, kernel
+from capclust._solve.listing import cheapest
 from capclust._solve.points import Points
 
 # Of each cluster's ways out, only this many of the cheapest are tried.

@@ -1,19 +1,13 @@
-"""Arcs: for each point, the few centres that are cheapest at the current prices.
-
-Keeping these, and a bound on all the others, is what spares us an n × k matrix.
-"""
+"""Arcs from points to centres: their costs, and the flow on them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from capclust._arrays import Array, spans, squared_norms
-from capclust._solve.jit import inlined, kernel, smaller, vector_kernel
-from capclust._solve.points import WIDE, Points
-
-TILE = 128
-NEVER = 1e300
+from capclust._arrays import Array
+from capclust._solve.jit import inlined, kernel, vector_kernel
+from capclust._solve.points import Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,55 +50,10 @@ class Arcs:
         return Arcs(*_join(*old, index, *new, k))
 
 
-def cheapest(points: Points, centers: Array, prices: Array, width: int) -> tuple[Arcs, Array]:
-    """Each point's `width` cheapest arcs, and the least cost + price among those left out.
-
-    A price of NEVER keeps a centre out of the lists, as long as `width` others remain.
-    """
-    n, (k, d) = len(points), centers.shape
-    width = min(width, k)
-    sink, rest = np.empty((n, width), np.int32), np.empty(n)
-    law = float(points.space.power), points.space.globe
-
-    def by_products(rows: slice, products: Array, norms: Array) -> None:
-        given = points.rate[rows], points.priced[rows], prices, *law
-        _rank_products(products, center_norms, norms, *given, sink[rows], rest[rows])
-
-    def by_blocks(rows: slice, x: Array) -> None:
-        for span in spans(len(x), 1, max(TILE, (1 << 17) // max(k, d))):
-            block = x[span] - origin
-            by_products(
-                slice(rows.start + span.start, rows.start + span.stop),
-                doubled @ block.T,
-                squared_norms(block),
-            )
-
-    def by_loop(rows: slice, x: Array) -> None:
-        _rank_by_loop(
-            x, centers, points.rate[rows], points.priced[rows], prices, *law, sink[rows], rest[rows]
-        )
-
-    if points.is_sparse:
-        from capclust._solve.sparse import row_norms
-
-        doubled, center_norms = np.ascontiguousarray(-2 * centers.T), squared_norms(centers)
-        for rows in spans(n, k):
-            by_products(
-                rows, np.ascontiguousarray((points.x[rows] @ doubled).T), row_norms(points.x[rows])
-            )
-    elif d >= WIDE:
-        origin = centers.mean(axis=0)
-        doubled, center_norms = -2 * (centers - origin), squared_norms(centers - origin)
-        points.blockwise(by_blocks, min(k, 128))
-    else:
-        points.blockwise(by_loop, min(k, 128))
-    return _arcs_to(points, centers, sink), rest
-
-
 def labelled(points: Points, centers: Array, labels: Array) -> Arcs:
     """One arc to a point, which carries all of it."""
     return replace(
-        _arcs_to(points, centers, labels.astype(np.int32)[:, None]), flow=points.mass.copy()
+        arcs_to(points, centers, labels.astype(np.int32)[:, None]), flow=points.mass.copy()
     )
 
 
@@ -124,7 +73,7 @@ def squared_lengths(points: Points, centers: Array, point: Array, sink: Array) -
     return squared
 
 
-def _arcs_to(points: Points, centers: Array, sink: Array) -> Arcs:
+def arcs_to(points: Points, centers: Array, sink: Array) -> Arcs:
     """Empty arcs from each point to its sinks, (n, width)."""
     (n, width), space = sink.shape, points.space
     if points.is_sparse:
@@ -157,164 +106,6 @@ def squared_distance(a: Array, i: int, b: Array, j: int) -> float:
     for axis in range(a.shape[1]):
         total += (a[i, axis] - b[j, axis]) ** 2
     return total
-
-
-@vector_kernel
-def _offer(
-    top: Array,
-    value: Array,
-    rate: Array,
-    priced: Array,
-    price: float,
-    power: float,
-    globe: float,
-    j: int,
-    mask: int,
-) -> None:
-    """Enter centre j, at squared distances `value`, in the rankings `top` of a tile of points.
-
-    The centre's number rides in the lowest bits of the value, so that a ranking is a chain of
-    min and max with no branch.
-    """
-    count = len(rate)
-    if power == 1 and globe == 0:
-        for i in range(count):
-            value[i] = np.sqrt(max(value[i], 0.0))
-    elif power != 2 or globe > 0:
-        for i in range(count):
-            value[i] = cost_of(value[i], power, globe)
-    for i in range(count):
-        value[i] = value[i] * rate[i] + price * priced[i]
-    bits = value.view(np.int64)
-    for i in range(count):
-        bits[i] = bits[i] & ~mask | j
-    for place in range(len(top)):
-        for i in range(count):
-            held, offered = top[place, i], value[i]
-            top[place, i] = smaller(held, offered)
-            value[i] = max(held, offered)
-
-
-@inlined
-def _read_ranking(top: Array, mask: int, first: int, last: int, sink: Array, rest: Array) -> None:
-    bits = top.view(np.int64)
-    for i in range(last - first):
-        for place in range(sink.shape[1]):
-            sink[first + i, place] = bits[place, i] & mask
-        rest[first + i] = top[-1, i]
-
-
-@inlined
-def _index_mask(k: int) -> int:
-    mask = 1
-    while mask < k:
-        mask = 2 * mask + 1
-    return mask
-
-
-@vector_kernel
-def _rank_by_loop(
-    x: Array,
-    centers: Array,
-    rate: Array,
-    priced: Array,
-    prices: Array,
-    power: float,
-    globe: float,
-    sink: Array,
-    rest: Array,
-) -> None:
-    (n, d), k = x.shape, len(centers)
-    mask = _index_mask(k)
-    top, value, tile = np.empty((sink.shape[1] + 1, TILE)), np.empty(TILE), np.empty((d, TILE))
-    within = np.ones(k, np.bool_)
-    for first in range(0, n, TILE):
-        last = min(first + TILE, n)
-        rates, pays = rate[first:last], priced[first:last]
-        for i in range(last - first):
-            for axis in range(d):
-                tile[axis, i] = x[first + i, axis]
-        top[:] = np.inf
-        beyond = np.inf
-        if k >= 4 << d:  # with fewer centres or more axes, too few are out of reach
-            beyond = _within_reach(
-                tile, rates, pays, centers, prices, power, globe, len(top), within
-            )
-        for j in range(k):
-            if within[j]:
-                value[:] = 0.0
-                for axis in range(d):
-                    coordinate = centers[j, axis]
-                    for i in range(last - first):
-                        value[i] += (tile[axis, i] - coordinate) ** 2
-                _offer(top, value, rates, pays, prices[j], power, globe, j, mask)
-        _read_ranking(top, mask, first, last, sink, rest)
-        for i in range(first, last):
-            rest[i] = min(rest[i], beyond)
-
-
-@kernel
-def _within_reach(
-    tile: Array,
-    rate: Array,
-    priced: Array,
-    centers: Array,
-    prices: Array,
-    power: float,
-    globe: float,
-    places: int,
-    within: Array,
-) -> float:
-    """Mark the centres that can be among the `places` cheapest anywhere in a tile's box.
-
-    This pays when the points come in spatial order. Returns a bound on the unmarked centres.
-    """
-    k, d = centers.shape
-    low, high = np.empty(d), np.empty(d)
-    for axis in range(d):
-        low[axis], high[axis] = tile[axis, : len(rate)].min(), tile[axis, : len(rate)].max()
-    least_rate, most_rate, some_free = rate.min(), rate.max(), not priced.all()
-    at_best, at_worst = np.empty(k), np.full(places, np.inf)
-    for j in range(k):
-        near = far = 0.0
-        for axis in range(d):
-            below, above = low[axis] - centers[j, axis], centers[j, axis] - high[axis]
-            near += max(below, above, 0.0) ** 2
-            far += min(below, above) ** 2
-        least_price, most_price = prices[j], prices[j]
-        if some_free:
-            least_price, most_price = min(least_price, 0.0), max(most_price, 0.0)
-        at_best[j] = least_rate * cost_of(near, power, globe) + least_price
-        if at_best[j] < at_worst[-1]:
-            worst = most_rate * cost_of(far, power, globe) + most_price
-            for place in range(places):
-                at_worst[place], worst = min(at_worst[place], worst), max(at_worst[place], worst)
-    for j in range(k):
-        within[j] = at_best[j] <= at_worst[-1]
-    return at_worst[-1]
-
-
-@vector_kernel
-def _rank_products(
-    products: Array,
-    center_norms: Array,
-    norms: Array,
-    rate: Array,
-    priced: Array,
-    prices: Array,
-    power: float,
-    globe: float,
-    sink: Array,
-    rest: Array,
-) -> None:
-    k, n = products.shape
-    mask = _index_mask(k)
-    top, value = np.full((sink.shape[1] + 1, n), np.inf), np.empty(n)
-    for j in range(k):
-        for i in range(n):
-            value[i] = products[j, i] + norms[i] + center_norms[j]
-        _offer(top, value, rate, priced, prices[j], power, globe, j, mask)
-    _read_ranking(top, mask, 0, n, sink, rest)
 
 
 @vector_kernel

@@ -14,13 +14,15 @@ import numpy as np
 
 from capclust._arrays import Array
 from capclust._limits import Limits
-from capclust._solve.arcs import NEVER, Arcs, cheapest
-from capclust._solve.points import Points
+from capclust._solve.arcs import Arcs
+from capclust._solve.listing import NEVER, bridges, cheapest
+from capclust._solve.points import WIDE, Points
 from capclust._solve.transport import route
 
 WIDTH = 4
 # With this many points to a cluster, prices that are far off are first mended on a sample.
 FAR_OFF = 64
+MOST_BRIDGED = 1024
 # A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point.
 MOST_NEW_ARCS = 1 << 23
 
@@ -69,27 +71,17 @@ def solve_assignment(
     high = np.minimum(limits.high, 2 * points.total + 1)
     prices = np.where(np.isinf(limits.high), np.minimum(prices, 0), prices)
     arcs, rest = cheapest(points, centers, prices, WIDTH)
-    if (
-        len(points) >= FAR_OFF * k
-        and (better := _from_sample(points, centers, limits, prices, arcs)) is not None
-    ):
-        prices = better
-        arcs, rest = cheapest(points, centers, prices, WIDTH)
+    if (better := _from_sample(points, centers, limits, prices, arcs)) is not None:
+        prices, (arcs, rest) = better, cheapest(points, centers, better, WIDTH)
     prices = np.append(prices, 0.0)
 
     for attempt in count():
-        before = prices.copy()
-        stuck = route(
-            arcs.start,
-            arcs.sink,
-            arcs.cost,
-            arcs.flow,
-            points.mass,
-            points.priced,
-            limits.low,
-            high,
-            prices,
-        )[:k]
+        before, graph = prices.copy(), (arcs.start, arcs.sink, arcs.cost, arcs.flow)
+        stuck = route(*graph, points.mass, points.priced, limits.low, high, prices)[:k]
+        if stuck.any() and attempt == 0 and centers.shape[1] >= WIDE and k <= MOST_BRIDGED:
+            prices = before
+            arcs = arcs.joined(*bridges(points, centers, prices[:k], arcs.sink[arcs.start[:-1]]))
+            continue
         rest += (prices - before)[:k].min() * points.priced
         if stuck.any() and (
             wider := _with_exits(points, centers, arcs, prices[:k], stuck, attempt)
@@ -121,6 +113,8 @@ def _from_sample(
     noise.
     """
     n, k = len(points), limits.k
+    if n < FAR_OFF * k:
+        return None
     home = arcs.sink[arcs.start[:-1]]
     sizes = np.bincount(home, points.demand, k)
     aims = np.where(

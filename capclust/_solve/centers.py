@@ -19,6 +19,7 @@ def step(points: Points, arcs: Arcs, centers: Array) -> Array:
     """
     space, (k, d) = points.space, centers.shape
     resting: Array
+    strength: Array
     if space.quadratic:
         pull, resting = arcs.flow, np.zeros(k)
     else:

@@ -5,7 +5,7 @@ from ortools.sat.python import cp_model
 
 from capclust._arrays import Array
 from capclust._limits import Limits
-from capclust._solve.arcs import cheapest
+from capclust._solve.listing import cheapest
 from capclust._solve.points import Points
 
 # CP-SAT's deterministic time: a count of work, about a second each.

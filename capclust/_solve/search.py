@@ -6,9 +6,9 @@ import numpy as np
 
 from capclust._arrays import Array
 from capclust._limits import Limits
-from capclust._solve.arcs import cheapest
 from capclust._solve.assignment import Assignment
 from capclust._solve.effort import Effort, work_of
+from capclust._solve.listing import cheapest
 from capclust._solve.lloyd import descend, recentered
 from capclust._solve.points import Points
 from capclust._solve.relocation import relocate

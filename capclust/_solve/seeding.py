@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from capclust._arrays import Array, dense
-from capclust._solve.arcs import cheapest, cost_of, labelled, squared_distance
+from capclust._solve.arcs import cost_of, labelled, squared_distance
 from capclust._solve.centers import centers_of
 from capclust._solve.jit import kernel, vector_kernel
+from capclust._solve.listing import cheapest
 from capclust._solve.points import Points
 
 

@@ -1,0 +1,166 @@
+"""capclust and its peers, each as a function that returns one row of measurements.
+
+Everyone gets all cores, and a warm-up where there is code to compile.
+"""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks import datasets
+from benchmarks.harness import timed
+
+Row = dict[str, Any]
+
+
+def load(name: str, rows: int) -> np.ndarray:
+    if name == "apart":
+        return np.vstack(
+            [datasets.mixture(rows // 10, 128, part).astype(np.float32) for part in range(10)]
+        )
+    if name == "overlapping":
+        return datasets.topics(rows, 128)
+    return datasets.subset(getattr(datasets, name)(), rows)
+
+
+def measured(who: str, seconds: float, cost: float, sizes: Any) -> Row:
+    limit = -(-int(np.sum(sizes)) // len(sizes))
+    return {
+        "who": who,
+        "seconds": round(seconds, 3),
+        "cost": float(cost),
+        "largest / limit": round(int(np.max(sizes)) / limit, 3),
+    }
+
+
+def capclust_in_memory(name: str, rows: int, k: int) -> Row:
+    """The median time and cost over seeds."""
+    from capclust import CapacitatedKMeans
+
+    x = load(name, rows)
+    CapacitatedKMeans(k).fit(x[:20_000])
+    runs = [
+        timed(lambda seed=seed: CapacitatedKMeans(k, random_state=seed).fit(x))
+        for seed in range(9 if x.size < 1e7 else 1)
+    ]
+    seconds, cost = np.median([(seconds, model.inertia_) for seconds, model in runs], axis=0)
+    return measured("capclust", seconds, cost, np.bincount(runs[0][1].labels_))
+
+
+def k_means_constrained(name: str, rows: int, k: int) -> Row:
+    from k_means_constrained import KMeansConstrained
+
+    x = load(name, rows)
+    seconds, model = timed(
+        lambda: KMeansConstrained(k, rows // k, rows // k, n_init=1, random_state=0).fit(x)
+    )
+    return measured("k-means-constrained", seconds, model.inertia_, np.bincount(model.labels_))
+
+
+def faiss_k_means(name: str, rows: int, k: int) -> Row:
+    import faiss
+
+    def work() -> tuple[np.ndarray, np.ndarray]:
+        model = faiss.Kmeans(x.shape[1], k, niter=25, seed=0)
+        model.train(x)
+        return model.index.search(x, 1)
+
+    x = load(name, rows)
+    seconds, (squared, labels) = timed(work)
+    return measured(
+        "faiss", seconds, squared.sum(dtype=float), np.bincount(labels.ravel(), minlength=k)
+    )
+
+
+def run_fit(source: Path, output: Path, *args: Any) -> tuple[float, Row]:
+    """The seconds of `capclust fit` in this process, and its summary."""
+    from capclust.cli import main
+
+    command = ["fit", source, "--output", output, "--overwrite", "--quiet", *args]
+    seconds, status = timed(lambda: main(list(map(str, command))))
+    assert status == 0
+    return seconds, json.loads((output / "summary.json").read_text())
+
+
+def capclust_on_files(source: Path, work: Path, k: int, engine: str = "local") -> Row:
+    run_fit(datasets.mixture_files(work, 100_000), work / "labels", "--k", k, "--engine", engine)
+    seconds, summary = run_fit(source, work / "labels", "--k", k, "--engine", engine)
+    return measured("capclust", seconds, summary["cost"], summary["sizes"])
+
+
+def scikit_learn_on_files(source: Path, work: Path, k: int) -> Row:
+    from sklearn.cluster import KMeans
+
+    def job() -> KMeans:
+        table = pq.read_table(source)
+        model = KMeans(k, n_init=1, random_state=0, copy_x=False).fit(
+            np.column_stack(table.columns)
+        )
+        pq.write_table(
+            table.append_column("cluster", pa.array(model.labels_)),
+            work / "peer.parquet",
+            use_dictionary=["cluster"],
+        )
+        return model
+
+    seconds, model = timed(job)
+    return measured("scikit-learn", seconds, model.inertia_, np.bincount(model.labels_))
+
+
+def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
+    """With the Arrow settings that the command gives a session of its own."""
+    from pyspark.sql import SparkSession
+
+    from capclust._commands.context import arrow_settings
+
+    settings = {
+        "spark.driver.memory": memory,
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.log.level": "ERROR",
+    }
+    return (
+        SparkSession.builder.master(master).config(map=settings | arrow_settings(8)).getOrCreate()
+    )
+
+
+def capclust_on_spark(source: Path, work: Path, k: int) -> Row:
+    spark_session()
+    return capclust_on_files(source, work, k, "spark")
+
+
+def spark_copy(source: Path, work: Path, k: int) -> Row:
+    spark = spark_session()
+    for folder in (datasets.mixture_files(work, 100_000), source):
+        shutil.rmtree(work / "peer", ignore_errors=True)
+        seconds, _ = timed(
+            lambda folder=folder: spark.read.parquet(str(folder)).write.parquet(str(work / "peer"))
+        )
+    return {"who": "Spark's copy", "seconds": round(seconds, 3), "cost": "", "largest / limit": ""}
+
+
+def mllib(source: Path, work: Path, k: int, solver: str) -> Row:
+    """KMeans caches its input itself. Its block solver uses native BLAS if the system has one."""
+    from pyspark.ml.clustering import KMeans
+    from pyspark.ml.feature import VectorAssembler
+
+    def job(folder: Path) -> Any:
+        frame = spark.read.parquet(str(folder))
+        frame = VectorAssembler(inputCols=frame.columns, outputCol="features").transform(frame)
+        model = KMeans(k=k, seed=0, solver=solver).fit(frame)
+        model.transform(frame).drop("features").write.mode("overwrite").parquet(str(work / "peer"))
+        return model
+
+    spark = spark_session()
+    job(datasets.mixture_files(work, 100_000))
+    seconds, model = timed(lambda: job(source))
+    sizes = spark.read.parquet(str(work / "peer")).groupBy("prediction").count().collect()
+    blas = spark._jvm.dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName()
+    return measured(
+        f"MLlib ({solver}, {blas})", seconds, model.summary.trainingCost, [row[1] for row in sizes]
+    )

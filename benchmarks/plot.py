@@ -1,0 +1,61 @@
+"""Draws the pictures of docs/: the times that `benchmarks.peers` last measured, and a map."""
+
+import json
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+from benchmarks import datasets
+from benchmarks.harness import arguments
+from capclust import CapacitatedKMeans
+
+
+def draw_times(work: Path, target: Path) -> None:
+    contests = [json.loads(path.read_text()) for path in sorted(work.glob("contest-*.json"))]
+    heights = [len(contest["rows"]) for contest in contests]
+    figure, axes = plt.subplots(
+        len(contests),
+        sharex=True,
+        figsize=(8, 0.52 * sum(heights) + 0.6),
+        height_ratios=heights,
+        layout="constrained",
+        squeeze=False,
+    )
+    for ax, contest in zip(axes[:, 0], contests, strict=True):
+        rows = contest["rows"][::-1]
+        colours = ["#1f6fb4" if row["who"] == "capclust" else "#b8bcc2" for row in rows]
+        bars = ax.barh(
+            [row["who"] for row in rows], [row["seconds"] for row in rows], color=colours
+        )
+        notes = [
+            f", largest cluster {row['largest / limit']:.1f} × the limit"
+            if (row["largest / limit"] or 1) > 1
+            else ""
+            for row in rows
+        ]
+        ax.bar_label(
+            bars,
+            [f"{row['seconds']:.3g} s{note}" for row, note in zip(rows, notes, strict=True)],
+            padding=3,
+            fontsize=8,
+        )
+        ax.set_title(contest["title"], loc="left", fontsize=10)
+        ax.spines[["top", "right"]].set_visible(False)
+    ax.set(xscale="log", xlim=(0.03, 20_000), xlabel="seconds")
+    figure.savefig(target, dpi=110)
+
+
+def draw_map(target: Path) -> None:
+    figure, ax = plt.subplots(figsize=(9, 3.8), layout="constrained")
+    CapacitatedKMeans(50, metric="haversine").fit(datasets.cities()).plot(ax)
+    ax.set(title="")
+    ax.set_axis_off()
+    figure.savefig(target, dpi=100)
+
+
+if __name__ == "__main__":
+    args = arguments(
+        __doc__, to={"type": Path, "help": "folder for the pictures (default: --work)"}
+    )
+    draw_times(args.work, (args.to or args.work) / "peers.png")
+    draw_map((args.to or args.work) / "territories.png")
