@@ -102,7 +102,7 @@ def _default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
 
 
 def _warn_if_swapped(features: Sequence[str]) -> None:
-    words = [set(re.findall("[a-z]+", name.lower())) for name in features]
+    words = [set(re.findall("[a-z0-9]+", name.lower())) for name in features]
     if len(words) == 2 and (
         words[0] & {"lon", "lng", "long", "longitude", "x"} or words[1] & {"lat", "latitude", "y"}
     ):

@@ -14,7 +14,7 @@ from capclust._threads import in_threads
 
 NEVER = 1e300
 # Bridges: points tried per cluster, one in how many is kept per pair, and pairs per cluster.
-BRIDGE_TRIALS, BRIDGE_SHARE, BRIDGE_PAIRS = 2048, 24, 24
+BRIDGE_TRIALS, BRIDGE_SHARE, BRIDGE_PAIRS = 768, 16, 24
 
 
 def cheapest(points: Points, centers: Array, prices: Array, width: int) -> tuple[Arcs, Array]:
