@@ -202,8 +202,14 @@ def check_feasible(asked: Limits, totals: Totals) -> None:
             fix += f", or k to {math.ceil(total / limits.high[0]):,}"
         else:
             fix = f"Raise the maxima by {number(total - limits.high.sum())} in all"
+        usable = (
+            ""
+            if (asked.high == limits.high).all()
+            else f"whole rows can use of {_sum(asked.high)} only "
+        )
         raise InfeasibleError(
-            f"The maximum sizes leave too little room: {_sum(limits.high)} < {number(total)} "
+            f"The maximum sizes leave too little room: {usable}{_sum(limits.high)} < "
+            f"{number(total)} "
             f"{what}. {fix}."
         )
     if limits.low.sum() > total * (1 + ROUNDING):
@@ -233,7 +239,7 @@ def _check_largest(limits: Limits, totals: Totals) -> None:
         raise InfeasibleError(
             f"One row has demand {number(totals.most_demand)}, above the largest maximum size, "
             f"{number(limits.high.max())}. Rows are never split: raise the maximum to "
-            f"{number(totals.most_demand)} (or lower k), or divide that row."
+            f"{number(totals.most_demand)}, or divide that row."
         )
 
 

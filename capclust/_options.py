@@ -62,7 +62,7 @@ def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
 def check_power(power: float) -> None:
     if not isinstance(power, int | float | np.number) or not 1 <= power < np.inf:
         raise InputError(
-            f"The power must be at least 1 (1 is k-median, 2 is k-means), not {power!r}."
+            f"The power must be finite and at least 1 (1 is k-median, 2 is k-means), not {power!r}."
         )
 
 

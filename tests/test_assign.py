@@ -126,14 +126,24 @@ def test_a_packing_that_fails_names_a_maximum_that_works():
 
 
 def test_a_packing_too_large_to_prove_says_that_none_was_found():
-    # Each cluster holds two rows at most, but counting the demand does not show that.
     rng = np.random.default_rng(0)
     with pytest.raises(InfeasibleError, match="No way was found") as raised:
+        assign(
+            rng.random((400, 2)),
+            rng.random((20, 2)),
+            demand=rng.random(400),
+            tolerance=0,
+            effort="low",
+        )
+    assert not raised.value.proven
+
+
+def test_too_many_large_rows_are_proven_not_to_fit_by_counting():
+    rng = np.random.default_rng(0)
+    with pytest.raises(InfeasibleError, match=r"proven impossible.*a maximum of 1\.0"):
         assign(
             rng.random((130, 2)),
             rng.random((60, 2)),
             size_max=1,
-            demand=rng.uniform(0.34, 0.4, 130),
-            effort="low",
+            demand=rng.uniform(0.34, 0.36, 130),
         )
-    assert not raised.value.proven

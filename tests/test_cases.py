@@ -109,9 +109,9 @@ def test_demands_count_against_the_maximum(cluster):
     assert groups(cluster([0, 1, 2, 3], 2, demand=[3, 1, 1, 1], size_max=3)[0]) == [[0], [1, 2, 3]]
 
 
-@pytest.mark.parametrize("demand", [[6, 6, 6], [6, 6.5, 7]])
+@pytest.mark.parametrize("demand", [[6, 6, 6], [6, 6.5, 7], [6, 7] * 60])
 def test_k_allows_for_rows_that_cannot_be_split(cluster, demand):
-    assert len(cluster([0, 1, 2], None, demand=demand, size_max=10)[1]) == 3
+    assert len(cluster(np.arange(len(demand)), None, demand=demand, size_max=10)[1]) == len(demand)
 
 
 def test_k_is_the_fewest_that_fit(cluster):

@@ -156,7 +156,8 @@ def _spark_frame(spark: Any, source: Source) -> tuple[Any, Any]:
 
     from capclust._engine.spark import column_at, escape_glob
 
-    paths = [source.path] if source.tidy else source.files
+    # Spark 3.5 trips over zero-length files in a folder, but a long list costs a job to check.
+    paths = [source.path] if source.tidy and len(source.files) > 32 else source.files
     keys = hive_keys(hive_values(file, source.root) for file in source.files)
     reader = spark.read.option("mergeSchema", len(source.files) > 1)
     reader = (
@@ -167,11 +168,9 @@ def _spark_frame(spark: Any, source: Source) -> tuple[Any, Any]:
     try:
         frame = reader.parquet(*(escape_glob(source.store.uri(path)) for path in paths))
     except Exception as error:
-        reason = next(
-            (line for line in str(error).splitlines() if "[" in line or "Exception" in line),
-            str(error),
-        )
-        raise InputError(f"Spark cannot read {source.path} as Parquet: {reason[:600]}") from None
+        causes = [line for line in str(error).splitlines() if line.startswith("Caused by")]
+        reason = causes[-1] if causes else str(error).partition("\n\t")[0]
+        raise InputError(f"Spark cannot read {source.path} as Parquet: {reason[-600:]}") from None
     position = (
         None
         if "_metadata" in frame.columns

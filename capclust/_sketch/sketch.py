@@ -75,7 +75,7 @@ class Sketch:
     def merge(self, other: "Sketch") -> "Sketch":
         """A new sketch of both streams. Neither of the two changes."""
         if not isinstance(other, Sketch):
-            raise SketchError(f"A sketch merges with a sketch, not with a {type(other).__name__}.")
+            raise SketchError(f"A sketch merges with a sketch, not with {type(other).__name__}.")
         for name, value in self._arguments.items():
             if other._arguments[name] != value:
                 raise SketchError(

@@ -19,7 +19,6 @@ def step(points: Points, arcs: Arcs, centers: Array) -> Array:
     """
     space, (k, d) = points.space, centers.shape
     resting: Array
-    strength: Array
     if space.quadratic:
         pull, resting = arcs.flow, np.zeros(k)
     else:
@@ -39,7 +38,7 @@ def step(points: Points, arcs: Arcs, centers: Array) -> Array:
         from capclust._solve.sparse import weighted_sums
 
         amount = pull * points.rate[arcs.point]
-        strength = np.bincount(arcs.sink, amount, k)[:, None]
+        strength: Array = np.bincount(arcs.sink, amount, k)[:, None]
         force = weighted_sums(points.x, arcs.point, arcs.sink, amount, k) - strength * centers
     else:
         sums = sum(points.blockwise(add_up), np.zeros((k, d + 1)))

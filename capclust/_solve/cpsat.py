@@ -9,7 +9,7 @@ from capclust._solve.listing import cheapest
 from capclust._solve.points import Points
 
 # CP-SAT's deterministic time: a count of work, about a second each.
-WORK = 5.0
+WORK = 2.0
 
 
 def solve_exactly(

@@ -19,10 +19,13 @@ DIVES = 12
 TINY, SMALL = 200, 6000
 
 
-def pack(relaxed: Assignment, steps: float, rng: np.random.Generator, complete: bool) -> Array:
+def pack(
+    relaxed: Assignment, steps: float, rng: np.random.Generator, complete: bool, quick: bool
+) -> Array:
     """Labels within the limits, at a cost near that of the split assignment `relaxed`.
 
     `complete` says that each point is one row, so that a proof about them is one about the data.
+    `quick` leaves out CP-SAT.
     """
     points, centers, limits = relaxed.points, relaxed.centers, relaxed.limits
     labels, prices = _dive(relaxed)
@@ -36,14 +39,26 @@ def pack(relaxed: Assignment, steps: float, rng: np.random.Generator, complete: 
         )
         if holds(points, limits, closest):
             break
-    if holds(points, limits, closest) and len(points) * limits.k > TINY:
+    if holds(points, limits, closest) and (quick or len(points) * limits.k > TINY):
         return closest
+    if quick:
+        raise _failure(points.demand, limits, closest, False)
 
     solved, impossible = _by_cpsat(points, centers, limits, closest)
     feasible = [one for one in (closest, solved) if holds(points, limits, one)]
     if not feasible:
-        raise _failure(points, limits, closest, impossible and complete)
+        raise _failure(points.demand, limits, closest, impossible and complete)
     return min(feasible, key=lambda one: _cost(relaxed, one))
+
+
+def check_packable(points: Points, counts: Array, limits: Limits) -> None:
+    """Raise if there are too many large rows: a cluster holds at most q above 1 / (q + 1) of it."""
+    shares = points.demand / counts / (limits.high.max() * (1 + 1e-9) or 1.0)
+    for q in range(1, 9):
+        # This is a dual feasible function of Fekete and Schepers.
+        if counts @ np.maximum(np.ceil((q + 1) * shares) - 1, 0) > q * limits.k:
+            demand = np.repeat(points.demand / counts, counts)
+            raise _failure(demand, limits, _largest_first(demand, limits, False), True)
 
 
 def holds(points: Points, limits: Limits, labels: Array) -> bool:
@@ -151,8 +166,8 @@ def _by_cpsat(points: Points, centers: Array, limits: Limits, labels: Array) -> 
     return labels, False
 
 
-def _failure(points: Points, limits: Limits, closest: Array, proven: bool) -> InfeasibleError:
-    sizes = np.bincount(closest, points.demand, limits.k)
+def _failure(demand: Array, limits: Limits, closest: Array, proven: bool) -> InfeasibleError:
+    sizes = np.bincount(closest, demand, limits.k)
     if limits.alike:
         fixes = []
         if sizes.min() < limits.low[0]:

@@ -1,7 +1,9 @@
 """The solver's door: centres for a coreset, and centres with whole labels for all rows."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -17,7 +19,7 @@ from capclust._solve.assignment import Assignment, solve_assignment
 from capclust._solve.basis import basic
 from capclust._solve.effort import EFFORTS
 from capclust._solve.lloyd import recentered
-from capclust._solve.packing import TINY, pack
+from capclust._solve.packing import TINY, check_packable, pack
 from capclust._solve.points import Points
 from capclust._solve.polish import polish
 from capclust._solve.prices import decisive_prices
@@ -72,20 +74,30 @@ def solve_rows(
         check_enough_rows(totals.rows, asked.k)
     rng, (points, order) = np.random.default_rng(options.seed), points.in_order()
     counts, limits = counts[order], asked.inward(totals.grain)
-    free = options.centers is None
-    starts = [_relaxed(points, limits, options, rng)]
+    if not totals.equal_demands:
+        check_packable(points, counts, limits)
+    free, divisible = options.centers is None, np.ones(len(points), np.bool_)
+    whole = partial(
+        make_whole,
+        counts=counts,
+        divisible=divisible,
+        totals=totals,
+        options=options,
+        rng=rng,
+        move_centers=free,
+    )
+    best = whole(_relaxed(points, limits, options, rng))
     if free and options.init is None and not totals.equal_demands and totals.rows * asked.k <= TINY:
         # Split rows lead every start to the same centres, but whole ones may suit others better.
-        raw = (
-            seeds(points, asked.k, rng, balanced=not options.medoids and turn % 2 == 0)
-            for turn in range(EFFORTS[options.effort].starts * 3)
-        )
-        starts += [solve_assignment(points, centers, limits, np.zeros(asked.k)) for centers in raw]
-    divisible = np.ones(len(points), np.bool_)
-    solutions = [
-        make_whole(start, counts, divisible, totals, options, rng, free) for start in starts
-    ]
-    best = min(solutions, key=lambda solution: solution.cost)
+        for turn in range(3 * min(EFFORTS[options.effort].starts, 32)):
+            centers = seeds(points, asked.k, rng, balanced=not options.medoids and turn % 2 == 0)
+            with suppress(InfeasibleError):
+                other = whole(
+                    solve_assignment(points, centers, limits, np.zeros(asked.k)), quick=True
+                )
+                if other.cost < best.cost * (1 - 1e-9):
+                    again = whole(solve_assignment(points, other.centers, limits, other.prices))
+                    best = min(other, again, key=lambda solution: solution.cost)
     return replace(best, shares=best.shares.renumbered(order))
 
 
@@ -97,30 +109,25 @@ def make_whole(
     options: Options,
     rng: np.random.Generator,
     move_centers: bool = False,
+    quick: bool = False,
 ) -> Solution:
     """Whole rows within the limits. Only `divisible` groups, of identical rows, may be divided."""
     if totals.equal_demands:
         shares, cost = rounded(relaxed, counts), relaxed.cost
     else:
-        steps = EFFORTS[options.effort].anneal_work
+        # More steps than this find nothing more in a small problem.
+        steps = 0 if quick else min(EFFORTS[options.effort].anneal_work, 400.0 * totals.rows**2)
         parts, group, count = bundled(relaxed, counts, divisible)
-        labels = pack(
-            basic(parts), steps, rng, complete=bool((count[parts.points.priced] == 1).all())
-        )
+        complete = bool((count[parts.points.priced] == 1).all())
+        labels = pack(basic(parts), steps, rng, complete, quick)
         if move_centers:
             centers, labels = polish(parts, labels, steps, rng, options.medoids)
             relaxed = solve_assignment(relaxed.points, centers, relaxed.limits, relaxed.prices)
-        shares, cost = (
-            Shares.of(group, labels, count),
-            labelled(parts.points, relaxed.centers, labels).total_cost,
-        )
+        shares = Shares.of(group, labels, count)
+        cost = labelled(parts.points, relaxed.centers, labels).total_cost
+    bound = min(relaxed.lower_bound, cost)
     return Solution(
-        relaxed.centers,
-        decisive_prices(relaxed),
-        shares,
-        cost,
-        min(relaxed.lower_bound, cost),
-        relaxed.iterations,
+        relaxed.centers, decisive_prices(relaxed), shares, cost, bound, relaxed.iterations
     )
 
 
