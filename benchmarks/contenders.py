@@ -4,6 +4,7 @@ Everyone gets all cores, and a warm-up where there is code to compile.
 """
 
 import json
+import os
 import shutil
 from pathlib import Path
 from typing import Any
@@ -113,10 +114,10 @@ def scikit_learn_on_files(source: Path, work: Path, k: int) -> Row:
 
 
 def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
-    """With the Arrow settings that the command gives a session of its own."""
+    """With the settings that the command gives a session of its own."""
     from pyspark.sql import SparkSession
 
-    from capclust._commands.context import arrow_settings
+    from capclust._commands.context import scan_settings
 
     settings = {
         "spark.driver.memory": memory,
@@ -125,7 +126,9 @@ def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
         "spark.log.level": "ERROR",
     }
     return (
-        SparkSession.builder.master(master).config(map=settings | arrow_settings(8)).getOrCreate()
+        SparkSession.builder.master(master)
+        .config(map=settings | scan_settings(8, os.cpu_count()))
+        .getOrCreate()
     )
 
 

@@ -105,7 +105,7 @@ def fit_coreset(
     space, roles = Space(options.metric, options.power, scale), data.roles
     points = Points(space.embed(data.x), data.weight, data.demand, space)
     with data.progress.stage("solve"):
-        solved = solve_coreset(points, limits.inward(totals.grain), options)
+        solved = solve_coreset(points, limits.inward(totals.grain), totals.rows, options)
     centers = centers_in_input_units(solved.centers, points, data.x, options)
     model = Model(
         space,
@@ -123,7 +123,11 @@ def fit_coreset(
 
 def _nearest_cost(points: Points, centers: Array) -> float:
     """The cost if every row went to its nearest centre."""
-    return float((cheapest(points, centers, np.zeros(len(centers)), 1)[0].cost * points.mass).sum())
+    return float(
+        (
+            cheapest(points, centers, np.zeros(len(centers)), 1, rough=True)[0].cost * points.mass
+        ).sum()
+    )
 
 
 def predict(model: Model, data: ArrayEngine) -> Array:

@@ -68,7 +68,7 @@ def _solve(engine: Engine, options: Options, survey: Survey, coreset: Sample) ->
                 )
                 pricing = Pricing(space, solution.centers, solution.prices)
             else:
-                solved = solve_coreset(points, limits.inward(totals.grain), options)
+                solved = solve_coreset(points, limits.inward(totals.grain), totals.rows, options)
                 pricing = Pricing(space, solved.centers, solved.prices)
         if options.approximate:
             return Rule(pricing), limits

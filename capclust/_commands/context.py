@@ -21,10 +21,15 @@ SESSION_DEFAULTS = {
 }
 
 
-def arrow_settings(width: int) -> dict[str, str]:
+def scan_settings(width: int, cores: int) -> dict[str, str]:
+    """Batches bounded by rows alone, and several partitions to a core so that tasks end together.
+
+    Spark checks its bound on a batch's bytes after every row, which doubles the time of a scan.
+    """
     return {
         "spark.sql.execution.arrow.maxRecordsPerBatch": str(batch_rows(width) // 2),
         "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+        "spark.sql.files.minPartitionNum": str(4 * cores),
     }
 
 
@@ -50,15 +55,12 @@ class Context(ExitStack):
         store = HadoopStore(self.spark, path)
         return LocalStore() if store.scheme == "file" else store
 
-    def size_batches(self, width: int) -> None:
-        """In a session of our own, bound Arrow batches by their rows alone.
-
-        Spark checks its bound on bytes after every row, which doubles the time of a scan.
-        """
+    def tune_scans(self, width: int) -> None:
+        """Only in a session of our own, and only what the user has not set."""
         if self._own_session:
-            given = self.spark.sparkContext.getConf()
-            for key, value in arrow_settings(width).items():
-                self.spark.conf.set(key, given.get(key, value))
+            context = self.spark.sparkContext
+            for key, value in scan_settings(width, context.defaultParallelism).items():
+                self.spark.conf.set(key, context.getConf().get(key, value))
 
     @cached_property
     def scratch(self) -> Path:

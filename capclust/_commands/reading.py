@@ -126,7 +126,7 @@ def open_engine(
     with context.progress.stage("open"):
         frame, position = _spark_frame(context.spark, source)
     engine = SparkEngine(frame, roles, metric, skip, context.progress, position)
-    context.size_batches(engine.width)
+    context.tune_scans(engine.width)
     return engine
 
 

@@ -114,8 +114,17 @@ class SparkEngine(Engine):
         renamed = renamed_labels(names)
         labelled = self.labelled(labeller, spare_name(LABEL, names), tickets, totals)
         labelled = labelled.toDF(*(renamed.get(name, name) for name in names), LABEL)
+        # Trying a dictionary on measurements only costs time.
+        floats = [
+            field.name
+            for field in labelled.schema
+            if isinstance(field.dataType, T.DoubleType | T.FloatType)
+        ]
+        plain = {
+            f"parquet.enable.dictionary#{name}": "false" for name in floats if name.isidentifier()
+        }
         with self._job("write labels"):
-            labelled.write.parquet(folder)
+            labelled.write.options(**plain).parquet(folder)
 
         amount, demand = F.lit(1), self.roles.demand or self.roles.weight
         if demand is not None:

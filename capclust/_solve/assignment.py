@@ -70,9 +70,9 @@ def solve_assignment(
     # A finite maximum keeps the hub's balance finite, and this one never binds.
     high = np.minimum(limits.high, 2 * points.total + 1)
     prices = np.where(np.isinf(limits.high), np.minimum(prices, 0), prices)
-    arcs, rest = cheapest(points, centers, prices, WIDTH)
+    arcs, rest = cheapest(points, centers, prices, WIDTH, rough=True)
     if (better := _from_sample(points, centers, limits, prices, arcs)) is not None:
-        prices, (arcs, rest) = better, cheapest(points, centers, better, WIDTH)
+        prices, (arcs, rest) = better, cheapest(points, centers, better, WIDTH, rough=True)
     prices = np.append(prices, 0.0)
 
     for attempt in count():
@@ -123,7 +123,7 @@ def _from_sample(
         np.where(prices < 0, limits.low, sizes.clip(limits.low, limits.high)),
     )
     paths = np.abs(aims - sizes).sum() / 2 * n / (points.total or 1.0)
-    if paths < FAR_OFF * k / 4 or paths * k < 2 * n:
+    if paths < FAR_OFF * k / 4 or paths * k < n * (2 + centers.shape[1] / 32):
         return None
     index, sample = points.sample(points.demand / points.total, n // 6, 0.5)
     drawn, factor = np.bincount(home[index], sample.demand, k), sample.total / points.total

@@ -1,6 +1,6 @@
 """How hard to search. Effort is counted in work, never in seconds, so that results repeat."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from capclust._solve.points import Points
 
@@ -15,6 +15,16 @@ class Effort:
     patience: float  # scales the iterations that every sample gets
     relocation_work: float
     anneal_work: float
+
+    def for_rows(self, rows: int) -> "Effort":
+        """More search where the passes over the rows take far longer than the solver anyway."""
+        factor = min(max(rows / 1e6, 1), 30)
+        return replace(
+            self,
+            start_work=self.start_work * factor,
+            level_work=self.level_work * factor,
+            starts=int(self.starts * factor**0.5),
+        )
 
 
 EFFORTS = {

@@ -17,10 +17,13 @@ NEVER = 1e300
 BRIDGE_TRIALS, BRIDGE_SHARE, BRIDGE_PAIRS = 768, 16, 24
 
 
-def cheapest(points: Points, centers: Array, prices: Array, width: int) -> tuple[Arcs, Array]:
+def cheapest(
+    points: Points, centers: Array, prices: Array, width: int, rough: bool = False
+) -> tuple[Arcs, Array]:
     """Each point's `width` cheapest arcs, and the least cost + price among those left out.
 
     A price of NEVER keeps a centre out of the lists, as long as `width` others remain.
+    `rough` allows float32, which may rank near ties wrongly; the bound allows for that.
     """
     n, (k, d) = len(points), centers.shape
     width = min(width, k)
@@ -31,14 +34,14 @@ def cheapest(points: Points, centers: Array, prices: Array, width: int) -> tuple
         given = points.rate[rows], points.priced[rows], prices, *law
         rank_products(products, center_norms, norms, *given, sink[rows], rest[rows])
 
-    def by_blocks(rows: slice, x: Array) -> None:
-        for span in spans(len(x), 1, max(TILE, (1 << 17) // max(k, d))):
-            block = x[span] - origin
-            by_products(
-                slice(rows.start + span.start, rows.start + span.stop),
-                doubled @ block.T,
-                squared_norms(block),
-            )
+    def by_blocks(rows: slice) -> None:
+        block = np.subtract(
+            points.x[rows], origin, dtype=np.promote_types(points.x.dtype, precision)
+        ).astype(precision, copy=False)
+        norms = squared_norms(block).astype(np.float64)
+        by_products(rows, (doubled @ block.T).astype(np.float64, copy=False), norms)
+        if precision == np.float32:
+            rest[rows] -= 2.4e-7 * (d + 8) * points.rate[rows] * (norms + center_norms.max())
 
     def by_loop(rows: slice, x: Array) -> None:
         rank_by_loop(
@@ -54,9 +57,14 @@ def cheapest(points: Points, centers: Array, prices: Array, width: int) -> tuple
                 rows, np.ascontiguousarray((points.x[rows] @ doubled).T), row_norms(points.x[rows])
             )
     elif d >= WIDE:
-        origin = centers.mean(axis=0)
-        doubled, center_norms = -2 * (centers - origin), squared_norms(centers - origin)
-        points.blockwise(by_blocks, min(k, 128))
+        origin = centers.mean(axis=0).astype(points.x.dtype)
+        center_norms = squared_norms(centers - origin)
+        modest = rough and points.space.quadratic and 1e-20 < center_norms.max() < 1e20
+        precision = np.float32 if modest else np.float64
+        doubled = (-2 * (centers - origin)).astype(precision)
+        blocks = list(spans(n, 1, max(TILE, (1 << 17) // max(k, d))))
+        runs = [blocks[first : first + 8] for first in range(0, len(blocks), 8)]
+        list(in_threads(lambda run: list(map(by_blocks, run)), runs))
     else:
         points.blockwise(by_loop, min(k, 128))
     return arcs_to(points, centers, sink), rest

@@ -57,10 +57,10 @@ def with_fewest_clusters(request: Request, totals: Totals, attempt: Callable[[Li
             k = min(k + 1 + k // 50, totals.rows)
 
 
-def solve_coreset(points: Points, limits: Limits, options: Options) -> Assignment:
-    """Centres, and their best assignment with at most k − 1 split points."""
+def solve_coreset(points: Points, limits: Limits, rows: int, options: Options) -> Assignment:
+    """Centres for a coreset of so many `rows`, and an assignment that splits below k points."""
     points = points.in_order()[0]
-    found = basic(_relaxed(points, limits, options, np.random.default_rng(options.seed)))
+    found = basic(_relaxed(points, limits, rows, options, np.random.default_rng(options.seed)))
     if options.centers is not None or options.medoids:
         return found
     return basic(solve_assignment(points, recentered(found), limits, found.prices, 1e-9))
@@ -86,7 +86,7 @@ def solve_rows(
         rng=rng,
         move_centers=free,
     )
-    best = whole(_relaxed(points, limits, options, rng))
+    best = whole(_relaxed(points, limits, 0, options, rng))
     if free and options.init is None and not totals.equal_demands and totals.rows * asked.k <= TINY:
         # Split rows lead every start to the same centres, but whole ones may suit others better.
         for turn in range(3 * min(EFFORTS[options.effort].starts, 32)):
@@ -143,9 +143,11 @@ def centers_in_input_units(centers: Array, points: Points, x: Matrix, options: O
 
 
 def _relaxed(
-    points: Points, limits: Limits, options: Options, rng: np.random.Generator
+    points: Points, limits: Limits, rows: int, options: Options, rng: np.random.Generator
 ) -> Assignment:
     if options.centers is not None:
         return assign_from_scratch(points, dense(points.space.embed(options.centers)), limits)
     init = None if options.init is None else points.space.embed(options.init)
-    return find_centers(points, limits, EFFORTS[options.effort], rng, options.medoids, init)
+    return find_centers(
+        points, limits, EFFORTS[options.effort].for_rows(rows), rng, options.medoids, init
+    )
