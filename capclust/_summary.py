@@ -59,7 +59,7 @@ def summarize(
         "nearest_cost": min(nearest, cost),
         "lower_bound": bound,
         "assignment_gap": _gap(cost, bound),
-        "limits_hold": hold and not estimated,
+        "limits_hold": None if estimated else hold,
         "exact": exact,
         "estimated": estimated,
         "sizes": [round(size) if whole else size for size in written.sizes.tolist()],

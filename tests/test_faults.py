@@ -137,6 +137,7 @@ def test_overwrite_replaces_only_our_own_folder_and_never_the_input(earlier, run
 def test_a_living_runs_work_folder_is_left_alone(earlier, run, tmp_path):
     busy = tmp_path / ".out.capclust-0123456789ab"
     busy.mkdir()
+    (busy / "claimed").touch()
     with LocalStore().claim(str(busy)):
         run(*rerun(earlier))
     assert busy.exists()

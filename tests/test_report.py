@@ -92,7 +92,9 @@ def test_broken_limits_are_named_with_the_remedy():
 
 
 def test_estimates_and_unproven_figures_say_so():
-    text = page_text(estimated=True, nearest_cost=None, lower_bound=None, assignment_gap=None)
+    text = page_text(
+        estimated=True, limits_hold=None, nearest_cost=None, lower_bound=None, assignment_gap=None
+    )
     for phrase in ("hold, by estimate", "Estimated cost", "not measured", "not proven"):
         assert phrase in text
     assert "Proven floor" not in text

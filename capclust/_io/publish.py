@@ -6,13 +6,13 @@ A run writes into a hidden work folder beside its output, and renames the result
 import re
 import secrets
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 from capclust._errors import StorageError
 from capclust._io.store import Store, parent_and_name
 
-MARK = "_CAPCLUST"
+MARK, CLAIMED = "_CAPCLUST", "claimed"
 OURS = {MARK, "labels", "model", "summary.json", "report.html"}
 
 
@@ -53,11 +53,9 @@ def staging(store: Store, target: str) -> Iterator[Staging]:
     parent, name = parent_and_name(target)
     folder = f"{parent}/.{name}.capclust-{secrets.token_hex(6)}"
     store.make_folder(folder)
-    claim = store.claim(folder)
-    if claim is None:
-        raise StorageError(f"Another run is starting to write {target}. Try again.")
     try:
-        with claim:
+        with store.claim(folder) or nullcontext():
+            store.write(f"{folder}/{CLAIMED}", b"")
             yield Staging(store, target, folder)
     finally:
         _clear(store, folder, target)
@@ -66,11 +64,15 @@ def staging(store: Store, target: str) -> Iterator[Staging]:
 def recover(store: Store, target: str) -> None:
     parent, name = parent_and_name(target)
     for other in store.names(parent or "/") or []:
-        if re.fullmatch(re.escape(f".{name}.capclust-") + "[0-9a-f]{12}", other):
-            claim = store.claim(f"{parent}/{other}")
-            if claim is not None:
-                with claim:
-                    _clear(store, f"{parent}/{other}", target)
+        folder = f"{parent}/{other}"
+        # A folder without the mark belongs to a run that is only just starting.
+        if (
+            re.fullmatch(re.escape(f".{name}.capclust-") + "[0-9a-f]{12}", other)
+            and store.exists(f"{folder}/{CLAIMED}")
+            and (claim := store.claim(folder))
+        ):
+            with claim:
+                _clear(store, folder, target)
 
 
 def _clear(store: Store, folder: str, target: str) -> None:

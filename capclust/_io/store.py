@@ -174,8 +174,10 @@ class LocalStore(Store):
         )
 
     def sync(self, path: str) -> None:
-        for entry in (*Path(path).rglob("*"), Path(path)):
-            with suppress(PermissionError):  # Windows cannot open a folder
+        below = [Path(folder, name) for folder, _, names in os.walk(path) for name in ("", *names)]
+        for entry in below or [Path(path)]:
+            # Windows cannot open a folder, and another writer's files may go at any time.
+            with suppress(PermissionError, FileNotFoundError):
                 handle = os.open(entry, os.O_RDONLY if entry.is_dir() else os.O_RDWR)
                 try:
                     os.fsync(handle)
@@ -187,5 +189,5 @@ class LocalStore(Store):
 
         try:
             return FileLock(f"{folder}/lock").acquire(blocking=False)
-        except Timeout:
+        except (Timeout, FileNotFoundError):
             return None

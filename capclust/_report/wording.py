@@ -42,7 +42,7 @@ def verdict(summary: Mapping[str, Any], limits: Limits) -> Verdict:
 
     if summary["estimated"]:
         detail += " Sizes and costs are estimates from a sketch; the real rows were not counted."
-    if not summary["limits_hold"]:
+    if not summary["limits_hold"] and not summary["estimated"]:
         for side, out in (("under the minimum", limits.under), ("over the maximum", limits.over)):
             if n := int(out.sum()):
                 detail = f"{count(n, 'cluster')} {'is' if n == 1 else 'are'} {side}. {detail}"
