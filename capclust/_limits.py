@@ -183,6 +183,13 @@ class Request:
         return limits
 
 
+def check_weight(total: float) -> None:
+    if total < 1e-150:
+        raise InputError(
+            "Every weight is zero, or next to it. At least one row needs a positive weight."
+        )
+
+
 def check_enough_rows(rows: int, k: int) -> None:
     if rows < k:
         raise InputError(

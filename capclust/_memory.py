@@ -7,10 +7,10 @@ import numpy as np
 from capclust._arrays import Array, Matrix, dense, spans
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Written
-from capclust._errors import InfeasibleError, InputError
+from capclust._errors import InfeasibleError
 from capclust._hashing import hash_rows
 from capclust._inputs import check_centers
-from capclust._limits import Limits, Totals
+from capclust._limits import Limits, Totals, check_weight
 from capclust._metric import Space
 from capclust._model import Model
 from capclust._options import Options
@@ -43,8 +43,7 @@ def fit_arrays(data: ArrayEngine, options: Options) -> ArrayFit:
     x, weight, demand = data.x, data.weight, data.demand
     check_centers(options.given_centers, data.width, options.metric)
     totals = Totals.of(weight, demand)
-    if not totals.weight:
-        raise InputError("Every weight is zero. At least one row needs a positive weight.")
+    check_weight(totals.weight)
     k = options.request.least_k(totals)
     check_memory(totals.rows, k, 0, "Use `capclust fit` or capclust.spark, which stream the rows.")
     space = Space(

@@ -18,7 +18,6 @@ PROBLEMS = (
     "not a latitude from -90 to 90 (are latitude and longitude swapped?)",
     "not a longitude from -180 to 360",
     "all zero, which has no direction for the cosine metric",
-    "too small to compute with (below 1e-150, yet not 0)",
 )
 
 
@@ -73,7 +72,6 @@ class Rows:
             found += [(int(j), 0, broken[:, j]) for j in np.flatnonzero(broken.any(axis=0))]
         for column, values in ((d, self.weight), (d + 1, self.demand)):
             found += [(column, 0, ~(np.abs(values) < LARGEST)), (column, 1, values < 0)]
-            found.append((column, 5, (values > 0) & (values < 1 / LARGEST)))
         if metric == "haversine":
             found += [(0, 2, np.abs(x[:, 0]) > 90), (1, 3, (x[:, 1] < -180) | (x[:, 1] > 360))]
         if metric == "cosine":

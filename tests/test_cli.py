@@ -260,7 +260,7 @@ def test_the_local_engine_needs_neither_spark_nor_a_writable_cache(rows, tmp_pat
         "import sys, numba.core.caching as caching; sys.modules['pyspark'] = None\n"
         "from capclust.cli import main; status = main(sys.argv[1:])\n"
         "caching.CacheImpl._locator_classes = []\n"
-        "from capclust._solve.jit import kernel; from capclust._solve.arcs import _index_mask\n"
+        "from capclust._solve.jit import kernel; from capclust._solve.ranking import _index_mask\n"
         "sys.exit(status + kernel(_index_mask.py_func)(5) - 7)"
     )
     subprocess.run(

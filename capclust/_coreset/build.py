@@ -11,7 +11,7 @@ from capclust._coreset.heavy_cells import Parts, find_parts
 from capclust._coreset.passes import Measure, SamplePass, SurveyPass
 from capclust._engine.base import Engine
 from capclust._errors import InputError
-from capclust._limits import Totals
+from capclust._limits import Totals, check_weight
 from capclust._metric import Space
 from capclust._resources import DRIVER_VALUES
 from capclust._rows import Rows
@@ -73,8 +73,7 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
         found["totals"].sums[0],
         Rows.unpack(found["pilot"].sample),
     )
-    if not weight:
-        raise InputError("Every weight is zero. At least one row needs a positive weight.")
+    check_weight(weight)
     low, high = found["box"].rank.reshape(2, -1) * [[1], [-1]]
     if low[-1] == high[-1]:
         demand = rows * low[-1]
