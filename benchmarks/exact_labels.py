@@ -21,11 +21,9 @@ def against_the_oracle(work: Path, sets: dict[str, np.ndarray], engines: list[st
     )
     excesses = []
     for name, x in sets.items():
-        source, row, best = (
-            datasets.write_table(x, work / "rows.parquet"),
-            {"data": name, "rows": len(x)},
-            {},
-        )
+        source = datasets.write_table(x, work / "rows.parquet")
+        row = {"data": name, "rows": len(x)}
+        best = {}
         for engine in engines:
             _, summary = run_fit(
                 source, work / "labels", "--k", K, "--coreset-size", CORESET, "--engine", engine
@@ -37,10 +35,8 @@ def against_the_oracle(work: Path, sets: dict[str, np.ndarray], engines: list[st
                 best[centers.tobytes()] = flow_optimum(
                     cost_matrix(distinct, centers), len(x) // K, -(-len(x) // K), counts
                 )
-            cost, optimum = (
-                cost_of(cost_matrix(labels.iloc[:, :-1], centers), labels.cluster),
-                best[centers.tobytes()],
-            )
+            cost = cost_of(cost_matrix(labels.iloc[:, :-1], centers), labels.cluster)
+            optimum = best[centers.tobytes()]
             excesses.append((cost - optimum) / (optimum or 1))
             row |= {engine: f"{excesses[-1]:.1e}"}
         table.add(

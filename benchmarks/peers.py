@@ -38,10 +38,8 @@ def wide(args: Namespace) -> None:
 
 
 def local(args: Namespace) -> None:
-    job, table = (
-        (datasets.mixture_files(args.work, 10_000_000), args.work, 64),
-        Table("10M × 8 in process, k=64", args.work),
-    )
+    job = (datasets.mixture_files(args.work, 10_000_000), args.work, 64)
+    table = Table("10M × 8 in process, k=64", args.work)
     ours, peer = (
         table.add(isolated(who, *job)) for who in (run.capclust_on_files, run.scikit_learn_on_files)
     )
@@ -50,10 +48,8 @@ def local(args: Namespace) -> None:
 
 
 def spark(args: Namespace) -> None:
-    job, table = (
-        (datasets.mixture_files(args.work, 10_000_000), args.work, 64),
-        Table("10M × 8 on Spark, k=64", args.work),
-    )
+    job = (datasets.mixture_files(args.work, 10_000_000), args.work, 64)
+    table = Table("10M × 8 on Spark, k=64", args.work)
     ours, copy = (table.add(isolated(who, *job)) for who in (run.capclust_on_spark, run.spark_copy))
     best = min(table.add(isolated(run.mllib, *job, solver))["seconds"] for solver in args.solvers)
     verdict("times faster than MLlib", best / ours["seconds"], at_least=3)

@@ -48,11 +48,9 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         data = self._check(X, sample_weight, demand, options.metric, reset=True)
         fit = fit_arrays(data, options)
         self._adopt(fit.model)
-        self.labels_, self.inertia_, self.n_iter_ = (
-            fit.labels,
-            fit.solution.cost,
-            fit.solution.iterations,
-        )
+        self.labels_ = fit.labels
+        self.inertia_ = fit.solution.cost
+        self.n_iter_ = fit.solution.iterations
         self.summary_ = summarize(
             fit.model,
             fit.limits,

@@ -54,11 +54,9 @@ def fit_arrays(data: ArrayEngine, options: Options) -> ArrayFit:
     largest = np.full(data.width, float(max(x.max(), -x.min())) if space.power > 2 else 0.0)
     space.check_extent(-largest, largest, totals.weight)
 
-    points, counts, rows = (
-        Points(_embedded(x, space), weight, demand, space),
-        np.ones(totals.rows, np.int64),
-        None,
-    )
+    points = Points(_embedded(x, space), weight, demand, space)
+    counts = np.ones(totals.rows, np.int64)
+    rows = None
     if _repetitive(data):
         keys = np.concatenate([_keys(data, span) for span in spans(*x.shape)])
         rows = np.argsort(keys, kind="stable")

@@ -77,10 +77,8 @@ def _solve(engine: Engine, options: Options, survey: Survey, coreset: Sample) ->
         return exact_rule(engine, solved, survey, coreset.budget, options), limits
 
     rule, limits = with_fewest_clusters(options.request, totals, attempt)
-    centers, roles = (
-        centers_in_input_units(rule.pricing.centers, points, rows.x, options),
-        engine.roles,
-    )
+    centers = centers_in_input_units(rule.pricing.centers, points, rows.x, options)
+    roles = engine.roles
     model = Model(
         space,
         centers,

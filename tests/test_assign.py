@@ -14,12 +14,10 @@ from capclust._solve.samples import assign_from_scratch
 @pytest.mark.parametrize("seed", range(150))
 def test_assign_equals_the_lp_optimum_with_ties_minima_and_maxima(seed):
     rng = np.random.default_rng(seed)
-    n, k, d, power = (
-        rng.integers(1, 60),
-        rng.integers(1, 14),
-        rng.choice([1, 2, 30]),
-        rng.choice([1, 1.5, 2, 3]),
-    )
+    n = rng.integers(1, 60)
+    k = rng.integers(1, 14)
+    d = rng.choice([1, 2, 30])
+    power = rng.choice([1, 1.5, 2, 3])
     x = (
         rng.integers(0, 4, (n, d))
         if seed % 2
@@ -48,10 +46,8 @@ def test_assign_equals_the_lp_optimum_with_ties_minima_and_maxima(seed):
 def test_assign_with_demands_matches_brute_force_or_proves_that_nothing_fits(seed):
     rng = np.random.default_rng(seed)
     n, k = rng.integers(2, 9), rng.integers(2, 4)
-    x, centers = (
-        rng.integers(0, 3, (n, 2)) if seed % 4 == 0 else rng.random((n, 2)),
-        rng.random((k, 2)),
-    )
+    x = rng.integers(0, 3, (n, 2)) if seed % 4 == 0 else rng.random((n, 2))
+    centers = rng.random((k, 2))
     demand = rng.integers(0, 7, n) * (1.0 if seed % 2 else 0.1)
     weight = rng.random(n) * (rng.random(n) > 0.2) + np.eye(n)[0]
     low, high = demand.sum() / k * rng.choice([0, 0.85]), demand.sum() / k * rng.uniform(1, 1.4, k)

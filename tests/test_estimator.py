@@ -47,12 +47,10 @@ def test_docstring_examples_run(name):
 @pytest.mark.parametrize("seed", range(30))
 def test_small_weighted_problems_come_near_brute_force(seed):
     rng = np.random.default_rng(seed)
-    x, weight, demand, k = (
-        rng.random((8, 2)),
-        rng.uniform(0.2, 2, 8),
-        rng.integers(1, 6, 8),
-        2 + seed % 2,
-    )
+    x = rng.random((8, 2))
+    weight = rng.uniform(0.2, 2, 8)
+    demand = rng.integers(1, 6, 8)
+    k = 2 + seed % 2
     low, high = 0.7 * demand.sum() / k, 1.2 * demand.sum() / k
     best = brute_force_kmeans(x, k, low, high, weight, demand)
     model = CapacitatedKMeans(k, low, high)

@@ -20,11 +20,9 @@ def run(args: Namespace, context: Context) -> None:
             "A stream runs on Spark. Without it, call `capclust update` on a schedule."
         )
     context.engine = "spark"
-    folder, store, output = (
-        open_state(context, args.state),
-        context.store(args.input),
-        context.store(args.output),
-    )
+    folder = open_state(context, args.state)
+    store = context.store(args.input)
+    output = context.store(args.output)
     watched = store.resolve(args.input)
     if store.names(watched) is None:
         raise InputError(

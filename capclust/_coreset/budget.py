@@ -58,18 +58,14 @@ def thin(strata: Tally, parts: Parts, measure: Measure, size: int) -> tuple[Rows
     run = runs(part, share, quota)
     merged = Tally.of(run, sums, strata.rank[order], lambda index: strata.sample[order[index]])
 
-    rows, part = (
-        Rows.unpack(merged.sample),
-        part[np.searchsorted(run, merged.keys.astype(np.int64))],
-    )
+    rows = Rows.unpack(merged.sample)
+    part = part[np.searchsorted(run, merged.keys.astype(np.int64))]
     counts, weight, demand = merged.sums.T
     if not np.array_equal(weight, demand):
         # A row keeps its own ratio of weight to demand, which decides how cheaply it moves.
         factor = measure.share(weight, demand, counts) / measure.share(rows.weight, rows.demand)
-        weight, demand = (
-            _scaled(rows.weight * factor, weight, part),
-            _scaled(rows.demand * factor, demand, part),
-        )
+        weight = _scaled(rows.weight * factor, weight, part)
+        demand = _scaled(rows.demand * factor, demand, part)
     return Rows(rows.x, weight.copy(), demand.copy()), counts.copy()
 
 

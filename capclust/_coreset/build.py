@@ -69,10 +69,8 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
         work = SurveyPass(measure, wanted)
         found = engine.scan("survey", work)
 
-    (rows, weight, demand, fractions), pilot = (
-        found["totals"].sums[0],
-        Rows.unpack(found["pilot"].sample),
-    )
+    rows, weight, demand, fractions = found["totals"].sums[0]
+    pilot = Rows.unpack(found["pilot"].sample)
     check_weight(weight)
     low, high = found["box"].rank.reshape(2, -1) * [[1], [-1]]
     if low[-1] == high[-1]:
@@ -123,10 +121,8 @@ def _strata(
     order, count = np.argsort(positions, kind="stable"), len(parts.level)
     positions, part = positions[order], positions[order] >> ORDER_BITS
     share = (measure.share(pilot.weight, pilot.demand) * stands_for)[order]
-    shares, weights = (
-        np.bincount(part, share, count),
-        np.bincount(part, (pilot.weight * stands_for)[order], count),
-    )
+    shares = np.bincount(part, share, count)
+    weights = np.bincount(part, (pilot.weight * stands_for)[order], count)
     wanted = quotas(
         shares,
         weights * parts.cost_scale,

@@ -139,10 +139,8 @@ def read_rows(columns: Mapping[str, pa.Array], width: int) -> Rows:
     if kind_of(first.type) == VECTOR:
         x = _vectors(first, width)
     else:
-        x, features = (
-            np.empty((len(first), width)),
-            [numbers(columns[f"x{j}"]) for j in range(width)],
-        )
+        x = np.empty((len(first), width))
+        features = [numbers(columns[f"x{j}"]) for j in range(width)]
         for span in spans(len(x), 1, 4096):  # a block at a time stays in the cache
             x[span] = np.array([feature[span] for feature in features]).T
     weight = numbers(columns[WEIGHT]) if WEIGHT in columns else np.ones(len(x))

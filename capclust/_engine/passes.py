@@ -76,11 +76,9 @@ def label_rows(labeller: Labeller, rows: Rows, metric: str) -> tuple[Array, Arra
         labels, terms = labeller(rows)
         return labels.astype(np.int32), terms, rows.mark
     n, good = len(rows), rows[usable]
-    labels, terms, marks = (
-        np.full(n, -1, np.int32),
-        np.zeros((len(TOTALS), n)),
-        np.zeros(n, np.int64),
-    )
+    labels = np.full(n, -1, np.int32)
+    terms = np.zeros((len(TOTALS), n))
+    marks = np.zeros(n, np.int64)
     if len(good):
         labels[usable], terms[:, usable], marks[usable] = label_rows(labeller, good, metric)
     return labels, terms, marks

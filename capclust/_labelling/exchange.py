@@ -6,7 +6,6 @@ answer is optimal. Stopping earlier still keeps the limits, since any group can 
 """
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from capclust._coreset.build import Survey
 from capclust._engine.base import Engine
 from capclust._errors import InfeasibleError
 from capclust._labelling.bands import Bands, ExchangePass
+from capclust._labelling.groups import Groups
 from capclust._labelling.planning import Planner
 from capclust._labelling.rule import Rule
 from capclust._labelling.ties import moves_for
@@ -22,67 +22,13 @@ from capclust._limits import Limits, Totals
 from capclust._options import Options
 from capclust._pricing import Pricing
 from capclust._progress import log
-from capclust._rows import Rows
 from capclust._solve.assignment import Assignment, solve_assignment
 from capclust._solve.basis import basic
-from capclust._solve.order import spatial_order
-from capclust._solve.points import Points
 from capclust._solve.shares import Shares, rounded
 from capclust._solve.solver import make_whole
-from capclust._tally import Tally
 
 # Passes end when pooling rows can account for no more than this share of the cost.
 GOOD_ENOUGH = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class _Groups:
-    """A pass's groups as points. A `pure` group holds only identical rows."""
-
-    keys: Array
-    points: Points
-    counts: Array
-    pure: Array
-    home: Array
-    rival: Array
-    margin: Array
-
-    @classmethod
-    def of(cls, tally: Tally, bands: Bands) -> "_Groups":
-        pricing, rows = bands.pricing, Rows.unpack(tally.sample)
-        x = pricing.space.embed(rows.x)
-        order = spatial_order(x)
-        rows, x, (counts, weight, demand, marks) = rows[order], x[order], tally.sums[order].T
-        pure = (marks == counts * rows.mark) & (
-            demand == counts * bands.measure.amounts(rows)[:, 2]
-        )
-        demand = np.where(pure, counts * rows.demand, demand)
-        # The group moves at its row's own ratio of weight to demand.
-        weight = np.where(
-            rows.demand > 0,
-            rows.weight * (demand / np.where(rows.demand > 0, rows.demand, 1)),
-            weight,
-        )
-        points = Points(x, weight, demand, pricing.space)
-        return cls(
-            tally.keys[order],
-            points,
-            counts.astype(np.int64),
-            pure,
-            *pricing.margins(x, rows.weight, rows.demand),
-        )
-
-    def spread(self, bands: Bands) -> tuple[Array, Array]:
-        """The least margin in each group, and the width of its band."""
-        band, edge, growth = (
-            bands.band(self.home, self.margin),
-            bands.edge[self.home],
-            bands.growth[self.home],
-        )
-        least = np.where(band < 0, 0, edge * growth**band)
-        width = np.where(band < 0, edge, least * np.where(band < bands.count, growth - 1, 1))
-        exact = self.pure | (self.margin < 1e-6 * edge)
-        return np.where(exact, self.margin, least), np.where(exact, 0, width)
 
 
 def pass_budget(rows: int) -> int:
@@ -105,7 +51,7 @@ def exact_rule(
         work = ExchangePass(bands, 2 + turn, radius if movable and turn == 0 else None, extent)
         found = engine.scan("exchange", work)
         with engine.progress.stage("prices"):
-            groups, pricing = _Groups.of(found["groups"], bands), bands.pricing
+            groups, pricing = Groups.of(found["groups"], bands), bands.pricing
             assignment = solve_assignment(
                 groups.points, pricing.centers, limits, pricing.prices, 1e-9
             )
@@ -140,7 +86,7 @@ def exact_rule(
 
 def _whole(
     assignment: Assignment,
-    groups: _Groups,
+    groups: Groups,
     totals: Totals,
     options: Options,
     rng: np.random.Generator,
@@ -159,7 +105,7 @@ def _whole(
         return None
 
 
-def _undivided(assignment: Assignment, groups: _Groups) -> Shares | None:
+def _undivided(assignment: Assignment, groups: Groups) -> Shares | None:
     """Shares that divide no pooled group, which saves a pass; None if that would cost too much.
 
     Each pooled group goes where most of it went, and single rows make up the difference.
@@ -172,13 +118,10 @@ def _undivided(assignment: Assignment, groups: _Groups) -> Shares | None:
     room = Limits(np.maximum(limits.low - taken, 0), limits.high - taken)
     if room.high.min() < 0 or not room.low.sum() <= part.total <= room.high.sum():
         return None
-    rest, arcs = (
-        solve_assignment(part, assignment.centers, room, assignment.prices),
-        assignment.arcs,
-    )
-    if rest.cost + arcs.cost[arcs.largest()[pooled]] @ points.mass[pooled] > assignment.cost * (
-        1 + GOOD_ENOUGH / 4
-    ):
+    rest = solve_assignment(part, assignment.centers, room, assignment.prices)
+    arcs = assignment.arcs
+    cost = rest.cost + arcs.cost[arcs.largest()[pooled]] @ points.mass[pooled]
+    if cost > assignment.cost * (1 + GOOD_ENOUGH / 4):
         return None
     shares = rounded(basic(rest), groups.counts[single])
     return Shares.of(
@@ -188,7 +131,7 @@ def _undivided(assignment: Assignment, groups: _Groups) -> Shares | None:
     )
 
 
-def _doubt(groups: _Groups, least: Array, old: Pricing, new: Assignment) -> float:
+def _doubt(groups: Groups, least: Array, old: Pricing, new: Assignment) -> float:
     """An estimate, as a share of the cost, of what is lost by moving pooled rows together."""
     change, arcs = new.prices - old.prices, new.arcs
     pooled = np.flatnonzero(~groups.pure & groups.points.priced & np.isfinite(groups.margin))
@@ -207,7 +150,7 @@ def _doubt(groups: _Groups, least: Array, old: Pricing, new: Assignment) -> floa
     return float(gain @ groups.points.demand[pooled] + guess) / (new.cost or 1.0)
 
 
-def _improved(work: ExchangePass, pulls: Array, groups: _Groups, assignment: Assignment) -> Array:
+def _improved(work: ExchangePass, pulls: Array, groups: Groups, assignment: Assignment) -> Array:
     """Centres after a step on all rows: the pass's exact sums, corrected for groups that move."""
     arcs, points = assignment.arcs, groups.points
     moved = np.flatnonzero((arcs.flow > 0) & (arcs.sink != groups.home[arcs.point]))

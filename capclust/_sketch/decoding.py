@@ -80,10 +80,8 @@ def _weighted(layout: Layout, tables: Tables, found: Recovered) -> tuple[Rows, A
     table = tables["repeats"].view(np.int64).astype(np.float64)
     heavy = (table[COUNT] > 8 * table[COUNT].mean() + 32) & (not found.complete)
     if heavy.any():
-        excess, bucket = (
-            table - table[:, ~heavy].mean(axis=1, keepdims=True),
-            layout.repeats_of(found.hashes),
-        )
+        excess = table - table[:, ~heavy].mean(axis=1, keepdims=True)
+        bucket = layout.repeats_of(found.hashes)
         known = heavy[bucket] & (copies > table[COUNT].mean() + 8)
         chance[known] = 1.0
         missing = excess[:, heavy & (np.bincount(bucket[known], minlength=REPEATS) == 0)]

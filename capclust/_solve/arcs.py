@@ -43,10 +43,8 @@ class Arcs:
     def joined(self, index: Array, extra: "Arcs") -> "Arcs":
         """These arcs, and those of `extra` that are new. It lists the points `index`, ascending."""
         k = int(max(self.sink.max(), extra.sink.max())) + 1
-        old, new = (
-            (self.start, self.sink, self.cost, self.flow),
-            (extra.start, extra.sink, extra.cost),
-        )
+        old = (self.start, self.sink, self.cost, self.flow)
+        new = (extra.start, extra.sink, extra.cost)
         return Arcs(*_join(*old, index, *new, k))
 
 
@@ -160,12 +158,10 @@ def _join(
     k: int,
 ) -> tuple[Array, Array, Array, Array]:
     room = len(sink) + len(extra_sink)
-    starts, sinks, costs, flows = (
-        np.zeros_like(start),
-        np.empty(room, np.int32),
-        np.empty(room),
-        np.zeros(room),
-    )
+    starts = np.zeros_like(start)
+    sinks = np.empty(room, np.int32)
+    costs = np.empty(room)
+    flows = np.zeros(room)
     listed_by = np.full(k, -1)
     used = turn = 0
     for i in range(len(start) - 1):

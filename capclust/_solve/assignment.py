@@ -22,7 +22,8 @@ from capclust._solve.transport import route
 WIDTH = 4
 # With this many points to a cluster, prices that are far off are first mended on a sample.
 FAR_OFF = 64
-MOST_BRIDGED = 1024
+# With fewer clusters a few more rounds list every arc; with more, k × k tables cost too much.
+BRIDGED = range(32, 1025)
 # A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point.
 MOST_NEW_ARCS = 1 << 23
 
@@ -78,7 +79,7 @@ def solve_assignment(
     for attempt in count():
         before, graph = prices.copy(), (arcs.start, arcs.sink, arcs.cost, arcs.flow)
         stuck = route(*graph, points.mass, points.priced, limits.low, high, prices)[:k]
-        if stuck.any() and attempt == 0 and centers.shape[1] >= WIDE and k <= MOST_BRIDGED:
+        if stuck.any() and attempt == 0 and centers.shape[1] >= WIDE and k in BRIDGED:
             prices = before
             arcs = arcs.joined(*bridges(points, centers, prices[:k], arcs.sink[arcs.start[:-1]]))
             continue
@@ -139,10 +140,8 @@ def _with_exits(
 ) -> Arcs | None:
     """More arcs, out of the clusters whose overflow is stuck; None if all are listed already."""
     carried = arcs.point[stuck[arcs.sink] & (arcs.flow > 0)]
-    index, others = (
-        np.flatnonzero(np.bincount(carried[points.priced[carried]])),
-        int((~stuck).sum()),
-    )
+    index = np.flatnonzero(np.bincount(carried[points.priced[carried]]))
+    others = int((~stuck).sum())
     if not len(index) or not others:
         return None
     width = min(_width(attempt, len(index)), others)

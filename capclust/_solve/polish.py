@@ -42,7 +42,8 @@ def polish(
     consider(centers, labels)
     if medoids and 1000 * len(points) < steps and len(points) * points.x.shape[1] <= SMALL:
         heats = np.geomspace(FIRST_HEAT, LAST_HEAT, EPOCHS + 1)
-        for heat in pairwise(heats):
+        # Which optimum a few points freeze into is largely luck, so they get a second chance.
+        for heat in list(pairwise(heats)) * (2 if len(points) < 500 else 1):
             labels, centers = anneal(
                 points,
                 centers,

@@ -13,21 +13,17 @@ HAIR = 1e-11
 
 
 def decisive_prices(assignment: Assignment) -> Array:
-    arcs, points, limits, prices = (
-        assignment.arcs,
-        assignment.points,
-        assignment.limits,
-        assignment.prices,
-    )
+    arcs = assignment.arcs
+    points = assignment.points
+    limits = assignment.limits
+    prices = assignment.prices
     k, sizes = limits.k, assignment.sizes
     hair = HAIR * assignment.cost / points.mass.sum()
     tied = np.flatnonzero((arcs.reduced(points, prices) <= hair / 2) & (arcs.flow == 0))
     tied = tied[points.priced[arcs.point[tied]]]
     # A cluster with room both ways must keep the price 0, which node k stands for.
-    can_grow, can_shrink = (
-        (prices == 0) & (sizes < limits.high),
-        (prices == 0) & (sizes > limits.low),
-    )
+    can_grow = (prices == 0) & (sizes < limits.high)
+    can_shrink = (prices == 0) & (sizes > limits.low)
     node = np.where(can_grow & can_shrink, k, np.arange(k))
     below, above = node[can_grow & ~can_shrink], node[can_shrink & ~can_grow]
     tails = np.concatenate(

@@ -1,19 +1,22 @@
 """Local search: move one centre elsewhere, let its neighbours settle, and keep what is cheaper."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from capclust._arrays import Array, dense, squared_norms
 from capclust._limits import Limits
 from capclust._solve.assignment import Assignment
+from capclust._solve.centers import centers_of
 from capclust._solve.effort import work_of
 from capclust._solve.lloyd import descend
+from capclust._solve.transport import route
 
 # A trial solves only the clusters this near the place a centre leaves and the one it goes to.
 NEIGHBOURS = 8
 ROUNDS = 8
 MOST_TRIALS_PER_POINT = 4
+SMALL_CLUSTER, SHAKES = 64, 12
 
 
 @dataclass
@@ -49,6 +52,39 @@ def relocate(best: Assignment, work: float, rng: np.random.Generator, medoids: b
             spent += _trial(best, flow, centers, rng, medoids)
         settled = descend(points, limits, centers, best.prices, 20, 1e-9, medoids)
         best = settled if settled.cost < best.cost else best
+        if points.space.quadratic and not medoids and len(points) < SMALL_CLUSTER * limits.k:
+            best = _shaken(best, rng)
+    return best
+
+
+def _shaken(best: Assignment, rng: np.random.Generator) -> Assignment:
+    """Try exchanges that pay only once the centres follow, as in Hartigan's method.
+
+    In a small cluster each point has drawn the centre towards itself. Charging it for that pull
+    lets it leave.
+    """
+    points, limits = best.points, best.limits
+    high, pull = np.minimum(limits.high, 2 * points.total + 1), 2 * limits.k / len(points)
+    for _ in range(SHAKES):
+        arcs = best.arcs
+        charge = 1 + pull * (arcs.flow > 0) * rng.uniform(0.5, 1.5) * rng.uniform(
+            0, 2, len(arcs.flow)
+        )
+        flow, prices = np.zeros_like(arcs.flow), np.append(best.prices, 0.0)
+        route(
+            arcs.start,
+            arcs.sink,
+            arcs.cost * charge,
+            flow,
+            points.mass,
+            points.priced,
+            limits.low,
+            high,
+            prices,
+        )
+        centers = centers_of(points, replace(arcs, flow=flow), best.centers, 1)
+        trial = descend(points, limits, centers, best.prices, 3, 1e-9)
+        best = trial if trial.cost < best.cost else best
     return best
 
 

@@ -115,8 +115,8 @@ def make_whole(
     if totals.equal_demands:
         shares, cost = rounded(relaxed, counts), relaxed.cost
     else:
-        # More steps than this find nothing more in a small problem.
-        steps = 0 if quick else min(EFFORTS[options.effort].anneal_work, 400.0 * totals.rows**2)
+        # A small problem needs fewer steps.
+        steps = 0 if quick else EFFORTS[options.effort].anneal_work * min(totals.rows / 150, 1) ** 2
         parts, group, count = bundled(relaxed, counts, divisible)
         complete = bool((count[parts.points.priced] == 1).all())
         labels = pack(basic(parts), steps, rng, complete, quick)

@@ -261,10 +261,8 @@ def _augment(
                     move = edges[edge, ROOT]
                     while move != NONE and flow[moves[move, LEAVES]] == 0:
                         move = _pop(moves, keys, move)
-                    edges[edge, ROOT], edge_keys[edge] = (
-                        move,
-                        np.inf if move == NONE else keys[move],
-                    )
+                    edges[edge, ROOT] = move
+                    edge_keys[edge] = np.inf if move == NONE else keys[move]
                     length = max(base + edge_keys[edge] + prices[b], here)
                     if length < limit:
                         reach(b, length, a, move)
