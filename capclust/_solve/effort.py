@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from capclust._solve.points import Points
+from capclust._solve.points import WIDE, Points
 
 
 @dataclass(frozen=True)
@@ -37,4 +37,5 @@ EFFORTS = {
 def work_of(points: Points, k: int) -> float:
     """The work of assigning these points once and moving their centres."""
     d = points.x.shape[1]
-    return 1000 + len(points) * (1 + d / 16 + min(k, 256) * d / 5000 + k**0.5 / 20)
+    overhead = 1000 if d < WIDE else 2500
+    return overhead + len(points) * (1 + d / 9 + min(k, 256) * d / 5000 + k**0.5 / 20)
