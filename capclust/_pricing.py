@@ -6,6 +6,7 @@ These are the paper's half-spaces. Each row's result is independent of the batch
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from capclust._metric import Space
 # Above this k the k × k table of walls is not built, and every wall counts alike.
 MOST_WALLS = 2048
 IN_CACHE = 1 << 16
+# NumPy is slow along rows shorter than this.
+NARROW = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +39,13 @@ class Pricing:
 
     def costs(self, x: Array, labels: Array) -> Array:
         """distance^power from each embedded row to the centre given for it."""
+        return self.space.cost(self.squared_to(x, labels))
+
+    def squared_to(self, x: Array, labels: Array) -> Array:
         squared = np.empty(len(x))
         for span in spans(len(x), x.shape[1], IN_CACHE):
             squared[span] = squared_norms(x[span] - self.centers.take(labels[span], axis=0))
-        return self.space.cost(squared)
+        return squared
 
     def margins(self, x: Array, weight: Array, demand: Array) -> tuple[Array, Array, Array]:
         """Each row's cluster, the cluster behind its nearest wall, and how far off that wall is.
@@ -53,6 +59,16 @@ class Pricing:
         )
         margin = np.maximum(extra, 0) * self.wall(home, rival)
         return home, rival, np.where(priced & (rival != home), margin, np.inf)
+
+    def inside(self, x: Array, weight: Array, demand: Array, depth: Array) -> Array:
+        """The cluster of each row whose margin plainly passes that cluster's `depth`, or else −1.
+
+        This takes half the time of `margins`.
+        """
+        home, _, lead = self._rank(x, *_rates(weight, demand), self._precisions[0], None)
+        if self.walls is not None:
+            depth = depth / self.walls.min(axis=1, where=self.walls > 0, initial=1e300)
+        return np.where(lead > depth[home], home, -1)
 
     @cached_property
     def walls(self) -> Array | None:
@@ -86,7 +102,8 @@ class Pricing:
         """Like `labels` at half the cost, but a near tie may go either way."""
         precision = self._precisions[0]
         blocks = self._values(x, *_rates(weight, demand), precision)
-        return np.concatenate([values.argmin(axis=1) for _, values, _ in blocks])
+        with np.errstate(all="ignore"):
+            return np.concatenate([values.argmin(axis=1) for _, values, _ in blocks])
 
     @cached_property
     def _shifted(self) -> tuple[Array, Array, Array]:
@@ -109,27 +126,31 @@ class Pricing:
     ) -> tuple[Array, Array]:
         """Best and second cluster. Where rounding could decide, a row is redone more exactly."""
         rate, priced = _rates(weight, demand)
-        home, rival = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
-        todo, (k, d), space = np.arange(len(x)), self.centers.shape, self.space
+        home, rival, todo = np.empty(len(x), np.intp), np.empty(len(x), np.intp), np.arange(len(x))
         for precision in self._precisions:
-            best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
-            lead, norms = np.empty(len(x)), np.empty(len(x))
-            factors: Array | None = None if walls is None else walls.astype(precision)
-            with np.errstate(all="ignore"):
-                for span, values, norms[span] in self._values(x, rate, priced, precision):
-                    best[span], second[span], lead[span] = _best_two(values, factors)
-                unit = float(np.finfo(precision).eps)
-                error = (unit * (d + 4)) ** min(1, space.power / 2) * space.power
-                noise = rate * space.cost(2 * (norms + self._shifted[2][best])) * error
-                noise += 8 * unit * np.abs(self.prices).max()
-                sure = lead > noise * (1.0 if walls is None else walls.max(axis=1)[best])
-            home[todo], rival[todo] = best, second
-            doubt = np.flatnonzero(~sure)
+            home[todo], rival[todo], lead = self._rank(x, rate, priced, precision, walls)
+            doubt = np.flatnonzero(~(lead > 0))
             todo, x, rate, priced = todo[doubt], x[doubt], rate[doubt], priced[doubt]
-        for span in spans(len(x), k):
+        for span in spans(len(x), len(self.centers)):
             values = self._priced(self.squared(x[span]), rate[span], priced[span])
             home[todo[span]], rival[todo[span]], _ = _best_two(values, walls)
         return home, rival
+
+    def _rank(
+        self, x: Array, rate: Array, priced: Array, precision: type, walls: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """`_best_two` by matrix products, with all that rounding could add taken off the lead."""
+        best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
+        lead, norms, space = np.empty(len(x)), np.empty(len(x)), self.space
+        factors: Array | None = None if walls is None else walls.astype(precision)
+        unit = float(np.finfo(precision).eps)
+        error = (unit * (x.shape[1] + 4)) ** min(1, space.power / 2) * space.power
+        with np.errstate(all="ignore"):
+            for span, values, norms[span] in self._values(x, rate, priced, precision):
+                best[span], second[span], lead[span] = _best_two(values, factors)
+            noise = rate * space.cost(2 * (norms + self._shifted[2][best])) * error
+            noise += 8 * unit * np.abs(self.prices).max()
+            return best, second, lead - noise * (1.0 if walls is None else walls.max(axis=1)[best])
 
     def _values(
         self, x: Array, rate: Array, priced: Array, precision: type
@@ -140,21 +161,22 @@ class Pricing:
         matrix: Array = np.vstack([-2 * shifted.T, center_norms + self.prices * plain]).astype(
             precision
         )
-        rows = max(64, IN_CACHE // k, min(512, 8 * d))
-        buffer: Array = np.ones((min(rows, len(x)), d + 1), precision)
+        rows = max(64, 2 * IN_CACHE // k, min(512, 8 * d))
+        order: Literal["C", "F"] = "F" if d < NARROW else "C"
+        buffer: Array = np.ones((min(rows, len(x)), d + 1), precision, order)
         for span in spans(len(x), 1, rows):
             block = buffer[: span.stop - span.start]
-            block[:, :d] = apart = x[span] - origin
+            apart = np.subtract(x[span], origin, out=block[:, :d], order=order)
             values, norms = block @ matrix, squared_norms(apart)
             if not plain:
-                values += norms.astype(precision)[:, None]
+                values += norms[:, None]
                 values = self._priced(values, rate[span], priced[span])
             yield span, values, norms
 
     def _priced(self, squared: Array, rate: Array, priced: Array) -> Array:
         values, prices = self.space.cost(squared), self.prices.astype(squared.dtype)
         values *= rate.astype(squared.dtype)[:, None]
-        values += prices if priced.all() else prices * priced[:, None]
+        np.add(values, prices, out=values, where=True if priced.all() else priced[:, None])
         return values
 
     def squared(self, x: Array) -> Array:

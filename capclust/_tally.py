@@ -1,7 +1,8 @@
 """The one kind of summary that passes produce. Tallies merge in any order to the same result."""
 
 import io
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -77,19 +78,73 @@ class Tally:
         return len(self.keys)
 
 
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """The arguments of `Tally.of`, with `sums` as columns: rows that are not grouped yet.
+
+    A pass that meets the same keys in every batch hands these over, and `merge` spares it the sort.
+    """
+
+    keys: Array
+    sums: Sequence[Array]
+    rank: Array
+    sample: Callable[[Array], Array]
+
+    def tally(self, rows: Array) -> Tally:
+        sums = np.column_stack([column[rows] for column in self.sums])
+        return Tally.of(self.keys[rows], sums, self.rank[rows], lambda at: self.sample(rows[at]))
+
+
 Summary: TypeAlias = dict[str, Tally]
+# What a pass makes of one batch.
+Findings: TypeAlias = Mapping[str, Tally | Entries]
 
 
-def merge(summaries: Iterable[Summary]) -> Summary:
-    """Merge a stream of summaries, holding only a few times the size of the result."""
-    pending: dict[str, list[Tally]] = {}
-    for summary in summaries:
-        for name, tally in summary.items():
-            parts = pending.setdefault(name, [])
-            parts.append(tally)
-            if sum(part.nbytes for part in parts[1:]) > max(2 * parts[0].nbytes, 1 << 22):
-                parts[:] = [Tally.merged(parts)]
-    return {name: Tally.merged(parts) for name, parts in pending.items()}
+def merge(findings: Iterable[Findings]) -> Summary:
+    """Merge a stream of findings, holding only a few times the size of the result."""
+    piles: dict[str, _Pile] = defaultdict(_Pile)
+    for found in findings:
+        for name, part in found.items():
+            piles[name].add(part)
+    return {name: Tally.merged(pile.parts) for name, pile in piles.items()}
+
+
+class _Pile:
+    """A large tally, and after it the smaller ones that wait to be merged into it."""
+
+    def __init__(self) -> None:
+        self.parts: list[Tally] = []
+        self._slots: Array | None = None
+
+    def add(self, part: Tally | Entries) -> None:
+        if isinstance(part, Entries):
+            # Only keys that are merged take the quick way, so entries wait less.
+            part, patience = part.tally(self._absorb(part)), 0.25
+        else:
+            patience = 2
+        self.parts.append(part)
+        first, *waiting = (tally.nbytes for tally in self.parts)
+        if sum(waiting) > max(patience * first, 1 << 21):
+            self.parts, self._slots = [Tally.merged(self.parts)], None
+
+    def _absorb(self, entries: Entries) -> Array:
+        """Add entries to the large tally in place. Returns those with keys that it lacks."""
+        if not self.parts or not len(known := self.parts[0]):
+            return np.arange(len(entries.keys))
+        mask = (4 << len(known).bit_length()) - 1
+        if self._slots is None:
+            # Of keys that share a slot, the least is found: small keys are the busy ones.
+            self._slots = np.zeros(mask + 1, np.int32)
+            self._slots[known.keys[::-1].view(np.int64) & mask] = np.arange(len(known))[::-1]
+        at = self._slots.take(entries.keys.view(np.int64) & mask).astype(np.intp)
+        found = known.keys.take(at) == entries.keys
+        for total, column in zip(known.sums.T, entries.sums, strict=True):
+            np.add.at(total, at, column * found)
+        better = np.flatnonzero(found & (entries.rank < known.rank.take(at)))
+        np.minimum.at(known.rank, at[better], entries.rank[better])
+        best = better[entries.rank[better] == known.rank[at[better]]]
+        known.sample[at[best]] = entries.sample(best)
+        return np.flatnonzero(~found)
 
 
 def shard(summary: Summary) -> Iterator[tuple[int, str, bytes]]:

@@ -25,10 +25,12 @@ def scan_settings(width: int, cores: int) -> dict[str, str]:
     """Batches bounded by rows alone, and several partitions to a core so that tasks end together.
 
     Spark checks its bound on a batch's bytes after every row, which doubles the time of a scan.
+    Its columnar way into a function is slower than the one by rows, unless the source is Arrow.
     """
     return {
         "spark.sql.execution.arrow.maxRecordsPerBatch": str(batch_rows(width) // 2),
         "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+        "spark.sql.execution.arrow.pythonUDF.columnarInput.enabled": "false",
         "spark.sql.files.minPartitionNum": str(4 * cores),
     }
 

@@ -8,7 +8,7 @@ from capclust._arrays import Array, on_grid
 from capclust._coreset.heavy_cells import Parts
 from capclust._hashing import mix, uniform
 from capclust._rows import Rows
-from capclust._tally import Summary, Tally
+from capclust._tally import Entries, Findings, Tally
 
 REPEAT_BITS = 15
 _ALONE = np.uint64(1 << 63)
@@ -51,15 +51,13 @@ class Measure:
         """Exponential clocks: of any rows, the first to ring is drawn in proportion to claim."""
         return -np.log(uniform(mix(rows.key, self.seed + salt))) / claim
 
-    def amounts(self, rows: Rows) -> Array:
-        """(n, 3): one, weight and demand, in a form whose sums do not depend on their order."""
-        return np.column_stack(
-            [
-                np.ones(len(rows)),
-                on_grid(rows.weight, 2 * self.weight),
-                on_grid(rows.demand, 2 * self.demand),
-            ]
+    def amounts(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """One, weight and demand by row, in a form whose sums do not depend on their order."""
+        weight, demand = (
+            on_grid(rows.weight, 2 * self.weight),
+            on_grid(rows.demand, 2 * self.demand),
         )
+        return np.ones(len(rows)), weight, demand
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,10 +70,10 @@ class SurveyPass:
     def chance(self, rows: Rows) -> Array:
         return np.minimum(self.size * self.measure.claim(rows), 1.0)
 
-    def __call__(self, rows: Rows) -> Summary:
+    def __call__(self, rows: Rows) -> Findings:
         kept = rows[uniform(mix(rows.key, self.measure.seed)) < self.chance(rows)]
         totals = [
-            *(np.ones(len(rows)) @ self.measure.amounts(rows)),
+            *(column.sum() for column in self.measure.amounts(rows)),
             (rows.demand != np.rint(rows.demand)).sum(),
         ]
         low, high = _extremes(rows.x)
@@ -107,24 +105,27 @@ class SamplePass:
     alone: float
     origin: Array | None
 
-    def __call__(self, rows: Rows) -> Summary:
+    def __call__(self, rows: Rows) -> Findings:
         claim = self.measure.claim(rows)
-        run = np.searchsorted(self.cuts, self.parts.positions(rows.x), "right") - 1
+        run = _runs(self.cuts, self.parts.positions(rows.x))
         salt = (rows.key >> np.uint64(8)).view(np.int64) % self.salts[run]
         keys = np.where(
             claim >= self.alone, rows.key | _ALONE, (run + len(self.cuts) * salt).view(np.uint64)
         )
-        summary = {
-            "strata": Tally.of(
-                keys, self.measure.amounts(rows), self.measure.clock(rows, claim, 1), rows.pack
-            )
-        }
-        if self.origin is not None:
-            apart = np.ascontiguousarray((rows.x - self.origin).T)
-            summary["moments"] = Tally.total(
-                np.concatenate([apart.sum(axis=1), np.square(apart).sum(axis=1)])
-            )
-        return summary
+        clock = self.measure.clock(rows, claim, 1)
+        strata = Entries(keys, self.measure.amounts(rows), clock, rows.pack)
+        if self.origin is None:
+            return {"strata": strata}
+        apart = np.ascontiguousarray((rows.x - self.origin).T)
+        moments = np.concatenate([apart.sum(axis=1), np.square(apart).sum(axis=1)])
+        return {"strata": strata, "moments": Tally.total(moments)}
+
+
+def _runs(cuts: Array, positions: Array) -> Array:
+    """The last cut at or before each position. Sorted positions are found three times as fast."""
+    order, run = np.argsort(positions), np.empty(len(positions), np.intp)
+    run[order] = np.searchsorted(cuts, positions[order], "right") - 1
+    return run
 
 
 def _repeat_buckets(rows: Rows) -> tuple[Array, Array]:

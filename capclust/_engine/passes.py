@@ -9,10 +9,10 @@ import numpy as np
 from capclust._arrays import Array
 from capclust._hashing import uniform
 from capclust._rows import Rows
-from capclust._tally import Summary, Tally
+from capclust._tally import Findings, Tally
 
-# A pass maps a batch of usable rows to a summary.
-Pass: TypeAlias = Callable[[Rows], Summary]
+# A pass maps a batch of usable rows to what it finds in them.
+Pass: TypeAlias = Callable[[Rows], Findings]
 # A labeller maps them to their clusters, and to the terms of the TOTALS, (3, n).
 Labeller: TypeAlias = Callable[[Rows], tuple[Array, Array]]
 
@@ -32,10 +32,10 @@ class Checked:
     work: Pass
     metric: str
 
-    def __call__(self, rows: Rows) -> Summary:
+    def __call__(self, rows: Rows) -> Findings:
         usable = rows.usable(self.metric)
         good = rows if usable is None else rows[usable]
-        summary = self.work(good) if len(good) else {}
+        summary = dict(self.work(good)) if len(good) else {}
         summary["seen"] = Tally.total(np.array([len(rows), len(good), good.mark.sum()]))
         if usable is not None:
             summary["problems"] = Tally.merged(
@@ -60,7 +60,7 @@ class Counting:
     labeller: Labeller
     k: int
 
-    def __call__(self, rows: Rows) -> Summary:
+    def __call__(self, rows: Rows) -> Findings:
         labels, terms = self.labeller(rows)
         return {
             "labels": Tally.total(

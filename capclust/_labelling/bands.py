@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array, on_grid, squared_norms
+from capclust._arrays import Array, on_grid
 from capclust._coreset.passes import Measure
 from capclust._hashing import mix
 from capclust._pricing import Pricing
 from capclust._rows import Rows
-from capclust._tally import Summary, Tally
+from capclust._tally import Entries, Findings, Tally
 
 _APART = np.uint64(1 << 63)
 
@@ -48,8 +48,15 @@ class Bands:
             steps = np.log(margin / self.edge[home]) / np.log(self.growth)[home]
         return np.floor(np.clip(steps, -1, self.count)).astype(np.int64)
 
-    def locate(self, rows: Rows, x: Array, claim: Array) -> tuple[Array, Array, Array]:
-        """Each row's cluster by the price rule, its margin, and its group. `x` is embedded."""
+    def ceiling(self, home: Array, margin: Array) -> Array:
+        """For each cluster, a margin above those of all rows in the same bands as these."""
+        band, ceiling = self.band(home, 1.001 * margin), np.zeros(len(self.edge))
+        top = self.edge[home] * self.growth[home] ** (band + 1)
+        np.maximum.at(ceiling, home, np.where(band < self.count, 1.001 * top, np.inf))
+        return ceiling
+
+    def locate(self, rows: Rows, x: Array, claim: Array) -> tuple[Array, Array]:
+        """Each row's cluster by the price rule, and its group. `x` is embedded."""
         home, rival, margin = self.pricing.margins(x, rows.weight, rows.demand)
         k, band = len(self.edge), self.band(home, margin)
         group = ((band + 1) * self.directions + rival % self.directions) * k + home
@@ -61,7 +68,7 @@ class Bands:
         group[near] = np.where(
             pools > 0, pooled.view(np.uint64), mix(key + home[near].view(np.uint64)) | _APART
         )
-        return home, margin, group
+        return home, group
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,30 +84,32 @@ class ExchangePass:
     radius: Array | None
     extent: float
 
-    def __call__(self, rows: Rows) -> Summary:
+    def __call__(self, rows: Rows) -> Findings:
         pricing, measure = self.bands.pricing, self.bands.measure
         x, claim = pricing.space.embed(rows.x), measure.claim(rows)
-        home, _, group = self.bands.locate(rows, x, claim)
-        sums = np.column_stack([measure.amounts(rows), rows.mark])
-        summary = {
-            "groups": Tally.of(group, sums, measure.clock(rows, claim, self.salt), rows.pack)
-        }
-        if self.radius is not None:
-            summary["pulls"] = Tally.total(self.pulls(x, rows.weight, home))
-        return summary
+        home, group = self.bands.locate(rows, x, claim)
+        sums = [*measure.amounts(rows), rows.mark.astype(np.float64)]
+        groups = Entries(group, sums, measure.clock(rows, claim, self.salt), rows.pack)
+        if self.radius is None:
+            return {"groups": groups}
+        return {"groups": groups, "pulls": Tally.total(self.pulls(x, rows.weight, home))}
 
     def pulls(self, x: Array, weight: Array, cluster: Array) -> Array:
         """(k, d + 1): Σ pull × (row − centre) and Σ pull, for one Weiszfeld step."""
         assert self.radius is not None
-        space, centers = self.bands.pricing.space, self.bands.pricing.centers
-        apart = x - centers.take(cluster, axis=0)
-        nearest = (1e-3 * self.radius) ** 2
+        pricing, nearest = self.bands.pricing, (1e-3 * self.radius) ** 2
+        space, k = pricing.space, len(nearest)
         ends = space.pull(np.append(nearest, self.extent**2))
         if not space.quadratic:
-            weight = weight * space.pull(np.maximum(squared_norms(apart), nearest[cluster]))
+            weight = weight * space.pull(
+                np.maximum(pricing.squared_to(x, cluster), nearest[cluster])
+            )
         total = 2 * self.bands.measure.weight
-        force = on_grid(np.multiply(apart.T, weight, order="C"), total * ends[-1] * self.extent)
-        strength = on_grid(weight, total * ends.max())
+        forces = (
+            on_grid((values - centers.take(cluster)) * weight, total * ends[-1] * self.extent)
+            for values, centers in zip(x.T, pricing.centers.T, strict=True)
+        )
+        sums = [np.bincount(cluster, force, k) for force in forces]
         return np.column_stack(
-            [np.bincount(cluster, values, len(centers)) for values in (*force, strength)]
+            [*sums, np.bincount(cluster, on_grid(weight, total * ends.max()), k)]
         )

@@ -81,7 +81,9 @@ def exact_rule(
                 pricing, groups.points, np.where(groups.pure, 1, groups.counts), blur
             )
     assert shares is not None
-    return Rule(pricing, bands, moves_for(engine, bands, groups.keys, groups.home, shares))
+    moves = moves_for(engine, bands, groups.keys, groups.home, shares)
+    moved = np.isin(groups.keys, moves.groups)
+    return Rule(pricing, bands, moves, bands.ceiling(groups.home[moved], groups.margin[moved]))
 
 
 def _whole(
@@ -176,5 +178,5 @@ def whole_rule(engine: Engine, pricing: Pricing, survey: Survey, shares: Shares)
     """The labelling for an input whose distinct rows were all solved on the driver."""
     rows, measure = survey.pilot, survey.measure
     bands = Bands.of_single_rows(pricing, measure)
-    home, _, keys = bands.locate(rows, pricing.space.embed(rows.x), measure.claim(rows))
+    home, keys = bands.locate(rows, pricing.space.embed(rows.x), measure.claim(rows))
     return Rule(pricing, bands, moves_for(engine, bands, keys, home, shares))

@@ -30,9 +30,7 @@ class Groups:
         x = pricing.space.embed(rows.x)
         order = spatial_order(x)
         rows, x, (counts, weight, demand, marks) = rows[order], x[order], tally.sums[order].T
-        pure = (marks == counts * rows.mark) & (
-            demand == counts * bands.measure.amounts(rows)[:, 2]
-        )
+        pure = (marks == counts * rows.mark) & (demand == counts * bands.measure.amounts(rows)[2])
         demand = np.where(pure, counts * rows.demand, demand)
         # The group moves at its row's own ratio of weight to demand.
         priced = rows.demand > 0

@@ -47,11 +47,15 @@ def listed(groups: Array, group: Array, rows: Rows) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """A labeller. Without `bands` and `moves` it is the price rule of `pricing` alone."""
+    """A labeller. Without `bands` and `moves` it is the price rule of `pricing` alone.
+
+    No row moves whose margin in `bands` passes its cluster's `ceiling`, if that is given.
+    """
 
     pricing: Pricing
     bands: Bands | None = None
     moves: Moves | None = None
+    ceiling: Array | None = None
 
     @property
     def needs_tickets(self) -> bool:
@@ -62,13 +66,20 @@ class Rule:
         if self.bands is None or self.moves is None:
             labels = self.pricing.labels(x, rows.weight, rows.demand)
             return labels, labels
-        labels, margin, group = self.bands.locate(rows, x, self.bands.measure.claim(rows))
-        # The last exchange changed the prices a little, which only rows near a wall can notice.
-        near = np.flatnonzero(margin <= 1.001 * self._reach[labels])
-        cheapest = labels.copy()
-        cheapest[near] = self.pricing.labels(x[near], rows.weight[near], rows.demand[near])
+        if self.ceiling is None:
+            labels = np.full(len(x), -1)
+        else:
+            # The last exchange changed the prices a little, which only rows near a wall can notice.
+            depth = np.maximum(self.ceiling, 1.001 * self._reach)
+            labels = self.bands.pricing.inside(x, rows.weight, rows.demand, depth)
+        near, cheapest = np.flatnonzero(labels < 0), labels.copy()
+        rows, x = rows[near], x[near]
+        cheapest[near] = self.pricing.labels(x, rows.weight, rows.demand)
+        labels[near], group = self.bands.locate(rows, x, self.bands.measure.claim(rows))
         index, place = listed(self.moves.groups, group, rows)
-        labels[index] = self.moves.clusters[np.searchsorted(self.moves.starts, place, "right") - 1]
+        labels[near[index]] = self.moves.clusters[
+            np.searchsorted(self.moves.starts, place, "right") - 1
+        ]
         return labels, cheapest
 
     @cached_property
@@ -120,7 +131,7 @@ class TiePass:
     def __call__(self, rows: Rows) -> Summary:
         x = self.bands.pricing.space.embed(rows.x)
         _, place = listed(
-            self.groups, self.bands.locate(rows, x, self.bands.measure.claim(rows))[2], rows
+            self.groups, self.bands.locate(rows, x, self.bands.measure.claim(rows))[1], rows
         )
         interval = np.searchsorted(self.edges, place, "right") - 1
         bins = np.floor((place.imag - self.edges.imag[interval]) / self.steps[interval]).astype(
