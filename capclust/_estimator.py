@@ -50,7 +50,7 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         self._adopt(fit.model)
         self.labels_ = fit.labels
         self.inertia_ = fit.solution.cost
-        self.n_iter_ = fit.solution.iterations
+        self.n_iter_ = fit.solution.relaxed.iterations
         self.summary_ = summarize(
             fit.model,
             fit.limits,

@@ -15,7 +15,6 @@ from capclust._metric import Space
 from capclust._model import Model
 from capclust._options import Options
 from capclust._resources import check_memory
-from capclust._solve.listing import cheapest
 from capclust._solve.points import SMALL, Points
 from capclust._solve.prices import decisive_prices
 from capclust._solve.solver import (
@@ -82,7 +81,7 @@ def fit_arrays(data: ArrayEngine, options: Options) -> ArrayFit:
         space, centers, solution.prices, options.request, totals.demand, data.roles.features or ()
     )
     priced = solution.lower_bound - limits.inward(totals.grain).bound(0.0, solution.prices)
-    costs = np.array([solution.cost, priced, _nearest_cost(points, solution.centers)])
+    costs = np.array([solution.cost, priced, solution.relaxed.nearest_cost])
     return ArrayFit(
         model, limits, totals, labels, solution, Written(totals.rows, totals.rows, sizes, costs, 0)
     )
@@ -114,17 +113,8 @@ def fit_coreset(
         roles.weight,
         roles.demand,
     )
-    costs = np.array([solved.cost, np.nan, _nearest_cost(points, solved.centers)])
+    costs = np.array([solved.cost, np.nan, solved.nearest_cost])
     return model, limits, Written(totals.rows, totals.rows, solved.sizes, costs, 0)
-
-
-def _nearest_cost(points: Points, centers: Array) -> float:
-    """The cost if every row went to its nearest centre."""
-    return float(
-        (
-            cheapest(points, centers, np.zeros(len(centers)), 1, rough=True)[0].cost * points.mass
-        ).sum()
-    )
 
 
 def predict(model: Model, data: ArrayEngine) -> Array:
@@ -163,7 +153,7 @@ def _embedded(x: Matrix, space: Space) -> Matrix:
     if x.shape[0] * x.shape[1] <= SMALL or (x.dtype == np.float64 and isinstance(x, np.ndarray)):
         return space.embed(dense(x))
     if space.metric == "euclidean" and space.scale is None:
-        return x
+        return np.ascontiguousarray(x) if isinstance(x, np.ndarray) else x
     if isinstance(x, np.ndarray) or space.globe:
         return space.embed(dense(x))
     x = x.copy()

@@ -6,6 +6,7 @@ from samples import AWKWARD, awkward
 from capclust import InfeasibleError, assign
 from capclust._limits import Limits
 from capclust._metric import Space
+from capclust._solve.assignment import solve_assignment
 from capclust._solve.basis import basic
 from capclust._solve.points import Points
 from capclust._solve.samples import assign_from_scratch
@@ -143,3 +144,52 @@ def test_too_many_large_rows_are_proven_not_to_fit_by_counting():
             size_max=1,
             demand=rng.uniform(0.34, 0.36, 130),
         )
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_wide_points_and_many_centres_reach_the_lp_optimum(seed):
+    rng = np.random.default_rng(seed)
+    n, k, power = rng.integers(20, 300), rng.integers(32, 48), rng.choice([1, 2, 2, 3])
+    blobs = rng.normal(0, rng.choice([0, 1, 30]), (5, 30)) + rng.choice([0, 1e3])
+    noise = rng.integers(0, 2, (n + k, 30)) if seed % 2 else rng.normal(size=(n + k, 30))
+    both = (blobs[rng.integers(0, 5, n + k)] + noise).astype(rng.choice(["f4", "f8"]))
+    x, centers = both[:n], both[rng.integers(0, n + k, k)].astype(float)
+    demand = rng.lognormal(0, 1, n) * (rng.random(n) > 0.1) if seed % 3 else np.ones(n)
+    weight = rng.random(n) * (rng.random(n) > 0.1) if seed % 4 == 0 else demand
+    sizes = rng.dirichlet(np.ones(k)) * demand.sum()
+    low, high = sizes * rng.choice([0, 0.8, 1]), sizes * rng.choice([1, 1.2, np.inf])
+    points = Points(x, weight, demand, Space(power=power))
+
+    found = solve_assignment(points, centers, Limits(low, high), np.zeros(k))
+
+    costs = cost_matrix(x, centers, power, weight)
+    best = pytest.approx(lp_optimum(costs, low, high, demand), rel=1e-7)
+    assert found.cost == best and found.lower_bound == best
+    assert found.nearest_cost == pytest.approx(costs.min(axis=1).sum(), rel=1e-3)
+    assert (found.sizes >= low - 1e-9).all() and (found.sizes <= high + 1e-9).all()
+    assert np.bincount(found.arcs.point, found.arcs.flow) == pytest.approx(points.mass)
+
+
+@pytest.mark.parametrize("spread", [0, 0.5, 10])
+def test_assign_is_optimal_on_wide_rows_and_its_prices_give_the_labels(spread):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 40)) + rng.normal(0, spread, (6, 40))[rng.geometric(0.4, 4000) % 6]
+    result, costs = assign(x, x[:40]), cost_matrix(x, x[:40])
+    assert result.cost == pytest.approx(flow_optimum(costs, 100, 100), rel=1e-9)
+    assert np.array_equal((costs + result.prices).argmin(axis=1), result.labels)
+
+
+def test_wide_rows_are_shared_among_centres_that_coincide():
+    x = np.random.default_rng(0).normal(size=(6400, 30))
+    centers = x[np.arange(32) % 2]
+    result = assign(x, centers)
+    assert result.cost == pytest.approx(flow_optimum(cost_matrix(x, x[:2]), 3200, 3200), rel=1e-9)
+    assert set(np.bincount(result.labels)) == {200}
+
+
+def test_the_lower_bound_holds_when_the_solver_stops_early():
+    rng = np.random.default_rng(0)
+    x, even = rng.normal(size=(600, 10)), np.full(30, 20.0)
+    points = Points(x, np.ones(600), np.ones(600), Space())
+    found = solve_assignment(points, x[:30], Limits(even, even), np.zeros(30), tolerance=0.1)
+    assert found.lower_bound <= lp_optimum(cost_matrix(x, x[:30]), even, even) < found.cost

@@ -9,6 +9,9 @@ from capclust._arrays import Array
 from capclust._solve.jit import inlined, kernel, vector_kernel
 from capclust._solve.points import Points
 
+# A cost or price beyond all real ones, which unlike infinity can carry a tag.
+NEVER = 1e300
+
 
 @dataclass(frozen=True, eq=False)
 class Arcs:
@@ -18,6 +21,16 @@ class Arcs:
     sink: Array
     cost: Array  # per unit of the point's mass
     flow: Array
+
+    @classmethod
+    def of(cls, point: Array, sink: Array, cost: Array, flow: Array) -> "Arcs":
+        """From arcs in any order, at least one to a point. Of two alike, the first is kept."""
+        bits = len(point).bit_length()
+        order = np.sort(point.astype(np.int64) << bits | np.arange(len(point))) & (1 << bits) - 1
+        pairs = point[order].astype(np.int64) * (int(sink.max()) + 1) + sink[order]
+        order = order[np.unique(pairs, return_index=True)[1]]  # quick, being nearly sorted
+        start = np.append(0, np.cumsum(np.bincount(point[order])))
+        return cls(start, sink[order], cost[order], flow[order])
 
     @cached_property
     def point(self) -> Array:

@@ -5,9 +5,14 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.ir
 import numba
+import numpy as np
 from numba.extending import intrinsic
 
+from capclust._arrays import Array
+
 F = TypeVar("F", bound=Callable[..., Any])
+
+TAGS = 2048
 
 
 def kernel(function: F) -> F:
@@ -38,6 +43,41 @@ def _minimum(_typing: Any, a: Any, b: Any) -> Any:
 
 
 smaller = cast(Callable[[float, float], float], intrinsic(_minimum))
+
+
+def _prefetch(_typing: Any, address: Any) -> Any:
+    """Ask for the cache line at an address, without waiting for it."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        pointer, word = llvmlite.ir.IntType(8).as_pointer(), llvmlite.ir.IntType(32)
+        signature = llvmlite.ir.FunctionType(llvmlite.ir.VoidType(), [pointer, word, word, word])
+        fetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], signature)
+        builder.call(fetch, [builder.inttoptr(args[0], pointer), word(0), word(3), word(1)])
+
+    return numba.void(address), emit
+
+
+prefetch = cast(Callable[[int], None], intrinsic(_prefetch))
+
+
+@inlined
+def tagged(value: float, tag: int) -> float:
+    """A finite value with `tag` in its lowest bits, so that a minimum tells where it came from."""
+    return np.int64(np.float64(value).view(np.int64) & ~(TAGS - 1) | tag).view(np.float64)
+
+
+@inlined
+def tag_of(value: float) -> int:
+    return np.float64(value).view(np.int64) & TAGS - 1
+
+
+@inlined
+def place_of_least(values: Array) -> int:
+    """`argmin` in SIMD, for finite values. It overlooks the bits that a tag would take."""
+    least = np.inf
+    for at in range(len(values)):
+        least = smaller(least, tagged(values[at], at))
+    return tag_of(least)
 
 
 def _compile(function: F, **options: Any) -> F:

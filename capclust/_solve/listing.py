@@ -6,15 +6,10 @@ This is what spares us an n × k matrix.
 import numpy as np
 
 from capclust._arrays import Array, spans, squared_norms
-from capclust._solve.arcs import Arcs, arcs_to, squared_lengths
-from capclust._solve.order import even_draws
+from capclust._solve.arcs import Arcs, arcs_to
 from capclust._solve.points import WIDE, Points
 from capclust._solve.ranking import TILE, rank_by_loop, rank_products
 from capclust._threads import in_threads
-
-NEVER = 1e300
-# Bridges: points tried per cluster, one in how many is kept per pair, and pairs per cluster.
-BRIDGE_TRIALS, BRIDGE_SHARE, BRIDGE_PAIRS = 768, 16, 24
 
 
 def cheapest(
@@ -68,45 +63,3 @@ def cheapest(
     else:
         points.blockwise(by_loop, min(k, 128))
     return arcs_to(points, centers, sink), rest
-
-
-def bridges(points: Points, centers: Array, prices: Array, home: Array) -> tuple[Array, Arcs]:
-    """Arcs that join each cluster to many others, by the points that are cheapest to move there.
-
-    Across empty space, no point has the far side among its cheapest centres. Without such arcs the
-    flow makes long detours, and its prices are far off. Returns the points and their new arcs.
-    """
-    k = len(centers)
-    index = np.flatnonzero(
-        points.priced & (even_draws(len(points), 0.5) * len(points) < BRIDGE_TRIALS * k)
-    )
-    origin = np.zeros(centers.shape[1]) if points.is_sparse else centers.mean(axis=0)
-    doubled, center_norms = -2 * (centers - origin), squared_norms(centers - origin)[:, None]
-
-    def cheapest_to_leave(a: int) -> tuple[Array, Array]:
-        """The points of cluster a that are cheapest to move to each other, and that cost."""
-        members = index[home[index] == a][: 4 * BRIDGE_TRIALS]
-        x = points.x[members] if points.is_sparse else points.x[members] - origin
-        norms = (
-            np.asarray(x.multiply(x).sum(axis=1)).ravel() if points.is_sparse else squared_norms(x)
-        )
-        values = points.space.cost(doubled @ x.T + norms + center_norms) * points.rate[members]
-        values += prices[:, None] - (values[a] + prices[a])
-        kept = 1 + len(members) // BRIDGE_SHARE
-        return members[np.argpartition(values, kept - 1, axis=1)[:, :kept]], values.min(axis=1)
-
-    homes, least = np.unique(home[index]).tolist(), np.full((k, k), np.inf)
-    leavers, least[homes] = zip(*in_threads(cheapest_to_leave, homes), strict=True)
-    near = np.zeros((k, k), np.bool_)
-    for axis in (0, 1):
-        near |= least.argsort(axis=axis).argsort(axis=axis) <= BRIDGE_PAIRS
-    pairs = [
-        (rows * k + np.arange(k)[:, None])[near[a]].ravel()
-        for a, rows in zip(homes, leavers, strict=True)
-    ]
-    point, sink = np.divmod(np.sort(np.concatenate(pairs)), k)
-    cost = points.rate[point] * points.space.cost(squared_lengths(points, centers, point, sink))
-    index, first = np.unique(point, return_index=True)
-    return index, Arcs(
-        np.append(first, len(point)), sink.astype(np.int32), cost, np.zeros(len(point))
-    )

@@ -79,7 +79,7 @@ def _dive(relaxed: Assignment) -> tuple[Array, Array]:
     low, high = relaxed.limits.low.copy(), relaxed.limits.high.copy()
     labels, free, current = relaxed.labels, np.arange(len(points)), relaxed
     for _ in range(DIVES):
-        arcs = current.arcs
+        arcs = current.with_choices()
         split = np.flatnonzero(np.bincount(arcs.point, arcs.flow > 0) > 1)
         split = split[np.argsort(-current.points.demand[split], kind="stable")][
             : -(-len(split) // 3)

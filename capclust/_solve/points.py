@@ -58,9 +58,12 @@ class Points:
 
     def take(self, index: Array, factor: Array | float = 1.0) -> "Points":
         """Some of the points, each standing for `factor` like it."""
-        x = self.x[index] if self.is_sparse else self.x.take(index, axis=0)
-        if not self.is_sparse and len(index) * x.shape[1] <= SMALL:
-            x = dense(x)
+        if self.is_sparse:
+            x = self.x[index]
+        elif len(index) * self.x.shape[1] <= SMALL:
+            x = dense(self.x.take(index, axis=0))
+        else:
+            x = _taken_in_threads(self.x, index)
         rank = None if self.rank is None else self.rank[index].argsort().argsort()
         return Points(x, self.weight[index] * factor, self.demand[index] * factor, self.space, rank)
 
@@ -96,3 +99,10 @@ class Points:
         if len(blocks) == 1:
             return [work(blocks[0], dense(self.x))]
         return list(in_threads(lambda rows: work(rows, dense(self.x[rows])), blocks))
+
+
+def _taken_in_threads(x: Array, index: Array) -> Array:
+    taken = np.empty((len(index), x.shape[1]), x.dtype)
+    # Any other mode than "raise" spares NumPy a buffer.
+    list(in_threads(lambda at: x.take(index[at], 0, taken[at], "clip"), spans(*taken.shape)))
+    return taken

@@ -6,11 +6,10 @@ import numpy as np
 
 from capclust._arrays import Array, dense, squared_norms
 from capclust._limits import Limits
-from capclust._solve.assignment import Assignment
+from capclust._solve.assignment import Assignment, route_on
 from capclust._solve.centers import centers_of
 from capclust._solve.effort import work_of
 from capclust._solve.lloyd import descend
-from capclust._solve.transport import route
 
 # A trial solves only the clusters this near the place a centre leaves and the one it goes to.
 NEIGHBOURS = 8
@@ -64,25 +63,13 @@ def _shaken(best: Assignment, rng: np.random.Generator) -> Assignment:
     lets it leave.
     """
     points, limits = best.points, best.limits
-    high, pull = np.minimum(limits.high, 2 * points.total + 1), 2 * limits.k / len(points)
+    pull = 2 * limits.k / len(points)
     for _ in range(SHAKES):
-        arcs = best.arcs
-        charge = 1 + pull * (arcs.flow > 0) * rng.uniform(0.5, 1.5) * rng.uniform(
-            0, 2, len(arcs.flow)
-        )
-        flow, prices = np.zeros_like(arcs.flow), np.append(best.prices, 0.0)
-        route(
-            arcs.start,
-            arcs.sink,
-            arcs.cost * charge,
-            flow,
-            points.mass,
-            points.priced,
-            limits.low,
-            high,
-            prices,
-        )
-        centers = centers_of(points, replace(arcs, flow=flow), best.centers, 1)
+        arcs = best.with_choices()
+        charge = pull * (arcs.flow > 0) * rng.uniform(0.5, 1.5) * rng.uniform(0, 2, len(arcs.flow))
+        charged = replace(arcs, cost=arcs.cost * (1 + charge), flow=np.zeros_like(arcs.flow))
+        route_on(charged, points, limits, np.append(best.prices, 0.0))
+        centers = centers_of(points, charged, best.centers, 1)
         trial = descend(points, limits, centers, best.prices, 3, 1e-9)
         best = trial if trial.cost < best.cost else best
     return best

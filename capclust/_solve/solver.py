@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
@@ -33,14 +33,20 @@ R = TypeVar("R")
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Embedded centres, their prices, whole labels with their cost, and a bound on that cost."""
+    """Whole labels with their cost, prices that reproduce them, and the split optimum below."""
 
-    centers: Array
+    relaxed: Assignment
     prices: Array
     shares: Shares
     cost: float
-    lower_bound: float
-    iterations: int
+
+    @property
+    def centers(self) -> Array:
+        return self.relaxed.centers
+
+    @cached_property
+    def lower_bound(self) -> float:
+        return min(self.relaxed.lower_bound, self.cost)
 
 
 def with_fewest_clusters(request: Request, totals: Totals, attempt: Callable[[Limits], R]) -> R:
@@ -125,10 +131,7 @@ def make_whole(
             relaxed = solve_assignment(relaxed.points, centers, relaxed.limits, relaxed.prices)
         shares = Shares.of(group, labels, count)
         cost = labelled(parts.points, relaxed.centers, labels).total_cost
-    bound = min(relaxed.lower_bound, cost)
-    return Solution(
-        relaxed.centers, decisive_prices(relaxed), shares, cost, bound, relaxed.iterations
-    )
+    return Solution(relaxed, decisive_prices(relaxed), shares, cost)
 
 
 def centers_in_input_units(centers: Array, points: Points, x: Matrix, options: Options) -> Array:

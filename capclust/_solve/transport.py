@@ -64,7 +64,7 @@ def _settle(
 ) -> tuple[Array, Array]:
     """Put all mass on cheapest arcs. Returns each node's overflow, and the size each aims at."""
     k = len(low)
-    excess, held = np.zeros(k + 1), np.empty(k)
+    excess = np.zeros(k + 1)
     for i in range(len(mass)):
         best, least = start[i], np.inf
         for arc in range(start[i], start[i + 1]):
@@ -82,6 +82,14 @@ def _settle(
         if loose > TIE * mass[i]:
             flow[best] = loose
             excess[sink[best]] += loose * priced[i]
+    return excess, hub_balance(excess, low, high, prices, total)
+
+
+@kernel
+def hub_balance(excess: Array, low: Array, high: Array, prices: Array, total: float) -> Array:
+    """The size that each cluster aims at. Turns `excess` (k + 1,) from sizes into overflow."""
+    k = len(low)
+    held = np.empty(k)
     for j in range(k):
         if abs(prices[j] - prices[k]) <= TIE * abs(prices[k]):
             held[j] = min(max(excess[j], low[j]), high[j])
@@ -90,7 +98,7 @@ def _settle(
         excess[j] -= held[j]
         excess[k] += held[j]
     excess[k] -= total
-    return excess, held
+    return held
 
 
 @inlined
