@@ -7,9 +7,9 @@ from capclust._arrays import Array
 from capclust._coreset.build import draw_coreset, take_survey
 from capclust._coreset.result import Coreset
 from capclust._errors import InputError
+from capclust._in_memory import fit_arrays
 from capclust._inputs import as_centers, check_rows
 from capclust._limits import Request, Sizes
-from capclust._memory import fit_arrays
 from capclust._metric import Space
 from capclust._options import Options
 from capclust._resources import default_coreset_size
@@ -93,7 +93,6 @@ def build_coreset(
     options = Options(Request(k), metric, power, seed=seed, coreset_size=size)
     data = check_rows(X, sample_weight, demand, metric)
     size = size or default_coreset_size(k, data.width)
-    rows = draw_coreset(
-        data, take_survey(data, size, options.seed), Space(metric, power), False, k, size
-    ).rows
+    survey = take_survey(data, size, options.seed)
+    rows = draw_coreset(data, survey, Space(metric, power), False, k, size).rows
     return Coreset(rows.x, rows.weight, rows.demand)

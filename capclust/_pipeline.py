@@ -78,17 +78,8 @@ def _solve(engine: Engine, options: Options, survey: Survey, coreset: Sample) ->
 
     rule, limits = with_fewest_clusters(options.request, totals, attempt)
     centers = centers_in_input_units(rule.pricing.centers, points, rows.x, options)
-    roles = engine.roles
-    model = Model(
-        space,
-        centers,
-        rule.pricing.prices,
-        options.request,
-        totals.demand,
-        roles.features or (),
-        roles.weight,
-        roles.demand,
-    )
+    prices = rule.pricing.prices
+    model = Model(space, centers, prices, options.request, totals.demand, *engine.roles.in_model)
     return Fit(model, rule, limits, totals, coreset, engine.seen)
 
 

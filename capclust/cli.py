@@ -37,9 +37,8 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
         log.error("Interrupted. Earlier output is untouched.")
         return 130
     except Exception as error:
-        if not isinstance(error, OSError | MemoryError) and not type(error).__module__.startswith(
-            ("pyspark", "py4j")
-        ):
+        from_spark = type(error).__module__.startswith(("pyspark", "py4j"))
+        if not from_spark and not isinstance(error, OSError | MemoryError):
             raise
         log.error("%s\nEarlier output is untouched. Remove the cause and run again.", _cause(error))
         return 1

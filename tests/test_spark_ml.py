@@ -53,6 +53,25 @@ def test_fit_then_transform_keeps_the_limits_and_matches_the_summary(model, fram
     assert "600" in model._repr_html_() and model.plot().collections
 
 
+def test_summaries_merged_in_a_tree_give_the_same_model(frame, monkeypatch):
+    from capclust._engine import spark as engine
+
+    estimator = CapacitatedKMeans(k=3, featuresCols=XY)
+    flat = estimator.fit(frame).summary
+    shuffles, repartition = [], type(frame).repartition
+    for name, value in {"FAN_IN": 2, "SHARDS": 1, "VALUES_PER_SUMMARY": 1}.items():
+        monkeypatch.setattr(engine, name, value)
+    monkeypatch.setattr(engine, "_cores", lambda _: 5)
+    scattered = frame.repartition(5)
+    monkeypatch.setattr(
+        type(frame), "repartition", lambda *args: shuffles.append(args[1]) or repartition(*args)
+    )
+    tree = estimator.fit(scattered).summary
+    assert shuffles[:3] == [3, 2, "shard"]
+    assert tree["centers"] == flat["centers"] and tree["sizes"] == flat["sizes"]
+    assert tree["cost"] == pytest.approx(flat["cost"], rel=1e-12)
+
+
 def test_transform_scales_the_limits_to_another_frame(model, frame):
     counted = sizes(model.transform(frame.where("id < 101")))
     assert sum(counted) == 101 and 25 <= min(counted) <= max(counted) <= 36

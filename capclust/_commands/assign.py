@@ -4,10 +4,12 @@ from argparse import Namespace
 from dataclasses import replace
 
 from capclust import _pipeline
+from capclust._commands.choices import roles_from
 from capclust._commands.context import Context
-from capclust._commands.reading import open_engine, read_model, roles_from
+from capclust._commands.given_centers import read_model
+from capclust._commands.reading import open_engine
 from capclust._commands.results import output_folder, write_labels, write_results
-from capclust._engine.columns import Roles
+from capclust._engine.roles import Roles
 from capclust._errors import MissingColumnError
 from capclust._io.sources import find_source
 from capclust._progress import log

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from capclust._engine.columns import batch_rows
+from capclust._engine.batches import batch_rows
 from capclust._errors import InputError
 from capclust._io.store import LocalStore, Store, is_local
 from capclust._progress import Progress

@@ -2,8 +2,9 @@
 
 from argparse import Namespace
 
+from capclust._commands.choices import options_from, roles_from
 from capclust._commands.context import Context
-from capclust._commands.reading import open_engine, options_from, roles_from
+from capclust._commands.reading import open_engine
 from capclust._errors import StorageError
 from capclust._io.coreset_file import is_coreset, write_coreset
 from capclust._io.publish import check_apart, staging

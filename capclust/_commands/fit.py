@@ -4,15 +4,10 @@ from argparse import Namespace
 from dataclasses import replace
 
 from capclust import _pipeline
+from capclust._commands.choices import options_from, roles_from
 from capclust._commands.context import Context
-from capclust._commands.reading import (
-    centers_for,
-    open_engine,
-    options_from,
-    read_centers,
-    read_model,
-    roles_from,
-)
+from capclust._commands.given_centers import centers_for, read_centers, read_model
+from capclust._commands.reading import open_engine
 from capclust._commands.results import output_folder, write_labels, write_results
 from capclust._io.sources import find_source
 from capclust._summary import summarize

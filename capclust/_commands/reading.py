@@ -1,99 +1,21 @@
-"""From arguments to options, and from an input's files to an engine."""
+"""From an input's files to an engine."""
 
-import csv
 import secrets
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from capclust._arrays import Array
 from capclust._commands.context import Context
 from capclust._engine.base import Engine
-from capclust._engine.columns import Roles
 from capclust._engine.local import LocalEngine
 from capclust._engine.parquet import ParquetFiles, hive_keys, hive_values
+from capclust._engine.roles import Roles
 from capclust._errors import InputError
-from capclust._io.model_file import load_model
 from capclust._io.publish import Staging
-from capclust._io.sources import Source, find_source
+from capclust._io.sources import Source
 from capclust._io.store import LocalStore
-from capclust._limits import Request
-from capclust._model import Model
-from capclust._options import Options
-from capclust._progress import Progress, log
-
-
-def roles_from(args: Namespace) -> Roles:
-    features = args.features
-    if isinstance(features, str):  # a name with a comma goes in double quotes
-        features = next(csv.reader([features], skipinitialspace=True), [])
-    return Roles(
-        None if features is None else tuple(features), args.weight, args.demand, args.id, args.op
-    )
-
-
-def options_from(
-    args: Namespace, centers: Array | None = None, init: Array | None = None
-) -> Options:
-    """A flag that was not given takes its default here, so that a stored value can come first."""
-    given = init if centers is None else centers
-    k = len(given) if args.k is None and given is not None else args.k
-    return Options(
-        Request(k, args.min_size, args.max_size, args.tolerance),
-        args.metric or "euclidean",
-        2.0 if args.power is None else args.power,
-        args.standardize,
-        args.medoids,
-        centers,
-        init,
-        args.effort,
-        args.seed or 0,
-        args.coreset_size,
-        args.approximate,
-    )
-
-
-def read_model(context: Context, path: str) -> Model:
-    return load_model(context.store(path), path)
-
-
-def centers_for(model: Model, features: tuple[str, ...]) -> Array:
-    """A model's centres, with their columns in the order of `features`."""
-    if not model.features or len(features) == 1 or len(model.features) == 1:
-        return model.centers
-    if sorted(model.features) != sorted(features):
-        raise InputError(
-            f"The model was fitted on {list(model.features)}, not on {list(features)}. "
-            "Use the same --features."
-        )
-    return model.centers[:, [model.features.index(name) for name in features]]
-
-
-def read_centers(context: Context, args: Namespace, engine: Engine) -> Array:
-    """The rows of `--centers`, which is a table with the feature columns, or a model."""
-    store, features = context.store(args.centers), engine.roles.features or ()
-    path = store.resolve(args.centers)
-    if path.endswith("model.json") or {"model", "model.json"} & set(store.names(path) or ()):
-        return centers_for(load_model(store, path), features)
-    source, roles = find_source(store, args.centers), Roles(features)
-    try:
-        if source.parquet:
-            files = [store.fetch(file, context.scratch) for file in source.files]
-        else:
-            files = [
-                _from_csv(
-                    context, args, source, roles, context.scratch / "centers.parquet", lenient=False
-                )
-            ]
-        table = LocalEngine(ParquetFiles(files), roles, "euclidean", False, Progress())
-        if not table.census.rows:
-            raise InputError("It has no rows.")
-    except InputError as error:
-        raise InputError(f"In --centers {args.centers}: {error}") from None
-    return np.vstack([rows.x for rows in table.rows()])
+from capclust._progress import log
 
 
 def open_engine(
@@ -107,7 +29,7 @@ def open_engine(
             Path(name) if isinstance(stage.store, LocalStore) else context.scratch / "input.parquet"
         )
         with context.progress.stage("read CSV"):
-            _from_csv(context, args, source, roles, local, skip)
+            from_csv(context, args, source, roles, local, skip)
             if local != Path(name):
                 stage.store.upload(local, name)
         source = replace(
@@ -130,7 +52,7 @@ def open_engine(
     return engine
 
 
-def _from_csv(
+def from_csv(
     context: Context, args: Namespace, source: Source, roles: Roles, target: Path, lenient: bool
 ) -> Path:
     from capclust._io.csv_dialect import CsvOptions

@@ -78,13 +78,7 @@ def write_results(stage: Staging, model: Model, summary: dict[str, Any], sample:
     )
 
     sizes = summary["sizes"]
-    verdict = (
-        "sizes are estimates"
-        if summary["estimated"]
-        else "limits hold"
-        if summary["limits_hold"]
-        else "limits are not enforced"
-    )
+    verdict = "limits hold" if summary["limits_hold"] else "limits are not enforced"
     log.info(
         "%s rows in %s clusters of size %.10g to %.10g, cost %.6g; %s",
         f"{summary['rows']:,}",
@@ -92,7 +86,7 @@ def write_results(stage: Staging, model: Model, summary: dict[str, Any], sample:
         min(sizes),
         max(sizes),
         summary["cost"],
-        verdict,
+        "sizes are estimates" if summary["estimated"] else verdict,
     )
     if summary["skipped_rows"]:
         log.warning("%s unusable rows have no cluster", f"{summary['skipped_rows']:,}")

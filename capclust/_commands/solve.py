@@ -3,18 +3,17 @@
 from argparse import Namespace
 from dataclasses import replace
 
+from capclust._commands.choices import options_from
 from capclust._commands.context import Context
-from capclust._commands.reading import centers_for, options_from, read_model
+from capclust._commands.given_centers import centers_for, read_model
 from capclust._commands.results import output_folder, write_results
 from capclust._commands.update import open_state
 from capclust._engine.arrays import ArrayEngine
 from capclust._errors import InputError
+from capclust._in_memory import fit_coreset
 from capclust._io.model_file import load_model, write_model
 from capclust._limits import Totals
-from capclust._memory import fit_coreset
-from capclust._metric import Space
 from capclust._options import Options
-from capclust._sketch.decoding import decode
 from capclust._sketch.state import State, StateFolder
 from capclust._summary import summarize
 
@@ -30,15 +29,12 @@ def publish(args: Namespace, context: Context, folder: StateFolder, overwrite: b
     state = folder.load()
     if state is None:
         raise InputError(f"There is no state at {folder.path}. Begin one with `capclust update`.")
-    sketch, roles = state.sketch, state.roles
     with output_folder(context, args.output, overwrite, [folder.path]) as stage:
         with context.progress.stage("decode"):
-            rows, totals = decode(
-                sketch._layout, sketch._tables, sketch._k, Space(state.metric, sketch._power)
-            )
+            rows, totals = state.decode()
         options = _options(args, context, folder, state, totals)
         engine = ArrayEngine(rows.x, rows.weight, rows.demand, state.metric)
-        engine.roles, engine.progress = roles, context.progress
+        engine.roles, engine.progress = state.roles, context.progress
         model, limits, estimate = fit_coreset(engine, totals, options)
         summary = summarize(
             model, limits, totals, estimate, engine, len(rows), False, options.init, estimated=True
@@ -59,12 +55,9 @@ def _options(
     k = args.k
     if k is None and args.max_size is None and len(args.min_size or ()) < 2:
         k = previous.k if previous else state.k
-    power = state.sketch._power if args.power is None else args.power
-    options = options_from(
-        Namespace(
-            **vars(args) | {"k": k, "metric": state.metric, "power": power, "coreset_size": None}
-        )
-    )
+    power = state.power if args.power is None else args.power
+    filled = {"k": k, "metric": state.metric, "power": power, "coreset_size": None}
+    options = options_from(Namespace(**vars(args) | filled))
     if previous is None or (not args.init and previous.k != options.request.least_k(totals)):
         return options
     return replace(

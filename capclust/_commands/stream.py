@@ -55,9 +55,8 @@ def run(args: Namespace, context: Context) -> None:
     # The source only lists new files. They are read as `capclust update` reads them.
     reader = context.spark.readStream.format("binaryFile").option("recursiveFileLookup", True)
     reader = reader.schema("path string, modificationTime timestamp, length long, content binary")
-    reader = reader.option(
-        "maxFileAge", "36500d"
-    )  # by default Spark ignores files a week older than the newest
+    # By default Spark ignores files that are a week older than the newest.
+    reader = reader.option("maxFileAge", "36500d")
     if args.max_files:
         reader = reader.option("maxFilesPerTrigger", args.max_files)
     writer = (
@@ -104,7 +103,6 @@ def _stream_name(checkpoint: StateFolder, folder: StateFolder, watched: str) -> 
     ):
         raise InputError(
             f"This state has read {watched} under another checkpoint, so every file would count "
-            "twice. "
-            "Use that checkpoint, or begin a new state."
+            "twice. Use that checkpoint, or begin a new state."
         )
     return name

@@ -4,21 +4,23 @@ import hashlib
 from argparse import Namespace
 from dataclasses import replace
 
+from capclust._commands.choices import roles_from
 from capclust._commands.context import Context
-from capclust._commands.reading import open_engine, roles_from
+from capclust._commands.reading import open_engine
 from capclust._coreset.build import take_survey
 from capclust._engine.base import Engine
-from capclust._engine.columns import OPERATIONS, Roles
+from capclust._engine.batches import OPERATIONS
+from capclust._engine.roles import Roles
 from capclust._errors import InputError
 from capclust._io.publish import check_apart, staging
 from capclust._io.sources import Source, find_source
 from capclust._names import fold
 from capclust._progress import log
-from capclust._sketch.encoding import SketchPass, tables_from
+from capclust._sketch.encoding import SketchPass
 from capclust._sketch.sketch import Sketch
 from capclust._sketch.state import Batch, State, StateFolder
 
-# Columns that say what a row is. If one is there, treating its rows as inserts would be wrong.
+# Delta's change feed marks its deletes in this column, so it must not be overlooked.
 DELTA_OP = "_change_type"
 
 
@@ -62,7 +64,7 @@ def fold_in(
                 log.warning("The input has no rows, so no state was begun")
                 return
             state = _begin(args, engine)
-        layout = state.sketch._layout
+        layout = state.layout
         if engine.width != layout.width and engine.census.rows:
             raise InputError(
                 f"The state holds rows of {layout.width} features, and these have {engine.width}."
@@ -75,7 +77,7 @@ def fold_in(
             f"{', '.join(OPERATIONS)}. Mend them."
         )
 
-    changes = state.sketch._with(tables_from(found, layout))
+    changes = state.changes_in(found)
     if batch is None:
         digest = hashlib.sha256(changes.to_bytes()).hexdigest()[:32]
         batch = Batch(args.batch_id or f"{source.path} {digest}", digest)
@@ -115,18 +117,18 @@ def _begin(args: Namespace, engine: Engine) -> State:
 
 def _check_unchanged(args: Namespace, roles: Roles, state: State) -> None:
     """A delete cancels its insert only if both are sketched in the same way."""
-    stored, sketch = state.roles, state.sketch._arguments
+    stored, layout = state.roles, state.layout
     pairs = {
         "features": (roles.features, stored.features),
         "weight": (roles.weight, stored.weight),
         "demand": (roles.demand, stored.demand),
         "id": (roles.id, stored.id),
         "metric": (args.metric, state.metric),
-        "power": (args.power, sketch["power"]),
-        "seed": (args.seed, sketch["seed"]),
-        "coreset-size": (args.coreset_size, sketch["size"]),
-        "low": (args.low and tuple(args.low), sketch["low"]),
-        "high": (args.high and tuple(args.high), sketch["high"]),
+        "power": (args.power, state.power),
+        "seed": (args.seed, layout.seed),
+        "coreset-size": (args.coreset_size, layout.size),
+        "low": (args.low and tuple(args.low), layout.low),
+        "high": (args.high and tuple(args.high), layout.high),
     }
     for flag, (given, kept) in pairs.items():
         if given is not None and given != kept and fold(str(given)) != fold(str(kept)):

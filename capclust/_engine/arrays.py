@@ -5,8 +5,9 @@ from typing import TypeVar
 
 from capclust._arrays import Array, Matrix, dense, spans
 from capclust._engine.base import Engine
-from capclust._engine.columns import Roles, batch_rows
+from capclust._engine.batches import batch_rows
 from capclust._engine.passes import Checked
+from capclust._engine.roles import Roles
 from capclust._progress import Progress
 from capclust._rows import Rows
 from capclust._tally import Summary, merge

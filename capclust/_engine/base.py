@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from capclust._arrays import Array, round_bits
-from capclust._engine.columns import LABEL, Roles
 from capclust._engine.passes import SHOWN_FEATURES, Checked, Counting, Labeller, Pass
+from capclust._engine.roles import Roles
 from capclust._errors import InputError
-from capclust._progress import Progress, log
+from capclust._progress import Progress
 from capclust._resources import check_dimension
 from capclust._rows import PROBLEMS
 from capclust._tally import Summary, Tally
@@ -140,21 +140,3 @@ class Engine(ABC):
 
     def _write(self, labeller: Labeller, k: int, folder: str, tickets: bool) -> Written:
         raise TypeError(f"The {self.name} engine has no table to write.")
-
-
-def renamed_labels(names: list[str]) -> dict[str, str]:
-    """New names for the input's own `cluster` columns, which make way for ours."""
-    renamed: dict[str, str] = {}
-    for name in names:
-        if name.lower() == LABEL:
-            renamed[name] = spare_name(name, [*names, *renamed.values()])
-            log.warning("The input's column %r is kept as %r", name, renamed[name])
-    return renamed
-
-
-def spare_name(name: str, taken: list[str]) -> str:
-    """A column name like `name` that is not yet taken, in any letter case."""
-    folded = {other.lower() for other in taken}
-    while name.lower() in folded:
-        name += "_input"
-    return name

@@ -8,17 +8,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from capclust._arrays import Array
-from capclust._engine.base import Engine, Written, renamed_labels
-from capclust._engine.columns import (
+from capclust._engine.base import Engine, Written
+from capclust._engine.batches import (
     DEMAND,
-    LABEL,
     OPERATION,
     TICKET,
-    VECTOR,
     WEIGHT,
-    Roles,
     batch_rows,
-    column_paths,
     kind_of,
     numbers,
     read_rows,
@@ -28,6 +24,7 @@ from capclust._engine.columns import (
 )
 from capclust._engine.parquet import ParquetFiles
 from capclust._engine.passes import TOTALS, Checked, Labeller, label_rows
+from capclust._engine.roles import LABEL, VECTOR, Roles, column_paths, renamed_labels
 from capclust._hashing import mix
 from capclust._progress import Progress
 from capclust._rows import LARGEST, Rows

@@ -6,36 +6,36 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame, SparkSession, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
-from capclust._engine.base import Engine, Written, renamed_labels, spare_name
-from capclust._engine.columns import (
-    DEMAND,
+from capclust._engine.base import Engine, Written
+from capclust._engine.batches import DEMAND, OPERATION, TICKET, WEIGHT, width_of
+from capclust._engine.passes import TOTALS, Checked, Labeller
+from capclust._engine.roles import (
     LABEL,
     NUMBER,
     ON_REQUEST,
-    OPERATION,
     OTHER,
-    TICKET,
     VECTOR,
-    WEIGHT,
     Roles,
     column_paths,
-    width_of,
+    renamed_labels,
+    spare_name,
 )
-from capclust._engine.passes import TOTALS, Checked, Labeller
 from capclust._engine.shipping import is_connect, ship
 from capclust._engine.tasks import PIECES, LabelTask, MapTask, SumTuples, reduce_task
 from capclust._progress import Progress
 from capclust._rows import LARGEST
-from capclust._tally import Summary, from_piece, merge
+from capclust._tally import SHARDS, Summary, from_piece, merge
 
 # More feature columns than this travel to Python as one array.
 MOST_COLUMNS = 32
 # Each task sends one summary into the shuffle, so tasks are made this long where cores allow.
 VALUES_PER_TASK = 1 << 27
+# A shard is merged from at most FAN_IN summaries at a time, which bounds the memory of that task.
+FAN_IN, VALUES_PER_SUMMARY = 128, 1 << 20
 
 
 class SparkEngine(Engine):
@@ -102,6 +102,12 @@ class SparkEngine(Engine):
             *(column.alias(role) for role, column in self._inputs_for(tickets).items())
         )
         pieces = rows.coalesce(self._tasks()).mapInArrow(MapTask(work, self.width), PIECES)
+        # Few rows make small summaries, however many tasks there could be.
+        senders = min(self._tasks(), self._values() // VALUES_PER_SUMMARY)
+        while senders > FAN_IN:
+            senders = -(-senders // FAN_IN)
+            spread = pieces.repartition(SHARDS * senders, "shard", F.spark_partition_id() % senders)
+            pieces = spread.mapInArrow(reduce_task, PIECES)
         with self._job(name):
             merged = pieces.repartition("shard").mapInArrow(reduce_task, PIECES).collect()
         self.bytes_collected += sum(len(row.piece) for row in merged)
@@ -190,21 +196,13 @@ class SparkEngine(Engine):
             1,
         )
 
+    def _values(self) -> int:
+        """The size of the input, or 0 if no job has counted it yet."""
+        return self.census.rows * self.width if "census" in vars(self) else 0
+
     def _tasks(self) -> int:
-        if is_connect(self._spark):
-            cores = 100  # Connect does not tell
-        else:
-            most = self._spark.conf.get("spark.dynamicAllocation.maxExecutors", "1000")
-            grows = (
-                str(self._spark.conf.get("spark.dynamicAllocation.enabled", "false")).lower()
-                == "true"
-            )
-            cores = max(
-                self._spark.sparkContext.defaultParallelism,
-                min(int(most or 0), 100_000) if grows else 0,
-            )
-        rows = self.census.rows if "census" in vars(self) else 0
-        return cores * max(1 if rows else 4, -(-rows * self.width // (VALUES_PER_TASK * cores)))
+        cores, values = _cores(self._spark), self._values()
+        return cores * (-(-values // (VALUES_PER_TASK * cores)) or 4)
 
     @contextmanager
     def _job(self, name: str) -> Iterator[None]:
@@ -221,6 +219,15 @@ class SparkEngine(Engine):
             context.setLocalProperty(key, before)  # type: ignore[arg-type]
 
 
+def _cores(spark: SparkSession) -> int:
+    """How many tasks can run at once, once the cluster has grown as far as it may."""
+    if is_connect(spark):
+        return 100  # Connect does not tell
+    grows = str(spark.conf.get("spark.dynamicAllocation.enabled", "false")).lower() == "true"
+    most = int(spark.conf.get("spark.dynamicAllocation.maxExecutors", "1000") or 0)
+    return max(spark.sparkContext.defaultParallelism, min(most, 100_000) * grows)
+
+
 def escape_glob(path: str) -> str:
     return "".join(f"\\{letter}" if letter in "*?[]{}\\" else letter for letter in path)
 
@@ -233,13 +240,12 @@ def _describe(field: T.StructField) -> tuple[str, list[T.StructField]]:
     kind = field.dataType
     if isinstance(kind, T.NumericType):
         return NUMBER, []
-    if type(kind).__name__ == "VectorUDT" or (
-        isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.NumericType)
-    ):
+    if isinstance(kind, T.StructType):
+        return OTHER, kind.fields
+    numbers = isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.NumericType)
+    if numbers or type(kind).__name__ == "VectorUDT":
         return VECTOR, []
-    return ON_REQUEST if isinstance(kind, T.BooleanType) else OTHER, kind.fields if isinstance(
-        kind, T.StructType
-    ) else []
+    return ON_REQUEST if isinstance(kind, T.BooleanType) else OTHER, []
 
 
 def _as_udf(task: LabelTask) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from capclust._engine.columns import batch_rows, read_rows, regrouped, to_arrow
+from capclust._engine.batches import batch_rows, read_rows, regrouped, to_arrow
 from capclust._engine.passes import Checked, Labeller, label_rows
 from capclust._errors import InputError
 from capclust._rows import Rows

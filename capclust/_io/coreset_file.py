@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from capclust._engine.base import spare_name
-from capclust._engine.columns import Roles, to_arrow
+from capclust._engine.batches import to_arrow
+from capclust._engine.roles import Roles, spare_name
 from capclust._rows import Rows
 
 VERSION = 1

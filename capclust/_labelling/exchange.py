@@ -98,9 +98,8 @@ def _whole(
     if totals.equal_demands and (shares := _undivided(assignment, groups)) is not None:
         return shares
     try:
-        return make_whole(
-            basic(assignment), groups.counts, groups.pure, totals, options, rng
-        ).shares
+        split = basic(assignment)
+        return make_whole(split, groups.counts, groups.pure, totals, options, rng).shares
     except InfeasibleError as error:
         if last or error.proven or groups.pure.all():
             raise

@@ -77,9 +77,8 @@ class Rule:
         cheapest[near] = self.pricing.labels(x, rows.weight, rows.demand)
         labels[near], group = self.bands.locate(rows, x, self.bands.measure.claim(rows))
         index, place = listed(self.moves.groups, group, rows)
-        labels[near[index]] = self.moves.clusters[
-            np.searchsorted(self.moves.starts, place, "right") - 1
-        ]
+        move = np.searchsorted(self.moves.starts, place, "right") - 1
+        labels[near[index]] = self.moves.clusters[move]
         return labels, cheapest
 
     @cached_property
@@ -110,9 +109,8 @@ class LabelsOnly:
     rule: Rule
 
     def __call__(self, rows: Rows) -> tuple[Array, Array]:
-        return self.rule.labels(rows, self.rule.pricing.space.embed(rows.x))[0], np.zeros(
-            (3, len(rows))
-        )
+        labels, _ = self.rule.labels(rows, self.rule.pricing.space.embed(rows.x))
+        return labels, np.zeros((3, len(rows)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,13 +128,11 @@ class TiePass:
 
     def __call__(self, rows: Rows) -> Summary:
         x = self.bands.pricing.space.embed(rows.x)
-        _, place = listed(
-            self.groups, self.bands.locate(rows, x, self.bands.measure.claim(rows))[1], rows
-        )
+        _, group = self.bands.locate(rows, x, self.bands.measure.claim(rows))
+        _, place = listed(self.groups, group, rows)
         interval = np.searchsorted(self.edges, place, "right") - 1
-        bins = np.floor((place.imag - self.edges.imag[interval]) / self.steps[interval]).astype(
-            np.uint64
-        )
+        into = place.imag - self.edges.imag[interval]
+        bins = np.floor(into / self.steps[interval]).astype(np.uint64)
         keys = mix(mix(bins) + interval.view(np.uint64))
         return {
             "bins": Tally.of(

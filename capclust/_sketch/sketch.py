@@ -1,5 +1,6 @@
 """The `Sketch` that users hold, and its stored form."""
 
+from copy import copy
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -130,7 +131,7 @@ class Sketch:
         return {**asdict(self._layout), "k": self._k, "power": self._power}
 
     def _with(self, tables: Tables) -> "Sketch":
-        sketch = type(self)(**self._arguments)
+        sketch = copy(self)
         sketch._tables = tables
         return sketch
 

@@ -7,13 +7,20 @@ it is taken; the loser reads the winner's state and adds its changes to that.
 import re
 from dataclasses import asdict, dataclass, field, replace
 
-from capclust._engine.columns import Roles
+from capclust._engine.roles import Roles
 from capclust._errors import InputError, StorageError
 from capclust._io.formats import reading, seal, unseal
 from capclust._io.publish import staging
 from capclust._io.store import Store
+from capclust._limits import Totals
+from capclust._metric import Space
 from capclust._progress import log
+from capclust._rows import Rows
+from capclust._sketch.decoding import decode
+from capclust._sketch.encoding import tables_from
+from capclust._sketch.layout import Layout
 from capclust._sketch.sketch import Sketch
+from capclust._tally import Summary
 
 VERSION = 1
 ATTEMPTS = 50
@@ -38,6 +45,23 @@ class State:
     k: int | None
     applied: dict[str, str] = field(default_factory=dict)
     streams: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def layout(self) -> Layout:
+        return self.sketch._layout
+
+    @property
+    def power(self) -> float:
+        return self.sketch._power
+
+    def decode(self) -> tuple[Rows, Totals]:
+        """A coreset of the rows that remain, and their exact totals."""
+        space = Space(self.metric, self.power)
+        return decode(self.layout, self.sketch._tables, self.sketch._k, space)
+
+    def changes_in(self, found: Summary) -> Sketch:
+        """What a `SketchPass` over this layout found, as a sketch that merges with ours."""
+        return self.sketch._with(tables_from(found, self.layout))
 
     def holds(self, batch: Batch) -> bool:
         if batch.number is not None:

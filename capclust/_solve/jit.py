@@ -68,7 +68,7 @@ def tagged(value: float, tag: int) -> float:
 
 @inlined
 def tag_of(value: float) -> int:
-    return np.float64(value).view(np.int64) & TAGS - 1
+    return int(np.float64(value).view(np.int64) & TAGS - 1)
 
 
 @inlined

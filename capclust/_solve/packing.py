@@ -81,9 +81,8 @@ def _dive(relaxed: Assignment) -> tuple[Array, Array]:
     for _ in range(DIVES):
         arcs = current.with_choices()
         split = np.flatnonzero(np.bincount(arcs.point, arcs.flow > 0) > 1)
-        split = split[np.argsort(-current.points.demand[split], kind="stable")][
-            : -(-len(split) // 3)
-        ]
+        split = split[np.argsort(-current.points.demand[split], kind="stable")]
+        split = split[: -(-len(split) // 3)]
         for i in split:
             options = np.arange(arcs.start[i], arcs.start[i + 1])
             demand = current.points.demand[i]
@@ -108,9 +107,8 @@ def _attempts(
     """Ever less local ways to mend the labels."""
     points, centers, limits = relaxed.points, relaxed.centers, relaxed.limits
     for width, heat in ((5, 0.3), (12, 1.0), (32, 3.0)):
-        labels = anneal(points, centers, limits, prices, labels, steps, rng, width, (heat, 0.003))[
-            0
-        ]
+        heats = heat, 0.003
+        labels, _ = anneal(points, centers, limits, prices, labels, steps, rng, width, heats)
         yield labels
     for tightest in (False, True):
         blind = _largest_first(points.demand, limits, tightest)

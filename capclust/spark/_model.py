@@ -11,11 +11,11 @@ from capclust import _pipeline, _report
 from capclust._arrays import Array
 from capclust._engine.spark import SparkEngine
 from capclust._errors import InputError
+from capclust._in_memory import predict
 from capclust._inputs import check_centers, check_rows
 from capclust._io.model_file import model_from_text, model_to_text
 from capclust._labelling.rule import LabelsOnly, Rule
 from capclust._limits import Request
-from capclust._memory import predict
 from capclust._model import Model
 from capclust._progress import Progress
 from capclust._summary import picture

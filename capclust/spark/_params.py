@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from pyspark.ml.param import Param, Params, TypeConverters
 
-from capclust._engine.columns import Roles
+from capclust._engine.roles import Roles
 from capclust._options import check_choice
 
 

@@ -57,9 +57,8 @@ class _Writer(MLWriter):
         }
         parts = {FILE: instance._to_text()} if hasattr(instance, "_to_text") else {}
         for part, text in (parts | {"metadata": json.dumps(metadata)}).items():
-            spark.createDataFrame([(text,)], "value string").coalesce(1).write.mode(
-                "overwrite"
-            ).text(f"{path}/{part}")
+            frame = spark.createDataFrame([(text,)], "value string").coalesce(1)
+            frame.write.mode("overwrite").text(f"{path}/{part}")
 
     def saveImpl(self, path: str) -> None:
         self.save(path)
@@ -85,9 +84,8 @@ class _Reader(MLReader):
                 metadata = json.loads(stored)
                 check_header(metadata, path, "stage", VERSION)
                 instance._paramMap, instance._defaultParamMap = {}, {}
-                instance._resetUid(metadata["uid"])._setDefault(
-                    **metadata["defaultParamMap"]
-                ).setParams(**metadata["paramMap"])
+                instance._resetUid(metadata["uid"])._setDefault(**metadata["defaultParamMap"])
+                instance.setParams(**metadata["paramMap"])
         return instance
 
 

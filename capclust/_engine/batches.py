@@ -1,117 +1,23 @@
-"""Which columns play which role, and reading them from Arrow batches."""
+"""Reading rows from Arrow batches."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 import pyarrow as pa
 
 from capclust._arrays import Array, spans
-from capclust._errors import InputError
+from capclust._engine.roles import NUMBER, ON_REQUEST, OTHER, VECTOR
 from capclust._hashing import hash_ids
-from capclust._names import find_column
-from capclust._progress import log
 from capclust._rows import Rows
 
-# Booleans and nested numbers are features only on request.
-NUMBER, ON_REQUEST, VECTOR, OTHER = "number", "on request", "vector", "other"
-LABEL = "cluster"
 # The names under which engines hand over the columns that are not features.
 WEIGHT, DEMAND, TICKET, OPERATION = "weight", "demand", "ticket", "operation"
+# A vector of Spark ML, as it is stored.
+VECTOR_FIELDS = ["type", "size", "indices", "values"]
 OPERATIONS = {
     **dict.fromkeys(["1", "+1", "1.0", "+", "insert", "update_postimage"], 1),
     **dict.fromkeys(["-1", "−1", "-1.0", "-", "delete", "update_preimage"], -1),
 }
-
-
-@dataclass(frozen=True)
-class Roles:
-    """Column names. No `features` means every numeric column that has no other role."""
-
-    features: tuple[str, ...] | None = None
-    weight: str | None = None
-    demand: str | None = None
-    id: str | None = None
-    op: str | None = None
-
-    def resolve(self, kinds: Mapping[str, str], metric: str = "euclidean") -> "Roles":
-        """The same roles under the input's own spelling, given the kind of each of its columns."""
-        names = list(kinds)
-        weight, demand, id_, op = (
-            None if name is None else find_column(name, names)
-            for name in (self.weight, self.demand, self.id, self.op)
-        )
-        if self.features is None:
-            features = _default_features(
-                {n: kind for n, kind in kinds.items() if n not in (weight, demand, id_, op)}
-            )
-            log.info("Features: %s", ", ".join(features))
-        else:
-            features = tuple(find_column(name, names) for name in self.features)
-        if not features:
-            raise InputError("No features were named. Give at least one column.")
-        if len(set(features)) < len(features):
-            raise InputError(f"A feature is named twice in {list(features)}. Name each once.")
-        lone_vector = len(features) == 1 and kinds[features[0]] == VECTOR
-        for name in (*(() if lone_vector else features), weight, demand):
-            if name is not None and kinds[name] not in (NUMBER, ON_REQUEST):
-                raise InputError(
-                    f"Column {name!r} is not numeric. Features are numeric columns or one array or "
-                    "vector column; weights and demands are numeric. Cast it, or leave it out."
-                )
-        if metric == "haversine":
-            _warn_if_swapped(features)
-        return replace(self, features=features, weight=weight, demand=demand, id=id_, op=op)
-
-
-def column_paths(
-    fields: Iterable[Any],
-    describe: Callable[[Any], tuple[str, Iterable[Any]]],
-    above: tuple[str, ...] = (),
-) -> dict[str, tuple[tuple[str, ...], str]]:
-    """Each column's path and kind, by name. A field of a struct is named as in `place.lat`.
-
-    `describe(field)` gives its kind and the fields inside it.
-    """
-    paths, nested = {}, dict[str, Any]()
-    for field in fields:
-        path, (kind, inside) = (*above, field.name), describe(field)
-        paths[".".join(path)] = path, ON_REQUEST if above and kind == NUMBER else kind
-        nested |= column_paths(inside, describe, path)
-    return paths | {name: found for name, found in nested.items() if name not in paths}
-
-
-def _default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
-    numbers = tuple(
-        n
-        for n, kind in kinds.items()
-        if kind == NUMBER and n.lower() != LABEL and not n.startswith("_")
-    )
-    vectors = tuple(name for name, kind in kinds.items() if kind == VECTOR)
-    if numbers and vectors:
-        log.warning(
-            "Not using the array column %r. Name it in --features to cluster on it.", vectors[0]
-        )
-    if numbers or len(vectors) == 1:
-        return numbers or vectors
-    raise InputError(
-        f"No numeric column was found among {list(kinds)[:20]}. Name the features with --features."
-    )
-
-
-def _warn_if_swapped(features: Sequence[str]) -> None:
-    words = [set(re.findall("[a-z0-9]+", name.lower())) for name in features]
-    if len(words) == 2 and (
-        words[0] & {"lon", "lng", "long", "longitude", "x"} or words[1] & {"lat", "latitude", "y"}
-    ):
-        log.warning(
-            "Haversine takes latitude first, but the features look swapped: "
-            "%s, %s. Use --features %s,%s.",
-            *features,
-            *reversed(features),
-        )
 
 
 def batch_rows(width: int) -> int:
@@ -161,13 +67,8 @@ def kind_of(kind: pa.DataType) -> str:
         return NUMBER
     if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
         return VECTOR if kind_of(kind.value_type) == NUMBER else OTHER
-    if types.is_struct(kind) and [field.name for field in kind] == [
-        "type",
-        "size",
-        "indices",
-        "values",
-    ]:
-        return VECTOR  # Spark ML's vector, as it is stored
+    if types.is_struct(kind) and [field.name for field in kind] == VECTOR_FIELDS:
+        return VECTOR
     return ON_REQUEST if types.is_boolean(kind) else OTHER
 
 

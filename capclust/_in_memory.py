@@ -78,7 +78,7 @@ def fit_arrays(data: ArrayEngine, options: Options) -> ArrayFit:
         )
     centers = centers_in_input_units(solution.centers, points, x, options)
     model = Model(
-        space, centers, solution.prices, options.request, totals.demand, data.roles.features or ()
+        space, centers, solution.prices, options.request, totals.demand, *data.roles.in_model
     )
     priced = solution.lower_bound - limits.inward(totals.grain).bound(0.0, solution.prices)
     costs = np.array([solution.cost, priced, solution.relaxed.nearest_cost])
@@ -92,27 +92,19 @@ def fit_coreset(
 ) -> tuple[Model, Limits, Written]:
     """A model from a coreset alone, and what the coreset says of the sizes and the cost."""
     limits = options.request.limits(totals, options.request.least_k(totals))
-    if totals.rows < limits.k:
+    if totals.rows < limits.k:  # not an InputError: a stream waits for more rows
         raise InfeasibleError(
             f"{limits.k:,} clusters need at least as many rows, and there are {totals.rows:,}. "
             "Lower k."
         )
     scale = _deviations(data.x, data.weight) if options.standardize else None
-    space, roles = Space(options.metric, options.power, scale), data.roles
+    space = Space(options.metric, options.power, scale)
     points = Points(space.embed(data.x), data.weight, data.demand, space)
     with data.progress.stage("solve"):
         solved = solve_coreset(points, limits.inward(totals.grain), totals.rows, options)
     centers = centers_in_input_units(solved.centers, points, data.x, options)
-    model = Model(
-        space,
-        centers,
-        decisive_prices(solved),
-        options.request,
-        totals.demand,
-        roles.features or (),
-        roles.weight,
-        roles.demand,
-    )
+    prices = decisive_prices(solved)
+    model = Model(space, centers, prices, options.request, totals.demand, *data.roles.in_model)
     costs = np.array([solved.cost, np.nan, solved.nearest_cost])
     return model, limits, Written(totals.rows, totals.rows, solved.sizes, costs, 0)
 

@@ -1,0 +1,39 @@
+"""From parsed arguments to the roles of columns and the options of a fit."""
+
+import csv
+from argparse import Namespace
+
+from capclust._arrays import Array
+from capclust._engine.roles import Roles
+from capclust._limits import Request
+from capclust._options import Options
+
+
+def roles_from(args: Namespace) -> Roles:
+    features = args.features
+    if isinstance(features, str):  # a name with a comma goes in double quotes
+        features = next(csv.reader([features], skipinitialspace=True), [])
+    return Roles(
+        None if features is None else tuple(features), args.weight, args.demand, args.id, args.op
+    )
+
+
+def options_from(
+    args: Namespace, centers: Array | None = None, init: Array | None = None
+) -> Options:
+    """A flag that was not given takes its default here, so that a stored value can come first."""
+    given = init if centers is None else centers
+    k = len(given) if args.k is None and given is not None else args.k
+    return Options(
+        Request(k, args.min_size, args.max_size, args.tolerance),
+        args.metric or "euclidean",
+        2.0 if args.power is None else args.power,
+        args.standardize,
+        args.medoids,
+        centers,
+        init,
+        args.effort,
+        args.seed or 0,
+        args.coreset_size,
+        args.approximate,
+    )

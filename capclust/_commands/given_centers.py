@@ -1,0 +1,58 @@
+"""Centres that the user gives: a stored model, or a table."""
+
+from argparse import Namespace
+
+import numpy as np
+
+from capclust._arrays import Array
+from capclust._commands.context import Context
+from capclust._commands.reading import from_csv
+from capclust._engine.base import Engine
+from capclust._engine.local import LocalEngine
+from capclust._engine.parquet import ParquetFiles
+from capclust._engine.roles import Roles
+from capclust._errors import InputError
+from capclust._io.model_file import load_model
+from capclust._io.sources import find_source
+from capclust._model import Model
+from capclust._progress import Progress
+
+
+def read_model(context: Context, path: str) -> Model:
+    return load_model(context.store(path), path)
+
+
+def centers_for(model: Model, features: tuple[str, ...]) -> Array:
+    """A model's centres, with their columns in the order of `features`."""
+    if not model.features or len(features) == 1 or len(model.features) == 1:
+        return model.centers
+    if sorted(model.features) != sorted(features):
+        raise InputError(
+            f"The model was fitted on {list(model.features)}, not on {list(features)}. "
+            "Use the same --features."
+        )
+    return model.centers[:, [model.features.index(name) for name in features]]
+
+
+def read_centers(context: Context, args: Namespace, engine: Engine) -> Array:
+    """The rows of `--centers`, which is a table with the feature columns, or a model."""
+    store, features = context.store(args.centers), engine.roles.features or ()
+    path = store.resolve(args.centers)
+    if path.endswith("model.json") or {"model", "model.json"} & set(store.names(path) or ()):
+        return centers_for(load_model(store, path), features)
+    source, roles = find_source(store, args.centers), Roles(features)
+    try:
+        if source.parquet:
+            files = [store.fetch(file, context.scratch) for file in source.files]
+        else:
+            files = [
+                from_csv(
+                    context, args, source, roles, context.scratch / "centers.parquet", lenient=False
+                )
+            ]
+        table = LocalEngine(ParquetFiles(files), roles, "euclidean", False, Progress())
+        if not table.census.rows:
+            raise InputError("It has no rows.")
+    except InputError as error:
+        raise InputError(f"In --centers {args.centers}: {error}") from None
+    return np.vstack([rows.x for rows in table.rows()])

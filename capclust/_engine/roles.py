@@ -1,0 +1,125 @@
+"""Which columns play which role, and what the column of labels is called."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from capclust._errors import InputError
+from capclust._names import find_column
+from capclust._progress import log
+
+# Booleans and nested numbers are features only on request.
+NUMBER, ON_REQUEST, VECTOR, OTHER = "number", "on request", "vector", "other"
+LABEL = "cluster"
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Column names. No `features` means every numeric column that has no other role."""
+
+    features: tuple[str, ...] | None = None
+    weight: str | None = None
+    demand: str | None = None
+    id: str | None = None
+    op: str | None = None
+
+    @property
+    def in_model(self) -> tuple[tuple[str, ...], str | None, str | None]:
+        """The names that a model remembers: its features, weight and demand."""
+        return self.features or (), self.weight, self.demand
+
+    def resolve(self, kinds: Mapping[str, str], metric: str = "euclidean") -> "Roles":
+        """The same roles under the input's own spelling, given the kind of each of its columns."""
+        names = list(kinds)
+        weight, demand, id_, op = (
+            None if name is None else find_column(name, names)
+            for name in (self.weight, self.demand, self.id, self.op)
+        )
+        if self.features is None:
+            features = _default_features(
+                {n: kind for n, kind in kinds.items() if n not in (weight, demand, id_, op)}
+            )
+            log.info("Features: %s", ", ".join(features))
+        else:
+            features = tuple(find_column(name, names) for name in self.features)
+        if not features:
+            raise InputError("No features were named. Give at least one column.")
+        if len(set(features)) < len(features):
+            raise InputError(f"A feature is named twice in {list(features)}. Name each once.")
+        lone_vector = len(features) == 1 and kinds[features[0]] == VECTOR
+        for name in (*(() if lone_vector else features), weight, demand):
+            if name is not None and kinds[name] not in (NUMBER, ON_REQUEST):
+                raise InputError(
+                    f"Column {name!r} is not numeric. Features are numeric columns or one array or "
+                    "vector column; weights and demands are numeric. Cast it, or leave it out."
+                )
+        if metric == "haversine":
+            _warn_if_swapped(features)
+        return replace(self, features=features, weight=weight, demand=demand, id=id_, op=op)
+
+
+def column_paths(
+    fields: Iterable[Any],
+    describe: Callable[[Any], tuple[str, Iterable[Any]]],
+    above: tuple[str, ...] = (),
+) -> dict[str, tuple[tuple[str, ...], str]]:
+    """Each column's path and kind, by name. A field of a struct is named as in `place.lat`.
+
+    `describe(field)` gives its kind and the fields inside it.
+    """
+    paths, nested = {}, dict[str, Any]()
+    for field in fields:
+        path, (kind, inside) = (*above, field.name), describe(field)
+        paths[".".join(path)] = path, ON_REQUEST if above and kind == NUMBER else kind
+        nested |= column_paths(inside, describe, path)
+    return paths | {name: found for name, found in nested.items() if name not in paths}
+
+
+def _default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
+    numbers = tuple(
+        n
+        for n, kind in kinds.items()
+        if kind == NUMBER and n.lower() != LABEL and not n.startswith("_")
+    )
+    vectors = tuple(name for name, kind in kinds.items() if kind == VECTOR)
+    if numbers and vectors:
+        log.warning(
+            "Not using the array column %r. Name it in --features to cluster on it.", vectors[0]
+        )
+    if numbers or len(vectors) == 1:
+        return numbers or vectors
+    raise InputError(
+        f"No numeric column was found among {list(kinds)[:20]}. Name the features with --features."
+    )
+
+
+def _warn_if_swapped(features: Sequence[str]) -> None:
+    words = [set(re.findall("[a-z0-9]+", name.lower())) for name in features]
+    if len(words) == 2 and (
+        words[0] & {"lon", "lng", "long", "longitude", "x"} or words[1] & {"lat", "latitude", "y"}
+    ):
+        log.warning(
+            "Haversine takes latitude first, but the features look swapped: "
+            "%s, %s. Use --features %s,%s.",
+            *features,
+            *reversed(features),
+        )
+
+
+def renamed_labels(names: list[str]) -> dict[str, str]:
+    """New names for the input's own `cluster` columns, which make way for ours."""
+    renamed: dict[str, str] = {}
+    for name in names:
+        if name.lower() == LABEL:
+            renamed[name] = spare_name(name, [*names, *renamed.values()])
+            log.warning("The input's column %r is kept as %r", name, renamed[name])
+    return renamed
+
+
+def spare_name(name: str, taken: list[str]) -> str:
+    """A column name like `name` that is not yet taken, in any letter case."""
+    folded = {other.lower() for other in taken}
+    while name.lower() in folded:
+        name += "_input"
+    return name
