@@ -44,10 +44,10 @@ def capclust_in_memory(name: str, rows: int, k: int) -> Row:
     from capclust import CapacitatedKMeans
 
     x = load(name, rows)
-    CapacitatedKMeans(k).fit(x[:20_000])
+    CapacitatedKMeans(k).fit(x[:100_000])
     runs = [
         timed(lambda seed=seed: CapacitatedKMeans(k, random_state=seed).fit(x))
-        for seed in range(9 if x.size < 1e7 else 1)
+        for seed in range(9 if x.size < 1e7 else 3)
     ]
     seconds, cost = np.median([(seconds, model.inertia_) for seconds, model in runs], axis=0)
     return measured("capclust", seconds, cost, np.bincount(runs[0][1].labels_))
@@ -64,15 +64,17 @@ def k_means_constrained(name: str, rows: int, k: int) -> Row:
 
 
 def faiss_k_means(name: str, rows: int, k: int) -> Row:
+    """The run of median time among three seeds."""
     import faiss
 
-    def work() -> tuple[np.ndarray, np.ndarray]:
-        model = faiss.Kmeans(x.shape[1], k, niter=25, seed=0)
+    def work(seed: int) -> tuple[np.ndarray, np.ndarray]:
+        model = faiss.Kmeans(x.shape[1], k, niter=25, seed=seed)
         model.train(x)
         return model.index.search(x, 1)
 
     x = load(name, rows)
-    seconds, (squared, labels) = timed(work)
+    runs = [timed(lambda seed=seed: work(seed)) for seed in range(3)]
+    seconds, (squared, labels) = sorted(runs, key=lambda run: run[0])[1]
     return measured(
         "faiss", seconds, squared.sum(dtype=float), np.bincount(labels.ravel(), minlength=k)
     )
@@ -88,8 +90,13 @@ def run_fit(source: Path, output: Path, *args: Any) -> tuple[float, Row]:
     return seconds, json.loads((output / "summary.json").read_text())
 
 
+def warm_up_files(work: Path) -> Path:
+    """Enough rows for every stage to run, and for Java to compile its loops."""
+    return datasets.mixture_files(work, 1_000_000, files=2)
+
+
 def capclust_on_files(source: Path, work: Path, k: int, engine: str = "local") -> Row:
-    run_fit(datasets.mixture_files(work, 100_000), work / "labels", "--k", k, "--engine", engine)
+    run_fit(warm_up_files(work), work / "labels", "--k", k, "--engine", engine)
     seconds, summary = run_fit(source, work / "labels", "--k", k, "--engine", engine)
     return measured("capclust", seconds, summary["cost"], summary["sizes"])
 
@@ -139,7 +146,7 @@ def capclust_on_spark(source: Path, work: Path, k: int) -> Row:
 
 def spark_copy(source: Path, work: Path, k: int) -> Row:
     spark = spark_session()
-    for folder in (datasets.mixture_files(work, 100_000), source):
+    for folder in (warm_up_files(work), source):
         shutil.rmtree(work / "peer", ignore_errors=True)
         seconds, _ = timed(
             lambda folder=folder: spark.read.parquet(str(folder)).write.parquet(str(work / "peer"))
@@ -160,7 +167,7 @@ def mllib(source: Path, work: Path, k: int, solver: str) -> Row:
         return model
 
     spark = spark_session()
-    job(datasets.mixture_files(work, 100_000))
+    job(warm_up_files(work))
     seconds, model = timed(lambda: job(source))
     sizes = spark.read.parquet(str(work / "peer")).groupBy("prediction").count().collect()
     blas = spark._jvm.dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName()

@@ -5,13 +5,14 @@ import json
 import multiprocessing
 import os
 import re
-import resource
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
 os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
@@ -43,12 +44,18 @@ def isolated(work: Callable[..., dict[str, Any]], *args: Any) -> dict[str, Any]:
 
 
 def _with_memory(work: Callable[..., dict[str, Any]], args: tuple[Any, ...]) -> dict[str, Any]:
-    row, status = work(*args), Path("/proc/self/status")
-    if status.exists():  # ru_maxrss would include the parent's peak
-        peak = int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024
-    else:
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return row | {"peak MB": round(peak / 1e6)}
+    row = work(*args) | {"peak MB": _peak(os.getpid())}
+    helpers = [child.pid for child in psutil.Process().children(recursive=True)]
+    return row | {"JVM and workers, MB": sum(map(_peak, helpers))} if helpers else row
+
+
+def _peak(process: int) -> int:
+    """A process's peak resident memory in MB; where the system keeps none, its present one."""
+    status = Path(f"/proc/{process}/status")
+    if not status.exists():
+        return round(psutil.Process(process).memory_info().rss / 1e6)
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text())
+    return round(int(peak[1]) * 1024 / 1e6) if peak else 0
 
 
 class Table:

@@ -216,8 +216,7 @@ def check_feasible(asked: Limits, totals: Totals) -> None:
         )
         raise InfeasibleError(
             f"The maximum sizes leave too little room: {usable}{_sum(limits.high)} < "
-            f"{number(total)} "
-            f"{what}. {fix}."
+            f"{number(total)} {what}. {fix}."
         )
     if limits.low.sum() > total * (1 + ROUNDING):
         fix = f"Lower the minimum to {number(even.low[0])}"

@@ -11,7 +11,8 @@ import pytest
 from conftest import ROOT, results
 from samples import blobs
 
-from capclust._commands.arguments import COMMANDS, parse
+from capclust._commands.arguments import parse
+from capclust._commands.flags import COMMANDS
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from capclust._errors import InputError
-from capclust._io import csv_input
+from capclust._io import csv_cells, csv_input
 from capclust._io.csv_dialect import CsvOptions
 
 CLEAN = "town,zip,x,n\nZürich,01234,1.5,7\nMálaga,29001,-2.25,8\nKöln,50667,1234.5,9\n"
@@ -188,7 +188,7 @@ def test_files_with_different_columns_are_refused(convert):
 
 
 def test_late_surprises_keep_every_row_once_and_in_order(convert, monkeypatch, tmp_path):
-    monkeypatch.setattr(csv_input, "_BLOCK_BYTES", 512)
+    monkeypatch.setattr(csv_cells, "_BLOCK_BYTES", 512)
     monkeypatch.setattr(csv_input, "_GROUP_ROWS", 400)
     rows = "".join(f"{i},{i},{i}\n,,\n" for i in range(1000))
     table = convert(f'i,x,code\n{rows} \n1000,0.5,"0\n7"\n', features=["x"])
@@ -203,7 +203,8 @@ def test_converting_a_file_imports_neither_pandas_nor_the_encoding_detector(tmp_
     script = """
 import sys
 from pathlib import Path
-from capclust._io.csv_input import CsvOptions, csv_to_parquet
+from capclust._io.csv_dialect import CsvOptions
+from capclust._io.csv_input import csv_to_parquet
 before = set(sys.modules)
 csv_to_parquet([Path(sys.argv[1], "in.csv")], Path(sys.argv[1], "out.parquet"),
                features=None, numbers=[], others=[], options=CsvOptions())

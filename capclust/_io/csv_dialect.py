@@ -1,46 +1,23 @@
-"""Finding out how a CSV file is written: its encoding, its delimiter and its header."""
+"""Finding out how a CSV file is laid out: its delimiter and its header."""
 
-import codecs
 import csv
-import gzip
 import io
-import logging
 import re
-import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import IO, NamedTuple, cast
+from typing import NamedTuple
 
 from capclust._errors import InputError
 from capclust._io.csv_numbers import is_missing, looks_numeric
+from capclust._io.csv_text import SAMPLE_LINES, encoding_of, open_text
+from capclust._progress import log
 
-log = logging.getLogger("capclust")
-
-_SAMPLE_LINES = 200
 _LONGEST_CELL = 1 << 26
 # The comma comes last and so loses ties: it is the one that also occurs inside numbers.
 _DELIMITERS = "\t;|,"
-# UTF-32 comes first because its mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-    codecs.BOM_UTF8: "utf-8",
-}
-_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
-_NOT_TEXT = {
-    b"PK\x03\x04": "an Excel workbook or a ZIP archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"PAR1\x15": "a Parquet file",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
-    b"\xfd7zXZ": "compressed with xz",
-    b"BZh91AY": "compressed with bzip2",
-}
 
 
 @dataclass(frozen=True)
@@ -98,20 +75,20 @@ class Dialect:
 
     def rows(self) -> Iterator[Row]:
         """The rows below the header that are not blank."""
-        with _open_text(self.path, self.encoding) as text:
+        with open_text(self.path, self.encoding) as text:
             body = islice(text, self.header.end, None)
             yield from _parse(body, self.delimiter, self.padded, self.header.end, self.path)
 
 
 def detect(path: Path, options: CsvOptions) -> Dialect | None:
     """The dialect of a file, or None if the file is blank."""
-    encoding = _encoding(path, options.encoding)
+    encoding = encoding_of(path, options.encoding)
     skip = (options.header_row or 1) - 1
-    with _open_text(path, encoding) as text:
+    with open_text(path, encoding) as text:
         raw = list(islice(text, skip))
         while (line := text.readline()) and not line.strip(f"\ufeff\r\n {_DELIMITERS}"):
             raw.append(line)
-        raw += [line, *islice(text, _SAMPLE_LINES)]
+        raw += [line, *islice(text, SAMPLE_LINES)]
     lines = [raw[0].lstrip("\ufeff"), *raw[1:]]
     if not any(line.strip() for line in lines):
         return None
@@ -138,110 +115,6 @@ def detect(path: Path, options: CsvOptions) -> Dialect | None:
     )
     offset = len("".join(raw[: header.end]).encode())
     return Dialect(path, encoding, delimiter, padded, header, offset)
-
-
-def is_gzip(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == b"\x1f\x8b"
-
-
-@contextmanager
-def _open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    try:
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path} is not a regular file. Save the CSV to a file first.")
-        with gzip.open(path) if is_gzip(path) else path.open("rb") as file:
-            yield cast(IO[bytes], file)
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise InputError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
-
-
-@contextmanager
-def _open_text(path: Path, encoding: str, errors: str = "strict") -> Iterator[IO[str]]:
-    try:
-        with _open_bytes(path) as file, io.TextIOWrapper(file, encoding, errors, "") as text:
-            yield text
-    except UnicodeError as error:
-        raise InputError(
-            f"{path} is not valid {encoding} ({error}). Name its encoding with --encoding."
-        ) from None
-
-
-def _encoding(path: Path, given: str | None) -> str:
-    with _open_bytes(path) as file:
-        head = file.read(4096)
-    for magic, kind in _NOT_TEXT.items():
-        if head.startswith(magic):
-            raise InputError(f"{path} is {kind}, not CSV. Save it as plain or gzipped CSV.")
-    # A mark outranks the flag, so that one --encoding serves a mix of files.
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    if known := marked or given:
-        return codecs.lookup(known).name
-    # Digits and delimiters are ASCII, so in UTF-16 every other byte of them is zero.
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 8 and max(even, odd) > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    decoder = codecs.getincrementaldecoder("utf-8")()
-    with _open_bytes(path) as file:
-        try:
-            while block := file.read(1 << 20):
-                decoder.decode(block)
-            decoder.decode(b"", final=True)
-            return "utf-8"
-        except UnicodeDecodeError:
-            pass
-    return _code_page(path)
-
-
-def _code_page(path: Path) -> str:
-    """A guess at the encoding of a file that is not UTF-8."""
-    from charset_normalizer import from_bytes
-
-    sample: list[str] = []
-    first_bad = 0
-    with _open_text(path, "utf-8", "surrogateescape") as text:
-        for number, line in enumerate(text, 1):
-            if line.isascii():
-                continue
-            if not first_bad and re.search("[\udc80-\udcff]", line):
-                first_bad = number
-            if len(sample) < _SAMPLE_LINES:
-                sample.append(line)
-            elif first_bad:
-                break
-    # Numbers say nothing about a code page, and they drown out the words that do.
-    cells = re.split(r'[,;\t\r\n"]', "".join(sample))
-    words = " ".join(cell for cell in cells if not cell.isascii())
-    if len(re.findall("[^\0-\x7f\udc80-\udcff]", words)) > len(
-        re.findall("[\udc80-\udcff]", words)
-    ):
-        raise InputError(
-            f"{path} mixes encodings: it is mostly UTF-8, but line {first_bad} is not. "
-            "Retype that line, or force one encoding with --encoding."
-        )
-    matches = from_bytes(words.encode(errors="surrogateescape"), cp_isolation=_CODE_PAGES)
-    if (best := matches.best()) is None:
-        raise InputError(
-            f"Line {first_bad} of {path} is not UTF-8, and the encoding is unclear. "
-            "Name it with --encoding, such as --encoding cp1252."
-        )
-    # A few accents fit many pages about equally well, and cp1252 is the commonest by far.
-    western = any(
-        "cp1252" in match.could_be_from_charset
-        and match.chaos <= best.chaos
-        and match.coherence >= best.coherence - 0.15
-        for match in matches
-    )
-    guess = "cp1252" if western else best.encoding
-    log.warning(
-        "%s is not UTF-8. Guessed %s, which gives %r. If that is wrong, pass --encoding.",
-        path,
-        guess,
-        words.encode(errors="surrogateescape").decode(guess, "replace")[:40],
-    )
-    return guess
 
 
 def _parse(

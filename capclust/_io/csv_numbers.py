@@ -54,7 +54,7 @@ class Sightings:
         self.count += len(cells)
 
 
-class Tally:
+class Contents:
     """What one column of one file holds.
 
     Attributes:
@@ -111,9 +111,9 @@ class Tally:
         return None if not point and not comma else "." if point >= comma else ","
 
 
-def parse(cells: pa.Array, tally: Tally, decimal: str, dtype: pa.DataType) -> pa.Array:
+def parse(cells: pa.Array, contents: Contents, decimal: str, dtype: pa.DataType) -> pa.Array:
     """Correctly rounded numbers, with null for each cell that is not one."""
-    if tally.bare and (decimal == "." or tally.integers):
+    if contents.bare and (decimal == "." or contents.integers):
         values = _cast(cells, dtype)
         if values is not None:
             return values

@@ -39,8 +39,7 @@ def check_header(header: dict[str, Any], name: str, what: str, newest: int) -> N
     if header["version"] > newest:
         raise StorageError(
             f"{name} is a {what} of format version {header['version']}, and this capclust reads up "
-            "to "
-            f"version {newest}. Upgrade capclust."
+            f"to version {newest}. Upgrade capclust."
         )
 
 

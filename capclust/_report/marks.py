@@ -6,8 +6,8 @@ import numpy as np
 
 from .colours import PALETTE
 from .formats import ticks
-from .limits import Limits
 from .projection import Axis, View
+from .standings import Standings
 
 MOST_NUMBERED = 30  # beyond this, numbered centres would cover the picture
 MOST_MARKED = 300  # beyond this, so would dark dots
@@ -51,13 +51,13 @@ def cluster_map(view: View, colours: np.ndarray, notable: list[int]) -> dict[str
     }
 
 
-def size_bars(limits: Limits) -> np.ndarray:
+def size_bars(limits: Standings) -> np.ndarray:
     """Each cluster's size, minimum and maximum as percentages of one scale, shape (k, 3)."""
     values = np.column_stack([limits.sizes, limits.low, limits.high])
     return np.round(100 * values / (_ceiling(limits) or 1), 1)
 
 
-def size_chart(limits: Limits) -> dict[str, Any]:
+def size_chart(limits: Standings) -> dict[str, Any]:
     """Every cluster's size between its limits, ordered so that the limits form steps."""
     order = np.lexsort((limits.sizes, limits.low, limits.high))
     top, bottom = _ceiling(limits), min(limits.sizes.min(), limits.low.min() or np.inf)
@@ -86,7 +86,7 @@ def size_chart(limits: Limits) -> dict[str, Any]:
     }
 
 
-def _ceiling(limits: Limits) -> float:
+def _ceiling(limits: Standings) -> float:
     """The top of a scale of sizes. A maximum far above every size would flatten them."""
     largest = max(limits.sizes.max(), limits.low.max())
     return 1.02 * max(largest, limits.high[limits.high <= 3 * largest].max(initial=0))

@@ -9,8 +9,8 @@ import numpy as np
 
 from . import formats, marks, wording
 from .colours import PALETTE, pick_colours
-from .limits import Limits
 from .projection import project
+from .standings import Standings
 
 _MOST_LISTED = 1000  # table rows; more would make the page slow to open
 _MOST_PRICES = 10
@@ -24,7 +24,7 @@ def render_page(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarr
         points: (m, d) sample of the rows, in the input's units. May be empty.
         labels: (m,) their clusters.
     """
-    view, limits = project(summary, points, labels), Limits(summary)
+    view, limits = project(summary, points, labels), Standings(summary)
     colours = pick_colours(view.place(view.centers))
     k, cost, seconds = summary["k"], summary["cost"], summary["seconds"]
     few = k <= marks.MOST_NUMBERED
@@ -76,10 +76,10 @@ def render_page(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarr
 
 def render_summary(summary: Mapping[str, Any]) -> str:
     """An HTML fragment for a notebook. It inherits the theme's colours and styles nothing else."""
-    return _template("summary.html").render(_overview(summary, Limits(summary)))
+    return _template("summary.html").render(_overview(summary, Standings(summary)))
 
 
-def _overview(summary: Mapping[str, Any], limits: Limits) -> dict[str, Any]:
+def _overview(summary: Mapping[str, Any], limits: Standings) -> dict[str, Any]:
     rows, clusters = formats.count(summary["rows"], "row"), formats.count(summary["k"], "cluster")
     skipped = summary["skipped_rows"]
     aside = f" ({formats.count(skipped, 'bad row')} skipped)" if skipped else ""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .formats import amount, count, data_size, name, number, percent, span
-from .limits import Limits
+from .standings import Standings
 
 _MOST_NAMES = 12
 _ENGINES = {"local": "one machine", "spark": "Spark", "memory": "one machine, in memory"}
@@ -29,7 +29,7 @@ def size_column(summary: Mapping[str, Any]) -> str:
     return f"“{name(column)}”" if column else ""
 
 
-def verdict(summary: Mapping[str, Any], limits: Limits) -> Verdict:
+def verdict(summary: Mapping[str, Any], limits: Standings) -> Verdict:
     column, sizes = size_column(summary), span(limits.sizes.min(), limits.sizes.max())
     measure = f", measured in {column}" if column else " row" if sizes == "1" else " rows"
     detail = f"{'The size is' if summary['k'] == 1 else 'Sizes are'} {sizes}{measure}. "
@@ -46,7 +46,7 @@ def verdict(summary: Mapping[str, Any], limits: Limits) -> Verdict:
         for side, out in (("under the minimum", limits.under), ("over the maximum", limits.over)):
             if n := int(out.sum()):
                 detail = f"{count(n, 'cluster')} {'is' if n == 1 else 'are'} {side}. {detail}"
-        if not summary["exact"] and not summary["estimated"]:
+        if not summary["exact"]:
             detail += " Run without --approximate to enforce the limits."
         return Verdict("bad", "The size limits do not hold", detail)
     if summary["estimated"]:
@@ -92,7 +92,7 @@ def total_cost(summary: Mapping[str, Any]) -> Finding:
     )
 
 
-def binding(limits: Limits) -> str:
+def binding(limits: Standings) -> str:
     sides = {"maximum": int((limits.prices > 0).sum()), "minimum": int((limits.prices < 0).sum())}
     parts = [f"the {side} binds in {count(n, 'cluster')}" for side, n in sides.items() if n]
     if not parts:

@@ -11,6 +11,7 @@ import numpy as np
 
 from capclust._arrays import Array
 from capclust._solve.arcs import NEVER, Arcs
+from capclust._solve.heaps import NONE
 from capclust._solve.homes import Homes
 from capclust._solve.jit import kernel, place_of_least, smaller, tag_of, tagged, vector_kernel
 from capclust._solve.points import Points
@@ -24,7 +25,7 @@ from capclust._solve.queues import (
     move,
     offer,
 )
-from capclust._solve.transport import NONE, TIE, hub_balance
+from capclust._solve.transport import TIE, hub_balance
 
 # A move that costs less than this share of the mean cost is returned as a tie.
 NEARLY_FREE = 1e-9

@@ -10,8 +10,8 @@ import numpy as np
 
 from capclust._arrays import Array
 from capclust._solve.arcs import cost_of, squared_distance
+from capclust._solve.heaps import NONE
 from capclust._solve.jit import inlined, kernel, prefetch, vector_kernel
-from capclust._solve.transport import NONE
 
 
 class Problem(NamedTuple):

@@ -11,13 +11,11 @@ grow by sending to it, and shrink by receiving from it.
 import numpy as np
 
 from capclust._arrays import Array
-from capclust._solve.jit import inlined, kernel
+from capclust._solve.heaps import CHILD, ENTERS, LEAVES, NONE, POINT, link, pop, sift_down, sift_up
+from capclust._solve.jit import kernel
 
-# A move is a node of its edge's pairing heap: a point leaves one of its arcs for another.
-POINT, LEAVES, ENTERS, CHILD, SIBLING = range(5)
 # An edge is a node of its tail's list.
 TAIL, HEAD, NEXT, ROOT = range(4)
-NONE = -1
 TIE = 1e-13
 
 
@@ -101,60 +99,6 @@ def hub_balance(excess: Array, low: Array, high: Array, prices: Array, total: fl
     return held
 
 
-@inlined
-def _link(moves: Array, keys: Array, a: int, b: int) -> int:
-    if keys[b] < keys[a]:
-        a, b = b, a
-    moves[b, SIBLING] = moves[a, CHILD]
-    moves[a, CHILD] = b
-    return a
-
-
-@kernel
-def _pop(moves: Array, keys: Array, root: int) -> int:
-    """Drop a heap's root and return the new one: pair the children, then fold the pairs."""
-    child, pairs = moves[root, CHILD], NONE
-    while child != NONE:
-        other, following = moves[child, SIBLING], NONE
-        if other != NONE:
-            following = moves[other, SIBLING]
-            child = _link(moves, keys, child, other)
-        moves[child, SIBLING] = pairs
-        pairs, child = child, following
-    if pairs == NONE:
-        return NONE
-    root, pairs = pairs, moves[pairs, SIBLING]
-    while pairs != NONE:
-        following = moves[pairs, SIBLING]
-        root = _link(moves, keys, root, pairs)
-        pairs = following
-    return root
-
-
-@inlined
-def _sift_up(queue: Array, place: Array, distance: Array, at: int, node: int) -> None:
-    while at > 0 and distance[queue[(at - 1) >> 1]] > distance[node]:
-        queue[at] = queue[(at - 1) >> 1]
-        place[queue[at]] = at
-        at = (at - 1) >> 1
-    queue[at], place[node] = node, at
-
-
-@inlined
-def _sift_down(queue: Array, place: Array, distance: Array, size: int, node: int) -> None:
-    at = 0
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        if child + 1 < size and distance[queue[child + 1]] < distance[queue[child]]:
-            child += 1
-        if distance[queue[child]] >= distance[node]:
-            break
-        queue[at] = queue[child]
-        place[queue[at]] = at
-        at = child
-    queue[at], place[node] = node, at
-
-
 @kernel
 def _augment(
     start: Array,
@@ -211,7 +155,7 @@ def _augment(
                 edges[edge, TAIL], edges[edge, HEAD], edges[edge, ROOT] = a, b, NONE
                 edges[edge, NEXT], first_edge[a] = first_edge[a], edge
             if edges[edge, ROOT] != NONE:
-                move = _link(moves, keys, edges[edge, ROOT], move)
+                move = link(moves, keys, edges[edge, ROOT], move)
             edges[edge, ROOT], edge_keys[edge] = move, keys[move]
 
     # Taking the clusters in turn keeps each one's edges together in memory.
@@ -236,7 +180,7 @@ def _augment(
             if place[node] == NONE:
                 place[node] = sizes[0]
                 sizes[0] += 1
-            _sift_up(queue, place, distance, place[node], node)
+            sift_up(queue, place, distance, place[node], node)
 
     # Taking one path from each source in turn keeps prices from swinging.
     sources = np.nonzero(excess > tiny)[0]
@@ -258,7 +202,7 @@ def _augment(
         while sizes[0] and distance[queue[0]] < goal:
             a = queue[0]
             sizes[0] -= 1
-            _sift_down(queue, place, distance, sizes[0], queue[sizes[0]])
+            sift_down(queue, place, distance, sizes[0], queue[sizes[0]])
             here = distance[a]
             base = here - prices[a]
             edge = first_edge[a]
@@ -268,7 +212,7 @@ def _augment(
                 if base + edge_keys[edge] + prices[b] < limit and here < limit and not stuck[b]:
                     move = edges[edge, ROOT]
                     while move != NONE and flow[moves[move, LEAVES]] == 0:
-                        move = _pop(moves, keys, move)
+                        move = pop(moves, keys, move)
                     edges[edge, ROOT] = move
                     edge_keys[edge] = np.inf if move == NONE else keys[move]
                     length = max(base + edge_keys[edge] + prices[b], here)

@@ -8,7 +8,7 @@ import numpy as np
 from .formats import number, span
 
 
-class Limits:
+class Standings:
     """Arrays of k values each. `high` is infinite where there is no maximum."""
 
     def __init__(self, summary: Mapping[str, Any]) -> None:

@@ -1,0 +1,153 @@
+"""The commands and their flags, with the help for each."""
+
+import argparse
+from typing import Any
+
+
+def numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def _value(metavar: str, help: str, type: Any = str, default: Any = None) -> dict[str, Any]:
+    return {"metavar": metavar, "help": help, "type": type, "default": default}
+
+
+def _choice(choices: str, help: str, default: str | None = None) -> dict[str, Any]:
+    return {"choices": choices.split(), "help": help, "default": default}
+
+
+def _switch(help: str) -> dict[str, Any]:
+    return {"action": argparse.BooleanOptionalAction, "help": help, "default": False}
+
+
+FLAGS = {
+    "output": _value("PATH", "where the result goes"),
+    "features": _value(
+        "a,b,c",
+        "numeric columns, or one array or vector column (default: "
+        "every numeric column with no other role)",
+    ),
+    "weight": _value("COL", "multiplies a row's cost"),
+    "demand": _value("COL", "what a row adds to its cluster's size (default: its weight)"),
+    "id": _value("COL", "tells identical rows apart, so that each keeps its label in any order"),
+    "op": _value(
+        "COL", "+1 or -1, insert or delete, or Delta's _change_type (default: all rows are inserts)"
+    ),
+    "k": _value("K", "number of clusters (default: the fewest that fit under --max-size)", int),
+    "min-size": _value("N[,N...]", "least size: one number, or one per cluster", numbers),
+    "max-size": _value("N[,N...]", "greatest size: one number, or one per cluster", numbers),
+    "tolerance": _value("T", "sizes within this fraction of the mean, such as 0.05", float),
+    "power": _value("R", "cost is distance^R: 2 is k-means (default), 1 is k-median", float),
+    "metric": _choice(
+        "euclidean haversine cosine", "haversine takes lat,lon in degrees and gives kilometres"
+    ),
+    "standardize": _switch("divide each feature by its standard deviation"),
+    "medoids": _switch("each centre is one of the rows"),
+    "centers": _value(
+        "FILE", "fixed centres, from a CSV or Parquet file with the feature columns: only assign"
+    ),
+    "init": _value("MODEL", "start from this model's centres, and keep its cluster numbers"),
+    "cold": _switch("do not start from the last solve's centres"),
+    "effort": _choice("low medium high", "how hard to search (default: medium)", "medium"),
+    "seed": _value("S", "default: 0", int),
+    "coreset-size": _value(
+        "M",
+        "most points in the coreset (default: from k and the dimension; 4000 for a sketch)",
+        int,
+    ),
+    "approximate": _switch(
+        "label by prices alone: fewer passes, but sizes miss the limits a little"
+    ),
+    "exact": _switch("keep the model's limits, scaled to these rows"),
+    "low": _value(
+        "N,N,...",
+        "lowest corner of the box rows are expected in (default: from the first input)",
+        numbers,
+    ),
+    "high": _value("N,N,...", "highest corner of that box", numbers),
+    "batch-id": _value(
+        "NAME", "changes of one name are applied once (default: the input's path and content)"
+    ),
+    "checkpoint": _value("DIR", "where Spark notes the files it has read (default: inside STATE)"),
+    "available-now": _switch("take in the files that are there, then stop"),
+    "every": _value("SECONDS", "how often to look for new files (default: 10)", float, 10.0),
+    "max-files": _value("N", "most files in one batch", int),
+    "bad-rows": _choice(
+        "error skip", "skip keeps rows with null or invalid values, with no cluster", "error"
+    ),
+    "format": _choice("parquet csv", "of the labels (default: parquet)", "parquet"),
+    "encoding": _value("NAME", "of a CSV input, such as cp1252 (default: detected)"),
+    "delimiter": _value("CHAR", "of a CSV input, such as ; or tab (default: detected)"),
+    "decimal": _value("CHAR", "decimal mark of a CSV input (default: detected)"),
+    "header-row": _value(
+        "LINE", "line of a CSV input that holds the column names (default: detected)", int
+    ),
+    "engine": _choice(
+        "auto spark local", "auto needs no Java for local files, and uses Spark for others", "auto"
+    ),
+    "config": _value("FILE.toml", "options as keys, such as max-size = 500; flags win over it"),
+    "overwrite": _switch("replace an earlier result of capclust"),
+    "quiet": _switch("print only warnings and errors"),
+}
+_COLUMNS = "features weight demand id"
+_LIMITS = "k min-size max-size tolerance"
+_SOLVER = "standardize medoids init effort"
+_READING = "bad-rows encoding delimiter decimal header-row"
+_SKETCH = f"{_COLUMNS} op power metric seed coreset-size low high"
+# name: (what it does, positionals, flags, examples)
+COMMANDS = {
+    "fit": (
+        "cluster rows within size limits, and label them",
+        "input",
+        f"output {_COLUMNS} {_LIMITS} power metric {_SOLVER} centers seed coreset-size "
+        f"approximate format overwrite {_READING}",
+        """20 clusters of equal size:
+    capclust fit rows.parquet --k 20 --output out
+  territories of about equal revenue:
+    capclust fit shops.csv --features lat,lon --metric haversine --k 12 \\
+        --demand revenue --tolerance 0.05 --format csv --output out
+  as few vans as carry at most 120 parcels each:
+    capclust fit stops.csv --features x,y --demand parcels --max-size 120 --output out""",
+    ),
+    "assign": (
+        "label new rows by a model's prices",
+        "model input",
+        f"output {_COLUMNS} exact format overwrite {_READING}",
+        "capclust assign out/model new.parquet --output new-labels",
+    ),
+    "coreset": (
+        "write a small weighted sample that stands for all rows",
+        "input",
+        f"output {_COLUMNS} {_LIMITS} power metric standardize seed coreset-size overwrite "
+        f"{_READING}",
+        "capclust coreset rows.parquet --k 20 --coreset-size 4000 --output coreset.parquet",
+    ),
+    "update": (
+        "fold inserts and deletes into a stored sketch",
+        "state input",
+        f"{_SKETCH} k batch-id {_READING}",
+        """capclust update state monday.parquet --features x,y --id order --k 20
+  capclust update state tuesday.parquet --op change""",
+    ),
+    "solve": (
+        "get centres and prices from a stored sketch",
+        "state",
+        f"output {_LIMITS} power {_SOLVER} cold seed overwrite",
+        "capclust solve state --k 20 --tolerance 0.05 --output today --overwrite",
+    ),
+    "stream": (
+        "watch a folder of changes, and publish fresh centres and prices",
+        "state input",
+        f"output {_SKETCH} {_LIMITS} {_SOLVER} checkpoint available-now every max-files {_READING}",
+        "capclust stream state incoming/ --features x,y --op change --k 20 --output current",
+    ),
+}
+POSITIONALS = {
+    "input": "a Parquet or CSV file, folder or glob",
+    "model": "the model/ folder of a fit",
+    "state": "the folder that holds the sketch",
+}
+
+
+def flags_of(command: str) -> list[str]:
+    return [*COMMANDS[command][2].split(), "engine", "config", "quiet"]
