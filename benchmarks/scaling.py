@@ -6,6 +6,8 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import pyspark
+
 from benchmarks import datasets
 from benchmarks.contenders import Row, run_fit, spark_session, warm_up_files
 from benchmarks.harness import Table, arguments, isolated, verdict
@@ -102,12 +104,17 @@ def partitions(args: Namespace) -> None:
     verdict("ratio of bytes collected", most / few["MB collected"], at_most=1.1)
 
 
+def on_executors(work: Path, rows: int, count: int) -> Row:
+    """Left to itself, one executor would use two cores: one for Java and one for Python."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:count])
+    return job(work, rows, f"local-cluster[{count},1,2048]")
+
+
 def executors(args: Namespace) -> None:
-    table = Table("one executor against two")
-    one, two = (
-        table.add(isolated(job, args.work, args.rows // 2, f"local-cluster[{count},1,2048]"))
-        for count in (1, 2)
-    )
+    os.environ.setdefault("SPARK_HOME", str(Path(pyspark.__file__).parent))  # for local-cluster
+    table = Table("one executor on one core, against two on two")
+    one, two = (table.add(isolated(on_executors, args.work, args.rows // 2, n)) for n in (1, 2))
     print(f"- speed-up: {one['seconds'] / two['seconds']:.2f}")
 
 
