@@ -144,6 +144,18 @@ def capclust_on_spark(source: Path, work: Path, k: int) -> Row:
     return capclust_on_files(source, work, k, "spark")
 
 
+def read_through_java() -> None:
+    """Treat local files as capclust treats an object store or HDFS."""
+    from capclust._engine.spark import SparkEngine
+
+    SparkEngine.read_mounted = lambda *_: None
+
+
+def capclust_through_java(source: Path, work: Path, k: int) -> Row:
+    read_through_java()
+    return capclust_on_spark(source, work, k) | {"who": "capclust, read by Java"}
+
+
 def spark_copy(source: Path, work: Path, k: int) -> Row:
     spark = spark_session()
     for folder in (warm_up_files(work), source):

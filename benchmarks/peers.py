@@ -50,10 +50,14 @@ def local(args: Namespace) -> None:
 def spark(args: Namespace) -> None:
     job = (datasets.mixture_files(args.work, 10_000_000), args.work, 64)
     table = Table("10M × 8 on Spark, k=64", args.work)
-    ours, copy = (table.add(isolated(who, *job)) for who in (run.capclust_on_spark, run.spark_copy))
+    *ours, copy = (
+        table.add(isolated(who, *job))
+        for who in (run.capclust_on_spark, run.capclust_through_java, run.spark_copy)
+    )
     best = min(table.add(isolated(run.mllib, *job, solver))["seconds"] for solver in args.solvers)
-    verdict("times faster than MLlib", best / ours["seconds"], at_least=3)
-    verdict("times the copy", ours["seconds"] / copy["seconds"], at_most=5)
+    for row in ours:
+        verdict(f"{row['who']}: times faster than MLlib", best / row["seconds"], at_least=3)
+        verdict(f"{row['who']}: times the copy", row["seconds"] / copy["seconds"], at_most=5)
 
 
 def startup(args: Namespace) -> None:

@@ -23,7 +23,7 @@ def draw_times(work: Path, target: Path) -> None:
     )
     for ax, contest in zip(axes[:, 0], contests, strict=True):
         rows = contest["rows"][::-1]
-        colours = ["#1f6fb4" if row["who"] == "capclust" else "#b8bcc2" for row in rows]
+        colours = ["#1f6fb4" if "capclust" in row["who"] else "#b8bcc2" for row in rows]
         bars = ax.barh(
             [row["who"] for row in rows], [row["seconds"] for row in rows], color=colours
         )

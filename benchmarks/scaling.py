@@ -1,4 +1,7 @@
-"""More rows, more partitions and more executors: d=8, k=64, equal sizes."""
+"""More rows, more partitions and more executors: d=8, k=64, equal sizes.
+
+Spark reads the files through Java, as it would on an object store.
+"""
 
 import math
 import os
@@ -9,7 +12,7 @@ from typing import Any
 import pyspark
 
 from benchmarks import datasets
-from benchmarks.contenders import Row, run_fit, spark_session, warm_up_files
+from benchmarks.contenders import Row, read_through_java, run_fit, spark_session, warm_up_files
 from benchmarks.harness import Table, arguments, isolated, verdict
 from capclust._engine import spark as engine
 from capclust._tally import SHARDS
@@ -24,6 +27,8 @@ def job(
     """
     args = "--k", 64, "--engine", "spark" if master else "local"
     spark = spark_session(master) if master else None
+    if spark:
+        read_through_java()
     run_fit(warm_up_files(work), work / "labels", *args)
     source = datasets.mixture_files(work, rows, files=files)
     if files:

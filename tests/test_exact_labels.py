@@ -1,6 +1,7 @@
 """Exact labels from a coreset far smaller than the data."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from oracles import cost_matrix, cost_of, flow_optimum, lp_optimum
 from samples import AWKWARD, awkward, blobs
@@ -42,6 +43,34 @@ def test_spark_gives_the_labels_of_the_local_engine(name, table, fit, spark):
     check_optimal(there, 2857, 2858)
     assert there.labels.sort_values("id").cluster.tolist() == here.labels.cluster.tolist()
     assert there.summary["centers"] == here.summary["centers"]
+
+
+@pytest.mark.spark
+@pytest.mark.parametrize("complete", [True, False])
+def test_executors_read_mounted_files_as_java_does(complete, tmp_path, fit, spark, monkeypatch):
+    from capclust._engine import spark as engine
+
+    rng, scans, merged = np.random.default_rng(0), [], engine.SparkEngine._merged
+    (source := tmp_path / "input").mkdir()
+    for part, rows in enumerate([3000, 0, 1, 700]):
+        frame = pd.DataFrame({"x": rng.random(rows, "f4"), "y": rng.integers(0, 9, rows, "u2")})
+        frame = frame.assign(w=rng.integers(1, 3, rows)).astype({"y": "UInt16"})
+        frame.loc[frame.index[5:8], "y"] = None
+        frame = frame if complete or rows != 1 else frame.drop(columns="x")
+        frame.to_parquet(source / f"{part}.parquet", index=False, row_group_size=400)
+
+    def watched(*args):
+        scans.append(merged(*args))
+        return scans[-1]
+
+    monkeypatch.setattr(engine.SparkEngine, "_merged", watched)
+    monkeypatch.setattr(engine, "_cores", lambda _: 3)
+    monkeypatch.setattr(engine, "LEAST_PART", 1)
+    args = "--k", 3, "--features", "x,y", "--weight", "w", "--bad-rows", "skip"
+    here, there = (fit(source, *args, "--engine", name).summary for name in ("local", "spark"))
+    assert ("unread" in scans[0]) != complete and len(scans) == 2 - complete
+    assert there["skipped_rows"] == here["skipped_rows"] == 7 - complete
+    assert there["centers"] == here["centers"] and there["sizes"] == here["sizes"]
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,8 @@ def open_engine(
     with context.progress.stage("open"):
         frame, position = _spark_frame(context.spark, source)
     engine = SparkEngine(frame, roles, metric, skip, context.progress, position)
+    if isinstance(source.store, LocalStore):
+        engine.read_mounted(source.files, _folder_keys(source))
     context.tune_scans(engine.width)
     return engine
 
@@ -58,7 +60,7 @@ def from_csv(
     from capclust._io.csv_dialect import CsvOptions
     from capclust._io.csv_input import csv_to_parquet
 
-    if keys := hive_keys(hive_values(file, source.root) for file in source.files):
+    if keys := _folder_keys(source):
         log.warning("Folder names do not become columns for CSV input: %s", ", ".join(keys))
     csv_to_parquet(
         [source.store.fetch(file, context.scratch) for file in source.files],
@@ -72,6 +74,10 @@ def from_csv(
     return target
 
 
+def _folder_keys(source: Source) -> dict[str, bool]:
+    return hive_keys(hive_values(file, source.root) for file in source.files)
+
+
 def _spark_frame(spark: Any, source: Source) -> tuple[Any, Any]:
     """The files as a frame, and an expression for each row's place in them."""
     from pyspark.sql import functions as F
@@ -80,7 +86,7 @@ def _spark_frame(spark: Any, source: Source) -> tuple[Any, Any]:
 
     # Spark 3.5 trips over zero-length files in a folder, but a long list costs a job to check.
     paths = [source.path] if source.tidy and len(source.files) > 32 else source.files
-    keys = hive_keys(hive_values(file, source.root) for file in source.files)
+    keys = _folder_keys(source)
     reader = spark.read.option("mergeSchema", len(source.files) > 1)
     reader = (
         reader.option("basePath", source.store.uri(source.root))

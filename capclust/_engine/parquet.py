@@ -21,7 +21,7 @@ class ParquetFiles:
         self.rows, self.write_options = 0, dict[str, Any]()
         self._files, schemas = dict[Path, dict[str, Any]](), list[pa.Schema]()
         for path in paths:
-            with _open(path) as file:
+            with open_parquet(path) as file:
                 if file.metadata.num_rows or not self.rows:
                     schemas = [*(schemas if self.rows else []), file.schema_arrow]
                 self.rows += file.metadata.num_rows
@@ -49,7 +49,7 @@ class ParquetFiles:
             else pa.schema([self.schema.field(name) for name in columns])
         )
         for path, constants in self._files.items():
-            with _open(path) as file:
+            with open_parquet(path) as file:
                 # Arrow takes a dot in a name for nesting, so such columns are picked afterwards.
                 wanted = None if any("." in name for name in schema.names) else schema.names
                 try:
@@ -61,7 +61,7 @@ class ParquetFiles:
                     raise _unreadable(path, error) from None
 
 
-def _open(path: Path) -> pq.ParquetFile:
+def open_parquet(path: Path | str) -> pq.ParquetFile:
     try:
         return pq.ParquetFile(
             path, buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit="us"
@@ -70,7 +70,7 @@ def _open(path: Path) -> pq.ParquetFile:
         raise _unreadable(path, error) from None
 
 
-def _unreadable(path: Path, error: Exception) -> InputError:
+def _unreadable(path: Path | str, error: Exception) -> InputError:
     return InputError(f"Cannot read {path} as Parquet: {error} Mend or remove that file.")
 
 

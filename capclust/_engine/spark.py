@@ -1,7 +1,8 @@
 """The engine for Spark DataFrames. Passes use the DataFrame API alone, so Connect works too."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyspark.sql import types as T
 
 from capclust._engine.base import Engine, Written
 from capclust._engine.batches import DEMAND, OPERATION, TICKET, WEIGHT, width_of
+from capclust._engine.mounted import UNREAD, FileTask
 from capclust._engine.passes import TOTALS, Checked, Labeller
 from capclust._engine.roles import (
     LABEL,
@@ -34,6 +36,8 @@ from capclust._tally import SHARDS, Summary, from_piece, merge
 MOST_COLUMNS = 32
 # Each task sends one summary into the shuffle, so tasks are made this long where cores allow.
 VALUES_PER_TASK = 1 << 27
+# The bytes of mounted files that are worth another task.
+LEAST_PART = 1 << 18
 # A shard is merged from at most FAN_IN summaries at a time, which bounds the memory of that task.
 FAN_IN, VALUES_PER_SUMMARY = 128, 1 << 20
 
@@ -76,6 +80,7 @@ class SparkEngine(Engine):
         if roles.op is not None:
             self._inputs[OPERATION] = self._input(roles.op).cast("string")
         super().__init__(roles, self._paths, width, metric, skip_bad_rows, progress)
+        self._mounted: tuple[list[str], list[int], dict[str, str]] | None = None
         ship(self._spark)
 
     def labelled(
@@ -97,11 +102,37 @@ class SparkEngine(Engine):
         weight = sums[0] or 0.0 if WEIGHT in self._inputs else rows
         return rows, weight, sums[-1] or 0.0 if DEMAND in self._inputs else weight
 
+    def read_mounted(self, paths: list[str], not_in_files: Collection[str]) -> None:
+        """Have executors read these files, which the frame is, themselves if the columns allow."""
+        roles, plain = self.roles, T.IntegralType | T.FloatType | T.DoubleType
+        columns = {f"x{j}": name for j, name in enumerate(roles.features or ())}
+        amounts = {WEIGHT: roles.weight, DEMAND: roles.demand, OPERATION: roles.op}
+        columns |= {role: name for role, name in amounts.items() if name is not None}
+        if all(
+            "." not in name
+            and name.lower() not in map(str.lower, not_in_files)
+            and isinstance(self._frame.schema[name].dataType, plain)
+            for name in columns.values()
+        ):
+            self._mounted = paths, [Path(path).stat().st_size for path in paths], columns
+
     def _scan(self, name: str, work: Checked, tickets: bool) -> Summary:
-        rows = self._frame.select(
-            *(column.alias(role) for role, column in self._inputs_for(tickets).items())
-        )
-        pieces = rows.coalesce(self._tasks()).mapInArrow(MapTask(work, self.width), PIECES)
+        task = MapTask(work, self.width)
+        if self._mounted is not None and not tickets:
+            parts = min(self._tasks(), sum(self._mounted[1]) // LEAST_PART + 1)
+            reader = FileTask(task, *self._mounted, parts)
+            found = self._merged(
+                name, self._spark.range(0, parts, 1, parts).mapInArrow(reader, PIECES)
+            )
+            seen = found["seen"].sums[0, 0] if "seen" in found else 0
+            if UNREAD not in found and seen == self.census.rows:
+                return found
+            self._mounted = None
+        inputs = (column.alias(role) for role, column in self._inputs_for(tickets).items())
+        rows = self._frame.select(*inputs).coalesce(self._tasks())
+        return self._merged(name, rows.mapInArrow(task, PIECES))
+
+    def _merged(self, name: str, pieces: DataFrame) -> Summary:
         # Few rows make small summaries, however many tasks there could be.
         senders = min(self._tasks(), self._values() // VALUES_PER_SUMMARY)
         while senders > FAN_IN:

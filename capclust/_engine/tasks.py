@@ -25,7 +25,7 @@ class MapTask:
     width: int
 
     def __call__(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        return _pieces(merge(map(self.work, _rows(batches, self.width))))
+        return as_pieces(merge(map(self.work, _rows(batches, self.width))))
 
 
 def reduce_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -35,7 +35,7 @@ def reduce_task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches
         for piece in zip(batch["name"].to_pylist(), batch["piece"].to_pylist(), strict=True)
     )
-    return _pieces(merge(from_piece(*piece) for piece in pieces))
+    return as_pieces(merge(from_piece(*piece) for piece in pieces))
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,6 @@ def _rows(batches: Iterable[pa.RecordBatch], width: int) -> Iterator[Rows]:
         yield read_rows(dict(zip(batch.schema.names, batch.columns, strict=True)), width)
 
 
-def _pieces(summary: Summary) -> Iterator[pa.RecordBatch]:
+def as_pieces(summary: Summary) -> Iterator[pa.RecordBatch]:
     for piece in shard(summary):
         yield pa.record_batch([[value] for value in piece], schema=_PIECES)
