@@ -119,7 +119,7 @@ def on_executors(work: Path, rows: int, count: int) -> Row:
 def executors(args: Namespace) -> None:
     os.environ.setdefault("SPARK_HOME", str(Path(pyspark.__file__).parent))  # for local-cluster
     table = Table("one executor on one core, against two on two")
-    one, two = (table.add(isolated(on_executors, args.work, args.rows // 2, n)) for n in (1, 2))
+    one, two = (table.add(isolated(on_executors, args.work, args.rows, n)) for n in (1, 2))
     print(f"- speed-up: {one['seconds'] / two['seconds']:.2f}")
 
 

@@ -257,11 +257,12 @@ def test_the_job_survives_a_lost_executor_and_needs_nothing_installed_there(
     )
     try:
         until(lambda: list(tmp_path.glob(".out.capclust-*/new/labels/_temporary")), job)
-        children = psutil.Process(job.pid).children(recursive=True)
+        children = {child.pid for child in psutil.Process(job.pid).children(recursive=True)}
+        # Unlike asking each child, this passes over Python workers that have just ended.
         next(
-            child
-            for child in children
-            if any("ExecutorBackend" in word for word in child.cmdline())
+            process
+            for process in psutil.process_iter(["cmdline"], ad_value=[])
+            if process.pid in children and "ExecutorBackend" in " ".join(process.info["cmdline"])
         ).kill()
     finally:
         status = wait_for_exit(job)

@@ -44,13 +44,13 @@ class FileTask:
         """The row groups that begin in this part, taking those of a file to be equally long."""
         sizes, names = np.array(self.sizes), list(dict.fromkeys(self.columns.values()))
         starts, length = np.cumsum(sizes) - sizes, -(-sum(self.sizes) // self.parts)
+        rows = batch_rows(len(names)) // 2
         touched = (starts // length <= part) & (part <= (starts + sizes) // length)
         for j in np.flatnonzero(touched):
             with open_parquet(self.paths[j]) as file:
                 for group in range(file.num_row_groups):
                     if (starts[j] + sizes[j] * group // file.num_row_groups) // length != part:
                         continue
-                    rows = batch_rows(self.task.width) // 2
                     for batch in file.iter_batches(rows, [group], names, use_threads=False):
                         found = [batch.column(name) for name in self.columns.values()]
                         yield pa.record_batch(found, list(self.columns))
