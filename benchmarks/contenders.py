@@ -6,6 +6,7 @@ Everyone gets all cores, and a warm-up where there is code to compile.
 import json
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,11 @@ def measured(who: str, seconds: float, cost: float, sizes: Any) -> Row:
     }
 
 
+def middle(runs: list[tuple[float, Any]]) -> tuple[float, Any]:
+    """The run of median time."""
+    return sorted(runs, key=lambda run: run[0])[len(runs) // 2]
+
+
 def capclust_in_memory(name: str, rows: int, k: int) -> Row:
     """The median time and cost over seeds."""
     from capclust import CapacitatedKMeans
@@ -64,7 +70,6 @@ def k_means_constrained(name: str, rows: int, k: int) -> Row:
 
 
 def faiss_k_means(name: str, rows: int, k: int) -> Row:
-    """The run of median time among three seeds."""
     import faiss
 
     def work(seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -73,8 +78,7 @@ def faiss_k_means(name: str, rows: int, k: int) -> Row:
         return model.index.search(x, 1)
 
     x = load(name, rows)
-    runs = [timed(lambda seed=seed: work(seed)) for seed in range(3)]
-    seconds, (squared, labels) = sorted(runs, key=lambda run: run[0])[1]
+    seconds, (squared, labels) = middle([timed(partial(work, seed)) for seed in range(3)])
     return measured(
         "faiss", seconds, squared.sum(dtype=float), np.bincount(labels.ravel(), minlength=k)
     )
@@ -97,7 +101,8 @@ def warm_up_files(work: Path) -> Path:
 
 def capclust_on_files(source: Path, work: Path, k: int, engine: str = "local") -> Row:
     run_fit(warm_up_files(work), work / "labels", "--k", k, "--engine", engine)
-    seconds, summary = run_fit(source, work / "labels", "--k", k, "--engine", engine)
+    args = source, work / "labels", "--k", k, "--engine", engine
+    seconds, summary = middle([run_fit(*args) for _ in range(3 if engine == "spark" else 1)])
     return measured("capclust", seconds, summary["cost"], summary["sizes"])
 
 
@@ -157,12 +162,13 @@ def capclust_through_java(source: Path, work: Path, k: int) -> Row:
 
 
 def spark_copy(source: Path, work: Path, k: int) -> Row:
-    spark = spark_session()
-    for folder in (warm_up_files(work), source):
+    def copy(folder: Path) -> tuple[float, None]:
         shutil.rmtree(work / "peer", ignore_errors=True)
-        seconds, _ = timed(
-            lambda folder=folder: spark.read.parquet(str(folder)).write.parquet(str(work / "peer"))
-        )
+        return timed(lambda: spark.read.parquet(str(folder)).write.parquet(str(work / "peer")))
+
+    spark = spark_session()
+    copy(warm_up_files(work))
+    seconds, _ = middle([copy(source) for _ in range(3)])
     return {"who": "Spark's copy", "seconds": round(seconds, 3), "cost": "", "largest / limit": ""}
 
 
