@@ -19,12 +19,12 @@ from capclust._engine.arrays import ArrayEngine
 from capclust._errors import InfeasibleError, InputError
 from capclust._in_memory import fit_arrays, predict
 from capclust._inputs import as_centers, check_rows
-from capclust._io.model_file import load_model, save_model
-from capclust._io.store import LocalStore
 from capclust._limits import Request, Sizes
 from capclust._model import Model
 from capclust._options import Options
 from capclust._rows import Rows
+from capclust._storage.model_file import load_model, save_model
+from capclust._storage.store import LocalStore
 from capclust._summary import shown, summarize
 
 Self = TypeVar("Self", bound="_Base")

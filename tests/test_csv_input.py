@@ -8,8 +8,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from capclust._errors import InputError
-from capclust._io import csv_cells, csv_input
-from capclust._io.csv_dialect import CsvOptions
+from capclust._tables.csv import cells as csv_cells
+from capclust._tables.csv import input as csv_input
+from capclust._tables.csv.dialect import CsvOptions
 
 CLEAN = "town,zip,x,n\nZürich,01234,1.5,7\nMálaga,29001,-2.25,8\nKöln,50667,1234.5,9\n"
 TABLE = {
@@ -203,8 +204,8 @@ def test_converting_a_file_imports_neither_pandas_nor_the_encoding_detector(tmp_
     script = """
 import sys
 from pathlib import Path
-from capclust._io.csv_dialect import CsvOptions
-from capclust._io.csv_input import csv_to_parquet
+from capclust._tables.csv.dialect import CsvOptions
+from capclust._tables.csv.input import csv_to_parquet
 before = set(sys.modules)
 csv_to_parquet([Path(sys.argv[1], "in.csv")], Path(sys.argv[1], "out.parquet"),
                features=None, numbers=[], others=[], options=CsvOptions())

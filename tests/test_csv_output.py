@@ -6,7 +6,7 @@ from decimal import Decimal
 import pyarrow as pa
 import pytest
 
-from capclust._io.csv_output import write_csv
+from capclust._tables.csv.output import write_csv
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ from processes import start, until, wait_for_exit
 from samples import awkward, blobs
 
 from capclust._engine import spark as spark_engine
-from capclust._io.store import LocalStore
+from capclust._storage.store import LocalStore
 
 SMALL = "--coreset-size", 200
 
@@ -24,7 +24,7 @@ SMALL = "--coreset-size", 200
 KILLED_AFTER = """
 import os, pkgutil, signal, sys
 from capclust.cli import main
-from capclust._io.store import LocalStore
+from capclust._storage.store import LocalStore
 owner, name = sys.argv[1].rsplit(".", 1)
 owner = pkgutil.resolve_name(owner)
 original = getattr(owner, name)
@@ -64,9 +64,9 @@ def rerun(earlier):
     [
         "capclust._engine.local:LocalEngine._scan",
         "pyarrow.parquet:ParquetWriter.write_batch",
-        "capclust._io.store:LocalStore.write",
-        "capclust._io.store:LocalStore.sync",
-        "capclust._io.store:LocalStore.swap",
+        "capclust._storage.store:LocalStore.write",
+        "capclust._storage.store:LocalStore.sync",
+        "capclust._storage.store:LocalStore.swap",
     ],
 )
 def test_sigkill_leaves_a_whole_output_and_the_rerun_clears_up(moment, earlier, run, tmp_path):
@@ -91,7 +91,7 @@ def test_without_an_atomic_swap_the_next_run_restores_the_earlier_output(earlier
             sys.executable,
             "-c",
             KILLED_AFTER,
-            "capclust._io.store:LocalStore.rename_new",
+            "capclust._storage.store:LocalStore.rename_new",
             *rerun(earlier),
         ]
     )

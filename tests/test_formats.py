@@ -10,9 +10,9 @@ import pytest
 from conftest import ROOT, results
 
 from capclust import CapacitatedKMeans, Sketch, StorageError
-from capclust._io.formats import seal
-from capclust._io.model_file import model_from_text, model_to_text
 from capclust._sketch.state import State
+from capclust._storage.formats import seal
+from capclust._storage.model_file import model_from_text, model_to_text
 
 GOLDEN = ROOT / "tests/golden"
 # What the golden files were made from: five features, so that the sketch projects them.

@@ -12,8 +12,8 @@ from processes import start, until, wait_for_exit
 from samples import blobs
 
 from capclust import Sketch
-from capclust._io.store import LocalStore
 from capclust._sketch.state import StateFolder
+from capclust._storage.store import LocalStore
 
 BOX = "--low", "-20,-20", "--high", "20,20", "--coreset-size", 300, "--k", 4
 

@@ -4,9 +4,9 @@ import csv
 from argparse import Namespace
 
 from capclust._arrays import Array
-from capclust._engine.roles import Roles
 from capclust._limits import Request
 from capclust._options import Options
+from capclust._tables.roles import Roles
 
 
 def roles_from(args: Namespace) -> Roles:

@@ -8,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from capclust._engine.batches import batch_rows
 from capclust._errors import InputError
-from capclust._io.store import LocalStore, Store, is_local
 from capclust._progress import Progress
+from capclust._storage.store import LocalStore, Store, is_local
+from capclust._tables.batches import batch_rows
 
 # For a session that we start ourselves, unless spark-submit has set them.
 SESSION_DEFAULTS = {
@@ -52,7 +52,7 @@ class Context(ExitStack):
         """Under Spark a bare path means the cluster's default file system, as it does to Spark."""
         if self.engine == "local" or path.startswith("file:"):
             return LocalStore()
-        from capclust._io.hadoop import HadoopStore
+        from capclust._storage.hadoop import HadoopStore
 
         store = HadoopStore(self.spark, path)
         return LocalStore() if store.scheme == "file" else store

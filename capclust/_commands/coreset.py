@@ -6,11 +6,11 @@ from capclust._commands.choices import options_from, roles_from
 from capclust._commands.context import Context
 from capclust._commands.reading import open_engine
 from capclust._errors import StorageError
-from capclust._io.coreset_file import is_coreset, write_coreset
-from capclust._io.publish import check_apart, staging
-from capclust._io.sources import find_source
 from capclust._pipeline import make_coreset
 from capclust._progress import log
+from capclust._storage.coreset_file import is_coreset, write_coreset
+from capclust._storage.publish import check_apart, staging
+from capclust._tables.sources import find_source
 
 DEFAULT_K = 20
 

@@ -9,13 +9,13 @@ from capclust._commands.context import Context
 from capclust._commands.reading import from_csv
 from capclust._engine.base import Engine
 from capclust._engine.local import LocalEngine
-from capclust._engine.parquet import ParquetFiles
-from capclust._engine.roles import Roles
 from capclust._errors import InputError
-from capclust._io.model_file import load_model
-from capclust._io.sources import find_source
 from capclust._model import Model
 from capclust._progress import Progress
+from capclust._storage.model_file import load_model
+from capclust._tables.parquet import ParquetFiles
+from capclust._tables.roles import Roles
+from capclust._tables.sources import find_source
 
 
 def read_model(context: Context, path: str) -> Model:

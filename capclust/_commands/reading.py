@@ -9,13 +9,13 @@ from typing import Any
 from capclust._commands.context import Context
 from capclust._engine.base import Engine
 from capclust._engine.local import LocalEngine
-from capclust._engine.parquet import ParquetFiles, hive_keys, hive_values
-from capclust._engine.roles import Roles
 from capclust._errors import InputError
-from capclust._io.publish import Staging
-from capclust._io.sources import Source
-from capclust._io.store import LocalStore
 from capclust._progress import log
+from capclust._storage.publish import Staging
+from capclust._storage.store import LocalStore
+from capclust._tables.parquet import ParquetFiles, hive_keys, hive_values
+from capclust._tables.roles import Roles
+from capclust._tables.sources import Source
 
 
 def open_engine(
@@ -57,8 +57,8 @@ def open_engine(
 def from_csv(
     context: Context, args: Namespace, source: Source, roles: Roles, target: Path, lenient: bool
 ) -> Path:
-    from capclust._io.csv_dialect import CsvOptions
-    from capclust._io.csv_input import csv_to_parquet
+    from capclust._tables.csv.dialect import CsvOptions
+    from capclust._tables.csv.input import csv_to_parquet
 
     if keys := _folder_keys(source):
         log.warning("Folder names do not become columns for CSV input: %s", ", ".join(keys))

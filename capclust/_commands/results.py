@@ -10,15 +10,15 @@ from typing import Any
 from capclust import _report
 from capclust._commands.context import Context
 from capclust._engine.base import Engine, Written
-from capclust._engine.parquet import ParquetFiles
-from capclust._io.model_file import FILE, model_to_text
-from capclust._io.publish import MARK, Staging, check_output_folder, recover, staging
-from capclust._io.store import LocalStore
 from capclust._labelling.rule import Rule
 from capclust._model import Model
 from capclust._progress import log
 from capclust._rows import Rows
+from capclust._storage.model_file import FILE, model_to_text
+from capclust._storage.publish import MARK, Staging, check_output_folder, recover, staging
+from capclust._storage.store import LocalStore
 from capclust._summary import picture
+from capclust._tables.parquet import ParquetFiles
 
 
 @contextmanager
@@ -49,7 +49,7 @@ def write_labels(
     place = parquet if context.engine == "local" else store.uri(parquet)
     written = engine.write(rule, len(rule.pricing.prices), place, rule.needs_tickets)
     if args.format == "csv":
-        from capclust._io.csv_output import write_csv
+        from capclust._tables.csv.output import write_csv
 
         with context.progress.stage("write CSV"):
             files = ParquetFiles(

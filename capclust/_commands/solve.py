@@ -11,10 +11,10 @@ from capclust._commands.update import open_state
 from capclust._engine.arrays import ArrayEngine
 from capclust._errors import InputError
 from capclust._in_memory import fit_coreset
-from capclust._io.model_file import load_model, write_model
 from capclust._limits import Totals
 from capclust._options import Options
 from capclust._sketch.state import State, StateFolder
+from capclust._storage.model_file import load_model, write_model
 from capclust._summary import summarize
 
 LAST_MODEL = "_last-model"

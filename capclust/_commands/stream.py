@@ -8,10 +8,10 @@ from capclust._commands.context import Context
 from capclust._commands.solve import publish
 from capclust._commands.update import fold_in, open_state
 from capclust._errors import CapclustError, InfeasibleError, InputError, SketchError
-from capclust._io.publish import check_apart, check_output_folder
-from capclust._io.sources import source_of
 from capclust._progress import Progress, log
 from capclust._sketch.state import Batch, StateFolder
+from capclust._storage.publish import check_apart, check_output_folder
+from capclust._tables.sources import source_of
 
 
 def run(args: Namespace, context: Context) -> None:

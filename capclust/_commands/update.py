@@ -9,16 +9,16 @@ from capclust._commands.context import Context
 from capclust._commands.reading import open_engine
 from capclust._coreset.build import take_survey
 from capclust._engine.base import Engine
-from capclust._engine.batches import OPERATIONS
-from capclust._engine.roles import Roles
 from capclust._errors import InputError
-from capclust._io.publish import check_apart, staging
-from capclust._io.sources import Source, find_source
 from capclust._names import fold
 from capclust._progress import log
 from capclust._sketch.encoding import SketchPass
 from capclust._sketch.sketch import Sketch
 from capclust._sketch.state import Batch, State, StateFolder
+from capclust._storage.publish import check_apart, staging
+from capclust._tables.batches import OPERATIONS
+from capclust._tables.roles import Roles
+from capclust._tables.sources import Source, find_source
 
 # Delta's change feed marks its deletes in this column, so it must not be overlooked.
 DELTA_OP = "_change_type"

@@ -5,11 +5,11 @@ from typing import TypeVar
 
 from capclust._arrays import Array, Matrix, dense, spans
 from capclust._engine.base import Engine
-from capclust._engine.batches import batch_rows
 from capclust._engine.passes import Checked
-from capclust._engine.roles import Roles
 from capclust._progress import Progress
 from capclust._rows import Rows
+from capclust._tables.batches import batch_rows
+from capclust._tables.roles import Roles
 from capclust._tally import Summary, merge
 from capclust._threads import in_threads
 

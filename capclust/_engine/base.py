@@ -7,11 +7,11 @@ from functools import cached_property
 
 from capclust._arrays import Array, round_bits
 from capclust._engine.passes import SHOWN_FEATURES, Checked, Counting, Labeller, Pass
-from capclust._engine.roles import Roles
 from capclust._errors import InputError
 from capclust._progress import Progress
 from capclust._resources import check_dimension
 from capclust._rows import PROBLEMS
+from capclust._tables.roles import Roles
 from capclust._tally import Summary, Tally
 
 

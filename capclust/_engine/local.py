@@ -9,7 +9,11 @@ import pyarrow.parquet as pq
 
 from capclust._arrays import Array
 from capclust._engine.base import Engine, Written
-from capclust._engine.batches import (
+from capclust._engine.passes import TOTALS, Checked, Labeller, label_rows
+from capclust._hashing import mix
+from capclust._progress import Progress
+from capclust._rows import LARGEST, Rows
+from capclust._tables.batches import (
     DEMAND,
     OPERATION,
     TICKET,
@@ -22,12 +26,8 @@ from capclust._engine.batches import (
     to_arrow,
     width_of,
 )
-from capclust._engine.parquet import ParquetFiles
-from capclust._engine.passes import TOTALS, Checked, Labeller, label_rows
-from capclust._engine.roles import LABEL, VECTOR, Roles, column_paths, renamed_labels
-from capclust._hashing import mix
-from capclust._progress import Progress
-from capclust._rows import LARGEST, Rows
+from capclust._tables.parquet import ParquetFiles
+from capclust._tables.roles import LABEL, VECTOR, Roles, column_paths, renamed_labels
 from capclust._tally import Summary, merge
 from capclust._threads import in_threads
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from capclust._engine.batches import batch_rows
-from capclust._engine.parquet import open_parquet
 from capclust._engine.tasks import MapTask, as_pieces
 from capclust._errors import InputError
+from capclust._tables.batches import batch_rows
+from capclust._tables.parquet import open_parquet
 from capclust._tally import Tally
 
 # The name of the tally by which a task says that Java must read these files after all.

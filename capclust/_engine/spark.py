@@ -12,10 +12,14 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from capclust._engine.base import Engine, Written
-from capclust._engine.batches import DEMAND, OPERATION, TICKET, WEIGHT, width_of
 from capclust._engine.mounted import UNREAD, FileTask
 from capclust._engine.passes import TOTALS, Checked, Labeller
-from capclust._engine.roles import (
+from capclust._engine.shipping import is_connect, ship
+from capclust._engine.tasks import PIECES, LabelTask, MapTask, SumTuples, reduce_task
+from capclust._progress import Progress
+from capclust._rows import LARGEST
+from capclust._tables.batches import DEMAND, OPERATION, TICKET, WEIGHT, width_of
+from capclust._tables.roles import (
     LABEL,
     NUMBER,
     ON_REQUEST,
@@ -26,10 +30,6 @@ from capclust._engine.roles import (
     renamed_labels,
     spare_name,
 )
-from capclust._engine.shipping import is_connect, ship
-from capclust._engine.tasks import PIECES, LabelTask, MapTask, SumTuples, reduce_task
-from capclust._progress import Progress
-from capclust._rows import LARGEST
 from capclust._tally import SHARDS, Summary, from_piece, merge
 
 # More feature columns than this travel to Python as one array.

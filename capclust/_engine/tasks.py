@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from capclust._engine.batches import batch_rows, read_rows, regrouped, to_arrow
 from capclust._engine.passes import Checked, Labeller, label_rows
 from capclust._errors import InputError
 from capclust._rows import Rows
+from capclust._tables.batches import batch_rows, read_rows, regrouped, to_arrow
 from capclust._tally import Summary, from_piece, merge, shard
 
 PIECES = "shard int, name string, piece binary"

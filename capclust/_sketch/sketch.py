@@ -12,7 +12,6 @@ from capclust._coreset.result import Coreset
 from capclust._errors import InputError, SketchError
 from capclust._hashing import hash_ids
 from capclust._inputs import check_rows
-from capclust._io.formats import reading, seal, unseal
 from capclust._limits import Request
 from capclust._metric import Space
 from capclust._options import Options
@@ -21,6 +20,7 @@ from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import Tables, add_rows, empty_tables, exact_totals
 from capclust._sketch.layout import Layout
 from capclust._solve.jit import kernel
+from capclust._storage.formats import reading, seal, unseal
 
 VERSION = 1
 MOST_BYTES = 1 << 31

@@ -7,11 +7,7 @@ it is taken; the loser reads the winner's state and adds its changes to that.
 import re
 from dataclasses import asdict, dataclass, field, replace
 
-from capclust._engine.roles import Roles
 from capclust._errors import InputError, StorageError
-from capclust._io.formats import reading, seal, unseal
-from capclust._io.publish import staging
-from capclust._io.store import Store
 from capclust._limits import Totals
 from capclust._metric import Space
 from capclust._progress import log
@@ -20,6 +16,10 @@ from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import tables_from
 from capclust._sketch.layout import Layout
 from capclust._sketch.sketch import Sketch
+from capclust._storage.formats import reading, seal, unseal
+from capclust._storage.publish import staging
+from capclust._storage.store import Store
+from capclust._tables.roles import Roles
 from capclust._tally import Summary
 
 VERSION = 1

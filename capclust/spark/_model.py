@@ -13,11 +13,11 @@ from capclust._engine.spark import SparkEngine
 from capclust._errors import InputError
 from capclust._in_memory import predict
 from capclust._inputs import check_centers, check_rows
-from capclust._io.model_file import model_from_text, model_to_text
 from capclust._labelling.rule import LabelsOnly, Rule
 from capclust._limits import Request
 from capclust._model import Model
 from capclust._progress import Progress
+from capclust._storage.model_file import model_from_text, model_to_text
 from capclust._summary import picture
 from capclust.spark._params import ClusteringParams
 from capclust.spark._storage import Stored

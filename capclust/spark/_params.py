@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from pyspark.ml.param import Param, Params, TypeConverters
 
-from capclust._engine.roles import Roles
 from capclust._options import check_choice
+from capclust._tables.roles import Roles
 
 
 def _plain(value: Any) -> Any:

@@ -11,8 +11,8 @@ from pyspark.errors import AnalysisException
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 
 from capclust._errors import StorageError
-from capclust._io.formats import check_header, reading
-from capclust._io.model_file import FILE
+from capclust._storage.formats import check_header, reading
+from capclust._storage.model_file import FILE
 
 VERSION = 1
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 from capclust._errors import StorageError
-from capclust._io.store import Store, parent_and_name
+from capclust._storage.store import Store, parent_and_name
 
 MARK, CLAIMED = "_CAPCLUST", "claimed"
 OURS = {MARK, "labels", "model", "summary.json", "report.html"}

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 from capclust._errors import InputError
-from capclust._io.store import Store, parent_and_name
 from capclust._progress import log
+from capclust._storage.store import Store, parent_and_name
 
 PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 CSV = re.compile(r"\.(csv|tsv|tab|psv|txt)(\.gz)?$", re.IGNORECASE)

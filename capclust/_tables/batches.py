@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from capclust._arrays import Array, spans
-from capclust._engine.roles import NUMBER, ON_REQUEST, OTHER, VECTOR
 from capclust._hashing import hash_ids
 from capclust._rows import Rows
+from capclust._tables.roles import NUMBER, ON_REQUEST, OTHER, VECTOR
 
 # The names under which engines hand over the columns that are not features.
 WEIGHT, DEMAND, TICKET, OPERATION = "weight", "demand", "ticket", "operation"

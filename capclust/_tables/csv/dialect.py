@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from capclust._errors import InputError
-from capclust._io.csv_numbers import is_missing, looks_numeric
-from capclust._io.csv_text import SAMPLE_LINES, encoding_of, open_text
 from capclust._progress import log
+from capclust._tables.csv.numbers import is_missing, looks_numeric
+from capclust._tables.csv.text import SAMPLE_LINES, encoding_of, open_text
 
 _LONGEST_CELL = 1 << 26
 # The comma comes last and so loses ties: it is the one that also occurs inside numbers.

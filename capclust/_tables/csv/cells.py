@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from capclust._errors import InputError
-from capclust._io.csv_dialect import Dialect
-from capclust._io.csv_text import is_gzip
+from capclust._tables.csv.dialect import Dialect
+from capclust._tables.csv.text import is_gzip
 
 _BLOCK_BYTES = 1 << 20
 

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from capclust._io.store import Store, parent_and_name
+from capclust._storage.store import Store, parent_and_name
 
 
 class HadoopStore(Store):

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from capclust._engine.batches import to_arrow
-from capclust._engine.roles import Roles, spare_name
 from capclust._rows import Rows
+from capclust._tables.batches import to_arrow
+from capclust._tables.roles import Roles, spare_name
 
 VERSION = 1
 KEY = b"capclust"

@@ -15,11 +15,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from capclust._errors import InputError
-from capclust._io.csv_cells import filled, read_cells
-from capclust._io.csv_dialect import CsvOptions, Dialect, detect
-from capclust._io.csv_numbers import Contents, Sightings, are_int64, parse
 from capclust._names import find_column
 from capclust._progress import log
+from capclust._tables.csv.cells import filled, read_cells
+from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
+from capclust._tables.csv.numbers import Contents, Sightings, are_int64, parse
 
 _GROUP_ROWS = 1 << 17
 _GROUP_BYTES = 1 << 27

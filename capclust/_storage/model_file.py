@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from capclust._errors import StorageError
-from capclust._io.formats import canonical, check_header, reading
-from capclust._io.publish import staging
-from capclust._io.store import LocalStore, Store
 from capclust._limits import Request
 from capclust._metric import Space
 from capclust._model import Model
+from capclust._storage.formats import canonical, check_header, reading
+from capclust._storage.publish import staging
+from capclust._storage.store import LocalStore, Store
 
 VERSION = 1
 FILE = "model.json"

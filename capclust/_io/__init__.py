@@ -1,1 +1,0 @@
-"""Reading inputs, writing outputs, and the stored formats."""

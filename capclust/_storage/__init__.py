@@ -1,0 +1,1 @@
+"""File systems, publishing, and the stored formats."""
