@@ -129,7 +129,8 @@ def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
     """With the settings that the command gives a session of its own."""
     from pyspark.sql import SparkSession
 
-    from capclust._commands.context import scan_settings
+    from capclust._engine.spark_files import scan_settings
+    from capclust._tables.batches import batch_rows
 
     settings = {
         "spark.driver.memory": memory,
@@ -139,7 +140,7 @@ def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
     }
     return (
         SparkSession.builder.master(master)
-        .config(map=settings | scan_settings(8, os.cpu_count()))
+        .config(map=settings | scan_settings(batch_rows(8), os.cpu_count()))
         .getOrCreate()
     )
 
@@ -151,9 +152,9 @@ def capclust_on_spark(source: Path, work: Path, k: int) -> Row:
 
 def read_through_java() -> None:
     """Treat local files as capclust treats an object store or HDFS."""
-    from capclust._engine.spark import SparkEngine
+    from capclust._engine import spark_files
 
-    SparkEngine.read_mounted = lambda *_: None
+    spark_files._is_mounted = lambda _: False
 
 
 def capclust_through_java(source: Path, work: Path, k: int) -> Row:

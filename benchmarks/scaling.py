@@ -14,7 +14,7 @@ import pyspark
 from benchmarks import datasets
 from benchmarks.contenders import Row, read_through_java, run_fit, spark_session, warm_up_files
 from benchmarks.harness import Table, arguments, isolated, verdict
-from capclust._engine import spark as engine
+from capclust._engine import spark_jobs as engine
 from capclust._tally import SHARDS
 
 

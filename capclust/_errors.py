@@ -15,6 +15,14 @@ class MissingColumnError(InputError):
         self.name = name
 
 
+class ChangedInputError(InputError):
+    def __init__(self, detail: str = "") -> None:
+        super().__init__(
+            "The input changed between two passes over it, so nothing was published. Run on data "
+            f"that stays put. {detail}".strip()
+        )
+
+
 class InfeasibleError(CapclustError):
     """No labels that keep the size limits are available.
 

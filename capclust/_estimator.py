@@ -18,7 +18,7 @@ from capclust._arrays import Array, dense
 from capclust._engine.arrays import ArrayEngine
 from capclust._errors import InfeasibleError, InputError
 from capclust._in_memory import fit_arrays, predict
-from capclust._inputs import as_centers, check_rows
+from capclust._inputs import as_centers, check_rows, column_names
 from capclust._limits import Request, Sizes
 from capclust._model import Model
 from capclust._options import Options
@@ -33,7 +33,7 @@ Self = TypeVar("Self", bound="_Base")
 class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
     """All that the estimators share; they differ only in their arguments."""
 
-    def _options(self) -> Options:
+    def _options(self, features: tuple[str, ...] | None) -> Options:
         raise NotImplementedError
 
     def fit(
@@ -44,7 +44,7 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         `sample_weight` (n,) multiplies each row's cost. `demand` (n,) is what each row adds to
         its cluster's size, and defaults to its weight. `y` is ignored.
         """
-        options = self._options()
+        options = self._options(column_names(X))
         data = self._check(X, sample_weight, demand, options.metric, reset=True)
         fit = fit_arrays(data, options)
         self._adopt(fit.model)
@@ -220,14 +220,14 @@ class CapacitatedKMeans(_Base):
             loaded.feature_names_in_ = np.array(model.features, object)
         return loaded
 
-    def _options(self) -> Options:
+    def _options(self, features: tuple[str, ...] | None) -> Options:
         return Options(
             Request(self.n_clusters, self.size_min, self.size_max, self.tolerance),
             self.metric,
             self.power,
             self.standardize,
             self.medoids,
-            init=as_centers(self.init),
+            init=as_centers(self.init, features),
             effort=self.effort,
             seed=_seed(self.random_state),
         )
@@ -308,8 +308,12 @@ class KMeansConstrained(_Base):
                 raise
             return predict(model, data)
 
-    def _options(self) -> Options:
-        init = None if isinstance(self.init, str) or callable(self.init) else as_centers(self.init)
+    def _options(self, features: tuple[str, ...] | None) -> Options:
+        init = (
+            None
+            if isinstance(self.init, str) or callable(self.init)
+            else as_centers(self.init, features)
+        )
         return Options(
             _open_ended(self.n_clusters, self.size_min, self.size_max),
             init=init,

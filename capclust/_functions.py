@@ -8,7 +8,7 @@ from capclust._coreset.build import draw_coreset, take_survey
 from capclust._coreset.result import Coreset
 from capclust._errors import InputError
 from capclust._in_memory import fit_arrays
-from capclust._inputs import as_centers, check_rows
+from capclust._inputs import as_centers, check_rows, column_names
 from capclust._limits import Request, Sizes
 from capclust._metric import Space
 from capclust._options import Options
@@ -50,12 +50,13 @@ def assign(
         minimise   Σ_i weight[i] × distance(X[i], centers[label[i]]) ^ power
         subject to size_min[j] ≤ Σ_{label[i] = j} demand[i] ≤ size_max[j]
 
-    With no limits given, sizes are equal. The result is optimal if all demands are equal.
+    With no limits given, sizes are equal. The result is optimal if all demands are equal. If X and
+    `centers` are both data frames, their columns are matched by name.
 
     >>> assign([[1], [2], [3], [4]], [[0], [10]], size_max=[1, 3]).labels.tolist()
     [0, 1, 1, 1]
     """
-    fixed = as_centers(centers)
+    fixed = as_centers(centers, column_names(X))
     if fixed is None or not len(fixed):
         raise InputError("Give at least one centre.")
     options = Options(

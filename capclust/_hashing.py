@@ -1,13 +1,9 @@
 """Seeded 64-bit hashes. Stored sketches depend on their exact values."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pyarrow as pa
 
 from capclust._arrays import Array, spans
-
-if TYPE_CHECKING:
-    import pyarrow as pa
 
 
 def mix(keys: Array, salt: int = 0) -> Array:
@@ -49,17 +45,11 @@ def _folded_bits(values: Array) -> Array:
     return bits
 
 
-def hash_ids(ids: "pa.Array") -> Array:
-    """One hash per id, taken from its text: 7, 7.0 and "7" are the same id in any engine."""
-    import pyarrow as pa
-
-    if pa.types.is_dictionary(ids.type):
-        ids = ids.dictionary_decode()
-    if "binary" not in str(ids.type):
-        ids = ids.cast(pa.large_string())
-    ids = ids.cast(pa.large_binary())
-    _, ends, data = ids.buffers()
-    ends = np.frombuffer(ends, np.int64)[ids.offset : ids.offset + len(ids) + 1]
+def hash_bytes(texts: pa.Array) -> Array:
+    """One hash per value of a text or binary array."""
+    texts = texts.cast(pa.large_binary())
+    _, ends, data = texts.buffers()
+    ends = np.frombuffer(ends, np.int64)[texts.offset : texts.offset + len(texts) + 1]
     text = np.frombuffer(data or b"", np.uint8)[ends[0] : ends[-1]]
     ends = ends - ends[0]
     position = np.arange(len(text)) - np.repeat(ends[:-1], np.diff(ends))

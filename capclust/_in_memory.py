@@ -15,15 +15,17 @@ from capclust._metric import Space
 from capclust._model import Model
 from capclust._options import Options
 from capclust._resources import check_memory
+from capclust._solve.limit_search import within_limits
 from capclust._solve.points import SMALL, Points
 from capclust._solve.prices import decisive_prices
+from capclust._solve.room import advise_on_room
 from capclust._solve.solver import (
     Solution,
     centers_in_input_units,
     solve_coreset,
     solve_rows,
-    with_fewest_clusters,
 )
+from capclust._strays import MOST_FEATURES, warn_of_strays
 
 PROBE = 2048
 
@@ -62,11 +64,26 @@ def fit_arrays(data: ArrayEngine, options: Options) -> ArrayFit:
         _, first, counts = np.unique(keys[rows], return_index=True, return_counts=True)
         points, x = points.take(rows[first], counts), x[rows[first]]
 
+    def solved(limits: Limits, options: Options) -> Solution:
+        return solve_rows(points, counts, totals, limits, options)
+
+    if data.width <= MOST_FEATURES and options.centers is None:
+        warn_of_strays(data, space, dense(x), counts)
     with data.progress.stage("solve"):
-        solution, limits = with_fewest_clusters(
+        solution, limits = within_limits(
             options.request,
             totals,
-            lambda limits: (solve_rows(points, counts, totals, limits, options), limits),
+            demand,
+            lambda limits: (solved(limits, options), limits),
+            data.progress,
+        )
+        advise_on_room(
+            solution.relaxed,
+            solution.cost,
+            totals,
+            options,
+            lambda *trial: solved(*trial).cost,
+            data.progress,
         )
     labels = np.repeat(solution.shares.cluster, solution.shares.count).astype(np.int32)
     if rows is not None:

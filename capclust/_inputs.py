@@ -1,5 +1,6 @@
 """Arrays that users hand us: checked once, at the door."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from capclust._arrays import Array, Matrix, dense
 from capclust._engine.arrays import ArrayEngine
 from capclust._errors import InputError
+from capclust._names import find_column, fold
 from capclust._rows import LARGEST, Rows
+from capclust._tables.roles import warn_if_swapped
 
 
 def check_rows(
@@ -19,6 +22,8 @@ def check_rows(
     names: tuple[str, ...] | None = None,
 ) -> ArrayEngine:
     """The rows behind an engine, whose `x` is a float array or a CSR matrix."""
+    if metric == "haversine":
+        warn_if_swapped(names or column_names(x) or ())
     x = as_matrix(x, "X")
     if not x.shape[0] and not empty:
         raise InputError("X has no rows.")
@@ -54,8 +59,31 @@ def as_matrix(x: Any, name: str) -> Matrix:
     return x
 
 
-def as_centers(centers: Any) -> Array | None:
-    return None if centers is None else np.array(dense(as_matrix(centers, "centers")))
+def column_names(table: Any) -> tuple[str, ...] | None:
+    """Those of a data frame of pandas, Polars or Arrow, if they are all text."""
+    is_arrow = hasattr(table, "num_rows")
+    names = getattr(table, "column_names" if is_arrow else "columns", None)
+    if names is None or not all(isinstance(name, str) for name in names):
+        return None
+    return tuple(names)
+
+
+def as_centers(centers: Any, features: Sequence[str] | None = None) -> Array | None:
+    """Centres (k, d). If they and the `features` both have names, columns are matched by name."""
+    if centers is None:
+        return None
+    names = column_names(centers)
+    if names and features and names != tuple(features):
+        folded = [fold(name) for name in names]
+        if all(fold(feature) in folded for feature in features):
+            wanted = [find_column(feature, names) for feature in features]
+            centers = np.column_stack([np.asarray(centers[name]) for name in wanted])
+        elif any(fold(name) in folded[:j] + folded[j + 1 :] for j, name in enumerate(features)):
+            raise InputError(
+                f"The centres have the columns {list(names)} and the rows have {list(features)}. "
+                "Give them the same names."
+            )
+    return np.array(dense(as_matrix(centers, "centers")))
 
 
 def check_centers(centers: Array | None, width: int, metric: str) -> None:

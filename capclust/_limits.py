@@ -15,6 +15,8 @@ Sizes: TypeAlias = float | Sequence[float] | Array | None
 MAX_CLUSTERS = 1_000_000
 # Sums of fractional demands carry rounding error: 0.1 + 0.2 must fit under 0.3.
 ROUNDING = 1e-11
+# With no limits given and unequal demands, sizes keep within this share of their mean if they can.
+EVEN = 0.01
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,11 @@ class Request:
             object.__setattr__(self, name, value)
         _check_k(k or 1)
 
+    @property
+    def is_open(self) -> bool:
+        """Whether no limits were given, which asks for sizes as equal as they can be."""
+        return self.min_size is None and self.max_size is None and self.tolerance is None
+
     def least_k(self, totals: Totals) -> int:
         """k if given, or else a number below which nothing fits. Raises if it plainly fails."""
         return self.limits(totals, int(self.k or self._enough_for(totals))).k
@@ -178,9 +185,28 @@ class Request:
         elif totals.equal_demands:
             limits = Limits(mean, mean).outward(totals.grain)
         else:
-            slack = max(0.01 * mean[0], totals.most_demand)
-            limits = Limits(np.maximum(mean - slack, 0.0), mean + slack)
+            limits = even_limits(totals, k, [totals.most_demand])
         return limits
+
+
+def even_limits(totals: Totals, k: int, largest: Sequence[float] | Array) -> Limits:
+    """EVEN about the mean size, and wider only where counting shows that this cannot hold.
+
+    `largest` are the greatest demands, in descending order.
+    """
+    mean = level = totals.demand / k
+    rest = totals.demand
+    for alone, demand in enumerate(largest[: k - 1], 1):
+        if demand <= level:
+            break
+        # This row is a cluster by itself, and leaves less for the others.
+        rest = max(rest - demand, 0.0)
+        level = rest / (k - alone)
+    # Those others still need some play, or they would all have to be exactly equal.
+    low = min((1 - EVEN) * mean, (1 - EVEN / 2) * level)
+    high = max((1 + EVEN) * mean, totals.most_demand)
+    whole = Limits(np.full(k, level), np.full(k, mean)).outward(totals.grain)
+    return Limits(np.minimum(whole.low, low), np.maximum(whole.high, high))
 
 
 def check_weight(total: float) -> None:

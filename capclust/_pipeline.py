@@ -15,13 +15,15 @@ from capclust._model import Model
 from capclust._options import Options, check_size
 from capclust._pricing import Pricing
 from capclust._resources import check_memory, default_coreset_size
+from capclust._solve.limit_search import within_limits
 from capclust._solve.points import Points
+from capclust._solve.room import advise_on_room
 from capclust._solve.solver import (
     centers_in_input_units,
     solve_coreset,
     solve_rows,
-    with_fewest_clusters,
 )
+from capclust._strays import MOST_FEATURES, warn_of_strays
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,10 @@ class Fit:
 
 def fit(engine: Engine, options: Options) -> Fit:
     """rows ─► survey ─► heavy cells ─► coreset ─► centres and prices ─► exact labels."""
-    return _solve(engine, options, *make_coreset(engine, options))
+    survey, coreset = make_coreset(engine, options)
+    if engine.width <= MOST_FEATURES:
+        warn_of_strays(engine, coreset.space, coreset.rows.x, coreset.counts)
+    return _solve(engine, options, survey, coreset)
 
 
 def make_coreset(engine: Engine, options: Options) -> tuple[Survey, Sample]:
@@ -58,25 +63,34 @@ def _solve(engine: Engine, options: Options, survey: Survey, coreset: Sample) ->
     space, rows, totals = coreset.space, coreset.rows, survey.totals
     points = Points(space.embed(rows.x), rows.weight, rows.demand, space)
 
+    counts, progress = coreset.counts.astype(np.int64), engine.progress
+
+    def cost_with(limits: Limits, options: Options) -> float:
+        if coreset.whole:
+            return solve_rows(points, counts, totals, limits, options).cost
+        return solve_coreset(points, limits.inward(totals.grain), 0, options).cost
+
     def attempt(limits: Limits) -> tuple[Rule, Limits]:
         if options.centers is None:
             check_enough_rows(totals.rows, limits.k)
-        with engine.progress.stage("solve"):
+        with progress.stage("solve"):
             if coreset.whole:
-                solution = solve_rows(
-                    points, coreset.counts.astype(np.int64), totals, limits, options
-                )
-                pricing = Pricing(space, solution.centers, solution.prices)
+                solution = solve_rows(points, counts, totals, limits, options)
+                solved, prices, cost = solution.relaxed, solution.prices, solution.cost
             else:
                 solved = solve_coreset(points, limits.inward(totals.grain), totals.rows, options)
-                pricing = Pricing(space, solved.centers, solved.prices)
+                prices, cost = solved.prices, solved.cost
+        pricing = Pricing(space, solved.centers, prices)
         if options.approximate:
-            return Rule(pricing), limits
-        if coreset.whole:
-            return whole_rule(engine, pricing, survey, solution.shares), limits
-        return exact_rule(engine, solved, survey, coreset.budget, options), limits
+            rule = Rule(pricing)
+        elif coreset.whole:
+            rule = whole_rule(engine, pricing, survey, solution.shares)
+        else:
+            rule = exact_rule(engine, solved, survey, coreset.budget, options)
+        advise_on_room(solved, cost, totals, options, cost_with, progress)
+        return rule, limits
 
-    rule, limits = with_fewest_clusters(options.request, totals, attempt)
+    rule, limits = within_limits(options.request, totals, survey.large_demands, attempt, progress)
     centers = centers_in_input_units(rule.pricing.centers, points, rows.x, options)
     prices = rule.pricing.prices
     model = Model(space, centers, prices, options.request, totals.demand, *engine.roles.in_model)

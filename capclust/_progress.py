@@ -24,6 +24,12 @@ class Progress:
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
         self.done = 0
+        self.notes: list[str] = []
+
+    def note(self, text: str) -> None:
+        """Something about the result that the user should know: for the log and for the report."""
+        log.warning("%s", text)
+        self.notes.append(text)
 
     @contextmanager
     def stage(self, name: str, rows: int | None = None) -> Iterator[None]:

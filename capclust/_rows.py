@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from capclust._arrays import Array
-from capclust._hashing import hash_rows
+from capclust._arrow import to_arrow
+from capclust._hashing import hash_rows, mix
+from capclust._ids import hash_ids
 
 # Squares of larger values overflow.
 LARGEST = np.float64(1e150)
@@ -25,14 +27,16 @@ PROBLEMS = (
 class Rows:
     """Features `x` (n, d) in the input's units, with a weight and a demand for each row.
 
-    `ticket` tells identical rows apart: a hash of the id, or else of the position. `sign` is +1
-    for an insert and −1 for a delete. Each is there only for the passes that ask for it.
+    `ids` are the id column, as Arrow has it. `position` differs from row to row and is the same in
+    every pass; in files it counts the rows from 0. `sign` is +1 for an insert and −1 for a delete.
+    Each is there only for the passes that ask for it.
     """
 
     x: Array
     weight: Array
     demand: Array
-    ticket: Array | None = None
+    ids: Any = None
+    position: Array | None = None
     sign: Array | None = None
 
     @classmethod
@@ -43,10 +47,20 @@ class Rows:
         return len(self.weight)
 
     def __getitem__(self, index: Array | slice) -> "Rows":
-        ticket, sign = (
-            None if extra is None else extra[index] for extra in (self.ticket, self.sign)
+        ids = self.ids
+        if ids is not None:
+            ids = ids.take(to_arrow(np.arange(len(self))[index]))
+        position, sign = (
+            None if extra is None else extra[index] for extra in (self.position, self.sign)
         )
-        return Rows(self.x[index], self.weight[index], self.demand[index], ticket, sign)
+        return Rows(self.x[index], self.weight[index], self.demand[index], ids, position, sign)
+
+    @cached_property
+    def ticket(self) -> Array | None:
+        """What tells identical rows apart: a hash of the id, or else of the position."""
+        if self.ids is not None:
+            return hash_ids(self.ids)
+        return None if self.position is None else mix(self.position)
 
     @cached_property
     def key(self) -> Array:

@@ -68,6 +68,7 @@ def summarize(
         "prices": model.prices.tolist(),
         "centers": model.centers.tolist(),
         "moved": None if init is None else _moved(model, init),
+        "notes": list(engine.progress.notes),
         "features": engine.feature_names,
         "weight": model.weight,
         "demand": model.demand,

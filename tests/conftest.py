@@ -1,6 +1,7 @@
 import json
 import os
 import sys
+import uuid
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -56,6 +57,31 @@ def engine(request):
     if request.param == "spark":
         request.getfixturevalue("spark")
     return request.param
+
+
+@pytest.fixture
+def settings(spark):
+    """Changes settings of the session until the test ends."""
+    before = {}
+
+    def change(values):
+        for key, value in values.items():
+            before.setdefault(key, spark.conf.get(key, None))
+            spark.conf.set(key, value)
+
+    yield change
+    for key, value in before.items():
+        spark.conf.unset(key) if value is None else spark.conf.set(key, value)
+
+
+@pytest.fixture
+def through_java(spark, tmp_path):
+    """Turns a path below `tmp_path` into one on a file system that only Hadoop can reach."""
+    # Hadoop keeps one file system for each host name.
+    host = uuid.uuid4().hex
+    spark.conf.set(f"fs.viewfs.mounttable.{host}.linkFallback", tmp_path.as_uri())
+    yield lambda path: f"viewfs://{host}/{Path(path).relative_to(tmp_path).as_posix()}"
+    spark.conf.unset(f"fs.viewfs.mounttable.{host}.linkFallback")
 
 
 @pytest.fixture

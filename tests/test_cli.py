@@ -127,7 +127,7 @@ def test_missing_and_empty_inputs_are_named(engine, table, run, tmp_path):
 
 
 def test_a_problem_too_large_for_memory_is_refused_at_once(rows, run, tmp_path, monkeypatch):
-    monkeypatch.setattr("capclust._engine.local.LocalEngine._count", lambda _: (10**10,) * 3)
+    monkeypatch.setattr("capclust._engine.files.FileEngine._count", lambda _: (10**10,) * 3)
     monkeypatch.setattr("psutil.virtual_memory", lambda: type("Memory", (), {"total": 2e9}))
     logged = run("fit", rows, "--k", 900_000, "--output", tmp_path / "out", status=2)
     assert "Lower --coreset-size" in logged and "survey" not in logged
@@ -188,12 +188,6 @@ def test_parquet_as_people_have_it(engine, fit, tmp_path):
         pq.write_table(rows, root / f"{name}.parquet")
     (root / "zip=01234/year=2025/empty.parquet").touch()
     (root / "_SUCCESS").touch()
-    if engine == "spark":  # a session that we are given keeps its own guessing of folder types
-        from pyspark.sql import SparkSession
-
-        SparkSession.getActiveSession().conf.set(
-            "spark.sql.sources.partitionColumnTypeInference.enabled", False
-        )
 
     result = fit(
         root, "--k", 2, "--features", "a.b,C `d` ,price,place.lat,year", "--engine", engine

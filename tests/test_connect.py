@@ -17,6 +17,7 @@ def test_the_spark_ml_suite_passes_on_spark_connect(java, tmp_path):
         "--basetemp",
         tmp_path / "run",
         ROOT / "tests/test_spark_ml.py",
+        ROOT / "tests/test_frames.py",
     ]
     done = subprocess.run(
         command, env=os.environ | {"CAPCLUST_TEST_REMOTE": "1"}, capture_output=True, text=True

@@ -7,7 +7,7 @@ from oracles import cost_matrix, cost_of, flow_optimum, lp_optimum
 from samples import AWKWARD, awkward, blobs
 
 from capclust import CapacitatedKMeans
-from capclust._engine.local import LocalEngine
+from capclust._engine.files import FileEngine
 from capclust._labelling import exchange, ties
 
 SMALL = "--coreset-size", 200
@@ -46,31 +46,26 @@ def test_spark_gives_the_labels_of_the_local_engine(name, table, fit, spark):
 
 
 @pytest.mark.spark
-@pytest.mark.parametrize("complete", [True, False])
-def test_executors_read_mounted_files_as_java_does(complete, tmp_path, fit, spark, monkeypatch):
-    from capclust._engine import spark as engine
+def test_executors_read_mounted_files_as_java_does(tmp_path, fit, through_java, monkeypatch):
+    from capclust._engine import spark_files, spark_jobs
 
-    rng, scans, merged = np.random.default_rng(0), [], engine.SparkEngine._merged
+    rng = np.random.default_rng(0)
     (source := tmp_path / "input").mkdir()
     for part, rows in enumerate([3000, 0, 1, 700]):
         frame = pd.DataFrame({"x": rng.random(rows, "f4"), "y": rng.integers(0, 9, rows, "u2")})
         frame = frame.assign(w=rng.integers(1, 3, rows)).astype({"y": "UInt16"})
         frame.loc[frame.index[5:8], "y"] = None
-        frame = frame if complete or rows != 1 else frame.drop(columns="x")
+        frame = frame if rows != 1 else frame.drop(columns="x")
         frame.to_parquet(source / f"{part}.parquet", index=False, row_group_size=400)
 
-    def watched(*args):
-        scans.append(merged(*args))
-        return scans[-1]
-
-    monkeypatch.setattr(engine.SparkEngine, "_merged", watched)
-    monkeypatch.setattr(engine, "_cores", lambda _: 3)
-    monkeypatch.setattr(engine, "LEAST_PART", 1)
+    monkeypatch.setattr(spark_jobs, "_cores", lambda _: 3)
+    monkeypatch.setattr(spark_files, "LEAST_PART", 1)
     args = "--k", 3, "--features", "x,y", "--weight", "w", "--bad-rows", "skip"
-    here, there = (fit(source, *args, "--engine", name).summary for name in ("local", "spark"))
-    assert ("unread" in scans[0]) != complete and len(scans) == 2 - complete
-    assert there["skipped_rows"] == here["skipped_rows"] == 7 - complete
-    assert there["centers"] == here["centers"] and there["sizes"] == here["sizes"]
+    here = fit(source, *args).summary
+    for path in (source, through_java(source)):
+        there = fit(path, *args, "--engine", "spark").summary
+        assert there["skipped_rows"] == here["skipped_rows"] == 7
+        assert there["centers"] == here["centers"] and there["sizes"] == here["sizes"]
 
 
 @pytest.mark.parametrize(
@@ -187,20 +182,20 @@ def test_approximate_labels_follow_the_price_rule_and_say_so(table, fit):
     assert result.summary["scans"] == 3
 
 
-@pytest.mark.parametrize("moment", ["_scan", "_write"])
+@pytest.mark.parametrize("moment", ["_scan", "write"])
 def test_an_input_that_changes_between_passes_publishes_nothing(
     moment, table, run, tmp_path, monkeypatch
 ):
     x = blobs([3000])
     source, changed = table(x), table(x + np.eye(3000, 2), "changed")
-    original = getattr(LocalEngine, moment)
+    original = getattr(FileEngine, moment)
 
     def change_first(engine, *args):
         if engine.scans and changed.joinpath("0000.parquet").exists():
             (changed / "0000.parquet").replace(source / "0000.parquet")
         return original(engine, *args)
 
-    monkeypatch.setattr(LocalEngine, moment, change_first)
+    monkeypatch.setattr(FileEngine, moment, change_first)
     assert "changed between" in run(
         "fit", source, "--k", 3, *SMALL, "--output", tmp_path / "out", status=2
     )

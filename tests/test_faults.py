@@ -15,7 +15,7 @@ from conftest import ROOT, results
 from processes import start, until, wait_for_exit
 from samples import awkward, blobs
 
-from capclust._engine import spark as spark_engine
+from capclust._engine import spark_files as spark_engine
 from capclust._storage.store import LocalStore
 
 SMALL = "--coreset-size", 200
@@ -62,7 +62,7 @@ def rerun(earlier):
 @pytest.mark.parametrize(
     "moment",
     [
-        "capclust._engine.local:LocalEngine._scan",
+        "capclust._engine.files:FileEngine._scan",
         "pyarrow.parquet:ParquetWriter.write_batch",
         "capclust._storage.store:LocalStore.write",
         "capclust._storage.store:LocalStore.sync",
@@ -183,8 +183,7 @@ def test_tasks_that_fail_once_and_are_retried_give_the_same_result(
         def __call__(self, *args):
             from pyspark import TaskContext
 
-            result = self.task(*args)
-            result = result if hasattr(result, "type") else list(result)
+            result = list(self.task(*args))
             if TaskContext.get().attemptNumber() == 0:
                 raise RuntimeError("planned failure")
             (tmp_path / f"retried-{type(self.task).__name__}").touch()
@@ -192,7 +191,7 @@ def test_tasks_that_fail_once_and_are_retried_give_the_same_result(
 
     source = table(awkward("origin", 12_000), files=2)
     calm = fit(source, "--k", 6, *SMALL).summary
-    for name in ("MapTask", "LabelTask"):
+    for name in ("MapTask", "WriteTask"):
         task = getattr(spark_engine, name)
         monkeypatch.setattr(spark_engine, name, lambda *args, task=task: FailsOnce(task(*args)))
     retried = fit(source, "--k", 6, *SMALL, "--engine", "spark").summary
@@ -256,7 +255,7 @@ def test_the_job_survives_a_lost_executor_and_needs_nothing_installed_there(
         tmp_path / "out",
     )
     try:
-        until(lambda: list(tmp_path.glob(".out.capclust-*/new/labels/_temporary")), job)
+        until(lambda: list(tmp_path.glob(".out.capclust-*/new/labels-parts/_temporary")), job)
         children = {child.pid for child in psutil.Process(job.pid).children(recursive=True)}
         # Unlike asking each child, this passes over Python workers that have just ended.
         next(

@@ -106,7 +106,7 @@ def test_a_newer_or_truncated_file_is_refused_by_name(run, tmp_path):
     state = shutil.copytree(GOLDEN / "state-v1", tmp_path / "state") / "state-0000000001.bin"
     for content, message in (
         (state.read_bytes()[:-1], "cut short"),
-        (seal("state", 2, {}, b""), "Upgrade capclust"),
+        (seal("state", 3, {}, b""), "Upgrade capclust"),
     ):
         state.write_bytes(content)
         logged = run("solve", state.parent, "--output", tmp_path / "out", status=2)

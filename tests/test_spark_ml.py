@@ -54,7 +54,7 @@ def test_fit_then_transform_keeps_the_limits_and_matches_the_summary(model, fram
 
 
 def test_summaries_merged_in_a_tree_give_the_same_model(frame, monkeypatch):
-    from capclust._engine import spark as engine
+    from capclust._engine import spark_jobs as engine
 
     estimator = CapacitatedKMeans(k=3, featuresCols=XY)
     flat = estimator.fit(frame).summary
@@ -215,19 +215,21 @@ def test_a_model_loads_in_a_new_process(model, tmp_path):
 
 def test_the_session_is_left_as_it_was(frame, spark):
     before = sorted(spark.sql("set").collect())
+    kept = None if REMOTE else set(spark.sparkContext._jsc.getPersistentRDDs())
     CapacitatedKMeans(k=2, featuresCols=XY).fit(frame)
     assert sorted(spark.sql("set").collect()) == before and not frame.storageLevel.useMemory
     if not REMOTE:
-        assert not spark.sparkContext._jsc.getPersistentRDDs()
+        assert set(spark.sparkContext._jsc.getPersistentRDDs()) <= kept
         assert spark.sparkContext.getLocalProperty("spark.job.description") is None
         jobs = spark.sparkContext._jsc.sc().statusStore().jobsList(None)
         assert jobs.head().description().get() == "capclust: labels"
 
 
-def test_a_frame_that_changes_between_passes_is_noticed(frame):
+def test_a_frame_that_would_change_between_passes_is_held_still_and_freed(frame, spark):
     unsteady = frame.withColumn("x", F.expr("x + unix_micros(current_timestamp()) % 1000003"))
-    with pytest.raises(ValueError, match="changed between two passes"):
-        CapacitatedKMeans(k=2, featuresCols=XY).fit(unsteady)
+    kept = None if REMOTE else set(spark.sparkContext._jsc.getPersistentRDDs())
+    assert CapacitatedKMeans(k=2, featuresCols=XY).fit(unsteady).summary.clusterSizes == [300, 300]
+    assert REMOTE or set(spark.sparkContext._jsc.getPersistentRDDs()) <= kept
 
 
 def test_a_mistyped_parameter_gets_a_suggestion():

@@ -1,6 +1,7 @@
 """Parsing flags and the config file. Nothing heavy is imported, so that --help is quick."""
 
 import argparse
+import re
 import sys
 from pathlib import Path
 from typing import Any, NoReturn
@@ -8,6 +9,7 @@ from typing import Any, NoReturn
 from capclust._commands.flags import COMMANDS, FLAGS, POSITIONALS, flags_of
 from capclust._errors import InputError
 from capclust._names import suggestion
+from capclust._progress import log
 from capclust._version import __version__
 
 if sys.version_info >= (3, 11):
@@ -33,6 +35,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     if unknown:
         hint = suggestion(unknown[0], [f"--{name}" for name in flags_of(command)])
         raise InputError(f"`capclust {command}` does not take {unknown[0]!r}. {hint}")
+    _warn_of_likely_slips(argv, given)
     configured = _from_config(parser, command, given["config"]) if "config" in given else {}
     if "tolerance" in given:
         configured = {
@@ -54,6 +57,38 @@ def parse(argv: list[str]) -> argparse.Namespace:
             shown = "--output" if name == "output" else name.upper()
             raise InputError(f"{shown} is missing. See `capclust {command} --help`.")
     return argparse.Namespace(**values)
+
+
+def _warn_of_likely_slips(argv: list[str], given: dict[str, Any]) -> None:
+    """Say how we read flags that people often mean otherwise."""
+    texts: dict[str, list[str]] = {}
+    for argument, following in zip(argv, [*argv[1:], ""], strict=True):
+        flag, equals, text = argument.partition("=")
+        if flag.startswith("--") and flag[2:] in FLAGS and "action" not in FLAGS[flag[2:]]:
+            texts.setdefault(flag, []).append(text if equals else following)
+    for flag, (*dropped, text) in texts.items():
+        if dropped := [other for other in dropped if other != text]:
+            log.warning(
+                "%s is given more than once. Only the last, %s, counts; not %s.",
+                flag,
+                text,
+                " or ".join(dropped),
+            )
+        if flag not in ("--min-size", "--max-size"):
+            continue
+        parts = text.split(",")
+        one_each = len(parts) == given.get("k") and all(re.match(r"[1-9]\d\d", p) for p in parts)
+        if re.fullmatch(r"[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d+)?", text) and not one_each:
+            sizes = " and ".join(f"{float(part):g}" for part in parts)
+            log.warning(
+                "%s %s is read as %d limits, one for each cluster: %s. For one limit, write %s.",
+                *(flag, text, len(parts), sizes, text.replace(",", "")),
+            )
+        elif re.fullmatch(r"[1-9]\d{0,2}\.\d\d0", text):
+            log.warning(
+                "%s %s is read as %g. If the point marks thousands, write %s.",
+                *(flag, text, float(text), text.replace(".", "")),
+            )
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -8,38 +8,20 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from capclust._engine.files import Runner
+from capclust._engine.local import LocalRunner
 from capclust._errors import InputError
 from capclust._progress import Progress
 from capclust._storage.store import LocalStore, Store, is_local
-from capclust._tables.batches import batch_rows
 
 # For a session that we start ourselves, unless spark-submit has set them.
-SESSION_DEFAULTS = {
-    "spark.app.name": "capclust",
-    "spark.log.level": "WARN",
-    "spark.sql.sources.partitionColumnTypeInference.enabled": "false",
-}
-
-
-def scan_settings(width: int, cores: int) -> dict[str, str]:
-    """Batches bounded by rows alone, and several partitions to a core so that tasks end together.
-
-    Spark checks its bound on a batch's bytes after every row, which doubles the time of a scan.
-    Its columnar way into a function is slower than the one by rows, unless the source is Arrow.
-    """
-    return {
-        "spark.sql.execution.arrow.maxRecordsPerBatch": str(batch_rows(width) // 2),
-        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
-        "spark.sql.execution.arrow.pythonUDF.columnarInput.enabled": "false",
-        "spark.sql.files.minPartitionNum": str(4 * cores),
-    }
+SESSION_DEFAULTS = {"spark.app.name": "capclust", "spark.log.level": "WARN"}
 
 
 class Context(ExitStack):
     def __init__(self, engine: str) -> None:
         super().__init__()
         self.engine, self.progress = engine, Progress()
-        self._own_session = False
 
     def choose_engine(self, *paths: str | None) -> None:
         remote = [path for path in paths if path and not is_local(path)]
@@ -47,6 +29,9 @@ class Context(ExitStack):
             raise InputError(f"The local engine cannot reach {remote[0]}. Use --engine spark.")
         if self.engine == "auto":
             self.engine = "spark" if remote else "local"
+
+    def reaches(self, path: str) -> bool:
+        return self.engine != "local" or is_local(path)
 
     def store(self, path: str) -> Store:
         """Under Spark a bare path means the cluster's default file system, as it does to Spark."""
@@ -57,12 +42,13 @@ class Context(ExitStack):
         store = HadoopStore(self.spark, path)
         return LocalStore() if store.scheme == "file" else store
 
-    def tune_scans(self, width: int) -> None:
-        """Only in a session of our own, and only what the user has not set."""
-        if self._own_session:
-            context = self.spark.sparkContext
-            for key, value in scan_settings(width, context.defaultParallelism).items():
-                self.spark.conf.set(key, context.getConf().get(key, value))
+    def runner(self) -> Runner:
+        if self.engine == "local":
+            return LocalRunner(self.progress)
+        spark = self.spark  # this says what to install if Spark is missing
+        from capclust._engine.spark_files import SparkRunner
+
+        return SparkRunner(spark, self.progress)
 
     @cached_property
     def scratch(self) -> Path:
@@ -101,5 +87,4 @@ class Context(ExitStack):
                 conf.setIfMissing(key, value)
             session = SparkSession.builder.config(conf=conf).getOrCreate()
         self.callback(session.stop)
-        self._own_session = True
         return session

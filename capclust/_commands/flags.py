@@ -66,9 +66,11 @@ FLAGS = {
     ),
     "high": _value("N,N,...", "highest corner of that box", numbers),
     "batch-id": _value(
-        "NAME", "changes of one name are applied once (default: the input's path and content)"
+        "NAME", "changes of one name are applied once (default: each file is known by its rows)"
     ),
-    "checkpoint": _value("DIR", "where Spark notes the files it has read (default: inside STATE)"),
+    "checkpoint": _value(
+        "DIR", "of a stream that began with state format 1 (default: inside STATE)"
+    ),
     "available-now": _switch("take in the files that are there, then stop"),
     "every": _value("SECONDS", "how often to look for new files (default: 10)", float, 10.0),
     "max-files": _value("N", "most files in one batch", int),

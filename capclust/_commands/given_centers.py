@@ -8,13 +8,15 @@ from capclust._arrays import Array
 from capclust._commands.context import Context
 from capclust._commands.reading import from_csv
 from capclust._engine.base import Engine
-from capclust._engine.local import LocalEngine
+from capclust._engine.files import FileEngine
+from capclust._engine.local import LocalRunner
 from capclust._errors import InputError
 from capclust._model import Model
 from capclust._progress import Progress
 from capclust._storage.model_file import load_model
-from capclust._tables.parquet import ParquetFiles
+from capclust._storage.store import LocalStore
 from capclust._tables.roles import Roles
+from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import find_source
 
 
@@ -42,15 +44,13 @@ def read_centers(context: Context, args: Namespace, engine: Engine) -> Array:
         return centers_for(load_model(store, path), features)
     source, roles = find_source(store, args.centers), Roles(features)
     try:
-        if source.parquet:
-            files = [store.fetch(file, context.scratch) for file in source.files]
-        else:
-            files = [
-                from_csv(
-                    context, args, source, roles, context.scratch / "centers.parquet", lenient=False
-                )
-            ]
-        table = LocalEngine(ParquetFiles(files), roles, "euclidean", False, Progress())
+        if not source.parquet:
+            target = context.scratch / "centers.parquet"
+            from_csv(context, args, source, roles, target, lenient=False)
+            source = find_source(LocalStore(), str(target))
+        progress, snapshot = Progress(), take_snapshot(source)
+        runner = LocalRunner(progress)
+        table = FileEngine(runner, source.store, snapshot, roles, "euclidean", False, progress)
         if not table.census.rows:
             raise InputError("It has no rows.")
     except InputError as error:

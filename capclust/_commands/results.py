@@ -9,7 +9,8 @@ from typing import Any
 
 from capclust import _report
 from capclust._commands.context import Context
-from capclust._engine.base import Engine, Written
+from capclust._engine.base import Written
+from capclust._engine.files import FileEngine
 from capclust._labelling.rule import Rule
 from capclust._model import Model
 from capclust._progress import log
@@ -18,7 +19,8 @@ from capclust._storage.model_file import FILE, model_to_text
 from capclust._storage.publish import MARK, Staging, check_output_folder, recover, staging
 from capclust._storage.store import LocalStore
 from capclust._summary import picture
-from capclust._tables.parquet import ParquetFiles
+from capclust._tables.snapshot import take_snapshot
+from capclust._tables.sources import find_source
 
 
 @contextmanager
@@ -42,23 +44,21 @@ def output_folder(
 
 
 def write_labels(
-    context: Context, args: Namespace, engine: Engine, rule: Rule, stage: Staging
+    context: Context, args: Namespace, engine: FileEngine, rule: Rule, stage: Staging
 ) -> Written:
     store, labels = stage.store, f"{stage.path}/labels"
     parquet = labels if args.format == "parquet" else f"{stage.folder}/labels"
-    place = parquet if context.engine == "local" else store.uri(parquet)
-    written = engine.write(rule, len(rule.pricing.prices), place, rule.needs_tickets)
+    written = engine.write(rule, len(rule.pricing.prices), store, parquet, rule.needs_tickets)
     if args.format == "csv":
         from capclust._tables.csv.output import write_csv
 
         with context.progress.stage("write CSV"):
-            files = ParquetFiles(
-                [store.fetch(file, context.scratch) for file in store.data_files(parquet)]
-            )
+            snapshot = take_snapshot(find_source(store, parquet))
+            schema = snapshot.schema
             local = Path(
                 stage.folder if isinstance(store, LocalStore) else context.scratch, "labels.csv"
             )
-            write_csv(files.batches(None, 1 << 14), files.schema, local)
+            write_csv(snapshot.read(store, schema.names, 1 << 14), schema, local)
             store.make_folder(labels)
             store.upload(local, f"{labels}/labels.csv")
     return written

@@ -22,13 +22,16 @@ LAST_MODEL = "_last-model"
 
 def run(args: Namespace, context: Context) -> None:
     context.choose_engine(args.state, args.output, args.init)
-    publish(args, context, open_state(context, args.state), args.overwrite)
-
-
-def publish(args: Namespace, context: Context, folder: StateFolder, overwrite: bool) -> None:
+    folder = open_state(context, args.state)
     state = folder.load()
     if state is None:
         raise InputError(f"There is no state at {folder.path}. Begin one with `capclust update`.")
+    publish(args, context, folder, state, args.overwrite)
+
+
+def publish(
+    args: Namespace, context: Context, folder: StateFolder, state: State, overwrite: bool
+) -> None:
     with output_folder(context, args.output, overwrite, [folder.path]) as stage:
         with context.progress.stage("decode"):
             rows, totals = state.decode()

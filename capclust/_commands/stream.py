@@ -1,108 +1,117 @@
-"""`capclust stream`: Structured Streaming over a folder of files of changes."""
+"""`capclust stream`: watch a folder, take in the files that are new, and solve.
 
-import json
+The state alone says what is new. A checkpoint beside it could be older or newer than it is.
+"""
+
+import time
 from argparse import Namespace
-from typing import Any
+from dataclasses import replace
+from itertools import groupby
 
 from capclust._commands.context import Context
 from capclust._commands.solve import publish
 from capclust._commands.update import fold_in, open_state
-from capclust._errors import CapclustError, InfeasibleError, InputError, SketchError
+from capclust._errors import InfeasibleError, InputError, MissingColumnError, SketchError
 from capclust._progress import Progress, log
-from capclust._sketch.state import Batch, StateFolder
+from capclust._sketch.ledger import Ledger
+from capclust._sketch.state import StateFolder
+from capclust._sketch.upgrade import old_batches
 from capclust._storage.publish import check_apart, check_output_folder
-from capclust._tables.sources import source_of
+from capclust._storage.store import Entry
+from capclust._tables.sources import Source, find_tables, warn_of_others
 
 
 def run(args: Namespace, context: Context) -> None:
-    if context.engine == "local":
-        raise InputError(
-            "A stream runs on Spark. Without it, call `capclust update` on a schedule."
-        )
-    context.engine = "spark"
-    folder = open_state(context, args.state)
-    store = context.store(args.input)
-    output = context.store(args.output)
-    watched = store.resolve(args.input)
-    if store.names(watched) is None:
-        raise InputError(
-            f"{args.input} is not a folder. Give the folder in which files of changes arrive."
-        )
-    check_apart(folder.path, [watched])
-    check_output_folder(output, output.resolve(args.output), True, [watched, folder.path])
-    state = folder.load()
-    if args.k is None and args.max_size is None and not args.init and not (state and state.k):
-        raise InputError("Give the number of clusters (--k), or a --max-size to derive it from.")
-    checkpoint = open_state(context, args.checkpoint or f"{folder.path}/_checkpoint")
-    failures: list[CapclustError] = []
+    if args.max_files is not None and args.max_files < 1:
+        raise InputError(f"--max-files must be at least 1, not {args.max_files}.")
+    if not args.every >= 0:
+        raise InputError(f"--every must be a number of seconds from 0, not {args.every}.")
+    if context.engine == "auto":
+        context.engine = "spark"
+    context.choose_engine(args.state, args.input, args.output, args.init, args.checkpoint)
+    stream = _Stream(args, context)
+    while True:
+        started = time.monotonic()
+        stream.catch_up()
+        if args.available_now:
+            return
+        time.sleep(max(0.0, started + args.every - time.monotonic()))
 
-    def take(files: Any, number: int) -> None:
-        paths = sorted(store.from_spark(row.path) for row in files.collect())
+
+class _Stream:
+    def __init__(self, args: Namespace, context: Context) -> None:
+        self.args, self.context = args, context
+        self.folder: StateFolder = open_state(context, args.state)
+        self.store, output = context.store(args.input), context.store(args.output)
+        self.watched = self.store.resolve(args.input)
+        if self.store.names(self.watched) is None:
+            raise InputError(
+                f"{args.input} is not a folder. Give the folder in which files of changes arrive."
+            )
+        check_apart(self.folder.path, [self.watched])
+        places = [self.watched, self.folder.path]
+        check_output_folder(output, output.resolve(args.output), True, places)
+        state = self.folder.load()
+        if args.k is None and args.max_size is None and not args.init and not (state and state.k):
+            raise InputError(
+                "Give the number of clusters (--k), or a --max-size to derive it from."
+            )
+        # An old batch can be recognised only with all its files at hand.
+        self.all_at_once = bool(state and old_batches(state) and not state.ledger.records)
+        # The state's ledger as of `version`, which is also the version that was last solved.
+        self.version: Entry | None = None
+        self.ledger = Ledger()
+        # Files that are no table, and empty ones that came before there was a state to note them.
+        self.passed_over: set[Entry] = set()
+
+    def catch_up(self) -> None:
+        """Take in all that is there now, oldest first."""
+        listing, others = find_tables(self.store, self.watched)
+        warn_of_others([file for file in others if file not in self.passed_over])
+        self.passed_over.update(others)
+        if self.folder.version() != self.version:
+            state = self.folder.load()
+            self.ledger = state.ledger if state else Ledger()
+        unseen = [
+            file
+            for file in sorted(listing.files, key=lambda file: file.modified)
+            if not self.ledger.has_seen(file.path, file.size, file.modified)
+            and file not in self.passed_over
+        ]
+        step = (not self.all_at_once and self.args.max_files) or len(unseen) or 1
+        self.all_at_once = False
+        for first in range(0, len(unseen), step):
+            self.context.progress = Progress()
+            batch = sorted(unseen[first : first + step], key=listing.is_parquet)
+            for _, files in groupby(batch, listing.is_parquet):
+                self._take(listing, list(files))
+            self._publish()
+        if not unseen:  # an earlier run may have been killed before it published
+            self._publish()
+
+    def _take(self, listing: Source, files: list[Entry]) -> None:
+        args, source = self.args, replace(listing, files=files)
         try:
-            context.progress = Progress()
-            # Spark may deliver a batch twice. The state remembers the last number that it took.
-            batch = Batch(_stream_name(checkpoint, folder, watched), "", number)
-            if paths:
-                fold_in(
-                    args, context, folder, source_of(store, watched, watched, paths, False), batch
-                )
-            if folder.load():
-                _publish(args, context, folder)
-        except CapclustError as error:
-            failures.append(error)
-            raise
+            fold_in(args, self.context, self.folder, source, listing)
+        except MissingColumnError as error:
+            # After a move we read old files again, and `update` may have taken those without --op.
+            if len(files) > 1:
+                for file in files:
+                    self._take(listing, [file])
+            elif error.name == args.op:
+                fold_in(args, self.context, self.folder, source, listing, only_known=True)
+            else:
+                raise
+        if self.folder.version() is None:
+            self.passed_over.update(files)
 
-    # The source only lists new files. They are read as `capclust update` reads them.
-    reader = context.spark.readStream.format("binaryFile").option("recursiveFileLookup", True)
-    reader = reader.schema("path string, modificationTime timestamp, length long, content binary")
-    # By default Spark ignores files that are a week older than the newest.
-    reader = reader.option("maxFileAge", "36500d")
-    if args.max_files:
-        reader = reader.option("maxFilesPerTrigger", args.max_files)
-    writer = (
-        reader.load(store.uri(watched))
-        .where("length > 0")
-        .select("path")
-        .writeStream.foreachBatch(take)
-    )
-    trigger = (
-        {"availableNow": True}
-        if args.available_now
-        else {"processingTime": f"{int(args.every * 1000)} milliseconds"}
-    )
-    query = (
-        writer.queryName("capclust")
-        .option("checkpointLocation", checkpoint.store.uri(checkpoint.path))
-        .trigger(**trigger)
-        .start()
-    )
-    try:
-        query.awaitTermination()
-    except Exception:
-        if failures:
-            raise failures[0] from None
-        raise
-    finally:
-        query.stop()
-
-
-def _publish(args: Namespace, context: Context, folder: StateFolder) -> None:
-    """Later changes may cure what keeps these from being solved, so a running stream goes on."""
-    try:
-        publish(args, context, folder, overwrite=True)
-    except (InfeasibleError, SketchError) as error:
-        log.warning("No new centres after this batch: %s", error)
-
-
-def _stream_name(checkpoint: StateFolder, folder: StateFolder, watched: str) -> str:
-    name = f"{json.loads(checkpoint.store.read(f'{checkpoint.path}/metadata'))['id']} {watched}"
-    state = folder.load()
-    if any(
-        other != name and other.split(" ", 1)[1] == watched
-        for other in (state.streams if state else ())
-    ):
-        raise InputError(
-            f"This state has read {watched} under another checkpoint, so every file would count "
-            "twice. Use that checkpoint, or begin a new state."
-        )
-    return name
+    def _publish(self) -> None:
+        """Later changes may cure what keeps these from being solved, so a stream goes on."""
+        version = self.folder.version()
+        if version == self.version or (state := self.folder.load()) is None:
+            return
+        self.version, self.ledger = version, state.ledger
+        try:
+            publish(self.args, self.context, self.folder, state, overwrite=True)
+        except (InfeasibleError, SketchError) as error:
+            log.warning("No new centres after this batch: %s", error)

@@ -1,22 +1,20 @@
 """`capclust update`."""
 
-import hashlib
 from argparse import Namespace
 from dataclasses import replace
 
 from capclust._commands.choices import roles_from
 from capclust._commands.context import Context
-from capclust._commands.reading import open_engine
+from capclust._commands.intake import Intake
+from capclust._commands.reading import open_files
 from capclust._coreset.build import take_survey
 from capclust._engine.base import Engine
 from capclust._errors import InputError
 from capclust._names import fold
 from capclust._progress import log
-from capclust._sketch.encoding import SketchPass
 from capclust._sketch.sketch import Sketch
-from capclust._sketch.state import Batch, State, StateFolder
+from capclust._sketch.state import State, StateFolder
 from capclust._storage.publish import check_apart, staging
-from capclust._tables.batches import OPERATIONS
 from capclust._tables.roles import Roles
 from capclust._tables.sources import Source, find_source
 
@@ -26,12 +24,8 @@ DELTA_OP = "_change_type"
 
 def run(args: Namespace, context: Context) -> None:
     context.choose_engine(args.state, args.input)
-    fold_in(
-        args,
-        context,
-        open_state(context, args.state),
-        find_source(context.store(args.input), args.input),
-    )
+    source = find_source(context.store(args.input), args.input)
+    fold_in(args, context, open_state(context, args.state), source, source)
 
 
 def open_state(context: Context, path: str) -> StateFolder:
@@ -44,54 +38,50 @@ def fold_in(
     context: Context,
     folder: StateFolder,
     source: Source,
-    batch: Batch | None = None,
+    listing: Source,
+    only_known: bool = False,
 ) -> None:
-    """Sketch the source in one scan, and add that to the stored state, once."""
+    """Add what is new in `source`, some or all files of `listing`, to the stored state.
+
+    With `only_known` the files lack the column of operations, and so none of them may be new.
+    """
     check_apart(folder.path, source.places)
     state, roles = folder.load(), roles_from(args)
     if state is not None:
-        if batch is not None and state.holds(batch):
-            return
         _check_unchanged(args, roles, state)
-        roles = replace(state.roles, op=roles.op)
+        roles = replace(state.roles, op=None if only_known else roles.op)
     metric = state.metric if state else args.metric or "euclidean"
 
     with staging(folder.store, f"{folder.path}/state") as stage:
-        engine = open_engine(context, args, source, roles, metric, stage)
+        opened = open_files(context, args, source, roles, metric, stage)
+        engine = opened.engine
         _check_operations_are_read(engine, state)
         if state is None:
             if not engine.census.rows:
                 log.warning("The input has no rows, so no state was begun")
                 return
             state = _begin(args, engine)
-        layout = state.layout
-        if engine.width != layout.width and engine.census.rows:
+        if engine.width != state.layout.width and engine.snapshot.rows:
             raise InputError(
-                f"The state holds rows of {layout.width} features, and these have {engine.width}."
+                f"The state holds rows of {state.layout.width} features, and these have "
+                f"{engine.width}."
             )
-        found = engine.scan("sketch", SketchPass(layout), tickets=engine.roles.id is not None)
-    inserts, deletes, unknown = found["signs"].sums[0].tolist() if "signs" in found else (0, 0, 0)
-    if unknown:
-        raise InputError(
-            f"Column {engine.roles.op!r} has {unknown:,} values that are none of "
-            f"{', '.join(OPERATIONS)}. Mend them."
-        )
+        intake = Intake(args, context, folder, state, source, listing, opened)
+        added = intake.commit(only_known)
 
-    changes = state.changes_in(found)
-    if batch is None:
-        digest = hashlib.sha256(changes.to_bytes()).hexdigest()[:32]
-        batch = Batch(args.batch_id or f"{source.path} {digest}", digest)
-    if folder.commit(state, changes, batch):
+    known = len(source.files) - len(intake.taken)
+    if intake.taken:
         log.info(
-            "Folded in %s inserts and %s deletes; %s bytes were sent",
-            f"{inserts:,}",
-            f"{deletes:,}",
+            "Folded in %s inserts and %s deletes%s; %s bytes were sent",
+            f"{added.inserts:,}",
+            f"{added.deletes:,}",
+            f", passing over {known:,} known files" if known else "",
             f"{engine.bytes_collected:,}",
         )
     else:
         log.warning(
             "These changes were applied before, and are not applied again. "
-            "If they are new, give them a new --batch-id."
+            "If they are new, give them a new --batch-id in `capclust update`."
         )
 
 

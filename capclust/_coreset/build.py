@@ -36,6 +36,14 @@ class Survey:
     def complete(self) -> bool:
         return self.copies.sum() == self.totals.rows
 
+    @property
+    def large_demands(self) -> Array:
+        """Those of the rows that were sure to be drawn: all of a small input, else the largest."""
+        sure = self.chance == 1
+        # So many equal rows are as good as a fluid, which is what the rest is taken for.
+        copies = np.minimum(self.copies[sure], max(1, DRIVER_VALUES // 8 // max(sure.sum(), 1)))
+        return np.repeat(self.pilot.demand[sure], copies.astype(np.int64))
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
+import numpy as np
+
 from capclust._arrays import Array, Matrix, dense, spans
 from capclust._engine.base import Engine
 from capclust._engine.passes import Checked
@@ -30,13 +32,22 @@ class ArrayEngine(Engine):
         super().__init__(Roles(names), (), x.shape[1], metric, False, Progress())
         self.x, self.weight, self.demand = x, weight, demand
 
-    def map(self, work: Callable[[Rows], R]) -> Iterator[R]:
+    def map(self, work: Callable[[Rows], R], tickets: bool = False) -> Iterator[R]:
         """`work` on each batch of rows, in order."""
         batches = list(spans(len(self.weight), 1, batch_rows(self.width)))
-        return in_threads(
-            lambda span: work(Rows(dense(self.x[span]), self.weight[span], self.demand[span])),
-            batches,
-        )
+
+        def rows(span: slice) -> Rows:
+            position = np.arange(span.start, span.stop) if tickets else None
+            return Rows(dense(self.x[span]), self.weight[span], self.demand[span], None, position)
+
+        return in_threads(lambda span: work(rows(span)), batches)
+
+    @property
+    def names_rows(self) -> bool:
+        return True
+
+    def row_name(self, position: int) -> str:
+        return f"X[{position}]"
 
     def check(self) -> None:
         """Raise if a row is unusable."""
@@ -49,4 +60,4 @@ class ArrayEngine(Engine):
         return len(self.weight), self.weight.sum(), self.demand.sum()
 
     def _scan(self, name: str, work: Checked, tickets: bool) -> Summary:
-        return merge(self.map(work))
+        return merge(self.map(work, tickets))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 from capclust._arrays import Array, round_bits
 from capclust._engine.passes import SHOWN_FEATURES, Checked, Counting, Labeller, Pass
-from capclust._errors import InputError
+from capclust._errors import ChangedInputError, InputError
 from capclust._progress import Progress
 from capclust._resources import check_dimension
 from capclust._rows import PROBLEMS
@@ -76,7 +76,7 @@ class Engine(ABC):
         )
 
     def scan(self, name: str, work: Pass, tickets: bool = False) -> Summary:
-        """Run a pass over the usable rows. `tickets` asks for `Rows.ticket`."""
+        """Run a pass over the usable rows. `tickets` asks for their ids and positions."""
         with self.progress.stage(name, self._expected_rows()):
             summary = self._scan(name, Checked(work, self.metric), tickets)
         self.scans += 1
@@ -85,20 +85,21 @@ class Engine(ABC):
         self._compare(tuple(summary["seen"].sums[0].tolist()) if summary else (0, 0, 0))
         return summary
 
-    def write(self, labeller: Labeller, k: int, folder: str, tickets: bool) -> Written:
-        """Write every row with its cluster, as Parquet."""
-        with self.progress.stage("labels", self._expected_rows()):
-            written = self._write(labeller, k, folder, tickets)
-        self.scans += 1
-        self._compare((written.rows, written.labelled, written.fingerprint))
-        return written
-
     def count_labels(self, labeller: Labeller, k: int, tickets: bool) -> Written:
-        """What `write` would report, without writing."""
+        """The sizes and the TOTALS of labels that are not written."""
         found = self.scan("labels", Counting(labeller, k), tickets)
         rows, labelled, fingerprint = found["seen"].sums[0].tolist()
         sums = found["labels"].sums[0]
         return Written(rows, labelled, sums[:k], sums[k:], fingerprint)
+
+    @property
+    def names_rows(self) -> bool:
+        """Whether an id or `row_name` tells a user which row is meant."""
+        return self.roles.id is not None
+
+    def row_name(self, position: int) -> str | None:
+        """How a user would find the row at a position, if they can."""
+        return None
 
     def _expected_rows(self) -> int | None:
         """The length of a progress bar, for engines that can follow a pass row by row."""
@@ -106,10 +107,7 @@ class Engine(ABC):
 
     def _compare(self, seen: tuple[int, ...]) -> None:
         if self.seen not in (None, seen):
-            raise InputError(
-                "The input changed between two passes over it, so nothing was published. Run on "
-                "data that stays put: a snapshot, or a frame without rand(), limit() or the like."
-            )
+            raise ChangedInputError
         self.seen = seen
 
     def _refusal(self, problems: Tally) -> InputError:
@@ -137,6 +135,3 @@ class Engine(ABC):
 
     @abstractmethod
     def _scan(self, name: str, work: Checked, tickets: bool) -> Summary: ...
-
-    def _write(self, labeller: Labeller, k: int, folder: str, tickets: bool) -> Written:
-        raise TypeError(f"The {self.name} engine has no table to write.")

@@ -18,7 +18,13 @@ Labeller: TypeAlias = Callable[[Rows], tuple[Array, Array]]
 
 # The cost of the labels; of the cheapest cluster with its price; and of the nearest centre.
 TOTALS = ("cost", "priced", "nearest")
+# Those, and then the fingerprint, of no rows.
+NO_TOTALS = (0,) * (len(TOTALS) + 1)
 SHOWN_FEATURES = 4
+
+
+def add_totals(left: tuple[float, ...], right: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(a + b for a, b in zip(left, right, strict=True))
 
 
 @dataclass(frozen=True)

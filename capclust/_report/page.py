@@ -87,6 +87,7 @@ def _overview(summary: Mapping[str, Any], limits: Standings) -> dict[str, Any]:
         "title": f"{rows} in {clusters}{aside}",
         "verdict": wording.verdict(summary, limits),
         "findings": [wording.total_cost(summary), wording.balance(summary), wording.gap(summary)],
+        "notes": summary.get("notes", []),
         "binding": wording.binding(limits),
     }
 

@@ -10,6 +10,7 @@ from capclust._arrays import Array, spans
 from capclust._hashing import mix
 from capclust._rows import Rows
 from capclust._sketch.layout import EXPONENTS, LIMB, PLACE_STEP, WEIGHT_STEP, Layout
+from capclust._sketch.spelling import tickets
 from capclust._tally import Summary, Tally
 
 Tables: TypeAlias = dict[str, Array]
@@ -60,17 +61,22 @@ def scatter(table: Array, places: Array, words: Array) -> None:
 
 
 def add_rows(
-    tables: Tables, layout: Layout, rows: Rows, add: Callable[[Array, Array, Array], None] = scatter
+    tables: Tables,
+    layout: Layout,
+    rows: Rows,
+    spelling: str,
+    add: Callable[[Array, Array, Array], None] = scatter,
 ) -> None:
     """Add each row, times its sign, to every table."""
     for span in spans(len(rows), 1, max(256, (1 << 19) // layout.words)):
-        for name, (places, words) in _entries(layout, rows[span]).items():
+        for name, (places, words) in _entries(layout, rows[span], spelling).items():
             add(tables[name], places, words.view(np.uint64))
 
 
-def _entries(layout: Layout, rows: Rows) -> dict[str, Entries]:
+def _entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
     sign = np.ones(len(rows), np.int64) if rows.sign is None else rows.sign
-    row = mix(rows.key if rows.ticket is None else rows.key + rows.ticket, layout.seed) & _LOW_BITS
+    ticket = tickets(rows.ids, spelling)
+    row = layout.row_hashes(rows.key if ticket is None else rows.key + ticket)
     cells, both = layout.cells(rows.x), np.array([rows.weight, rows.demand])
     amounts = np.rint(np.minimum(both, 2.0**46) / WEIGHT_STEP).astype(np.int64)
     place = np.rint(np.clip((rows.x - layout.middle) / layout.side, -1024, 1024) / PLACE_STEP)
@@ -106,12 +112,11 @@ class SketchPass:
     """The distributed protocol: each partition sketches its rows, and the sketches are added."""
 
     layout: Layout
+    spelling: str
 
     def __call__(self, rows: Rows) -> Summary:
-        tables = empty_tables(self.layout)
-        add_rows(tables, self.layout, rows)
-        signs = np.ones(len(rows)) if rows.sign is None else rows.sign
-        summary = {"signs": Tally.total(np.array([(signs == sign).sum() for sign in (1, -1, 0)]))}
+        tables, summary = empty_tables(self.layout), {}
+        add_rows(tables, self.layout, rows, self.spelling)
         for name, table in tables.items():
             used = np.flatnonzero(table.any(axis=0))
             summary[name] = Tally(

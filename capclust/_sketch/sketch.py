@@ -1,16 +1,18 @@
 """The `Sketch` that users hold, and its stored form."""
 
+from collections.abc import Iterator
 from copy import copy
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from capclust._arrays import Array, dense, spans
+from capclust._arrow import unwrapped
 from capclust._coreset.result import Coreset
 from capclust._errors import InputError, SketchError
-from capclust._hashing import hash_ids
+from capclust._ids import hash_ids
 from capclust._inputs import check_rows
 from capclust._limits import Request
 from capclust._metric import Space
@@ -19,10 +21,13 @@ from capclust._rows import LARGEST, Rows
 from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import Tables, add_rows, empty_tables, exact_totals
 from capclust._sketch.layout import Layout
+from capclust._sketch.peeling import peel
+from capclust._sketch.spelling import EXACT, SpellingPass, likely_spellings, tickets
 from capclust._solve.jit import kernel
 from capclust._storage.formats import reading, seal, unseal
+from capclust._tally import merge
 
-VERSION = 1
+VERSION = 2
 MOST_BYTES = 1 << 31
 
 
@@ -60,11 +65,15 @@ class Sketch:
                 f"above the {MOST_BYTES / 1e9:.1f} GB supported. Lower the size or the dimension."
             )
         self._tables = empty_tables(self._layout)
+        # How ids become text; None while that is not known of a sketch of format 1.
+        self._spelling: str | None = EXACT
+        # Whether this object has taken ids that format 1 would have spelled otherwise.
+        self._respelled = False
 
     def insert(
         self, X: Any, ids: Any = None, *, sample_weight: Any = None, demand: Any = None
     ) -> None:
-        """Add the rows of X (n, d). `ids` (n,), numbers or text, tell identical rows apart."""
+        """Add the rows of X (n, d). `ids` (n,), of any common type, tell identical rows apart."""
         self._update(X, ids, sample_weight, demand, 1)
 
     def delete(
@@ -83,9 +92,18 @@ class Sketch:
                     f"These sketches differ in {name}: {value} and {other._arguments[name]}. "
                     "Only sketches made with the same arguments merge."
                 )
-        return self._with(
-            {name: table + other._tables[name] for name, table in self._tables.items()}
-        )
+        spellings = {sketch._spelling for sketch in (self, other) if not sketch._is_empty}
+        if len(spellings - {None}) > 1 or (
+            None in spellings and other._respelled | self._respelled
+        ):
+            raise SketchError(
+                "One of these sketches was stored in format 1, which wrote such ids differently, "
+                "so deletes would not cancel. Call `insert` and `delete` on that sketch itself."
+            )
+        tables = {name: table + other._tables[name] for name, table in self._tables.items()}
+        merged = self._with(tables, min(spellings - {None}, default=None))  # type: ignore[type-var]
+        merged._respelled = self._respelled or other._respelled
+        return merged
 
     @property
     def rows(self) -> int:
@@ -99,6 +117,9 @@ class Sketch:
 
     def to_bytes(self) -> bytes:
         """A versioned, checksummed form. Sketches of the same rows give the same bytes."""
+        return self._sealed(EXACT if self._is_empty else self._spelling)
+
+    def _sealed(self, spelling: str | None) -> bytes:
         pieces = []
         for table in self._tables.values():
             used = table.any(axis=0)
@@ -106,7 +127,9 @@ class Sketch:
                 np.packbits(used).tobytes(),
                 table.compress(used, axis=1).astype("<u8", copy=False).tobytes(),
             ]
-        return seal("sketch", VERSION, self._arguments, b"".join(pieces))
+        if spelling is None:
+            return seal("sketch", 1, self._arguments, b"".join(pieces))
+        return seal("sketch", VERSION, self._arguments | {"ids": spelling}, b"".join(pieces))
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Sketch":
@@ -121,6 +144,8 @@ class Sketch:
                 values = np.frombuffer(payload, "<u8", words * len(used), len(bitmap))
                 table[:, used] = values.reshape(words, -1)
                 payload = payload[bitmap.nbytes + values.nbytes :]
+            if not sketch._is_empty:
+                sketch._spelling = None if header["version"] == 1 else str(header["ids"])
             return sketch
 
     def __repr__(self) -> str:
@@ -130,10 +155,19 @@ class Sketch:
     def _arguments(self) -> dict[str, Any]:
         return {**asdict(self._layout), "k": self._k, "power": self._power}
 
-    def _with(self, tables: Tables) -> "Sketch":
+    @property
+    def _is_empty(self) -> bool:
+        return not self.rows and not any(table.any() for table in self._tables.values())
+
+    def _with(self, tables: Tables, spelling: str | None) -> "Sketch":
         sketch = copy(self)
         sketch._tables = tables
+        sketch._spelling = EXACT if sketch._is_empty else spelling
         return sketch
+
+    def _spelling_pass(self, spellings: list[str]) -> SpellingPass:
+        held = peel(self._layout, self._tables["buckets"])
+        return SpellingPass(self._layout, held.hashes[held.copies > 0], spellings)
 
     def _update(self, x: Any, ids: Any, weight: Any, demand: Any, sign: int) -> None:
         data = check_rows(x, weight, demand, empty=True)
@@ -142,17 +176,27 @@ class Sketch:
             raise InputError(
                 f"The sketch is for rows of {self._layout.width} features, not {width}."
             )
-        tickets = None if ids is None else _tickets(ids, n)
-        for span in spans(n, width):
-            rows = Rows(
-                dense(data.x[span]),
-                data.weight[span],
-                data.demand[span],
-                None if tickets is None else tickets[span],
-            )
-            add_rows(
-                self._tables, self._layout, replace(rows, sign=np.full(len(rows), sign)), _scatter
-            )
+        column = None if ids is None else _as_column(ids, n)
+
+        def batches() -> Iterator[Rows]:
+            for span in spans(n, width):
+                weight = data.weight[span]
+                ids = None if column is None else column[span]
+                signs = np.full(len(weight), sign)
+                yield Rows(dense(data.x[span]), weight, data.demand[span], ids, sign=signs)
+
+        spelling = self._spelling or EXACT
+        if column is not None and self._spelling is None:
+            work = self._spelling_pass(likely_spellings(column.type))
+            spelling, settled = work.verdict(merge(map(work, batches())), column.type)
+            self._spelling = spelling if settled else None
+        elif n:
+            self._spelling = spelling
+        if column is not None and spelling == EXACT and not self._respelled:
+            some, former = column[:1000], likely_spellings(column.type)[0]
+            self._respelled = not np.array_equal(tickets(some, former), tickets(some, EXACT))  # type: ignore[arg-type]
+        for rows in batches():
+            add_rows(self._tables, self._layout, rows, spelling, _scatter)
 
 
 @kernel
@@ -183,13 +227,27 @@ def _box(low: Any, high: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
     return tuple(corners[0].tolist()), tuple(corners[1].tolist())
 
 
-def _tickets(ids: Any, rows: int) -> Any:
+def _as_column(ids: Any, rows: int) -> pa.Array:
     try:
-        column = pa.chunked_array([pa.array(ids)]).combine_chunks()
+        column = _as_arrow(ids)
+        column = unwrapped(
+            column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+        )
         if len(column) != rows:
             raise ValueError(f"there are {len(column):,}")
-        return hash_ids(column)
+        hash_ids(column[:1])
+        return column
     except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
         raise InputError(
-            f"ids must hold one number or text for each of the {rows:,} rows: {error}"
+            f"ids must hold one number, text, date or the like for each of the {rows:,} rows: "
+            f"{error}"
         ) from None
+
+
+def _as_arrow(ids: Any) -> pa.Array | pa.ChunkedArray:
+    if isinstance(ids, pa.Array | pa.ChunkedArray):
+        return ids
+    try:
+        return pa.array(ids)
+    except (pa.ArrowException, OverflowError):  # integers beyond 64 bits, or types that differ
+        return pa.array([None if one is None else str(one) for one in ids], pa.string())

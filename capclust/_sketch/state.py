@@ -5,46 +5,48 @@ it is taken; the loser reads the winner's state and adds its changes to that.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 
 from capclust._errors import InputError, StorageError
 from capclust._limits import Totals
 from capclust._metric import Space
-from capclust._progress import log
 from capclust._rows import Rows
 from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import tables_from
 from capclust._sketch.layout import Layout
+from capclust._sketch.ledger import Contents, Ledger, Record
 from capclust._sketch.sketch import Sketch
+from capclust._sketch.spelling import SpellingPass
 from capclust._storage.formats import reading, seal, unseal
 from capclust._storage.publish import staging
-from capclust._storage.store import Store
+from capclust._storage.store import Entry, Store
 from capclust._tables.roles import Roles
 from capclust._tally import Summary
 
-VERSION = 1
+VERSION = 2
 ATTEMPTS = 50
-
-
-@dataclass(frozen=True)
-class Batch:
-    """A set of changes: a `name`, and a `digest` of them or their `number` in a stream."""
-
-    name: str
-    digest: str
-    number: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """`k` is the default for solving. `applied` maps names to digests, `streams` to numbers."""
+    """A sketch, the columns that it was made from, and what it has taken in.
+
+    Attributes:
+        k: the default for solving.
+        applied: a digest of the changes of each batch id.
+        streams: from format 1, the last batch of each stream whose files are not yet in `ledger`.
+        upgraded: when format 1 last wrote this state, in nanoseconds; 0 if it never did.
+    """
 
     sketch: Sketch
     roles: Roles
     metric: str
     k: int | None
+    ledger: Ledger = field(default_factory=Ledger)
     applied: dict[str, str] = field(default_factory=dict)
     streams: dict[str, int] = field(default_factory=dict)
+    upgraded: int = 0
 
     @property
     def layout(self) -> Layout:
@@ -59,52 +61,63 @@ class State:
         space = Space(self.metric, self.power)
         return decode(self.layout, self.sketch._tables, self.sketch._k, space)
 
-    def changes_in(self, found: Summary) -> Sketch:
-        """What a `SketchPass` over this layout found, as a sketch that merges with ours."""
-        return self.sketch._with(tables_from(found, self.layout))
+    @property
+    def spelling(self) -> str | None:
+        return self.sketch._spelling
 
-    def holds(self, batch: Batch) -> bool:
-        if batch.number is not None:
-            return batch.number <= self.streams.get(batch.name, -1)
-        if self.applied.get(batch.name, batch.digest) != batch.digest:
+    def spelling_pass(self, spellings: list[str]) -> SpellingPass:
+        return self.sketch._spelling_pass(spellings)
+
+    def bytes_of(self, found: Summary) -> bytes:
+        """What a `SketchPass` found, in the form of which every version takes a batch's digest."""
+        return self.sketch._with(tables_from(found, self.layout), None)._sealed(None)
+
+    def holds(self, batch_id: str, digest: str) -> bool:
+        if self.applied.get(batch_id, digest) != digest:
             raise InputError(
-                f"The batch id {batch.name!r} was already used for other changes. "
+                f"The batch id {batch_id!r} was already used for other changes. "
                 "Give these a new --batch-id."
             )
-        return batch.name in self.applied
+        return batch_id in self.applied
 
-    def plus(self, changes: Sketch, batch: Batch) -> "State":
-        merged = replace(self, sketch=self.sketch.merge(changes))
-        if batch.number is not None:
-            return replace(merged, streams=self.streams | {batch.name: batch.number})
-        if batch.digest in self.applied.values():
-            log.warning(
-                "The same changes were applied before under another name, and now count twice"
-            )
-        return replace(merged, applied=self.applied | {batch.name: batch.digest})
+    def plus(self, found: Summary, spelling: str, settled: bool) -> "State":
+        """With what a `SketchPass` found. A `settled` spelling of ids is kept from now on."""
+        more = tables_from(found, self.layout)
+        tables = {name: table + more[name] for name, table in self.sketch._tables.items()}
+        return replace(self, sketch=self.sketch._with(tables, spelling if settled else None))
 
     def to_bytes(self) -> bytes:
         header = {
             "roles": asdict(self.roles),
             "metric": self.metric,
             "k": self.k,
+            "files": self.ledger.records,
             "applied": self.applied,
             "streams": self.streams,
+            "upgraded": self.upgraded,
         }
         return seal("state", VERSION, header, self.sketch.to_bytes())
 
     @classmethod
-    def from_bytes(cls, content: bytes, name: str) -> "State":
+    def from_bytes(cls, content: bytes, name: str, modified: int = 0) -> "State":
         with reading(name, "state"):
             header, payload = unseal(content, name, "state", VERSION)
-            roles = Roles(**header["roles"] | {"features": tuple(header["roles"]["features"])})
+            if header["version"] == 1:
+                header |= {"files": [], "upgraded": modified}
+            records = [Record(*fields) for fields in header["files"]]
             return cls(
-                Sketch.from_bytes(bytes(payload)),
-                roles,
-                header["metric"],
-                header["k"],
-                header["applied"],
-                header["streams"],
+                sketch=Sketch.from_bytes(bytes(payload)),
+                roles=Roles(**header["roles"] | {"features": tuple(header["roles"]["features"])}),
+                metric=header["metric"],
+                k=header["k"],
+                ledger=Ledger(
+                    tuple(
+                        r._replace(contents=r.contents and Contents(*r.contents)) for r in records
+                    )
+                ),
+                applied=header["applied"],
+                streams=header["streams"],
+                upgraded=header["upgraded"],
             )
 
 
@@ -116,29 +129,30 @@ class StateFolder:
     def load(self) -> State | None:
         return self._latest()[1]
 
-    def commit(self, first: State, changes: Sketch, batch: Batch) -> bool:
-        """Add the changes unless they are in already. A new folder begins with `first`.
+    def version(self) -> Entry | None:
+        """Differs whenever the state does, and is far cheaper to get."""
+        generations = self._generations()
+        return self.store.entry(self._file(generations[-1])) if generations else None
 
-        Returns whether this call added them.
-        """
-        added = False
+    def commit(self, first: State, advanced: Callable[[State], State | None]) -> None:
+        """Store `advanced(state)` until that is None. A new folder begins with `first`."""
         for _ in range(ATTEMPTS):
             # This also confirms our own commit: a slow writer may reuse a number already cleared.
             generation, state = self._latest()
             state = state or first
-            if state.holds(batch):
+            if _basis(state) != _basis(first):
+                raise InputError(
+                    f"Another run has just begun {self.path} with other settings. Run again."
+                )
+            if (following := advanced(state)) is None:
                 for old in self._generations():
                     if old < generation:
                         self.store.delete(self._file(old))
-                return added
-            if (state.roles.features, state.metric) != (first.roles.features, first.metric):
-                raise InputError(
-                    f"Another run has just begun {self.path} with other features. Run again."
-                )
+                return
             with staging(self.store, f"{self.path}/state") as stage:
-                self.store.write(stage.path, state.plus(changes, batch).to_bytes())
+                self.store.write(stage.path, following.to_bytes())
                 self.store.sync(stage.path)
-                added = self.store.rename_new(stage.path, self._file(generation + 1))
+                self.store.rename_new(stage.path, self._file(generation + 1))
             self.store.sync(self.path)
         raise StorageError(
             f"Other writers kept changing {self.path}, and these changes were not added. Run again."
@@ -148,12 +162,12 @@ class StateFolder:
         while generations := self._generations():
             file = self._file(generations[-1])
             try:
-                content = self.store.read(file)
+                entry, content = self.store.entry(file), self.store.read(file)
             except Exception:
                 if self.store.exists(file):
                     raise
                 continue  # a writer has replaced it since the listing
-            return generations[-1], State.from_bytes(content, file)
+            return generations[-1], State.from_bytes(content, file, entry.modified if entry else 0)
         names = self.store.names(self.path)
         if self.store.exists(self.path) and (
             names is None or any(not name.startswith((".", "_")) for name in names)
@@ -175,3 +189,8 @@ class StateFolder:
 
     def _file(self, generation: int) -> str:
         return f"{self.path}/state-{generation:010d}.bin"
+
+
+def _basis(state: State) -> tuple[object, ...]:
+    """What two sets of changes must share for their sketches to add up."""
+    return replace(state.roles, op=None), state.metric, state.sketch._arguments

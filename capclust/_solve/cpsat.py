@@ -35,7 +35,7 @@ def solve_exactly(
     takes = [[model.new_bool_var("") for _ in range(k)] for _ in range(n)]
     for row, label in zip(takes, hint, strict=True):
         model.add_exactly_one(row)
-        model.add_hint(row[label], True)
+        model.add_hint(row[label], 1)
     for j in range(k):
         size = cp_model.LinearExpr.weighted_sum([row[j] for row in takes], demands)
         model.add_linear_constraint(size, int(low[j]), int(high[j]))

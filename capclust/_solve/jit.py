@@ -1,6 +1,9 @@
 """How kernels are compiled."""
 
+import tempfile
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import llvmlite.ir
@@ -83,6 +86,15 @@ def place_of_least(values: Array) -> int:
 def _compile(function: F, **options: Any) -> F:
     options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # no cache folder is writable
-        return cast(F, numba.njit(**options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
+        # For a package in a zip, Numba would find out only on the first call, and then fail.
+        _check_writable(compiled.stats.cache_path)
+    except (RuntimeError, OSError):  # no cache folder is writable
+        compiled = numba.njit(**options)(function)
+    return cast(F, compiled)
+
+
+@cache
+def _check_writable(folder: str) -> None:
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()

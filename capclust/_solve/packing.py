@@ -12,6 +12,7 @@ from capclust._solve.anneal import anneal
 from capclust._solve.arcs import labelled
 from capclust._solve.assignment import Assignment, solve_assignment
 from capclust._solve.basis import basic
+from capclust._solve.evening import evened
 from capclust._solve.points import Points
 
 DIVES = 12
@@ -112,6 +113,8 @@ def _attempts(
         yield labels
     for tightest in (False, True):
         blind = _largest_first(points.demand, limits, tightest)
+        if limits.alike and not tightest and not holds(points, limits, blind):
+            blind = evened(points.demand, limits)
         if holds(points, limits, blind):
             for _ in range(8):
                 blind = anneal(points, centers, limits, prices, blind, steps / 4, rng, 12)[0]

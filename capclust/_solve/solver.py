@@ -1,19 +1,16 @@
 """The solver's door: centres for a coreset, and centres with whole labels for all rows."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar
 
 import numpy as np
 
 from capclust._arrays import Array, Matrix, dense
 from capclust._errors import InfeasibleError
 from capclust._hashing import hash_rows
-from capclust._limits import Limits, Request, Totals, check_enough_rows
+from capclust._limits import Limits, Totals, check_enough_rows
 from capclust._options import Options
-from capclust._progress import log
 from capclust._solve.arcs import labelled
 from capclust._solve.assignment import Assignment, solve_assignment
 from capclust._solve.basis import basic
@@ -27,8 +24,6 @@ from capclust._solve.samples import assign_from_scratch
 from capclust._solve.search import find_centers
 from capclust._solve.seeding import seeds
 from capclust._solve.shares import Shares, bundled, rounded
-
-R = TypeVar("R")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +42,6 @@ class Solution:
     @cached_property
     def lower_bound(self) -> float:
         return min(self.relaxed.lower_bound, self.cost)
-
-
-def with_fewest_clusters(request: Request, totals: Totals, attempt: Callable[[Limits], R]) -> R:
-    """Run `attempt` for the k that was given, or else for the least k at which it succeeds."""
-    k = request.least_k(totals)
-    while True:
-        limits = request.limits(totals, k)
-        try:
-            return attempt(limits)
-        except InfeasibleError:
-            if request.k is not None or k >= totals.rows:
-                raise
-            log.info("The rows were not fitted into %d clusters; trying more", k)
-            k = min(k + 1 + k // 50, totals.rows)
 
 
 def solve_coreset(points: Points, limits: Limits, rows: int, options: Options) -> Assignment:

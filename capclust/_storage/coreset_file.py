@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from capclust._arrow import to_arrow
 from capclust._rows import Rows
-from capclust._tables.batches import to_arrow
 from capclust._tables.roles import Roles, spare_name
 
 VERSION = 1

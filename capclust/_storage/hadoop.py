@@ -1,25 +1,33 @@
 """A store on any file system that Spark reaches, through its Hadoop classes."""
 
+import io
+import re
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from capclust._storage.store import Store, parent_and_name
+from capclust._storage.store import Entry, Store, parent_and_name
 
 
 class HadoopStore(Store):
     def __init__(self, spark: Any, path: str) -> None:
-        self._spark, self._path = spark, spark._jvm.org.apache.hadoop.fs.Path
+        self._new_path = spark._jvm.org.apache.hadoop.fs.Path
+        self._read_fully = spark._jvm.org.apache.commons.io.IOUtils.toByteArray
         self._system = self._path(path).getFileSystem(
             spark._jsparkSession.sessionState().newHadoopConf()
         )
+
+    def _path(self, path: str) -> Any:
+        """The parent of `hdfs://host/zones` is `hdfs://host`, whose empty path Hadoop rejects."""
+        is_root = re.fullmatch(r"[^/]*:(//[^/]*)?", path)
+        return self._new_path(f"{path}/" if is_root else path)
 
     @property
     def scheme(self) -> str:
         return str(self._system.getUri().getScheme())
 
     def resolve(self, path: str) -> str:
-        return str(self._system.makeQualified(self._path(path)).toString())
+        return str(self._system.makeQualified(self._path(path)).toString()).rstrip("/")
 
     def uri(self, path: str) -> str:
         return path
@@ -34,17 +42,19 @@ class HadoopStore(Store):
             status.getPath().getName() for status in self._system.listStatus(self._path(path))
         )
 
-    def data_files(self, pattern: str) -> list[str]:
-        if not self._system.globStatus(self._path(pattern)):
-            return []
-        # Spark lists large trees in parallel, and leaves out hidden and empty files.
-        listing = (
-            self._spark.read.format("binaryFile").option("recursiveFileLookup", True).load(pattern)
-        )
-        return sorted(
-            self.from_spark(row.path)
-            for row in listing.where("length > 0").select("path").collect()
-        )
+    def entry(self, path: str) -> Entry | None:
+        if not self.exists(path):
+            return None
+        return _entry(path, self._system.getFileStatus(self._path(path)))
+
+    def entries(self, folder: str) -> list[Entry]:
+        statuses = self._system.listStatus(self._path(folder))
+        return sorted(_entry(f"{folder}/{each.getPath().getName()}", each) for each in statuses)
+
+    def open(self, path: str) -> IO[bytes]:
+        size = self._system.getFileStatus(self._path(path)).getLen()
+        stream = self._system.open(self._path(path))
+        return io.BufferedReader(_JavaFile(stream, size, self._read_fully))
 
     def fetch(self, path: str, scratch: Path) -> Path:
         copy = Path(tempfile.mkdtemp(dir=scratch), parent_and_name(path)[1])
@@ -52,14 +62,11 @@ class HadoopStore(Store):
         return copy
 
     def read(self, path: str, count: int = -1) -> bytes:
-        if count < 0:
-            with tempfile.TemporaryDirectory() as scratch:
-                return self.fetch(path, Path(scratch)).read_bytes()
-        stream = self._system.open(self._path(path))
-        try:
-            return bytes(byte for _ in range(count) if (byte := stream.read()) >= 0)
-        finally:
-            stream.close()
+        if count >= 0:
+            return super().read(path, count)
+        # A copy on disk is far quicker than many bytes through Py4J.
+        with tempfile.TemporaryDirectory() as scratch:
+            return self.fetch(path, Path(scratch)).read_bytes()
 
     def write(self, path: str, content: bytes) -> None:
         with tempfile.TemporaryDirectory() as scratch:
@@ -79,3 +86,40 @@ class HadoopStore(Store):
 
     def delete(self, path: str) -> None:
         self._system.delete(self._path(path), True)
+
+
+def _entry(path: str, status: Any) -> Entry:
+    return Entry(path, status.isDirectory(), status.getLen(), status.getModificationTime() * 10**6)
+
+
+class _JavaFile(io.RawIOBase):
+    """A Hadoop input stream as a Python file."""
+
+    def __init__(self, stream: Any, size: int, read_fully: Any) -> None:
+        self._stream, self._size, self._read_fully = stream, size, read_fully
+        self._offset = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        origin = {io.SEEK_SET: 0, io.SEEK_CUR: self._offset, io.SEEK_END: self._size}[whence]
+        self._offset = origin + offset
+        return self._offset
+
+    def readinto(self, buffer: Any) -> int:
+        count = min(len(buffer), self._size - self._offset)
+        if count <= 0:
+            return 0
+        self._stream.seek(self._offset)
+        buffer[:count] = self._read_fully(self._stream, count)
+        self._offset += count
+        return count
+
+    def close(self) -> None:
+        if not self.closed:
+            self._stream.close()
+        super().close()

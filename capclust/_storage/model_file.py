@@ -12,7 +12,7 @@ from capclust._metric import Space
 from capclust._model import Model
 from capclust._storage.formats import canonical, check_header, reading
 from capclust._storage.publish import staging
-from capclust._storage.store import LocalStore, Store
+from capclust._storage.store import LocalStore, Store, is_hidden
 
 VERSION = 1
 FILE = "model.json"
@@ -70,11 +70,11 @@ def load_model(store: Store, path: str) -> Model:
         f"{path}/model/{FILE}",
         *([path] if store.names(path) is None else []),
     ):
-        # Spark ML writes model.json as a folder with one part in it.
-        if store.exists(place):
-            return model_from_text(
-                b"".join(store.read(part) for part in store.data_files(place)), place
-            )
+        if entry := store.entry(place):
+            # Spark ML writes model.json as a folder with one part in it.
+            parts = store.entries(place) if entry.is_folder else [entry]
+            shown = [part for part in parts if part is entry or not is_hidden(part.name)]
+            return model_from_text(b"".join(store.read(part.path) for part in shown), place)
     raise StorageError(f"There is no model at {path}. Give the model/ folder of an earlier fit.")
 
 

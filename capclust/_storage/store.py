@@ -1,14 +1,14 @@
 """The few file operations we need, and their local form. Paths are text, so that URIs fit too."""
 
-import glob
 import os
 import re
 import shutil
+import stat
 import sys
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 from urllib.parse import unquote, urlparse
 from urllib.request import url2pathname
 
@@ -18,13 +18,30 @@ def is_local(path: str) -> bool:
 
 
 def is_hidden(name: str) -> bool:
-    """Spark's rule: marks, logs and checksums start with a dot or an underscore."""
-    return name.startswith(".") or (name.startswith("_") and "=" not in name)
+    """Spark's rule: marks, logs, checksums and copies under way are not data."""
+    return (
+        name.startswith((".", "_metadata", "_common_metadata"))
+        or (name.startswith("_") and "=" not in name)
+        or name.endswith("._COPYING_")
+    )
 
 
 def parent_and_name(path: str) -> tuple[str, str]:
     parent, _, name = path.rpartition("/")
     return parent, name
+
+
+class Entry(NamedTuple):
+    """A file or folder. `modified` is in nanoseconds since 1970."""
+
+    path: str
+    is_folder: bool
+    size: int
+    modified: int
+
+    @property
+    def name(self) -> str:
+        return parent_and_name(self.path)[1]
 
 
 class Store(ABC):
@@ -49,15 +66,24 @@ class Store(ABC):
         """What a folder holds, sorted; None if `path` is not a folder."""
 
     @abstractmethod
-    def data_files(self, pattern: str) -> list[str]:
-        """The files at or below a path or glob that are neither hidden nor of zero length."""
+    def entry(self, path: str) -> Entry | None:
+        """None if nothing is there."""
+
+    @abstractmethod
+    def entries(self, folder: str) -> list[Entry]:
+        """What a folder holds, hidden or not, sorted."""
+
+    @abstractmethod
+    def open(self, path: str) -> IO[bytes]:
+        """A file that can be read from any offset."""
 
     @abstractmethod
     def fetch(self, path: str, scratch: Path) -> Path:
         """The file on this machine: itself, or a copy in `scratch`."""
 
-    @abstractmethod
-    def read(self, path: str, count: int = -1) -> bytes: ...
+    def read(self, path: str, count: int = -1) -> bytes:
+        with self.open(path) as file:
+            return file.read(count)
 
     @abstractmethod
     def write(self, path: str, content: bytes) -> None: ...
@@ -102,32 +128,28 @@ class LocalStore(Store):
     def names(self, path: str) -> list[str] | None:
         return sorted(entry.name for entry in Path(path).iterdir()) if Path(path).is_dir() else None
 
-    def data_files(self, pattern: str) -> list[str]:
-        def below(path: Path) -> list[str]:
-            if not path.is_dir():
-                return [path.as_posix()] if path.stat().st_size else []
-            return [
-                file
-                for entry in sorted(path.iterdir())
-                if not is_hidden(entry.name)
-                for file in below(entry)
-            ]
+    def entry(self, path: str) -> Entry | None:
+        try:
+            status = Path(path).stat()
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return Entry(path, stat.S_ISDIR(status.st_mode), status.st_size, status.st_mtime_ns)
 
-        if self.exists(pattern):
-            return below(Path(pattern))
-        matches = map(Path, sorted(glob.glob(pattern, recursive=True)))  # noqa: PTH207
-        return list(
-            dict.fromkeys(
-                file for match in matches if not is_hidden(match.name) for file in below(match)
-            )
-        )
+    def entries(self, folder: str) -> list[Entry]:
+        found = []
+        for name in self.names(folder or "/") or []:
+            path = f"{folder}/{name}"
+            if entry := self.entry(path):
+                found.append(entry)
+            elif Path(path).is_symlink() and not is_hidden(name):
+                raise FileNotFoundError(f"{path} is a link to nothing")
+        return found
+
+    def open(self, path: str) -> IO[bytes]:
+        return Path(path).open("rb")
 
     def fetch(self, path: str, scratch: Path) -> Path:
         return Path(path)
-
-    def read(self, path: str, count: int = -1) -> bytes:
-        with Path(path).open("rb") as file:
-            return file.read(count)
 
     def write(self, path: str, content: bytes) -> None:
         Path(path).write_bytes(content)

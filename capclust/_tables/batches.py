@@ -1,17 +1,22 @@
 """Reading rows from Arrow batches."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
 from capclust._arrays import Array, spans
-from capclust._hashing import hash_ids
+from capclust._arrow import integers, is_list, numbers, unwrapped
 from capclust._rows import Rows
 from capclust._tables.roles import NUMBER, ON_REQUEST, OTHER, VECTOR
 
+# A column, and the fields of structs on the way down from it.
+ColumnPath: TypeAlias = tuple[str, ...]
+
 # The names under which engines hand over the columns that are not features.
-WEIGHT, DEMAND, TICKET, OPERATION = "weight", "demand", "ticket", "operation"
+WEIGHT, DEMAND, ID, POSITION, OPERATION = "weight", "demand", "id", "position", "operation"
 # A vector of Spark ML, as it is stored.
 VECTOR_FIELDS = ["type", "size", "indices", "values"]
 OPERATIONS = {
@@ -39,8 +44,31 @@ def regrouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Recor
         yield from pa.Table.from_batches(pending).combine_chunks().to_batches()
 
 
-def read_rows(columns: Mapping[str, pa.Array], width: int) -> Rows:
-    """Rows from the columns x0, x1, …, and any of WEIGHT, DEMAND, TICKET and OPERATION."""
+@dataclass(frozen=True)
+class RowReader:
+    """`paths` has the columns for x0, x1, …, and any of WEIGHT, DEMAND, ID, POSITION, OPERATION."""
+
+    paths: dict[str, ColumnPath]
+    width: int
+
+    @property
+    def names(self) -> list[str]:
+        """The top-level columns that it needs."""
+        return list(dict.fromkeys(path[0] for path in self.paths.values()))
+
+    def rows(self, batch: pa.RecordBatch) -> Rows:
+        columns = {role: column_at(batch, path) for role, path in self.paths.items()}
+        return _read_rows(columns, self.width)
+
+
+def column_at(batch: pa.RecordBatch, path: ColumnPath) -> pa.Array:
+    column = batch.column(path[0])
+    for name in path[1:]:
+        column = column.flatten()[column.type.get_field_index(name)]
+    return unwrapped(column)
+
+
+def _read_rows(columns: Mapping[str, pa.Array], width: int) -> Rows:
     first = columns["x0"]
     if kind_of(first.type) == VECTOR:
         x = _vectors(first, width)
@@ -54,7 +82,8 @@ def read_rows(columns: Mapping[str, pa.Array], width: int) -> Rows:
         x,
         weight,
         numbers(columns[DEMAND]) if DEMAND in columns else weight,
-        hash_ids(columns[TICKET]) if TICKET in columns else None,
+        columns.get(ID),
+        integers(columns[POSITION]) if POSITION in columns else None,
         _signs(columns[OPERATION]) if OPERATION in columns else None,
     )
 
@@ -65,7 +94,9 @@ def kind_of(kind: pa.DataType) -> str:
         return kind_of(kind.value_type)
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
         return NUMBER
-    if types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
+    if isinstance(kind, pa.BaseExtensionType):  # a tensor is a vector, but a period no number
+        return VECTOR if kind_of(kind.storage_type) == VECTOR else OTHER
+    if is_list(kind):
         return VECTOR if kind_of(kind.value_type) == NUMBER else OTHER
     if types.is_struct(kind) and [field.name for field in kind] == VECTOR_FIELDS:
         return VECTOR
@@ -77,31 +108,6 @@ def width_of(vector: object) -> int:
     if isinstance(vector, Mapping):
         return vector["size"] if vector["type"] == 0 else len(vector["values"])
     return len(vector)  # type: ignore[arg-type]
-
-
-def numbers(column: pa.Array) -> Array:
-    """A numeric column as float64, with NaN for null. Arrow's own conversion imports pandas."""
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if pa.types.is_decimal(column.type):  # the direct cast is not correctly rounded
-        column = column.cast(pa.string())
-    if column.type != pa.float64():
-        column = column.cast(pa.float64(), safe=False)
-    valid, data = column.buffers()
-    rows = slice(column.offset, column.offset + len(column))
-    values = np.frombuffer(data or b"", np.float64, (data.size if data else 0) // 8)[rows]
-    if not column.null_count:
-        return values
-    return np.where(
-        np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")[rows], values, np.nan
-    )
-
-
-def to_arrow(values: Array, missing: Array | None = None) -> pa.Array:
-    """A numeric NumPy array as an Arrow one, again without pandas."""
-    valid = None if missing is None else pa.py_buffer(np.packbits(~missing, bitorder="little"))
-    data = pa.py_buffer(np.ascontiguousarray(values))
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [valid, data])
 
 
 def _vectors(column: pa.Array, width: int) -> Array:

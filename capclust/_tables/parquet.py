@@ -1,105 +1,138 @@
-"""Several Parquet files read as one table, with the columns that hive-style folders add."""
+"""One Parquet file: opening it, and what its footer says."""
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
-from typing import Any
-from urllib.parse import unquote
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from capclust._arrow import integers
 from capclust._errors import InputError
+from capclust._storage.store import LocalStore, Store
+from capclust._tables.annotations import Struct, annotated_columns
+from capclust._tables.types import leaves, retyped
 
-HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-
-
-class ParquetFiles:
-    """Folders named `key=value` below `root` add a column `key`."""
-
-    def __init__(self, paths: Sequence[Path], root: str | None = None) -> None:
-        self.rows, self.write_options = 0, dict[str, Any]()
-        self._files, schemas = dict[Path, dict[str, Any]](), list[pa.Schema]()
-        for path in paths:
-            with open_parquet(path) as file:
-                if file.metadata.num_rows or not self.rows:
-                    schemas = [*(schemas if self.rows else []), file.schema_arrow]
-                self.rows += file.metadata.num_rows
-                if file.metadata.num_rows:
-                    self._files[path] = hive_values(path.as_posix(), root)
-                # Spark's default timestamps would come back as nanoseconds, which it cannot read.
-                if any(
-                    file.schema.column(j).physical_type == "INT96" for j in range(len(file.schema))
-                ):
-                    self.write_options["use_deprecated_int96_timestamps"] = True
-        try:
-            schema = pa.unify_schemas(schemas, promote_options="permissive")
-        except (pa.ArrowException, ValueError) as error:
-            raise InputError(f"The Parquet files do not agree on their columns: {error}") from None
-        for key, whole in hive_keys(self._files.values()).items():
-            if key not in schema.names:
-                schema = schema.append(pa.field(key, pa.int64() if whole else pa.string()))
-        self.schema = pa.schema([field.with_nullable(True) for field in schema])
-
-    def batches(self, columns: list[str] | None, rows: int) -> Iterator[pa.RecordBatch]:
-        """The named columns, or all, in the same order of rows every time."""
-        schema = (
-            self.schema
-            if columns is None
-            else pa.schema([self.schema.field(name) for name in columns])
-        )
-        for path, constants in self._files.items():
-            with open_parquet(path) as file:
-                # Arrow takes a dot in a name for nesting, so such columns are picked afterwards.
-                wanted = None if any("." in name for name in schema.names) else schema.names
-                try:
-                    for group in range(file.num_row_groups):
-                        for batch in file.iter_batches(rows, [group], wanted, use_threads=False):
-                            columns_read = [_conformed(batch, field, constants) for field in schema]
-                            yield pa.RecordBatch.from_arrays(columns_read, schema=schema)
-                except (pa.ArrowException, OSError) as error:
-                    raise _unreadable(path, error) from None
+SPARK_VERSION = b"org.apache.spark.version"
+# Logical types that Spark 3.5 refuses to read even as plain bytes or numbers.
+_NOT_FOR_JAVA = {"TIME", "INTERVAL", "UUID", "FLOAT16", "GEOMETRY", "GEOGRAPHY", "UNDEFINED"}
 
 
-def open_parquet(path: Path | str) -> pq.ParquetFile:
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How a file stores its columns. Most files of a table share one.
+
+    Attributes:
+        schema: with the file's metadata. An INT96 timestamp is an instant, so it has the zone UTC.
+        int96_unit: the unit in which those are read.
+        only_int96: whether there are such timestamps, and no others.
+        annotations: what `with_annotations` needs.
+        not_for_java: the columns that Spark's reader would refuse or alter.
+        codecs: how the first row group is compressed.
+    """
+
+    schema: pa.Schema
+    int96_unit: str
+    only_int96: bool
+    annotations: dict[str, list[Struct]]
+    not_for_java: frozenset[str]
+    codecs: frozenset[str]
+
+
+@contextmanager
+def open_parquet(store: Store, path: str, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
+    """An error while the file is open is reported as the file's."""
     try:
-        return pq.ParquetFile(
-            path, buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit="us"
-        )
+        with (
+            nullcontext(path) if isinstance(store, LocalStore) else store.open(path) as source,
+            pq.ParquetFile(
+                source,
+                buffer_size=1 << 20,
+                pre_buffer=False,
+                coerce_int96_timestamp_unit=int96_unit,
+            ) as file,
+        ):
+            yield file
     except (pa.ArrowException, OSError) as error:
-        raise _unreadable(path, error) from None
+        encrypted = "crypt" in str(error).replace(path, "")
+        fix = (
+            "Use capclust.spark for encrypted files." if encrypted else "Mend or remove that file."
+        )
+        raise InputError(
+            f"Cannot read {path} as Parquet: {str(error).rstrip('.')}. {fix}"
+        ) from None
 
 
-def _unreadable(path: Path | str, error: Exception) -> InputError:
-    return InputError(f"Cannot read {path} as Parquet: {error} Mend or remove that file.")
+def read_columns(
+    file: pq.ParquetFile, group: int, names: list[str], rows: int
+) -> Iterator[pa.RecordBatch]:
+    """Batches of one row group that hold at least these columns, as far as the file has them."""
+    # Arrow takes a dot in a name for nesting.
+    wanted = None if any("." in name for name in names) else names
+    return file.iter_batches(rows, [group], wanted, use_threads=False)
 
 
-def hive_values(path: str, root: str | None) -> dict[str, str | None]:
-    """The `key=value` folders between `root` and a file."""
-    folders = (
-        []
-        if root is None
-        else [part.split("=", 1) for part in path[len(root) :].split("/")[:-1] if "=" in part]
+def group_rows(file: pq.ParquetFile) -> tuple[int, ...]:
+    return tuple(file.metadata.row_group(j).num_rows for j in range(file.num_row_groups))
+
+
+def layout_key(file: pq.ParquetFile) -> tuple[object, ...]:
+    """Files with the same key have the same layout."""
+    columns = str(file.schema).partition("\n")[2]  # the first line is an address
+    return columns, tuple((file.metadata.metadata or {}).items())
+
+
+def read_layout(store: Store, path: str) -> Layout:
+    with open_parquet(store, path) as file:
+        stored = file.schema_arrow
+        metadata = (file.metadata.metadata or {}) | (stored.metadata or {})
+        columns = [file.schema.column(j) for j in range(len(file.schema))]
+        first = file.metadata.row_group(0) if file.num_row_groups else None
+        codecs = {first.column(j).compression for j in range(len(columns))} if first else set()
+    metadata.pop(b"ARROW:schema", None)
+    if len(set(stored.names)) < len(stored.names):
+        raise InputError(f"{path} has two columns of the same name. Rename one.")
+
+    owners = [field.name for field in stored for _ in leaves(field.type)]
+    pairs = list(zip(owners, columns, strict=True))
+    int96 = {name for name, column in pairs if column.physical_type == "INT96"}
+    not_for_java = {name for name, column in pairs if column.logical_type.type in _NOT_FOR_JAVA}
+    unit = "us"
+    if int96 and SPARK_VERSION not in metadata and _has_nanoseconds(store, path, sorted(int96)):
+        unit, not_for_java = "ns", not_for_java | int96
+    physical = iter(column.physical_type for column in columns)
+
+    def as_instant(leaf: pa.DataType) -> pa.DataType:
+        return pa.timestamp(unit, "UTC") if next(physical) == "INT96" else leaf
+
+    fields = [field.with_type(retyped(field.type, as_instant)) for field in stored]
+    return Layout(
+        schema=pa.schema(fields, metadata),
+        int96_unit=unit,
+        only_int96=bool(int96) and all(c.logical_type.type != "TIMESTAMP" for c in columns),
+        annotations=annotated_columns(_footer(store, path)),
+        not_for_java=frozenset(not_for_java),
+        codecs=frozenset(codecs),
     )
-    return {unquote(key): None if value == HIVE_NULL else unquote(value) for key, value in folders}
 
 
-def hive_keys(values: Iterable[dict[str, str | None]]) -> dict[str, bool]:
-    """For each key, whether it is an integer: only if every value reads back as it is spelled."""
-    whole: dict[str, bool] = {}
-    for constants in values:
-        for key, value in constants.items():
-            whole[key] = whole.get(key, True) and (
-                value is None or bool(re.fullmatch("0|-?[1-9][0-9]{0,17}", value))
-            )
-    return whole
+def _has_nanoseconds(store: Store, path: str, names: list[str]) -> bool:
+    """Whether the first rows are finer than microseconds. INT96 has more range than either unit."""
+
+    def ticks(unit: str) -> list[pa.Array]:
+        with open_parquet(store, path, unit) as file:
+            batches = read_columns(file, 0, names, 1 << 14) if file.metadata.num_rows else iter(())
+            batch = next(batches, None)
+        found = [] if batch is None else [batch.column(name) for name in names]
+        return [column.drop_null() for column in found if pa.types.is_timestamp(column.type)]
+
+    pairs = zip(ticks("ns"), ticks("us"), strict=True)
+    return any((integers(fine) != integers(coarse) * 1000).any() for fine, coarse in pairs)
 
 
-def _conformed(batch: pa.RecordBatch, field: pa.Field, constants: dict[str, Any]) -> pa.Array:
-    if field.name in batch.schema.names:
-        column = batch.column(field.name)
-    elif constants.get(field.name) is None:
-        return pa.nulls(batch.num_rows, field.type)
-    else:
-        column = pa.repeat(constants[field.name], batch.num_rows)
-    return column if column.type == field.type else column.cast(field.type)
+def _footer(store: Store, path: str) -> bytes:
+    with store.open(path) as file:
+        file.seek(-8, 2)
+        length = int.from_bytes(file.read(4), "little")
+        file.seek(-8 - length, 2)
+        return file.read(length)

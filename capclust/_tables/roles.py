@@ -55,7 +55,7 @@ class Roles:
                     "vector column; weights and demands are numeric. Cast it, or leave it out."
                 )
         if metric == "haversine":
-            _warn_if_swapped(features)
+            warn_if_swapped(features)
         return replace(self, features=features, weight=weight, demand=demand, id=id_, op=op)
 
 
@@ -94,14 +94,17 @@ def _default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
     )
 
 
-def _warn_if_swapped(features: Sequence[str]) -> None:
-    words = [set(re.findall("[a-z0-9]+", name.lower())) for name in features]
+def warn_if_swapped(features: Sequence[str]) -> None:
+    words = [
+        set(re.findall("[a-z0-9]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+        for name in features
+    ]
     if len(words) == 2 and (
         words[0] & {"lon", "lng", "long", "longitude", "x"} or words[1] & {"lat", "latitude", "y"}
     ):
         log.warning(
             "Haversine takes latitude first, but the features look swapped: "
-            "%s, %s. Use --features %s,%s.",
+            "%s, %s. Use --features %s,%s, or put the columns in that order.",
             *features,
             *reversed(features),
         )

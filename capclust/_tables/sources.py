@@ -1,80 +1,92 @@
-"""Finding the files of an input, and telling Parquet from CSV."""
+"""Which files are the input, and whether they are Parquet or CSV."""
 
 import re
 from dataclasses import dataclass
+from urllib.parse import unquote
 
 from capclust._errors import InputError
 from capclust._progress import log
-from capclust._storage.store import Store, parent_and_name
+from capclust._storage.store import Entry, Store
+from capclust._tables.listing import list_files
+from capclust._tables.logs import live_files
 
 PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 CSV = re.compile(r"\.(csv|tsv|tab|psv|txt)(\.gz)?$", re.IGNORECASE)
-NOTES = re.compile(r"(readme|license|licence|notes)\b", re.IGNORECASE)
+# Documents, and files that are still being written or are kept as a spare.
+NOT_ROWS = re.compile(
+    r"^(readme|licen[cs]e|notes|changelog)([.-][^.]*\.(txt|md)|\.txt)?$|^~\$|~$"
+    r"|\.(md|rst|html?|pdf|docx?|png|jpe?g|json|ya?ml|toml|xml|ini|db|log|crc|md5|sha\d+|done"
+    r"|tmp|temp|part|partial|filepart|crdownload|inprogress|bak)$",
+    re.IGNORECASE,
+)
+HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
 class Source:
-    """`files` lie below `root`. `tidy` says that Spark, given `path`, would read exactly these."""
+    """The `files` that `path` stands for. They lie below the folder `root`."""
 
     store: Store
     path: str
     root: str
-    files: list[str]
-    parquet: bool
-    tidy: bool
+    files: list[Entry]
 
     @property
     def places(self) -> list[str]:
         """What an output must keep clear of."""
-        return [self.path, *self.files]
+        return [self.path, *(file.path for file in self.files)]
+
+    @property
+    def parquet(self) -> bool:
+        return self.is_parquet(self.files[0])
+
+    def is_parquet(self, file: Entry) -> bool:
+        return bool(PARQUET.search(file.name)) or self.store.read(file.path, 4) == b"PAR1"
+
+    def name_of(self, file: Entry) -> str:
+        """The file's path below `root`."""
+        return file.path[len(self.root) + 1 :]
+
+    def folder_values(self, file: Entry) -> dict[str, str | None]:
+        """The `key=value` folders between `root` and a file."""
+        pairs = [step.split("=", 1) for step in self.name_of(file).split("/")[:-1] if "=" in step]
+        return {unquote(key): None if text == HIVE_NULL else unquote(text) for key, text in pairs}
 
 
 def find_source(store: Store, given: str) -> Source:
-    path = store.resolve(given)
-    names, exists = store.names(path), store.exists(path)
-    if "_delta_log" in (names or ()):
+    """One table: the files are all Parquet or all CSV, and there is at least one."""
+    source, others = find_tables(store, store.resolve(given))
+    if not source.files and len(others) == 1:  # whatever its name, the user must mean this one
+        source, others = Source(store, source.path, source.root, others), []
+    warn_of_others(others[:5])
+    if not source.files:
+        problem = "is empty" if store.exists(source.path) else "does not exist"
         raise InputError(
-            f"{given} is a Delta table, whose files include deleted rows. Read it with "
-            "spark.read.format('delta') and use capclust.spark, or export it as Parquet."
-        )
-    found = store.data_files(path)
-    if not found:
-        raise InputError(
-            f"{given} {'is empty' if exists else 'does not exist'}. "
+            f"{given} {'holds no table' if others else problem}. "
             "Give a Parquet or CSV file, folder or glob."
         )
-    root = (
-        path
-        if names is not None
-        else parent_and_name(path if exists else re.split(r"[*?\[{]", path)[0])[0]
-    )
-    return source_of(store, path, root, found, exists)
-
-
-def source_of(store: Store, path: str, root: str, found: list[str], complete: bool) -> Source:
-    """The tables among the files `found`, which are all of those at `path` if `complete`."""
-    files = found
-    if len(found) > 1:
-        tables = [
-            file
-            for file in found
-            if not NOTES.match(parent_and_name(file)[1]) or PARQUET.search(file)
-        ]
-        files = (
-            [
-                file
-                for file in tables
-                if PARQUET.search(file) or CSV.search(file) or "." not in parent_and_name(file)[1]
-            ]
-            or tables
-            or found
+    names = [file.name for file in source.files]
+    if any(map(PARQUET.search, names)) and any(map(CSV.search, names)):
+        raise InputError(
+            f"{source.path} holds both Parquet and CSV files. Choose with a glob, such as "
+            f"'{source.root}/*.parquet'."
         )
-        if any(PARQUET.search(file) for file in files) and any(CSV.search(file) for file in files):
-            raise InputError(
-                f"{path} holds both Parquet and CSV files. Choose with a glob, such as "
-                f"'{root}/*.parquet'."
-            )
-        for file in sorted(set(found) - set(files))[:5]:
-            log.warning("Leaving out %s, which is neither Parquet nor CSV", file)
-    parquet = bool(PARQUET.search(files[0])) or store.read(files[0], 4) == b"PAR1"
-    return Source(store, path, root, files, parquet, complete and files == found)
+    return source
+
+
+def find_tables(store: Store, path: str) -> tuple[Source, list[Entry]]:
+    """The files at `path` that hold rows, if any; and the others, but for hidden ones."""
+    root, found = list_files(store, path)
+    found = live_files(store, root, found)
+    possible = [file for file in found if not NOT_ROWS.search(file.name)]
+    files = [file for file in possible if _is_named_like_a_table(file.name)] or possible
+    return Source(store, path, root, files), sorted(set(found) - set(files))
+
+
+def warn_of_others(others: list[Entry]) -> None:
+    for file in others:
+        log.warning("Leaving out %s, which is neither Parquet nor CSV", file.path)
+
+
+def _is_named_like_a_table(name: str) -> bool:
+    return bool(PARQUET.search(name) or CSV.search(name)) or "." not in name

@@ -1,12 +1,14 @@
 """The Spark ML estimators."""
 
+from contextlib import suppress
 from typing import Any
 
 from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
 from capclust import _pipeline
-from capclust._engine.spark import SparkEngine
+from capclust._engine.pinning import CannotPinError, may_vary
+from capclust._engine.spark_frames import FrameEngine
 from capclust._inputs import as_centers
 from capclust._limits import Request
 from capclust._options import Options
@@ -36,11 +38,18 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
     def _fit(self, dataset: DataFrame) -> CapacitatedKMeansModel:
         options = self._options()
         check_free_name(dataset, self._get("predictionCol"))
-        engine = SparkEngine(
+        engine = FrameEngine(
             dataset, self._roles(), options.metric, self._skips_bad_rows(), Progress()
         )
-        fit = _pipeline.fit(engine, options)
-        counted = engine.count_labels(fit.rule, fit.model.k, fit.rule.needs_tickets)
+        # Without a pin, the passes still notice if they see different rows.
+        with suppress(CannotPinError):
+            if may_vary(dataset):
+                engine.pin()
+        try:
+            fit = _pipeline.fit(engine, options)
+            counted = engine.count_labels(fit.rule, fit.model.k, fit.rule.needs_tickets)
+        finally:
+            engine.release()
         size = len(fit.coreset.rows)
         summary = summarize(
             fit.model,

@@ -9,7 +9,8 @@ from pyspark.sql import DataFrame
 
 from capclust import _pipeline, _report
 from capclust._arrays import Array
-from capclust._engine.spark import SparkEngine
+from capclust._engine.pinning import CannotPinError, may_vary
+from capclust._engine.spark_frames import FrameEngine
 from capclust._errors import InputError
 from capclust._in_memory import predict
 from capclust._inputs import check_centers, check_rows
@@ -51,7 +52,8 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
     """Centres and prices.
 
     `transform` balances the frame that it is given: it scales the limits to that frame's total,
-    rounds them outward, and runs a few jobs to meet them. With `exact=False`, and on a streaming
+    rounds them outward, and runs a few jobs to meet them. It first checkpoints a frame that might
+    give other rows on another evaluation. With `exact=False`, and on a streaming
     frame, it applies the price rule row by row and starts no job.
     """
 
@@ -114,10 +116,12 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
             roles = replace(roles, weight=None)
         roles = replace(roles, id=None) if by_prices else roles
         width = model.centers.shape[1]
-        engine = SparkEngine(
+        engine = FrameEngine(
             dataset, roles, model.space.metric, self._skips_bad_rows(), Progress(), width=width
         )
         check_centers(model.centers, engine.width, model.space.metric)
+        if not by_prices and may_vary(dataset):
+            _pin(engine)
         if by_prices or not engine.census.rows:
             return engine.labelled(LabelsOnly(Rule(model.pricing)), name, tickets=False)
         request = Request(
@@ -158,6 +162,17 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
             power=model.space.power,
             standardize=model.space.scale is not None,
         )
+
+
+def _pin(engine: FrameEngine) -> None:
+    try:
+        engine.pin()
+    except CannotPinError as error:
+        raise InputError(
+            "This frame may give other rows each time it is evaluated, and then its labels would "
+            f"break the limits. This session allows no checkpoint to hold it still ({error}). "
+            "Write the frame to Parquet and transform what you read back, or set exact=False."
+        ) from None
 
 
 def check_free_name(frame: DataFrame, name: str) -> None:

@@ -1,13 +1,28 @@
 """The parameters that estimators and models share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from pyspark.ml.param import Param, Params, TypeConverters
 
+from capclust._errors import InputError
 from capclust._options import check_choice
 from capclust._tables.roles import Roles
+
+# Parameters of Spark's KMeans that we do not have, and what takes their place.
+OF_MLLIB = {
+    **dict.fromkeys(
+        ["maxIter", "tol", "initMode", "initSteps", "solver"],
+        "Set effort to low, medium or high, which says how long to search.",
+    ),
+    "distanceMeasure": "Set metric to euclidean, haversine or cosine.",
+    "maxBlockSizeInMB": "Leave it out: blocks are sized by the dimension.",
+}
+
+
+def _refuse(name: str) -> NoReturn:
+    raise InputError(f"{name} is a parameter of Spark's KMeans, but not of ours. {OF_MLLIB[name]}")
 
 
 def _plain(value: Any) -> Any:
@@ -84,6 +99,8 @@ class ClusteringParams(Params):
     def setParams(self, **values: Any) -> Any:
         """Set parameters by name. None unsets one."""
         for name, value in values.items():
+            if name in OF_MLLIB:
+                _refuse(name)
             check_choice("parameter", name, tuple(param.name for param in self.params))
             if value is None:
                 self.clear(self.getParam(name))
@@ -111,9 +128,11 @@ class ClusteringParams(Params):
 
 def _add_accessors(name: str) -> None:
     suffix = name[0].upper() + name[1:]
-    setattr(ClusteringParams, f"get{suffix}", lambda self: self._get(name))
+    if name not in OF_MLLIB:
+        setattr(ClusteringParams, f"get{suffix}", lambda self: self._get(name))
     setattr(ClusteringParams, f"set{suffix}", lambda self, value: self.setParams(**{name: value}))
 
 
-for _name in [name for name, value in vars(ClusteringParams).items() if isinstance(value, Param)]:
+_OURS = [name for name, value in vars(ClusteringParams).items() if isinstance(value, Param)]
+for _name in (*_OURS, *OF_MLLIB):
     _add_accessors(_name)

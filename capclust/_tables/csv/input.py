@@ -14,11 +14,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from capclust._errors import InputError
+from capclust._errors import InputError, MissingColumnError
 from capclust._names import find_column
 from capclust._progress import log
 from capclust._tables.csv.cells import filled, read_cells
 from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
+from capclust._tables.csv.display import bare_cell
 from capclust._tables.csv.numbers import Contents, Sightings, are_int64, parse
 
 _GROUP_ROWS = 1 << 17
@@ -53,8 +54,8 @@ def csv_to_parquet(
     others: Sequence[str],
     options: CsvOptions,
     lenient: bool = False,
-) -> None:
-    """Write the rows of `files`, in order, to the Parquet file `target`.
+) -> list[int]:
+    """Write the rows of `files`, in order, to the Parquet file `target`. Returns each one's count.
 
     Args:
         features: Columns to parse as numbers. None means every column of numbers.
@@ -76,7 +77,7 @@ def csv_to_parquet(
     for source in sources:
         for name, column in source.columns.items():
             if name in required or (features is None and name not in reserved):
-                column.contents = Contents()
+                column.contents = Contents(named=name in required)
         _survey(source)
     for source in sources[1:]:
         _require_same_columns(source, sources[0])
@@ -84,6 +85,8 @@ def csv_to_parquet(
     names = list(sources[0].columns)
     sources = [source for source in sources if source.rows]
     numeric = [name for name in names if name in required or _is_feature(name, sources, lenient)]
+    for name in required:
+        _require_one_unit(name, sources)
     marks = [_decimal_marks(source, numeric, options.decimal, lenient) for source in sources]
     schema = pa.schema([(name, _type(name, sources, name in numeric)) for name in names])
     try:
@@ -103,6 +106,8 @@ def csv_to_parquet(
     except BaseException:
         target.unlink(missing_ok=True)
         raise
+    rows = {source.dialect.path: source.rows for source in sources}
+    return [rows.get(path, 0) for path in files]
 
 
 def _describe(dialect: Dialect) -> _File:
@@ -139,10 +144,20 @@ def _require_same_columns(source: _File, first: _File, named_only: bool = False)
     for one, other in (first, source), (source, first):
         for name, column in one.columns.items():
             if name not in other.columns and (column.named or not named_only):
-                raise InputError(
+                raise MissingColumnError(
                     f"{one.dialect.path} has a column {name!r} that {other.dialect.path} lacks. "
-                    "All input files need the same columns."
+                    "All input files need the same columns.",
+                    name,
                 )
+
+
+def _require_one_unit(name: str, sources: list[_File]) -> None:
+    found = [contents for source in sources if (contents := source.columns[name].contents)]
+    units = sorted({unit for contents in found for unit in contents.units})
+    if len(units) > 1:
+        raise InputError(
+            f"Column {name!r} mixes amounts in {units[0]} and in {units[1]}. Convert them to one."
+        )
 
 
 def _survey(source: _File) -> None:
@@ -231,7 +246,8 @@ def _place(source: _File, name: str, cells: Sightings) -> str:
     lines = (
         f", line {row.line}"
         for row in source.dialect.rows()
-        if index < len(row.cells) and row.cells[index].strip() == cells.example
+        if index < len(row.cells)
+        and cells.example in (row.cells[index].strip(), bare_cell(row.cells[index]).strip())
     )
     more = f" (and {cells.count - 1:,} more like it)" if cells.count > 1 else ""
     value = cells.example[:60]

@@ -5,9 +5,12 @@ Nothing here hands a Python value to Arrow as data, because that makes Arrow imp
 
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from capclust._tables.csv import display
 
 _GAPS = " '\u00a0\u2009\u202f\u2019"
 _MINUS = "-\u2212\u2013"
@@ -29,7 +32,7 @@ _MISSING = r"(?i:|na|n/a|n\.a\.|#n/a|#na|<na>|[-+]?nan|null|none|nil|\\n|--?|\.|
 
 
 def looks_numeric(cell: str) -> bool:
-    return re.fullmatch(_ANY_NUMBER, cell.strip()) is not None
+    return re.fullmatch(_ANY_NUMBER, display.bare_cell(cell).strip()) is not None
 
 
 def is_missing(cell: str) -> bool:
@@ -65,14 +68,19 @@ class Contents:
         integers: Every number is a plain integer that fits int64.
         codes: Some integer has leading zeros, or too many digits for a quantity.
         bare: Arrow can cast every cell as it is.
+        named: The user said that it holds numbers, so `$5`, `5%` and `TRUE` count as such.
+        units: The currencies and percent signs in it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, named: bool) -> None:
+        self.named = named
+        self.units: set[str] = set()
         self.numbers = 0
         self.only = {".": Sightings(), ",": Sightings()}
         self.ambiguous = {".": Sightings(), ",": Sightings()}
         self.strays = Sightings()
         self.integers = True
+        self.integers = self.integers and "%" not in self.units
         self.codes = False
         self.bare = True
 
@@ -88,6 +96,10 @@ class Contents:
                 self.only["."].add(cells)
                 return
         self.bare = self.bare and _all_match(cells, r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?")
+        cells = display.in_ascii_digits(cells)
+        if self.named and not self.bare:
+            self.units |= display.units(cells)
+            cells = display.bare(cells)
         cells = pc.utf8_trim_whitespace(cells)
         cells = cells.filter(pc.invert(_matches(cells, _MISSING)))
         if not self.numbers and not _matches(cells, _ANY_NUMBER).true_count:
@@ -117,12 +129,22 @@ def parse(cells: pa.Array, contents: Contents, decimal: str, dtype: pa.DataType)
         values = _cast(cells, dtype)
         if values is not None:
             return values
-    cells = pc.utf8_trim_whitespace(cells)
+    shown = display.in_ascii_digits(cells)
+    cells = pc.utf8_trim_whitespace(display.bare(shown) if contents.named else shown)
     cells = pc.if_else(_matches(cells, _NUMBER[decimal]), cells, pa.nulls(len(cells), pa.string()))
     grouping = "," if decimal == "." else "."
     cells = pc.replace_substring_regex(cells, rf"^\+|[{grouping}{_GAPS})]", "")
     cells = pc.replace_substring_regex(cells, rf"^[{_MINUS}(](.*)$|^(.*)-$", r"-\1\2")
-    return pc.replace_substring(cells, ",", ".").cast(dtype)
+    cells = pc.replace_substring(cells, ",", ".")
+    if "%" in contents.units:
+        return pc.if_else(display.are_percentages(shown), _hundredths(cells), cells.cast(dtype))
+    return cells.cast(dtype)
+
+
+def _hundredths(cells: pa.Array) -> pa.Array:
+    """Divided as decimals, so that 7.1% is the same number as 0.071."""
+    values = [cell and float(Decimal(cell).scaleb(-2)) for cell in cells.to_pylist()]
+    return pa.array(values, pa.float64())
 
 
 def _matches(cells: pa.Array, pattern: str) -> pa.BooleanArray:

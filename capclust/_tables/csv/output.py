@@ -13,6 +13,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
+from capclust._arrow import unwrapped
+from capclust._errors import InputError
+from capclust._ids import id_text
+
 # Spreadsheets skip leading spaces, and some accept the full-width forms of = + - @.
 _FORMULA = r"^[\s\pZ]*[-=+@\t\r\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]"
 _NUMBER = r"^ *[-+]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)? *$"
@@ -29,15 +33,45 @@ def write_csv(batches: Iterable[pa.RecordBatch], schema: pa.Schema, target: Path
     with target.open("wb") as file:
         file.write(codecs.BOM_UTF8 + header.encode() + b"\n")
         for batch in batches:
-            columns = [_cells(column) for column in batch.columns]
+            columns = [_cells(_as_shown(*pair)) for pair in zip(batch.columns, schema, strict=True)]
             arrow_csv.write_csv(pa.RecordBatch.from_arrays(columns, names), file, options)
+
+
+def _as_shown(column: pa.Array, field: pa.Field) -> pa.Array:
+    """Periods, intervals and UUIDs as people know them, and not as the numbers that store them."""
+    # Arrow makes an extension type of it only if the library that defines it has been imported.
+    metadata = field.metadata or {}
+    name = getattr(
+        field.type, "extension_name", metadata.get(b"ARROW:extension:name", b"").decode()
+    )
+    if name == "arrow.uuid":
+        return id_text(column)
+    if name not in ("pandas.period", "pandas.interval"):
+        return unwrapped(column)
+    settings = json.loads(
+        metadata.get(b"ARROW:extension:metadata") or field.type.__arrow_ext_serialize__()
+    )
+    values = unwrapped(column).to_pylist()
+    if name == "pandas.interval":
+        opens = "[" if settings["closed"] in ("left", "both") else "("
+        closes = "]" if settings["closed"] in ("right", "both") else ")"
+        texts = [v and f"{opens}{v['left']}, {v['right']}{closes}" for v in values]
+        return pa.array(texts, pa.string())
+    try:
+        from pandas import Period
+    except ImportError:
+        raise InputError(
+            f"Column {field.name!r} holds periods of pandas. Install pandas, or write Parquet."
+        ) from None
+    texts = [None if v is None else str(Period(ordinal=v, freq=settings["freq"])) for v in values]
+    return pa.array(texts, pa.string())
 
 
 def _cells(column: pa.Array) -> pa.Array:
     """The column as numbers, booleans or harmless text."""
     dtype, types = column.type, pa.types
-    if types.is_dictionary(dtype):
-        return _cells(column.dictionary_decode())
+    if types.is_float16(dtype):
+        return column.cast(pa.float32())
     if types.is_integer(dtype) or types.is_floating(dtype) or types.is_boolean(dtype):
         return column
     is_clock = types.is_timestamp(dtype) or types.is_date(dtype) or types.is_time(dtype)

@@ -22,7 +22,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
-_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 949, 950)] + ["gb18030"]
 _NOT_TEXT = {
     b"PK\x03\x04": "an Excel workbook or a ZIP archive",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -90,7 +89,7 @@ def encoding_of(path: Path, given: str | None) -> str:
 
 def _code_page(path: Path) -> str:
     """A guess at the encoding of a file that is not UTF-8."""
-    from charset_normalizer import from_bytes
+    from capclust._tables.csv.code_pages import likely_pages  # slow to import
 
     sample: list[str] = []
     first_bad = 0
@@ -114,24 +113,19 @@ def _code_page(path: Path) -> str:
             f"{path} mixes encodings: it is mostly UTF-8, but line {first_bad} is not. "
             "Retype that line, or force one encoding with --encoding."
         )
-    matches = from_bytes(words.encode(errors="surrogateescape"), cp_isolation=_CODE_PAGES)
-    if (best := matches.best()) is None:
+    content = words.encode(errors="surrogateescape")
+    readings = {page: content.decode(page, "replace")[:40] for page in likely_pages(content)}
+    if len(readings) != 1:
+        choices = ", or ".join(f"--encoding {page} for {text!r}" for page, text in readings.items())
         raise InputError(
             f"Line {first_bad} of {path} is not UTF-8, and the encoding is unclear. "
-            "Name it with --encoding, such as --encoding cp1252."
+            f"Name it, as in {choices or '--encoding cp1252'}."
         )
-    # A few accents fit many pages about equally well, and cp1252 is the commonest by far.
-    western = any(
-        "cp1252" in match.could_be_from_charset
-        and match.chaos <= best.chaos
-        and match.coherence >= best.coherence - 0.15
-        for match in matches
-    )
-    guess = "cp1252" if western else best.encoding
+    [(guess, reading)] = readings.items()
     log.warning(
         "%s is not UTF-8. Guessed %s, which gives %r. If that is wrong, pass --encoding.",
         path,
         guess,
-        words.encode(errors="surrogateescape").decode(guess, "replace")[:40],
+        reading,
     )
     return guess

@@ -1,0 +1,183 @@
+"""Taking files of changes into a state, each row once. `update` and `stream` both come here."""
+
+import hashlib
+import posixpath
+from argparse import Namespace
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from capclust._commands.context import Context
+from capclust._commands.reading import Opened
+from capclust._errors import InputError
+from capclust._progress import log
+from capclust._sketch import upgrade
+from capclust._sketch.changes import ChangesPass
+from capclust._sketch.encoding import SketchPass
+from capclust._sketch.ledger import Contents, Offer, Record
+from capclust._sketch.spelling import EXACT, likely_spellings
+from capclust._sketch.state import State, StateFolder
+from capclust._tables.batches import OPERATIONS
+from capclust._tables.sources import Source
+from capclust._tally import Summary
+
+
+class Intake:
+    """The files of `source`, which are some or all of `listing`, on their way into `folder`.
+
+    Each file is two ranges of rows: its head, which is as long as the file that the state last saw
+    at that path, and its tail. So a file that has only grown can give just its new rows.
+    """
+
+    def __init__(
+        self,
+        args: Namespace,
+        context: Context,
+        folder: StateFolder,
+        state: State,
+        source: Source,
+        listing: Source,
+        opened: Opened,
+    ) -> None:
+        self._args, self._context, self._folder, self._first = args, context, folder, state
+        self._source, self._listing, self._engine = source, listing, opened.engine
+        self._rows = np.array(opened.rows, np.int64)
+        before = [state.ledger.at(file.path) for file in source.files]
+        heads = [record.contents.rows if record and record.contents else 0 for record in before]
+        self._heads = np.minimum(heads, self._rows)
+        self._scans: dict[frozenset[tuple[int, int]], Summary] = {}
+        self.taken: dict[int, int] = {}
+
+    def commit(self, only_known: bool = False) -> Contents:
+        """Add what is new to the stored state, and return how much that was."""
+        self._folder.commit(self._first, lambda state: self._advanced(state, only_known))
+        return Contents.total(self._contents(number, skip) for number, skip in self.taken.items())
+
+    def _advanced(self, state: State, only_known: bool) -> State | None:
+        """The state with these files in it; None if they all are."""
+        name, files = self._args.batch_id, self._source.files
+        everything = dict.fromkeys(range(len(files)), 0)
+        if name and state.holds(name, self._digest(everything)):
+            return None
+        if not self._scans:  # one scan does for all, if the files that look new are the new ones
+            seen = state.ledger.has_seen
+            self._scan({j: 0 for j, f in enumerate(files) if not seen(f.path, f.size, f.modified)})
+
+        stored, state = state, self._with_checkpoint(state)
+        offer = self._offer(state)
+        skip, ledger = state.ledger.plan(offer)
+        if not name:
+            new = {number: offer.files[number] for number in skip if not skip[number]}
+            upgrade.check_streams_are_known(state, list(new.values()), self._exists)
+            for number in upgrade.taken_before(state, new, self._digest_of_files, self._exists):
+                del skip[number]
+        if (ledger, state.streams) == (stored.ledger, stored.streams) and not name:
+            return None
+        if skip and only_known:
+            raise InputError(
+                f"{files[min(skip)].path} has no column {self._args.op!r}. Add one, or take the "
+                "file in by `capclust update` without --op."
+            )
+        self._check_operations(skip)
+        self.taken = skip
+        applied = state.applied | ({name: self._digest(everything)} if name else {})
+        state = replace(state, ledger=ledger, applied=applied)
+        return state.plus(self._scan(skip), *self._spelling) if skip else state
+
+    def _with_checkpoint(self, state: State) -> State:
+        path = self._args.checkpoint or f"{self._folder.path}/_checkpoint"
+        store = self._context.store(path)
+        return upgrade.with_checkpoint(state, store, store.resolve(path), self._source.store)
+
+    def _offer(self, state: State) -> Offer:
+        source, listing, batch = self._source, self._listing, state.ledger.next_batch
+        files = [
+            Record(
+                path=file.path,
+                name=source.name_of(file),
+                beside=posixpath.relpath(f"/{file.path}", f"/{self._folder.path}"),
+                size=file.size,
+                modified=file.modified,
+                contents=self._contents(number, 0),
+                batch=batch,
+                streamed=self._args.command == "stream",
+            )
+            for number, file in enumerate(source.files)
+        ]
+        return Offer(
+            files=files,
+            heads=[self._range(2 * number) for number in range(len(files))],
+            listing={file.path: listing.name_of(file) for file in listing.files},
+            size_at=self._size_at,
+            is_batch=self._args.command == "update" and source.path != source.files[0].path,
+            named=bool(self._args.batch_id),
+            has_ids=state.roles.id is not None,
+        )
+
+    def _size_at(self, path: str) -> int | None:
+        entry = self._context.store(path).entry(path) if self._context.reaches(path) else None
+        return None if entry is None else entry.size
+
+    def _exists(self, path: str) -> bool:
+        return self._size_at(path) is not None
+
+    def _scan(self, skip: dict[int, int]) -> Summary:
+        """Sketch these files, each without so many of its first rows: none, or its head."""
+        key = frozenset(skip.items())
+        if key not in self._scans:
+            firsts = np.cumsum(self._rows) - self._rows
+            starts = np.column_stack([firsts, firsts + self._heads]).ravel()
+            wanted = np.zeros((len(firsts), 2), np.bool_)
+            for number, rows in skip.items():
+                wanted[number] = not rows, True
+            sketch = SketchPass(self._first.layout, self._spelling[0])
+            work = ChangesPass(sketch, starts, wanted.ravel())
+            self._scans[key] = self._engine.scan("sketch", work, tickets=True)
+        return self._scans[key]
+
+    @cached_property
+    def _counts(self) -> dict[int, list[int]]:
+        """What any scan says of each range that has usable rows."""
+        ranges = next(iter(self._scans.values())).get("ranges")
+        return dict(zip(ranges.keys.tolist(), ranges.sums.tolist(), strict=True)) if ranges else {}
+
+    def _range(self, index: int) -> Contents:
+        number, is_tail = divmod(index, 2)
+        rows = self._rows[number] - self._heads[number] if is_tail else self._heads[number]
+        inserts, deletes, _, mark = self._counts.get(index, (0, 0, 0, 0))
+        return Contents(int(rows), inserts, deletes, mark)
+
+    def _contents(self, number: int, skip: int) -> Contents:
+        return Contents.total(map(self._range, _ranges(number, skip)))
+
+    def _check_operations(self, skip: dict[int, int]) -> None:
+        ranges = (index for number, rows in skip.items() for index in _ranges(number, rows))
+        if unknown := sum(self._counts[index][2] for index in ranges if index in self._counts):
+            raise InputError(
+                f"Column {self._engine.roles.op!r} has {unknown:,} values that are none of "
+                f"{', '.join(OPERATIONS)}. Mend them."
+            )
+
+    def _digest(self, skip: dict[int, int]) -> str:
+        return hashlib.sha256(self._first.bytes_of(self._scan(skip))).hexdigest()[:32]
+
+    def _digest_of_files(self, numbers: list[int]) -> str:
+        return self._digest(dict.fromkeys(numbers, 0))
+
+    @cached_property
+    def _spelling(self) -> tuple[str, bool]:
+        """How to spell these ids, and whether the state should keep to that."""
+        state, engine = self._first, self._engine
+        if state.spelling is not None or engine.roles.id is None:
+            return state.spelling or EXACT, True
+        kind, zone = engine.id_type, None
+        if self._context.engine == "spark":
+            zone = self._context.spark.conf.get("spark.sql.session.timeZone")
+        log.info("Finding out how an earlier version of capclust wrote this state's ids")
+        work = state.spelling_pass(likely_spellings(kind, zone))
+        return work.verdict(engine.scan("ids", work, tickets=True), kind)
+
+
+def _ranges(number: int, skip: int) -> range:
+    return range(2 * number + bool(skip), 2 * number + 2)

@@ -1,0 +1,74 @@
+"""What is done to each batch of a snapshot. This runs next to the rows, on either engine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+
+from capclust._arrow import numbers
+from capclust._engine.passes import Checked, Labeller, label_rows
+from capclust._rows import LARGEST
+from capclust._tables.batches import ColumnPath, RowReader, column_at
+from capclust._tables.labels import LabelFormat
+from capclust._tables.roles import LABEL
+from capclust._tally import Findings, Tally
+
+BatchWork: TypeAlias = Callable[[pa.RecordBatch], Findings]
+
+
+@dataclass(frozen=True)
+class Passing:
+    """Runs a pass."""
+
+    reader: RowReader
+    work: Checked
+
+    def __call__(self, batch: pa.RecordBatch) -> Findings:
+        return self.work(self.reader.rows(batch))
+
+
+@dataclass(frozen=True)
+class Adding:
+    """Adds up the usable values of some columns."""
+
+    paths: list[ColumnPath]
+
+    def __call__(self, batch: pa.RecordBatch) -> Findings:
+        columns = (numbers(column_at(batch, path)) for path in self.paths)
+        sums = [values[(values >= 0) & (values < LARGEST)].sum() for values in columns]
+        return {"sums": Tally.total(np.array(sums))}
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """Gives a batch its labels. With it come its TOTALS, and then its fingerprint."""
+
+    reader: RowReader
+    labeller: Labeller
+    metric: str
+    format: LabelFormat
+
+    def __call__(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, tuple[float, ...]]:
+        labels, terms, marks = label_rows(self.labeller, self.reader.rows(batch), self.metric)
+        totals = (*terms.sum(axis=1).tolist(), int(marks.sum()))
+        return self.format.labelled(batch, labels), totals
+
+
+@dataclass(frozen=True)
+class Recounting:
+    """Counts the labels that were written, and adds up each cluster's `demand`."""
+
+    k: int
+    demand: ColumnPath | None
+
+    def __call__(self, batch: pa.RecordBatch) -> Findings:
+        labels = numbers(batch.column(LABEL))
+        good = ~np.isnan(labels)
+        amounts = None if self.demand is None else numbers(column_at(batch, self.demand))[good]
+        sizes = np.bincount(labels[good].astype(np.intp), amounts, self.k)
+        return {
+            "rows": Tally.total(np.array([len(labels), good.sum()])),
+            "sizes": Tally.total(sizes.astype(np.float64)),
+        }

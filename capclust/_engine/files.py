@@ -1,0 +1,185 @@
+"""The engine for a snapshot of Parquet files. Its runner decides where the work happens."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from capclust._engine.base import Engine, Written
+from capclust._engine.file_work import Adding, BatchWork, Labelling, Passing, Recounting
+from capclust._engine.passes import Checked, Labeller
+from capclust._errors import ChangedInputError
+from capclust._progress import Progress
+from capclust._rows import Rows
+from capclust._storage.store import Store
+from capclust._tables.batches import (
+    DEMAND,
+    ID,
+    OPERATION,
+    POSITION,
+    WEIGHT,
+    RowReader,
+    batch_rows,
+    column_at,
+    kind_of,
+    regrouped,
+    width_of,
+)
+from capclust._tables.labels import LabelFormat
+from capclust._tables.metadata import index_columns
+from capclust._tables.roles import LABEL, NUMBER, ON_REQUEST, VECTOR, Roles, column_paths
+from capclust._tables.snapshot import Snapshot, take_snapshot
+from capclust._tables.sources import find_source
+from capclust._tally import Summary
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Some columns of a snapshot. A row makes at least `width` numbers."""
+
+    store: Store
+    snapshot: Snapshot
+    names: list[str]
+    width: int
+
+    @property
+    def batch_rows(self) -> int:
+        return batch_rows(max(self.width, len(self.names)))
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """All rows, in order, read by this process."""
+        rows = self.batch_rows
+        return regrouped(self.snapshot.read(self.store, self.names, rows), rows)
+
+
+class Runner(Protocol):
+    name: str
+    # Whether it tells `Progress` of each batch.
+    counts_rows: bool
+
+    def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
+        """The merged findings of all batches."""
+
+    def write(
+        self, reading: Reading, labelling: Labelling, store: Store, folder: str
+    ) -> tuple[float, ...]:
+        """Make `folder`, fill it with the labelled rows, and return the sum of their totals."""
+
+
+class FileEngine(Engine):
+    def __init__(
+        self,
+        runner: Runner,
+        store: Store,
+        snapshot: Snapshot,
+        roles: Roles,
+        metric: str,
+        skip_bad_rows: bool,
+        progress: Progress,
+    ) -> None:
+        self.name, self.snapshot, self._runner, self._store = runner.name, snapshot, runner, store
+        columns = column_paths(snapshot.schema, _describe)
+        self._paths = {name: path for name, (path, _) in columns.items()}
+        indexes = index_columns(snapshot)
+        kinds = {
+            name: ON_REQUEST if kind == NUMBER and name in indexes else kind
+            for name, (_, kind) in columns.items()
+        }
+        roles = roles.resolve(kinds, metric)
+        features = roles.features or ()
+        width = self._vector_width(features[0]) if kinds[features[0]] == VECTOR else len(features)
+        super().__init__(roles, kinds, width, metric, skip_bad_rows, progress)
+
+    @property
+    def id_type(self) -> pa.DataType:
+        top, *inner = self._paths[self.roles.id or ""]
+        empty = pa.record_batch([pa.nulls(0, self.snapshot.schema.field(top).type)], [top])
+        return column_at(empty, (top, *inner)).type
+
+    def rows(self) -> Iterator[Rows]:
+        """All rows, in order, usable or not."""
+        reader = self._reader(tickets=False)
+        return map(reader.rows, self._reading(reader.names).batches())
+
+    def write(
+        self, labeller: Labeller, k: int, store: Store, folder: str, tickets: bool
+    ) -> Written:
+        """Write every row with its cluster as Parquet, and count what is then in the files."""
+        form, snapshot = LabelFormat.of(self.snapshot), self.snapshot
+        reading = self._reading(snapshot.schema.names + [snapshot.position] * tickets)
+        labelling = Labelling(self._reader(tickets), labeller, self.metric, form)
+        demand = None
+        if name := self.roles.demand or self.roles.weight:
+            top, *inner = self._paths[name]
+            demand = (form.renamed.get(top, top), *inner)
+
+        with self.progress.stage("labels", self._expected_rows()):
+            *totals, fingerprint = self._runner.write(reading, labelling, store, folder)
+            files = take_snapshot(find_source(store, folder))
+            back = Reading(store, files, [LABEL, *(demand or ())[:1]], 1)
+            counted = self._runner.map("count labels", back, Recounting(k, demand))
+        self.scans += 1
+        rows, labelled = counted["rows"].sums[0].tolist()
+        self._compare((rows, labelled, int(fingerprint)))
+        return Written(rows, labelled, counted["sizes"].sums[0], np.array(totals), int(fingerprint))
+
+    @property
+    def names_rows(self) -> bool:
+        return True
+
+    def row_name(self, position: int) -> str | None:
+        return self.snapshot.row_name(position)
+
+    def _expected_rows(self) -> int | None:
+        return self.snapshot.rows if self._runner.counts_rows else None
+
+    def _compare(self, seen: tuple[int, ...]) -> None:
+        if seen[0] != self.snapshot.rows:
+            raise ChangedInputError(f"Its files list {self.snapshot.rows:,} rows, not {seen[0]:,}.")
+        super()._compare(seen)
+
+    def _count(self) -> tuple[int, float, float]:
+        rows, roles = self.snapshot.rows, self.roles
+        names = [name for name in (roles.weight, roles.demand) if name is not None]
+        sums = dict.fromkeys(names, 0.0)
+        if names and rows:
+            paths = [self._paths[name] for name in names]
+            reading = self._reading(list(dict.fromkeys(path[0] for path in paths)), width=1)
+            found = self._runner.map("count", reading, Adding(paths))
+            sums = dict(zip(names, found["sums"].sums[0].tolist(), strict=True))
+        weight = rows if roles.weight is None else sums[roles.weight]
+        return rows, weight, weight if roles.demand is None else sums[roles.demand]
+
+    def _scan(self, name: str, work: Checked, tickets: bool) -> Summary:
+        reader = self._reader(tickets)
+        summary = self._runner.map(name, self._reading(reader.names), Passing(reader, work))
+        self.bytes_collected += sum(tally.nbytes for tally in summary.values())
+        return summary
+
+    def _reader(self, tickets: bool) -> RowReader:
+        roles = self.roles
+        names: dict[str, str | None] = {
+            f"x{j}": name for j, name in enumerate(roles.features or ())
+        }
+        names |= {WEIGHT: roles.weight, DEMAND: roles.demand, OPERATION: roles.op}
+        names[ID] = roles.id if tickets else None
+        paths = {role: self._paths[name] for role, name in names.items() if name is not None}
+        if tickets:
+            paths[POSITION] = (self.snapshot.position,)
+        return RowReader(paths, self.width)
+
+    def _reading(self, names: list[str], width: int | None = None) -> Reading:
+        return Reading(self._store, self.snapshot, names, width or self.width)
+
+    def _vector_width(self, name: str) -> int:
+        path = self._paths[name]
+        batches = self.snapshot.read(self._store, [path[0]], 256)
+        vectors = (vector.as_py() for batch in batches for vector in column_at(batch, path))
+        return next((width_of(vector) for vector in vectors if vector), 1)
+
+
+def _describe(field: pa.Field) -> tuple[str, Iterable[pa.Field]]:
+    kind = kind_of(field.type)
+    return kind, field.type if pa.types.is_struct(field.type) and kind != VECTOR else ()

@@ -1,0 +1,308 @@
+"""Which files a state has taken in, and what is new among those that it is offered.
+
+A file is known by its rows, so it stays known when it is moved, restored or written again. But the
+same rows may also be meant anew, after a delete or where rows have no ids. Names, places and times
+settle that where they can. Where they cannot, we refuse to guess.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from enum import Enum
+from typing import NamedTuple
+
+from capclust._errors import InputError
+from capclust._progress import log
+
+
+class Contents(NamedTuple):
+    """`mark` adds up a hash of each insert, less that of each delete, modulo 2^64."""
+
+    rows: int = 0
+    inserts: int = 0
+    deletes: int = 0
+    mark: int = 0
+
+    @classmethod
+    def total(cls, parts: Iterable["Contents"]) -> "Contents":
+        rows, inserts, deletes, mark = map(sum, zip(cls(), *parts, strict=True))
+        return cls(rows, inserts, deletes, mark % 2**64)
+
+
+class Record(NamedTuple):
+    """A file as it was last seen.
+
+    Attributes:
+        name: its path below the folder that was given.
+        beside: its path from the state's folder.
+        modified: in nanoseconds.
+        contents: None if all we have is a line of an old checkpoint.
+        batch: counts the commits that took files in.
+        streamed: whether a stream took it in.
+    """
+
+    path: str
+    name: str
+    beside: str
+    size: int
+    modified: int
+    contents: Contents | None
+    batch: int
+    streamed: bool
+
+    @property
+    def root(self) -> str:
+        return self.path[: -len(self.name) - 1]
+
+
+@dataclass(frozen=True)
+class Offer:
+    """Files that may be new.
+
+    Attributes:
+        files: their records, should they be taken.
+        heads: the contents of each one's first rows, as many as its path had when last seen.
+        listing: the name of every file in their folder, offered or not, by path.
+        size_at: the present size at any path; None if nothing is there.
+        is_batch: whether they are a folder or glob that was given to `update` as one set.
+        named: whether the user vouches by a new batch id that these are new changes.
+        has_ids: whether rows have ids, and so cannot be meant twice.
+    """
+
+    files: list[Record]
+    heads: list[Contents]
+    listing: dict[str, str]
+    size_at: Callable[[str], int | None]
+    is_batch: bool
+    named: bool
+    has_ids: bool
+
+
+class Plan(NamedTuple):
+    """`skip` gives, for each file that has something new, how many of its first rows are not."""
+
+    skip: dict[int, int]
+    ledger: "Ledger"
+
+
+@dataclass(frozen=True)
+class Ledger:
+    records: tuple[Record, ...] = ()
+    # The place in `records` of the last one for each path.
+    latest: dict[str, int] = field(init=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        places = {record.path: at for at, record in enumerate(self.records)}
+        object.__setattr__(self, "latest", places)
+
+    @property
+    def next_batch(self) -> int:
+        return 1 + max((record.batch for record in self.records), default=0)
+
+    def at(self, path: str) -> Record | None:
+        return self.records[self.latest[path]] if path in self.latest else None
+
+    def has_seen(self, path: str, size: int, modified: int) -> bool:
+        """Whether this very file was taken in, as far as one can tell without reading it."""
+        record = self.at(path)
+        return record is not None and (record.size, record.modified) == (size, modified)
+
+    def plus(self, records: Iterable[Record]) -> "Ledger":
+        return Ledger((*self.records, *records))
+
+    def plan(self, offer: Offer) -> Plan:
+        """Raises `InputError` if it cannot tell whether a file is new."""
+        return _Planner(self, offer).plan()
+
+
+class _Match(Enum):
+    """Whether a file is the one of a record that has the same rows. The first that holds counts."""
+
+    SURELY = 1
+    LIKELY = 2
+    UNCLEAR = 3
+    NO = 4
+
+
+class _Planner:
+    def __init__(self, ledger: Ledger, offer: Offer) -> None:
+        self.ledger, self.offer, self.records = ledger, offer, ledger.records
+        self.offered = {file.path: file for file in offer.files}
+        # For each file that was recognised, its record; and for each that grew, the same.
+        self.known: dict[int, int] = {}
+        self.grown: dict[int, int] = {}
+        self.claimed: set[int] = set()
+        self.alike: dict[Contents | None, list[int]] = defaultdict(list)
+        for at, record in enumerate(self.records):
+            self.alike[record.contents].append(at)
+        self.unread: dict[str, list[int]] = defaultdict(list)
+        for at in self.alike[None]:
+            self.unread[_base_name(self.records[at])].append(at)
+
+    def plan(self) -> Plan:
+        files = self.offer.files
+        for step in (self._find_in_place, self._find_elsewhere):
+            for number, file in enumerate(files):
+                if number not in self.known and number not in self.grown:
+                    step(number, file)
+        new = [j for j in range(len(files)) if j not in self.known and j not in self.grown]
+        if self.offer.named and not new and not self.grown:
+            new = [j for j, at in self.known.items() if not self.records[at].streamed]
+            self.known = {j: at for j, at in self.known.items() if j not in new}
+        replaced = self._rewritten_as([files[j] for j in new])
+        if not replaced:
+            for number in new:
+                self._check_new(files[number])
+
+        records = list(self.records)
+        for number, at in (self.known | self.grown).items():
+            records[at] = files[number]._replace(
+                batch=records[at].batch, streamed=records[at].streamed
+            )
+        # A record that moves onto a used path must come after the others with that path.
+        moved = [
+            at for at in self.known.values() if self.ledger.latest.get(records[at].path, at) > at
+        ]
+        dropped = {*replaced, *moved}
+        kept = [record for at, record in enumerate(records) if at not in dropped]
+        ledger = Ledger((*kept, *(records[at] for at in moved), *(files[j] for j in new)))
+        skip = {number: self.offer.heads[number].rows for number in self.grown}
+        return Plan(skip | dict.fromkeys(() if replaced else new, 0), ledger)
+
+    def _find_in_place(self, number: int, file: Record) -> None:
+        if (at := self.ledger.latest.get(file.path)) is None:
+            return
+        record = self.records[at]
+        if record.contents in (None, file.contents):
+            if self.offer.named and not _same_time(record, file):
+                return
+            self.known[number] = at
+        elif record.contents == self.offer.heads[number] and not self.offer.named:
+            self.grown[number] = at
+        else:
+            return
+        self.claimed.add(at)
+
+    def _find_elsewhere(self, number: int, file: Record) -> None:
+        assert file.contents is not None
+        twins = [*self.alike[file.contents], *self.unread[_base_name(file)]]
+        matches = {at: self._match(at, file) for at in twins if at not in self.claimed}
+        if not matches or not file.contents.rows:
+            return
+        at = min(reversed(matches), key=lambda at: matches[at].value)
+        match = matches[at]
+        if match is _Match.SURELY or (match is _Match.LIKELY and not self.offer.named):
+            self.known[number] = at
+            self.claimed.add(at)
+            if match is _Match.LIKELY:
+                log.warning("%s was taken in before, as %s", file.path, self.records[at].path)
+        elif match is _Match.UNCLEAR and not self.offer.named:
+            raise InputError(
+                f"{file.path} looks like {self.records[at].path}, which the state has taken in, so "
+                "its rows might count twice. If it is a copy, leave it out or remove the original. "
+                "If it is new, take it in by `capclust update` with a new --batch-id."
+            )
+
+    def _match(self, at: int, file: Record) -> _Match:
+        record = self.records[at]
+        if record.contents is None:
+            return self._match_unread(record, file)
+        if record.beside == file.beside and record.path != file.path:
+            return _Match.SURELY  # it moved together with the state
+        in_place = self._is_in_place(at)
+        if not in_place and _same_time(record, file):
+            return _Match.SURELY  # it was renamed
+        if not _same_name(record, file) or (in_place and record.path in self.offer.listing):
+            return _Match.NO
+        if self._is_undone(at, file):
+            return _Match.NO if in_place else _Match.UNCLEAR
+        return _Match.UNCLEAR if in_place else _Match.LIKELY
+
+    def _match_unread(self, record: Record, file: Record) -> _Match:
+        if not _same_name(record, file) or record.path in self.offer.listing:
+            return _Match.NO
+        if _same_time(record, file):
+            return _Match.SURELY
+        if self.offer.size_at(record.root) is None:
+            return _Match.LIKELY
+        return _Match.UNCLEAR if self.offer.size_at(record.path) == file.size else _Match.NO
+
+    def _is_in_place(self, at: int) -> bool:
+        record = self.records[at]
+        if record.path in self.offered:
+            return self.offered[record.path].contents == record.contents
+        is_latest = self.ledger.latest[record.path] == at
+        return is_latest and self.offer.size_at(record.path) == record.size
+
+    def _is_undone(self, at: int, file: Record) -> bool:
+        """Whether later changes, but for any that came along with `file`, may have undone it."""
+        record = self.records[at]
+        assert record.contents is not None
+        others = {name: path for path, name in self.offer.listing.items() if path != file.path}
+        later = Contents.total(
+            other.contents
+            for other in self.records[at + 1 :]
+            if other.contents and others.get(other.name, other.path) == other.path
+        )
+        return later.deletes >= record.contents.inserts and later.inserts >= record.contents.deletes
+
+    def _rewritten_as(self, new: Sequence[Record]) -> list[int]:
+        """The records of files that have left this folder, if `new` holds just their rows."""
+        total = Contents.total(file.contents for file in new if file.contents)
+        if self.offer.named or not total.rows:
+            return []
+        gone = [
+            at
+            for at, record in enumerate(self.records)
+            if record.root == new[0].root
+            and record.contents
+            and at not in self.claimed
+            and (record.path in self.offered or record.path not in self.offer.listing)
+        ]
+        batches = defaultdict(list)
+        for at in gone:
+            batches[self.records[at].batch].append(at)
+        for group in (gone, *batches.values()):
+            if Contents.total(self.records[at].contents or Contents() for at in group) != total:
+                continue
+            # In an inbox that is emptied, one file may well repeat another.
+            lone = len(group) == len(new) == 1 and not self.offer.is_batch
+            if lone and (not self.offer.has_ids or self._is_undone(group[0], new[0])):
+                continue
+            if not any(map(self._is_in_place, group)):
+                log.warning("The new files in %s hold rows that were taken in before", new[0].root)
+                return group
+        return []
+
+    def _check_new(self, file: Record) -> None:
+        assert file.contents is not None
+        before = self.ledger.at(file.path)
+        # A file or folder that `update` finds replaced as a whole holds the next changes.
+        edited = before is not None and (file.streamed or self.known) and not self.offer.named
+        if edited and before and before.contents and before.contents.rows:
+            raise InputError(
+                f"{file.path} has changed since the state took it in, and rows that it kept would "
+                "count twice. Put it back, and give the difference as inserts and deletes. If all "
+                "its rows are new, take it in alone by `capclust update`."
+            )
+        if file.contents.rows and self.alike[file.contents]:
+            log.warning(
+                "%s holds the same changes as %s, and they count again",
+                file.path,
+                self.records[self.alike[file.contents][-1]].path,
+            )
+
+
+def _base_name(record: Record) -> str:
+    return record.name.rpartition("/")[2]
+
+
+def _same_name(one: Record, other: Record) -> bool:
+    """The folder that was given may have been higher or lower."""
+    shorter, longer = sorted((f"/{one.name}", f"/{other.name}"), key=len)
+    return longer.endswith(shorter)
+
+
+def _same_time(one: Record, other: Record) -> bool:
+    """To the millisecond, which is all that Hadoop tells."""
+    return one.modified // 10**6 == other.modified // 10**6

@@ -1,0 +1,84 @@
+"""Choosing what the user left open: the number of clusters, or the limits for unequal demands."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from capclust._arrays import Array
+from capclust._errors import InfeasibleError
+from capclust._limits import EVEN, Limits, Request, Totals, even_limits, number
+from capclust._progress import Progress, log
+from capclust._solve.evening import evened
+
+R = TypeVar("R")
+
+# Beyond this many rows, the smallest are taken for a fluid that fills whatever room is left.
+MOST_ROWS = 200_000
+
+
+def within_limits(
+    request: Request,
+    totals: Totals,
+    demands: Array,
+    attempt: Callable[[Limits], R],
+    progress: Progress,
+) -> R:
+    """Run `attempt` on the limits asked for, or else on the tightest at which it succeeds.
+
+    `demands` are those of all rows, or at least of the large ones.
+    """
+    if request.is_open and not totals.equal_demands:
+        return _as_even_as_possible(request.least_k(totals), totals, demands, attempt, progress)
+    k = request.least_k(totals)
+    while True:
+        limits = request.limits(totals, k)
+        try:
+            return attempt(limits)
+        except InfeasibleError:
+            if request.k is not None or k >= totals.rows:
+                raise
+            log.info("The rows were not fitted into %d clusters; trying more", k)
+            k = min(k + 1 + k // 50, totals.rows)
+
+
+def _as_even_as_possible(
+    k: int, totals: Totals, demands: Array, attempt: Callable[[Limits], R], progress: Progress
+) -> R:
+    mean, limits = totals.demand / k, _reachable(k, totals, demands)
+    extra = EVEN * mean
+    while True:
+        try:
+            result = attempt(limits)
+            break
+        except InfeasibleError:
+            # Within the largest demand of the mean, taking the largest row first always works.
+            if extra > 2 * totals.most_demand:
+                raise
+            limits = Limits(np.maximum(limits.low - extra, 0), limits.high + extra)
+            extra *= 2
+    low, high = limits.low[0], limits.high[0]
+    if max(mean - low, high - mean) > EVEN * mean * (1 + 1e-9):
+        progress.note(
+            f"No way was found to bring all sizes within {EVEN:.0%} of their mean, {mean:.6g}, "
+            f"since rows are never split and the largest has demand {number(totals.most_demand)}. "
+            f"The limits were widened to {low:.6g} and {high:.6g}. Wider ones, set by a tolerance, "
+            "may give tighter clusters."
+        )
+    return result
+
+
+def _reachable(k: int, totals: Totals, demands: Array) -> Limits:
+    """Limits of EVEN about the mean, widened on each side until some partition keeps them."""
+    if totals.most_demand <= EVEN * totals.demand / k:
+        return even_limits(totals, k, [totals.most_demand])
+    ranked = np.sort(demands[demands > 0])[::-1][:MOST_ROWS]
+    wanted = even_limits(totals, k, ranked)
+    fluid = totals.demand - ranked.sum()
+    if fluid > 1e-9 * totals.demand:
+        sizes = np.bincount(evened(ranked, Limits(np.zeros(k), wanted.high)), ranked, k)
+        levels = (np.cumsum(np.sort(sizes)) + fluid) / np.arange(1, k + 1)
+        sizes = np.maximum(sizes, levels.min())
+    else:
+        sizes = np.bincount(evened(ranked, wanted), ranked, k)
+    return Limits(np.minimum(wanted.low, sizes.min()), np.maximum(wanted.high, sizes.max()))

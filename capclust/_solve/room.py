@@ -1,0 +1,48 @@
+"""Telling the user when the fewest clusters that fit cost far more than a few more would."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from capclust._errors import CapclustError
+from capclust._limits import Limits, Totals
+from capclust._options import Options
+from capclust._progress import Progress
+from capclust._solve.assignment import Assignment
+
+# We try this many more clusters, if the limits add at least TIGHT to the cost of nearest centres.
+MORE, TIGHT = 0.05, 0.15
+# The trial is a second solve, so it is only for inputs and coresets of up to this many points.
+MOST_POINTS = 25_000
+# It is worth a word if it saves this share, beyond what more centres save without any limits.
+SAVING = 0.2
+
+
+def advise_on_room(
+    solved: Assignment,
+    cost: float,
+    totals: Totals,
+    options: Options,
+    cost_with: Callable[[Limits, Options], float],
+    progress: Progress,
+) -> None:
+    """`cost` is that of the result, which was made from `solved`. `cost_with` solves again."""
+    k, points = solved.limits.k, solved.points
+    more = k + max(1, round(MORE * k + 0.25))
+    if options.request.k is not None or len(points) > MOST_POINTS or more > len(points):
+        return
+    if cost <= (1 + TIGHT) * solved.nearest_cost:
+        return
+    try:
+        trial = cost_with(options.request.limits(totals, more), replace(options, effort="low"))
+    except CapclustError:
+        return
+    # In a plane, distances shrink as the root of k; along a line, as k.
+    anyway = (k / more) ** (options.power / min(points.x.shape[1], 2))
+    if trial < (1 - SAVING) * anyway * cost:
+        full = totals.demand / solved.limits.high.sum()
+        progress.note(
+            f"More room would help a lot. k={k:,} is the fewest clusters that fit, and fills them "
+            f"to {full:.1%}, so rows go far to find a place. k={more:,} would cost about "
+            f"{trial:,.6g} in place of {cost:,.6g}, which is {1 - trial / cost:.0%} less. Give "
+            "that k, or raise the maximum."
+        )

@@ -1,0 +1,144 @@
+"""Parquet's logical types that Arrow drops, such as INTERVAL, ENUM, GEOMETRY and VARIANT.
+
+Arrow copies the bytes of such a column but not what they mean, so we copy that into the footer.
+PyArrow has no call for this, and executors have no other library. A footer is a struct in
+Thrift's compact protocol, whose second field lists the elements of the schema, depth first.
+"""
+
+from typing import TypeAlias
+
+# A Thrift struct: for each field's number, its wire type and its bytes.
+Struct: TypeAlias = dict[int, tuple[int, bytes]]
+
+_TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _MAP, _STRUCT = range(1, 13)
+# Fields of parquet.thrift's FileMetaData, and of its SchemaElement.
+_SCHEMA = 2
+_PHYSICAL, _LENGTH, _NAME, _CHILDREN, _CONVERTED, _LOGICAL = 1, 2, 4, 5, 6, 10
+# Members of its union LogicalType that Arrow alters: ENUM, TIME, JSON, BSON, UUID, VARIANT,
+# GEOMETRY and GEOGRAPHY. INTERVAL exists only as a converted type, here in its encoded form.
+_AT_RISK = {4, 7, 12, 13, 14, 16, 17, 18}
+_INTERVAL = (_I32, bytes([2 * 21]))
+
+
+def annotated_columns(footer: bytes) -> dict[str, list[Struct]]:
+    """The schema elements of each column that has such a type somewhere in it."""
+    columns = _columns(_schema(footer)[0])
+    return {name: elements for name, elements in columns.items() if any(map(_at_risk, elements))}
+
+
+def with_annotations(tail: bytes, originals: dict[str, list[Struct]]) -> bytes:
+    """The end of a Parquet file, with these columns annotated as they were in the input."""
+    if not originals:
+        return tail
+    start = len(tail) - 8 - int.from_bytes(tail[-8:-4], "little")
+    footer = tail[start:-8]
+    elements, first, end = _schema(footer)
+    for name, ours in _columns(elements).items():
+        theirs = originals.get(name, [])
+        if list(map(_shape, ours)) == list(map(_shape, theirs)):
+            for element, original in zip(ours, theirs, strict=True):
+                if _at_risk(original):
+                    for field in (_CONVERTED, _LOGICAL):
+                        element.pop(field, None)
+                        element |= {field: original[field]} if field in original else {}
+    footer = footer[:first] + b"".join(map(_encoded, elements)) + footer[end:]
+    return tail[:start] + footer + len(footer).to_bytes(4, "little") + tail[-4:]
+
+
+def _at_risk(element: Struct) -> bool:
+    if _LOGICAL in element:
+        return bool(_Reader(element[_LOGICAL][1]).struct().keys() & _AT_RISK)
+    return element.get(_CONVERTED) == _INTERVAL
+
+
+def _shape(element: Struct) -> tuple[object, ...]:
+    return element.get(_PHYSICAL), _number(element, _LENGTH), _number(element, _CHILDREN)
+
+
+def _number(element: Struct, field: int) -> int:
+    """A field that is never negative; 0 if it is absent."""
+    return _Reader(element[field][1]).varint() // 2 if field in element else 0
+
+
+def _columns(elements: list[Struct]) -> dict[str, list[Struct]]:
+    """The elements below the root, by the top-level column that they belong to."""
+    columns: dict[str, list[Struct]] = {}
+    awaited = 0
+    for element in elements[1:]:
+        if not awaited:
+            reader = _Reader(element[_NAME][1])
+            column = columns.setdefault(reader.take(reader.varint()).decode(), [])
+            awaited = 1
+        column.append(element)
+        awaited += _number(element, _CHILDREN) - 1
+    return columns
+
+
+def _schema(footer: bytes) -> tuple[list[Struct], int, int]:
+    """The elements, and the offsets at which they begin and end."""
+    reader = _Reader(footer)
+    field, kind = reader.field_header(0)
+    while field != _SCHEMA:
+        reader.skip(kind)
+        field, kind = reader.field_header(field)
+    count, _ = reader.list_header()
+    first = reader.offset
+    return [reader.struct() for _ in range(count)], first, reader.offset
+
+
+def _encoded(element: Struct) -> bytes:
+    parts, previous = [], 0
+    for field, (kind, value) in sorted(element.items()):
+        parts += [bytes([(field - previous) << 4 | kind]), value]
+        previous = field
+    return b"".join([*parts, b"\0"])
+
+
+class _Reader:
+    def __init__(self, data: bytes) -> None:
+        self.data, self.offset = data, 0
+
+    def take(self, count: int) -> bytes:
+        self.offset += count
+        return self.data[self.offset - count : self.offset]
+
+    def varint(self) -> int:
+        value = shift = 0
+        while (byte := self.take(1)[0]) & 0x80:
+            value |= (byte & 0x7F) << shift
+            shift += 7
+        return value | byte << shift
+
+    def field_header(self, previous: int) -> tuple[int, int]:
+        """The field's number and wire type. Type 0 ends a struct."""
+        step, kind = divmod(self.take(1)[0], 16)
+        return (previous + step if step or not kind else self.varint() // 2), kind
+
+    def list_header(self) -> tuple[int, int]:
+        count, kind = divmod(self.take(1)[0], 16)
+        return (self.varint() if count == 15 else count), kind
+
+    def struct(self) -> Struct:
+        fields: Struct = {}
+        field, kind = self.field_header(0)
+        while kind:
+            start = self.offset
+            self.skip(kind)
+            fields[field] = kind, self.data[start : self.offset]
+            field, kind = self.field_header(field)
+        return fields
+
+    def skip(self, kind: int) -> None:
+        """Pass over a field's value. A boolean is all in its header, and a schema has no maps."""
+        if kind in (_I16, _I32, _I64):
+            self.varint()
+        elif kind in (_BYTE, _DOUBLE):
+            self.take(1 if kind == _BYTE else 8)
+        elif kind == _BINARY:
+            self.take(self.varint())
+        elif kind in (_LIST, _SET):
+            count, item = self.list_header()
+            for _ in range(count):
+                self.skip(_BYTE if item in (_TRUE, _FALSE) else item)
+        elif kind == _STRUCT:
+            self.struct()

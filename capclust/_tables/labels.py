@@ -1,0 +1,81 @@
+"""The Parquet files of `labels/`. Every engine encodes them here, so they are the same on all."""
+
+import io
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from capclust._arrays import Array
+from capclust._arrow import to_arrow
+from capclust._tables.annotations import Struct, with_annotations
+from capclust._tables.metadata import labels_metadata
+from capclust._tables.roles import LABEL, renamed_labels
+from capclust._tables.snapshot import Snapshot
+from capclust._tables.types import leaves
+
+# About the size at which another file is begun.
+FILE_BYTES = 1 << 29
+
+
+def part_name(number: int) -> str:
+    return f"part-{number:05d}.parquet"
+
+
+@dataclass(frozen=True, eq=False)
+class LabelFormat:
+    """The input's columns, some of them `renamed`, and then ours."""
+
+    schema: pa.Schema
+    renamed: dict[str, str]
+    int96: bool
+    annotations: dict[str, list[Struct]]
+
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> "LabelFormat":
+        renamed, label = renamed_labels(snapshot.schema.names), pa.field(LABEL, pa.int32())
+        fields = [field.with_name(renamed.get(field.name, field.name)) for field in snapshot.schema]
+        timed = [
+            layout
+            for layout in snapshot.layouts
+            if any(pa.types.is_timestamp(leaf) for f in layout.schema for leaf in leaves(f.type))
+        ]
+        annotations = {
+            renamed.get(name, name): elements
+            for layout in snapshot.layouts
+            for name, elements in layout.annotations.items()
+            if layout.schema.field(name).type == snapshot.schema.field(name).type
+        }
+        return cls(
+            schema=pa.schema([*fields, label], labels_metadata(snapshot, renamed, label) or None),
+            renamed=renamed,
+            # Arrow writes all timestamps as INT96 or none, and only an instant may be one.
+            int96=bool(timed) and all(layout.only_int96 for layout in timed),
+            annotations=annotations,
+        )
+
+    def labelled(self, batch: pa.RecordBatch, labels: Array) -> pa.RecordBatch:
+        """`batch` begins with the input's columns. A negative label becomes null."""
+        columns = [*batch.columns[: len(self.schema) - 1], to_arrow(labels, labels < 0)]
+        return pa.RecordBatch.from_arrays(columns, schema=self.schema)
+
+    def encoded(self, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
+        """The bytes of one file, a batch at a time."""
+        # Trying a dictionary on measurements costs more than the rest of writing them.
+        coded = [field.name for field in self.schema if not pa.types.is_floating(field.type)]
+        sink = io.BytesIO()
+
+        def drained() -> bytes:
+            content = sink.getvalue()
+            sink.seek(0)
+            sink.truncate()
+            return content
+
+        with pq.ParquetWriter(
+            sink, self.schema, use_dictionary=coded, use_deprecated_int96_timestamps=self.int96
+        ) as writer:
+            for batch in batches:
+                writer.write_batch(batch)
+                yield drained()
+        yield with_annotations(drained(), self.annotations)

@@ -1,0 +1,162 @@
+"""What pandas, GeoParquet and Spark note about a table, made true of its labels.
+
+Each keeps a JSON document in the schema's metadata, without which it opens a file differently.
+"""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from capclust._errors import InputError
+from capclust._tables.snapshot import Snapshot
+from capclust._tables.spark_types import NoSparkTypeError, spark_field
+from capclust._tables.types import leaves
+
+PANDAS, GEO, SPARK = b"pandas", b"geo", b"org.apache.spark.sql.parquet.row.metadata"
+# Marks a stored coreset, which its labels are not.
+OURS = b"capclust"
+
+
+def index_columns(snapshot: Snapshot) -> set[str]:
+    """The columns in which pandas stored an index."""
+    return {
+        name
+        for _, document in _documents(snapshot, PANDAS)
+        for name in document.get("index_columns", ())
+        if isinstance(name, str)
+    }
+
+
+def labels_metadata(
+    snapshot: Snapshot, renamed: dict[str, str], label: pa.Field
+) -> dict[bytes, bytes]:
+    """The metadata of all files together. On keys that we do not know, the first file wins."""
+    metadata: dict[bytes, bytes] = {}
+    for layout in snapshot.layouts:
+        metadata |= {k: v for k, v in (layout.schema.metadata or {}).items() if k not in metadata}
+    metadata.pop(OURS, None)
+    for key, merge in ((PANDAS, _pandas), (GEO, _geo)):
+        if any(_documents(snapshot, key)):
+            metadata[key] = json.dumps(merge(snapshot, renamed)).encode()
+    if SPARK in metadata:
+        try:
+            metadata[SPARK] = json.dumps(_spark(snapshot, renamed, label)).encode()
+        except NoSparkTypeError:  # Spark then goes by Parquet's own types
+            del metadata[SPARK]
+    return metadata
+
+
+def _documents(snapshot: Snapshot, key: bytes) -> Iterator[tuple[pa.Schema, dict[str, Any]]]:
+    for layout in snapshot.layouts:
+        try:
+            document = json.loads((layout.schema.metadata or {})[key])
+        except (KeyError, ValueError):
+            continue
+        if isinstance(document, dict):
+            yield layout.schema, document
+
+
+def _still_true(name: str, stored: pa.Schema, snapshot: Snapshot) -> bool:
+    """Whether a file's note on a column holds for the table, whose type may be wider."""
+    if name not in stored.names:
+        return False
+    own, common = stored.field(name).type, snapshot.schema.field(name).type
+    return bool(own == common or (pa.types.is_dictionary(own) and pa.types.is_dictionary(common)))
+
+
+def _pandas(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
+    documents = list(_documents(snapshot, PANDAS))
+    first = documents[0][1]
+    columns: dict[str, Any] = {}
+    indexes = first.get("index_columns", [])
+    for stored, document in documents:
+        for column in document.get("columns", ()):
+            name = column.get("field_name", column["name"])
+            if _still_true(name, stored, snapshot):
+                columns.setdefault(name, column)
+    # An index must have an entry, even one that says nothing of its type.
+    for column in first.get("columns", ()):
+        if (name := column.get("field_name")) in indexes:
+            columns.setdefault(name, column | {"numpy_type": "object", "metadata": None})
+    for old, new in renamed.items():
+        if old in columns:
+            columns[old] = columns[old] | {"name": new, "field_name": new}
+    # pandas would try to read our column's name as a number or a tuple, like the others.
+    levels = first.get("column_indexes", [])
+    named_by_text = len(levels) == 1 and levels[0].get("numpy_type") in ("object", "str", "string")
+    return first | {
+        "columns": list(columns.values()),
+        "index_columns": [
+            renamed.get(one, one) if isinstance(one, str) else one for one in indexes
+        ],
+        "column_indexes": levels if named_by_text else [],
+    }
+
+
+def _geo(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
+    documents = [document for _, document in _documents(snapshot, GEO)]
+    columns: dict[str, Any] = {}
+    for document in documents:
+        for name, column in document.get("columns", {}).items():
+            new = renamed.get(name, name)
+            columns[new] = (
+                _both_geometries(name, columns[new], column) if new in columns else column
+            )
+    primary = documents[0].get("primary_column")
+    return documents[0] | {
+        "columns": columns,
+        "primary_column": renamed.get(primary or "", primary),
+    }
+
+
+def _both_geometries(name: str, one: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+    if _reference_system(one) != _reference_system(other):
+        raise InputError(
+            f"The files hold the geometry {name!r} in different coordinate systems. "
+            "Convert them to one."
+        )
+    both = {key: value for key, value in one.items() if key != "bbox"}
+    boxes = one.get("bbox", []), other.get("bbox", [])
+    if boxes[0] and boxes[1] and len(boxes[0]) == len(boxes[1]):
+        half = len(boxes[0]) // 2
+        if all(box[0] <= box[half] for box in boxes):  # neither crosses longitude 180
+            ends = list(zip(*boxes, strict=True))
+            both["bbox"] = [*map(min, ends[:half]), *map(max, ends[half:])]
+    kinds = one.get("geometry_types"), other.get("geometry_types")
+    # An empty list means that any type may occur.
+    return both | {
+        "geometry_types": sorted({*kinds[0], *kinds[1]}) if kinds[0] and kinds[1] else []
+    }
+
+
+def _reference_system(column: dict[str, Any]) -> object:
+    """Versions of PROJ describe one system differently, so its code counts where it has one."""
+    crs = column.get("crs", {"id": {"authority": "OGC", "code": "CRS84"}})
+    if not isinstance(crs, dict) or "id" not in crs:
+        return crs
+    code = f"{crs['id'].get('authority')}:{crs['id'].get('code')}"
+    return "OGC:CRS84" if code == "EPSG:4326" else code  # GeoParquet always puts x first
+
+
+def _spark(snapshot: Snapshot, renamed: dict[str, str], label: pa.Field) -> dict[str, Any]:
+    """Spark takes this for the whole schema, so it must list every column."""
+    known: dict[str, Any] = {}
+    for stored, document in _documents(snapshot, SPARK):
+        for field in document.get("fields", ()):
+            if _still_true(field["name"], stored, snapshot):
+                known.setdefault(field["name"], field)
+    fields = []
+    for field in snapshot.schema:
+        if field.name not in known and any(map(_is_nanoseconds, leaves(field.type))):
+            raise NoSparkTypeError(field.type)
+        described = known.get(field.name) or spark_field(field)
+        fields.append(
+            described | {"name": renamed.get(field.name, field.name), "nullable": field.nullable}
+        )
+    return {"type": "struct", "fields": [*fields, spark_field(label)]}
+
+
+def _is_nanoseconds(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_timestamp(kind) and kind.unit == "ns")

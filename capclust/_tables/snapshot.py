@@ -1,0 +1,225 @@
+"""The input, resolved once into files, row groups and one schema. Every engine reads just this."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from capclust._arrays import Array
+from capclust._arrow import to_arrow
+from capclust._errors import ChangedInputError, InputError
+from capclust._storage.store import Entry, LocalStore, Store
+from capclust._tables.parquet import (
+    Layout,
+    group_rows,
+    layout_key,
+    open_parquet,
+    read_columns,
+    read_layout,
+)
+from capclust._tables.roles import spare_name
+from capclust._tables.sources import Source
+from capclust._tables.types import common_field, converted, retyped, with_categories
+
+# Footers are read this many at a time, since on a remote store each is mostly waiting.
+READERS = 16
+# A dictionary column with no more values than this keeps them all, in their order.
+MOST_CATEGORIES = (1 << 15) - 1
+
+
+class DataFile(NamedTuple):
+    """`groups` are the rows of each row group. `folders` are the values that its path gives."""
+
+    path: str
+    size: int
+    first_row: int
+    groups: tuple[int, ...]
+    layout: Layout
+    folders: dict[str, str | None]
+
+
+class RowGroup(NamedTuple):
+    file: DataFile
+    number: int
+    first_row: int
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """`files` all have rows. `schema` holds every file's columns, and then those of folders."""
+
+    files: list[DataFile]
+    layouts: list[Layout]
+    schema: pa.Schema
+    categories: dict[str, pa.Array]
+
+    @cached_property
+    def rows(self) -> int:
+        return sum(sum(file.groups) for file in self.files)
+
+    @cached_property
+    def size(self) -> int:
+        return sum(file.size for file in self.files)
+
+    @cached_property
+    def position(self) -> str:
+        """The name under which a batch can carry its rows' numbers, as if they were a column."""
+        return spare_name("position", self.schema.names)
+
+    def row_name(self, position: int) -> str:
+        """Rows count from 1, in each file."""
+        file = next(file for file in reversed(self.files) if file.first_row <= position)
+        place = f" of {file.path}" if len(self.files) > 1 else ""
+        return f"row {position - file.first_row + 1}{place}"
+
+    def row_groups(self) -> Iterator[RowGroup]:
+        for file in self.files:
+            first_row = file.first_row
+            for number, rows in enumerate(file.groups):
+                if rows:
+                    yield RowGroup(file, number, first_row)
+                first_row += rows
+
+    def read(
+        self, store: Store, names: list[str], rows: int, groups: Iterable[RowGroup] | None = None
+    ) -> Iterator[pa.RecordBatch]:
+        """The named columns of these row groups, or of all, in batches of at most `rows`."""
+        stored = [name for name in names if name != self.position]
+        for file, wanted in groupby(
+            self.row_groups() if groups is None else groups, lambda group: group.file
+        ):
+            with open_parquet(store, file.path, file.layout.int96_unit) as opened:
+                if group_rows(opened) != file.groups:
+                    raise ChangedInputError
+                for _, number, first_row in wanted:
+                    for batch in read_columns(opened, number, stored, rows):
+                        end = first_row + batch.num_rows
+                        yield self.conformed(batch, file, np.arange(first_row, end), names)
+                        first_row = end
+
+    def conformed(
+        self, batch: pa.RecordBatch, file: DataFile, positions: Array, names: list[str]
+    ) -> pa.RecordBatch:
+        """Rows of one file, however they were read, as the named columns of `schema`."""
+        stored = dict(zip(batch.schema.names, batch.columns, strict=True))
+        columns = [
+            to_arrow(positions)
+            if name == self.position
+            else self._column(name, stored.get(name), file, len(positions))
+            for name in names
+        ]
+        return pa.RecordBatch.from_arrays(columns, names)
+
+    def _column(self, name: str, stored: pa.Array | None, file: DataFile, rows: int) -> pa.Array:
+        kind = self.schema.field(name).type
+        if stored is None:
+            value = file.folders.get(name)
+            stored = pa.nulls(rows) if value is None else pa.repeat(value, rows)
+        try:
+            if name in self.categories:
+                return with_categories(stored, kind, self.categories[name])
+            return converted(stored, kind)
+        except pa.ArrowException as error:
+            raise InputError(
+                f"Column {name!r} of {file.path} does not fit the type {kind}, which other files "
+                f"need ({error}). Rewrite the files with one type."
+            ) from None
+
+
+def take_snapshot(source: Source) -> Snapshot:
+    store = source.store
+    layouts: dict[object, Layout] = {}
+
+    def footer(entry: Entry) -> tuple[object, tuple[int, ...]]:
+        with open_parquet(store, entry.path) as file:
+            return layout_key(file), group_rows(file)
+
+    with ThreadPoolExecutor(1 if isinstance(store, LocalStore) else READERS) as pool:
+        footers = list(pool.map(footer, source.files))
+    files, first_row = [], 0
+    for entry, (key, groups) in zip(source.files, footers, strict=True):
+        if sum(groups):  # an empty file often has the wrong types, or none
+            if key not in layouts:
+                layouts[key] = read_layout(store, entry.path)
+            folders = source.folder_values(entry)
+            files.append(DataFile(entry.path, entry.size, first_row, groups, layouts[key], folders))
+            first_row += sum(groups)
+
+    distinct = list(layouts.values()) or [read_layout(store, source.files[0].path)]
+    fields = _stored_fields(distinct)
+    fields |= _folder_fields(files, fields)
+    categories = {}
+    for name, field in fields.items():
+        if pa.types.is_dictionary(field.type) and (found := _categories(store, files, field)):
+            categories[name] = found
+        if sum(len(file.groups) for file in files) > 1:
+            fields[name] = _with_room(field, categories.get(name))
+    return Snapshot(files, distinct, pa.schema(fields.values()), categories)
+
+
+def _stored_fields(layouts: Sequence[Layout]) -> dict[str, pa.Field]:
+    versions: dict[str, list[pa.Field]] = {}
+    for layout in layouts:
+        for field in layout.schema:
+            versions.setdefault(field.name, []).append(field)
+    fields = {name: common_field(found) for name, found in versions.items()}
+    return {
+        name: field if len(versions[name]) == len(layouts) else field.with_nullable(True)
+        for name, field in fields.items()
+    }
+
+
+def _folder_fields(files: list[DataFile], stored: dict[str, pa.Field]) -> dict[str, pa.Field]:
+    """The columns that only folders give: integers if every value reads back as it is spelled.
+
+    A key is respelled in `files` as the column or earlier key that differs from it only in case.
+    """
+    spellings = {name.lower(): name for name in stored}
+    whole: dict[str, bool] = {}
+    for file in files:
+        for key in list(file.folders):
+            name = key if key in stored else spellings.setdefault(key.lower(), key)
+            value = file.folders[name] = file.folders.pop(key)
+            is_whole = value is None or re.fullmatch("0|-?[1-9][0-9]{0,17}", value) is not None
+            whole[name] = whole.get(name, True) and is_whole
+    return {
+        name: pa.field(name, pa.int64() if is_whole else pa.string())
+        for name, is_whole in whole.items()
+        if name not in stored
+    }
+
+
+def _categories(store: Store, files: list[DataFile], field: pa.Field) -> pa.Array | None:
+    """The values in a column's dictionaries, unless they are too many to hand to every task."""
+    found: dict[object, None] = {}
+    for file in files:
+        if field.name not in file.layout.schema.names:
+            return None
+        with open_parquet(store, file.path) as opened:
+            for group in np.flatnonzero(file.groups).tolist():
+                column = next(read_columns(opened, group, [field.name], 1)).column(field.name)
+                found |= dict.fromkeys(column.dictionary.to_pylist())
+                if len(found) > MOST_CATEGORIES:
+                    return None
+    return pa.array(list(found), field.type.value_type)
+
+
+def _with_room(field: pa.Field, categories: pa.Array | None) -> pa.Field:
+    """The field with codes wide enough for the categories of all row groups together."""
+    needed = np.inf if categories is None else len(categories)
+
+    def widened(leaf: pa.DataType) -> pa.DataType:
+        if not pa.types.is_dictionary(leaf) or leaf.index_type.bit_width >= 32:
+            return leaf
+        signed = pa.types.is_signed_integer(leaf.index_type)
+        if needed < 2 ** (leaf.index_type.bit_width - signed):
+            return leaf
+        return pa.dictionary(pa.int32(), leaf.value_type, leaf.ordered)
+
+    return field.with_type(retyped(field.type, widened))

@@ -1,0 +1,114 @@
+"""One type for a column that files store differently, and converting to it without loss."""
+
+from collections.abc import Callable, Sequence
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from capclust._arrow import is_list, is_text, unwrapped
+from capclust._errors import InputError
+
+
+def retyped(kind: pa.DataType, change: Callable[[pa.DataType], pa.DataType]) -> pa.DataType:
+    """The type with `change` applied to each of its leaves, in the order of Parquet's columns."""
+
+    def inner(field: pa.Field) -> pa.Field:
+        return field.with_type(retyped(field.type, change))
+
+    if isinstance(kind, pa.BaseExtensionType):
+        storage = retyped(kind.storage_type, change)
+        return kind if storage == kind.storage_type else storage
+    if pa.types.is_struct(kind):
+        return pa.struct([inner(field) for field in kind])
+    if pa.types.is_map(kind):
+        return pa.map_(inner(kind.key_field), inner(kind.item_field), kind.keys_sorted)
+    return _list_like(kind, inner(kind.value_field)) if is_list(kind) else change(kind)
+
+
+def leaves(kind: pa.DataType) -> list[pa.DataType]:
+    found: list[pa.DataType] = []
+
+    def note(leaf: pa.DataType) -> pa.DataType:
+        found.append(leaf)
+        return leaf
+
+    retyped(kind, note)
+    return found
+
+
+def common_field(fields: Sequence[pa.Field]) -> pa.Field:
+    """A field that can hold the values of all these, which have the same name."""
+    kinds = list({str(field.type): field.type for field in fields}.values())
+    if len(kinds) > 1 and not all(map(pa.types.is_dictionary, kinds)):
+        kinds = [retyped(kind, _plain) for kind in kinds]
+    try:
+        schemas = [pa.schema([(fields[0].name, kind)]) for kind in kinds]
+        kind = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+    except (pa.ArrowException, ValueError):
+        raise InputError(
+            f"The Parquet files do not agree on their columns: {fields[0].name!r} is "
+            f"{' and '.join(map(str, kinds))}. Rewrite them with one type."
+        ) from None
+    model = next((field for field in fields if field.type == kind), fields[0].remove_metadata())
+    return model.with_type(kind).with_nullable(any(field.nullable for field in fields))
+
+
+def _plain(leaf: pa.DataType) -> pa.DataType:
+    leaf = leaf.value_type if pa.types.is_dictionary(leaf) else leaf
+    return pa.large_string() if is_text(leaf) and leaf != pa.string() else leaf
+
+
+def converted(column: pa.Array, kind: pa.DataType) -> pa.Array:
+    """The same values as another type. Raises `ArrowInvalid` if one would change.
+
+    Arrow's own cast refuses many nested types, and which depends on its version.
+    """
+    if column.type == kind:
+        return column
+    if column.null_count == len(column):
+        return pa.nulls(len(column), kind)
+    if isinstance(kind, pa.BaseExtensionType):
+        return pa.ExtensionArray.from_storage(kind, converted(column, kind.storage_type))
+    column = unwrapped(column)
+    if pa.types.is_dictionary(kind):
+        return converted(column, kind.value_type).dictionary_encode().cast(kind)
+    if pa.types.is_struct(kind):
+        children = [
+            converted(column.field(field.name), field.type)
+            if column.type.get_field_index(field.name) >= 0
+            else pa.nulls(len(column), field.type)
+            for field in kind
+        ]
+        return pa.StructArray.from_arrays(children, fields=list(kind), mask=column.is_null())
+    if pa.types.is_map(kind):
+        keys, items = converted(column.keys, kind.key_type), converted(column.items, kind.item_type)
+        entries = pa.StructArray.from_arrays([keys, items], fields=list(kind.field(0).type))
+        return _with_values(column, kind, entries)
+    if is_list(kind):
+        values = converted(column.values, kind.value_type)
+        column = _with_values(column, _list_like(column.type, kind.value_field), values)
+    return column.cast(kind)
+
+
+def with_categories(column: pa.Array, kind: pa.DataType, categories: pa.Array) -> pa.Array:
+    """A dictionary column that lists these categories, in this order."""
+    if column.type == kind and column.dictionary.equals(categories):
+        return column
+    values = converted(column, kind.value_type)
+    codes = pc.index_in(values, value_set=categories)
+    if codes.null_count > values.null_count:  # a file's dictionary need not list all its values
+        return converted(values, kind)
+    return pa.DictionaryArray.from_arrays(
+        codes.cast(kind.index_type), categories, ordered=kind.ordered
+    )
+
+
+def _list_like(kind: pa.DataType, item: pa.Field) -> pa.DataType:
+    if pa.types.is_fixed_size_list(kind):
+        return pa.list_(item, kind.list_size)
+    return pa.large_list(item) if pa.types.is_large_list(kind) else pa.list_(item)
+
+
+def _with_values(lists: pa.Array, kind: pa.DataType, values: pa.Array) -> pa.Array:
+    own = lists.buffers()[: kind.num_buffers]
+    return pa.Array.from_buffers(kind, len(lists), own, offset=lists.offset, children=[values])
