@@ -58,6 +58,9 @@ def _floats(values: Array) -> pa.Array:
     whole = to_arrow(np.where(small, values, 0).astype(np.int64), ~small).cast(pa.large_string())
     if (small | missing).all():
         return whole
+    if (np.abs(values[~small & ~missing]) >= 2.0**63).any():
+        exact = [f"{value:.0f}" if abs(value) >= 2.0**63 else None for value in values.tolist()]
+        whole = pc.coalesce(whole, _texts(exact))
     others = _without_exponents(to_arrow(values, small | missing).cast(pa.large_string()))
     return pc.coalesce(whole, others)
 

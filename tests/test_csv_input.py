@@ -212,3 +212,57 @@ csv_to_parquet([Path(sys.argv[1], "in.csv")], Path(sys.argv[1], "out.parquet"),
 assert not {"pandas", "charset_normalizer"} & (set(sys.modules) - before)
 """
     subprocess.run([sys.executable, "-c", script, tmp_path], check=True)
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (
+            ["$1250.50", "$1,000", "-$3.25", "$-1", "($2.00)", " $ (4.00) ", " $ -   "],
+            [1250.5, 1000, -3.25, -1, -2, -4, 0],
+        ),
+        (["1.250,50 €", "-3,00\u00a0€", "7€"], [1250.5, -3, 7]),
+        (["CHF 1'250.50", "CHF 2"], [1250.5, 2]),
+        (["R$ 12,50", "R$ 3"], [12.5, 3]),
+        (["12 kr", "1 200 kr"], [12, 1200]),
+        (["7.1%", "100 %", "-5%", "0.5"], [0.071, 1, -0.05, 0.5]),
+        (["True", "FALSE", "", "WAHR", "no"], [1, 0, None, 1, 0]),
+        (["１２３", "－４．５", "６"], [123, -4.5, 6]),  # noqa: RUF001
+        (["￥１２０", "¥3"], [120, 3]),
+        (["١٢٫٥", "७"], [12.5, 7]),
+    ],
+)
+def test_numbers_as_spreadsheets_show_them_are_read(convert, cells, values):
+    text = "Orders\t\nname\tamount\n" + "".join(f"a\t{cell}\n" for cell in cells)
+    assert convert(text, features=[], numbers=["amount"])["amount"].to_pylist() == values
+
+
+def test_amounts_stay_text_unless_named_and_never_mix_currencies(convert):
+    text = "x,price,open\n1,$5,TRUE\n2,€6,FALSE\n"
+    assert convert(text).to_pydict() == {
+        "x": [1, 2],
+        "price": ["$5", "€6"],
+        "open": ["TRUE", "FALSE"],
+    }
+    with pytest.raises(InputError, match=r"mixes amounts in \$ and in €"):
+        convert(text, numbers=["price"])
+
+
+WORDS = {
+    "gb18030": "北京市朝阳区 上海浦东新区 广州市天河区 成都 哈尔滨 深圳市南山区 杭州西湖 武汉",
+    "cp949": "서울특별시 부산광역시 해운대구 강남구 대전 인천국제공항 제주도 경기도",
+    "cp950": "臺北市信義區 高雄市 新竹科學園區 花蓮縣 臺南 桃園機場 宜蘭 彰化",
+    "cp932": "東京都千代田区 大阪市 さいたま市 札幌 ニセコ町 横浜駅 名古屋 京都",
+    "cp1251": "Москва Тверь Новосибирск Екатеринбург КАЗАНЬ Сочи Пермь Омск",
+}
+
+
+@pytest.mark.parametrize("encoding", WORDS)
+def test_east_asian_text_is_read_right_or_refused_as_unclear(convert, encoding):
+    words = WORDS[encoding].split()
+    for towns in [words, *([word] for word in words if encoding != "cp1251")]:
+        content = ("town,x\n" + "".join(f"{town},1\n" for town in towns)).encode(encoding)
+        try:
+            assert convert(content)["town"].to_pylist() == towns
+        except InputError as error:
+            assert len(towns) == 1 and f"--encoding {encoding}" in str(error)

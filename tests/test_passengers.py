@@ -47,13 +47,7 @@ def contents(folder):
     """The schemas of Arrow and of Parquet, the metadata, and the rows in any order."""
     files = [pq.ParquetFile(p, coerce_int96_timestamp_unit="us") for p in folder.glob("*.parquet")]
     assert len({str(file.schema).partition("\n")[2] for file in files}) == 1
-    rows = []
-    for file in files:
-        table = file.read()
-        columns = [
-            [column.slice(j, 1).to_string() for j in range(len(table))] for column in table.columns
-        ]
-        rows += zip(*columns, strict=True)
+    rows = [repr(row) for file in files for row in file.read().to_pylist()]
     schema = files[0].schema_arrow
     return schema, schema.metadata, str(files[0].schema).partition("\n")[2], sorted(rows)
 
@@ -242,8 +236,8 @@ DUCKDB_COLUMNS = {
         timestamptz '9999-12-31 00:00:00+00' f, timestamp_ns '2020-01-01 00:00:00.000000001' g,
         timestamp_ms '2020-01-01' h, map {'k': [j]} i, {'n': j::usmallint, 'b': 'a'::blob} k,
         'b'::enum('a', 'b') l, json_object('a', j) m, [j, 1]::int[2] n""",
-    "annotated": """interval (j) month + interval 3 second a, md5(j::text)::uuid b, time '09:30:01' c,
-        timetz '09:30:00+00' d, [{'every': interval 1 day}] e""",
+    "annotated": """interval (j) month + interval 3 second a, md5(j::text)::uuid b,
+        time '09:30:01' c, timetz '09:30:00+00' d, [{'every': interval 1 day}] e""",
     "geometry": "('POINT(' || j || ' 1)')::geometry a, j::variant b",
 }
 
@@ -304,7 +298,6 @@ def test_spark(local_times, labelled, spark, settings, tmp_path):
         "interval '1 02' day to hour hours",
         "map(1, 1.50) money",
         *["timestamp_ntz'2024-01-01 09:00:00' opens"] * local_times,
-        *["parse_json('{\"a\": 1}') loose"] * (local_times and spark.version >= "4"),
     ]
     frame = spark.createDataFrame(rows, ["x", "day", "features", "cluster"])
     frame = frame.selectExpr("*", *columns).withMetadata("x", {"comment": "km"})
@@ -320,6 +313,20 @@ def test_spark(local_times, labelled, spark, settings, tmp_path):
 
     for folder in labelled(tmp_path / "in"):
         assert read(folder) == read(tmp_path / "in")
+
+
+@pytest.mark.spark
+def test_variants_that_each_file_shreds_in_its_own_way(engine, spark, run, tmp_path):
+    if spark.version < "4":
+        pytest.skip("there is no such type yet")
+    texts = ['{"a":1,"b":"c"}', '{"a":"text"}', "[1.5]"]
+    for j, text in enumerate(texts):
+        frame = spark.range(j, j + 1).selectExpr("id as x", f"parse_json('{text}') as loose")
+        frame.write.mode("append").parquet(str(tmp_path / "in"))
+    folder = tmp_path / "out/labels"
+    run("fit", tmp_path / "in", *ARGS, "--output", folder.parent, "--engine", engine)
+    back = spark.read.parquet(str(folder)).orderBy("x")
+    assert [row[0] for row in back.selectExpr("to_json(loose)").collect()] == texts
 
 
 def test_nanoseconds_in_int96_are_kept(labelled, tmp_path):

@@ -138,17 +138,14 @@ def test_a_stream_killed_in_mid_batch_ends_in_the_state_of_an_undisturbed_run(
         "spark-submit", "--master", "local[1]", ROOT / "jobs/stream.py", *args, "--every", 1
     )
     try:
-        # The state has taken the second batch, and Spark has not yet noted that batch as done.
+        # The state has taken the second batch, and its centres are not yet published.
         until(lambda: (state / "state-0000000002.bin").exists(), job)
     finally:
         wait_for_exit(job, kill=True)
-    assert not (state / "_checkpoint/commits/1").exists() and results(out).summary["rows"] >= 1500
+    assert results(out).summary["rows"] >= 1500
 
     shutil.move(
         table(x[:1000], "late", op=-np.ones(1000, int)) / "0000.parquet", incoming / "late.parquet"
     )
     run("stream", *args, "--available-now")
     assert stored(state) == expected(x[1000:]) and results(out).summary["rows"] == 2000
-    assert "count twice" in run(
-        "stream", *args, "--available-now", "--checkpoint", tmp_path / "other", status=2
-    )

@@ -106,6 +106,7 @@ class Intake:
             for number, file in enumerate(source.files)
         ]
         return Offer(
+            state=self._folder.path,
             files=files,
             heads=[self._range(2 * number) for number in range(len(files))],
             listing={file.path: listing.name_of(file) for file in listing.files},

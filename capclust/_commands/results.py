@@ -49,6 +49,8 @@ def write_labels(
     store, labels = stage.store, f"{stage.path}/labels"
     parquet = labels if args.format == "parquet" else f"{stage.folder}/labels"
     written = engine.write(rule, len(rule.pricing.prices), store, parquet, rule.needs_tickets)
+    if args.format == "parquet" and context.engine == "spark":
+        store.write(f"{labels}/_SUCCESS", b"")  # schedulers wait for this after a Spark job
     if args.format == "csv":
         from capclust._tables.csv.output import write_csv
 

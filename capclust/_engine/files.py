@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from capclust._engine.base import Engine, Written
 from capclust._engine.file_work import Adding, BatchWork, Labelling, Passing, Recounting
-from capclust._engine.passes import Checked, Labeller
+from capclust._engine.passes import NO_TOTALS, Checked, Labeller, add_totals
 from capclust._errors import ChangedInputError
 from capclust._progress import Progress
 from capclust._rows import Rows
@@ -29,7 +29,15 @@ from capclust._tables.batches import (
 )
 from capclust._tables.labels import LabelFormat
 from capclust._tables.metadata import index_columns
-from capclust._tables.roles import LABEL, NUMBER, ON_REQUEST, VECTOR, Roles, column_paths
+from capclust._tables.roles import (
+    LABEL,
+    NUMBER,
+    ON_REQUEST,
+    VECTOR,
+    Roles,
+    column_paths,
+    renamed_labels,
+)
 from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import find_source
 from capclust._tally import Summary
@@ -65,7 +73,7 @@ class Runner(Protocol):
     def write(
         self, reading: Reading, labelling: Labelling, store: Store, folder: str
     ) -> tuple[float, ...]:
-        """Make `folder`, fill it with the labelled rows, and return the sum of their totals."""
+        """Add files of the labelled rows to `folder`, and return the sum of their totals."""
 
 
 class FileEngine(Engine):
@@ -107,16 +115,22 @@ class FileEngine(Engine):
         self, labeller: Labeller, k: int, store: Store, folder: str, tickets: bool
     ) -> Written:
         """Write every row with its cluster as Parquet, and count what is then in the files."""
-        form, snapshot = LabelFormat.of(self.snapshot), self.snapshot
-        reading = self._reading(snapshot.schema.names + [snapshot.position] * tickets)
-        labelling = Labelling(self._reader(tickets), labeller, self.metric, form)
+        renamed = renamed_labels(self.snapshot.schema.names)
         demand = None
         if name := self.roles.demand or self.roles.weight:
             top, *inner = self._paths[name]
-            demand = (form.renamed.get(top, top), *inner)
+            demand = (renamed.get(top, top), *inner)
 
         with self.progress.stage("labels", self._expected_rows()):
-            *totals, fingerprint = self._runner.write(reading, labelling, store, folder)
+            store.make_folder(folder)
+            sums: tuple[float, ...] = NO_TOTALS
+            for part in self.snapshot.uniform_parts():
+                names = part.schema.names + [part.position] * tickets
+                form = LabelFormat.of(part, renamed)
+                labelling = Labelling(self._reader(tickets), labeller, self.metric, form)
+                reading = Reading(self._store, part, names, self.width)
+                sums = add_totals(sums, self._runner.write(reading, labelling, store, folder))
+            *totals, fingerprint = sums
             files = take_snapshot(find_source(store, folder))
             back = Reading(store, files, [LABEL, *(demand or ())[:1]], 1)
             counted = self._runner.map("count labels", back, Recounting(k, demand))

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
-from itertools import chain, count
+from itertools import chain
 from pathlib import Path
 
 import pyarrow as pa
@@ -12,7 +12,7 @@ from capclust._engine.files import Reading
 from capclust._engine.passes import NO_TOTALS, add_totals
 from capclust._progress import Progress
 from capclust._storage.store import LocalStore, Store
-from capclust._tables.labels import FILE_BYTES, part_name
+from capclust._tables.labels import FILE_BYTES, part_paths
 from capclust._tally import Summary, merge
 from capclust._threads import in_threads
 
@@ -38,11 +38,10 @@ class LocalRunner:
                 totals = add_totals(totals, more)
                 yield batch
 
-        batches, numbers = labelled(), count()
-        store.make_folder(folder)
+        batches, paths = labelled(), part_paths(store, folder)
         with tempfile.TemporaryDirectory(prefix="capclust-") as scratch:
             for first in batches:
-                target = f"{folder}/{part_name(next(numbers))}"
+                target = next(paths)
                 local = Path(target) if isinstance(store, LocalStore) else Path(scratch, "part")
                 _fill(local, chain([first], batches), labelling)
                 if not isinstance(store, LocalStore):

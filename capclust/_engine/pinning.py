@@ -6,10 +6,9 @@ We trust a short list of plans, and pin any other.
 """
 
 import re
-from contextlib import suppress
+from collections.abc import Iterator
 from typing import Any
 
-from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
 from capclust._engine.shipping import is_connect
@@ -73,15 +72,15 @@ def pinned(frame: DataFrame) -> DataFrame:
 def answering_for(frame: DataFrame, original: DataFrame) -> DataFrame:
     """`frame`, in which `original["x"]` still names a column. Connect goes by the plan's number."""
     if is_connect(frame.sparkSession):
-        frame._plan._plan_id = original._plan._plan_id  # type: ignore[attr-defined]
+        plan, number = frame._plan, original._plan._plan_id  # type: ignore[attr-defined]
+        setattr(plan, "_root_plan_id" if hasattr(plan, "_root_plan_id") else "_plan_id", number)
     return frame
 
 
 def release(frame: DataFrame) -> None:
     """Free a frame that `pinned` gave. Connect does so itself when the frame is dropped."""
     if not is_connect(frame.sparkSession):
-        with suppress(PySparkException):
-            frame._jdf.queryExecution().analyzed().rdd().unpersist(False)
+        frame._jdf.queryExecution().analyzed().rdd().unpersist(False)
 
 
 def _operators(plan: str) -> list[str]:
@@ -93,7 +92,7 @@ def _steady_on_connect(frame: Any) -> bool:
     plan = text.partition("== Analyzed Logical Plan ==\n")[2].partition("\n== Optimized")[0]
     operators = _operators(plan)[1:]  # the first line is the schema
     expressions = " ".join(line for line in operators if not re.match(r"\w*Relation", line))
-    calls = {name.lower() for name in re.findall(r"([^\s(\[,]+)\(", expressions)}
+    calls = {name.lower() for name in re.findall(r"([^\s(\[,=]+)\(", expressions)}
     hidden = re.search(r"more fields|more characters|\)#\d", expressions)  # the last is a UDF
     known = all(map(_STEADY_OPERATORS.match, operators))
     return bool(operators) and known and not hidden and calls <= _STEADY_FUNCTIONS
@@ -105,13 +104,35 @@ def _steady_in_java(frame: Any) -> bool:
     operators = [
         line for line in _operators(plan.treeString()) if not line.startswith("LogicalRDD")
     ]
-    leaves = plan.collectLeaves()
     return (
         all(map(_STEADY_OPERATORS.match, operators))
-        and plan.deterministic()
+        and _deterministic(plan)
         and not any(plan.containsPattern(patterns.withName(name)) for name in _UNSTEADY_PATTERNS)
-        and all(_steady_leaf(leaves.apply(j)) for j in range(leaves.size()))
+        and all(map(_steady_leaf, _items(plan.collectLeaves())))
     )
+
+
+def _deterministic(plan: Any) -> bool:
+    return plan.deterministic() or (
+        all(map(_deterministic_expression, _items(plan.expressions())))
+        and all(map(_deterministic, _items(plan.children())))
+    )
+
+
+def _deterministic_expression(expression: Any) -> bool:
+    """MLlib's transformers say that they are not, but only so that Spark does not move them."""
+    if expression.deterministic():
+        return True
+    kind = expression.nodeName()
+    if kind == "ScalaUDF":
+        trusted = expression.function().getClass().getName().startswith("org.apache.spark.ml.")
+    else:
+        trusted = kind == "Alias"
+    return trusted and all(map(_deterministic_expression, _items(expression.children())))
+
+
+def _items(sequence: Any) -> Iterator[Any]:
+    return map(sequence.apply, range(sequence.size()))
 
 
 def _steady_leaf(leaf: Any) -> bool:

@@ -32,7 +32,7 @@ from capclust._engine.tasks import (
 from capclust._errors import InputError, StorageError
 from capclust._progress import Progress, log
 from capclust._storage.store import LocalStore, Store, is_hidden
-from capclust._tables.labels import FILE_BYTES, part_name
+from capclust._tables.labels import FILE_BYTES, part_paths
 from capclust._tables.parquet import SPARK_VERSION, Layout
 from capclust._tables.snapshot import READERS, DataFile
 from capclust._tables.spark_types import NoSparkTypeError, spark_struct
@@ -209,12 +209,9 @@ def _rename_parts(store: Store, parts: str, folder: str) -> None:
     """Spark has named the files *.txt, and made an empty one for a task that had no rows."""
     files = [file.path for file in store.entries(parts) if file.size and not is_hidden(file.name)]
     files.sort(key=lambda path: (len(path), path))
-    store.make_folder(folder)
-    targets = [f"{folder}/{part_name(number)}" for number in range(len(files))]
     with ThreadPoolExecutor(READERS) as pool:
-        if not all(list(pool.map(store.rename_new, files, targets))):
+        if not all(list(pool.map(store.rename_new, files, part_paths(store, folder)))):
             raise StorageError(f"Could not move the labels into {folder}. Run again.")
-    store.write(f"{folder}/_SUCCESS", b"")
     store.delete(parts)
 
 

@@ -45,11 +45,11 @@ class MountedFeed:
 
     def __call__(self, numbers: Batches) -> Batches:
         wanted = {part for batch in numbers for part in batch.column(0).to_pylist()}
-        groups = (
-            group
-            for group in self.snapshot.row_groups()
-            if group.first_row * self.parts // self.snapshot.rows in wanted
-        )
+        groups, before = [], 0
+        for group in self.snapshot.row_groups():
+            if before * self.parts // self.snapshot.rows in wanted:
+                groups.append(group)
+            before += group.rows
         return self.snapshot.read(LocalStore(), self.names, self.rows, groups)
 
 

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
+from posixpath import basename, dirname
 from typing import NamedTuple
 
 from capclust._errors import InputError
@@ -60,6 +61,7 @@ class Offer:
     """Files that may be new.
 
     Attributes:
+        state: the path of the state's folder.
         files: their records, should they be taken.
         heads: the contents of each one's first rows, as many as its path had when last seen.
         listing: the name of every file in their folder, offered or not, by path.
@@ -69,6 +71,7 @@ class Offer:
         has_ids: whether rows have ids, and so cannot be meant twice.
     """
 
+    state: str
     files: list[Record]
     heads: list[Contents]
     listing: dict[str, str]
@@ -141,7 +144,7 @@ class _Planner:
 
     def plan(self) -> Plan:
         files = self.offer.files
-        for step in (self._find_in_place, self._find_elsewhere):
+        for step in (self._find_in_place, self._find_by_name, self._find_by_time):
             for number, file in enumerate(files):
                 if number not in self.known and number not in self.grown:
                     step(number, file)
@@ -176,6 +179,8 @@ class _Planner:
         if record.contents in (None, file.contents):
             if self.offer.named and not _same_time(record, file):
                 return
+            if record.contents is None and not _same_time(record, file):
+                log.warning("%s was taken in before, though it has been written since", file.path)
             self.known[number] = at
         elif record.contents == self.offer.heads[number] and not self.offer.named:
             self.grown[number] = at
@@ -183,10 +188,14 @@ class _Planner:
             return
         self.claimed.add(at)
 
-    def _find_elsewhere(self, number: int, file: Record) -> None:
+    def _find_by_name(self, number: int, file: Record) -> None:
         assert file.contents is not None
         twins = [*self.alike[file.contents], *self.unread[_base_name(file)]]
-        matches = {at: self._match(at, file) for at in twins if at not in self.claimed}
+        matches = {
+            at: self._match(at, file)
+            for at in twins
+            if at not in self.claimed and _base_name(self.records[at]) == _base_name(file)
+        }
         if not matches or not file.contents.rows:
             return
         at = min(reversed(matches), key=lambda at: matches[at].value)
@@ -203,46 +212,79 @@ class _Planner:
                 "If it is new, take it in by `capclust update` with a new --batch-id."
             )
 
+    def _find_by_time(self, number: int, file: Record) -> None:
+        """A file that is renamed keeps its time."""
+        for at in self.alike[file.contents]:
+            renamed = at not in self.claimed and _same_time(self.records[at], file)
+            if renamed and self._original(at) is None:
+                self.known[number] = at
+                self.claimed.add(at)
+                return
+
     def _match(self, at: int, file: Record) -> _Match:
         record = self.records[at]
         if record.contents is None:
             return self._match_unread(record, file)
-        if record.beside == file.beside and record.path != file.path:
+        places = self._places(record)
+        if file.path in places[1:]:
             return _Match.SURELY  # it moved together with the state
-        in_place = self._is_in_place(at)
-        if not in_place and _same_time(record, file):
-            return _Match.SURELY  # it was renamed
-        if not _same_name(record, file) or (in_place and record.path in self.offer.listing):
+        original = self._original(at)
+        if original is None and _same_time(record, file):
+            return _Match.SURELY  # it was moved
+        if original in self.offer.listing:
             return _Match.NO
-        if self._is_undone(at, file):
-            return _Match.NO if in_place else _Match.UNCLEAR
-        return _Match.UNCLEAR if in_place else _Match.LIKELY
+        if record.root == file.root and not _same_name(record, file):
+            return _Match.NO  # such as day=1/part-0 and day=2/part-0
+        # What is left is a copy that lost its time, or new changes that are named like old ones.
+        state_moved, undone = len(places) > 1, self._is_undone(at, file)
+        if undone:
+            return _Match.NO if original and not state_moved else _Match.UNCLEAR
+        relocated = original is None or state_moved
+        return _Match.LIKELY if relocated and _same_name(record, file) else _Match.UNCLEAR
 
     def _match_unread(self, record: Record, file: Record) -> _Match:
+        """Here we do not know that the rows are the same."""
         if not _same_name(record, file) or record.path in self.offer.listing:
             return _Match.NO
         if _same_time(record, file):
             return _Match.SURELY
-        if self.offer.size_at(record.root) is None:
+        size_at, folder = self.offer.size_at, basename(record.root)
+        if size_at(record.root) is not None:
+            return _Match.UNCLEAR if size_at(record.path) == file.size else _Match.NO
+        if folder in file.path.split("/")[:-1]:
             return _Match.LIKELY
-        return _Match.UNCLEAR if self.offer.size_at(record.path) == file.size else _Match.NO
+        is_sibling = size_at(f"{dirname(file.root)}/{folder}") is not None
+        return _Match.NO if is_sibling else _Match.UNCLEAR
 
-    def _is_in_place(self, at: int) -> bool:
+    def _places(self, record: Record) -> list[str]:
+        """Where the file was; and, if the state has moved since, where it would be had it too."""
+        steps = self.offer.state.split("/")
+        for step in record.beside.split("/"):
+            steps = steps[:-1] if step == ".." else [*steps, step]
+        return list(dict.fromkeys([record.path, "/".join(steps)]))
+
+    def _original(self, at: int) -> str | None:
+        """Where the file of a record still is, if anywhere."""
         record = self.records[at]
-        if record.path in self.offered:
-            return self.offered[record.path].contents == record.contents
-        is_latest = self.ledger.latest[record.path] == at
-        return is_latest and self.offer.size_at(record.path) == record.size
+        for path in reversed(self._places(record)):
+            if path in self.offered:
+                found = self.offered[path].contents == record.contents
+            else:
+                replaced = self.ledger.latest.get(path, at) > at
+                found = not replaced and self.offer.size_at(path) == record.size
+            if found:
+                return path
+        return None
 
     def _is_undone(self, at: int, file: Record) -> bool:
         """Whether later changes, but for any that came along with `file`, may have undone it."""
-        record = self.records[at]
+        record, listing = self.records[at], self.offer.listing
         assert record.contents is not None
-        others = {name: path for path, name in self.offer.listing.items() if path != file.path}
+        others = {basename(path) for path in listing if path != file.path}
         later = Contents.total(
             other.contents
             for other in self.records[at + 1 :]
-            if other.contents and others.get(other.name, other.path) == other.path
+            if other.contents and (other.path in listing or _base_name(other) not in others)
         )
         return later.deletes >= record.contents.inserts and later.inserts >= record.contents.deletes
 
@@ -269,7 +311,7 @@ class _Planner:
             lone = len(group) == len(new) == 1 and not self.offer.is_batch
             if lone and (not self.offer.has_ids or self._is_undone(group[0], new[0])):
                 continue
-            if not any(map(self._is_in_place, group)):
+            if not any(map(self._original, group)):
                 log.warning("The new files in %s hold rows that were taken in before", new[0].root)
                 return group
         return []
@@ -294,7 +336,7 @@ class _Planner:
 
 
 def _base_name(record: Record) -> str:
-    return record.name.rpartition("/")[2]
+    return basename(record.path)
 
 
 def _same_name(one: Record, other: Record) -> bool:

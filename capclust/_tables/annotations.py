@@ -17,6 +17,7 @@ _PHYSICAL, _LENGTH, _NAME, _CHILDREN, _CONVERTED, _LOGICAL = 1, 2, 4, 5, 6, 10
 # Members of its union LogicalType that Arrow alters: ENUM, TIME, JSON, BSON, UUID, VARIANT,
 # GEOMETRY and GEOGRAPHY. INTERVAL exists only as a converted type, here in its encoded form.
 _AT_RISK = {4, 7, 12, 13, 14, 16, 17, 18}
+_VARIANT = 16
 _INTERVAL = (_I32, bytes([2 * 21]))
 
 
@@ -24,6 +25,12 @@ def annotated_columns(footer: bytes) -> dict[str, list[Struct]]:
     """The schema elements of each column that has such a type somewhere in it."""
     columns = _columns(_schema(footer)[0])
     return {name: elements for name, elements in columns.items() if any(map(_at_risk, elements))}
+
+
+def is_variant(elements: list[Struct]) -> bool:
+    """Whether a column is a VARIANT or holds one."""
+    logical = (element[_LOGICAL][1] for element in elements if _LOGICAL in element)
+    return any(_VARIANT in _Reader(content).struct() for content in logical)
 
 
 def with_annotations(tail: bytes, originals: dict[str, list[Struct]]) -> bytes:

@@ -3,15 +3,17 @@
 import io
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from capclust._arrays import Array
 from capclust._arrow import to_arrow
+from capclust._storage.store import Store
 from capclust._tables.annotations import Struct, with_annotations
 from capclust._tables.metadata import labels_metadata
-from capclust._tables.roles import LABEL, renamed_labels
+from capclust._tables.roles import LABEL
 from capclust._tables.snapshot import Snapshot
 from capclust._tables.types import leaves
 
@@ -19,22 +21,23 @@ from capclust._tables.types import leaves
 FILE_BYTES = 1 << 29
 
 
-def part_name(number: int) -> str:
-    return f"part-{number:05d}.parquet"
+def part_paths(store: Store, folder: str) -> Iterator[str]:
+    """The paths for further files in a folder of labels, in the order of their rows."""
+    present = sum(name.endswith(".parquet") for name in store.names(folder) or ())
+    return (f"{folder}/part-{number:05d}.parquet" for number in count(present))
 
 
 @dataclass(frozen=True, eq=False)
 class LabelFormat:
-    """The input's columns, some of them `renamed`, and then ours."""
+    """The input's columns, and then ours."""
 
     schema: pa.Schema
-    renamed: dict[str, str]
     int96: bool
     annotations: dict[str, list[Struct]]
 
     @classmethod
-    def of(cls, snapshot: Snapshot) -> "LabelFormat":
-        renamed, label = renamed_labels(snapshot.schema.names), pa.field(LABEL, pa.int32())
+    def of(cls, snapshot: Snapshot, renamed: dict[str, str]) -> "LabelFormat":
+        label = pa.field(LABEL, pa.int32())
         fields = [field.with_name(renamed.get(field.name, field.name)) for field in snapshot.schema]
         timed = [
             layout
@@ -49,7 +52,6 @@ class LabelFormat:
         }
         return cls(
             schema=pa.schema([*fields, label], labels_metadata(snapshot, renamed, label) or None),
-            renamed=renamed,
             # Arrow writes all timestamps as INT96 or none, and only an instant may be one.
             int96=bool(timed) and all(layout.only_int96 for layout in timed),
             annotations=annotations,

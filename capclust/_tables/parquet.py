@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from capclust._arrow import integers
 from capclust._errors import InputError
 from capclust._storage.store import LocalStore, Store
-from capclust._tables.annotations import Struct, annotated_columns
+from capclust._tables.annotations import Struct, annotated_columns, is_variant
 from capclust._tables.types import leaves, retyped
 
 SPARK_VERSION = b"org.apache.spark.version"
@@ -27,6 +27,7 @@ class Layout:
         int96_unit: the unit in which those are read.
         only_int96: whether there are such timestamps, and no others.
         annotations: what `with_annotations` needs.
+        variants: the columns of type VARIANT, which each file may shred into other fields.
         not_for_java: the columns that Spark's reader would refuse or alter.
         codecs: how the first row group is compressed.
     """
@@ -35,6 +36,7 @@ class Layout:
     int96_unit: str
     only_int96: bool
     annotations: dict[str, list[Struct]]
+    variants: frozenset[str]
     not_for_java: frozenset[str]
     codecs: frozenset[str]
 
@@ -106,12 +108,15 @@ def read_layout(store: Store, path: str) -> Layout:
         return pa.timestamp(unit, "UTC") if next(physical) == "INT96" else leaf
 
     fields = [field.with_type(retyped(field.type, as_instant)) for field in stored]
+    annotations = annotated_columns(_footer(store, path))
+    variants = frozenset(name for name, elements in annotations.items() if is_variant(elements))
     return Layout(
         schema=pa.schema(fields, metadata),
         int96_unit=unit,
         only_int96=bool(int96) and all(c.logical_type.type != "TIMESTAMP" for c in columns),
-        annotations=annotated_columns(_footer(store, path)),
-        not_for_java=frozenset(not_for_java),
+        annotations=annotations,
+        variants=variants,
+        not_for_java=variants | not_for_java,
         codecs=frozenset(codecs),
     )
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -48,6 +48,7 @@ class RowGroup(NamedTuple):
     file: DataFile
     number: int
     first_row: int
+    rows: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +79,29 @@ class Snapshot:
         place = f" of {file.path}" if len(self.files) > 1 else ""
         return f"row {position - file.first_row + 1}{place}"
 
+    def uniform_parts(self) -> list["Snapshot"]:
+        """The files in sets that can each be written with one schema. Only variants divide them."""
+        variants = sorted({name for layout in self.layouts for name in layout.variants})
+        alike: dict[tuple[pa.Field, ...], list[DataFile]] = {}
+        for file in self.files:
+            own = (file.layout.schema.field(n) for n in variants if n in file.layout.variants)
+            alike.setdefault(tuple(own), []).append(file)
+        if len(alike) < 2:
+            return [self]
+        parts = []
+        for fields, files in alike.items():
+            schema = self.schema
+            for field in fields:
+                schema = schema.set(schema.get_field_index(field.name), field.with_nullable(True))
+            parts.append(replace(self, files=files, schema=schema))
+        return parts
+
     def row_groups(self) -> Iterator[RowGroup]:
         for file in self.files:
             first_row = file.first_row
             for number, rows in enumerate(file.groups):
                 if rows:
-                    yield RowGroup(file, number, first_row)
+                    yield RowGroup(file, number, first_row, rows)
                 first_row += rows
 
     def read(
@@ -97,7 +115,7 @@ class Snapshot:
             with open_parquet(store, file.path, file.layout.int96_unit) as opened:
                 if group_rows(opened) != file.groups:
                     raise ChangedInputError
-                for _, number, first_row in wanted:
+                for _, number, first_row, _ in wanted:
                     for batch in read_columns(opened, number, stored, rows):
                         end = first_row + batch.num_rows
                         yield self.conformed(batch, file, np.arange(first_row, end), names)
@@ -168,7 +186,11 @@ def _stored_fields(layouts: Sequence[Layout]) -> dict[str, pa.Field]:
     for layout in layouts:
         for field in layout.schema:
             versions.setdefault(field.name, []).append(field)
-    fields = {name: common_field(found) for name, found in versions.items()}
+    variants = {name for layout in layouts for name in layout.variants}
+    fields = {
+        name: common_field(found[:1] if name in variants else found)
+        for name, found in versions.items()
+    }
     return {
         name: field if len(versions[name]) == len(layouts) else field.with_nullable(True)
         for name, field in fields.items()

@@ -66,7 +66,7 @@ def converted(column: pa.Array, kind: pa.DataType) -> pa.Array:
     if column.type == kind:
         return column
     if column.null_count == len(column):
-        return pa.nulls(len(column), kind)
+        return _nulls(len(column), kind)
     if isinstance(kind, pa.BaseExtensionType):
         return pa.ExtensionArray.from_storage(kind, converted(column, kind.storage_type))
     column = unwrapped(column)
@@ -74,9 +74,9 @@ def converted(column: pa.Array, kind: pa.DataType) -> pa.Array:
         return converted(column, kind.value_type).dictionary_encode().cast(kind)
     if pa.types.is_struct(kind):
         children = [
-            converted(column.field(field.name), field.type)
+            _child(column.field(field.name), field)
             if column.type.get_field_index(field.name) >= 0
-            else pa.nulls(len(column), field.type)
+            else _nulls(len(column), field.type)
             for field in kind
         ]
         return pa.StructArray.from_arrays(children, fields=list(kind), mask=column.is_null())
@@ -101,6 +101,21 @@ def with_categories(column: pa.Array, kind: pa.DataType, categories: pa.Array) -
     return pa.DictionaryArray.from_arrays(
         codes.cast(kind.index_type), categories, ordered=kind.ordered
     )
+
+
+def _nulls(count: int, kind: pa.DataType) -> pa.Array:
+    """`pa.nulls` would make the fields of a struct null too, which Parquet may forbid."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return pa.ExtensionArray.from_storage(kind, _nulls(count, kind.storage_type))
+    return pa.array([None] * count, kind) if pa.types.is_struct(kind) else pa.nulls(count, kind)
+
+
+def _child(values: pa.Array, field: pa.Field) -> pa.Array:
+    """Below a null struct, a field that may not be null needs some value, though none is read."""
+    values = converted(values, field.type)
+    if field.nullable or not values.null_count:
+        return values
+    return values.fill_null(values.drop_null()[0])
 
 
 def _list_like(kind: pa.DataType, item: pa.Field) -> pa.DataType:
