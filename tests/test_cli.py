@@ -1,5 +1,6 @@
 import decimal
 import json
+import shutil
 import subprocess
 import sys
 
@@ -250,16 +251,24 @@ def test_help_gives_examples_without_importing_anything_heavy(command):
     assert "examples:" in done.stdout and "numpy" not in done.stderr
 
 
-def test_the_local_engine_needs_neither_spark_nor_a_writable_cache(rows, tmp_path):
+def test_the_local_engine_needs_no_spark(rows, tmp_path):
     script = (
-        "import sys, numba.core.caching as caching; sys.modules['pyspark'] = None\n"
-        "from capclust.cli import main; status = main(sys.argv[1:])\n"
-        "caching.CacheImpl._locator_classes = []\n"
-        "from capclust._solve.jit import kernel; from capclust._solve.ranking import _index_mask\n"
-        "sys.exit(status + kernel(_index_mask.py_func)(5) - 7)"
+        "import sys; sys.modules['pyspark'] = None\n"
+        "from capclust.cli import main; sys.exit(main(sys.argv[1:]))"
     )
     subprocess.run(
         [sys.executable, "-c", script, "fit", rows, "--k", "2", "--output", tmp_path / "out"],
         check=True,
     )
     assert json.loads((tmp_path / "out/summary.json").read_text())["engine"] == "local"
+
+
+def test_kernels_run_from_a_zip_with_no_writable_home(tmp_path):
+    archive = shutil.make_archive(tmp_path / "capclust", "zip", ROOT, "capclust")
+    (home := tmp_path / "home").touch()  # not even root can make a folder below a file
+    script = (
+        "import capclust; sketch = capclust.Sketch([0], [1], k=1, size=10); sketch.insert([[1]])\n"
+        "assert '.zip' in capclust.__file__ and sketch.rows == 1"
+    )
+    environment = {"PYTHONPATH": archive, "HOME": str(home), "XDG_CACHE_HOME": str(home)}
+    subprocess.run([sys.executable, "-c", script], env=environment, cwd=tmp_path, check=True)

@@ -69,10 +69,33 @@ def test_a_version_1_spark_ml_model_loads(spark):
     assert len({model.predict(row) for row in X[[0, -1]]}) == 2
 
 
+@pytest.mark.spark
+def test_a_version_1_spark_ml_pipeline_labels_as_it_did(spark):
+    from pyspark.ml import PipelineModel
+
+    frame = spark.createDataFrame([(float(j), float(j * j)) for j in range(6)], ["x", "y"])
+    labelled = PipelineModel.load(str(GOLDEN / "spark-pipeline-v1")).transform(frame)
+    assert [row.prediction for row in labelled.collect()] == [0, 0, 0, 1, 1, 1]
+
+
+def test_a_version_2_sketch_and_state_cancel_deletes_and_know_their_files(table, run, tmp_path):
+    ids = 12345678901 + np.arange(6)
+    sketch = Sketch.from_bytes((GOLDEN / "sketch-v2.bin").read_bytes())
+    sketch.delete(X, ids, sample_weight=WEIGHT)
+    assert sketch.to_bytes() == Sketch([0] * 5, [100] * 5, k=2, size=10).to_bytes()
+
+    state = shutil.copytree(GOLDEN / "state-v2", tmp_path / "state")
+    assert "not applied again" in run("update", state, table(X, w=WEIGHT, id=ids))
+    run("update", state, table(X[:2], "gone", w=WEIGHT[:2], id=ids[:2], op=[-1, -1]), "--op", "op")
+    run("solve", state, "--output", tmp_path / "out")
+    assert sum(results(tmp_path / "out").summary["sizes"]) == 5
+
+
 READERS = {
     "model-v1/model.json": lambda data: model_to_text(model_from_text(data, "the file")),
     "sketch-v1.bin": lambda data: Sketch.from_bytes(data).to_bytes(),
     "state-v1/state-0000000001.bin": lambda data: State.from_bytes(data, "the file").to_bytes(),
+    "state-v2/state-0000000001.bin": lambda data: State.from_bytes(data, "the file").to_bytes(),
 }
 
 

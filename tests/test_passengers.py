@@ -62,9 +62,7 @@ def pandas_frame():
             "x": X,
             "nanos": pd.Timestamp("2024-01-01 09:00:00.123456789") + pd.to_timedelta(ROW, "D"),
             "zoned": pd.date_range("2024-03-09", periods=N, freq="6h", tz="America/New_York"),
-            "far": pd.Series(
-                [dt.datetime(9999, 12, 31)] * N, dtype="datetime64[us]"
-            ).dt.tz_localize("UTC"),
+            "far": pd.Series(np.full(N, "9999-12-31", "M8[us]")).dt.tz_localize("UTC"),
             "maybe": pd.array([None, 2**60 + 1] * (N // 2), "Int64"),
             "flag": pd.array([None, True] * (N // 2), "boolean"),
             "byte": ROW.astype("u1"),
