@@ -48,6 +48,15 @@ def test_default_sizes_are_as_even_as_brute_force_makes_them(seed):
     assert spread <= np.ptp(every, axis=0).min() + 0.02 * demand.sum() / k
 
 
+def test_even_sizes_of_a_few_rows_each_are_still_local_and_their_price_is_said():
+    rng = np.random.default_rng(0)
+    x, demand = rng.random((300, 2)), rng.choice([7, 11], 300)
+    model = CapacitatedKMeans(40).fit(x, demand=demand)
+    assert set(np.bincount(model.labels_, demand)) <= {66, 67, 68, 69, 70}
+    assert model.inertia_ < 0.1 * x.var(axis=0).sum() * 300  # blind packing leaves nearly all
+    assert "Set a tolerance" in model.summary_["notes"][-1]
+
+
 @pytest.mark.parametrize(
     ("args", "warning"),
     [

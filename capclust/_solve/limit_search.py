@@ -62,8 +62,7 @@ def _as_even_as_possible(
         progress.note(
             f"No way was found to bring all sizes within {EVEN:.0%} of their mean, {mean:.6g}, "
             f"since rows are never split and the largest has demand {number(totals.most_demand)}. "
-            f"The limits were widened to {low:.6g} and {high:.6g}. Wider ones, set by a tolerance, "
-            "may give tighter clusters."
+            f"The limits were widened to {low:.6g} and {high:.6g}."
         )
     return result
 

@@ -13,6 +13,7 @@ from capclust._solve.arcs import labelled
 from capclust._solve.assignment import Assignment, solve_assignment
 from capclust._solve.basis import basic
 from capclust._solve.evening import evened
+from capclust._solve.mending import mended
 from capclust._solve.points import Points
 
 DIVES = 12
@@ -110,6 +111,8 @@ def _attempts(
     for width, heat in ((5, 0.3), (12, 1.0), (32, 3.0)):
         heats = heat, 0.003
         labels, _ = anneal(points, centers, limits, prices, labels, steps, rng, width, heats)
+        yield labels
+        labels = mended(points, centers, limits, labels)
         yield labels
     for tightest in (False, True):
         blind = _largest_first(points.demand, limits, tightest)

@@ -1,4 +1,4 @@
-"""Telling the user when the fewest clusters that fit cost far more than a few more would."""
+"""Telling the user when limits that we chose for them cost far more than roomier ones would."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,6 +15,8 @@ MORE, TIGHT = 0.05, 0.15
 MOST_POINTS = 25_000
 # It is worth a word if it saves this share, beyond what more centres save without any limits.
 SAVING = 0.2
+# Even sizes are worth a word if whole rows make them cost this many times what split rows would.
+DEAR = 1.5
 
 
 def advise_on_room(
@@ -27,6 +29,12 @@ def advise_on_room(
 ) -> None:
     """`cost` is that of the result, which was made from `solved`. `cost_with` solves again."""
     k, points = solved.limits.k, solved.points
+    if options.request.is_open and cost > DEAR * solved.cost > 0:
+        progress.note(
+            f"Sizes this even are dear with so few rows to a cluster: the cost is "
+            f"{cost / solved.cost:.2g} times what it would be if rows could be split. Set a "
+            "tolerance, such as 0.1, for tighter clusters."
+        )
     more = k + max(1, round(MORE * k + 0.25))
     if options.request.k is not None or len(points) > MOST_POINTS or more > len(points):
         return
