@@ -26,6 +26,8 @@ def labelled(request, run, tmp_path):
     """The `labels/` folders of an input: from the local engine alone, or from all three ways."""
 
     def label(source, *args):
+        if int(pa.__version__.split(".")[0]) < 26:
+            skip_if_pyarrow_cannot_read(source)
         ways = {"local": (source, tmp_path / "local")}
         if request.param == "all":
             remote = request.getfixturevalue("through_java")
@@ -41,6 +43,14 @@ def labelled(request, run, tmp_path):
         return folders
 
     return label
+
+
+def skip_if_pyarrow_cannot_read(source):
+    try:
+        for path in [source] if source.is_file() else source.rglob("*.parquet"):
+            pq.ParquetFile(path).read()
+    except (pa.ArrowException, OSError) as error:
+        pytest.skip(f"this PyArrow cannot read the input: {error}")
 
 
 def contents(folder):
@@ -215,7 +225,9 @@ def test_polars(partitioned, labelled, tmp_path):
             "part": ROW % 2,
             "size": pl.Series(["S", "L"] * (N // 2), dtype=pl.Enum(["S", "M", "L"])),
             "kind": pl.Series(["a", None] * (N // 2), dtype=pl.Categorical),
-            "pair": pl.Series([[1, 2], None] * (N // 2), dtype=pl.Array(pl.Float32, 2)),
+            "pair": pl.Series(
+                [[1, 2], None if partitioned else [3, 4]] * (N // 2), dtype=pl.Array(pl.Float32, 2)
+            ),
             "deep": [{"u": [dt.datetime(2024, 1, 1)], "v": "w"}, None] * (N // 2),
             "milli": pl.Series([dt.datetime(1, 1, 2)] * N, dtype=pl.Datetime("ms", "UTC")),
             "wait": [dt.timedelta(seconds=1.5)] * N,

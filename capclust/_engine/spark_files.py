@@ -84,7 +84,7 @@ class SparkRunner:
     def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
         if not reading.snapshot.rows:
             return {}
-        if _needs_driver(reading):
+        if _needs_driver(reading, self._spark.version):
             return self._driver.map(job, reading, work)
         values = reading.snapshot.rows * reading.width
         tasks = task_count(self._spark, values)
@@ -98,7 +98,7 @@ class SparkRunner:
         self, reading: Reading, labelling: Labelling, store: Store, folder: str
     ) -> tuple[float, ...]:
         self._check_not_encrypting()
-        if _needs_driver(reading):
+        if _needs_driver(reading, self._spark.version):
             return self._driver.write(reading, labelling, store, folder)
         if not _is_mounted(reading):
             labelling = _in_todays_calendar(labelling)
@@ -170,13 +170,15 @@ def _is_mounted(reading: Reading) -> bool:
     return isinstance(reading.store, LocalStore) and "LZO" not in codecs
 
 
-def _needs_driver(reading: Reading) -> bool:
+def _needs_driver(reading: Reading, version: str) -> bool:
     """Whether only this process can read some of the columns. Slow is better than altered."""
     if _is_mounted(reading):
         return False
     for layout in reading.snapshot.layouts:
         try:
-            _java_schema(layout, reading.names)
+            _java_schema(
+                layout, reading.names if version >= "4.1" else [*reading.names, *layout.recent]
+            )
         except NoSparkTypeError as error:
             log.warning(
                 "Spark cannot read %s, so the driver reads it, which is slow. Store it as text or "

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pyspark.errors import PySparkException
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -48,8 +47,8 @@ def job(spark: SparkSession, name: str) -> Iterator[None]:
         context.setLocalProperty(key, f"capclust: {name}")
     try:
         yield
-    except PySparkException as error:
-        if ours := re.search(r"^capclust\._errors\.\w*InputError: (.*)", str(error), re.MULTILINE):
+    except Exception as error:
+        if ours := re.search(r"capclust\._errors\.\w*InputError: (.*)", str(error)):
             raise InputError(ours[1]) from None
         raise
     finally:

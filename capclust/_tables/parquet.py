@@ -15,7 +15,9 @@ from capclust._tables.types import leaves, retyped
 
 SPARK_VERSION = b"org.apache.spark.version"
 # Logical types that Spark 3.5 refuses to read even as plain bytes or numbers.
-_NOT_FOR_JAVA = {"TIME", "INTERVAL", "UUID", "FLOAT16", "GEOMETRY", "GEOGRAPHY", "UNDEFINED"}
+_NOT_FOR_JAVA = {"TIME", "INTERVAL", "UUID"}
+# Those that Parquet gained later. An older Spark cannot even open a file that has one.
+_RECENT = {"FLOAT16", "GEOMETRY", "GEOGRAPHY", "UNDEFINED"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,7 @@ class Layout:
         annotations: what `with_annotations` needs.
         variants: the columns of type VARIANT, which each file may shred into other fields.
         not_for_java: the columns that Spark's reader would refuse or alter.
+        recent: those among them whose type Parquet gained only recently.
         codecs: how the first row group is compressed.
     """
 
@@ -38,6 +41,7 @@ class Layout:
     annotations: dict[str, list[Struct]]
     variants: frozenset[str]
     not_for_java: frozenset[str]
+    recent: frozenset[str]
     codecs: frozenset[str]
 
 
@@ -56,10 +60,9 @@ def open_parquet(store: Store, path: str, int96_unit: str = "us") -> Iterator[pq
         ):
             yield file
     except (pa.ArrowException, OSError) as error:
-        encrypted = "crypt" in str(error).replace(path, "")
-        fix = (
-            "Use capclust.spark for encrypted files." if encrypted else "Mend or remove that file."
-        )
+        fix = "If other tools can, upgrade PyArrow. Otherwise mend or remove that file."
+        if "crypt" in str(error).replace(path, ""):
+            fix = "Use capclust.spark for encrypted files."
         raise InputError(
             f"Cannot read {path} as Parquet: {str(error).rstrip('.')}. {fix}"
         ) from None
@@ -110,13 +113,15 @@ def read_layout(store: Store, path: str) -> Layout:
     fields = [field.with_type(retyped(field.type, as_instant)) for field in stored]
     annotations = annotated_columns(_footer(store, path))
     variants = frozenset(name for name, elements in annotations.items() if is_variant(elements))
+    recent = variants | {name for name, column in pairs if column.logical_type.type in _RECENT}
     return Layout(
         schema=pa.schema(fields, metadata),
         int96_unit=unit,
         only_int96=bool(int96) and all(c.logical_type.type != "TIMESTAMP" for c in columns),
         annotations=annotations,
         variants=variants,
-        not_for_java=variants | not_for_java,
+        not_for_java=recent | not_for_java,
+        recent=recent,
         codecs=frozenset(codecs),
     )
 
