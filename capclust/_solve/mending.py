@@ -105,7 +105,7 @@ def _sweep(
 def _best_exchange(
     problem: _Problem, clusters: _Clusters, a: int, b: int, movable: Array
 ) -> tuple[float, int]:
-    """Its cost per unit of violation removed, and a bit for each of `movable` that changes sides."""
+    """Its cost per unit of violation removed, and a bit for each of `movable` that moves."""
     extra, shift = np.empty(2 * MOVABLE), np.empty(2 * MOVABLE)
     from_a = _list_movable(problem, clusters, a, b, movable, extra, 0)
     count = _list_movable(problem, clusters, b, a, movable, extra, from_a)

@@ -14,10 +14,10 @@ _TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _MAP, _ST
 # Fields of parquet.thrift's FileMetaData, and of its SchemaElement.
 _SCHEMA = 2
 _PHYSICAL, _LENGTH, _NAME, _CHILDREN, _CONVERTED, _LOGICAL = 1, 2, 4, 5, 6, 10
-# Members of its union LogicalType that Arrow alters: ENUM, TIME, JSON, BSON, UUID, VARIANT,
-# GEOMETRY and GEOGRAPHY. INTERVAL exists only as a converted type, here in its encoded form.
-_AT_RISK = {4, 7, 12, 13, 14, 16, 17, 18}
-_VARIANT = 16
+# The members of its union LogicalType that Arrow may alter, by their numbers.
+_AT_RISK = {4: "ENUM", 7: "TIME", 12: "JSON", 13: "BSON", 14: "UUID", 15: "FLOAT16"}
+_AT_RISK |= {16: "VARIANT", 17: "GEOMETRY", 18: "GEOGRAPHY"}
+# INTERVAL exists only as a converted type, here in its encoded form.
 _INTERVAL = (_I32, bytes([2 * 21]))
 
 
@@ -27,10 +27,9 @@ def annotated_columns(footer: bytes) -> dict[str, list[Struct]]:
     return {name: elements for name, elements in columns.items() if any(map(_at_risk, elements))}
 
 
-def is_variant(elements: list[Struct]) -> bool:
-    """Whether a column is a VARIANT or holds one."""
-    logical = (element[_LOGICAL][1] for element in elements if _LOGICAL in element)
-    return any(_VARIANT in _Reader(content).struct() for content in logical)
+def annotation_names(elements: list[Struct]) -> set[str]:
+    """Those of such types that occur in a column."""
+    return {name for element in elements if (name := _at_risk(element))}
 
 
 def with_annotations(tail: bytes, originals: dict[str, list[Struct]]) -> bytes:
@@ -52,10 +51,10 @@ def with_annotations(tail: bytes, originals: dict[str, list[Struct]]) -> bytes:
     return tail[:start] + footer + len(footer).to_bytes(4, "little") + tail[-4:]
 
 
-def _at_risk(element: Struct) -> bool:
+def _at_risk(element: Struct) -> str | None:
     if _LOGICAL in element:
-        return bool(_Reader(element[_LOGICAL][1]).struct().keys() & _AT_RISK)
-    return element.get(_CONVERTED) == _INTERVAL
+        return _AT_RISK.get(next(iter(_Reader(element[_LOGICAL][1]).struct()), 0))
+    return "INTERVAL" if element.get(_CONVERTED) == _INTERVAL else None
 
 
 def _shape(element: Struct) -> tuple[object, ...]:

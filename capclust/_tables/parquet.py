@@ -10,14 +10,14 @@ import pyarrow.parquet as pq
 from capclust._arrow import integers
 from capclust._errors import InputError
 from capclust._storage.store import LocalStore, Store
-from capclust._tables.annotations import Struct, annotated_columns, is_variant
+from capclust._tables.annotations import Struct, annotated_columns, annotation_names
 from capclust._tables.types import leaves, retyped
 
 SPARK_VERSION = b"org.apache.spark.version"
 # Logical types that Spark 3.5 refuses to read even as plain bytes or numbers.
 _NOT_FOR_JAVA = {"TIME", "INTERVAL", "UUID"}
 # Those that Parquet gained later. An older Spark cannot even open a file that has one.
-_RECENT = {"FLOAT16", "GEOMETRY", "GEOGRAPHY", "UNDEFINED"}
+_RECENT = {"FLOAT16", "GEOMETRY", "GEOGRAPHY", "VARIANT"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,14 @@ def read_layout(store: Store, path: str) -> Layout:
     owners = [field.name for field in stored for _ in leaves(field.type)]
     pairs = list(zip(owners, columns, strict=True))
     int96 = {name for name, column in pairs if column.physical_type == "INT96"}
-    not_for_java = {name for name, column in pairs if column.logical_type.type in _NOT_FOR_JAVA}
+    annotations = annotated_columns(_footer(store, path))
+
+    def annotated_as(kinds: set[str]) -> frozenset[str]:
+        return frozenset(
+            name for name, found in annotations.items() if annotation_names(found) & kinds
+        )
+
+    not_for_java = annotated_as(_NOT_FOR_JAVA | _RECENT)
     unit = "us"
     if int96 and SPARK_VERSION not in metadata and _has_nanoseconds(store, path, sorted(int96)):
         unit, not_for_java = "ns", not_for_java | int96
@@ -111,17 +118,14 @@ def read_layout(store: Store, path: str) -> Layout:
         return pa.timestamp(unit, "UTC") if next(physical) == "INT96" else leaf
 
     fields = [field.with_type(retyped(field.type, as_instant)) for field in stored]
-    annotations = annotated_columns(_footer(store, path))
-    variants = frozenset(name for name, elements in annotations.items() if is_variant(elements))
-    recent = variants | {name for name, column in pairs if column.logical_type.type in _RECENT}
     return Layout(
         schema=pa.schema(fields, metadata),
         int96_unit=unit,
         only_int96=bool(int96) and all(c.logical_type.type != "TIMESTAMP" for c in columns),
         annotations=annotations,
-        variants=variants,
-        not_for_java=recent | not_for_java,
-        recent=recent,
+        variants=annotated_as({"VARIANT"}),
+        not_for_java=not_for_java,
+        recent=annotated_as(_RECENT),
         codecs=frozenset(codecs),
     )
 
