@@ -129,7 +129,7 @@ def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
     """With the settings that the command gives a session of its own."""
     from pyspark.sql import SparkSession
 
-    from capclust._engine.spark_files import scan_settings
+    from capclust._engine.spark.files import scan_settings
     from capclust._tables.batches import batch_rows
 
     settings = {
@@ -152,7 +152,7 @@ def capclust_on_spark(source: Path, work: Path, k: int) -> Row:
 
 def read_through_java() -> None:
     """Treat local files as capclust treats an object store or HDFS."""
-    from capclust._engine import spark_files
+    from capclust._engine.spark import files as spark_files
 
     spark_files._is_mounted = lambda _: False
 

@@ -9,10 +9,10 @@ from sklearn.cluster import KMeans
 from benchmarks import datasets
 from benchmarks.harness import Table, arguments, verdict
 from capclust import CapacitatedKMeans, build_coreset
-from capclust._limits import Limits
-from capclust._metric import Space
+from capclust._problem.limits import Limits
+from capclust._problem.metric import Space
 from capclust._solve.points import Points
-from capclust._solve.samples import assign_from_scratch
+from capclust._solve.transport.samples import assign_from_scratch
 
 K, SIZE = 20, 4000
 ROOM = (1.0, 1.1, 1.5, 3.0)  # the maximum, as a multiple of the mean size

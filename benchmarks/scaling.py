@@ -14,8 +14,8 @@ import pyspark
 from benchmarks import datasets
 from benchmarks.contenders import Row, read_through_java, run_fit, spark_session, warm_up_files
 from benchmarks.harness import Table, arguments, isolated, verdict
-from capclust._engine import spark_jobs as engine
-from capclust._tally import SHARDS
+from capclust._engine.spark import jobs as engine
+from capclust._engine.tally import SHARDS
 
 
 def job(

@@ -7,8 +7,14 @@ public surface. Modules whose names start with an underscore are private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from capclust._errors import CapclustError, InfeasibleError, InputError, SketchError, StorageError
-from capclust._version import __version__
+from capclust._support.errors import (
+    CapclustError,
+    InfeasibleError,
+    InputError,
+    SketchError,
+    StorageError,
+)
+from capclust._support.version import __version__
 
 if TYPE_CHECKING:
     from capclust._coreset.result import Coreset

@@ -14,18 +14,18 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from capclust import _report
-from capclust._arrays import Array, dense
 from capclust._engine.arrays import ArrayEngine
-from capclust._errors import InfeasibleError, InputError
+from capclust._engine.inputs import as_centers, check_rows, column_names
 from capclust._in_memory import fit_arrays, predict
-from capclust._inputs import as_centers, check_rows, column_names
-from capclust._limits import Request, Sizes
-from capclust._model import Model
-from capclust._options import Options
-from capclust._rows import Rows
+from capclust._problem.limits import Request, Sizes
+from capclust._problem.model import Model
+from capclust._problem.options import Options
+from capclust._problem.rows import Rows
+from capclust._report.summary import shown, summarize
 from capclust._storage.model_file import load_model, save_model
 from capclust._storage.store import LocalStore
-from capclust._summary import shown, summarize
+from capclust._support.arrays import Array, dense
+from capclust._support.errors import InfeasibleError, InputError
 
 Self = TypeVar("Self", bound="_Base")
 

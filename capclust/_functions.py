@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-from capclust._arrays import Array
 from capclust._coreset.build import draw_coreset, take_survey
 from capclust._coreset.result import Coreset
-from capclust._errors import InputError
+from capclust._engine.inputs import as_centers, check_rows, column_names
 from capclust._in_memory import fit_arrays
-from capclust._inputs import as_centers, check_rows, column_names
-from capclust._limits import Request, Sizes
-from capclust._metric import Space
-from capclust._options import Options
-from capclust._resources import default_coreset_size
+from capclust._problem.limits import Request, Sizes
+from capclust._problem.metric import Space
+from capclust._problem.options import Options
+from capclust._problem.resources import default_coreset_size
+from capclust._support.arrays import Array
+from capclust._support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

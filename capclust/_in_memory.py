@@ -4,28 +4,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array, Matrix, dense, spans
+from capclust._advice.room import advise_on_room
+from capclust._advice.strays import MOST_FEATURES, warn_of_strays
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Written
-from capclust._errors import InfeasibleError
-from capclust._hashing import hash_rows
-from capclust._inputs import check_centers
-from capclust._limits import Limits, Totals, check_weight
-from capclust._metric import Space
-from capclust._model import Model
-from capclust._options import Options
-from capclust._resources import check_memory
+from capclust._engine.inputs import check_centers
+from capclust._problem.limits import Limits, Totals, check_weight
+from capclust._problem.metric import Space
+from capclust._problem.model import Model
+from capclust._problem.options import Options
+from capclust._problem.resources import check_memory
 from capclust._solve.limit_search import within_limits
 from capclust._solve.points import SMALL, Points
-from capclust._solve.prices import decisive_prices
-from capclust._solve.room import advise_on_room
 from capclust._solve.solver import (
     Solution,
     centers_in_input_units,
     solve_coreset,
     solve_rows,
 )
-from capclust._strays import MOST_FEATURES, warn_of_strays
+from capclust._solve.transport.prices import decisive_prices
+from capclust._support.arrays import Array, Matrix, dense, spans
+from capclust._support.errors import InfeasibleError
+from capclust._support.hashing import hash_rows
 
 PROBE = 2048
 

@@ -4,26 +4,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from capclust._advice.room import advise_on_room
+from capclust._advice.strays import MOST_FEATURES, warn_of_strays
 from capclust._coreset.build import Sample, Survey, draw_coreset, take_survey
 from capclust._engine.base import Engine
-from capclust._inputs import check_centers
+from capclust._engine.inputs import check_centers
 from capclust._labelling.exchange import exact_rule, whole_rule
 from capclust._labelling.rule import Rule
-from capclust._limits import Limits, Totals, check_enough_rows
-from capclust._metric import Space
-from capclust._model import Model
-from capclust._options import Options, check_size
-from capclust._pricing import Pricing
-from capclust._resources import check_memory, default_coreset_size
+from capclust._problem.limits import Limits, Totals, check_enough_rows
+from capclust._problem.metric import Space
+from capclust._problem.model import Model
+from capclust._problem.options import Options, check_size
+from capclust._problem.pricing import Pricing
+from capclust._problem.resources import check_memory, default_coreset_size
 from capclust._solve.limit_search import within_limits
 from capclust._solve.points import Points
-from capclust._solve.room import advise_on_room
 from capclust._solve.solver import (
     centers_in_input_units,
     solve_coreset,
     solve_rows,
 )
-from capclust._strays import MOST_FEATURES, warn_of_strays
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from capclust._commands.arguments import parse
-from capclust._errors import CapclustError
-from capclust._progress import log
+from capclust._support.errors import CapclustError
+from capclust._support.progress import log
 
 __all__ = ["main"]
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from capclust._engine.java import java_home
+from capclust._engine.spark.java import java_home
 from capclust.cli import main
 
 ROOT = Path(__file__).parents[1]

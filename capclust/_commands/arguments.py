@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from capclust._commands.flags import COMMANDS, FLAGS, POSITIONALS, flags_of
-from capclust._errors import InputError
-from capclust._names import suggestion
-from capclust._progress import log
-from capclust._version import __version__
+from capclust._support.errors import InputError
+from capclust._support.names import suggestion
+from capclust._support.progress import log
+from capclust._support.version import __version__
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -9,9 +9,9 @@ from capclust._commands.context import Context
 from capclust._commands.given_centers import read_model
 from capclust._commands.reading import open_engine
 from capclust._commands.results import output_folder, write_labels, write_results
-from capclust._errors import MissingColumnError
-from capclust._progress import log
-from capclust._summary import summarize
+from capclust._report.summary import summarize
+from capclust._support.errors import MissingColumnError
+from capclust._support.progress import log
 from capclust._tables.roles import Roles
 from capclust._tables.sources import find_source
 

@@ -3,9 +3,9 @@
 import csv
 from argparse import Namespace
 
-from capclust._arrays import Array
-from capclust._limits import Request
-from capclust._options import Options
+from capclust._problem.limits import Request
+from capclust._problem.options import Options
+from capclust._support.arrays import Array
 from capclust._tables.roles import Roles
 
 

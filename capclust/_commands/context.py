@@ -10,9 +10,9 @@ from typing import Any
 
 from capclust._engine.files import Runner
 from capclust._engine.local import LocalRunner
-from capclust._errors import InputError
-from capclust._progress import Progress
 from capclust._storage.store import LocalStore, Store, is_local
+from capclust._support.errors import InputError
+from capclust._support.progress import Progress
 
 # For a session that we start ourselves, unless spark-submit has set them.
 SESSION_DEFAULTS = {"spark.app.name": "capclust", "spark.log.level": "WARN"}
@@ -46,7 +46,7 @@ class Context(ExitStack):
         if self.engine == "local":
             return LocalRunner(self.progress)
         spark = self.spark  # this says what to install if Spark is missing
-        from capclust._engine.spark_files import SparkRunner
+        from capclust._engine.spark.files import SparkRunner
 
         return SparkRunner(spark, self.progress)
 
@@ -65,8 +65,8 @@ class Context(ExitStack):
             raise InputError(
                 "This needs Spark. Install it with `pip install pyspark`, or use spark-submit."
             ) from None
-        from capclust._engine.java import java_home
-        from capclust._engine.shipping import is_connect
+        from capclust._engine.spark.java import java_home
+        from capclust._engine.spark.shipping import is_connect
 
         session = SparkSession.getActiveSession()
         if "SPARK_REMOTE" in os.environ or (session is not None and is_connect(session)):

@@ -5,11 +5,11 @@ from argparse import Namespace
 from capclust._commands.choices import options_from, roles_from
 from capclust._commands.context import Context
 from capclust._commands.reading import open_engine
-from capclust._errors import StorageError
 from capclust._pipeline import make_coreset
-from capclust._progress import log
-from capclust._storage.coreset_file import is_coreset, write_coreset
 from capclust._storage.publish import check_apart, staging
+from capclust._support.errors import StorageError
+from capclust._support.progress import log
+from capclust._tables.coreset_file import is_coreset, write_coreset
 from capclust._tables.sources import find_source
 
 DEFAULT_K = 20

@@ -9,7 +9,7 @@ from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_centers, read_model
 from capclust._commands.reading import open_engine
 from capclust._commands.results import output_folder, write_labels, write_results
-from capclust._summary import summarize
+from capclust._report.summary import summarize
 from capclust._tables.sources import find_source
 
 

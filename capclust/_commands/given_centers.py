@@ -4,17 +4,17 @@ from argparse import Namespace
 
 import numpy as np
 
-from capclust._arrays import Array
 from capclust._commands.context import Context
 from capclust._commands.reading import from_csv
 from capclust._engine.base import Engine
 from capclust._engine.files import FileEngine
 from capclust._engine.local import LocalRunner
-from capclust._errors import InputError
-from capclust._model import Model
-from capclust._progress import Progress
+from capclust._problem.model import Model
 from capclust._storage.model_file import load_model
 from capclust._storage.store import LocalStore
+from capclust._support.arrays import Array
+from capclust._support.errors import InputError
+from capclust._support.progress import Progress
 from capclust._tables.roles import Roles
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import find_source

@@ -10,17 +10,17 @@ import numpy as np
 
 from capclust._commands.context import Context
 from capclust._commands.reading import Opened
-from capclust._errors import InputError
-from capclust._progress import log
+from capclust._engine.tally import Summary
 from capclust._sketch import upgrade
 from capclust._sketch.changes import ChangesPass
 from capclust._sketch.encoding import SketchPass
 from capclust._sketch.ledger import Contents, Offer, Record
 from capclust._sketch.spelling import EXACT, likely_spellings
 from capclust._sketch.state import State, StateFolder
+from capclust._support.errors import InputError
+from capclust._support.progress import log
 from capclust._tables.batches import OPERATIONS
 from capclust._tables.sources import Source
-from capclust._tally import Summary
 
 
 class Intake:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from capclust._commands.context import Context
 from capclust._engine.files import FileEngine
-from capclust._progress import log
 from capclust._storage.publish import Staging
 from capclust._storage.store import LocalStore
+from capclust._support.progress import log
 from capclust._tables.roles import Roles
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import Source

@@ -12,13 +12,13 @@ from capclust._commands.context import Context
 from capclust._engine.base import Written
 from capclust._engine.files import FileEngine
 from capclust._labelling.rule import Rule
-from capclust._model import Model
-from capclust._progress import log
-from capclust._rows import Rows
+from capclust._problem.model import Model
+from capclust._problem.rows import Rows
+from capclust._report.summary import picture
 from capclust._storage.model_file import FILE, model_to_text
 from capclust._storage.publish import MARK, Staging, check_output_folder, recover, staging
 from capclust._storage.store import LocalStore
-from capclust._summary import picture
+from capclust._support.progress import log
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import find_source
 

@@ -9,13 +9,13 @@ from capclust._commands.given_centers import centers_for, read_model
 from capclust._commands.results import output_folder, write_results
 from capclust._commands.update import open_state
 from capclust._engine.arrays import ArrayEngine
-from capclust._errors import InputError
 from capclust._in_memory import fit_coreset
-from capclust._limits import Totals
-from capclust._options import Options
+from capclust._problem.limits import Totals
+from capclust._problem.options import Options
+from capclust._report.summary import summarize
 from capclust._sketch.state import State, StateFolder
 from capclust._storage.model_file import load_model, write_model
-from capclust._summary import summarize
+from capclust._support.errors import InputError
 
 LAST_MODEL = "_last-model"
 

@@ -11,13 +11,13 @@ from itertools import groupby
 from capclust._commands.context import Context
 from capclust._commands.solve import publish
 from capclust._commands.update import fold_in, open_state
-from capclust._errors import InfeasibleError, InputError, MissingColumnError, SketchError
-from capclust._progress import Progress, log
 from capclust._sketch.ledger import Ledger
 from capclust._sketch.state import StateFolder
 from capclust._sketch.upgrade import old_batches
 from capclust._storage.publish import check_apart, check_output_folder
 from capclust._storage.store import Entry
+from capclust._support.errors import InfeasibleError, InputError, MissingColumnError, SketchError
+from capclust._support.progress import Progress, log
 from capclust._tables.sources import Source, find_tables, warn_of_others
 
 

@@ -9,12 +9,12 @@ from capclust._commands.intake import Intake
 from capclust._commands.reading import open_files
 from capclust._coreset.build import take_survey
 from capclust._engine.base import Engine
-from capclust._errors import InputError
-from capclust._names import fold
-from capclust._progress import log
 from capclust._sketch.sketch import Sketch
 from capclust._sketch.state import State, StateFolder
 from capclust._storage.publish import check_apart, staging
+from capclust._support.errors import InputError
+from capclust._support.names import fold
+from capclust._support.progress import log
 from capclust._tables.roles import Roles
 from capclust._tables.sources import Source, find_source
 

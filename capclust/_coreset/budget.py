@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from capclust._arrays import Array
 from capclust._coreset.grid import ORDER_BITS
 from capclust._coreset.heavy_cells import Parts
 from capclust._coreset.passes import Measure
-from capclust._rows import Rows
-from capclust._tally import Tally
+from capclust._engine.tally import Tally
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array
 
 
 def heavy_cell_count(k: int, size: int) -> int:

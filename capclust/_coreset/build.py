@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capclust._arrays import Array, round_bits
 from capclust._coreset.budget import heavy_cell_count, quotas, runs, thin
 from capclust._coreset.grid import ORDER_BITS, Grid
 from capclust._coreset.heavy_cells import Parts, find_parts
 from capclust._coreset.passes import Measure, SamplePass, SurveyPass
 from capclust._engine.base import Engine
-from capclust._errors import InputError
-from capclust._limits import Totals, check_weight
-from capclust._metric import Space
-from capclust._resources import DRIVER_VALUES
-from capclust._rows import Rows
+from capclust._problem.limits import Totals, check_weight
+from capclust._problem.metric import Space
+from capclust._problem.resources import DRIVER_VALUES
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array, round_bits
+from capclust._support.errors import InputError
 
 # As multiples of the coreset's size: the subsample that finds heavy cells, and the strata.
 PILOT, STRATA = 8, 5

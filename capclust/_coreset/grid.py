@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array
-from capclust._hashing import mix, multipliers, uniform
-from capclust._metric import Space
+from capclust._problem.metric import Space
+from capclust._support.arrays import Array
+from capclust._support.hashing import mix, multipliers, uniform
 
 # In more dimensions than this, every cell holds one row after a level or two.
 MOST_AXES = 8

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array
 from capclust._coreset.grid import LEVELS, ORDER_BITS, Grid, cells, order_within
+from capclust._support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

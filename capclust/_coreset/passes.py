@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array, on_grid
 from capclust._coreset.heavy_cells import Parts
-from capclust._hashing import mix, uniform
-from capclust._rows import Rows
-from capclust._tally import Entries, Findings, Tally
+from capclust._engine.tally import Entries, Findings, Tally
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array, on_grid
+from capclust._support.hashing import mix, uniform
 
 REPEAT_BITS = 15
 _ALONE = np.uint64(1 << 63)

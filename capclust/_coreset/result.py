@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from capclust._arrays import Array
+from capclust._support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,15 +5,15 @@ from typing import TypeVar
 
 import numpy as np
 
-from capclust._arrays import Array, Matrix, dense, spans
 from capclust._engine.base import Engine
 from capclust._engine.passes import Checked
-from capclust._progress import Progress
-from capclust._rows import Rows
+from capclust._engine.tally import Summary, merge
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array, Matrix, dense, spans
+from capclust._support.progress import Progress
+from capclust._support.threads import in_threads
 from capclust._tables.batches import batch_rows
 from capclust._tables.roles import Roles
-from capclust._tally import Summary, merge
-from capclust._threads import in_threads
 
 R = TypeVar("R")
 

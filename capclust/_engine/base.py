@@ -5,14 +5,14 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
-from capclust._arrays import Array, round_bits
 from capclust._engine.passes import SHOWN_FEATURES, Checked, Counting, Labeller, Pass
-from capclust._errors import ChangedInputError, InputError
-from capclust._progress import Progress
-from capclust._resources import check_dimension
-from capclust._rows import PROBLEMS
+from capclust._engine.tally import Summary, Tally
+from capclust._problem.resources import check_dimension
+from capclust._problem.rows import PROBLEMS
+from capclust._support.arrays import Array, round_bits
+from capclust._support.errors import ChangedInputError, InputError
+from capclust._support.progress import Progress
 from capclust._tables.roles import Roles
-from capclust._tally import Summary, Tally
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from capclust._arrow import numbers
 from capclust._engine.passes import Checked, Labeller, label_rows
-from capclust._rows import LARGEST
+from capclust._engine.tally import Findings, Tally
+from capclust._problem.rows import LARGEST
+from capclust._support.arrow import numbers
 from capclust._tables.batches import ColumnPath, RowReader, column_at
 from capclust._tables.labels import LabelFormat
 from capclust._tables.roles import LABEL
-from capclust._tally import Findings, Tally
 
 BatchWork: TypeAlias = Callable[[pa.RecordBatch], Findings]
 

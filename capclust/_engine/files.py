@@ -10,10 +10,11 @@ import pyarrow as pa
 from capclust._engine.base import Engine, Written
 from capclust._engine.file_work import Adding, BatchWork, Labelling, Passing, Recounting
 from capclust._engine.passes import NO_TOTALS, Checked, Labeller, add_totals
-from capclust._errors import ChangedInputError
-from capclust._progress import Progress
-from capclust._rows import Rows
+from capclust._engine.tally import Summary
+from capclust._problem.rows import Rows
 from capclust._storage.store import Store
+from capclust._support.errors import ChangedInputError
+from capclust._support.progress import Progress
 from capclust._tables.batches import (
     DEMAND,
     ID,
@@ -40,7 +41,6 @@ from capclust._tables.roles import (
 )
 from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import find_source
-from capclust._tally import Summary
 
 
 @dataclass(frozen=True)

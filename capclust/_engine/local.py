@@ -10,11 +10,11 @@ import pyarrow as pa
 from capclust._engine.file_work import BatchWork, Labelling
 from capclust._engine.files import Reading
 from capclust._engine.passes import NO_TOTALS, add_totals
-from capclust._progress import Progress
+from capclust._engine.tally import Summary, merge
 from capclust._storage.store import LocalStore, Store
+from capclust._support.progress import Progress
+from capclust._support.threads import in_threads
 from capclust._tables.labels import FILE_BYTES, part_paths
-from capclust._tally import Summary, merge
-from capclust._threads import in_threads
 
 
 class LocalRunner:

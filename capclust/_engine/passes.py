@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from capclust._arrays import Array
-from capclust._hashing import uniform
-from capclust._rows import Rows
-from capclust._tally import Findings, Tally
+from capclust._engine.tally import Findings, Tally
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array
+from capclust._support.hashing import uniform
 
 # A pass maps a batch of usable rows to what it finds in them.
 Pass: TypeAlias = Callable[[Rows], Findings]

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array, on_grid
 from capclust._coreset.passes import Measure
-from capclust._hashing import mix
-from capclust._pricing import Pricing
-from capclust._rows import Rows
-from capclust._tally import Entries, Findings, Tally
+from capclust._engine.tally import Entries, Findings, Tally
+from capclust._problem.pricing import Pricing
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array, on_grid
+from capclust._support.hashing import mix
 
 _APART = np.uint64(1 << 63)
 

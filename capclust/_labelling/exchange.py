@@ -9,23 +9,23 @@ import math
 
 import numpy as np
 
-from capclust._arrays import Array
 from capclust._coreset.build import Survey
 from capclust._engine.base import Engine
-from capclust._errors import InfeasibleError
 from capclust._labelling.bands import Bands, ExchangePass
 from capclust._labelling.groups import Groups
 from capclust._labelling.planning import Planner
 from capclust._labelling.rule import Rule
 from capclust._labelling.ties import moves_for
-from capclust._limits import Limits, Totals
-from capclust._options import Options
-from capclust._pricing import Pricing
-from capclust._progress import log
-from capclust._solve.assignment import Assignment, solve_assignment
-from capclust._solve.basis import basic
-from capclust._solve.shares import Shares, rounded
+from capclust._problem.limits import Limits, Totals
+from capclust._problem.options import Options
+from capclust._problem.pricing import Pricing
+from capclust._solve.packing.shares import Shares, rounded
 from capclust._solve.solver import make_whole
+from capclust._solve.transport.assignment import Assignment, solve_assignment
+from capclust._solve.transport.basis import basic
+from capclust._support.arrays import Array
+from capclust._support.errors import InfeasibleError
+from capclust._support.progress import log
 
 # Passes end when pooling rows can account for no more than this share of the cost.
 GOOD_ENOUGH = 1e-6

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array
+from capclust._engine.tally import Tally
 from capclust._labelling.bands import Bands
-from capclust._rows import Rows
+from capclust._problem.rows import Rows
 from capclust._solve.order import spatial_order
 from capclust._solve.points import Points
-from capclust._tally import Tally
+from capclust._support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

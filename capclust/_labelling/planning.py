@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array
 from capclust._coreset.passes import Measure
 from capclust._labelling.bands import Bands
-from capclust._pricing import Pricing
-from capclust._resources import DRIVER_VALUES
+from capclust._problem.pricing import Pricing
+from capclust._problem.resources import DRIVER_VALUES
 from capclust._solve.points import Points
+from capclust._support.arrays import Array
 
 
 @dataclass(frozen=True)

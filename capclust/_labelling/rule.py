@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from capclust._arrays import Array
-from capclust._hashing import mix, uniform
+from capclust._engine.tally import Summary, Tally
 from capclust._labelling.bands import Bands
-from capclust._pricing import Pricing
-from capclust._rows import Rows
-from capclust._tally import Summary, Tally
+from capclust._problem.pricing import Pricing
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array
+from capclust._support.hashing import mix, uniform
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from capclust._arrays import Array
 from capclust._engine.base import Engine
-from capclust._errors import InputError
 from capclust._labelling.bands import Bands
 from capclust._labelling.rule import Moves, TiePass
-from capclust._solve.shares import Shares
+from capclust._solve.packing.shares import Shares
+from capclust._support.arrays import Array
+from capclust._support.errors import InputError
 
 MOST_BINS = 1 << 20
 FINEST = 2.0**-53

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array
-from capclust._hashing import mix
-from capclust._rows import Rows
+from capclust._engine.tally import Summary, Tally
+from capclust._problem.rows import Rows
 from capclust._sketch.encoding import SketchPass
-from capclust._tally import Summary, Tally
+from capclust._support.arrays import Array
+from capclust._support.hashing import mix
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from capclust._arrays import Array
 from capclust._coreset.budget import heavy_cell_count, thin
 from capclust._coreset.grid import Grid
 from capclust._coreset.heavy_cells import find_parts
 from capclust._coreset.passes import Measure
-from capclust._errors import SketchError
-from capclust._hashing import mix, uniform
-from capclust._limits import Totals
-from capclust._metric import Space
-from capclust._rows import Rows
+from capclust._engine.tally import Tally
+from capclust._problem.limits import Totals
+from capclust._problem.metric import Space
+from capclust._problem.rows import Rows
 from capclust._sketch.encoding import COUNT, Tables, exact_totals
 from capclust._sketch.layout import COUNTERS, PLACE_STEP, REPEATS, WEIGHT_STEP, Layout
 from capclust._sketch.peeling import Recovered, peel
-from capclust._tally import Tally
+from capclust._support.arrays import Array
+from capclust._support.errors import SketchError
+from capclust._support.hashing import mix, uniform
 
 
 def decode(layout: Layout, tables: Tables, k: int, space: Space) -> tuple[Rows, Totals]:

@@ -6,12 +6,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from capclust._arrays import Array, spans
-from capclust._hashing import mix
-from capclust._rows import Rows
+from capclust._engine.tally import Summary, Tally
+from capclust._problem.rows import Rows
 from capclust._sketch.layout import EXPONENTS, LIMB, PLACE_STEP, WEIGHT_STEP, Layout
 from capclust._sketch.spelling import tickets
-from capclust._tally import Summary, Tally
+from capclust._support.arrays import Array, spans
+from capclust._support.hashing import mix
 
 Tables: TypeAlias = dict[str, Array]
 Entries: TypeAlias = tuple[Array, Array]  # places (p, n), and the words (w, n) to add at each

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from capclust._arrays import Array
 from capclust._coreset.grid import random_projection
-from capclust._hashing import mix, multipliers, uniform
+from capclust._support.arrays import Array
+from capclust._support.hashing import mix, multipliers, uniform
 
 CLASSES = 32
 LEVELS = (1, 2, 4, 7, 10)

@@ -12,8 +12,8 @@ from enum import Enum
 from posixpath import basename, dirname
 from typing import NamedTuple
 
-from capclust._errors import InputError
-from capclust._progress import log
+from capclust._support.errors import InputError
+from capclust._support.progress import log
 
 
 class Contents(NamedTuple):

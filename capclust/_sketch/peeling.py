@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._arrays import Array
-from capclust._rows import Rows
+from capclust._problem.rows import Rows
 from capclust._sketch.encoding import CHECK, COUNT, ROW, checksum, decode_words, encode, scatter
 from capclust._sketch.layout import CLASSES, LIMB, SLOT, Layout
+from capclust._support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

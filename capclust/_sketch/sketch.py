@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from capclust._arrays import Array, dense, spans
-from capclust._arrow import unwrapped
 from capclust._coreset.result import Coreset
-from capclust._errors import InputError, SketchError
-from capclust._ids import hash_ids
-from capclust._inputs import check_rows
-from capclust._limits import Request
-from capclust._metric import Space
-from capclust._options import Options
-from capclust._rows import LARGEST, Rows
+from capclust._engine.inputs import check_rows
+from capclust._engine.tally import merge
+from capclust._problem.limits import Request
+from capclust._problem.metric import Space
+from capclust._problem.options import Options
+from capclust._problem.rows import LARGEST, Rows
 from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import Tables, add_rows, empty_tables, exact_totals
 from capclust._sketch.layout import Layout
@@ -25,7 +22,10 @@ from capclust._sketch.peeling import peel
 from capclust._sketch.spelling import EXACT, SpellingPass, likely_spellings, tickets
 from capclust._solve.jit import kernel
 from capclust._storage.formats import reading, seal, unseal
-from capclust._tally import merge
+from capclust._support.arrays import Array, dense, spans
+from capclust._support.arrow import unwrapped
+from capclust._support.errors import InputError, SketchError
+from capclust._support.ids import hash_ids
 
 VERSION = 2
 MOST_BYTES = 1 << 31

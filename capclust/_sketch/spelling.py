@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from capclust._arrays import Array
-from capclust._arrow import is_binary, is_text
-from capclust._hashing import hash_bytes
-from capclust._ids import hash_ids
-from capclust._rows import Rows
+from capclust._engine.tally import Summary, Tally
+from capclust._problem.rows import Rows
 from capclust._sketch.layout import Layout
-from capclust._tally import Summary, Tally
+from capclust._support.arrays import Array
+from capclust._support.arrow import is_binary, is_text
+from capclust._support.hashing import hash_bytes
+from capclust._support.ids import hash_ids
 
 # The other spellings are "float64", "float32", "java float32", "decimal SCALE",
 # "timestamp UNIT [ZONE]" and "java timestamp ZONE".

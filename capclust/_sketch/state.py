@@ -8,10 +8,10 @@ import re
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 
-from capclust._errors import InputError, StorageError
-from capclust._limits import Totals
-from capclust._metric import Space
-from capclust._rows import Rows
+from capclust._engine.tally import Summary
+from capclust._problem.limits import Totals
+from capclust._problem.metric import Space
+from capclust._problem.rows import Rows
 from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import tables_from
 from capclust._sketch.layout import Layout
@@ -21,8 +21,8 @@ from capclust._sketch.spelling import SpellingPass
 from capclust._storage.formats import reading, seal, unseal
 from capclust._storage.publish import staging
 from capclust._storage.store import Entry, Store
+from capclust._support.errors import InputError, StorageError
 from capclust._tables.roles import Roles
-from capclust._tally import Summary
 
 VERSION = 2
 ATTEMPTS = 50

@@ -9,10 +9,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
-from capclust._errors import InputError
 from capclust._sketch.ledger import Record
 from capclust._sketch.state import State
 from capclust._storage.store import Store, parent_and_name
+from capclust._support.errors import InputError
 from capclust._tables.logs import log_entries
 
 # Each guess at the files of an old batch costs a scan.

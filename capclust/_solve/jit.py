@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from capclust._arrays import Array
+from capclust._support.arrays import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
 

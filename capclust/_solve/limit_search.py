@@ -5,11 +5,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from capclust._arrays import Array
-from capclust._errors import InfeasibleError
-from capclust._limits import EVEN, Limits, Request, Totals, even_limits, number
-from capclust._progress import Progress, log
-from capclust._solve.evening import evened
+from capclust._problem.limits import EVEN, Limits, Request, Totals, even_limits, number
+from capclust._solve.packing.evening import evened
+from capclust._support.arrays import Array
+from capclust._support.errors import InfeasibleError
+from capclust._support.progress import Progress, log
 
 R = TypeVar("R")
 

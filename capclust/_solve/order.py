@@ -5,8 +5,8 @@ Runs of such points can skip most centres, and every m-th of them is a well-spre
 
 import numpy as np
 
-from capclust._arrays import Array, Matrix, dense, spans
 from capclust._solve.jit import kernel
+from capclust._support.arrays import Array, Matrix, dense, spans
 
 AXES = 8
 GOLDEN = (5**0.5 - 1) / 2

@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from capclust._arrays import Array, Matrix, dense, spans
-from capclust._metric import Space
+from capclust._problem.metric import Space
 from capclust._solve.order import even_draws, spatial_order
-from capclust._threads import in_threads
+from capclust._support.arrays import Array, Matrix, dense, spans
+from capclust._support.threads import in_threads
 
 R = TypeVar("R")
 

@@ -6,24 +6,24 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from capclust._arrays import Array, Matrix, dense
-from capclust._errors import InfeasibleError
-from capclust._hashing import hash_rows
-from capclust._limits import Limits, Totals, check_enough_rows
-from capclust._options import Options
-from capclust._solve.arcs import labelled
-from capclust._solve.assignment import Assignment, solve_assignment
-from capclust._solve.basis import basic
+from capclust._problem.limits import Limits, Totals, check_enough_rows
+from capclust._problem.options import Options
+from capclust._solve.centers.lloyd import recentered
+from capclust._solve.centers.polish import polish
+from capclust._solve.centers.search import find_centers
+from capclust._solve.centers.seeding import seeds
 from capclust._solve.effort import EFFORTS
-from capclust._solve.lloyd import recentered
-from capclust._solve.packing import TINY, check_packable, pack
+from capclust._solve.packing.rounding import TINY, check_packable, pack
+from capclust._solve.packing.shares import Shares, bundled, rounded
 from capclust._solve.points import Points
-from capclust._solve.polish import polish
-from capclust._solve.prices import decisive_prices
-from capclust._solve.samples import assign_from_scratch
-from capclust._solve.search import find_centers
-from capclust._solve.seeding import seeds
-from capclust._solve.shares import Shares, bundled, rounded
+from capclust._solve.transport.arcs import labelled
+from capclust._solve.transport.assignment import Assignment, solve_assignment
+from capclust._solve.transport.basis import basic
+from capclust._solve.transport.prices import decisive_prices
+from capclust._solve.transport.samples import assign_from_scratch
+from capclust._support.arrays import Array, Matrix, dense
+from capclust._support.errors import InfeasibleError
+from capclust._support.hashing import hash_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from capclust._arrays import Array, Matrix, squared_norms
-from capclust._hashing import mix
 from capclust._solve.jit import kernel
+from capclust._support.arrays import Array, Matrix, squared_norms
+from capclust._support.hashing import mix
 
 FOLDED_WIDTH = 512
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from capclust._errors import StorageError
+from capclust._support.errors import StorageError
 
 MAGIC = b"CAPCLUST"
 

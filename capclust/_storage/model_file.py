@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from capclust._errors import StorageError
-from capclust._limits import Request
-from capclust._metric import Space
-from capclust._model import Model
+from capclust._problem.limits import Request
+from capclust._problem.metric import Space
+from capclust._problem.model import Model
 from capclust._storage.formats import canonical, check_header, reading
 from capclust._storage.publish import staging
 from capclust._storage.store import LocalStore, Store, is_hidden
+from capclust._support.errors import StorageError
 
 VERSION = 1
 FILE = "model.json"

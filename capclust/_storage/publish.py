@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
-from capclust._errors import StorageError
 from capclust._storage.store import Store, parent_and_name
+from capclust._support.errors import StorageError
 
 MARK, CLAIMED = "_CAPCLUST", "claimed"
 OURS = {MARK, "labels", "model", "summary.json", "report.html"}

@@ -7,9 +7,9 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from capclust._arrays import Array, spans
-from capclust._arrow import integers, is_list, numbers, unwrapped
-from capclust._rows import Rows
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array, spans
+from capclust._support.arrow import integers, is_list, numbers, unwrapped
 from capclust._tables.roles import NUMBER, ON_REQUEST, OTHER, VECTOR
 
 # A column, and the fields of structs on the way down from it.

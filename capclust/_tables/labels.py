@@ -8,9 +8,9 @@ from itertools import count
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from capclust._arrays import Array
-from capclust._arrow import to_arrow
 from capclust._storage.store import Store
+from capclust._support.arrays import Array
+from capclust._support.arrow import to_arrow
 from capclust._tables.annotations import Struct, with_annotations
 from capclust._tables.metadata import labels_metadata
 from capclust._tables.roles import LABEL

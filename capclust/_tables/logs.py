@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from capclust._errors import InputError
 from capclust._storage.store import Entry, Store, is_hidden, parent_and_name
+from capclust._support.errors import InputError
 
 SINK_LOG = "_spark_metadata"
 

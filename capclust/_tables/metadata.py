@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from capclust._errors import InputError
+from capclust._support.errors import InputError
 from capclust._tables.snapshot import Snapshot
 from capclust._tables.spark_types import NoSparkTypeError, spark_field
 from capclust._tables.types import leaves

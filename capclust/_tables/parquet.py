@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from capclust._arrow import integers
-from capclust._errors import InputError
 from capclust._storage.store import LocalStore, Store
+from capclust._support.arrow import integers
+from capclust._support.errors import InputError
 from capclust._tables.annotations import Struct, annotated_columns, annotation_names
 from capclust._tables.types import leaves, retyped
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from capclust._errors import InputError
-from capclust._names import find_column
-from capclust._progress import log
+from capclust._support.errors import InputError
+from capclust._support.names import find_column
+from capclust._support.progress import log
 
 # Booleans and nested numbers are features only on request.
 NUMBER, ON_REQUEST, VECTOR, OTHER = "number", "on request", "vector", "other"

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from capclust._arrays import Array
-from capclust._arrow import to_arrow
-from capclust._errors import ChangedInputError, InputError
 from capclust._storage.store import Entry, LocalStore, Store
+from capclust._support.arrays import Array
+from capclust._support.arrow import to_arrow
+from capclust._support.errors import ChangedInputError, InputError
 from capclust._tables.parquet import (
     Layout,
     group_rows,

@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from urllib.parse import unquote
 
-from capclust._errors import InputError
-from capclust._progress import log
 from capclust._storage.store import Entry, Store
+from capclust._support.errors import InputError
+from capclust._support.progress import log
 from capclust._tables.listing import list_files
 from capclust._tables.logs import live_files
 

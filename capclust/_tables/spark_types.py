@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from capclust._arrow import is_binary, is_list, is_text
+from capclust._support.arrow import is_binary, is_list, is_text
 
 _SIMPLE = {
     "null": "integer",

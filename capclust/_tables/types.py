@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from capclust._arrow import is_list, is_text, unwrapped
-from capclust._errors import InputError
+from capclust._support.arrow import is_list, is_text, unwrapped
+from capclust._support.errors import InputError
 
 
 def retyped(kind: pa.DataType, change: Callable[[pa.DataType], pa.DataType]) -> pa.DataType:

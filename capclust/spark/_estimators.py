@@ -7,13 +7,13 @@ from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
 from capclust import _pipeline
-from capclust._engine.pinning import CannotPinError, may_vary
-from capclust._engine.spark_frames import FrameEngine
-from capclust._inputs import as_centers
-from capclust._limits import Request
-from capclust._options import Options
-from capclust._progress import Progress
-from capclust._summary import summarize
+from capclust._engine.inputs import as_centers
+from capclust._engine.spark.frames import FrameEngine
+from capclust._engine.spark.pinning import CannotPinError, may_vary
+from capclust._problem.limits import Request
+from capclust._problem.options import Options
+from capclust._report.summary import summarize
+from capclust._support.progress import Progress
 from capclust.spark._model import CapacitatedKMeansModel, check_free_name
 from capclust.spark._params import ClusteringParams
 from capclust.spark._storage import Stored

@@ -8,18 +8,18 @@ from pyspark.ml import Model as SparkModel
 from pyspark.sql import DataFrame
 
 from capclust import _pipeline, _report
-from capclust._arrays import Array
-from capclust._engine.pinning import CannotPinError, may_vary
-from capclust._engine.spark_frames import FrameEngine
-from capclust._errors import InputError
+from capclust._engine.inputs import check_centers, check_rows
+from capclust._engine.spark.frames import FrameEngine
+from capclust._engine.spark.pinning import CannotPinError, may_vary
 from capclust._in_memory import predict
-from capclust._inputs import check_centers, check_rows
 from capclust._labelling.rule import LabelsOnly, Rule
-from capclust._limits import Request
-from capclust._model import Model
-from capclust._progress import Progress
+from capclust._problem.limits import Request
+from capclust._problem.model import Model
+from capclust._report.summary import picture
 from capclust._storage.model_file import model_from_text, model_to_text
-from capclust._summary import picture
+from capclust._support.arrays import Array
+from capclust._support.errors import InputError
+from capclust._support.progress import Progress
 from capclust.spark._params import ClusteringParams
 from capclust.spark._storage import Stored
 

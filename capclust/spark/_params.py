@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import numpy as np
 from pyspark.ml.param import Param, Params, TypeConverters
 
-from capclust._errors import InputError
-from capclust._options import check_choice
+from capclust._problem.options import check_choice
+from capclust._support.errors import InputError
 from capclust._tables.roles import Roles
 
 # Parameters of Spark's KMeans that we do not have, and what takes their place.

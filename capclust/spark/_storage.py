@@ -10,9 +10,9 @@ from typing import Any
 from pyspark.errors import AnalysisException
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 
-from capclust._errors import StorageError
 from capclust._storage.formats import check_header, reading
 from capclust._storage.model_file import FILE
+from capclust._support.errors import StorageError
 
 VERSION = 1
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from capclust._errors import InputError
+from capclust._support.errors import InputError
 from capclust._tables.csv.dialect import Dialect
 from capclust._tables.csv.text import is_gzip
 

@@ -10,8 +10,8 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from capclust._errors import InputError
-from capclust._progress import log
+from capclust._support.errors import InputError
+from capclust._support.progress import log
 from capclust._tables.csv.numbers import is_missing, looks_numeric
 from capclust._tables.csv.text import SAMPLE_LINES, encoding_of, open_text
 

@@ -14,9 +14,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from capclust._errors import InputError, MissingColumnError
-from capclust._names import find_column
-from capclust._progress import log
+from capclust._support.errors import InputError, MissingColumnError
+from capclust._support.names import find_column
+from capclust._support.progress import log
 from capclust._tables.csv.cells import filled, read_cells
 from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
 from capclust._tables.csv.display import bare_cell

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from capclust._arrow import unwrapped
-from capclust._errors import InputError
-from capclust._ids import id_text
+from capclust._support.arrow import unwrapped
+from capclust._support.errors import InputError
+from capclust._support.ids import id_text
 
 # Spreadsheets skip leading spaces, and some accept the full-width forms of = + - @.
 _FORMULA = r"^[\s\pZ]*[-=+@\t\r\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]"

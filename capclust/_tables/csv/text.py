@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, cast
 
-from capclust._errors import InputError
-from capclust._progress import log
+from capclust._support.errors import InputError
+from capclust._support.progress import log
 
 SAMPLE_LINES = 200
 # UTF-32 comes first because its mark begins with that of UTF-16.

@@ -1,0 +1,1 @@
+"""Notes for the user on results that are right, but perhaps not what they wanted."""

@@ -1,0 +1,56 @@
+"""Telling the user when limits that we chose for them cost far more than roomier ones would."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from capclust._problem.limits import Limits, Totals
+from capclust._problem.options import Options
+from capclust._solve.transport.assignment import Assignment
+from capclust._support.errors import CapclustError
+from capclust._support.progress import Progress
+
+# We try this many more clusters, if the limits add at least TIGHT to the cost of nearest centres.
+MORE, TIGHT = 0.05, 0.15
+# The trial is a second solve, so it is only for inputs and coresets of up to this many points.
+MOST_POINTS = 25_000
+# It is worth a word if it saves this share, beyond what more centres save without any limits.
+SAVING = 0.2
+# Even sizes are worth a word if whole rows make them cost this many times what split rows would.
+DEAR = 1.5
+
+
+def advise_on_room(
+    solved: Assignment,
+    cost: float,
+    totals: Totals,
+    options: Options,
+    cost_with: Callable[[Limits, Options], float],
+    progress: Progress,
+) -> None:
+    """`cost` is that of the result, which was made from `solved`. `cost_with` solves again."""
+    k, points = solved.limits.k, solved.points
+    if options.request.is_open and cost > DEAR * solved.cost > 0:
+        progress.note(
+            f"Sizes this even are dear with so few rows to a cluster: the cost is "
+            f"{cost / solved.cost:.2g} times what it would be if rows could be split. Set a "
+            "tolerance, such as 0.1, for tighter clusters."
+        )
+    more = k + max(1, round(MORE * k + 0.25))
+    if options.request.k is not None or len(points) > MOST_POINTS or more > len(points):
+        return
+    if cost <= (1 + TIGHT) * solved.nearest_cost:
+        return
+    try:
+        trial = cost_with(options.request.limits(totals, more), replace(options, effort="low"))
+    except CapclustError:
+        return
+    # In a plane, distances shrink as the root of k; along a line, as k.
+    anyway = (k / more) ** (options.power / min(points.x.shape[1], 2))
+    if trial < (1 - SAVING) * anyway * cost:
+        full = totals.demand / solved.limits.high.sum()
+        progress.note(
+            f"More room would help a lot. k={k:,} is the fewest clusters that fit, and fills them "
+            f"to {full:.1%}, so rows go far to find a place. k={more:,} would cost about "
+            f"{trial:,.6g} in place of {cost:,.6g}, which is {1 - trial / cost:.0%} less. Give "
+            "that k, or raise the maximum."
+        )

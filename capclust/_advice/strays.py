@@ -1,0 +1,114 @@
+"""Warning of a few rows far from all others, such as addresses that were geocoded to (0, 0).
+
+They are clustered like any row, and so drag a centre out to where nothing is.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._engine.base import Engine
+from capclust._engine.tally import Summary, Tally
+from capclust._problem.metric import Space
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array, squared_norms
+from capclust._support.ids import id_text
+
+# Strays are at most this share of the rows, and GAP times as far from the middle as any other.
+# The farthest rows of heavy-tailed data are seldom more than a few times apart.
+SHARE, GAP = 0.02, 10
+# With fewer rows there is no telling what is usual, and with more features no map to be off.
+LEAST_ROWS, MOST_FEATURES = 30, 3
+# No land lies within this many kilometres of latitude 0, longitude 0.
+OPEN_SEA = 500
+# Above this many rows, a warning is not worth another pass.
+MOST_SCANNED = 5_000_000
+SHOWN, ID_BYTES = 5, 40
+
+
+@dataclass(frozen=True, eq=False)
+class StrayPass:
+    """Counts the rows beyond `radius` from `middle`, and those at `zero`; and keeps the first."""
+
+    space: Space
+    middle: Array
+    radius: float
+    zero: bool
+
+    def mask(self, x: Array) -> Array:
+        far = squared_norms(self.space.embed(x) - self.middle) > self.radius**2
+        return far | ~x.any(axis=1) if self.zero else far
+
+    def __call__(self, rows: Rows) -> Summary:
+        strays = rows[self.mask(rows.x)]
+        keys = strays.position if strays.position is not None else strays.ticket
+        keys = strays.key if keys is None else keys
+        first = np.argsort(keys)[:SHOWN]
+        shown, ids = strays[first], np.zeros((len(first), ID_BYTES))
+        if shown.ids is not None:
+            for line, text in zip(ids, id_text(shown.ids).cast("large_binary"), strict=True):
+                content = (text.as_py() or b"")[:ID_BYTES]
+                line[: len(content)] = list(content)
+        samples = np.hstack([shown.x, ids])
+        return {
+            "count": Tally.total(np.array([len(strays)])),
+            "first": Tally.of(keys[first], np.ones((len(first), 1)), sample=lambda at: samples[at]),
+        }
+
+
+def warn_of_strays(engine: Engine, space: Space, x: Array, counts: Array) -> None:
+    """`x` are all rows or a coreset, each standing for `counts` rows."""
+    if space.metric == "cosine" or counts.sum() < LEAST_ROWS:
+        return
+    if (work := _find(space, x, counts)) is None:
+        return
+    if counts.sum() <= MOST_SCANNED:
+        found = engine.scan("strays", work, tickets=engine.names_rows)
+        count, first = int(found["count"].sums[0, 0]), found["first"]
+        places = zip(first.keys[:SHOWN].tolist(), first.sample, strict=False)
+        examples = [_described(engine, position, sample) for position, sample in places]
+    else:
+        strays = work.mask(x)
+        count, examples = round(counts[strays].sum()), list(map(_place, x[strays][:SHOWN]))
+    engine.progress.note(
+        f"{count:,} {'row lies' if count == 1 else 'rows lie'} far from all others, and may pull a "
+        f"centre away: {'; '.join(examples)}{'; and more' if count > len(examples) else ''}. "
+        "If that is a mistake, such as a failed geocoding, mend the input or leave such rows out."
+    )
+
+
+def _find(space: Space, x: Array, counts: Array) -> StrayPass | None:
+    points, total = space.embed(x), counts.sum()
+    some = slice(None, None, len(x) // 2000 + 1)
+    middle = np.array([_median(column, counts[some]) for column in points[some].T])
+    distances = np.sqrt(squared_norms(points - middle))
+
+    few = min(int(SHARE * total) + 2, len(x))
+    farthest = np.argpartition(-distances, few - 1)[:few]
+    farthest = farthest[np.argsort(-distances[farthest])]
+    outer, inner = distances[farthest[:-1]], distances[farthest[1:]]
+    beyond = np.cumsum(counts[farthest[:-1]])
+    gaps = np.flatnonzero((outer > GAP * inner) & (inner > 0) & (beyond <= max(SHARE * total, 1)))
+    radius = GAP / 2 * inner[gaps[-1]] if len(gaps) else np.inf
+
+    at_zero, zero = (x[:, 0] == 0) & (x[:, -1] == 0), False
+    if x.shape[1] == 2 and 0 < counts[at_zero].sum() < total / 4:
+        nearest = np.sqrt(squared_norms(points[~at_zero] - points[at_zero][0]).min())
+        zero = bool(nearest > (OPEN_SEA if space.globe else 2 * _median(distances, counts)))
+    return StrayPass(space, middle, radius, zero) if zero or len(gaps) else None
+
+
+def _median(values: Array, counts: Array) -> float:
+    order = np.argsort(values)
+    return float(values[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]])
+
+
+def _described(engine: Engine, position: int, sample: Array) -> str:
+    names = [engine.row_name(position)]
+    if text := bytes(sample[-ID_BYTES:].astype(np.uint8)).rstrip(b"\0"):
+        names.append(f"{engine.roles.id} {text.decode(errors='replace')!r}")
+    return f"{', '.join(filter(None, names)) or 'a row'} at {_place(sample[:-ID_BYTES])}"
+
+
+def _place(x: Array) -> str:
+    return f"({', '.join(f'{value:.7g}' for value in x)})"

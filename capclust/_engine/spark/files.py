@@ -1,0 +1,221 @@
+"""Running the work on a snapshot on Spark. Spark decides nothing about what the table is.
+
+Executors read mounted files themselves. From other file systems, Java reads the columns for them.
+"""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import reduce
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.types import StructType
+
+from capclust._engine.file_work import BatchWork, Labelling
+from capclust._engine.files import Reading
+from capclust._engine.local import LocalRunner
+from capclust._engine.passes import NO_TOTALS
+from capclust._engine.spark.jobs import job, merged, quoted_column, task_count
+from capclust._engine.spark.shipping import ship
+from capclust._engine.spark.tasks import (
+    LINE_END,
+    PIECES,
+    Feed,
+    JavaFeed,
+    MapTask,
+    MountedFeed,
+    SumTotals,
+    WriteTask,
+)
+from capclust._engine.tally import Summary
+from capclust._storage.store import LocalStore, Store, is_hidden
+from capclust._support.errors import InputError, StorageError
+from capclust._support.progress import Progress, log
+from capclust._tables.labels import FILE_BYTES, part_paths
+from capclust._tables.parquet import SPARK_VERSION, Layout
+from capclust._tables.snapshot import READERS, DataFile
+from capclust._tables.spark_types import NoSparkTypeError, spark_struct
+
+# The bytes of mounted files that are worth another task.
+LEAST_PART = 1 << 18
+# Whatever the user's session says, these make Java hand over every row and value as it is stored.
+FAITHFUL = {
+    "spark.sql.caseSensitive": "true",
+    "spark.sql.files.ignoreCorruptFiles": "false",
+    "spark.sql.files.ignoreMissingFiles": "false",
+    "spark.sql.files.maxRecordsPerFile": "0",
+    "spark.sql.legacy.parquet.nanosAsLong": "true",
+    "spark.sql.parquet.datetimeRebaseModeInRead": "CORRECTED",
+    "spark.sql.parquet.int96RebaseModeInRead": "CORRECTED",
+    "spark.sql.parquet.int96TimestampConversion": "false",
+    "spark.sql.parser.quotedRegexColumnNames": "false",
+    "spark.sql.session.timeZone": "UTC",
+}
+_OLD_CALENDAR = b"org.apache.spark.legacyDateTime", b"org.apache.spark.legacyINT96"
+
+
+def scan_settings(rows: int, cores: int) -> dict[str, str]:
+    """Batches bounded by rows alone, and several partitions to a core so that tasks end together.
+
+    Spark checks its bound on a batch's bytes after every row, which doubles the time of a scan.
+    """
+    return {
+        "spark.sql.execution.arrow.maxRecordsPerBatch": str(rows // 2),
+        "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+        "spark.sql.files.minPartitionNum": str(4 * cores),
+    }
+
+
+class SparkRunner:
+    """It works in a copy of the session, and so never changes the one that it is given."""
+
+    name = "spark"
+    counts_rows = False
+
+    def __init__(self, spark: SparkSession, progress: Progress) -> None:
+        self._given, self._driver = spark, LocalRunner(progress)
+        self._spark = SparkSession(spark.sparkContext, spark._jsparkSession.cloneSession())
+        for key, value in FAITHFUL.items():
+            self._spark.conf.set(key, value)
+        ship(spark)
+
+    def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
+        if not reading.snapshot.rows:
+            return {}
+        if _needs_driver(reading, self._spark.version):
+            return self._driver.map(job, reading, work)
+        values = reading.snapshot.rows * reading.width
+        tasks = task_count(self._spark, values)
+        pieces = [
+            frame.coalesce(tasks).mapInArrow(MapTask(work, reading.batch_rows, feed), PIECES)
+            for frame, feed in self._feeds(reading, tasks)
+        ]
+        return merged(job, reduce(DataFrame.union, pieces), values)
+
+    def write(
+        self, reading: Reading, labelling: Labelling, store: Store, folder: str
+    ) -> tuple[float, ...]:
+        self._check_not_encrypting()
+        if _needs_driver(reading, self._spark.version):
+            return self._driver.write(reading, labelling, store, folder)
+        if not _is_mounted(reading):
+            labelling = _in_todays_calendar(labelling)
+        snapshot = reading.snapshot
+        tasks = task_count(self._spark, snapshot.rows * reading.width)
+        # In the last stage of a job, Spark counts each task's updates once however often it runs.
+        totals = self._spark.sparkContext.accumulator(NO_TOTALS, SumTotals())  # type: ignore[arg-type]
+        lines = [
+            frame.mapInArrow(WriteTask(labelling, reading.batch_rows, feed, totals), "line binary")
+            for frame, feed in self._feeds(reading, max(tasks, snapshot.size // FILE_BYTES))
+        ]
+        text = reduce(DataFrame.union, lines).select(F.col("line").cast("string"))
+        parts = f"{folder}-parts"
+        with job(self._spark, "write labels"):
+            text.write.text(store.uri(parts), compression="none", lineSep=LINE_END.decode())
+        _rename_parts(store, parts, folder)
+        return totals.value
+
+    def _feeds(self, reading: Reading, parts: int) -> list[tuple[DataFrame, Feed]]:
+        """Frames, each with what turns its rows into batches of the snapshot."""
+        snapshot, names = reading.snapshot, reading.names
+        if _is_mounted(reading):
+            groups = sum(len(file.groups) for file in snapshot.files)
+            parts = min(parts, groups, snapshot.size // LEAST_PART + 1)
+            feed = MountedFeed(snapshot, names, reading.batch_rows, parts)
+            return [(self._spark.range(0, parts, 1, parts), feed)]
+        cores = self._spark.sparkContext.defaultParallelism
+        for key, value in scan_settings(reading.batch_rows, cores).items():
+            self._spark.conf.set(key, self._given.conf.get(key, value) or value)
+        schemas = {layout: _java_schema(layout, names) for layout in snapshot.layouts}
+        alike: dict[str, list[DataFile]] = {}
+        for file in snapshot.files:
+            alike.setdefault(schemas[file.layout], []).append(file)
+        return [self._java_feed(reading, schema, files) for schema, files in alike.items()]
+
+    def _java_feed(
+        self, reading: Reading, schema_text: str, files: list[DataFile]
+    ) -> tuple[DataFrame, Feed]:
+        schema = StructType.fromJson(json.loads(schema_text))
+        stored = schema.fieldNames()
+        columns = [quoted_column((name,)) for name in stored]
+        # Positions and the values of folders both need to know where a row comes from.
+        if located := len(stored) < len(reading.names):
+            hidden = "_metadata"
+            while hidden in stored:
+                hidden = f"_{hidden}"
+            columns += [F.col(f"{hidden}.file_path"), F.col(f"{hidden}.row_index")]
+        if not stored:  # Spark wants at least one column, but the files need not have it
+            schema = schema.add(reading.snapshot.position, "long")
+        reader = self._spark.read.schema(schema).option("recursiveFileLookup", True)
+        frame = reader.parquet(*(_escape_glob(reading.store.uri(file.path)) for file in files))
+        frame = frame.select(*(column.alias(f"c{j}") for j, column in enumerate(columns)))
+        return frame, JavaFeed(reading.snapshot, reading.names, files, stored, located)
+
+    def _check_not_encrypting(self) -> None:
+        settings = self._spark._jsparkSession.sessionState().newHadoopConf()
+        if settings.get("parquet.encryption.footer.key") or settings.get(
+            "parquet.encryption.uniform.key"
+        ):
+            raise InputError(
+                "This session encrypts Parquet, and the command would write plain labels. "
+                "Use capclust.spark, and write the frame that it gives you."
+            )
+
+
+def _is_mounted(reading: Reading) -> bool:
+    """Whether executors can read the files without Java. Arrow has no LZO."""
+    codecs = {codec for layout in reading.snapshot.layouts for codec in layout.codecs}
+    return isinstance(reading.store, LocalStore) and "LZO" not in codecs
+
+
+def _needs_driver(reading: Reading, version: str) -> bool:
+    """Whether only this process can read some of the columns. Slow is better than altered."""
+    if _is_mounted(reading):
+        return False
+    for layout in reading.snapshot.layouts:
+        try:
+            _java_schema(
+                layout, reading.names if version >= "4.1" else [*reading.names, *layout.recent]
+            )
+        except NoSparkTypeError as error:
+            log.warning(
+                "Spark cannot read %s, so the driver reads it, which is slow. Store it as text or "
+                "numbers, or put the input on a mounted file system.",
+                error,
+            )
+            return True
+    return False
+
+
+def _java_schema(layout: Layout, names: list[str]) -> str:
+    """The Spark schema, as JSON, of those of these columns that such files have."""
+    if unreadable := sorted(layout.not_for_java & set(names)):
+        raise NoSparkTypeError(f"the column {unreadable[0]!r}")
+    present = set(layout.schema.names)
+    return json.dumps(spark_struct(layout.schema.field(name) for name in names if name in present))
+
+
+def _in_todays_calendar(labelling: Labelling) -> Labelling:
+    """Java converts the dates that old Sparks wrote, so the labels must not claim to be as old."""
+    schema: pa.Schema = labelling.format.schema
+    metadata = schema.metadata or {}
+    if metadata.get(SPARK_VERSION, b"3.1") >= b"3.1" and not metadata.keys() & set(_OLD_CALENDAR):
+        return labelling
+    kept = {k: v for k, v in metadata.items() if k not in (SPARK_VERSION, *_OLD_CALENDAR)}
+    return replace(labelling, format=replace(labelling.format, schema=schema.with_metadata(kept)))
+
+
+def _rename_parts(store: Store, parts: str, folder: str) -> None:
+    """Spark has named the files *.txt, and made an empty one for a task that had no rows."""
+    files = [file.path for file in store.entries(parts) if file.size and not is_hidden(file.name)]
+    files.sort(key=lambda path: (len(path), path))
+    with ThreadPoolExecutor(READERS) as pool:
+        if not all(list(pool.map(store.rename_new, files, part_paths(store, folder)))):
+            raise StorageError(f"Could not move the labels into {folder}. Run again.")
+    store.delete(parts)
+
+
+def _escape_glob(path: str) -> str:
+    return "".join(f"\\{letter}" if letter in "*?[]{}\\" else letter for letter in path)

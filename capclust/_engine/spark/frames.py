@@ -1,0 +1,201 @@
+"""The engine for a user's DataFrame, in a session whose settings are not ours."""
+
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from capclust._engine.base import Engine
+from capclust._engine.file_work import Passing
+from capclust._engine.passes import Checked, Labeller
+from capclust._engine.spark.jobs import job, merged, quoted_column, task_count
+from capclust._engine.spark.pinning import answering_for, pinned, release
+from capclust._engine.spark.shipping import ship
+from capclust._engine.spark.tasks import PIECES, LabelTask, MapTask
+from capclust._engine.tally import Summary
+from capclust._problem.rows import LARGEST
+from capclust._support.progress import Progress
+from capclust._tables.batches import DEMAND, ID, POSITION, WEIGHT, RowReader, batch_rows, width_of
+from capclust._tables.roles import (
+    NUMBER,
+    ON_REQUEST,
+    OTHER,
+    VECTOR,
+    Roles,
+    column_paths,
+    spare_name,
+)
+
+# More feature columns than this travel to Python as one array.
+MOST_COLUMNS = 32
+# A vector of Spark ML as pandas hands it over, with floats where an integer may be null.
+_VECTOR = pa.struct(
+    [
+        ("type", pa.float64()),
+        ("size", pa.float64()),
+        ("indices", pa.list_(pa.int32())),
+        ("values", pa.list_(pa.float64())),
+    ]
+)
+
+
+class FrameEngine(Engine):
+    """Given a `width`, the engine starts no job until it is asked to."""
+
+    name = "spark"
+
+    def __init__(
+        self,
+        frame: DataFrame,
+        roles: Roles,
+        metric: str,
+        skip_bad_rows: bool,
+        progress: Progress,
+        width: int | None = None,
+    ) -> None:
+        self._frame, self._spark, self._schema = frame, frame.sparkSession, frame.schema
+        # Once the frame is pinned, it has one more column of this name.
+        self._position: str | None = None
+        self._checkpoint: DataFrame | None = None
+        self._paths = column_paths(self._schema, _describe)
+        roles = roles.resolve({name: kind for name, (_, kind) in self._paths.items()}, metric)
+        features = [self._input(name) for name in roles.features or ()]
+        if self._paths[(roles.features or ())[0]][1] == VECTOR:
+            width = width or self._vector_width(features[0])
+        else:
+            width = len(features)
+            if width > MOST_COLUMNS:
+                features = [F.array(*(x.cast("double") for x in features))]
+        self._inputs = {f"x{j}": column for j, column in enumerate(features)}
+        for role, name in ((WEIGHT, roles.weight), (DEMAND, roles.demand)):
+            if name is not None:
+                self._inputs[role] = self._input(name).cast("double")
+        super().__init__(roles, self._paths, width, metric, skip_bad_rows, progress)
+        ship(self._spark)
+
+    def pin(self) -> None:
+        """Evaluate the frame once, and use those rows from now on. May raise `CannotPinError`."""
+        position = spare_name("capclust_position", self._schema.names)
+        numbered = self._frame.select("*", F.monotonically_increasing_id().alias(position))
+        with self.progress.stage("pin"), job(self._spark, "pin"):
+            self._checkpoint = pinned(numbered)
+        self._frame = answering_for(self._checkpoint.select("*"), self._frame)
+        self._position = position
+
+    def release(self) -> None:
+        """Free what `pin` keeps. The engine, and any frame from it, is of no use afterwards."""
+        if self._checkpoint is not None:
+            release(self._checkpoint)
+
+    def labelled(self, labeller: Labeller, name: str, tickets: bool) -> DataFrame:
+        """The frame with one more column. The other columns never pass through Python."""
+        inputs = self._inputs_for(tickets)
+        task = LabelTask(labeller, self._reader(inputs), self.metric, self.skip_bad_rows)
+        # Spark would move a deterministic function, with a filter on its result, below a join or
+        # another filter, where it meets rows that are not in the frame.
+        label = _as_udf(task).asNondeterministic()(*inputs.values())
+        # A function that is fed straight from a columnar scan fails on any vector column. This
+        # filter keeps every row, but Spark cannot know that, so it hands over rows.
+        by_rows = self._frame.where(F.spark_partition_id() >= 0)
+        labelled = by_rows.select("*", label.alias(name))
+        return labelled if self._position is None else labelled.drop(self._position)
+
+    def _count(self) -> tuple[int, float, float]:
+        amounts = [self._inputs[role] for role in (WEIGHT, DEMAND) if role in self._inputs]
+        with job(self._spark, "count"):
+            rows, *sums = self._frame.agg(
+                F.count("*"), *(F.sum(F.when((x >= 0) & (x < float(LARGEST)), x)) for x in amounts)
+            ).collect()[0]
+        weight = sums[0] or 0.0 if WEIGHT in self._inputs else rows
+        return rows, weight, sums[-1] or 0.0 if DEMAND in self._inputs else weight
+
+    def _scan(self, name: str, work: Checked, tickets: bool) -> Summary:
+        inputs, values = self._inputs_for(tickets), self.census.rows * self.width
+        rows = self._frame.select(*(column.alias(role) for role, column in inputs.items()))
+        task = MapTask(Passing(self._reader(inputs), work), batch_rows(self.width))
+        pieces = rows.coalesce(task_count(self._spark, values)).mapInArrow(task, PIECES)
+        summary = merged(name, pieces, values)
+        self.bytes_collected += sum(tally.nbytes for tally in summary.values())
+        return summary
+
+    def _reader(self, inputs: dict[str, Column]) -> RowReader:
+        return RowReader({role: (role,) for role in inputs}, self.width)
+
+    def _inputs_for(self, tickets: bool) -> dict[str, Column]:
+        if not tickets:
+            return self._inputs
+        if self.roles.id is not None:
+            path = self._paths[self.roles.id][0]
+            return self._inputs | {ID: _as_text(quoted_column(path), self._type_at(path))}
+        if self._position is not None:
+            return self._inputs | {POSITION: F.col(self._position)}
+        # The order of the rows may differ from one job to the next, but rows that are equal in
+        # every column can be numbered among themselves in any order. This costs a shuffle.
+        content = F.xxhash64(F.struct("*").cast("string"))
+        copy = F.row_number().over(Window.partitionBy(content).orderBy(content))
+        return self._inputs | {POSITION: F.xxhash64(content, copy)}
+
+    def _type_at(self, path: tuple[str, ...]) -> T.DataType:
+        kind: Any = self._schema
+        for step in path:
+            kind = kind[step].dataType
+        return kind
+
+    def _input(self, name: str) -> Column:
+        """A column of numbers, in a type that Arrow carries."""
+        path = self._paths[name][0]
+        column, kind = quoted_column(path), self._type_at(path)
+        if isinstance(kind, T.UserDefinedType):
+            return F.unwrap_udt(column)
+        if isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.DecimalType):
+            return column.cast("array<double>")
+        return column.cast("double") if isinstance(kind, T.DecimalType | T.BooleanType) else column
+
+    def _vector_width(self, column: Column) -> int:
+        with job(self._spark, "dimension"):
+            first = self._frame.select(column.alias("x")).where("x is not null").head(16)
+        vectors = (row.x.asDict() if isinstance(row.x, T.Row) else row.x for row in first if row.x)
+        return next(map(width_of, vectors), 1)
+
+
+def _as_text(ids: Column, kind: T.DataType) -> Column:
+    """Ids in a form that neither pandas nor the session's time zone can blur."""
+    if isinstance(kind, T.BinaryType):
+        return F.hex(ids)
+    return (F.unix_micros(ids) if isinstance(kind, T.TimestampType) else ids).cast("string")
+
+
+def _describe(field: T.StructField) -> tuple[str, list[T.StructField]]:
+    kind = field.dataType
+    if isinstance(kind, T.NumericType):
+        return NUMBER, []
+    if isinstance(kind, T.StructType):
+        return OTHER, kind.fields
+    numbers = isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.NumericType)
+    if numbers or type(kind).__name__ == "VectorUDT":
+        return VECTOR, []
+    return ON_REQUEST if isinstance(kind, T.BooleanType) else OTHER, []
+
+
+def _as_udf(task: LabelTask) -> Any:
+    if hasattr(F, "arrow_udf"):
+
+        def capclust_label(*columns: pa.Array) -> pa.Array:
+            return task(*columns)
+
+        return F.arrow_udf(capclust_label, T.IntegerType())  # type: ignore[call-overload]
+
+    import pandas as pd
+
+    def capclust_label_pandas(*columns: pd.Series) -> pd.Series:  # before Spark 4.1
+        arrays = (
+            pa.array(x.to_dict("records"), _VECTOR, from_pandas=True)
+            if x.ndim == 2
+            else pa.array(x, from_pandas=True)
+            for x in columns
+        )
+        return task(*arrays).to_pandas()
+
+    return F.pandas_udf(capclust_label_pandas, T.IntegerType())  # type: ignore[call-overload]

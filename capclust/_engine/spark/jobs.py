@@ -1,0 +1,69 @@
+"""Running a job on Spark, for files and frames alike. Only the DataFrame API, so Connect works."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from capclust._engine.spark.shipping import is_connect
+from capclust._engine.spark.tasks import PIECES, reduce_task
+from capclust._engine.tally import SHARDS, Summary, from_piece, merge
+from capclust._support.errors import InputError
+
+# Each task sends one summary into the shuffle, so tasks are made this long where cores allow.
+VALUES_PER_TASK = 1 << 27
+# A shard is merged from at most FAN_IN summaries at a time, which bounds the memory of that task.
+FAN_IN, VALUES_PER_SUMMARY = 128, 1 << 20
+
+
+def task_count(spark: SparkSession, values: int) -> int:
+    """How many tasks should share a pass over so many numbers: the same number for each core."""
+    cores = _cores(spark)
+    return cores * max(1, -(-values // (VALUES_PER_TASK * cores)))
+
+
+def merged(name: str, pieces: DataFrame, values: int) -> Summary:
+    """Merge on the cluster what the tasks of a pass over so many numbers found."""
+    spark = pieces.sparkSession
+    # Few rows make small summaries, however many tasks there could be.
+    senders = min(task_count(spark, values), values // VALUES_PER_SUMMARY)
+    while senders > FAN_IN:
+        senders = -(-senders // FAN_IN)
+        spread = pieces.repartition(SHARDS * senders, "shard", F.spark_partition_id() % senders)
+        pieces = spread.mapInArrow(reduce_task, PIECES)
+    with job(spark, name):
+        shards = pieces.repartition("shard").mapInArrow(reduce_task, PIECES).collect()
+    return merge(from_piece(row.name, row.piece) for row in shards)
+
+
+@contextmanager
+def job(spark: SparkSession, name: str) -> Iterator[None]:
+    """Name the jobs in the Spark UI, and pass on a task's complaint about the input as it is."""
+    context, key = None if is_connect(spark) else spark.sparkContext, "spark.job.description"
+    if context:
+        before = context.getLocalProperty(key)
+        context.setLocalProperty(key, f"capclust: {name}")
+    try:
+        yield
+    except Exception as error:
+        if ours := re.search(r"capclust\._support\.errors\.\w*InputError: (.*)", str(error)):
+            raise InputError(ours[1]) from None
+        raise
+    finally:
+        if context:
+            context.setLocalProperty(key, before)  # type: ignore[arg-type]
+
+
+def quoted_column(path: tuple[str, ...]) -> Column:
+    return F.col(".".join("`" + step.replace("`", "``") + "`" for step in path))
+
+
+def _cores(spark: SparkSession) -> int:
+    """How many tasks can run at once, once the cluster has grown as far as it may."""
+    if is_connect(spark):
+        return 100  # Connect does not tell
+    grows = str(spark.conf.get("spark.dynamicAllocation.enabled", "false")).lower() == "true"
+    most = int(spark.conf.get("spark.dynamicAllocation.maxExecutors", "1000") or 0)
+    return max(spark.sparkContext.defaultParallelism, min(most, 100_000) * grows)

@@ -1,0 +1,183 @@
+"""The functions that Spark's executors run. They need only NumPy and PyArrow."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, pairwise
+from typing import Any, TypeAlias
+from urllib.parse import unquote
+
+import numpy as np
+import pyarrow as pa
+
+from capclust._engine.file_work import BatchWork, Labelling
+from capclust._engine.passes import Labeller, add_totals, label_rows
+from capclust._engine.tally import Summary, from_piece, merge, shard
+from capclust._storage.store import LocalStore
+from capclust._support.arrow import integers, to_arrow
+from capclust._support.errors import InputError
+from capclust._tables.batches import RowReader, batch_rows, regrouped
+from capclust._tables.snapshot import DataFile, Snapshot
+
+Batches: TypeAlias = Iterable[pa.RecordBatch]
+# Turns what Spark hands a task into the batches that its work expects.
+Feed: TypeAlias = Callable[[Batches], Batches]
+
+PIECES = "shard int, name string, piece binary"
+_PIECES = pa.schema([("shard", pa.int32()), ("name", pa.string()), ("piece", pa.binary())])
+# The last byte of any Parquet file, which ends in "PAR1".
+LINE_END = b"1"
+_LINE_BYTES = 1 << 22
+
+
+@dataclass(frozen=True)
+class MountedFeed:
+    """Reads files that the executors have mounted, given the numbers of some of `parts` parts.
+
+    Handing rows from Java to Python costs about as much as a pass's own work.
+    """
+
+    snapshot: Snapshot
+    names: list[str]
+    rows: int
+    parts: int
+
+    def __call__(self, numbers: Batches) -> Batches:
+        wanted = {part for batch in numbers for part in batch.column(0).to_pylist()}
+        groups, before = [], 0
+        for group in self.snapshot.row_groups():
+            if before * self.parts // self.snapshot.rows in wanted:
+                groups.append(group)
+            before += group.rows
+        return self.snapshot.read(LocalStore(), self.names, self.rows, groups)
+
+
+@dataclass(frozen=True)
+class JavaFeed:
+    """Takes the columns `stored` as Spark read them from some of `files`.
+
+    If they are `located`, each row's file and its index there follow as two more columns.
+    """
+
+    snapshot: Snapshot
+    names: list[str]
+    files: list[DataFile]
+    stored: list[str]
+    located: bool
+
+    def __call__(self, batches: Batches) -> Batches:
+        for batch in batches:
+            values = pa.RecordBatch.from_arrays(batch.columns[: len(self.stored)], self.stored)
+            if not self.located:
+                yield self.snapshot.conformed(
+                    values, self.files[0], np.arange(len(batch)), self.names
+                )
+                continue
+            uris, indexes = batch.columns[-2].dictionary_encode(), integers(batch.columns[-1])
+            starts = np.flatnonzero(np.diff(integers(uris.indices), prepend=-1)).tolist()
+            for start, end in pairwise([*starts, len(batch)]):
+                file = self._by_path[unquote(_without_host(uris[start].as_py()))]
+                positions = file.first_row + indexes[start:end]
+                yield self.snapshot.conformed(values[start:end], file, positions, self.names)
+
+    @cached_property
+    def _by_path(self) -> dict[str, DataFile]:
+        return {_without_host(file.path): file for file in self.files}
+
+
+def _without_host(uri: str) -> str:
+    return re.sub(r"^[\w+.-]+:(//[^/]*)?", "", uri)
+
+
+@dataclass(frozen=True)
+class MapTask:
+    """Does `work` on one partition, and combines its summaries before any shuffle."""
+
+    work: BatchWork
+    rows: int
+    feed: Feed = iter
+
+    def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
+        return _as_pieces(merge(map(self.work, regrouped(self.feed(batches), self.rows))))
+
+
+def reduce_task(batches: Batches) -> Iterator[pa.RecordBatch]:
+    """Merges the pieces of some shards."""
+    pieces = (
+        piece
+        for batch in batches
+        for piece in zip(batch["name"].to_pylist(), batch["piece"].to_pylist(), strict=True)
+    )
+    return _as_pieces(merge(from_piece(*piece) for piece in pieces))
+
+
+def _as_pieces(summary: Summary) -> Iterator[pa.RecordBatch]:
+    for piece in shard(summary):
+        yield pa.record_batch([[value] for value in piece], schema=_PIECES)
+
+
+@dataclass(frozen=True)
+class WriteTask:
+    """Labels one partition, and returns it as the bytes of a Parquet file, cut into "lines".
+
+    Spark's own Parquet writer would change types and drop metadata. Its text writer puts any bytes
+    on any file system, and is safe when tasks are retried. It adds LINE_END after each line, so
+    we cut the file where it has that byte anyway.
+    """
+
+    labelling: Labelling
+    rows: int
+    feed: Feed
+    accumulator: Any
+
+    def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
+        labelled = self._labelled(batches)
+        if (first := next(labelled, None)) is None:
+            return
+        rest = b""
+        for content in self.labelling.format.encoded(chain([first], labelled)):
+            for start in range(0, len(content), _LINE_BYTES):
+                line, end, rest = (rest + content[start : start + _LINE_BYTES]).rpartition(LINE_END)
+                if end:
+                    yield pa.record_batch([pa.array([line], pa.binary())], ["line"])
+
+    def _labelled(self, batches: Batches) -> Iterator[pa.RecordBatch]:
+        for batch in regrouped(self.feed(batches), self.rows):
+            labelled, totals = self.labelling(batch)
+            self.accumulator.add(totals)
+            yield labelled
+
+
+class SumTotals:
+    """How Spark adds up that accumulator."""
+
+    def zero(self, value: tuple[float, ...]) -> tuple[float, ...]:
+        return (0,) * len(value)
+
+    def addInPlace(self, left: tuple[float, ...], right: tuple[float, ...]) -> tuple[float, ...]:
+        return add_totals(left, right)
+
+
+@dataclass(frozen=True)
+class LabelTask:
+    """Labels the rows of a frame, given the columns of `reader` in its order."""
+
+    labeller: Labeller
+    reader: RowReader
+    metric: str
+    skip_bad_rows: bool
+
+    def __call__(self, *columns: pa.Array) -> pa.Array:
+        batches = pa.table(list(columns), self.reader.names).to_batches()
+        parts = [
+            label_rows(self.labeller, self.reader.rows(batch), self.metric)[0]
+            for batch in regrouped(batches, batch_rows(self.reader.width))
+        ]
+        labels = np.concatenate([np.zeros(0, np.int32), *parts])
+        if not self.skip_bad_rows and (labels < 0).any():
+            raise InputError(
+                "A row has a null or invalid value. Mend it, or skip bad rows to give it no "
+                "cluster."
+            )
+        return to_arrow(labels, labels < 0)

@@ -1,0 +1,305 @@
+"""Size limits: from what the user asked for to one interval per cluster."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from capclust._support.arrays import Array
+from capclust._support.errors import InfeasibleError, InputError
+
+Sizes: TypeAlias = float | Sequence[float] | Array | None
+
+MAX_CLUSTERS = 1_000_000
+# Sums of fractional demands carry rounding error: 0.1 + 0.2 must fit under 0.3.
+ROUNDING = 1e-11
+# With no limits given and unequal demands, sizes keep within this share of their mean if they can.
+EVEN = 0.01
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What the limits need to know about the rows."""
+
+    rows: int
+    weight: float
+    demand: float
+    least_demand: float
+    most_demand: float
+    whole_demands: bool
+
+    @classmethod
+    def of(cls, weight: Array, demand: Array) -> "Totals":
+        return cls(
+            len(demand),
+            float(weight.sum()),
+            float(demand.sum()),
+            float(demand.min()),
+            float(demand.max()),
+            bool((demand == np.rint(demand)).all()),
+        )
+
+    @classmethod
+    def counting(cls, rows: int) -> "Totals":
+        return cls(rows, rows, rows, 1.0, 1.0, True)
+
+    @property
+    def equal_demands(self) -> bool:
+        return self.least_demand == self.most_demand > 0
+
+    @property
+    def grain(self) -> float:
+        """A number of which every size is a multiple; 0 if none is known."""
+        return self.most_demand if self.equal_demands else float(self.whole_demands)
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """The least and the greatest size of each cluster, (k,) each. No maximum is infinity."""
+
+    low: Array
+    high: Array
+
+    @property
+    def k(self) -> int:
+        return len(self.low)
+
+    @property
+    def alike(self) -> bool:
+        return bool((self.low == self.low[0]).all() and (self.high == self.high[0]).all())
+
+    def scaled(self, factor: float) -> "Limits":
+        return Limits(self.low * factor, self.high * factor if factor else self.high)
+
+    def inward(self, grain: float) -> "Limits":
+        """The same limits, less the room that whole rows cannot use."""
+        if not grain:
+            return self
+        low = np.ceil(self.low / grain * (1 - ROUNDING))
+        return Limits(low * grain, np.floor(self.high / grain * (1 + ROUNDING)) * grain)
+
+    def outward(self, grain: float) -> "Limits":
+        if not grain:
+            return self
+        low = np.floor(self.low / grain * (1 + 1e-14))
+        return Limits(low * grain, np.ceil(self.high / grain * (1 - 1e-14)) * grain)
+
+    def violation(self, sizes: Array) -> Array:
+        """How far each size lies outside its limits."""
+        over = np.maximum(sizes - self.high, self.low - sizes)
+        return np.where(over > ROUNDING * np.abs(sizes), over, 0.0)
+
+    def hold(self, sizes: Array) -> bool:
+        return not self.violation(sizes).any()
+
+    def bound(self, priced_cost: float, prices: Array) -> float:
+        """The dual bound, given the sum over rows of their least cost + demand × price."""
+        return priced_cost - float(np.where(prices > 0, self.high, self.low) @ prices)
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The number of clusters and their sizes as the user gave them; any may be absent."""
+
+    k: int | None = None
+    min_size: Sizes = None
+    max_size: Sizes = None
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        low, high = _sizes(self.min_size, "minimum"), _sizes(self.max_size, "maximum")
+        if self.k is not None and (not isinstance(self.k, int | np.integer) or self.k < 1):
+            raise InputError(
+                f"The number of clusters must be a whole number from 1, not {self.k!r}."
+            )
+        if self.tolerance is not None:
+            if low is not None or high is not None:
+                raise InputError(
+                    "A tolerance stands for a minimum and a maximum size. Give one or the other."
+                )
+            if (
+                not isinstance(self.tolerance, int | float | np.number)
+                or not 0 <= self.tolerance < np.inf
+            ):
+                raise InputError(
+                    f"The tolerance must be a fraction such as 0.05, not {self.tolerance!r}."
+                )
+        k = self.k
+        for name, sizes in (("minimum", low), ("maximum", high)):
+            if sizes is not None and sizes.ndim:
+                k = k or len(sizes)
+                if len(sizes) != k:
+                    raise InputError(
+                        f"There are {len(sizes)} {name} sizes for {k} clusters. "
+                        "Give one number, or one per cluster."
+                    )
+        if k is None and high is None:
+            raise InputError(
+                "Give the number of clusters (k), or a maximum size to derive it from."
+            )
+        if low is not None and high is not None and (low > high).any():
+            raise InfeasibleError("A minimum size is above its maximum. Swap or change them.")
+        for name, value in (("k", k), ("min_size", low), ("max_size", high)):
+            object.__setattr__(self, name, value)
+        _check_k(k or 1)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether no limits were given, which asks for sizes as equal as they can be."""
+        return self.min_size is None and self.max_size is None and self.tolerance is None
+
+    def least_k(self, totals: Totals) -> int:
+        """k if given, or else a number below which nothing fits. Raises if it plainly fails."""
+        return self.limits(totals, int(self.k or self._enough_for(totals))).k
+
+    def _enough_for(self, totals: Totals) -> int:
+        asked = Limits(np.zeros(1), np.atleast_1d(np.asarray(self.max_size, float)))
+        _check_largest(asked, totals)
+        room = asked.inward(totals.grain).high[0]
+        return _check_k(max(1, math.ceil(totals.demand / room * (1 - ROUNDING)) if room else 1))
+
+    def same_limits(self, other: "Request") -> bool:
+        pairs = (
+            (self.min_size, other.min_size),
+            (self.max_size, other.max_size),
+            (self.tolerance, other.tolerance),
+        )
+        return all(np.array_equal(mine, theirs) for mine, theirs in pairs)  # type: ignore[arg-type]
+
+    def limits(self, totals: Totals, k: int) -> Limits:
+        """Limits for k clusters, which pass every quick test of feasibility."""
+        limits = self.unchecked_limits(totals, k)
+        check_feasible(limits, totals)
+        return limits
+
+    def unchecked_limits(self, totals: Totals, k: int) -> Limits:
+        mean = np.full(k, totals.demand / k)
+        if self.tolerance is not None:
+            limits = Limits(mean * max(0.0, 1 - self.tolerance), mean * (1 + self.tolerance))
+            limits = limits.outward(totals.grain)
+        elif self.min_size is not None or self.max_size is not None:
+            low = np.full(k, 0.0 if self.min_size is None else self.min_size)
+            limits = Limits(low, np.full(k, np.inf if self.max_size is None else self.max_size))
+        elif totals.equal_demands:
+            limits = Limits(mean, mean).outward(totals.grain)
+        else:
+            limits = even_limits(totals, k, [totals.most_demand])
+        return limits
+
+
+def even_limits(totals: Totals, k: int, largest: Sequence[float] | Array) -> Limits:
+    """EVEN about the mean size, and wider only where counting shows that this cannot hold.
+
+    `largest` are the greatest demands, in descending order.
+    """
+    mean = level = totals.demand / k
+    rest = totals.demand
+    for alone, demand in enumerate(largest[: k - 1], 1):
+        if demand <= level:
+            break
+        # This row is a cluster by itself, and leaves less for the others.
+        rest = max(rest - demand, 0.0)
+        level = rest / (k - alone)
+    # Those others still need some play, or they would all have to be exactly equal.
+    low = min((1 - EVEN) * mean, (1 - EVEN / 2) * level)
+    high = max((1 + EVEN) * mean, totals.most_demand)
+    whole = Limits(np.full(k, level), np.full(k, mean)).outward(totals.grain)
+    return Limits(np.minimum(whole.low, low), np.maximum(whole.high, high))
+
+
+def check_weight(total: float) -> None:
+    if total < 1e-150:
+        raise InputError(
+            "Every weight is zero, or next to it. At least one row needs a positive weight."
+        )
+
+
+def check_enough_rows(rows: int, k: int) -> None:
+    if rows < k:
+        raise InputError(
+            f"{k:,} clusters need at least as many rows, but n_samples={rows}. Lower k."
+        )
+
+
+def check_feasible(asked: Limits, totals: Totals) -> None:
+    """Raise if counting alone shows that the limits cannot hold."""
+    _check_largest(asked, totals)
+    limits, k, total = asked.inward(totals.grain), asked.k, totals.demand
+    even = Limits(np.array([total / k]), np.array([total / k])).outward(totals.grain)
+    what = "rows" if totals.least_demand == totals.most_demand == 1 else "of total demand"
+    if limits.high.sum() < total * (1 - ROUNDING):
+        fix = f"Raise the maximum to {number(even.high[0])}"
+        if limits.alike:
+            fix += f", or k to {math.ceil(total / limits.high[0]):,}"
+        else:
+            fix = f"Raise the maxima by {number(total - limits.high.sum())} in all"
+        usable = (
+            ""
+            if (asked.high == limits.high).all()
+            else f"whole rows can use of {_sum(asked.high)} only "
+        )
+        raise InfeasibleError(
+            f"The maximum sizes leave too little room: {usable}{_sum(limits.high)} < "
+            f"{number(total)} {what}. {fix}."
+        )
+    if limits.low.sum() > total * (1 + ROUNDING):
+        fix = f"Lower the minimum to {number(even.low[0])}"
+        if not limits.alike:
+            fix = f"Lower the minima by {number(limits.low.sum() - total)} in all"
+        elif limits.low[0] <= total:
+            fix += f", or k to {int(total // limits.low[0]):,}"
+        raise InfeasibleError(
+            f"The minimum sizes ask for too much: {_sum(limits.low)} > {number(total)} {what}. "
+            f"{fix}."
+        )
+    if (limits.low > limits.high).any():
+        raise InfeasibleError(
+            f"Sizes are multiples of {number(totals.grain)}, and none lies between the minimum "
+            "and the maximum. Widen the limits."
+        )
+
+
+def number(value: float) -> str:
+    """A size for a message: in full, so that it can be copied into a flag."""
+    return f"{value:.0f}" if float(value).is_integer() and value < 1e18 else f"{value:.12g}"
+
+
+def _check_largest(limits: Limits, totals: Totals) -> None:
+    if totals.most_demand > limits.high.max() * (1 + ROUNDING):
+        raise InfeasibleError(
+            f"One row has demand {number(totals.most_demand)}, above the largest maximum size, "
+            f"{number(limits.high.max())}. Rows are never split: raise the maximum to "
+            f"{number(totals.most_demand)}, or divide that row."
+        )
+
+
+def _check_k(k: int) -> int:
+    if k > MAX_CLUSTERS:
+        raise InputError(
+            f"{k:,} clusters are more than the {MAX_CLUSTERS:,} supported. "
+            "Cut the rows into regions first, and cluster each."
+        )
+    return k
+
+
+def _sum(sizes: Array) -> str:
+    if (sizes == sizes[0]).all():
+        return f"{len(sizes)} × {number(sizes[0])}"
+    return " + ".join(map(number, sizes)) if len(sizes) <= 8 else f"their sum {number(sizes.sum())}"
+
+
+def _sizes(given: Sizes, name: str) -> Array | None:
+    if given is None:
+        return None
+    problem = InputError(
+        f"A {name} size must be a number from 0, or one per cluster, not {given!r}."
+    )
+    try:
+        sizes = np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        raise problem from None
+    if sizes.ndim > 1 or not sizes.size or not (sizes >= 0).all():
+        raise problem
+    return sizes.reshape(()) if sizes.size == 1 else sizes

@@ -1,0 +1,103 @@
+"""Distances. Every metric is a function of straight-line distance between embedded rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._support.arrays import Array, squared_norms
+from capclust._support.errors import InputError
+
+METRICS = ("euclidean", "haversine", "cosine")
+EARTH_RADIUS_KM = 6371.0088
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A metric, a power (the paper's r), and the divisors that standardize the features."""
+
+    metric: str = "euclidean"
+    power: float = 2.0
+    scale: Array | None = None
+
+    @property
+    def globe(self) -> float:
+        """The radius of the sphere along which distance is measured; 0 for straight lines."""
+        return EARTH_RADIUS_KM if self.metric == "haversine" else 0.0
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether cost is the squared straight-line distance itself."""
+        return self.power == 2 and not self.globe
+
+    def embed(self, x: Array) -> Array:
+        """Rows (n, d) in the input's units, as the points between which distance is taken."""
+        if self.metric == "haversine":
+            lat, lon = np.radians(x[:, 0]), np.radians(x[:, 1])
+            ring = np.cos(lat)
+            return self.globe * np.column_stack(
+                [ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)]
+            )
+        if self.metric == "cosine":
+            return self.project(x)
+        return x if self.scale is None else x / self.scale
+
+    def restore(self, points: Array) -> Array:
+        """Embedded points in the input's units."""
+        if self.metric == "haversine":
+            x, y, z = points.T
+            return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
+        return points if self.scale is None else points * self.scale
+
+    def project(self, points: Array) -> Array:
+        """The closest places at which a centre may lie: on the sphere, if there is one."""
+        if self.metric == "euclidean":
+            return points
+        norms = np.sqrt(squared_norms(points))
+        unit = points / np.where(norms > 0, norms, 1.0)[:, None]
+        # Rows that cancel out have no mean direction; any is as good as another.
+        unit[norms == 0, 0] = 1.0
+        return unit * (self.globe or 1.0)
+
+    def extent(self, low: Array, high: Array) -> float:
+        """A bound on the straight-line distance between embedded rows of this box."""
+        if self.metric != "euclidean":
+            return 2 * (self.globe or 1.0)
+        return float(np.hypot.reduce(self.embed(high - low), initial=0.0)) or 1.0
+
+    def check_extent(self, low: Array, high: Array, weight: float) -> None:
+        """Refuse data whose cost would overflow."""
+        if max(self.power, 2) * np.log10(self.extent(low, high)) + max(np.log10(weight), 0) > 280:
+            raise InputError(
+                f"Distances to the power {self.power:g} overflow on these features. "
+                "Divide them by a constant, standardize them, or lower the power."
+            )
+
+    def distance(self, squared: Array) -> Array:
+        """Distance, from squared straight-line distance."""
+        chord = np.sqrt(np.maximum(squared, 0.0))
+        if not self.globe:
+            return chord
+        return 2 * self.globe * np.arcsin(np.minimum(chord / (2 * self.globe), 1.0))
+
+    def cost(self, squared: Array) -> Array:
+        """distance^power, from squared straight-line distance."""
+        return squared if self.quadratic else self.distance(squared) ** self.power
+
+    def pull(self, squared: Array) -> Array:
+        """The slope of `cost`, up to a constant: how hard a row draws its centre (Weiszfeld).
+
+        A row that lies on its centre has no direction to pull in, and gets 0.
+        """
+        if self.quadratic:
+            return np.ones_like(squared)
+        apart = squared > 0
+        squared = np.where(apart, squared, 1.0)
+        slope = self.distance(squared) ** (self.power - 1) / np.sqrt(squared)
+        if self.globe:
+            slope /= np.sqrt(np.maximum(1 - squared / (2 * self.globe) ** 2, 1e-4))
+        return slope * apart
+
+    @property
+    def stride(self) -> float:
+        """The share of a Weiszfeld step that does not overshoot."""
+        return 1 / max(1.0, self.power - 1)

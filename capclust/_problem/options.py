@@ -1,0 +1,80 @@
+"""Everything a user can choose about a fit, checked once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._problem.limits import Request
+from capclust._problem.metric import METRICS
+from capclust._problem.resources import MAX_CORESET
+from capclust._support.arrays import Array
+from capclust._support.errors import InputError
+from capclust._support.names import suggestion
+
+EFFORTS = ("low", "medium", "high")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """`centers` stay where they are; `init` are centres to start from. Both are in input units."""
+
+    request: Request
+    metric: str = "euclidean"
+    power: float = 2.0
+    standardize: bool = False
+    medoids: bool = False
+    centers: Array | None = None
+    init: Array | None = None
+    effort: str = "medium"
+    seed: int = 0
+    coreset_size: int | None = None
+    approximate: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("metric", self.metric, METRICS)
+        check_choice("effort", self.effort, EFFORTS)
+        check_power(self.power)
+        object.__setattr__(self, "seed", check_seed(self.seed))
+        if self.standardize and self.metric != "euclidean":
+            raise InputError(
+                f"Standardizing would distort {self.metric} distances. Drop one of the two."
+            )
+        if self.centers is not None and (self.medoids or self.init is not None):
+            raise InputError("Fixed centres do not move, so they cannot go with medoids or init.")
+        if self.coreset_size is not None:
+            check_size(self.coreset_size, self.request.k or 1)
+        given = self.given_centers
+        if given is not None and len(given) != self.request.k:
+            raise InputError(
+                f"{len(given)} centres were given, but k is {self.request.k}. Make them agree."
+            )
+
+    @property
+    def given_centers(self) -> Array | None:
+        return self.init if self.centers is None else self.centers
+
+
+def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. {suggestion(str(value), choices)}")
+
+
+def check_power(power: float) -> None:
+    if not isinstance(power, int | float | np.number) or not 1 <= power < np.inf:
+        raise InputError(
+            f"The power must be finite and at least 1 (1 is k-median, 2 is k-means), not {power!r}."
+        )
+
+
+def check_seed(seed: int) -> int:
+    if not isinstance(seed, int | np.integer):
+        raise InputError(f"The seed must be a whole number, not {seed!r}.")
+    return int(seed) % 2**63
+
+
+def check_size(size: int, k: int) -> None:
+    if not isinstance(size, int | np.integer) or not k <= size <= MAX_CORESET:
+        raise InputError(
+            f"The coreset size must be a whole number from k ({k:,}) to {MAX_CORESET:,}, not "
+            f"{size!r}."
+        )

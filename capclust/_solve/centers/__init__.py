@@ -1,0 +1,1 @@
+"""Where the centres go: seeding, Lloyd's iteration and local search."""

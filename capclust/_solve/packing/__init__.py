@@ -1,0 +1,1 @@
+"""Fixed centres, and whole rows."""

@@ -1,0 +1,109 @@
+"""Making clusters even in size, whatever the distances: multiway number partitioning."""
+
+import heapq
+from itertools import pairwise
+
+import numpy as np
+
+from capclust._problem.limits import Limits
+from capclust._support.arrays import Array
+
+# Two or three clusters are divided again by trying this many ways, and a tiny problem by all.
+WAYS, ALL_WAYS = 1 << 12, 1 << 19
+# A cluster is stuck once none of this many others can even it out.
+PARTNERS = 24
+# Bounds the time at a few seconds. It matters only for thousands of clusters of a few rows each.
+MOST_TRIES = 40_000
+
+
+def evened(demand: Array, limits: Limits) -> Array:
+    """Labels under which sizes are nearly equal. It stops early once the `limits` hold.
+
+    The steps do not depend on the limits, so any that one call reaches, another finds again.
+    """
+    order, k = np.argsort(-demand, kind="stable"), limits.k
+    ranked = demand[order]
+    members = _longest_first(ranked, k)
+    sizes = np.array([ranked[rows].sum() for rows in members])
+    if not limits.hold(sizes) and (len(demand) - 1) * np.log(k) <= np.log(ALL_WAYS):
+        every = _all_sizes(ranked[1:], np.append(ranked[0], np.zeros(k - 1)))
+        labels = np.append(0, _way(int(np.ptp(every, axis=0).argmin()), k, len(demand) - 1))
+        return labels[np.argsort(order)].astype(np.int32)
+
+    tries = 0
+    while not limits.hold(sizes) and tries < MOST_TRIES:
+        # A row that is alone in its cluster cannot make that any smaller.
+        ranking = np.argsort(sizes, kind="stable").tolist()
+        while len(ranking) > 1 and len(members[ranking[-1]]) == 1:
+            ranking.pop()
+        improved = False
+        for side in (ranking, ranking[::-1]):
+            for group in _groups(side):
+                tries += 1
+                if _divide_again(ranked, members, sizes, group):
+                    improved = True
+                    break
+        if not improved:
+            break
+    labels = np.empty(len(demand), np.int32)
+    for cluster, rows in enumerate(members):
+        labels[order[rows]] = cluster
+    return labels
+
+
+def _longest_first(ranked: Array, k: int) -> list[list[int]]:
+    """Each cluster's rows, after each row in turn has gone to the emptiest."""
+    members: list[list[int]] = [[] for _ in range(k)]
+    emptiest = [(0.0, cluster) for cluster in range(k)]
+    for row, amount in enumerate(ranked.tolist()):
+        size, cluster = emptiest[0]
+        members[cluster].append(row)
+        heapq.heapreplace(emptiest, (size + amount, cluster))
+    return members
+
+
+def _groups(ranking: list[int]) -> list[list[int]]:
+    """The first cluster with others, from the opposite end on: in pairs, and then in threes."""
+    first, others = ranking[0], ranking[:0:-1]
+    others = others[:: -(-len(others) // PARTNERS) or 1]
+    return [[first, other] for other in others] + [[first, *pair] for pair in pairwise(others)]
+
+
+def _divide_again(ranked: Array, members: list[list[int]], sizes: Array, group: list[int]) -> bool:
+    """Deal some rows of these clusters out again, if that makes their sizes more alike."""
+    most = int(np.log(WAYS) / np.log(len(group)) + 1e-9)
+    rows = sorted(row for cluster in group for row in members[cluster])
+    if len(rows) > most:  # some of each cluster, from large to small
+        rows = [row for j in group for row in _spread(sorted(members[j]), most // len(group))]
+    staying = [[row for row in members[cluster] if row not in rows] for cluster in group]
+    every = _all_sizes(ranked[rows], np.array([ranked[kept].sum() for kept in staying]))
+    mean = sizes[group].mean()
+    unevenness = np.square(every - mean).sum(axis=0)
+    best = int(unevenness.argmin())
+    if unevenness[best] >= np.square(sizes[group] - mean).sum() * (1 - 1e-3) - (1e-9 * mean) ** 2:
+        return False
+    for row, place in zip(rows, _way(best, len(group), len(rows)), strict=True):
+        staying[place].append(row)
+    for cluster, kept in zip(group, staying, strict=True):
+        members[cluster] = kept
+    sizes[group] = every[:, best]
+    return True
+
+
+def _spread(rows: list[int], count: int) -> list[int]:
+    if len(rows) <= count:
+        return rows
+    return [rows[at] for at in np.linspace(0, len(rows) - 1, count).round().astype(int)]
+
+
+def _all_sizes(demand: Array, start: Array) -> Array:
+    """(q, q^m): the sizes of q clusters, for each way to add m rows to them."""
+    sizes, identity = start[:, None], np.eye(len(start))
+    for amount in demand:
+        sizes = (sizes[:, None, :] + amount * identity[:, :, None]).reshape(len(start), -1)
+    return sizes
+
+
+def _way(number: int, clusters: int, rows: int) -> Array:
+    """The cluster of each row, in this column of `_all_sizes`."""
+    return number // clusters ** np.arange(rows) % clusters

@@ -1,0 +1,72 @@
+"""From a split assignment of groups of rows to whole rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._solve.transport.assignment import Assignment, solve_assignment
+from capclust._support.arrays import Array
+
+# This many rows of a group are packed one by one; the others go in bundles.
+SINGLES = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Shares:
+    """`count` rows of `group` go to `cluster`. Sorted by group."""
+
+    group: Array
+    cluster: Array
+    count: Array
+
+    @classmethod
+    def of(cls, group: Array, cluster: Array, count: Array) -> "Shares":
+        k = int(cluster.max()) + 1
+        pairs = group.astype(np.int64) * k + cluster
+        if (pairs[1:] > pairs[:-1]).all():
+            return cls(group, cluster, count.astype(np.int64))
+        pairs, index = np.unique(pairs, return_inverse=True)
+        return cls(pairs // k, pairs % k, np.bincount(index, count).astype(np.int64))
+
+    def renumbered(self, numbers: Array) -> "Shares":
+        """The same shares, with group g called `numbers[g]`, which is a permutation."""
+        if len(numbers) < len(self.group):
+            return Shares.of(numbers[self.group], self.cluster, self.count)
+        order = np.empty_like(numbers)
+        order[numbers] = self.group
+        return Shares(self.group, self.cluster[order], self.count[order])
+
+
+def rounded(relaxed: Assignment, counts: Array) -> Shares:
+    """The rows on each arc, where all have the same demand and the flow is therefore whole."""
+    arcs = relaxed.arcs
+    used = np.flatnonzero(arcs.flow > 0)
+    group = arcs.point[used]
+    rows = np.rint(arcs.flow[used] * (counts / relaxed.points.mass)[group])
+    return Shares.of(group[rows > 0], arcs.sink[used][rows > 0], rows[rows > 0])
+
+
+def bundled(
+    relaxed: Assignment, counts: Array, divisible: Array
+) -> tuple[Assignment, Array, Array]:
+    """The same problem on bundles of rows that stay together; and each one's group and count."""
+    points = relaxed.points
+    group, count = _bundles(counts, divisible & points.priced)
+    if len(group) > len(points):
+        bundles = points.take(group, count / counts[group])
+        relaxed = solve_assignment(bundles, relaxed.centers, relaxed.limits, relaxed.prices, 1e-9)
+    return relaxed, group, count
+
+
+def _bundles(counts: Array, divisible: Array) -> tuple[Array, Array]:
+    """Cut each divisible group into single rows and bundles that grow gently. Sorted by group."""
+    groups, sizes = [np.flatnonzero(~divisible)], [counts[~divisible]]
+    index, left, taken = np.flatnonzero(divisible), counts[divisible], 0
+    while len(index):
+        size = 1 + taken // SINGLES
+        groups.append(index)
+        sizes.append(np.minimum(left, size))
+        index, left, taken = index[left > size], left[left > size] - size, taken + size
+    group = np.concatenate(groups)
+    order = np.argsort(group, kind="stable")
+    return group[order], np.concatenate(sizes)[order]

@@ -1,0 +1,1 @@
+"""Fixed centres, and points that may be split: a linear programme, and its prices."""

@@ -1,0 +1,1 @@
+"""What everything else leans on, and knows nothing of clustering."""

@@ -1,0 +1,58 @@
+"""Arrow arrays to and from NumPy. Arrow's own conversions import pandas, which takes long."""
+
+import numpy as np
+import pyarrow as pa
+
+from capclust._support.arrays import Array
+
+
+def numbers(column: pa.Array) -> Array:
+    """A numeric column as float64, with NaN for null."""
+    column = unwrapped(column)
+    if pa.types.is_decimal(column.type):  # the direct cast is not correctly rounded
+        column = column.cast(pa.string())
+    if column.type != pa.float64():
+        column = column.cast(pa.float64(), safe=False)
+    values = _values(column, np.float64)
+    if not column.null_count:
+        return values
+    valid = np.unpackbits(np.frombuffer(column.buffers()[0], np.uint8), bitorder="little")
+    return np.where(valid[column.offset : column.offset + len(column)], values, np.nan)
+
+
+def integers(column: pa.Array) -> Array:
+    """An integer column without nulls, as int64."""
+    return _values(column.cast(pa.int64()), np.int64)
+
+
+def _values(column: pa.Array, dtype: type) -> Array:
+    data = column.buffers()[1]
+    values: Array = np.frombuffer(data or b"", dtype, (data.size if data else 0) // 8)
+    return values[column.offset : column.offset + len(column)]
+
+
+def to_arrow(values: Array, missing: Array | None = None) -> pa.Array:
+    """A numeric NumPy array as an Arrow one."""
+    valid = None if missing is None else pa.py_buffer(np.packbits(~missing, bitorder="little"))
+    data = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [valid, data])
+
+
+def unwrapped(column: pa.Array) -> pa.Array:
+    """The plain values of a dictionary or of an extension type."""
+    if isinstance(column.type, pa.BaseExtensionType):
+        return unwrapped(column.storage)
+    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+
+def is_list(kind: pa.DataType) -> bool:
+    types = pa.types
+    return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return str(kind) in ("string", "large_string", "string_view")
+
+
+def is_binary(kind: pa.DataType) -> bool:
+    return kind.num_fields == 0 and "binary" in str(kind)
