@@ -9,6 +9,7 @@ from sklearn.cluster import KMeans
 from benchmarks import datasets
 from benchmarks.harness import Table, arguments, verdict
 from capclust import CapacitatedKMeans, build_coreset
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._problem.metric import Space
 from capclust._solve.points import Points
@@ -31,7 +32,7 @@ class Question:
         """The optimum if points may be split, as in the paper."""
         points = Points(x, weight, weight, Space(power=self.power)).in_order()[0]
         limits = Limits(np.zeros(K), np.full(K, self.room * weight.sum() / K))
-        return assign_from_scratch(points, self.centers, limits).cost
+        return assign_from_scratch(points, Costs(points.space, self.centers), limits).cost
 
     def error(self, x: np.ndarray, weight: np.ndarray) -> float:
         return abs(self.cost(x, weight) / self.truth - 1)

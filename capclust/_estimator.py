@@ -13,10 +13,10 @@ from sklearn.base import (
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from capclust import _report
+from capclust import _pipeline, _report
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.inputs import as_centers, check_rows, column_names
-from capclust._in_memory import fit_arrays, predict
+from capclust._problem import former_names
 from capclust._problem.limits import Request, Sizes
 from capclust._problem.model import Model
 from capclust._problem.options import Options
@@ -28,6 +28,8 @@ from capclust._support.arrays import Array, dense
 from capclust._support.errors import InfeasibleError, InputError
 
 Self = TypeVar("Self", bound="_Base")
+
+former_names.register()
 
 
 class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
@@ -46,35 +48,27 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         """
         options = self._options(column_names(X))
         data = self._check(X, sample_weight, demand, options.metric, reset=True)
-        fit = fit_arrays(data, options)
-        self._adopt(fit.model)
-        self.labels_ = fit.labels
-        self.inertia_ = fit.solution.cost
-        self.n_iter_ = fit.solution.relaxed.iterations
-        self.summary_ = summarize(
-            fit.model,
-            fit.limits,
-            fit.totals,
-            fit.written,
-            data,
-            len(fit.labels),
-            True,
-            options.init,
-        )
+        result = _pipeline.fit(data, options)
+        labels, solution = result.labelling.labels, result.solution
+        assert labels is not None and solution is not None
+        self._adopt(result.model)
+        self.labels_ = labels
+        self.inertia_ = solution.cost
+        self.n_iter_ = solution.relaxed.iterations
+        self.summary_ = summarize(result)
         rows = shown(*data.x.shape)
-        self._picture = np.array(dense(data.x[rows])), fit.labels[rows]
+        self._picture = np.array(dense(data.x[rows])), labels[rows]
         return self
 
     def predict(self, X: Any, sample_weight: Any = None, demand: Any = None) -> Array:
         """Labels (n,) by the price rule, row by row. Any rows will do; sizes are not enforced."""
-        return predict(self._model_, self._check_new(X, sample_weight, demand))
+        return _pipeline.predict(self._check_new(X, sample_weight, demand), self._model_)
 
     def transform(self, X: Any) -> Array:
         """The distance (n, k) from each row to each centre."""
-        data, pricing = self._check_new(X, None, None), self._model_.pricing
-        space = pricing.space
+        data, costs = self._check_new(X, None, None), self._model_.pricing.costs
         return np.concatenate(
-            list(data.map(lambda rows: space.distance(pricing.squared(space.embed(rows.x)))))
+            list(data.map(lambda rows: costs.distances(costs.space.embed(rows.x))))
         )
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -82,10 +76,9 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         data, pricing = self._check_new(X, sample_weight, None), self._model_.pricing
 
         def cost(rows: Rows) -> float:
-            x = pricing.space.embed(rows.x)
-            return float(
-                rows.weight @ pricing.costs(x, pricing.labels(x, rows.weight, rows.demand))
-            )
+            x = pricing.costs.space.embed(rows.x)
+            labels = pricing.labels(x, rows.weight, rows.demand)
+            return float(rows.weight @ pricing.costs.of(x, labels))
 
         return -sum(data.map(cost))
 
@@ -302,11 +295,13 @@ class KMeansConstrained(_Base):
             self.size_max if fitted[1] else size_max,
         )
         try:
-            return fit_arrays(data, Options(request, centers=model.centers)).labels
+            labels = _pipeline.fit(data, Options(request, centers=model.centers)).labelling.labels
         except InfeasibleError:
             if not all(fitted):
                 raise
-            return predict(model, data)
+            return _pipeline.predict(data, model)
+        assert labels is not None
+        return labels
 
     def _options(self, features: tuple[str, ...] | None) -> Options:
         init = (

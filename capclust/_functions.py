@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from capclust import _pipeline
 from capclust._coreset.build import draw_coreset, take_survey
 from capclust._coreset.result import Coreset
 from capclust._engine.inputs import as_centers, check_rows, column_names
-from capclust._in_memory import fit_arrays
 from capclust._problem.limits import Request, Sizes
 from capclust._problem.metric import Space
 from capclust._problem.options import Options
@@ -66,10 +66,10 @@ def assign(
         centers=fixed,
         effort=effort,
     )
-    fit = fit_arrays(check_rows(X, sample_weight, demand, metric), options)
-    return AssignResult(
-        fit.labels, fit.solution.cost, fit.solution.prices, fit.solution.lower_bound
-    )
+    result = _pipeline.fit(check_rows(X, sample_weight, demand, metric), options)
+    labels, solution = result.labelling.labels, result.solution
+    assert labels is not None and solution is not None
+    return AssignResult(labels, solution.cost, result.model.prices, solution.lower_bound)
 
 
 def build_coreset(

@@ -1,14 +1,25 @@
-"""The method, from rows to a rule that labels them. Any engine can run it."""
+"""One run, from a problem to a result. Every door comes here.
+
+    rows ─► survey ─► heavy cells ─► coreset ─► centres and prices ─► exchange ─► labels
+
+Rows in memory are the case where the coreset is the whole input, so the solver's own labels are the
+answer. A sketch is the case where the coreset is all that is left, so there are no labels.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from capclust._advice.room import advise_on_room
-from capclust._advice.strays import MOST_FEATURES, warn_of_strays
-from capclust._coreset.build import Sample, Survey, draw_coreset, take_survey
-from capclust._engine.base import Engine
+from capclust._advice.strays import warn_of_strays
+from capclust._coreset.build import Drawn, draw_coreset, pilot_sample, take_survey
+from capclust._coreset.in_memory import AllRows, take_all
+from capclust._coreset.sample import Sample
+from capclust._engine.arrays import ArrayEngine
+from capclust._engine.base import Counted, Engine
 from capclust._engine.inputs import check_centers
+from capclust._engine.passes import Seen, Terms
 from capclust._labelling.exchange import exact_rule, whole_rule
 from capclust._labelling.rule import Rule
 from capclust._problem.limits import Limits, Totals, check_enough_rows
@@ -18,121 +29,187 @@ from capclust._problem.options import Options, check_size
 from capclust._problem.pricing import Pricing
 from capclust._problem.resources import check_memory, default_coreset_size
 from capclust._solve.limit_search import within_limits
-from capclust._solve.points import Points
-from capclust._solve.solver import (
-    centers_in_input_units,
-    solve_coreset,
-    solve_rows,
-)
+from capclust._solve.solver import Solution, centers_in_input_units, solve_coreset, solve_rows
+from capclust._solve.transport.prices import decisive_prices
+from capclust._support.arrays import Array
+
+# With no solving to do, a sample serves only the report's picture.
+PICTURE_SIZE = 2000
+
+
+class Labelling(NamedTuple):
+    """How the rows get their clusters.
+
+    Attributes:
+        rule: labels any batch of the rows. For rows in memory and for a sketch it is only the
+            price rule, by which new rows are labelled.
+        exact: whether the labels keep the limits.
+        labels: those of rows in memory.
+        counted: what the labels amount to, if that is known without another pass.
+    """
+
+    rule: Rule
+    exact: bool
+    labels: Array | None = None
+    counted: Counted | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """`seen` identifies the rows for which `rule` keeps the `limits`."""
+class Result:
+    """`seen` identifies the rows that were labelled. `init` are the centres it started from."""
 
+    engine: Engine
+    sample: Sample
     model: Model
-    rule: Rule
     limits: Limits
-    totals: Totals
-    coreset: Sample
-    seen: tuple[int, ...] | None = None
+    labelling: Labelling
+    seen: Seen | None = None
+    solution: Solution | None = None
+    init: Array | None = None
 
 
-def fit(engine: Engine, options: Options) -> Fit:
-    """rows ─► survey ─► heavy cells ─► coreset ─► centres and prices ─► exact labels."""
-    survey, coreset = make_coreset(engine, options)
-    if engine.width <= MOST_FEATURES:
-        warn_of_strays(engine, coreset.space, coreset.rows.x, coreset.counts)
-    return _solve(engine, options, survey, coreset)
+def fit(engine: Engine, options: Options) -> Result:
+    """Cluster the engine's rows."""
+    check_centers(options.given_centers, engine.width, options.metric)
+    sample: Sample
+    if isinstance(engine, ArrayEngine):
+        sample = take_all(engine, options)
+    else:
+        sample = make_coreset(engine, options)
+    if options.centers is None:
+        warn_of_strays(engine, sample)
+    return solve(engine, sample, options)
 
 
-def make_coreset(engine: Engine, options: Options) -> tuple[Survey, Sample]:
+def make_coreset(engine: Engine, options: Options) -> Drawn:
     """Two passes. Whatever can be refused before one is."""
     census, roles, request = engine.census, engine.roles, options.request
-    check_centers(options.given_centers, engine.width, options.metric)
     k = request.k or 1
     if census.rows and not (roles.weight or roles.demand or engine.skip_bad_rows):
         k = request.least_k(Totals.counting(census.rows))
-    survey = take_survey(engine, _size(engine, options.coreset_size, k), options.seed)
+    survey = take_survey(engine, _coreset_size(engine, options.coreset_size, k), options.seed)
     k = request.least_k(survey.totals)
-    size, space = _size(engine, options.coreset_size, k), Space(options.metric, options.power)
-    return survey, draw_coreset(engine, survey, space, options.standardize, k, size)
+    size = _coreset_size(engine, options.coreset_size, k)
+    space = Space(options.metric, options.power)
+    return draw_coreset(engine, survey, space, options.standardize, k, size)
 
 
-def _solve(engine: Engine, options: Options, survey: Survey, coreset: Sample) -> Fit:
-    space, rows, totals = coreset.space, coreset.rows, survey.totals
-    points = Points(space.embed(rows.x), rows.weight, rows.demand, space)
+def solve(engine: Engine, sample: Sample, options: Options) -> Result:
+    """Centres, prices and labels, from a sample that stands for the engine's rows."""
+    totals, progress = sample.totals, engine.progress
 
-    counts, progress = coreset.counts.astype(np.int64), engine.progress
-
-    def cost_with(limits: Limits, options: Options) -> float:
-        if coreset.whole:
-            return solve_rows(points, counts, totals, limits, options).cost
-        return solve_coreset(points, limits.inward(totals.grain), 0, options).cost
-
-    def attempt(limits: Limits) -> tuple[Rule, Limits]:
+    def attempt(limits: Limits) -> tuple[Limits, Solution, Labelling]:
         if options.centers is None:
             check_enough_rows(totals.rows, limits.k)
         with progress.stage("solve"):
-            if coreset.whole:
-                solution = solve_rows(points, counts, totals, limits, options)
-                solved, prices, cost = solution.relaxed, solution.prices, solution.cost
-            else:
-                solved = solve_coreset(points, limits.inward(totals.grain), totals.rows, options)
-                prices, cost = solved.prices, solved.cost
-        pricing = Pricing(space, solved.centers, prices)
-        if options.approximate:
-            rule = Rule(pricing)
-        elif coreset.whole:
-            rule = whole_rule(engine, pricing, survey, solution.shares)
-        else:
-            rule = exact_rule(engine, solved, survey, coreset.budget, options)
-        advise_on_room(solved, cost, totals, options, cost_with, progress)
-        return rule, limits
+            solution = _solution(sample, limits, options)
+        return limits, solution, _labelling(engine, sample, solution, limits, options)
 
-    rule, limits = within_limits(options.request, totals, survey.large_demands, attempt, progress)
-    centers = centers_in_input_units(rule.pricing.centers, points, rows.x, options)
-    prices = rule.pricing.prices
-    model = Model(space, centers, prices, options.request, totals.demand, *engine.roles.in_model)
-    return Fit(model, rule, limits, totals, coreset, engine.seen)
+    limits, solution, labelling = within_limits(
+        options.request, totals, sample.large_demands, attempt, progress
+    )
+    advise_on_room(solution, totals, options, lambda *trial: _solution(sample, *trial), progress)
+    pricing = labelling.rule.pricing
+    features, weight, demand = engine.roles.in_model
+    model = Model(
+        space=sample.space,
+        centers=centers_in_input_units(pricing.costs.centers, sample.points, sample.x, options),
+        prices=pricing.prices,
+        request=options.request,
+        total=totals.demand,
+        features=features,
+        weight=weight,
+        demand=demand,
+    )
+    return Result(engine, sample, model, limits, labelling, engine.seen, solution, options.init)
 
 
 def rebalance(
-    engine: Engine, model: Model, seed: int = 0, size: int | None = None, known: Fit | None = None
-) -> Fit:
-    """Exact labels for any rows: the model's centres, and its limits scaled to their total."""
+    engine: Engine,
+    model: Model,
+    seed: int = 0,
+    size: int | None = None,
+    known: Result | None = None,
+) -> Result:
+    """Exact labels for any rows: the model's centres, and its limits scaled to their total.
+
+    If these turn out to be the rows of a `known` result, that is the answer.
+    """
     check_centers(model.centers, engine.width, model.space.metric)
-    size = _size(engine, size, model.k)
+    size = _coreset_size(engine, size, model.k)
     survey = take_survey(engine, size, seed)
-    if known is not None and known.seen == engine.seen and not known.rule.needs_tickets:
+    if known is not None and known.seen == engine.seen and not known.labelling.rule.breaks_ties:
         return known
+    sample = draw_coreset(engine, survey, model.space, False, model.k, size)
     options = Options(model.request_for(survey.totals), centers=model.centers, seed=seed)
-    return _solve(
-        engine, options, survey, draw_coreset(engine, survey, model.space, False, model.k, size)
-    )
+    return solve(engine, sample, options)
 
 
-def by_prices(engine: Engine, model: Model) -> Fit:
+def by_prices(engine: Engine, model: Model) -> Result:
     """The price rule for any rows. The limits are only there to compare the sizes with."""
     check_centers(model.centers, engine.width, model.space.metric)
-    survey = take_survey(engine, 2000, 0)
-    limits = model.request_for(survey.totals).unchecked_limits(survey.totals, model.k)
-    return Fit(
-        model,
-        Rule(model.pricing),
-        limits,
-        survey.totals,
-        Sample(survey.pilot, survey.copies, model.space, 0, False),
-    )
+    sample = pilot_sample(take_survey(engine, PICTURE_SIZE, seed=0), model.space)
+    limits = model.request_for(sample.totals).unchecked_limits(sample.totals, model.k)
+    return Result(engine, sample, model, limits, Labelling(Rule(model.pricing), exact=False))
 
 
-def _size(engine: Engine, asked: int | None, k: int) -> int:
+def predict(engine: ArrayEngine, model: Model) -> Array:
+    """Labels by the price rule, for rows in memory."""
+    batches = engine.map(Rule(model.pricing).labels_only)
+    return np.concatenate([batch.labels for batch in batches]).astype(np.int32)
+
+
+def _solution(sample: Sample, limits: Limits, options: Options) -> Solution:
+    if sample.whole:
+        counts = sample.counts.astype(np.int64)
+        return solve_rows(sample.points, counts, sample.totals, limits, options)
+    return solve_coreset(sample.points, sample.totals, limits, options)
+
+
+def _labelling(
+    engine: Engine, sample: Sample, solution: Solution, limits: Limits, options: Options
+) -> Labelling:
+    """May raise `InfeasibleError`, since only now are the rows of a large input made whole."""
+    relaxed, shares = solution.relaxed, solution.shares
+    if isinstance(sample, Drawn) and not sample.whole:
+        if options.approximate:
+            return Labelling(Rule(Pricing(relaxed.costs, relaxed.prices)), exact=False)
+        return Labelling(exact_rule(engine, relaxed, sample.survey, sample.budget, options), True)
+
+    rule = Rule(Pricing(relaxed.costs, decisive_prices(relaxed)))
+    if shares is None:  # a sketch
+        terms = Terms(cost=solution.cost, priced=np.nan, nearest=relaxed.nearest_cost)
+        estimate = Counted(sample.totals.rows, sample.totals.rows, relaxed.sizes, terms, True)
+        return Labelling(rule, exact=False, counted=estimate)
+    if isinstance(sample, AllRows):
+        labels = sample.labels_of(shares)
+        return Labelling(rule, True, labels, _counted(sample, labels, solution, limits, rule))
+    assert isinstance(sample, Drawn)
+    if options.approximate:
+        return Labelling(rule, exact=False)
+    return Labelling(whole_rule(engine, rule.pricing, sample.survey, shares), exact=True)
+
+
+def _counted(
+    sample: AllRows, labels: Array, solution: Solution, limits: Limits, rule: Rule
+) -> Counted:
+    sizes = np.bincount(labels, sample.large_demands, limits.k)
+    if not limits.hold(sizes):
+        raise RuntimeError(
+            "The solver broke a size limit. This is a bug in capclust; please report it."
+        )
+    # The solver has its bound already. This is the priced cost from which that would follow.
+    priced = solution.lower_bound - solution.relaxed.limits.bound(0.0, rule.pricing.prices)
+    terms = Terms(solution.cost, priced, solution.relaxed.nearest_cost)
+    return Counted(len(labels), len(labels), sizes, terms)
+
+
+def _coreset_size(engine: Engine, asked: int | None, k: int) -> int:
     size = asked or default_coreset_size(k, engine.width)
     check_size(size, k)
+    # The driver holds the coreset, and at times a subsample and groups of about that size each.
+    points = min(3 * size, engine.census.rows)
     check_memory(
-        min(3 * size, engine.census.rows),
-        k,
-        engine.width,
-        "Lower --coreset-size or k, or give the driver more memory.",
+        points, k, engine.width, "Lower --coreset-size or k, or give the driver more memory."
     )
     return size

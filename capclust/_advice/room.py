@@ -1,11 +1,12 @@
 """Telling the user when limits that we chose for them cost far more than roomier ones would."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 from capclust._problem.limits import Limits, Totals
 from capclust._problem.options import Options
-from capclust._solve.transport.assignment import Assignment
+from capclust._solve.solver import Solution
 from capclust._support.errors import CapclustError
 from capclust._support.progress import Progress
 
@@ -20,14 +21,13 @@ DEAR = 1.5
 
 
 def advise_on_room(
-    solved: Assignment,
-    cost: float,
+    solution: Solution,
     totals: Totals,
     options: Options,
-    cost_with: Callable[[Limits, Options], float],
+    solve_again: Callable[[Limits, Options], Solution],
     progress: Progress,
 ) -> None:
-    """`cost` is that of the result, which was made from `solved`. `cost_with` solves again."""
+    solved, cost = solution.relaxed, solution.cost
     k, points = solved.limits.k, solved.points
     if options.request.is_open and cost > DEAR * solved.cost > 0:
         progress.note(
@@ -35,17 +35,18 @@ def advise_on_room(
             f"{cost / solved.cost:.2g} times what it would be if rows could be split. Set a "
             "tolerance, such as 0.1, for tighter clusters."
         )
-    more = k + max(1, round(MORE * k + 0.25))
+    more = k + math.ceil(MORE * k)
     if options.request.k is not None or len(points) > MOST_POINTS or more > len(points):
         return
     if cost <= (1 + TIGHT) * solved.nearest_cost:
         return
     try:
-        trial = cost_with(options.request.limits(totals, more), replace(options, effort="low"))
+        limits = options.request.limits(totals, more)
+        trial = solve_again(limits, replace(options, effort="low")).cost
     except CapclustError:
         return
     # In a plane, distances shrink as the root of k; along a line, as k.
-    anyway = (k / more) ** (options.power / min(points.x.shape[1], 2))
+    anyway = (k / more) ** (options.power / min(points.width, 2))
     if trial < (1 - SAVING) * anyway * cost:
         full = totals.demand / solved.limits.high.sum()
         progress.note(

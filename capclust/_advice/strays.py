@@ -7,11 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from capclust._coreset.sample import Sample
 from capclust._engine.base import Engine
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.metric import Space
 from capclust._problem.rows import Rows
-from capclust._support.arrays import Array, squared_norms
+from capclust._support.arrays import Array, dense, squared_norms
 from capclust._support.ids import id_text
 
 # Strays are at most this share of the rows, and GAP times as far from the middle as any other.
@@ -24,6 +25,8 @@ OPEN_SEA = 500
 # Above this many rows, a warning is not worth another pass.
 MOST_SCANNED = 5_000_000
 SHOWN, ID_BYTES = 5, 40
+# So many rows tell the middle. If more than this share lie at zero, they are meant to.
+PROBE, MOST_AT_ZERO = 2000, 1 / 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +44,7 @@ class StrayPass:
 
     def __call__(self, rows: Rows) -> Summary:
         strays = rows[self.mask(rows.x)]
-        keys = strays.position if strays.position is not None else strays.ticket
+        keys = strays.position if strays.position is not None else strays.tie_breaker
         keys = strays.key if keys is None else keys
         first = np.argsort(keys)[:SHOWN]
         shown, ids = strays[first], np.zeros((len(first), ID_BYTES))
@@ -56,17 +59,18 @@ class StrayPass:
         }
 
 
-def warn_of_strays(engine: Engine, space: Space, x: Array, counts: Array) -> None:
-    """`x` are all rows or a coreset, each standing for `counts` rows."""
-    if space.metric == "cosine" or counts.sum() < LEAST_ROWS:
+def warn_of_strays(engine: Engine, sample: Sample) -> None:
+    space, counts = sample.space, sample.counts
+    if engine.width > MOST_FEATURES or space.metric == "cosine" or counts.sum() < LEAST_ROWS:
         return
+    x = dense(sample.x)
     if (work := _find(space, x, counts)) is None:
         return
     if counts.sum() <= MOST_SCANNED:
-        found = engine.scan("strays", work, tickets=engine.names_rows)
-        count, first = int(found["count"].sums[0, 0]), found["first"]
+        found = engine.scan("strays", work, identified=engine.names_rows)
+        count, first = int(found["count"].totals[0]), found["first"]
         places = zip(first.keys[:SHOWN].tolist(), first.sample, strict=False)
-        examples = [_described(engine, position, sample) for position, sample in places]
+        examples = [_described(engine, position, values) for position, values in places]
     else:
         strays = work.mask(x)
         count, examples = round(counts[strays].sum()), list(map(_place, x[strays][:SHOWN]))
@@ -79,7 +83,7 @@ def warn_of_strays(engine: Engine, space: Space, x: Array, counts: Array) -> Non
 
 def _find(space: Space, x: Array, counts: Array) -> StrayPass | None:
     points, total = space.embed(x), counts.sum()
-    some = slice(None, None, len(x) // 2000 + 1)
+    some = slice(None, None, len(x) // PROBE + 1)
     middle = np.array([_median(column, counts[some]) for column in points[some].T])
     distances = np.sqrt(squared_norms(points - middle))
 
@@ -92,7 +96,7 @@ def _find(space: Space, x: Array, counts: Array) -> StrayPass | None:
     radius = GAP / 2 * inner[gaps[-1]] if len(gaps) else np.inf
 
     at_zero, zero = (x[:, 0] == 0) & (x[:, -1] == 0), False
-    if x.shape[1] == 2 and 0 < counts[at_zero].sum() < total / 4:
+    if x.shape[1] == 2 and 0 < counts[at_zero].sum() < MOST_AT_ZERO * total:
         nearest = np.sqrt(squared_norms(points[~at_zero] - points[at_zero][0]).min())
         zero = bool(nearest > (OPEN_SEA if space.globe else 2 * _median(distances, counts)))
     return StrayPass(space, middle, radius, zero) if zero or len(gaps) else None

@@ -9,7 +9,6 @@ from capclust._commands.context import Context
 from capclust._commands.given_centers import read_model
 from capclust._commands.reading import open_engine
 from capclust._commands.results import output_folder, write_labels, write_results
-from capclust._report.summary import summarize
 from capclust._support.errors import MissingColumnError
 from capclust._support.progress import log
 from capclust._tables.roles import Roles
@@ -38,11 +37,5 @@ def run(args: Namespace, context: Context) -> None:
             engine = open_engine(
                 context, args, source, replace(roles, weight=None), model.space.metric, stage
             )
-        fit = (
-            _pipeline.rebalance(engine, model) if args.exact else _pipeline.by_prices(engine, model)
-        )
-        written = write_labels(context, args, engine, fit.rule, stage)
-        summary = summarize(
-            fit.model, fit.limits, fit.totals, written, engine, len(fit.coreset.rows), args.exact
-        )
-        write_results(stage, fit.model, summary, fit.coreset.rows)
+        result = (_pipeline.rebalance if args.exact else _pipeline.by_prices)(engine, model)
+        write_results(stage, result, write_labels(context, args, engine, result, stage))

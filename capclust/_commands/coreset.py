@@ -36,7 +36,7 @@ def run(args: Namespace, context: Context) -> None:
 
     with staging(store, target) as stage:
         engine = open_engine(context, args, source, roles_from(args), options.metric, stage)
-        rows = make_coreset(engine, options)[1].rows
+        rows = make_coreset(engine, options).rows
         write_coreset(rows, engine.roles, context.scratch / "coreset.parquet")
         store.upload(context.scratch / "coreset.parquet", stage.path)
         stage.publish(replace=args.overwrite)

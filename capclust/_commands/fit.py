@@ -9,7 +9,6 @@ from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_centers, read_model
 from capclust._commands.reading import open_engine
 from capclust._commands.results import output_folder, write_labels, write_results
-from capclust._report.summary import summarize
 from capclust._tables.sources import find_source
 
 
@@ -28,16 +27,5 @@ def run(args: Namespace, context: Context) -> None:
         options = options_from(
             args, read_centers(context, args, engine) if args.centers else None, init
         )
-        fit = _pipeline.fit(engine, options)
-        written = write_labels(context, args, engine, fit.rule, stage)
-        summary = summarize(
-            fit.model,
-            fit.limits,
-            fit.totals,
-            written,
-            engine,
-            len(fit.coreset.rows),
-            not args.approximate,
-            init,
-        )
-        write_results(stage, fit.model, summary, fit.coreset.rows)
+        result = _pipeline.fit(engine, options)
+        write_results(stage, result, write_labels(context, args, engine, result, stage))

@@ -134,7 +134,7 @@ class Intake:
                 wanted[number] = not rows, True
             sketch = SketchPass(self._first.layout, self._spelling[0])
             work = ChangesPass(sketch, starts, wanted.ravel())
-            self._scans[key] = self._engine.scan("sketch", work, tickets=True)
+            self._scans[key] = self._engine.scan("sketch", work, identified=True)
         return self._scans[key]
 
     @cached_property
@@ -177,7 +177,7 @@ class Intake:
             zone = self._context.spark.conf.get("spark.sql.session.timeZone")
         log.info("Finding out how an earlier version of capclust wrote this state's ids")
         work = state.spelling_pass(likely_spellings(kind, zone))
-        return work.verdict(engine.scan("ids", work, tickets=True), kind)
+        return work.verdict(engine.scan("ids", work, identified=True), kind)
 
 
 def _ranges(number: int, skip: int) -> range:

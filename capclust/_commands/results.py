@@ -5,16 +5,13 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from capclust import _report
 from capclust._commands.context import Context
-from capclust._engine.base import Written
+from capclust._engine.base import Counted
 from capclust._engine.files import FileEngine
-from capclust._labelling.rule import Rule
-from capclust._problem.model import Model
-from capclust._problem.rows import Rows
-from capclust._report.summary import picture
+from capclust._pipeline import Result
+from capclust._report.summary import picture, summarize
 from capclust._storage.model_file import FILE, model_to_text
 from capclust._storage.publish import MARK, Staging, check_output_folder, recover, staging
 from capclust._storage.store import LocalStore
@@ -44,11 +41,12 @@ def output_folder(
 
 
 def write_labels(
-    context: Context, args: Namespace, engine: FileEngine, rule: Rule, stage: Staging
-) -> Written:
+    context: Context, args: Namespace, engine: FileEngine, result: Result, stage: Staging
+) -> Counted:
     store, labels = stage.store, f"{stage.path}/labels"
     parquet = labels if args.format == "parquet" else f"{stage.folder}/labels"
-    written = engine.write(rule, len(rule.pricing.prices), store, parquet, rule.needs_tickets)
+    rule = result.labelling.rule
+    counted = engine.write(rule, result.model.k, store, parquet, rule.breaks_ties)
     if args.format == "parquet" and context.engine == "spark":
         store.write(f"{labels}/_SUCCESS", b"")  # schedulers wait for this after a Spark job
     if args.format == "csv":
@@ -63,20 +61,20 @@ def write_labels(
             write_csv(snapshot.read(store, schema.names, 1 << 14), schema, local)
             store.make_folder(labels)
             store.upload(local, f"{labels}/labels.csv")
-    return written
+    return counted
 
 
-def write_results(stage: Staging, model: Model, summary: dict[str, Any], sample: Rows) -> None:
-    store = stage.store
+def write_results(stage: Staging, result: Result, counted: Counted | None = None) -> None:
+    store, summary = stage.store, summarize(result, counted)
     store.make_folder(f"{stage.path}/model")
-    store.write(f"{stage.path}/model/{FILE}", model_to_text(model).encode())
+    store.write(f"{stage.path}/model/{FILE}", model_to_text(result.model).encode())
     fields = ",\n".join(
         f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in summary.items()
     )
     store.write(f"{stage.path}/summary.json", f"{{\n{fields}\n}}\n".encode())
     store.write(
-        f"{stage.path}/report.html", _report.render_page(summary, *picture(model, sample)).encode()
+        f"{stage.path}/report.html", _report.render_page(summary, *picture(result)).encode()
     )
 
     sizes = summary["sizes"]

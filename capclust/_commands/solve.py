@@ -3,19 +3,19 @@
 from argparse import Namespace
 from dataclasses import replace
 
+from capclust import _pipeline
 from capclust._commands.choices import options_from
 from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_model
 from capclust._commands.results import output_folder, write_results
 from capclust._commands.update import open_state
+from capclust._coreset.in_memory import from_sketch
 from capclust._engine.arrays import ArrayEngine
-from capclust._in_memory import fit_coreset
 from capclust._problem.limits import Totals
 from capclust._problem.options import Options
-from capclust._report.summary import summarize
 from capclust._sketch.state import State, StateFolder
 from capclust._storage.model_file import load_model, write_model
-from capclust._support.errors import InputError
+from capclust._support.errors import InfeasibleError, InputError
 
 LAST_MODEL = "_last-model"
 
@@ -38,12 +38,15 @@ def publish(
         options = _options(args, context, folder, state, totals)
         engine = ArrayEngine(rows.x, rows.weight, rows.demand, state.metric)
         engine.roles, engine.progress = state.roles, context.progress
-        model, limits, estimate = fit_coreset(engine, totals, options)
-        summary = summarize(
-            model, limits, totals, estimate, engine, len(rows), False, options.init, estimated=True
-        )
-        write_results(stage, model, summary, rows)
-    write_model(folder.store, f"{folder.path}/{LAST_MODEL}", model)
+        if totals.rows < (k := options.request.least_k(totals)):
+            # Not an InputError, since a stream waits for more rows.
+            raise InfeasibleError(
+                f"{k:,} clusters need at least as many rows, and there are {totals.rows:,}. "
+                "Lower k."
+            )
+        result = _pipeline.solve(engine, from_sketch(rows, totals, options), options)
+        write_results(stage, result)
+    write_model(folder.store, f"{folder.path}/{LAST_MODEL}", result.model)
 
 
 def _options(

@@ -7,7 +7,8 @@ import numpy as np
 from capclust._coreset.budget import heavy_cell_count, quotas, runs, thin
 from capclust._coreset.grid import ORDER_BITS, Grid
 from capclust._coreset.heavy_cells import Parts, find_parts
-from capclust._coreset.passes import Measure, SamplePass, SurveyPass
+from capclust._coreset.passes import Box, Measure, SamplePass, Strata, SurveyPass
+from capclust._coreset.sample import Sample, points_of
 from capclust._engine.base import Engine
 from capclust._problem.limits import Totals, check_weight
 from capclust._problem.metric import Space
@@ -16,13 +17,30 @@ from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, round_bits
 from capclust._support.errors import InputError
 
-# As multiples of the coreset's size: the subsample that finds heavy cells, and the strata.
+# As multiples of the coreset's size: the *pilot*, a subsample that finds the heavy cells; and the
+# strata, of which neighbours merge once their true totals are known.
 PILOT, STRATA = 8, 5
+# A pilot this many times smaller than wanted has been starved by identical rows.
+STARVED = 8
+# A part that the pilot missed may still hold a few remote rows. So all parts share this fraction of
+# the strata by their cost scale alone, and each has at least LEAST_STRATA more.
+UNSEEN_SHARE, LEAST_STRATA = 1 / 8, 3
+# A bucket of the count-min sketch shows a repeated row if it lies this many deviations, and a
+# little more, above the median. Among 65,536 buckets, chance gives about four.
+SIGNIFICANT, SMALL_COUNTS = 6, 2
+# Scales keep this many bits, which hides the noise of summing in another order.
+SCALE_BITS = 36
+# The most demands that `Survey.large_demands` lists. More are as good as a fluid.
+MOST_DEMANDS = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """What the first pass learns. `pilot` holds distinct rows, each there `copies` times."""
+    """What the first pass learns.
+
+    The rows lie in the box from `low` to `high`. `pilot` holds distinct rows, each of which is in
+    the input `copies` times and was drawn with this `chance`.
+    """
 
     totals: Totals
     measure: Measure
@@ -40,126 +58,128 @@ class Survey:
     def large_demands(self) -> Array:
         """Those of the rows that were sure to be drawn: all of a small input, else the largest."""
         sure = self.chance == 1
-        # So many equal rows are as good as a fluid, which is what the rest is taken for.
-        copies = np.minimum(self.copies[sure], max(1, DRIVER_VALUES // 8 // max(sure.sum(), 1)))
+        copies = np.minimum(self.copies[sure], max(1, MOST_DEMANDS // max(sure.sum(), 1)))
         return np.repeat(self.pilot.demand[sure], copies.astype(np.int64))
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """A coreset: rows that each carry the weight and demand of `counts` rows.
+class Drawn(Sample):
+    """A sample of at most `budget` rows, that passes have drawn."""
 
-    If it is `whole`, those are identical rows and nothing was left out.
-    """
-
-    rows: Rows
-    counts: Array
-    space: Space
+    survey: Survey
     budget: int
-    whole: bool
+
+    @classmethod
+    def of(
+        cls, rows: Rows, counts: Array, space: Space, survey: Survey, budget: int, whole: bool
+    ) -> "Drawn":
+        points, demands = points_of(rows, space), survey.large_demands
+        return cls(rows.x, points, counts, survey.totals, demands, whole, survey, budget)
 
 
 def take_survey(engine: Engine, size: int, seed: int) -> Survey:
+    """The first pass, for a coreset of this size."""
     census = engine.census
     if not census.rows:
         raise InputError("The input has no rows. Check the path, and any filter that made it.")
     wanted = max(size, min(PILOT * size, DRIVER_VALUES // engine.width))
-    work = SurveyPass(
-        Measure(census.rows, census.weight, census.demand, seed),
-        np.inf if census.rows <= wanted else wanted,
-    )
+    measure = Measure(census.rows, census.weight, census.demand, seed)
+    work = SurveyPass(measure, np.inf if census.rows <= wanted else wanted)
     found = engine.scan("survey", work)
     if "totals" not in found:
         raise InputError("No row of the input is usable: each has a null or invalid value.")
-    measure = replace(work.measure, repeats=_repeats(found["repeats"].sums.reshape(2, -1)))
-    if census.rows > wanted > 8 * len(found["pilot"]) and measure.repeats is not None:
+    measure = replace(measure, repeats=_repeats(found["repeats"].totals.reshape(2, -1)))
+    if census.rows > wanted > STARVED * len(found["pilot"]) and measure.repeats is not None:
         # Identical rows hash alike, so there were too few distinct ones for this rate.
         work = SurveyPass(measure, wanted)
         found = engine.scan("survey", work)
 
-    rows, weight, demand, fractions = found["totals"].sums[0]
-    pilot = Rows.unpack(found["pilot"].sample)
+    rows, weight, demand, fractional = found["totals"].totals
     check_weight(weight)
-    low, high = found["box"].rank.reshape(2, -1) * [[1], [-1]]
-    if low[-1] == high[-1]:
-        demand = rows * low[-1]
-    totals = Totals(int(rows), weight, demand, low[-1], high[-1], not fractions)
-    return Survey(
-        totals, measure, low[:-1], high[:-1], pilot, found["pilot"].sums[:, 0], work.chance(pilot)
+    box, pilot = Box.of(found["box"]), Rows.unpack(found["pilot"].sample)
+    totals = Totals(
+        rows=int(rows),
+        weight=weight,
+        demand=rows * box.least_demand if box.least_demand == box.most_demand else demand,
+        least_demand=box.least_demand,
+        most_demand=box.most_demand,
+        whole_demands=not fractional,
     )
+    copies = found["pilot"].sums[:, 0]
+    return Survey(totals, measure, box.low, box.high, pilot, copies, work.chance(pilot))
+
+
+def pilot_sample(survey: Survey, space: Space) -> Drawn:
+    """The pilot as it is, for a picture. It is no coreset."""
+    return Drawn.of(survey.pilot, survey.copies, space, survey, 0, whole=False)
 
 
 def draw_coreset(
     engine: Engine, survey: Survey, space: Space, standardize: bool, k: int, size: int
-) -> Sample:
+) -> Drawn:
+    """The second pass, unless the pilot already holds all rows."""
     pilot, measure, n = survey.pilot, survey.measure, survey.totals.rows
     stands_for, origin = survey.copies / survey.chance, None
     if standardize:
+        # The pilot's deviations will do for the grid. The pass then finds the true ones.
         origin = np.average(pilot.x, axis=0, weights=stands_for) if len(pilot) else survey.low
-        spread = stands_for @ np.square(pilot.x - origin) / max(stands_for.sum(), 1)
-        space = replace(
-            space,
-            scale=_scale(np.maximum(spread, (survey.high - survey.low) ** 2 / (2 * n)), survey),
-        )
+        variance = stands_for @ np.square(pilot.x - origin) / max(stands_for.sum(), 1)
+        least_variance = (survey.high - survey.low) ** 2 / (2 * n)
+        space = replace(space, scale=_scale(np.maximum(variance, least_variance), survey))
     space.check_extent(survey.low, survey.high, survey.totals.weight)
     if survey.complete and len(pilot) <= size:
-        counts = survey.copies
-        return Sample(
-            Rows(pilot.x, pilot.weight * counts, pilot.demand * counts), counts, space, size, True
-        )
+        rows = Rows(pilot.x, pilot.weight * survey.copies, pilot.demand * survey.copies)
+        return Drawn.of(rows, survey.copies, space, survey, size, whole=True)
 
     # A row large enough to be a stratum by itself takes no part in shaping the others.
-    small = measure.claim(pilot) < 1 / size
+    alone = 1 / size
+    small = measure.importance(pilot) < alone
     pilot, stands_for = pilot[small], stands_for[small]
     grid = Grid.over(space, survey.low, survey.high, measure.seed)
     parts = find_parts(grid, pilot.x, pilot.weight * stands_for, heavy_cell_count(k, size))
-    cuts, salts = _strata(parts, pilot, stands_for, measure, STRATA * size)
-    found = engine.scan("coreset", SamplePass(measure, parts, cuts, salts, 1 / size, origin))
+    strata = _strata(parts, pilot, stands_for, measure, STRATA * size)
+    found = engine.scan("coreset", SamplePass(measure, parts, strata, alone, origin))
     if standardize:
-        mean, square = found["moments"].sums.reshape(2, -1) / n
-        space = replace(space, scale=_scale(square - mean**2, survey))
-    return Sample(*thin(found["strata"], parts, measure, size), space, size, False)
+        mean, mean_square = found["moments"].totals.reshape(2, -1) / n
+        space = replace(space, scale=_scale(mean_square - mean**2, survey))
+    rows, counts = thin(found["strata"], parts, measure, size)
+    return Drawn.of(rows, counts, space, survey, size, whole=False)
 
 
-def _strata(
-    parts: Parts, pilot: Rows, stands_for: Array, measure: Measure, size: int
-) -> tuple[Array, Array]:
-    """Where to cut the grid order, and into how many random strata to divide each run."""
+def _strata(parts: Parts, pilot: Rows, stands_for: Array, measure: Measure, size: int) -> Strata:
+    """About `size` strata, of equal shares of the pilot within each part."""
     positions = parts.positions(pilot.x)
     order, count = np.argsort(positions, kind="stable"), len(parts.level)
-    positions, part = positions[order], positions[order] >> ORDER_BITS
+    positions = positions[order]
+    part = positions >> ORDER_BITS
     share = (measure.share(pilot.weight, pilot.demand) * stands_for)[order]
-    shares = np.bincount(part, share, count)
-    weights = np.bincount(part, (pilot.weight * stands_for)[order], count)
     wanted = quotas(
-        shares,
-        weights * parts.cost_scale,
-        np.ceil(np.bincount(part, stands_for[order], count)),
-        size,
+        share=np.bincount(part, share, count),
+        cost=np.bincount(part, (pilot.weight * stands_for)[order], count) * parts.cost_scale,
+        available=np.ceil(np.bincount(part, stands_for[order], count)),
+        size=size,
     )
-    # A part that the subsample missed may still hold a few remote rows.
-    unseen = parts.cost_scale / parts.cost_scale.sum() * size / 8
-    wanted = np.maximum(wanted, np.ceil(unseen + 3).astype(np.int64))
+    unseen = parts.cost_scale / parts.cost_scale.sum() * size * UNSEEN_SHARE
+    wanted = np.maximum(wanted, np.ceil(unseen + LEAST_STRATA).astype(np.int64))
 
-    firsts = positions[np.flatnonzero(np.diff(runs(part, share, wanted), prepend=-1))]
-    cuts = np.union1d(
-        firsts[1:][np.diff(firsts >> ORDER_BITS) == 0], np.arange(count) << ORDER_BITS
-    )
+    run_starts = positions[np.flatnonzero(np.diff(runs(part, share, wanted), prepend=-1))]
+    inner_cuts = run_starts[1:][np.diff(run_starts >> ORDER_BITS) == 0]
+    cuts = np.union1d(inner_cuts, np.arange(count) << ORDER_BITS)
     made = np.bincount(cuts >> ORDER_BITS)
-    return cuts, np.rint(wanted / made).clip(1).astype(np.int64)[cuts >> ORDER_BITS]
+    return Strata(cuts, np.rint(wanted / made).clip(1).astype(np.int64)[cuts >> ORDER_BITS])
 
 
 def _repeats(counts: Array) -> Array | None:
     """Bucket counts less their background, and 1 where the excess could be chance."""
     background = np.median(counts)
     excess = counts - background
-    repeated = excess > 6 * np.sqrt(background + 1) + 2
-    return (
-        np.where(repeated, excess, 1.0).astype(np.float32) if repeated.any(axis=1).all() else None
-    )
+    repeated = excess > SIGNIFICANT * np.sqrt(background + 1) + SMALL_COUNTS
+    if not repeated.any(axis=1).all():
+        return None
+    return np.where(repeated, excess, 1.0).astype(np.float32)
 
 
 def _scale(variance: Array, survey: Survey) -> Array:
     """Standard deviations; 1 for a constant column."""
     varies = (survey.high > survey.low) & (variance > 0)
-    return round_bits(np.sqrt(np.where(varies, variance, 1.0)), 36)
+    return round_bits(np.sqrt(np.where(varies, variance, 1.0)), SCALE_BITS)

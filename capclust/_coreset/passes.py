@@ -1,6 +1,7 @@
 """The two maps that build a coreset. They run next to the rows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,8 +11,20 @@ from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, on_grid
 from capclust._support.hashing import mix, uniform
 
+# Each of the two rows of the count-min sketch has 2^this buckets.
 REPEAT_BITS = 15
+# Rows with neither weight nor demand share this much, so that each has some chance to be drawn.
+TOKEN_SHARE = 1e-6
+# NumPy reduces rows of about this length far faster than short ones.
+LONG_ROW = 512
+# Marks the key of a stratum of identical rows, which is a hash. Other keys are small numbers.
 _ALONE = np.uint64(1 << 63)
+
+
+class Amounts(NamedTuple):
+    rows: Array
+    weight: Array
+    demand: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,36 +41,50 @@ class Measure:
     repeats: Array | None = None
 
     def share(self, weight: Array, demand: Array, count: Array | float = 1.0) -> Array:
-        """About 1 over all rows, and never 0."""
-        parts = [
-            values / total
-            for values, total in ((weight, self.weight), (demand, self.demand))
-            if total
-        ]
-        return sum(parts) / max(len(parts), 1) + np.full(len(weight), 1e-6 / self.rows) * count
+        """The mean of the shares of weight and of demand: about 1 over all rows, and never 0."""
+        pairs = (weight, self.weight), (demand, self.demand)
+        shares = [values / total for values, total in pairs if total]
+        token = np.full(len(weight), TOKEN_SHARE / self.rows) * count
+        return sum(shares) / max(len(shares), 1) + token
 
-    def copies(self, rows: Rows) -> Array | float:
-        """An estimate of the number of rows identical to each."""
+    def importance(self, rows: Rows) -> Array:
+        """What rows are sampled in proportion to: each one's share together with its copies'.
+
+        Copies hash alike, so they are drawn all together or not at all.
+        """
+        share = self.share(rows.weight, rows.demand)
         if self.repeats is None:
-            return 1.0
+            return share
         first, second = _repeat_buckets(rows)
-        return np.minimum(self.repeats[0][first], self.repeats[1][second])
+        return share * np.minimum(self.repeats[0][first], self.repeats[1][second])
 
-    def claim(self, rows: Rows) -> Array:
-        """The share of each row together with its copies, which hash alike."""
-        return self.share(rows.weight, rows.demand) * self.copies(rows)
+    def clock(self, rows: Rows, importance: Array, salt: int) -> Array:
+        """Exponential clocks: of any rows, the first to ring is drawn by importance."""
+        return -np.log(uniform(mix(rows.key, self.seed + salt))) / importance
 
-    def clock(self, rows: Rows, claim: Array, salt: int) -> Array:
-        """Exponential clocks: of any rows, the first to ring is drawn in proportion to claim."""
-        return -np.log(uniform(mix(rows.key, self.seed + salt))) / claim
+    def amounts(self, rows: Rows) -> Amounts:
+        """By row, in a form whose sums do not depend on their order."""
+        weight = on_grid(rows.weight, 2 * self.weight)
+        demand = on_grid(rows.demand, 2 * self.demand)
+        return Amounts(np.ones(len(rows)), weight, demand)
 
-    def amounts(self, rows: Rows) -> tuple[Array, Array, Array]:
-        """One, weight and demand by row, in a form whose sums do not depend on their order."""
-        weight, demand = (
-            on_grid(rows.weight, 2 * self.weight),
-            on_grid(rows.demand, 2 * self.demand),
-        )
-        return np.ones(len(rows)), weight, demand
+
+class Box(NamedTuple):
+    """The extremes of the features and of the demand. As a tally, all are the least of a key."""
+
+    low: Array
+    high: Array
+    least_demand: float
+    most_demand: float
+
+    @classmethod
+    def of(cls, tally: Tally) -> "Box":
+        least, most = tally.rank.reshape(2, -1) * [[1], [-1]]
+        return cls(least[:-1], most[:-1], least[-1], most[-1])
+
+    def tally(self) -> Tally:
+        ranks = np.concatenate([self.low, [self.least_demand], -self.high, [-self.most_demand]])
+        return Tally.of(np.arange(len(ranks)), np.empty((len(ranks), 0)), ranks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,51 +95,54 @@ class SurveyPass:
     size: float
 
     def chance(self, rows: Rows) -> Array:
-        return np.minimum(self.size * self.measure.claim(rows), 1.0)
+        return np.minimum(self.size * self.measure.importance(rows), 1.0)
 
     def __call__(self, rows: Rows) -> Findings:
         kept = rows[uniform(mix(rows.key, self.measure.seed)) < self.chance(rows)]
-        totals = [
-            *(column.sum() for column in self.measure.amounts(rows)),
-            (rows.demand != np.rint(rows.demand)).sum(),
-        ]
-        low, high = _extremes(rows.x)
-        least = np.concatenate([low, [rows.demand.min()], -high, [-rows.demand.max()]])
-        counts = [
-            np.bincount(bucket, minlength=1 << REPEAT_BITS) for bucket in _repeat_buckets(rows)
-        ]
+        totals = [column.sum() for column in self.measure.amounts(rows)]
+        fractional = (rows.demand != np.rint(rows.demand)).sum()
+        box = Box(*_extremes(rows.x), rows.demand.min(), rows.demand.max())
+        counts = [np.bincount(each, minlength=1 << REPEAT_BITS) for each in _repeat_buckets(rows)]
         return {
             "pilot": Tally.of(kept.key, np.ones((len(kept), 1)), sample=kept.pack),
-            "totals": Tally.total(np.array(totals)),
-            "box": Tally.of(np.arange(len(least)), np.empty((len(least), 0)), least),
+            "totals": Tally.total(np.array([*totals, fractional])),
+            "box": box.tally(),
             "repeats": Tally.total(np.concatenate(counts)),
         }
+
+
+class Strata(NamedTuple):
+    """A *run* is the grid order from one of the `cuts` to the next.
+
+    Where the pilot was too thin to cut finer, a run is divided at random into several `pieces`.
+    """
+
+    cuts: Array
+    pieces: Array
 
 
 @dataclass(frozen=True, eq=False)
 class SamplePass:
     """One row of each stratum, with the stratum's exact totals (Algorithm 2).
 
-    A stratum is a run of the grid order from one of the `cuts` to the next, divided at random into
-    `salts` where the subsample was too thin to cut finer. A row whose claim passes `alone` is a
-    stratum by itself. Moments are taken about `origin`, if there is one, for standardizing.
+    A row whose importance passes `alone` is a stratum by itself. Moments are taken about `origin`,
+    if there is one, for standardizing.
     """
 
     measure: Measure
     parts: Parts
-    cuts: Array
-    salts: Array
+    strata: Strata
     alone: float
     origin: Array | None
 
     def __call__(self, rows: Rows) -> Findings:
-        claim = self.measure.claim(rows)
-        run = _runs(self.cuts, self.parts.positions(rows.x))
-        salt = (rows.key >> np.uint64(8)).view(np.int64) % self.salts[run]
-        keys = np.where(
-            claim >= self.alone, rows.key | _ALONE, (run + len(self.cuts) * salt).view(np.uint64)
-        )
-        clock = self.measure.clock(rows, claim, 1)
+        cuts, pieces = self.strata
+        importance = self.measure.importance(rows)
+        run = _runs(cuts, self.parts.positions(rows.x))
+        piece = (rows.key >> np.uint64(8)).view(np.int64) % pieces[run]
+        stratum = (run + len(cuts) * piece).view(np.uint64)
+        keys = np.where(importance >= self.alone, rows.key | _ALONE, stratum)
+        clock = self.measure.clock(rows, importance, salt=1)
         strata = Entries(keys, self.measure.amounts(rows), clock, rows.pack)
         if self.origin is None:
             return {"strata": strata}
@@ -134,9 +164,9 @@ def _repeat_buckets(rows: Rows) -> tuple[Array, Array]:
 
 
 def _extremes(x: Array) -> tuple[Array, Array]:
-    """The least and greatest value of each column. NumPy reduces long rows far faster."""
+    """The least and greatest value of each column, by way of several rows side by side."""
     n, d = x.shape
-    fold = max(1, min(512 // d, n))
+    fold = max(1, min(LONG_ROW // d, n))
     whole = n - n % fold
     wide = x[:whole].reshape(-1, fold * d)
     few = np.vstack([wide.min(axis=0).reshape(-1, d), wide.max(axis=0).reshape(-1, d), x[whole:]])

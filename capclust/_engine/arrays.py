@@ -32,12 +32,12 @@ class ArrayEngine(Engine):
         super().__init__(Roles(names), (), x.shape[1], metric, False, Progress())
         self.x, self.weight, self.demand = x, weight, demand
 
-    def map(self, work: Callable[[Rows], R], tickets: bool = False) -> Iterator[R]:
+    def map(self, work: Callable[[Rows], R], identified: bool = False) -> Iterator[R]:
         """`work` on each batch of rows, in order."""
         batches = list(spans(len(self.weight), 1, batch_rows(self.width)))
 
         def rows(span: slice) -> Rows:
-            position = np.arange(span.start, span.stop) if tickets else None
+            position = np.arange(span.start, span.stop) if identified else None
             return Rows(dense(self.x[span]), self.weight[span], self.demand[span], None, position)
 
         return in_threads(lambda span: work(rows(span)), batches)
@@ -59,5 +59,5 @@ class ArrayEngine(Engine):
     def _count(self) -> tuple[int, float, float]:
         return len(self.weight), self.weight.sum(), self.demand.sum()
 
-    def _scan(self, name: str, work: Checked, tickets: bool) -> Summary:
-        return merge(self.map(work, tickets))
+    def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
+        return merge(self.map(work, identified))

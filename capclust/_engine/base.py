@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
-from capclust._engine.passes import SHOWN_FEATURES, Checked, Counting, Labeller, Pass
+from capclust._engine.passes import SHOWN_FEATURES, Checked, Counting, Labeller, Pass, Seen, Terms
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.resources import check_dimension
 from capclust._problem.rows import PROBLEMS
@@ -13,6 +13,9 @@ from capclust._support.arrays import Array, round_bits
 from capclust._support.errors import ChangedInputError, InputError
 from capclust._support.progress import Progress
 from capclust._tables.roles import Roles
+
+# Totals keep so few bits that engines, which add them up in different orders, agree on them.
+CENSUS_BITS = 12
 
 
 @dataclass(frozen=True)
@@ -25,14 +28,14 @@ class Census:
 
 
 @dataclass(frozen=True, eq=False)
-class Written:
-    """`rows`, `labelled` and `sizes` are read back from the labels; `totals` are the TOTALS."""
+class Counted:
+    """What some labels amount to. It is `estimated` if only a coreset was labelled."""
 
     rows: int
     labelled: int
     sizes: Array
-    totals: Array
-    fingerprint: int
+    terms: Terms
+    estimated: bool = False
 
 
 class Engine(ABC):
@@ -58,12 +61,12 @@ class Engine(ABC):
         self.roles, self.columns, self.width, self.metric = roles, columns, width, metric
         self.skip_bad_rows, self.progress = skip_bad_rows, progress
         self.scans = self.bytes_collected = 0
-        self.seen: tuple[int, ...] | None = None
+        self.seen: Seen | None = None
 
     @cached_property
     def census(self) -> Census:
         rows, weight, demand = self._count()
-        return Census(rows, float(round_bits(weight, 12)), float(round_bits(demand, 12)))
+        return Census(rows, *round_bits([weight, demand], CENSUS_BITS).tolist())
 
     @property
     def feature_names(self) -> list[str]:
@@ -75,22 +78,21 @@ class Engine(ABC):
             else [f"{names[0]}[{j}]" for j in range(self.width)]
         )
 
-    def scan(self, name: str, work: Pass, tickets: bool = False) -> Summary:
-        """Run a pass over the usable rows. `tickets` asks for their ids and positions."""
+    def scan(self, name: str, work: Pass, identified: bool = False) -> Summary:
+        """Run a pass over the usable rows. `identified` asks for their ids and positions."""
         with self.progress.stage(name, self._expected_rows()):
-            summary = self._scan(name, Checked(work, self.metric), tickets)
+            summary = self._scan(name, Checked(work, self.metric), identified)
         self.scans += 1
         if "problems" in summary and not self.skip_bad_rows:
             raise self._refusal(summary["problems"])
-        self._compare(tuple(summary["seen"].sums[0].tolist()) if summary else (0, 0, 0))
+        self._compare(Seen(*summary["seen"].totals.tolist()) if summary else Seen())
         return summary
 
-    def count_labels(self, labeller: Labeller, k: int, tickets: bool) -> Written:
-        """The sizes and the TOTALS of labels that are not written."""
-        found = self.scan("labels", Counting(labeller, k), tickets)
-        rows, labelled, fingerprint = found["seen"].sums[0].tolist()
-        sums = found["labels"].sums[0]
-        return Written(rows, labelled, sums[:k], sums[k:], fingerprint)
+    def count_labels(self, labeller: Labeller, k: int, identified: bool) -> Counted:
+        """The sizes and the terms of labels that are not written."""
+        found = self.scan("labels", Counting(labeller, k), identified)
+        seen, terms = Seen(*found["seen"].totals.tolist()), Terms(*found["terms"].totals.tolist())
+        return Counted(seen.rows, seen.usable, found["sizes"].totals, terms)
 
     @property
     def names_rows(self) -> bool:
@@ -105,13 +107,13 @@ class Engine(ABC):
         """The length of a progress bar, for engines that can follow a pass row by row."""
         return None
 
-    def _compare(self, seen: tuple[int, ...]) -> None:
+    def _compare(self, seen: Seen) -> None:
         if self.seen not in (None, seen):
             raise ChangedInputError
         self.seen = seen
 
     def _refusal(self, problems: Tally) -> InputError:
-        column, kind = divmod(int(problems.keys[0]), 8)
+        column, kind = divmod(int(problems.keys[0]), len(PROBLEMS))
         names = [*self.feature_names, self.roles.weight or "weight", self.roles.demand or "demand"]
         value, *features = problems.sample[0]
         count, what = int(problems.sums[0, 0]), PROBLEMS[kind]
@@ -134,4 +136,4 @@ class Engine(ABC):
         """Rows, and the sums of the weights and of the demands that are usable."""
 
     @abstractmethod
-    def _scan(self, name: str, work: Checked, tickets: bool) -> Summary: ...
+    def _scan(self, name: str, work: Checked, identified: bool) -> Summary: ...

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from capclust._engine.passes import Checked, Labeller, label_rows
+from capclust._engine.passes import Checked, Labeller, Receipt, label_rows
 from capclust._engine.tally import Findings, Tally
 from capclust._problem.rows import LARGEST
 from capclust._support.arrow import numbers
@@ -43,17 +43,16 @@ class Adding:
 
 @dataclass(frozen=True)
 class Labelling:
-    """Gives a batch its labels. With it come its TOTALS, and then its fingerprint."""
+    """Gives a batch its labels."""
 
     reader: RowReader
     labeller: Labeller
     metric: str
     format: LabelFormat
 
-    def __call__(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, tuple[float, ...]]:
-        labels, terms, marks = label_rows(self.labeller, self.reader.rows(batch), self.metric)
-        totals = (*terms.sum(axis=1).tolist(), int(marks.sum()))
-        return self.format.labelled(batch, labels), totals
+    def __call__(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Receipt]:
+        labels, receipt = label_rows(self.labeller, self.reader.rows(batch), self.metric)
+        return self.format.labelled(batch, labels), receipt
 
 
 @dataclass(frozen=True)

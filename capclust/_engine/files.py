@@ -4,12 +4,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-import numpy as np
 import pyarrow as pa
 
-from capclust._engine.base import Engine, Written
+from capclust._engine.base import Counted, Engine
 from capclust._engine.file_work import Adding, BatchWork, Labelling, Passing, Recounting
-from capclust._engine.passes import NO_TOTALS, Checked, Labeller, add_totals
+from capclust._engine.passes import Checked, Labeller, Receipt, Seen
 from capclust._engine.tally import Summary
 from capclust._problem.rows import Rows
 from capclust._storage.store import Store
@@ -70,10 +69,8 @@ class Runner(Protocol):
     def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
         """The merged findings of all batches."""
 
-    def write(
-        self, reading: Reading, labelling: Labelling, store: Store, folder: str
-    ) -> tuple[float, ...]:
-        """Add files of the labelled rows to `folder`, and return the sum of their totals."""
+    def write(self, reading: Reading, labelling: Labelling, store: Store, folder: str) -> Receipt:
+        """Add files of the labelled rows to `folder`."""
 
 
 class FileEngine(Engine):
@@ -108,12 +105,12 @@ class FileEngine(Engine):
 
     def rows(self) -> Iterator[Rows]:
         """All rows, in order, usable or not."""
-        reader = self._reader(tickets=False)
+        reader = self._reader(identified=False)
         return map(reader.rows, self._reading(reader.names).batches())
 
     def write(
-        self, labeller: Labeller, k: int, store: Store, folder: str, tickets: bool
-    ) -> Written:
+        self, labeller: Labeller, k: int, store: Store, folder: str, identified: bool
+    ) -> Counted:
         """Write every row with its cluster as Parquet, and count what is then in the files."""
         renamed = renamed_labels(self.snapshot.schema.names)
         demand = None
@@ -123,21 +120,20 @@ class FileEngine(Engine):
 
         with self.progress.stage("labels", self._expected_rows()):
             store.make_folder(folder)
-            sums: tuple[float, ...] = NO_TOTALS
+            receipt = Receipt()
             for part in self.snapshot.uniform_parts():
-                names = part.schema.names + [part.position] * tickets
+                names = part.schema.names + [part.position] * identified
                 form = LabelFormat.of(part, renamed)
-                labelling = Labelling(self._reader(tickets), labeller, self.metric, form)
+                labelling = Labelling(self._reader(identified), labeller, self.metric, form)
                 reading = Reading(self._store, part, names, self.width)
-                sums = add_totals(sums, self._runner.write(reading, labelling, store, folder))
-            *totals, fingerprint = sums
+                receipt = receipt.plus(self._runner.write(reading, labelling, store, folder))
             files = take_snapshot(find_source(store, folder))
             back = Reading(store, files, [LABEL, *(demand or ())[:1]], 1)
             counted = self._runner.map("count labels", back, Recounting(k, demand))
         self.scans += 1
-        rows, labelled = counted["rows"].sums[0].tolist()
-        self._compare((rows, labelled, int(fingerprint)))
-        return Written(rows, labelled, counted["sizes"].sums[0], np.array(totals), int(fingerprint))
+        rows, labelled = counted["rows"].totals.tolist()
+        self._compare(Seen(rows, labelled, receipt.fingerprint))
+        return Counted(rows, labelled, counted["sizes"].totals, receipt.terms)
 
     @property
     def names_rows(self) -> bool:
@@ -149,9 +145,11 @@ class FileEngine(Engine):
     def _expected_rows(self) -> int | None:
         return self.snapshot.rows if self._runner.counts_rows else None
 
-    def _compare(self, seen: tuple[int, ...]) -> None:
-        if seen[0] != self.snapshot.rows:
-            raise ChangedInputError(f"Its files list {self.snapshot.rows:,} rows, not {seen[0]:,}.")
+    def _compare(self, seen: Seen) -> None:
+        if seen.rows != self.snapshot.rows:
+            raise ChangedInputError(
+                f"Its files list {self.snapshot.rows:,} rows, not {seen.rows:,}."
+            )
         super()._compare(seen)
 
     def _count(self) -> tuple[int, float, float]:
@@ -162,25 +160,25 @@ class FileEngine(Engine):
             paths = [self._paths[name] for name in names]
             reading = self._reading(list(dict.fromkeys(path[0] for path in paths)), width=1)
             found = self._runner.map("count", reading, Adding(paths))
-            sums = dict(zip(names, found["sums"].sums[0].tolist(), strict=True))
+            sums = dict(zip(names, found["sums"].totals.tolist(), strict=True))
         weight = rows if roles.weight is None else sums[roles.weight]
         return rows, weight, weight if roles.demand is None else sums[roles.demand]
 
-    def _scan(self, name: str, work: Checked, tickets: bool) -> Summary:
-        reader = self._reader(tickets)
+    def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
+        reader = self._reader(identified)
         summary = self._runner.map(name, self._reading(reader.names), Passing(reader, work))
         self.bytes_collected += sum(tally.nbytes for tally in summary.values())
         return summary
 
-    def _reader(self, tickets: bool) -> RowReader:
+    def _reader(self, identified: bool) -> RowReader:
         roles = self.roles
         names: dict[str, str | None] = {
             f"x{j}": name for j, name in enumerate(roles.features or ())
         }
         names |= {WEIGHT: roles.weight, DEMAND: roles.demand, OPERATION: roles.op}
-        names[ID] = roles.id if tickets else None
+        names[ID] = roles.id if identified else None
         paths = {role: self._paths[name] for role, name in names.items() if name is not None}
-        if tickets:
+        if identified:
             paths[POSITION] = (self.snapshot.position,)
         return RowReader(paths, self.width)
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from capclust._engine.file_work import BatchWork, Labelling
 from capclust._engine.files import Reading
-from capclust._engine.passes import NO_TOTALS, add_totals
+from capclust._engine.passes import Receipt
 from capclust._engine.tally import Summary, merge
 from capclust._storage.store import LocalStore, Store
 from capclust._support.progress import Progress
@@ -27,15 +27,13 @@ class LocalRunner:
     def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
         return merge(in_threads(work, self._batches(reading)))
 
-    def write(
-        self, reading: Reading, labelling: Labelling, store: Store, folder: str
-    ) -> tuple[float, ...]:
-        totals: tuple[float, ...] = NO_TOTALS
+    def write(self, reading: Reading, labelling: Labelling, store: Store, folder: str) -> Receipt:
+        receipt = Receipt()
 
         def labelled() -> Iterator[pa.RecordBatch]:
-            nonlocal totals
+            nonlocal receipt
             for batch, more in in_threads(labelling, self._batches(reading)):
-                totals = add_totals(totals, more)
+                receipt = receipt.plus(more)
                 yield batch
 
         batches, paths = labelled(), part_paths(store, folder)
@@ -46,7 +44,7 @@ class LocalRunner:
                 _fill(local, chain([first], batches), labelling)
                 if not isinstance(store, LocalStore):
                     store.upload(local, target)
-        return totals
+        return receipt
 
     def _batches(self, reading: Reading) -> Iterator[pa.RecordBatch]:
         for batch in reading.batches():

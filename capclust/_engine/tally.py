@@ -10,7 +10,11 @@ import numpy as np
 
 from capclust._support.arrays import Array
 
+# Keys fall in this many shards, which merge in parallel.
 SHARDS = 64
+# Waiting tallies are merged into the large one once they reach this multiple of its size, or
+# LEAST_WAITING bytes. Only merged keys take the quick way of `_absorb`, so entries wait less.
+PATIENCE, ENTRIES_PATIENCE, LEAST_WAITING = 2, 0.25, 1 << 21
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +71,11 @@ class Tally:
         return cls.of(keys, sums, rank, lambda index: sample.take(index, axis=0))
 
     @property
+    def totals(self) -> Array:
+        """The sums of a tally that `total` made."""
+        return self.sums[0]
+
+    @property
     def arrays(self) -> tuple[Array, Array, Array, Array]:
         return self.keys, self.sums, self.rank, self.sample
 
@@ -118,13 +127,12 @@ class _Pile:
 
     def add(self, part: Tally | Entries) -> None:
         if isinstance(part, Entries):
-            # Only keys that are merged take the quick way, so entries wait less.
-            part, patience = part.tally(self._absorb(part)), 0.25
+            part, patience = part.tally(self._absorb(part)), ENTRIES_PATIENCE
         else:
-            patience = 2
+            patience = PATIENCE
         self.parts.append(part)
         first, *waiting = (tally.nbytes for tally in self.parts)
-        if sum(waiting) > max(patience * first, 1 << 21):
+        if sum(waiting) > max(patience * first, LEAST_WAITING):
             self.parts, self._slots = [Tally.merged(self.parts)], None
 
     def _absorb(self, entries: Entries) -> Array:

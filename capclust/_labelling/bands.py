@@ -1,10 +1,11 @@
-"""Grouping rows by how near they lie to a wall of their cluster. This runs next to the rows.
+"""Grouping rows by their margin. This runs next to the rows.
 
-Rows at a wall stay apart, and those further in are pooled in ever wider bands. The groups are
-few however many rows there are, and moving groups is enough to meet any size limits.
+Rows at a boundary stay apart. Those further in are *pooled*, in *bands* of margin that grow ever
+wider. The groups are few however many rows there are, and moving groups can meet any size limits.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,101 +16,139 @@ from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, on_grid
 from capclust._support.hashing import mix
 
+# Marks the key of a group of identical rows, which is a hash. Other keys are small numbers.
 _APART = np.uint64(1 << 63)
+# A factor on margins that covers their rounding, and the jitter of their scales.
+SAFETY = 1.001
+# In a Weiszfeld step, a row is no nearer to its centre than this share of the usual distance.
+LEAST_DISTANCE = 1e-3
+
+
+class Located(NamedTuple):
+    """Each row's cluster by the price rule, and the key of its group."""
+
+    cluster: Array
+    group: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    """Which group each row is in. `edge`, `growth` and `pools` have one entry per cluster.
+    """Which group each row is in.
 
-    A row of margin below `edge` is grouped only with identical rows, or, if `pools` is above 0,
-    in one of that many random pools. Beyond it lie `count` bands towards each of `directions`
-    neighbours, each `growth` times as far out as the last. A row whose claim passes `alone` is
-    never pooled.
+    Attributes:
+        edge: (k,). A row of smaller margin is grouped only with identical rows.
+        pools: (k,). If above 0, so many rows lie within the edge that they go in that many random
+            pools instead.
+        count: the bands beyond the edge. The last is open-ended.
+        growth: (k,). Each band begins this many times as far out as the one before.
+        directions: each band is divided by the rows' runners-up, modulo this.
+        alone: a row of greater importance is never pooled.
     """
 
     pricing: Pricing
     measure: Measure
     edge: Array
-    growth: Array
     pools: Array
     count: int
+    growth: Array
     directions: int
     alone: float
 
     @classmethod
     def of_single_rows(cls, pricing: Pricing, measure: Measure) -> "Bands":
-        k = len(pricing.prices)
-        return cls(pricing, measure, np.ones(k), np.full(k, 2.0), np.zeros(k, np.int64), 1, 1, 0.0)
+        """No row is pooled, so the bands themselves are arbitrary."""
+        k = pricing.k
+        return cls(
+            pricing,
+            measure,
+            edge=np.ones(k),
+            pools=np.zeros(k, np.int64),
+            count=1,
+            growth=np.full(k, 2.0),
+            directions=1,
+            alone=0.0,
+        )
 
-    def band(self, home: Array, margin: Array) -> Array:
-        """From 0 to `count`, the last of which is open-ended; −1 below the edge."""
+    def band(self, cluster: Array, margin: Array) -> Array:
+        """From 0 to `count`; −1 within the edge."""
         with np.errstate(divide="ignore", over="ignore"):
-            steps = np.log(margin / self.edge[home]) / np.log(self.growth)[home]
+            steps = np.log(margin / self.edge[cluster]) / np.log(self.growth)[cluster]
         return np.floor(np.clip(steps, -1, self.count)).astype(np.int64)
 
-    def ceiling(self, home: Array, margin: Array) -> Array:
+    def ceiling(self, cluster: Array, margin: Array) -> Array:
         """For each cluster, a margin above those of all rows in the same bands as these."""
-        band, ceiling = self.band(home, 1.001 * margin), np.zeros(len(self.edge))
-        top = self.edge[home] * self.growth[home] ** (band + 1)
-        np.maximum.at(ceiling, home, np.where(band < self.count, 1.001 * top, np.inf))
+        band = self.band(cluster, SAFETY * margin)
+        top = self.edge[cluster] * self.growth[cluster] ** (band + 1)
+        ceiling = np.zeros(self.pricing.k)
+        np.maximum.at(ceiling, cluster, np.where(band < self.count, SAFETY * top, np.inf))
         return ceiling
 
-    def locate(self, rows: Rows, x: Array, claim: Array) -> tuple[Array, Array]:
-        """Each row's cluster by the price rule, and its group. `x` is embedded."""
-        home, rival, margin = self.pricing.margins(x, rows.weight, rows.demand)
-        k, band = len(self.edge), self.band(home, margin)
-        group = ((band + 1) * self.directions + rival % self.directions) * k + home
-        near = np.flatnonzero((band < 0) | (claim >= self.alone))
-        key, pools = rows.key[near], np.where(claim[near] >= self.alone, 0, self.pools[home[near]])
+    def locate(self, rows: Rows, x: Array, importance: Array | None = None) -> Located:
+        """`x` is the rows embedded. Their `importance` is computed unless it is at hand."""
+        if importance is None:
+            importance = self.measure.importance(rows)
+        k = self.pricing.k
+        cluster, runner_up, margin = self.pricing.place(x, rows.weight, rows.demand)
+        band = self.band(cluster, margin)
+        direction = runner_up % self.directions
+        group = (((band + 1) * self.directions + direction) * k + cluster).view(np.uint64)
+
+        near = np.flatnonzero((band < 0) | (importance >= self.alone))
+        key, own = rows.key[near], cluster[near]
+        pools = np.where(importance[near] >= self.alone, 0, self.pools[own])
         pool = (key >> np.uint64(8)).view(np.int64) % np.maximum(pools, 1)
-        pooled = ((self.count + 2) * self.directions + pool) * k + home[near]
-        group = group.view(np.uint64)
-        group[near] = np.where(
-            pools > 0, pooled.view(np.uint64), mix(key + home[near].view(np.uint64)) | _APART
+        pooled = ((self.count + 2) * self.directions + pool) * k + own  # after the last band
+        apart = mix(key + own.view(np.uint64)) | _APART
+        group[near] = np.where(pools > 0, pooled.view(np.uint64), apart)
+        return Located(cluster, group)
+
+
+@dataclass(frozen=True, eq=False)
+class CenterStep:
+    """The sums of one Weiszfeld step on all rows, which for k-means is the move to the means.
+
+    `radius` (k,) is the usual distance from each centre to its rows, and `extent` bounds them all.
+    """
+
+    pricing: Pricing
+    total_weight: float
+    radius: Array
+    extent: float
+
+    def sums(self, x: Array, weight: Array, cluster: Array) -> Array:
+        """(k, d + 1): Σ w (row − centre), and then Σ w."""
+        costs, k = self.pricing.costs, self.pricing.k
+        least_squared = (LEAST_DISTANCE * self.radius) ** 2
+        extremes = costs.space.weiszfeld_weight(np.append(least_squared, self.extent**2))
+        if not costs.space.quadratic:
+            squared = np.maximum(costs.squared_to(x, cluster), least_squared[cluster])
+            weight = weight * costs.space.weiszfeld_weight(squared)
+        # Bounds on the sums put all terms on one grid, where their order cannot matter.
+        total = 2 * self.total_weight
+        most_offset, most_weight = total * extremes[-1] * self.extent, total * extremes.max()
+        offsets = (
+            on_grid((values - centers.take(cluster)) * weight, most_offset)
+            for values, centers in zip(x.T, costs.centers.T, strict=True)
         )
-        return home, group
+        columns = [np.bincount(cluster, offset, k) for offset in offsets]
+        return np.column_stack([*columns, np.bincount(cluster, on_grid(weight, most_weight), k)])
 
 
 @dataclass(frozen=True, eq=False)
 class ExchangePass:
-    """For each group: its rows, weight, demand and fingerprint, and one of its rows.
-
-    If `radius` (of each cluster) is given, it also adds up how the rows pull on their centres.
-    `extent` bounds the distance from any row to any centre.
-    """
+    """For each group: its rows, weight, demand and fingerprint, and one of its rows by `salt`."""
 
     bands: Bands
     salt: int
-    radius: Array | None
-    extent: float
+    step: CenterStep | None = None
 
     def __call__(self, rows: Rows) -> Findings:
-        pricing, measure = self.bands.pricing, self.bands.measure
-        x, claim = pricing.space.embed(rows.x), measure.claim(rows)
-        home, group = self.bands.locate(rows, x, claim)
+        measure = self.bands.measure
+        x = self.bands.pricing.costs.space.embed(rows.x)
+        importance = measure.importance(rows)
+        cluster, group = self.bands.locate(rows, x, importance)
         sums = [*measure.amounts(rows), rows.mark.astype(np.float64)]
-        groups = Entries(group, sums, measure.clock(rows, claim, self.salt), rows.pack)
-        if self.radius is None:
+        groups = Entries(group, sums, measure.clock(rows, importance, self.salt), rows.pack)
+        if self.step is None:
             return {"groups": groups}
-        return {"groups": groups, "pulls": Tally.total(self.pulls(x, rows.weight, home))}
-
-    def pulls(self, x: Array, weight: Array, cluster: Array) -> Array:
-        """(k, d + 1): Σ pull × (row − centre) and Σ pull, for one Weiszfeld step."""
-        assert self.radius is not None
-        pricing, nearest = self.bands.pricing, (1e-3 * self.radius) ** 2
-        space, k = pricing.space, len(nearest)
-        ends = space.pull(np.append(nearest, self.extent**2))
-        if not space.quadratic:
-            weight = weight * space.pull(
-                np.maximum(pricing.squared_to(x, cluster), nearest[cluster])
-            )
-        total = 2 * self.bands.measure.weight
-        forces = (
-            on_grid((values - centers.take(cluster)) * weight, total * ends[-1] * self.extent)
-            for values, centers in zip(x.T, pricing.centers.T, strict=True)
-        )
-        sums = [np.bincount(cluster, force, k) for force in forces]
-        return np.column_stack(
-            [*sums, np.bincount(cluster, on_grid(weight, total * ends.max()), k)]
-        )
+        return {"groups": groups, "step": Tally.total(self.step.sums(x, rows.weight, cluster))}

@@ -6,22 +6,24 @@ answer is optimal. Stopping earlier still keeps the limits, since any group can 
 """
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from capclust._coreset.build import Survey
 from capclust._engine.base import Engine
-from capclust._labelling.bands import Bands, ExchangePass
+from capclust._labelling.bands import Bands, CenterStep, ExchangePass, Located
 from capclust._labelling.groups import Groups
 from capclust._labelling.planning import Planner
 from capclust._labelling.rule import Rule
 from capclust._labelling.ties import moves_for
-from capclust._problem.limits import Limits, Totals
+from capclust._problem.costs import Costs
+from capclust._problem.limits import Limits
 from capclust._problem.options import Options
 from capclust._problem.pricing import Pricing
 from capclust._solve.packing.shares import Shares, rounded
-from capclust._solve.solver import make_whole
-from capclust._solve.transport.assignment import Assignment, solve_assignment
+from capclust._solve.solver import Packer
+from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import basic
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
@@ -29,81 +31,113 @@ from capclust._support.progress import log
 
 # Passes end when pooling rows can account for no more than this share of the cost.
 GOOD_ENOUGH = 1e-6
+# Prices that only lay out the next bands may be ten times closer than that, and no more.
+PLANNING_TOLERANCE = 1e-7
+# Keeping pooled groups whole may use up this much of GOOD_ENOUGH.
+UNDIVIDED_SHARE = 1 / 4
+# The survey and the coreset have drawn their rows with the salts below this.
+FIRST_SALT = 2
+# No cluster's radius is taken for less than this share of the data's extent.
+LEAST_RADIUS = 1e-6
 
 
 def pass_budget(rows: int) -> int:
+    """Each pass narrows the bands about a hundredfold. Three more allow for bad luck."""
     return 3 + math.ceil(math.log10(max(rows, 10)) / 2)
 
 
 def exact_rule(
-    engine: Engine, solved: Assignment, survey: Survey, size: int, options: Options
+    engine: Engine, solved: Assignment, survey: Survey, coreset_size: int, options: Options
 ) -> Rule:
     """A labelling of all rows within the limits, starting from the coreset's solution."""
-    limits, space, totals = solved.limits, solved.points.space, survey.totals
-    extent = space.extent(survey.low, survey.high)
-    planner = Planner.sized(survey.measure, size, limits.k, engine.width)
-    bands = planner.first(Pricing(space, solved.centers, solved.prices), solved.points)
-    movable, radius = options.centers is None and not options.medoids, _radius(solved, extent)
-    rng, last = np.random.default_rng(options.seed), pass_budget(totals.rows) - 1
-
-    for turn in range(last + 1):
+    planner = Planner.sized(survey.measure, coreset_size, solved.limits.k, engine.width)
+    exchange = _Exchange(engine, survey, solved.limits, options, planner)
+    bands = planner.first(Pricing(solved.costs, solved.prices), solved.points)
+    salts = list(range(FIRST_SALT, FIRST_SALT + pass_budget(survey.totals.rows)))
+    if options.centers is None and not options.medoids:
         # The first pass is hardly ever the last, so its sums improve the centres for free.
-        work = ExchangePass(bands, 2 + turn, radius if movable and turn == 0 else None, extent)
-        found = engine.scan("exchange", work)
-        with engine.progress.stage("prices"):
-            groups, pricing = Groups.of(found["groups"], bands), bands.pricing
-            assignment = solve_assignment(
-                groups.points, pricing.centers, limits, pricing.prices, 1e-9
-            )
-            least, blur = groups.spread(bands)
-            if "pulls" in found:
-                centers = _improved(
-                    work, found["pulls"].sums.reshape(limits.k, -1), groups, assignment
-                )
-                assignment = solve_assignment(
-                    groups.points, centers, limits, assignment.prices, 1e-7
-                )
-                blur = np.where(
-                    groups.pure, 0, np.maximum(blur, groups.margin.clip(0, least + blur))
-                )
-                shares = None
-            else:
-                doubt = _doubt(groups, least, pricing, assignment)
-                log.debug("%d groups; pooling may cost %.2g", len(groups.keys), doubt)
-                done = turn == last or doubt <= GOOD_ENOUGH
-                shares = (
-                    _whole(assignment, groups, totals, options, rng, turn == last) if done else None
-                )
-            pricing = Pricing(space, assignment.centers, assignment.prices)
-            if shares is not None:
-                break
-            bands = planner.next(
-                pricing, groups.points, np.where(groups.pure, 1, groups.counts), blur
-            )
-    assert shares is not None
-    moves = moves_for(engine, bands, groups.keys, groups.home, shares)
-    moved = np.isin(groups.keys, moves.groups)
-    return Rule(pricing, bands, moves, bands.ceiling(groups.home[moved], groups.margin[moved]))
+        bands = exchange.move_centers(bands, salts.pop(0), solved)
+    return exchange.settle(bands, salts)
 
 
-def _whole(
-    assignment: Assignment,
-    groups: Groups,
-    totals: Totals,
-    options: Options,
-    rng: np.random.Generator,
-    last: bool,
-) -> Shares | None:
-    """Whole rows, or None if narrower bands might yet fit what these do not."""
-    if totals.equal_demands and (shares := _undivided(assignment, groups)) is not None:
-        return shares
-    try:
-        split = basic(assignment)
-        return make_whole(split, groups.counts, groups.pure, totals, options, rng).shares
-    except InfeasibleError as error:
-        if last or error.proven or groups.pure.all():
-            raise
-        return None
+def whole_rule(engine: Engine, pricing: Pricing, survey: Survey, shares: Shares) -> Rule:
+    """The labelling for an input whose distinct rows were all solved on the driver."""
+    rows, bands = survey.pilot, Bands.of_single_rows(pricing, survey.measure)
+    located = bands.locate(rows, pricing.costs.space.embed(rows.x))
+    return Rule(pricing, moves_for(engine, bands, located, shares))
+
+
+@dataclass(frozen=True, eq=False)
+class _Exchange:
+    engine: Engine
+    survey: Survey
+    limits: Limits
+    options: Options
+    planner: Planner
+
+    def move_centers(self, bands: Bands, salt: int, solved: Assignment) -> Bands:
+        """One pass, after which the centres take a step on all rows. Returns the next bands."""
+        extent = solved.costs.space.extent(self.survey.low, self.survey.high)
+        step = CenterStep(bands.pricing, bands.measure.weight, _radius(solved, extent), extent)
+        found = self.engine.scan("exchange", ExchangePass(bands, salt, step))
+        with self.engine.progress.stage("prices"):
+            groups = Groups.of(found["groups"], bands)
+            assignment = self._assign(groups)
+            sums = found["step"].sums.reshape(self.limits.k, -1)
+            costs = _stepped(step, sums, groups, assignment)
+            prices = solve_assignment(
+                groups.points, costs, self.limits, assignment.prices, PLANNING_TOLERANCE
+            ).prices
+            # The boundaries have turned, so a pooled group's margins now spread more widely.
+            least, width = groups.margin_range()
+            wider = np.maximum(width, groups.placement.margin.clip(0, least + width))
+            return self.planner.next(
+                Pricing(costs, prices), groups, np.where(groups.pure, 0, wider)
+            )
+
+    def settle(self, bands: Bands, salts: list[int]) -> Rule:
+        """Narrow the bands, a pass for each salt, until pooling costs next to nothing."""
+        rng = np.random.default_rng(self.options.seed)
+        for salt in salts:
+            is_last = salt == salts[-1]
+            found = self.engine.scan("exchange", ExchangePass(bands, salt))
+            with self.engine.progress.stage("prices"):
+                groups = Groups.of(found["groups"], bands)
+                assignment = self._assign(groups)
+                pricing = Pricing(assignment.costs, assignment.prices)
+                loss = _pooling_loss(groups, assignment)
+                log.debug("%d groups; pooling may cost %.2g", len(groups.keys), loss)
+                is_done = is_last or loss <= GOOD_ENOUGH
+                if is_done and (shares := self._whole(assignment, groups, rng, is_last)):
+                    break
+                bands = self.planner.next(pricing, groups, groups.margin_range().width)
+        assert shares is not None
+        return self._rule(pricing, groups, shares)
+
+    def _assign(self, groups: Groups) -> Assignment:
+        pricing = groups.bands.pricing
+        return solve_assignment(groups.points, pricing.costs, self.limits, pricing.prices, FINE)
+
+    def _whole(
+        self, assignment: Assignment, groups: Groups, rng: np.random.Generator, is_last: bool
+    ) -> Shares | None:
+        """Whole rows, or None if narrower bands might yet fit what these do not."""
+        totals = self.survey.totals
+        if totals.equal_demands and (shares := _undivided(assignment, groups)):
+            return shares
+        packer = Packer(groups.counts, groups.pure, totals, self.options, rng)
+        try:
+            return packer.whole(basic(assignment)).shares
+        except InfeasibleError as error:
+            if is_last or error.proven or groups.pure.all():
+                raise
+            return None
+
+    def _rule(self, pricing: Pricing, groups: Groups, shares: Shares) -> Rule:
+        bands, (cluster, _, margin) = groups.bands, groups.placement
+        moves = moves_for(self.engine, bands, Located(cluster, groups.keys), shares)
+        moved = np.isin(groups.keys, moves.groups)
+        return Rule(pricing, replace(moves, ceiling=bands.ceiling(cluster[moved], margin[moved])))
 
 
 def _undivided(assignment: Assignment, groups: Groups) -> Shares | None:
@@ -111,58 +145,61 @@ def _undivided(assignment: Assignment, groups: Groups) -> Shares | None:
 
     Each pooled group goes where most of it went, and single rows make up the difference.
     """
-    points, limits, labels = groups.points, assignment.limits, assignment.labels
+    points, limits, arcs = groups.points, assignment.limits, assignment.arcs
     single, pooled = np.flatnonzero(groups.pure), np.flatnonzero(~groups.pure)
     if not len(single) or not len(pooled):
         return None
-    taken, part = np.bincount(labels[pooled], points.demand[pooled], limits.k), points.take(single)
+    largest = arcs.largest()[pooled]
+    taken = np.bincount(arcs.sink[largest], points.demand[pooled], limits.k)
     room = Limits(np.maximum(limits.low - taken, 0), limits.high - taken)
-    if room.high.min() < 0 or not room.low.sum() <= part.total <= room.high.sum():
+    singles = points.take(single)
+    if room.high.min() < 0 or not room.low.sum() <= singles.total <= room.high.sum():
         return None
-    rest = solve_assignment(part, assignment.centers, room, assignment.prices)
-    arcs = assignment.arcs
-    cost = rest.cost + arcs.cost[arcs.largest()[pooled]] @ points.mass[pooled]
-    if cost > assignment.cost * (1 + GOOD_ENOUGH / 4):
+    rest = solve_assignment(singles, assignment.costs, room, assignment.prices)
+    cost = rest.cost + arcs.cost[largest] @ points.mass[pooled]
+    if cost > assignment.cost * (1 + UNDIVIDED_SHARE * GOOD_ENOUGH):
         return None
     shares = rounded(basic(rest), groups.counts[single])
     return Shares.of(
-        np.append(pooled, single[shares.group]),
-        np.append(labels[pooled], shares.cluster),
-        np.append(groups.counts[pooled], shares.count),
+        group=np.append(pooled, single[shares.group]),
+        cluster=np.append(arcs.sink[largest], shares.cluster),
+        count=np.append(groups.counts[pooled], shares.count),
     )
 
 
-def _doubt(groups: Groups, least: Array, old: Pricing, new: Assignment) -> float:
+def _pooling_loss(groups: Groups, assignment: Assignment) -> float:
     """An estimate, as a share of the cost, of what is lost by moving pooled rows together."""
-    change, arcs = new.prices - old.prices, new.arcs
-    pooled = np.flatnonzero(~groups.pure & groups.points.priced & np.isfinite(groups.margin))
-    home, rival = groups.home[pooled], groups.rival[pooled]
-    gain = np.maximum(change[home] - change[rival] - least[pooled] / old.wall(home, rival), 0)
+    old, arcs = groups.bands.pricing, assignment.arcs
+    cluster, runner_up, margin = groups.placement
+    change = assignment.prices - old.prices
+
+    # Where prices moved by more than a band's least margin, some of its rows should have crossed.
+    pooled = np.flatnonzero(~groups.pure & groups.points.priced & np.isfinite(margin))
+    own, other = cluster[pooled], runner_up[pooled]
+    least_reduced = groups.margin_range().least[pooled] / old.margin_scale(own, other)
+    missed = (
+        np.maximum(change[own] - change[other] - least_reduced, 0) @ groups.points.demand[pooled]
+    )
+
     # A group that goes to a third cluster does so on the word of one row.
-    astray = (
-        (arcs.flow > 0)
-        & (arcs.sink != groups.home[arcs.point])
-        & (arcs.sink != groups.rival[arcs.point])
+    elsewhere = (arcs.sink != cluster[arcs.point]) & (arcs.sink != runner_up[arcs.point])
+    third = np.flatnonzero((arcs.flow > 0) & elsewhere & ~groups.pure[arcs.point])
+    guessed = arcs.flow[third] @ np.abs(
+        change[cluster[arcs.point[third]]] - change[arcs.sink[third]]
     )
-    astray = np.flatnonzero(astray & ~groups.pure[arcs.point])
-    guess = arcs.flow[astray] @ np.abs(
-        change[groups.home[arcs.point[astray]]] - change[arcs.sink[astray]]
-    )
-    return float(gain @ groups.points.demand[pooled] + guess) / (new.cost or 1.0)
+    return float(missed + guessed) / (assignment.cost or 1.0)
 
 
-def _improved(work: ExchangePass, pulls: Array, groups: Groups, assignment: Assignment) -> Array:
-    """Centres after a step on all rows: the pass's exact sums, corrected for groups that move."""
-    arcs, points = assignment.arcs, groups.points
-    moved = np.flatnonzero((arcs.flow > 0) & (arcs.sink != groups.home[arcs.point]))
+def _stepped(step: CenterStep, sums: Array, groups: Groups, assignment: Assignment) -> Costs:
+    """Centres after a step on all rows: the pass's exact `sums`, corrected for groups that move."""
+    arcs, points, cluster = assignment.arcs, groups.points, groups.placement.cluster
+    moved = np.flatnonzero((arcs.flow > 0) & (arcs.sink != cluster[arcs.point]))
     point = arcs.point[moved]
     x, weight = points.x[point], arcs.flow[moved] * points.rate[point]
-    pulls = (
-        pulls + work.pulls(x, weight, arcs.sink[moved]) - work.pulls(x, weight, groups.home[point])
-    )
-    force, strength = pulls[:, :-1], pulls[:, -1:]
-    step = points.space.stride * force / np.where(strength > 0, strength, np.inf)
-    return points.space.project(assignment.centers + step)
+    sums = sums + step.sums(x, weight, arcs.sink[moved]) - step.sums(x, weight, cluster[point])
+    offsets, totals = sums[:, :-1], sums[:, -1:]
+    shift = points.space.step_size * offsets / np.where(totals > 0, totals, np.inf)
+    return assignment.costs.with_centers(points.space.project(assignment.centers + shift))
 
 
 def _radius(solved: Assignment, extent: float) -> Array:
@@ -170,12 +207,4 @@ def _radius(solved: Assignment, extent: float) -> Array:
     arcs, points, k = solved.arcs, solved.points, solved.limits.k
     weight = np.bincount(arcs.sink, arcs.flow * points.rate[arcs.point], k)
     mean = np.bincount(arcs.sink, arcs.flow * arcs.cost, k) / np.where(weight > 0, weight, 1)
-    return np.maximum(mean ** (1 / points.space.power), 1e-6 * extent)
-
-
-def whole_rule(engine: Engine, pricing: Pricing, survey: Survey, shares: Shares) -> Rule:
-    """The labelling for an input whose distinct rows were all solved on the driver."""
-    rows, measure = survey.pilot, survey.measure
-    bands = Bands.of_single_rows(pricing, measure)
-    home, keys = bands.locate(rows, pricing.space.embed(rows.x), measure.claim(rows))
-    return Rule(pricing, bands, moves_for(engine, bands, keys, home, shares))
+    return np.maximum(mean ** (1 / points.space.power), LEAST_RADIUS * extent)

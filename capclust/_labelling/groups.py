@@ -1,55 +1,75 @@
 """What an exchange pass returns, as a small weighted problem for the solver."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from capclust._engine.tally import Tally
 from capclust._labelling.bands import Bands
+from capclust._problem.pricing import Placement
 from capclust._problem.rows import Rows
 from capclust._solve.order import spatial_order
 from capclust._solve.points import Points
 from capclust._support.arrays import Array
 
+# A pool whose row has less than this share of the edge as its margin is one of tied rows.
+TIED = 1e-6
+
+
+class MarginRange(NamedTuple):
+    """The margins of each group's rows lie from `least` to `least` + `width`."""
+
+    least: Array
+    width: Array
+
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """A pass's groups as points. A `pure` group holds only identical rows."""
+    """A pass's groups, each as one of its rows with the weight and demand of all `counts` of them.
 
+    A `pure` group holds only identical rows. `placement` is that of the row, in `bands`.
+    """
+
+    bands: Bands
     keys: Array
     points: Points
     counts: Array
     pure: Array
-    home: Array
-    rival: Array
-    margin: Array
+    placement: Placement
 
     @classmethod
     def of(cls, tally: Tally, bands: Bands) -> "Groups":
-        pricing, rows = bands.pricing, Rows.unpack(tally.sample)
-        x = pricing.space.embed(rows.x)
+        space, rows = bands.pricing.costs.space, Rows.unpack(tally.sample)
+        x = space.embed(rows.x)
         order = spatial_order(x)
-        rows, x, (counts, weight, demand, marks) = rows[order], x[order], tally.sums[order].T
-        pure = (marks == counts * rows.mark) & (demand == counts * bands.measure.amounts(rows)[2])
+        rows, x = rows[order], x[order]
+        counts, weight, demand, marks = tally.sums[order].T
+        own_demand = bands.measure.amounts(rows).demand
+        pure = (marks == counts * rows.mark) & (demand == counts * own_demand)
         demand = np.where(pure, counts * rows.demand, demand)
         # The group moves at its row's own ratio of weight to demand.
         priced = rows.demand > 0
         weight = np.where(priced, rows.weight * (demand / np.where(priced, rows.demand, 1)), weight)
-        points = Points(x, weight, demand, pricing.space)
         return cls(
-            tally.keys[order],
-            points,
-            counts.astype(np.int64),
-            pure,
-            *pricing.margins(x, rows.weight, rows.demand),
+            bands=bands,
+            keys=tally.keys[order],
+            points=Points(x, weight, demand, space),
+            counts=counts.astype(np.int64),
+            pure=pure,
+            placement=bands.pricing.place(x, rows.weight, rows.demand),
         )
 
-    def spread(self, bands: Bands) -> tuple[Array, Array]:
-        """The least margin in each group, and the width of its band."""
-        band = bands.band(self.home, self.margin)
-        edge = bands.edge[self.home]
-        growth = bands.growth[self.home]
+    @property
+    def distinct(self) -> Array:
+        """At most how many different rows each group holds."""
+        return np.where(self.pure, 1, self.counts)
+
+    def margin_range(self) -> MarginRange:
+        bands, (cluster, _, margin) = self.bands, self.placement
+        band = bands.band(cluster, margin)
+        edge, growth = bands.edge[cluster], bands.growth[cluster]
         least = np.where(band < 0, 0, edge * growth**band)
         width = np.where(band < 0, edge, least * np.where(band < bands.count, growth - 1, 1))
-        exact = self.pure | (self.margin < 1e-6 * edge)
-        return np.where(exact, self.margin, least), np.where(exact, 0, width)
+        known = self.pure | (margin < TIED * edge)
+        return MarginRange(np.where(known, margin, least), np.where(known, 0, width))

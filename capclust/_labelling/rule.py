@@ -8,117 +8,129 @@ from functools import cached_property
 
 import numpy as np
 
+from capclust._engine.passes import Labelled, Terms
 from capclust._engine.tally import Summary, Tally
-from capclust._labelling.bands import Bands
+from capclust._labelling.bands import SAFETY, Bands
 from capclust._problem.pricing import Pricing
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array
 from capclust._support.hashing import mix, uniform
 
+# A table of this many bits rules out most rows before the search for their groups.
+SIEVE_BITS = 18
+
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """`groups` is ascending. Its group g goes to `clusters[i]` from the ticket `starts[i]` on.
+    """The groups of `bands` that leave their cluster, wholly or in part.
 
-    A start is the complex number g + ticket × 1j, which NumPy sorts by g and then by ticket.
+    A row's *spot* is the complex number g + t × 1j: its group's place g in the ascending `groups`,
+    and its tie-breaker t between 0 and 1. NumPy sorts spots by g and then by t. From the spot
+    `starts[i]` on, rows go to `clusters[i]`.
+
+    No row moves whose margin passes its cluster's `ceiling`, if that is given.
     """
 
+    bands: Bands
     groups: Array
     starts: Array
     clusters: Array
+    ceiling: Array | None = None
 
     @property
     def divides(self) -> bool:
         return len(self.clusters) > len(self.groups)
 
+    def labels(self, rows: Rows, x: Array) -> Array:
+        labels, group = self.bands.locate(rows, x)
+        index, spot = spots(self.groups, group, rows)
+        labels[index] = self.clusters[np.searchsorted(self.starts, spot, "right") - 1]
+        return labels
 
-def listed(groups: Array, group: Array, rows: Rows) -> tuple[Array, Array]:
-    """The rows whose `group` is one of `groups`, and their places as in `Moves.starts`."""
+
+def spots(groups: Array, group: Array, rows: Rows) -> tuple[Array, Array]:
+    """The rows whose `group` is one of `groups`, and their spots as in `Moves`."""
     if not len(groups):
         return np.zeros(0, np.intp), np.zeros(0, np.complex128)
-    sieve = np.zeros(1 << 18, np.bool_)
-    sieve[groups.view(np.int64) & len(sieve) - 1] = True
-    index = np.flatnonzero(sieve[group.view(np.int64) & len(sieve) - 1])
+    sieve, mask = np.zeros(1 << SIEVE_BITS, np.bool_), (1 << SIEVE_BITS) - 1
+    sieve[groups.view(np.int64) & mask] = True
+    index = np.flatnonzero(sieve[group.view(np.int64) & mask])
     at = np.minimum(np.searchsorted(groups, group[index]), len(groups) - 1)
     found = groups[at] == group[index]
     index = index[found]
-    return index, at[found] + 1j * (0.0 if rows.ticket is None else uniform(rows.ticket[index]))
+    breakers = rows.tie_breaker
+    return index, at[found] + 1j * (0.0 if breakers is None else uniform(breakers[index]))
 
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """A labeller. Without `bands` and `moves` it is the price rule of `pricing` alone.
+    """A labeller. Without `moves` it is the price rule alone.
 
-    No row moves whose margin in `bands` passes its cluster's `ceiling`, if that is given.
+    `pricing` has the final prices, which prove the bound. `moves` start from the last pass's.
     """
 
     pricing: Pricing
-    bands: Bands | None = None
     moves: Moves | None = None
-    ceiling: Array | None = None
 
     @property
-    def needs_tickets(self) -> bool:
+    def breaks_ties(self) -> bool:
+        """Whether it needs the rows' ids or positions."""
         return self.moves is not None and self.moves.divides
 
-    def labels(self, rows: Rows, x: Array) -> tuple[Array, Array]:
+    def __call__(self, rows: Rows) -> Labelled:
+        costs, weight, demand = self.pricing.costs, rows.weight, rows.demand
+        x = costs.space.embed(rows.x)
+        labels, cheapest = self._labels(rows, x)
+        cost = costs.of(x, labels)
+
+        def cost_in(clusters: Array) -> Array:
+            other, differs = cost.copy(), np.flatnonzero(clusters != labels)
+            other[differs] = costs.of(x[differs], clusters[differs])
+            return other * weight
+
+        unpriced, ones = replace(self.pricing, prices=np.zeros(costs.k)), np.ones(len(x))
+        terms = Terms(
+            cost=float((cost * weight).sum()),
+            priced=float((cost_in(cheapest) + demand * self.pricing.prices[cheapest]).sum()),
+            nearest=float(cost_in(unpriced.nearly_best(x, ones, ones)).sum()),
+        )
+        return Labelled(labels, terms)
+
+    def labels_only(self, rows: Rows) -> Labelled:
+        """The same labeller, where nobody reads the terms."""
+        labels, _ = self._labels(rows, self.pricing.costs.space.embed(rows.x))
+        return Labelled(labels, Terms())
+
+    def _labels(self, rows: Rows, x: Array) -> tuple[Array, Array]:
         """Each row's label, and its cheapest cluster at the final prices. `x` is embedded."""
-        if self.bands is None or self.moves is None:
+        if self.moves is None:
             labels = self.pricing.labels(x, rows.weight, rows.demand)
             return labels, labels
-        if self.ceiling is None:
-            labels = np.full(len(x), -1)
-        else:
-            # The last exchange changed the prices a little, which only rows near a wall can notice.
-            depth = np.maximum(self.ceiling, 1.001 * self._reach)
-            labels = self.bands.pricing.inside(x, rows.weight, rows.demand, depth)
-        near, cheapest = np.flatnonzero(labels < 0), labels.copy()
+        labels = np.full(len(x), -1)
+        if self._safe_margin is not None:
+            last_pass = self.moves.bands.pricing
+            labels = last_pass.labels_beyond(x, rows.weight, rows.demand, self._safe_margin)
+        cheapest, near = labels.copy(), np.flatnonzero(labels < 0)
         rows, x = rows[near], x[near]
         cheapest[near] = self.pricing.labels(x, rows.weight, rows.demand)
-        labels[near], group = self.bands.locate(rows, x, self.bands.measure.claim(rows))
-        index, place = listed(self.moves.groups, group, rows)
-        move = np.searchsorted(self.moves.starts, place, "right") - 1
-        labels[near[index]] = self.moves.clusters[move]
+        labels[near] = self.moves.labels(rows, x)
         return labels, cheapest
 
     @cached_property
-    def _reach(self) -> Array:
-        assert self.bands is not None
-        return self.bands.pricing.reach(self.pricing.prices)
-
-    def __call__(self, rows: Rows) -> tuple[Array, Array]:
-        pricing, weight, demand = self.pricing, rows.weight, rows.demand
-        x = pricing.space.embed(rows.x)
-        labels, cheapest = self.labels(rows, x)
-        cost = pricing.costs(x, labels)
-        free = replace(pricing, prices=np.zeros_like(pricing.prices))
-        terms = np.array([cost, cost, cost])
-        ones = np.ones(len(x))
-        for term, other in zip(terms[1:], (cheapest, free.nearly_best(x, ones, ones)), strict=True):
-            differs = np.flatnonzero(other != labels)
-            term[differs] = pricing.costs(x[differs], other[differs])
-        terms *= weight
-        terms[1] += demand * pricing.prices[cheapest]
-        return labels, terms
-
-
-@dataclass(frozen=True, eq=False)
-class LabelsOnly:
-    """The same labeller where nobody reads the TOTALS."""
-
-    rule: Rule
-
-    def __call__(self, rows: Rows) -> tuple[Array, Array]:
-        labels, _ = self.rule.labels(rows, self.rule.pricing.space.embed(rows.x))
-        return labels, np.zeros((3, len(rows)))
+    def _safe_margin(self) -> Array | None:
+        """Beyond this, neither the moves nor the last change of prices can touch a row."""
+        if self.moves is None or self.moves.ceiling is None:
+            return None
+        repriced = self.moves.bands.pricing.safe_margin(self.pricing.prices)
+        return np.maximum(self.moves.ceiling, SAFETY * repriced)
 
 
 @dataclass(frozen=True, eq=False)
 class TiePass:
-    """Counts the rows of divided groups by ticket.
+    """A histogram of the spots of the rows in `groups`.
 
-    `edges` (as in `Moves.starts`) cut the tickets into intervals, and interval i is counted in
-    bins of width `steps[i]`. Each bin's rank is its least ticket, and its sample is its group.
+    The spots `edges` cut them into intervals, and interval i has bins of width `steps[i]`. Each
+    bin's rank is its least tie-breaker, and its sample is its group.
     """
 
     bands: Bands
@@ -127,15 +139,11 @@ class TiePass:
     steps: Array
 
     def __call__(self, rows: Rows) -> Summary:
-        x = self.bands.pricing.space.embed(rows.x)
-        _, group = self.bands.locate(rows, x, self.bands.measure.claim(rows))
-        _, place = listed(self.groups, group, rows)
-        interval = np.searchsorted(self.edges, place, "right") - 1
-        into = place.imag - self.edges.imag[interval]
+        x = self.bands.pricing.costs.space.embed(rows.x)
+        _, spot = spots(self.groups, self.bands.locate(rows, x).group, rows)
+        interval = np.searchsorted(self.edges, spot, "right") - 1
+        into = spot.imag - self.edges.imag[interval]
         bins = np.floor(into / self.steps[interval]).astype(np.uint64)
         keys = mix(mix(bins) + interval.view(np.uint64))
-        return {
-            "bins": Tally.of(
-                keys, np.ones((len(keys), 1)), place.imag, lambda index: place.real[index, None]
-            )
-        }
+        counts = np.ones((len(keys), 1))
+        return {"bins": Tally.of(keys, counts, spot.imag, lambda index: spot.real[index, None])}

@@ -1,67 +1,103 @@
-"""Dividing a group among clusters by quota: finding the tickets at which each quota is full."""
+"""Dividing a group among clusters by quota: a distributed selection on the rows' tie-breakers."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from capclust._engine.base import Engine
-from capclust._labelling.bands import Bands
+from capclust._labelling.bands import Bands, Located
 from capclust._labelling.rule import Moves, TiePass
 from capclust._solve.packing.shares import Shares
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
 
-MOST_BINS = 1 << 20
-FINEST = 2.0**-53
+# The most bins that a pass returns. The FINEST hold one tie-breaker each, and a WHOLE one all.
+MOST_BINS, FINEST, WHOLE = 1 << 20, 2.0**-53, 2.0
+# Among m uniform numbers, one of a given rank lies within WINDOW / √m of its place: six deviations.
+WINDOW = 3
 
 
-def moves_for(engine: Engine, bands: Bands, keys: Array, home: Array, shares: Shares) -> Moves:
-    """The table that gives each cluster its `shares` of the groups with these `keys`."""
-    moved = np.isin(shares.group, shares.group[shares.cluster != home[shares.group]])
-    order = np.flatnonzero(moved)[np.argsort(keys[shares.group[moved]], kind="stable")]
-    groups, first, group = np.unique(
-        keys[shares.group[order]], return_index=True, return_inverse=True
-    )
-    count = shares.count[order]
+class _Cuts(NamedTuple):
+    """Each cut leaves `rank` of the `size` rows of a `group` before it."""
+
+    group: Array
+    rank: Array
+    size: Array
+
+
+class _Windows(NamedTuple):
+    """Each cut lies at a tie-breaker from `low` up to `high`, where there are about `rows`."""
+
+    low: Array
+    high: Array
+    rows: Array
+
+
+class _Histogram(NamedTuple):
+    """Bins in the order of their spots, each with its `least` tie-breaker."""
+
+    group: Array
+    least: Array
+    rows: Array
+
+
+def moves_for(engine: Engine, bands: Bands, located: Located, shares: Shares) -> Moves:
+    """The table that gives each cluster its `shares` of these groups."""
+    leaving = shares.group[shares.cluster != located.cluster[shares.group]]
+    moved = np.flatnonzero(np.isin(shares.group, leaving))
+    moved = moved[np.argsort(located.group[shares.group[moved]], kind="stable")]
+    keys = located.group[shares.group[moved]]
+    groups, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    count = shares.count[moved]
     before = np.cumsum(count) - count
     rank = before - before[first][group]
-    tickets, cut = np.zeros(len(order)), np.flatnonzero(rank > 0)
-    if len(cut):
-        divided, of = np.unique(group[cut], return_inverse=True)
-        sizes = np.bincount(group, count)[group[cut]]
-        tickets[cut] = _tickets_at(engine, bands, groups[divided], of, rank[cut], sizes)
-    return Moves(groups, group + 1j * tickets, shares.cluster[order])
+
+    breakers, later = np.zeros(len(moved)), np.flatnonzero(rank > 0)
+    if len(later):
+        divided, number = np.unique(group[later], return_inverse=True)
+        cuts = _Cuts(number, rank[later], np.bincount(group, count)[group[later]])
+        breakers[later] = _select(engine, bands, groups[divided], cuts)
+    return Moves(bands, groups, group + 1j * breakers, shares.cluster[moved])
 
 
-def _tickets_at(
-    engine: Engine, bands: Bands, groups: Array, group: Array, rank: Array, size: Array
-) -> Array:
-    """For each cut, the ticket below which exactly `rank` of its group's `size` rows lie.
-
-    Tickets are uniform hashes, so each lies in a narrow window. One pass nearly always settles it.
-    """
-    spread = 3 / np.sqrt(size)
-    low, high = np.maximum(rank / size - spread, 0), np.minimum(rank / size + spread, 1)
-    inside = np.minimum(size, (high - low) * size)
-    tickets, todo = np.zeros(len(rank)), np.arange(len(rank))
+def _select(engine: Engine, bands: Bands, groups: Array, cuts: _Cuts) -> Array:
+    """The tie-breaker at each cut. They are uniform hashes, so one pass nearly always finds all."""
+    middle, spread = cuts.rank / cuts.size, WINDOW / np.sqrt(cuts.size)
+    low, high = np.maximum(middle - spread, 0), np.minimum(middle + spread, 1)
+    windows = _Windows(low, high, np.minimum(cuts.size, (high - low) * cuts.size))
+    breakers, todo = np.zeros(len(cuts.rank)), np.arange(len(cuts.rank))
     while len(todo):
-        opens, closes = np.sort(group[todo] + 1j * low), np.sort(group[todo] + 1j * high)
-        edges = np.unique(np.concatenate([opens, closes, np.arange(len(groups)) + 0j]))
-        is_open = np.searchsorted(opens, edges, "right") > np.searchsorted(closes, edges, "right")
-        finest = inside.sum() <= MOST_BINS
-        steps = np.where(is_open, FINEST if finest else (high - low).sum() / MOST_BINS, 2.0)
-        bins = engine.scan("ties", TiePass(bands, groups, edges, steps), tickets=True)["bins"]
-
-        order = np.lexsort((bins.rank, bins.sample[:, 0]))
-        owner, least, counts = bins.sample[order, 0], bins.rank[order], bins.sums[order, 0]
-        before = np.cumsum(counts) - counts
-        wanted = before[np.searchsorted(owner, group[todo])] + rank[todo]
+        is_finest = bool(windows.rows.sum() <= MOST_BINS)
+        bins = _histogram(engine, bands, groups, cuts.group[todo], windows, is_finest)
+        before = np.cumsum(bins.rows) - bins.rows
+        wanted = before[np.searchsorted(bins.group, cuts.group[todo])] + cuts.rank[todo]
         at = np.searchsorted(before, wanted, "right") - 1
-        tickets[todo], unsettled = least[at], before[at] != wanted
-        if finest and (unsettled & (low <= least[at]) & (least[at] < high)).any():
+        breakers[todo] = bins.least[at]
+
+        # A cut that falls inside a bin needs a closer look at that bin.
+        inside = before[at] != wanted
+        in_window = (windows.low <= bins.least[at]) & (bins.least[at] < windows.high)
+        if is_finest and (inside & in_window).any():
             raise InputError(
                 f"Identical rows must be divided among clusters, but some also share their id in "
                 f"{engine.roles.id!r}. Give a column with a different value in every row, or no id."
             )
-        todo, at = todo[unsettled], at[unsettled]
-        last = np.append(owner[1:] != owner[:-1], True)
-        low, high, inside = least[at], np.where(last, 1.0, np.roll(least, -1))[at], counts[at]
-    return tickets
+        todo, at = todo[inside], at[inside]
+        ends_group = np.append(bins.group[1:] != bins.group[:-1], True)
+        bin_ends = np.where(ends_group, 1.0, np.roll(bins.least, -1))
+        windows = _Windows(bins.least[at], bin_ends[at], bins.rows[at])
+    return breakers
+
+
+def _histogram(
+    engine: Engine, bands: Bands, groups: Array, group: Array, windows: _Windows, is_finest: bool
+) -> _Histogram:
+    """Fine bins within the windows, and one bin for each stretch between them."""
+    opens, closes = np.sort(group + 1j * windows.low), np.sort(group + 1j * windows.high)
+    edges = np.unique(np.concatenate([opens, closes, np.arange(len(groups)) + 0j]))
+    is_open = np.searchsorted(opens, edges, "right") > np.searchsorted(closes, edges, "right")
+    step = FINEST if is_finest else (windows.high - windows.low).sum() / MOST_BINS
+    work = TiePass(bands, groups, edges, np.where(is_open, step, WHOLE))
+    bins = engine.scan("ties", work, identified=True)["bins"]
+    order = np.lexsort((bins.rank, bins.sample[:, 0]))
+    return _Histogram(bins.sample[order, 0], bins.rank[order], bins.sums[order, 0])

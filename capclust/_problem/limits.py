@@ -94,6 +94,10 @@ class Limits:
     def hold(self, sizes: Array) -> bool:
         return not self.violation(sizes).any()
 
+    def admissible(self, prices: Array) -> Array:
+        """A price above 0 says that the maximum binds, so a cluster without one cannot have it."""
+        return np.where(np.isinf(self.high), np.minimum(prices, 0), prices)
+
     def bound(self, priced_cost: float, prices: Array) -> float:
         """The dual bound, given the sum over rows of their least cost + demand × price."""
         return priced_cost - float(np.where(prices > 0, self.high, self.low) @ prices)

@@ -9,6 +9,10 @@ from capclust._support.errors import InputError
 
 METRICS = ("euclidean", "haversine", "cosine")
 EARTH_RADIUS_KM = 6371.0088
+# Distance along a globe climbs without bound against the chord at the antipode. This caps that.
+NEAR_ANTIPODE = 1e-4
+# Costs stay under 10^this, which leaves room for prices and for the solver's stand-in for infinity.
+MOST_DIGITS = 280
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +70,10 @@ class Space:
 
     def check_extent(self, low: Array, high: Array, weight: float) -> None:
         """Refuse data whose cost would overflow."""
-        if max(self.power, 2) * np.log10(self.extent(low, high)) + max(np.log10(weight), 0) > 280:
+        if (
+            max(self.power, 2) * np.log10(self.extent(low, high)) + max(np.log10(weight), 0)
+            > MOST_DIGITS
+        ):
             raise InputError(
                 f"Distances to the power {self.power:g} overflow on these features. "
                 "Divide them by a constant, standardize them, or lower the power."
@@ -83,8 +90,8 @@ class Space:
         """distance^power, from squared straight-line distance."""
         return squared if self.quadratic else self.distance(squared) ** self.power
 
-    def pull(self, squared: Array) -> Array:
-        """The slope of `cost`, up to a constant: how hard a row draws its centre (Weiszfeld).
+    def weiszfeld_weight(self, squared: Array) -> Array:
+        """The slope of `cost` over the distance, up to a constant: a row's say in its centre.
 
         A row that lies on its centre has no direction to pull in, and gets 0.
         """
@@ -94,10 +101,10 @@ class Space:
         squared = np.where(apart, squared, 1.0)
         slope = self.distance(squared) ** (self.power - 1) / np.sqrt(squared)
         if self.globe:
-            slope /= np.sqrt(np.maximum(1 - squared / (2 * self.globe) ** 2, 1e-4))
+            slope /= np.sqrt(np.maximum(1 - squared / (2 * self.globe) ** 2, NEAR_ANTIPODE))
         return slope * apart
 
     @property
-    def stride(self) -> float:
+    def step_size(self) -> float:
         """The share of a Weiszfeld step that does not overshoot."""
         return 1 / max(1.0, self.power - 1)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits, Request, Totals
 from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
@@ -33,7 +34,7 @@ class Model:
 
     @cached_property
     def pricing(self) -> Pricing:
-        return Pricing(self.space, self.space.embed(self.centers), self.prices)
+        return Pricing(Costs(self.space, self.space.embed(self.centers)), self.prices)
 
     def request_for(self, totals: Totals) -> Request:
         """The limits for other rows: scaled to their total, and rounded outward."""

@@ -1,215 +1,168 @@
-"""The price rule, in NumPy alone: a row belongs where weight × cost + demand × price is least.
+"""The price rule: a row belongs where weight × cost + demand × price is least.
 
 These are the paper's half-spaces. Each row's result is independent of the batch it came in.
+
+A row's *margin* is how far it lies from the nearest boundary of its cluster. Its *runner-up* is the
+cluster beyond that boundary.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.metric import Space
-from capclust._support.arrays import Array, spans, squared_norms
+from capclust._problem.costs import Charges, Costs
+from capclust._support.arrays import Array, spans
 from capclust._support.hashing import mix, uniform
 
-# Above this k the k × k table of walls is not built, and every wall counts alike.
-MOST_WALLS = 2048
-IN_CACHE = 1 << 16
-# NumPy is slow along rows shorter than this.
-NARROW = 16
+# Above this k, the k × k table of `margin_scales` is not built, and every boundary counts alike.
+MOST_SCALED = 2048
+# Centres that coincide are taken to lie this share of the usual distance apart.
+LEAST_APART = 1e-6
+# Keeps two boundaries from being exactly as near, which rounding would then decide.
+JITTER = 1e-3
+# The roundings, in units of the last place, that a price may meet on its way into a comparison.
+PRICE_ROUNDINGS = 8
+
+
+class Placement(NamedTuple):
+    """Each row's cluster, its runner-up, and its margin: infinite if it can never be moved."""
+
+    cluster: Array
+    runner_up: Array
+    margin: Array
+
+
+class _Ranking(NamedTuple):
+    """`lead` is how much any value could change without changing the result."""
+
+    best: Array
+    second: Array
+    lead: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Pricing:
-    """Embedded centres (k, d) and their prices (k,)."""
+    """Costs, and a price (k,) for each cluster. All rows `x` are embedded."""
 
-    space: Space
-    centers: Array
+    costs: Costs
     prices: Array
 
-    def __reduce__(self) -> tuple[type, tuple[Space, Array, Array]]:
-        """Send a task only the fields, and not the k × k tables cached from them."""
-        return Pricing, (self.space, self.centers, self.prices)
+    def __reduce__(self) -> tuple[type, tuple[Costs, Array]]:
+        """Send a task only the fields, and not the k × k table cached from them."""
+        return Pricing, (self.costs, self.prices)
+
+    @property
+    def k(self) -> int:
+        return len(self.prices)
 
     def labels(self, x: Array, weight: Array, demand: Array) -> Array:
-        """The cluster of each embedded row."""
-        return self._place(x, weight, demand, None)[0]
-
-    def costs(self, x: Array, labels: Array) -> Array:
-        """distance^power from each embedded row to the centre given for it."""
-        return self.space.cost(self.squared_to(x, labels))
-
-    def squared_to(self, x: Array, labels: Array) -> Array:
-        squared = np.empty(len(x))
-        for span in spans(len(x), x.shape[1], IN_CACHE):
-            squared[span] = squared_norms(x[span] - self.centers.take(labels[span], axis=0))
-        return squared
-
-    def margins(self, x: Array, weight: Array, demand: Array) -> tuple[Array, Array, Array]:
-        """Each row's cluster, the cluster behind its nearest wall, and how far off that wall is.
-
-        The margin is the extra cost of crossing, per unit of demand, times `walls`.
-        """
-        home, rival = self._place(x, weight, demand, self.walls)
-        rate, priced = _rates(weight, demand)
-        extra = rate * (self.costs(x, rival) - self.costs(x, home)) + (
-            self.prices[rival] - self.prices[home]
-        )
-        margin = np.maximum(extra, 0) * self.wall(home, rival)
-        return home, rival, np.where(priced & (rival != home), margin, np.inf)
-
-    def inside(self, x: Array, weight: Array, demand: Array, depth: Array) -> Array:
-        """The cluster of each row whose margin plainly passes that cluster's `depth`, or else −1.
-
-        This takes half the time of `margins`.
-        """
-        home, _, lead = self._rank(x, *_rates(weight, demand), self._precisions[0], None)
-        if self.walls is not None:
-            depth = depth / self.walls.min(axis=1, where=self.walls > 0, initial=1e300)
-        return np.where(lead > depth[home], home, -1)
-
-    @cached_property
-    def walls(self) -> Array | None:
-        """(k, k) factors that turn the cost of crossing from a to b into a distance.
-
-        Cost climbs fast across a wall between remote centres, so prices jump there. As a distance,
-        a margin ranks the rows at such a wall fairly against the rows at all others.
-        """
-        k = len(self.centers)
-        if k > MOST_WALLS:
-            return None
-        apart = self.space.distance(self.squared(self.centers))
-        apart = np.maximum(apart, 1e-6 * (np.median(apart) or apart.max() or 1.0))
-        # The jitter keeps two walls from being exactly as near, which rounding would then decide.
-        jitter = 1 + 1e-3 * uniform(mix(np.arange(k * k))).reshape(k, k)
-        walls = jitter * apart ** (1 - self.space.power)
-        np.fill_diagonal(walls, 0)
-        return walls
-
-    def wall(self, home: Array, rival: Array) -> Array | float:
-        return 1.0 if self.walls is None else self.walls.ravel()[home * len(self.centers) + rival]
-
-    def reach(self, prices: Array) -> Array:
-        """For each cluster, the margin beyond which no row leaves it at other `prices`."""
-        change = prices - self.prices
-        if self.walls is None:
-            return change - change.min()
-        return ((change[:, None] - change) * self.walls).max(axis=1)
+        return self._exact_ranking(x, Charges.of(weight, demand), None).best
 
     def nearly_best(self, x: Array, weight: Array, demand: Array) -> Array:
         """Like `labels` at half the cost, but a near tie may go either way."""
-        precision = self._precisions[0]
-        blocks = self._values(x, *_rates(weight, demand), precision)
+        costs = self.costs
+        blocks = costs.estimates(x, Charges.of(weight, demand), self.prices, costs.precisions[0])
         with np.errstate(all="ignore"):
-            return np.concatenate([values.argmin(axis=1) for _, values, _ in blocks])
+            return np.concatenate([block.values.argmin(axis=1) for block in blocks])
+
+    def place(self, x: Array, weight: Array, demand: Array) -> Placement:
+        """The margin is the reduced cost of the runner-up, per unit of demand, times its scale."""
+        charges = Charges.of(weight, demand)
+        cluster, runner_up, _ = self._exact_ranking(x, charges, self.margin_scales)
+        extra_cost = charges.rate * (self.costs.of(x, runner_up) - self.costs.of(x, cluster))
+        reduced = extra_cost + (self.prices[runner_up] - self.prices[cluster])
+        margin = np.maximum(reduced, 0) * self.margin_scale(cluster, runner_up)
+        movable = charges.priced & (runner_up != cluster)
+        return Placement(cluster, runner_up, np.where(movable, margin, np.inf))
+
+    def labels_beyond(self, x: Array, weight: Array, demand: Array, margin: Array) -> Array:
+        """The cluster of each row whose margin plainly passes that cluster's `margin`, or else −1.
+
+        This takes half the time of `place`.
+        """
+        ranking = self._ranking(x, Charges.of(weight, demand), self.costs.precisions[0], None)
+        if (scales := self.margin_scales) is not None:
+            margin = margin / scales.min(axis=1, where=scales > 0, initial=1e300)
+        return np.where(ranking.lead > margin[ranking.best], ranking.best, -1)
 
     @cached_property
-    def _shifted(self) -> tuple[Array, Array, Array]:
-        """An origin among the centres, to keep products small; the centres from it; their norms."""
-        origin = np.median(self.centers, axis=0)
-        return origin, self.centers - origin, squared_norms(self.centers - origin)
+    def margin_scales(self) -> Array | None:
+        """(k, k) factors that turn the reduced cost of going from a to b into a distance.
 
-    @cached_property
-    def _precisions(self) -> list[type]:
-        norms = self._shifted[2]
-        modest = (
-            self.space.power <= 2
-            and norms.min(initial=1, where=norms > 0) > 1e-20
-            and norms.max() < 1e20
-        )
-        return [np.float32, np.float64] if modest else [np.float64]
+        Cost climbs fast across a boundary between remote centres, so prices jump there. As a
+        distance, a margin ranks the rows at such a boundary fairly against those at all others.
+        """
+        k = self.k
+        if k > MOST_SCALED:
+            return None
+        apart = self.costs.distances(self.costs.centers)
+        apart = np.maximum(apart, LEAST_APART * (np.median(apart) or apart.max() or 1.0))
+        jitter = 1 + JITTER * uniform(mix(np.arange(k * k))).reshape(k, k)
+        scales = jitter * apart ** (1 - self.costs.space.power)
+        np.fill_diagonal(scales, 0)
+        return scales
 
-    def _place(
-        self, x: Array, weight: Array, demand: Array, walls: Array | None
-    ) -> tuple[Array, Array]:
-        """Best and second cluster. Where rounding could decide, a row is redone more exactly."""
-        rate, priced = _rates(weight, demand)
-        home, rival, todo = np.empty(len(x), np.intp), np.empty(len(x), np.intp), np.arange(len(x))
-        for precision in self._precisions:
-            home[todo], rival[todo], lead = self._rank(x, rate, priced, precision, walls)
-            doubt = np.flatnonzero(~(lead > 0))
-            todo, x, rate, priced = todo[doubt], x[doubt], rate[doubt], priced[doubt]
-        for span in spans(len(x), len(self.centers)):
-            values = self._priced(self.squared(x[span]), rate[span], priced[span])
-            home[todo[span]], rival[todo[span]], _ = _best_two(values, walls)
-        return home, rival
+    def margin_scale(self, cluster: Array, runner_up: Array) -> Array | float:
+        scales = self.margin_scales
+        return 1.0 if scales is None else scales.ravel()[cluster * self.k + runner_up]
 
-    def _rank(
-        self, x: Array, rate: Array, priced: Array, precision: type, walls: Array | None
-    ) -> tuple[Array, Array, Array]:
-        """`_best_two` by matrix products, with all that rounding could add taken off the lead."""
+    def safe_margin(self, prices: Array) -> Array:
+        """For each cluster, the margin beyond which no row leaves it at other `prices`."""
+        change = prices - self.prices
+        if self.margin_scales is None:
+            return change - change.min()
+        return ((change[:, None] - change) * self.margin_scales).max(axis=1)
+
+    def _exact_ranking(self, x: Array, charges: Charges, scales: Array | None) -> _Ranking:
+        """Where rounding could decide, a row is ranked again more exactly. `lead` means nothing."""
         best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
-        lead, norms, space = np.empty(len(x)), np.empty(len(x)), self.space
-        factors: Array | None = None if walls is None else walls.astype(precision)
-        unit = float(np.finfo(precision).eps)
-        error = (unit * (x.shape[1] + 4)) ** min(1, space.power / 2) * space.power
+        unsure = np.arange(len(x))
+        for precision in self.costs.precisions:
+            best[unsure], second[unsure], lead = self._ranking(x, charges, precision, scales)
+            close = np.flatnonzero(~(lead > 0))
+            unsure, x, charges = unsure[close], x[close], charges.take(close)
+        for rows in spans(len(x), self.k):
+            values = self.costs.priced(x[rows], charges.take(rows), self.prices)
+            best[unsure[rows]], second[unsure[rows]], _ = _best_two(values, scales)
+        return _Ranking(best, second, np.zeros(0))
+
+    def _ranking(
+        self, x: Array, charges: Charges, precision: type, scales: Array | None
+    ) -> _Ranking:
+        """`_best_two` of estimates, with all that rounding could add taken off the lead."""
+        best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
+        lead, norms = np.empty(len(x)), np.empty(len(x))
+        factors: Array | None = None if scales is None else scales.astype(precision)
         with np.errstate(all="ignore"):
-            for span, values, norms[span] in self._values(x, rate, priced, precision):
-                best[span], second[span], lead[span] = _best_two(values, factors)
-            noise = rate * space.cost(2 * (norms + self._shifted[2][best])) * error
-            noise += 8 * unit * np.abs(self.prices).max()
-            return best, second, lead - noise * (1.0 if walls is None else walls.max(axis=1)[best])
-
-    def _values(
-        self, x: Array, rate: Array, priced: Array, precision: type
-    ) -> Iterator[tuple[slice, Array, Array]]:
-        """Blocks of rows: their cost + price at each centre, up to a constant; and their norms."""
-        (k, d), (origin, shifted, center_norms) = self.centers.shape, self._shifted
-        plain = self.space.quadratic and bool(priced.all() and (rate == 1).all())
-        matrix: Array = np.vstack([-2 * shifted.T, center_norms + self.prices * plain]).astype(
-            precision
-        )
-        rows = max(64, 2 * IN_CACHE // k, min(512, 8 * d))
-        order: Literal["C", "F"] = "F" if d < NARROW else "C"
-        buffer: Array = np.ones((min(rows, len(x)), d + 1), precision, order)
-        for span in spans(len(x), 1, rows):
-            block = buffer[: span.stop - span.start]
-            apart = np.subtract(x[span], origin, out=block[:, :d], order=order)
-            values, norms = block @ matrix, squared_norms(apart)
-            if not plain:
-                values += norms[:, None]
-                values = self._priced(values, rate[span], priced[span])
-            yield span, values, norms
-
-    def _priced(self, squared: Array, rate: Array, priced: Array) -> Array:
-        values, prices = self.space.cost(squared), self.prices.astype(squared.dtype)
-        values *= rate.astype(squared.dtype)[:, None]
-        np.add(values, prices, out=values, where=True if priced.all() else priced[:, None])
-        return values
-
-    def squared(self, x: Array) -> Array:
-        """(n, k) squared distances, computed directly."""
-        k, d = self.centers.shape
-        squared = np.empty((len(x), k))
-        for span in spans(len(x), k * d, IN_CACHE):
-            apart = (x[span, None, :] - self.centers).reshape(-1, d)
-            squared[span] = squared_norms(apart).reshape(-1, k)
-        return squared
+            for block in self.costs.estimates(x, charges, self.prices, precision):
+                rows = block.rows
+                best[rows], second[rows], lead[rows] = _best_two(block.values, factors)
+                norms[rows] = block.norms
+            error = charges.rate * self.costs.rounding_error(norms, best, precision)
+            error += PRICE_ROUNDINGS * float(np.finfo(precision).eps) * np.abs(self.prices).max()
+            if scales is not None:
+                error *= scales.max(axis=1)[best]
+            return _Ranking(best, second, lead - error)
 
 
-def _rates(weight: Array, demand: Array) -> tuple[Array, Array]:
-    """Weight per unit of demand, and who pays a price. A row without demand goes to the nearest."""
-    priced = demand > 0
-    return np.divide(weight, demand, out=np.ones(len(weight)), where=priced), priced
+def _best_two(values: Array, scales: Array | None) -> _Ranking:
+    """Each row's least column and the next. Spoils `values`.
 
-
-def _best_two(values: Array, walls: Array | None) -> tuple[Array, Array, Array]:
-    """Each row's least column, the next, and how clear that result is. Spoils `values`.
-
-    With `walls` the next is the nearest wall, and it too must be clear of the one after it.
+    With `scales` the next is that of least margin, and it too must be clear of the one after it.
     """
     flat, starts = values.ravel(), np.arange(0, values.size, values.shape[1])
     best = values.argmin(axis=1)
     least = flat[starts + best]
-    if walls is not None:
+    if scales is not None:
         values -= least[:, None]
-        values *= walls.take(best, axis=0)
+        values *= scales.take(best, axis=0)
     flat[starts + best] = np.inf
     second = values.argmin(axis=1)
-    lead = flat[starts + second]
-    if walls is None:
-        return best, second, lead - least
+    next_least = flat[starts + second]
+    if scales is None:
+        return _Ranking(best, second, next_least - least)
     flat[starts + second] = np.inf
-    return best, second, np.fmin(lead, flat[starts + values.argmin(axis=1)] - lead)
+    third_least = flat[starts + values.argmin(axis=1)]
+    return _Ranking(best, second, np.fmin(next_least, third_least - next_least))

@@ -56,7 +56,7 @@ class Rows:
         return Rows(self.x[index], self.weight[index], self.demand[index], ids, position, sign)
 
     @cached_property
-    def ticket(self) -> Array | None:
+    def tie_breaker(self) -> Array | None:
         """What tells identical rows apart: a hash of the id, or else of the position."""
         if self.ids is not None:
             return hash_ids(self.ids)

@@ -28,7 +28,7 @@ class ChangesPass:
         sign = np.ones(len(rows), np.int64) if rows.sign is None else rows.sign
         # Beside files that have a column of operations, an older one without it has only nulls.
         deleted = sign < 0
-        hashes = mix(rows.key if rows.ids is None else rows.key + rows.ticket, 8)
+        hashes = mix(rows.key if rows.ids is None else rows.key + rows.tie_breaker, 8)
         sums = np.column_stack([~deleted, deleted, sign == 0, np.where(deleted, -hashes, hashes)])
         wanted = self.wanted[ranges]
         summary = self.sketch(rows if wanted.all() else rows[wanted]) if wanted.any() else {}

@@ -9,7 +9,7 @@ import numpy as np
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.rows import Rows
 from capclust._sketch.layout import EXPONENTS, LIMB, PLACE_STEP, WEIGHT_STEP, Layout
-from capclust._sketch.spelling import tickets
+from capclust._sketch.spelling import id_hashes
 from capclust._support.arrays import Array, spans
 from capclust._support.hashing import mix
 
@@ -75,8 +75,8 @@ def add_rows(
 
 def _entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
     sign = np.ones(len(rows), np.int64) if rows.sign is None else rows.sign
-    ticket = tickets(rows.ids, spelling)
-    row = layout.row_hashes(rows.key if ticket is None else rows.key + ticket)
+    id_hash = id_hashes(rows.ids, spelling)
+    row = layout.row_hashes(rows.key if id_hash is None else rows.key + id_hash)
     cells, both = layout.cells(rows.x), np.array([rows.weight, rows.demand])
     amounts = np.rint(np.minimum(both, 2.0**46) / WEIGHT_STEP).astype(np.int64)
     place = np.rint(np.clip((rows.x - layout.middle) / layout.side, -1024, 1024) / PLACE_STEP)

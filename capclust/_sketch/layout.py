@@ -82,7 +82,7 @@ class Layout:
         return float(np.subtract(self.high, self.low).max()) or 1.0
 
     def row_hashes(self, keys: Array) -> Array:
-        """From `Rows.key` plus any ticket, the LIMB bits by which the sketch knows a row."""
+        """From `Rows.key` plus any id_hash, the LIMB bits by which the sketch knows a row."""
         return mix(keys, self.seed) & np.uint64((1 << LIMB) - 1)
 
     def classes(self, row: Array, mass: Array) -> Array:

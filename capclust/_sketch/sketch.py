@@ -19,7 +19,7 @@ from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import Tables, add_rows, empty_tables, exact_totals
 from capclust._sketch.layout import Layout
 from capclust._sketch.peeling import peel
-from capclust._sketch.spelling import EXACT, SpellingPass, likely_spellings, tickets
+from capclust._sketch.spelling import EXACT, SpellingPass, id_hashes, likely_spellings
 from capclust._solve.jit import kernel
 from capclust._storage.formats import reading, seal, unseal
 from capclust._support.arrays import Array, dense, spans
@@ -51,6 +51,11 @@ class Sketch:
     [[1.0, 1.0], [9.0, 9.0]]
     """
 
+    # How ids become text; None while that is not known of a sketch of format 1.
+    _spelling: str | None = None
+    # Whether this object has taken ids that format 1 would have spelled otherwise.
+    _respelled = False
+
     def __init__(
         self, low: Any, high: Any, k: int = 20, size: int = 4000, power: float = 2, seed: int = 0
     ) -> None:
@@ -65,10 +70,7 @@ class Sketch:
                 f"above the {MOST_BYTES / 1e9:.1f} GB supported. Lower the size or the dimension."
             )
         self._tables = empty_tables(self._layout)
-        # How ids become text; None while that is not known of a sketch of format 1.
-        self._spelling: str | None = EXACT
-        # Whether this object has taken ids that format 1 would have spelled otherwise.
-        self._respelled = False
+        self._spelling = EXACT
 
     def insert(
         self, X: Any, ids: Any = None, *, sample_weight: Any = None, demand: Any = None
@@ -194,7 +196,7 @@ class Sketch:
             self._spelling = spelling
         if column is not None and spelling == EXACT and not self._respelled:
             some, former = column[:1000], likely_spellings(column.type)[0]
-            self._respelled = not np.array_equal(tickets(some, former), tickets(some, EXACT))  # type: ignore[arg-type]
+            self._respelled = not np.array_equal(id_hashes(some, former), id_hashes(some, EXACT))  # type: ignore[arg-type]
         for rows in batches():
             add_rows(self._tables, self._layout, rows, spelling, _scatter)
 

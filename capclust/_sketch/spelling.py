@@ -24,7 +24,7 @@ from capclust._support.ids import hash_ids
 EXACT, AS_TYPED = "exact", "as typed"
 
 
-def tickets(ids: pa.Array | None, spelling: str) -> Array | None:
+def id_hashes(ids: pa.Array | None, spelling: str) -> Array | None:
     if ids is None:
         return None
     if spelling != EXACT:
@@ -64,7 +64,7 @@ class SpellingPass:
     spellings: list[str]
 
     def __call__(self, rows: Rows) -> Summary:
-        spelled = np.array([tickets(rows.ids, spelling) for spelling in self.spellings])
+        spelled = np.array([id_hashes(rows.ids, spelling) for spelling in self.spellings])
         deleted = np.zeros(len(rows), np.bool_) if rows.sign is None else rows.sign < 0
         hits = [
             np.isin(self.layout.row_hashes(rows.key + each)[deleted], self.held).sum()
@@ -79,7 +79,7 @@ class SpellingPass:
         """The spelling for these changes, and whether the sketch should keep to it."""
         if "hits" not in found:
             return self.spellings[0], False
-        hits = found["hits"].sums[0]
+        hits = found["hits"].totals
         best = [
             name for name, count in zip(self.spellings, hits, strict=True) if count == hits.max()
         ]

@@ -4,21 +4,36 @@ from dataclasses import dataclass, replace
 
 from capclust._solve.points import WIDE, Points
 
+# From this many rows on, the passes take longer than the solver, so it may work more in proportion,
+# up to MOST_EXTRA times.
+PASSES_DOMINATE, MOST_EXTRA = 1e6, 30
+# Annealing converges in steps that grow about as the square of the rows, so fewer than this many
+# need only a share of them.
+ROWS_FOR_ALL_STEPS = 150
+
 
 @dataclass(frozen=True)
 class Effort:
-    """Budgets, in units of one small point assigned once."""
+    """Budgets. A unit of work is one narrow point assigned once, a few tenths of a microsecond.
+
+    Attributes:
+        starts: the most seedings.
+        start_work: for all starts together, beyond the first.
+        level_work: for each sample, if that buys more iterations than it is due anyway.
+        patience: scales the iterations that every sample is due.
+        relocation_work: for the local search.
+        anneal_steps: for packing whole rows of unequal demand.
+    """
 
     starts: int
-    start_work: float  # for all starts together, beyond the first
-    level_work: float  # for each sample; more iterations than `patience` must fit in it
-    patience: float  # scales the iterations that every sample gets
+    start_work: float
+    level_work: float
+    patience: float
     relocation_work: float
-    anneal_work: float
+    anneal_steps: float
 
-    def for_rows(self, rows: int) -> "Effort":
-        """More search where the passes over the rows take far longer than the solver anyway."""
-        factor = min(max(rows / 1e6, 1), 30)
+    def for_coreset_of(self, rows: int) -> "Effort":
+        factor = min(max(rows / PASSES_DOMINATE, 1), MOST_EXTRA)
         return replace(
             self,
             start_work=self.start_work * factor,
@@ -26,16 +41,38 @@ class Effort:
             starts=int(self.starts * factor**0.5),
         )
 
+    def steps_for(self, rows: int) -> float:
+        return self.anneal_steps * min(rows / ROWS_FOR_ALL_STEPS, 1) ** 2
+
 
 EFFORTS = {
-    "low": Effort(1, 0, 5e4, 0.4, 0, 2e6),
-    "medium": Effort(8, 2e5, 1e5, 1.0, 0, 1e7),
-    "high": Effort(64, 3e6, 3e6, 3.0, 1.2e7, 1e8),
+    "low": Effort(
+        starts=1, start_work=0, level_work=5e4, patience=0.4, relocation_work=0, anneal_steps=2e6
+    ),
+    "medium": Effort(
+        starts=8, start_work=2e5, level_work=1e5, patience=1, relocation_work=0, anneal_steps=1e7
+    ),
+    "high": Effort(
+        starts=64,
+        start_work=3e6,
+        level_work=3e6,
+        patience=3,
+        relocation_work=1.2e7,
+        anneal_steps=1e8,
+    ),
 }
+
+# A model of the time of one iteration, in units of work. Python's calls cost the same however few
+# the points. Each point is read, ranked against at most RANKED centres, and moved along paths that
+# lengthen as the root of k. The three divisors say how many of each make a unit.
+CALL_WORK, WIDE_CALL_WORK, RANKED = 1000, 2500, 256
+AXES_PER_UNIT, PRODUCTS_PER_UNIT, PATH_STEPS_PER_UNIT = 9, 5000, 20
 
 
 def work_of(points: Points, k: int) -> float:
     """The work of assigning these points once and moving their centres."""
-    d = points.x.shape[1]
-    overhead = 1000 if d < WIDE else 2500
-    return overhead + len(points) * (1 + d / 9 + min(k, 256) * d / 5000 + k**0.5 / 20)
+    d = points.width
+    reading = 1 + d / AXES_PER_UNIT
+    ranking = min(k, RANKED) * d / PRODUCTS_PER_UNIT
+    routing = k**0.5 / PATH_STEPS_PER_UNIT
+    return (CALL_WORK if d < WIDE else WIDE_CALL_WORK) + len(points) * (reading + ranking + routing)

@@ -8,14 +8,9 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.ir
 import numba
-import numpy as np
 from numba.extending import intrinsic
 
-from capclust._support.arrays import Array
-
 F = TypeVar("F", bound=Callable[..., Any])
-
-TAGS = 2048
 
 
 def kernel(function: F) -> F:
@@ -61,26 +56,6 @@ def _prefetch(_typing: Any, address: Any) -> Any:
 
 
 prefetch = cast(Callable[[int], None], intrinsic(_prefetch))
-
-
-@inlined
-def tagged(value: float, tag: int) -> float:
-    """A finite value with `tag` in its lowest bits, so that a minimum tells where it came from."""
-    return np.int64(np.float64(value).view(np.int64) & ~(TAGS - 1) | tag).view(np.float64)
-
-
-@inlined
-def tag_of(value: float) -> int:
-    return int(np.float64(value).view(np.int64) & TAGS - 1)
-
-
-@inlined
-def place_of_least(values: Array) -> int:
-    """`argmin` in SIMD, for finite values. It overlooks the bits that a tag would take."""
-    least = np.inf
-    for at in range(len(values)):
-        least = smaller(least, tagged(values[at], at))
-    return tag_of(least)
 
 
 def _compile(function: F, **options: Any) -> F:

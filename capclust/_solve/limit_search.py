@@ -7,6 +7,7 @@ import numpy as np
 
 from capclust._problem.limits import EVEN, Limits, Request, Totals, even_limits, number
 from capclust._solve.packing.evening import evened
+from capclust._solve.transport.assignment import FINE
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
 from capclust._support.progress import Progress, log
@@ -15,6 +16,8 @@ R = TypeVar("R")
 
 # Beyond this many rows, the smallest are taken for a fluid that fills whatever room is left.
 MOST_ROWS = 200_000
+# A failed attempt is dear, so a large k grows by this share at a time.
+K_STEP = 0.02
 
 
 def within_limits(
@@ -39,7 +42,7 @@ def within_limits(
             if request.k is not None or k >= totals.rows:
                 raise
             log.info("The rows were not fitted into %d clusters; trying more", k)
-            k = min(k + 1 + k // 50, totals.rows)
+            k = min(k + 1 + int(K_STEP * k), totals.rows)
 
 
 def _as_even_as_possible(
@@ -58,7 +61,7 @@ def _as_even_as_possible(
             limits = Limits(np.maximum(limits.low - extra, 0), limits.high + extra)
             extra *= 2
     low, high = limits.low[0], limits.high[0]
-    if max(mean - low, high - mean) > EVEN * mean * (1 + 1e-9):
+    if max(mean - low, high - mean) > EVEN * mean * (1 + FINE):
         progress.note(
             f"No way was found to bring all sizes within {EVEN:.0%} of their mean, {mean:.6g}, "
             f"since rows are never split and the largest has demand {number(totals.most_demand)}. "
@@ -74,7 +77,7 @@ def _reachable(k: int, totals: Totals, demands: Array) -> Limits:
     ranked = np.sort(demands[demands > 0])[::-1][:MOST_ROWS]
     wanted = even_limits(totals, k, ranked)
     fluid = totals.demand - ranked.sum()
-    if fluid > 1e-9 * totals.demand:
+    if fluid > FINE * totals.demand:
         sizes = np.bincount(evened(ranked, Limits(np.zeros(k), wanted.high)), ranked, k)
         levels = (np.cumsum(np.sort(sizes)) + fluid) / np.arange(1, k + 1)
         sizes = np.maximum(sizes, levels.min())

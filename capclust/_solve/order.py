@@ -8,7 +8,10 @@ import numpy as np
 from capclust._solve.jit import kernel
 from capclust._support.arrays import Array, Matrix, dense, spans
 
-AXES = 8
+# Wider rows are ordered by a projection on this many axes. Each gets at most MOST_BITS of a key.
+AXES, MOST_BITS = 8, 16
+# So many rows tell the middle and the spread well enough.
+PROBE = 512
 GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -19,13 +22,13 @@ def spatial_order(x: Matrix) -> Array:
         projection = np.random.default_rng(0).standard_normal((d, AXES)).astype(x.dtype)
         x = np.vstack([x[rows] @ projection for rows in spans(n, AXES)])
     x = dense(x)
-    probe = x[:: n // 512 + 1]
+    probe = x[:: n // PROBE + 1]
     middle = np.median(probe, axis=0)
-    bits = (63 - n.bit_length()) // x.shape[1]
-    keys = _z_keys(
-        x, middle, 2 * np.median(np.abs(probe - middle).max(axis=1)) or 1.0, min(bits, 16)
-    )
-    return np.sort(keys << n.bit_length() | np.arange(n)) & (1 << n.bit_length()) - 1
+    spread = 2 * np.median(np.abs(probe - middle).max(axis=1)) or 1.0
+    # Each key carries its row's index below it, since sorting values is quicker than `argsort`.
+    index_bits = n.bit_length()
+    keys = _z_keys(x, middle, spread, min((63 - index_bits) // x.shape[1], MOST_BITS))
+    return np.sort(keys << index_bits | np.arange(n)) & (1 << index_bits) - 1
 
 
 def even_draws(n: int, offset: float) -> Array:

@@ -18,11 +18,17 @@ R = TypeVar("R")
 SMALL = 1 << 23
 # From this dimension on, a matrix product finds distances faster than a loop.
 WIDE = 24
+# A thread's task holds about this many numbers, and a point counts for at least LEAST_WORK of them.
+TASK_VALUES, LEAST_WORK = 1 << 20, 16
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Embedded points `x` (n, d), with a weight and a demand each."""
+    """Embedded points `x` (n, d), with a weight and a demand each.
+
+    In the flow, a point's supply is its `mass`, and its arcs cost its `rate` times what `Costs`
+    says. It pays a cluster's price if it is `priced`.
+    """
 
     x: Matrix
     weight: Array
@@ -32,6 +38,10 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.weight)
+
+    @property
+    def width(self) -> int:
+        return int(self.x.shape[1])
 
     @property
     def is_sparse(self) -> bool:
@@ -60,7 +70,7 @@ class Points:
         """Some of the points, each standing for `factor` like it."""
         if self.is_sparse:
             x = self.x[index]
-        elif len(index) * self.x.shape[1] <= SMALL:
+        elif len(index) * self.width <= SMALL:
             x = dense(self.x.take(index, axis=0))
         else:
             x = _taken_in_threads(self.x, index)
@@ -70,32 +80,32 @@ class Points:
     def in_order(self) -> tuple["Points", Array]:
         """The points in spatial order, and their former indices. Wide rows are too dear to move."""
         order, index = spatial_order(self.x), np.arange(len(self))
-        if self.x.shape[1] < WIDE:
+        if self.width < WIDE:
             return self.take(order), order
         rank = np.empty_like(order)
         rank[order] = index
         return replace(self, rank=rank), index
 
-    def sample(self, claim: Array, size: int, offset: float) -> tuple[Array, "Points"]:
-        """A well-spread sample that takes each point with chance `size` × `claim`, and its indices.
+    def sample(self, importance: Array, size: int, offset: float) -> tuple[Array, "Points"]:
+        """Indices, and a well-spread sample that takes each with chance `size` × `importance`.
 
-        `claim` is at least each point's share of the demand. Samples of one `offset` are nested.
-        Demands become whole numbers that add up to about `size`, since a flow of odd fractions
-        takes many times as many paths. Weights shrink alike, so prices carry over as they are.
+        `importance` is at least each point's share of the demand. Samples of one `offset` are
+        nested. Demands become whole numbers that add up to about `size`, since a flow of odd
+        fractions takes many times as many paths. Weights shrink alike, so prices carry over.
         """
         draws = even_draws(len(self), offset)
         if self.rank is not None:
             draws = draws[self.rank]
-        index, unit = np.flatnonzero(draws < size * claim), (self.total or 1.0) / size
-        sample = self.take(index, np.maximum(1 / (size * claim[index]), 1) / unit)
-        return index, replace(
-            sample, demand=np.abs(np.ceil(self.demand[index] / unit - draws[index]))
-        )
+        index = np.flatnonzero(draws < size * importance)
+        unit = (self.total or 1.0) / size
+        stands_for = np.maximum(1 / (size * importance[index]), 1)
+        # Rounding by the same draws keeps the expected demand. `abs` turns −0 into 0.
+        demand = np.abs(np.ceil(self.demand[index] / unit - draws[index]))
+        return index, replace(self.take(index, stands_for / unit), demand=demand)
 
     def blockwise(self, work: Callable[[slice, Array], R], effort: int = 0) -> list[R]:
         """`work(rows, their dense x)` over all points. `effort` is its cost per point."""
-        width = self.x.shape[1]
-        blocks = list(spans(len(self), max(width + effort, 16), 1 << 20))
+        blocks = list(spans(len(self), max(self.width + effort, LEAST_WORK), TASK_VALUES))
         if len(blocks) == 1:
             return [work(blocks[0], dense(self.x))]
         return list(in_threads(lambda rows: work(rows, dense(self.x[rows])), blocks))

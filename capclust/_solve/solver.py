@@ -1,118 +1,117 @@
-"""The solver's door: centres for a coreset, and centres with whole labels for all rows."""
+"""The solver's door: centres for a coreset, and centres with whole labels for all rows.
+
+centers/    searches for centres, with points free to split    ┐ each asks transport/ for the
+packing/    makes the rows whole                                ┘ best flow to fixed centres
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from capclust._problem.limits import Limits, Totals, check_enough_rows
+from capclust._problem.costs import Costs
+from capclust._problem.limits import Limits, Totals
 from capclust._problem.options import Options
 from capclust._solve.centers.lloyd import recentered
 from capclust._solve.centers.polish import polish
 from capclust._solve.centers.search import find_centers
-from capclust._solve.centers.seeding import seeds
-from capclust._solve.effort import EFFORTS
-from capclust._solve.packing.rounding import TINY, check_packable, pack
+from capclust._solve.centers.seeding import balanced_seeds, spread_seeds
+from capclust._solve.effort import EFFORTS, Effort
+from capclust._solve.packing.blind import check_packable
+from capclust._solve.packing.rounding import TINY, pack
 from capclust._solve.packing.shares import Shares, bundled, rounded
 from capclust._solve.points import Points
-from capclust._solve.transport.arcs import labelled
-from capclust._solve.transport.assignment import Assignment, solve_assignment
+from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import basic
+from capclust._solve.transport.candidates import labelled
 from capclust._solve.transport.prices import decisive_prices
 from capclust._solve.transport.samples import assign_from_scratch
 from capclust._support.arrays import Array, Matrix, dense
 from capclust._support.errors import InfeasibleError
 from capclust._support.hashing import hash_rows
 
+# A tiny problem is also packed from this many seedings for each start of its effort, up to a bound.
+SEEDINGS_PER_START, MOST_SEEDINGS = 3, 96
+
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Whole labels with their cost, prices that reproduce them, and the split optimum below."""
+    """The best split assignment to some centres; and whole `shares`, if the points were all rows.
+
+    `cost` is that of the shares if there are any.
+    """
 
     relaxed: Assignment
-    prices: Array
-    shares: Shares
     cost: float
-
-    @property
-    def centers(self) -> Array:
-        return self.relaxed.centers
+    shares: Shares | None = None
 
     @cached_property
     def lower_bound(self) -> float:
         return min(self.relaxed.lower_bound, self.cost)
 
 
-def solve_coreset(points: Points, limits: Limits, rows: int, options: Options) -> Assignment:
-    """Centres for a coreset of so many `rows`, and an assignment that splits below k points."""
-    points = points.in_order()[0]
-    found = basic(_relaxed(points, limits, rows, options, np.random.default_rng(options.seed)))
-    if options.centers is not None or options.medoids:
-        return found
-    return basic(solve_assignment(points, recentered(found), limits, found.prices, 1e-9))
+@dataclass(frozen=True, eq=False)
+class Packer:
+    """Makes split assignments of some points whole.
+
+    Each point is `counts` rows. It may be divided among clusters only if it is `divisible`, which
+    says that those rows are identical. With `move_centers`, centres follow the whole labels.
+    """
+
+    counts: Array
+    divisible: Array
+    totals: Totals
+    options: Options
+    rng: np.random.Generator
+    move_centers: bool = False
+
+    def whole(self, relaxed: Assignment, quick: bool = False) -> Solution:
+        """Raises `InfeasibleError` if the rows were not fitted within the limits."""
+        if self.totals.equal_demands:
+            return Solution(relaxed, relaxed.cost, rounded(relaxed, self.counts))
+        steps = 0 if quick else EFFORTS[self.options.effort].steps_for(self.totals.rows)
+        parts, group, count = bundled(relaxed, self.counts, self.divisible)
+        complete = bool((count[parts.points.priced] == 1).all())
+        labels = pack(basic(parts), steps, self.rng, complete, quick)
+        if self.move_centers:
+            _, costs, labels = polish(parts, labels, steps, self.rng, self.options.medoids)
+            relaxed = solve_assignment(relaxed.points, costs, relaxed.limits, relaxed.prices)
+        cost = labelled(parts.points, relaxed.costs, labels).total_cost
+        return Solution(relaxed, cost, Shares.of(group, labels, count))
+
+
+def solve_coreset(points: Points, totals: Totals, asked: Limits, options: Options) -> Solution:
+    """Centres for a coreset, and an assignment that splits fewer than k of its points."""
+    points, _ = points.in_order()
+    limits = asked.inward(totals.grain)
+    effort = EFFORTS[options.effort].for_coreset_of(totals.rows)
+    found = basic(_relaxed(points, limits, effort, options, np.random.default_rng(options.seed)))
+    if options.centers is None and not options.medoids:
+        found = basic(solve_assignment(points, recentered(found), limits, found.prices, FINE))
+    return Solution(found, found.cost)
 
 
 def solve_rows(
     points: Points, counts: Array, totals: Totals, asked: Limits, options: Options
 ) -> Solution:
     """Centres and whole labels, where each point is `counts` identical rows and these are all."""
-    if options.centers is None:
-        check_enough_rows(totals.rows, asked.k)
-    rng, (points, order) = np.random.default_rng(options.seed), points.in_order()
-    counts, limits = counts[order], asked.inward(totals.grain)
+    points, order = points.in_order()
+    counts = counts[order]
+    limits = asked.inward(totals.grain)
     if not totals.equal_demands:
-        check_packable(points, counts, limits)
-    free, divisible = options.centers is None, np.ones(len(points), np.bool_)
-    whole = partial(
-        make_whole,
-        counts=counts,
-        divisible=divisible,
-        totals=totals,
-        options=options,
-        rng=rng,
-        move_centers=free,
-    )
-    best = whole(_relaxed(points, limits, 0, options, rng))
-    if free and options.init is None and not totals.equal_demands and totals.rows * asked.k <= TINY:
-        # Split rows lead every start to the same centres, but whole ones may suit others better.
-        for turn in range(3 * min(EFFORTS[options.effort].starts, 32)):
-            centers = seeds(points, asked.k, rng, balanced=not options.medoids and turn % 2 == 0)
-            with suppress(InfeasibleError):
-                other = whole(
-                    solve_assignment(points, centers, limits, np.zeros(asked.k)), quick=True
-                )
-                if other.cost < best.cost * (1 - 1e-9):
-                    again = whole(solve_assignment(points, other.centers, limits, other.prices))
-                    best = min(other, again, key=lambda solution: solution.cost)
+        check_packable(points.demand / counts, counts, limits)
+    rng, is_free = np.random.default_rng(options.seed), options.centers is None
+    packer = Packer(counts, np.ones(len(points), np.bool_), totals, options, rng, is_free)
+    best = packer.whole(_relaxed(points, limits, EFFORTS[options.effort], options, rng))
+    if (
+        options.given_centers is None
+        and not totals.equal_demands
+        and totals.rows * limits.k <= TINY
+    ):
+        best = _best_of_seedings(best, packer)
+    assert best.shares is not None
     return replace(best, shares=best.shares.renumbered(order))
-
-
-def make_whole(
-    relaxed: Assignment,
-    counts: Array,
-    divisible: Array,
-    totals: Totals,
-    options: Options,
-    rng: np.random.Generator,
-    move_centers: bool = False,
-    quick: bool = False,
-) -> Solution:
-    """Whole rows within the limits. Only `divisible` groups, of identical rows, may be divided."""
-    if totals.equal_demands:
-        shares, cost = rounded(relaxed, counts), relaxed.cost
-    else:
-        # A small problem needs fewer steps.
-        steps = 0 if quick else EFFORTS[options.effort].anneal_work * min(totals.rows / 150, 1) ** 2
-        parts, group, count = bundled(relaxed, counts, divisible)
-        complete = bool((count[parts.points.priced] == 1).all())
-        labels = pack(basic(parts), steps, rng, complete, quick)
-        if move_centers:
-            centers, labels = polish(parts, labels, steps, rng, options.medoids)
-            relaxed = solve_assignment(relaxed.points, centers, relaxed.limits, relaxed.prices)
-        shares = Shares.of(group, labels, count)
-        cost = labelled(parts.points, relaxed.centers, labels).total_cost
-    return Solution(relaxed, decisive_prices(relaxed), shares, cost)
 
 
 def centers_in_input_units(centers: Array, points: Points, x: Matrix, options: Options) -> Array:
@@ -127,11 +126,26 @@ def centers_in_input_units(centers: Array, points: Points, x: Matrix, options: O
 
 
 def _relaxed(
-    points: Points, limits: Limits, rows: int, options: Options, rng: np.random.Generator
+    points: Points, limits: Limits, effort: Effort, options: Options, rng: np.random.Generator
 ) -> Assignment:
-    if options.centers is not None:
-        return assign_from_scratch(points, dense(points.space.embed(options.centers)), limits)
-    init = None if options.init is None else points.space.embed(options.init)
-    return find_centers(
-        points, limits, EFFORTS[options.effort].for_rows(rows), rng, options.medoids, init
-    )
+    space, given = points.space, options.given_centers
+    costs = None if given is None else Costs(space, dense(space.embed(given)))
+    if costs is not None and options.centers is not None:
+        return assign_from_scratch(points, costs, limits)
+    return find_centers(points, limits, effort, rng, options.medoids, init=costs)
+
+
+def _best_of_seedings(best: Solution, packer: Packer) -> Solution:
+    """Split rows lead every start to the same centres, but whole ones may suit others better."""
+    points, limits, options = best.relaxed.points, best.relaxed.limits, packer.options
+    for turn in range(min(SEEDINGS_PER_START * EFFORTS[options.effort].starts, MOST_SEEDINGS)):
+        seeds = spread_seeds if options.medoids or turn % 2 else balanced_seeds
+        costs = seeds(points, limits.k, packer.rng)
+        with suppress(InfeasibleError):
+            relaxed = solve_assignment(points, costs, limits, np.zeros(limits.k))
+            quick = packer.whole(relaxed, quick=True)
+            if quick.cost < best.cost * (1 - FINE):
+                prices = decisive_prices(quick.relaxed)
+                again = packer.whole(solve_assignment(points, quick.relaxed.costs, limits, prices))
+                best = min(quick, again, key=lambda solution: solution.cost)
+    return best

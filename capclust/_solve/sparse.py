@@ -7,6 +7,7 @@ from capclust._solve.jit import kernel
 from capclust._support.arrays import Array, Matrix, squared_norms
 from capclust._support.hashing import mix
 
+# Hashing into this many columns keeps distances to about 5%, which is enough for seeding.
 FOLDED_WIDTH = 512
 
 

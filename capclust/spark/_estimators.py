@@ -46,23 +46,13 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
             if may_vary(dataset):
                 engine.pin()
         try:
-            fit = _pipeline.fit(engine, options)
-            counted = engine.count_labels(fit.rule, fit.model.k, fit.rule.needs_tickets)
+            result = _pipeline.fit(engine, options)
+            rule = result.labelling.rule
+            counted = engine.count_labels(rule, result.model.k, rule.breaks_ties)
         finally:
             engine.release()
-        size = len(fit.coreset.rows)
-        summary = summarize(
-            fit.model,
-            fit.limits,
-            fit.totals,
-            counted,
-            engine,
-            size,
-            not options.approximate,
-            options.init,
-        )
-        model = self._copyValues(CapacitatedKMeansModel._fitted(fit, summary, dataset))
-        return model._setDefault(k=fit.model.k)._resetUid(self.uid)
+        model = CapacitatedKMeansModel._fitted(result, summarize(result, counted), dataset)
+        return self._copyValues(model)._setDefault(k=result.model.k)._resetUid(self.uid)
 
     def _options(self) -> Options:
         get = self._get

@@ -11,8 +11,7 @@ from capclust import _pipeline, _report
 from capclust._engine.inputs import check_centers, check_rows
 from capclust._engine.spark.frames import FrameEngine
 from capclust._engine.spark.pinning import CannotPinError, may_vary
-from capclust._in_memory import predict
-from capclust._labelling.rule import LabelsOnly, Rule
+from capclust._labelling.rule import Rule
 from capclust._problem.limits import Request
 from capclust._problem.model import Model
 from capclust._report.summary import picture
@@ -58,19 +57,16 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
     """
 
     _model: Model
-    _fit: _pipeline.Fit | None = None
+    _result: _pipeline.Result | None = None
     _summary: CapacitatedKMeansSummary | None = None
 
     @classmethod
     def _fitted(
-        cls, fit: _pipeline.Fit, summary: dict[str, Any], frame: DataFrame
+        cls, result: _pipeline.Result, summary: dict[str, Any], frame: DataFrame
     ) -> "CapacitatedKMeansModel":
         model = cls()
-        model._model, model._fit, model._summary = (
-            fit.model,
-            fit,
-            CapacitatedKMeansSummary(summary, model, frame),
-        )
+        model._model, model._result = result.model, result
+        model._summary = CapacitatedKMeansSummary(summary, model, frame)
         return model
 
     def clusterCenters(self) -> list[Array]:
@@ -97,13 +93,14 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         """The cluster of one vector, by the price rule."""
         x = np.reshape(value.toArray() if hasattr(value, "toArray") else value, (1, -1))
         check_centers(self._model.centers, x.shape[1], self._model.space.metric)
-        return int(predict(self._model, check_rows(x, None, None, self._model.space.metric))[0])
+        row = check_rows(x, None, None, self._model.space.metric)
+        return int(_pipeline.predict(row, self._model)[0])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the clusters as a map or a projection, and return the matplotlib axes."""
         summary = self.summary
-        assert self._fit is not None
-        return _report.plot(summary, *picture(self._model, self._fit.coreset.rows), ax)
+        assert self._result is not None
+        return _report.plot(summary, *picture(self._result), ax)
 
     def _repr_html_(self) -> str | None:
         return None if self._summary is None else self._summary._repr_html_()
@@ -123,23 +120,20 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         if not by_prices and may_vary(dataset):
             _pin(engine)
         if by_prices or not engine.census.rows:
-            return engine.labelled(LabelsOnly(Rule(model.pricing)), name, tickets=False)
+            return engine.labelled(Rule(model.pricing).labels_only, name, identified=False)
         request = Request(
             model.k, self._get("minSize"), self._get("maxSize"), self._get("tolerance")
         )
-        known = (
-            self._fit
-            if self._fit and self.summary["exact"] and request.same_limits(model.request)
-            else None
-        )
+        fitted = self._result
+        reusable = fitted and fitted.labelling.exact and request.same_limits(model.request)
         rule = _pipeline.rebalance(
             engine,
             replace(model, request=request),
-            self._get("seed"),
-            self._get("coresetSize"),
-            known,
-        ).rule
-        return engine.labelled(LabelsOnly(rule), name, rule.needs_tickets)
+            seed=self._get("seed"),
+            size=self._get("coresetSize"),
+            known=fitted if reusable else None,
+        ).labelling.rule
+        return engine.labelled(rule.labels_only, name, rule.breaks_ties)
 
     def _to_text(self) -> str:
         return model_to_text(self._model)

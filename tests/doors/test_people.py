@@ -119,7 +119,7 @@ def test_it_is_said_when_a_few_more_clusters_would_cost_far_less(table, fit):
     x, load = rng.random((200, 2)) * 100, rng.integers(5, 40, 200)
     args = table(x, load=load), "--demand", "load", "--max-size", -(-load.sum() // 45)
     tight = fit(*args)
-    more = tight.summary["k"] + 2
+    more = tight.summary["k"] + 3
     assert f"k={more} would cost about" in tight.log
     assert "More room would help a lot" in (tight.folder / "report.html").read_text()
     roomy = fit(*args, "--k", more).summary

@@ -4,6 +4,7 @@ from oracles import brute_force_assignment, cost_matrix, cost_of, flow_optimum, 
 from samples import AWKWARD, awkward
 
 from capclust import InfeasibleError, assign
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._problem.metric import Space
 from capclust._solve.points import Points
@@ -96,7 +97,9 @@ def test_the_final_flow_is_optimal_and_splits_fewer_than_k_points(seed):
     weight, k = rng.lognormal(0, 2, 80), 9
     even = np.full(k, weight.sum() / k)
     flow = basic(
-        assign_from_scratch(Points(x, weight, weight, Space()), centers, Limits(even, even))
+        assign_from_scratch(
+            Points(x, weight, weight, Space()), Costs(Space(), centers), Limits(even, even)
+        )
     )
 
     assert (np.bincount(flow.arcs.point, flow.arcs.flow > 0) > 1).sum() <= k - 1
@@ -160,7 +163,7 @@ def test_wide_points_and_many_centres_reach_the_lp_optimum(seed):
     low, high = sizes * rng.choice([0, 0.8, 1]), sizes * rng.choice([1, 1.2, np.inf])
     points = Points(x, weight, demand, Space(power=power))
 
-    found = solve_assignment(points, centers, Limits(low, high), np.zeros(k))
+    found = solve_assignment(points, Costs(points.space, centers), Limits(low, high), np.zeros(k))
 
     costs = cost_matrix(x, centers, power, weight)
     best = pytest.approx(lp_optimum(costs, low, high, demand), rel=1e-7)
@@ -191,5 +194,7 @@ def test_the_lower_bound_holds_when_the_solver_stops_early():
     rng = np.random.default_rng(0)
     x, even = rng.normal(size=(600, 10)), np.full(30, 20.0)
     points = Points(x, np.ones(600), np.ones(600), Space())
-    found = solve_assignment(points, x[:30], Limits(even, even), np.zeros(30), tolerance=0.1)
+    found = solve_assignment(
+        points, Costs(Space(), x[:30]), Limits(even, even), np.zeros(30), tolerance=0.1
+    )
     assert found.lower_bound <= lp_optimum(cost_matrix(x, x[:30]), even, even) < found.cost

@@ -16,7 +16,7 @@ from pyspark.sql.types import StructType
 from capclust._engine.file_work import BatchWork, Labelling
 from capclust._engine.files import Reading
 from capclust._engine.local import LocalRunner
-from capclust._engine.passes import NO_TOTALS
+from capclust._engine.passes import Receipt
 from capclust._engine.spark.jobs import job, merged, quoted_column, task_count
 from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.tasks import (
@@ -26,7 +26,7 @@ from capclust._engine.spark.tasks import (
     JavaFeed,
     MapTask,
     MountedFeed,
-    SumTotals,
+    SumReceipts,
     WriteTask,
 )
 from capclust._engine.tally import Summary
@@ -94,9 +94,7 @@ class SparkRunner:
         ]
         return merged(job, reduce(DataFrame.union, pieces), values)
 
-    def write(
-        self, reading: Reading, labelling: Labelling, store: Store, folder: str
-    ) -> tuple[float, ...]:
+    def write(self, reading: Reading, labelling: Labelling, store: Store, folder: str) -> Receipt:
         self._check_not_encrypting()
         if _needs_driver(reading, self._spark.version):
             return self._driver.write(reading, labelling, store, folder)
@@ -105,9 +103,11 @@ class SparkRunner:
         snapshot = reading.snapshot
         tasks = task_count(self._spark, snapshot.rows * reading.width)
         # In the last stage of a job, Spark counts each task's updates once however often it runs.
-        totals = self._spark.sparkContext.accumulator(NO_TOTALS, SumTotals())  # type: ignore[arg-type]
+        receipts = self._spark.sparkContext.accumulator(Receipt(), SumReceipts())  # type: ignore[arg-type]
         lines = [
-            frame.mapInArrow(WriteTask(labelling, reading.batch_rows, feed, totals), "line binary")
+            frame.mapInArrow(
+                WriteTask(labelling, reading.batch_rows, feed, receipts), "line binary"
+            )
             for frame, feed in self._feeds(reading, max(tasks, snapshot.size // FILE_BYTES))
         ]
         text = reduce(DataFrame.union, lines).select(F.col("line").cast("string"))
@@ -115,7 +115,7 @@ class SparkRunner:
         with job(self._spark, "write labels"):
             text.write.text(store.uri(parts), compression="none", lineSep=LINE_END.decode())
         _rename_parts(store, parts, folder)
-        return totals.value
+        return receipts.value
 
     def _feeds(self, reading: Reading, parts: int) -> list[tuple[DataFrame, Feed]]:
         """Frames, each with what turns its rows into batches of the snapshot."""

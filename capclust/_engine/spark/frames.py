@@ -89,9 +89,9 @@ class FrameEngine(Engine):
         if self._checkpoint is not None:
             release(self._checkpoint)
 
-    def labelled(self, labeller: Labeller, name: str, tickets: bool) -> DataFrame:
+    def labelled(self, labeller: Labeller, name: str, identified: bool) -> DataFrame:
         """The frame with one more column. The other columns never pass through Python."""
-        inputs = self._inputs_for(tickets)
+        inputs = self._inputs_for(identified)
         task = LabelTask(labeller, self._reader(inputs), self.metric, self.skip_bad_rows)
         # Spark would move a deterministic function, with a filter on its result, below a join or
         # another filter, where it meets rows that are not in the frame.
@@ -111,8 +111,8 @@ class FrameEngine(Engine):
         weight = sums[0] or 0.0 if WEIGHT in self._inputs else rows
         return rows, weight, sums[-1] or 0.0 if DEMAND in self._inputs else weight
 
-    def _scan(self, name: str, work: Checked, tickets: bool) -> Summary:
-        inputs, values = self._inputs_for(tickets), self.census.rows * self.width
+    def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
+        inputs, values = self._inputs_for(identified), self.census.rows * self.width
         rows = self._frame.select(*(column.alias(role) for role, column in inputs.items()))
         task = MapTask(Passing(self._reader(inputs), work), batch_rows(self.width))
         pieces = rows.coalesce(task_count(self._spark, values)).mapInArrow(task, PIECES)
@@ -123,8 +123,8 @@ class FrameEngine(Engine):
     def _reader(self, inputs: dict[str, Column]) -> RowReader:
         return RowReader({role: (role,) for role in inputs}, self.width)
 
-    def _inputs_for(self, tickets: bool) -> dict[str, Column]:
-        if not tickets:
+    def _inputs_for(self, identified: bool) -> dict[str, Column]:
+        if not identified:
             return self._inputs
         if self.roles.id is not None:
             path = self._paths[self.roles.id][0]

@@ -1,4 +1,4 @@
-"""Finding a Java runtime for Spark. `python -m capclust._engine.spark.java` prints a JAVA_HOME to use."""
+"""Finding a Java runtime for Spark. Run as a module, this prints a JAVA_HOME to use."""
 
 import os
 import shlex

@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from capclust._engine.file_work import BatchWork, Labelling
-from capclust._engine.passes import Labeller, add_totals, label_rows
+from capclust._engine.passes import Labeller, Receipt, label_rows
 from capclust._engine.tally import Summary, from_piece, merge, shard
 from capclust._storage.store import LocalStore
 from capclust._support.arrow import integers, to_arrow
@@ -144,19 +144,19 @@ class WriteTask:
 
     def _labelled(self, batches: Batches) -> Iterator[pa.RecordBatch]:
         for batch in regrouped(self.feed(batches), self.rows):
-            labelled, totals = self.labelling(batch)
-            self.accumulator.add(totals)
+            labelled, receipt = self.labelling(batch)
+            self.accumulator.add(receipt)
             yield labelled
 
 
-class SumTotals:
+class SumReceipts:
     """How Spark adds up that accumulator."""
 
-    def zero(self, value: tuple[float, ...]) -> tuple[float, ...]:
-        return (0,) * len(value)
+    def zero(self, value: Receipt) -> Receipt:
+        return Receipt()
 
-    def addInPlace(self, left: tuple[float, ...], right: tuple[float, ...]) -> tuple[float, ...]:
-        return add_totals(left, right)
+    def addInPlace(self, left: Receipt, right: Receipt) -> Receipt:
+        return left.plus(right)
 
 
 @dataclass(frozen=True)

@@ -1,60 +1,74 @@
 """Lloyd's iteration under size limits: assign, move the centres, keep the prices."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.centers.means import centers_of, medoids_of
 from capclust._solve.points import Points
-from capclust._solve.transport.assignment import Assignment, solve_assignment
+from capclust._solve.transport.assignment import EXACT, Assignment, solve_assignment
 from capclust._support.arrays import Array, dense
 
-# Going past the mean roughly halves the iterations. A step that overshoots is taken back.
-OVERSHOOT = 1.7
+# Over-relaxation: going this far past the mean roughly halves the iterations. It needs a few
+# iterations to pay, and stops paying once one gains less than LEAST_BOLD_GAIN of the cost.
+OVERSHOOT, LEAST_BOLD_ITERATIONS, LEAST_BOLD_GAIN = 1.7, 4, 1e-5
+# An assignment may be inexact by this share of the gain at which we stop.
+ASSIGNMENT_SHARE = 1 / 4
+# The next assignment moves the medians anyway, so Weiszfeld's method need not converge.
+WEISZFELD_STEPS = 2
+
+
+class Start(NamedTuple):
+    costs: Costs
+    prices: Array
+
+
+class Stop(NamedTuple):
+    """After so many `iterations`, or when one lowers the cost by less than `tolerance` of it."""
+
+    iterations: int
+    tolerance: float
 
 
 def descend(
-    points: Points,
-    limits: Limits,
-    centers: Array,
-    prices: Array,
-    iterations: int,
-    tolerance: float,
-    medoids: bool = False,
+    points: Points, limits: Limits, start: Start, stop: Stop, medoids: bool = False
 ) -> Assignment:
-    """Move the centres up to `iterations` times, or until cost falls by less than `tolerance`.
-
-    Returns the cheapest assignment met.
-    """
-    slack = max(tolerance / 4, 1e-12)
-    best, solved = solve_assignment(points, centers, limits, prices, slack), 1
-    bold = not medoids and iterations > 3
-    while solved <= iterations:
-        moved = recentered(best, medoids)
-        if np.array_equal(moved, best.centers):
+    """The cheapest assignment met."""
+    inexact = max(stop.tolerance * ASSIGNMENT_SHARE, EXACT)
+    best = solve_assignment(points, start.costs, limits, start.prices, inexact)
+    solved = 1
+    bold = not medoids and stop.iterations >= LEAST_BOLD_ITERATIONS
+    while solved <= stop.iterations:
+        centers = recentered(best, medoids).centers
+        if np.array_equal(centers, best.centers):
             break
-        leap = bold and solved < iterations
-        if leap:
-            moved = points.space.project(best.centers + OVERSHOOT * (moved - best.centers))
-        trial = solve_assignment(points, _revived(best, moved), limits, best.prices, slack)
+        bold = bold and solved < stop.iterations  # the last step goes to the means themselves
+        if bold:
+            centers = points.space.project(best.centers + OVERSHOOT * (centers - best.centers))
+        costs = best.costs.with_centers(_revived(best, centers))
+        trial = solve_assignment(points, costs, limits, best.prices, inexact)
         solved += 1
         gain = best.cost - trial.cost
         if gain > 0:
             best = trial
-        if gain <= max(tolerance, 1e-5 * leap) * best.cost:
-            if not leap or (gain > 0 and tolerance >= 1e-5):
-                break
-            bold = False
+        if gain > max(stop.tolerance, LEAST_BOLD_GAIN * bold) * best.cost:
+            continue
+        # A bold step that fails, or gains too little for so fine a tolerance, proves nothing.
+        if not bold or (gain > 0 and stop.tolerance >= LEAST_BOLD_GAIN):
+            break
+        bold = False
     return replace(best, iterations=solved)
 
 
-def recentered(assignment: Assignment, medoids: bool = False) -> Array:
-    """The best centres for an assignment's flow."""
-    points, arcs = assignment.points, assignment.arcs
+def recentered(assignment: Assignment, medoids: bool = False) -> Costs:
+    """The costs from the best centres for an assignment's flow."""
+    points, arcs, centers = assignment.points, assignment.arcs, assignment.centers
     if medoids:
-        return dense(points.x[medoids_of(points, arcs, assignment.centers)])
-    return centers_of(points, arcs, assignment.centers, 2)
+        return assignment.costs.with_centers(medoids_of(points, arcs, centers))
+    return assignment.costs.with_centers(centers_of(points, arcs, centers, WEISZFELD_STEPS))
 
 
 def _revived(assignment: Assignment, centers: Array) -> Array:

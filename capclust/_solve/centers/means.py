@@ -1,58 +1,24 @@
-"""Moving centres to the middle of what is assigned to them."""
+"""Moving centres to the middle of what is assigned to them: means, medians or medoids."""
 
 import numpy as np
 
+from capclust._solve.distances import CostLaw, cost_between, squared_distance
 from capclust._solve.jit import kernel, vector_kernel
 from capclust._solve.points import SMALL, Points
-from capclust._solve.transport.arcs import Arcs, cost_of, squared_distance, squared_lengths
+from capclust._solve.transport.arcs import Arcs
+from capclust._solve.transport.candidates import squared_lengths
 from capclust._support.arrays import Array, dense, squared_norms
 
-# A medoid is chosen among this many points next to the free centre.
-MEDOID_TRIALS = 24
-
-
-def step(points: Points, arcs: Arcs, centers: Array) -> Array:
-    """The move from each centre to its mean, or for other powers one Weiszfeld step.
-
-    A point that lies on its centre holds it back by its weight (Vardi and Zhang), which is
-    what lets a geometric median stay on a point, or leave one.
-    """
-    space, (k, d) = points.space, centers.shape
-    resting: Array
-    if space.quadratic:
-        pull, resting = arcs.flow, np.zeros(k)
-    else:
-        used = np.flatnonzero(arcs.flow > 0)
-        squared = squared_lengths(points, centers, arcs.point[used], arcs.sink[used])
-        pull = np.zeros_like(arcs.flow)
-        pull[used] = arcs.flow[used] * space.pull(squared)
-        on_top = used[squared == 0]
-        resting = np.bincount(
-            arcs.sink[on_top], arcs.flow[on_top] * points.rate[arcs.point[on_top]], k
-        )
-
-    def add_up(rows: slice, x: Array) -> Array:
-        return _pulls(x, centers, points.rate[rows], arcs.start[rows.start :], arcs.sink, pull)
-
-    if points.is_sparse:
-        from capclust._solve.sparse import weighted_sums
-
-        amount = pull * points.rate[arcs.point]
-        strength: Array = np.bincount(arcs.sink, amount, k)[:, None]
-        force = weighted_sums(points.x, arcs.point, arcs.sink, amount, k) - strength * centers
-    else:
-        sums = sum(points.blockwise(add_up), np.zeros((k, d + 1)))
-        force, strength = sums[:, :d], sums[:, d:]
-    if space.power == 1:
-        size = np.sqrt(squared_norms(force))
-        force = force * (np.maximum(size - resting, 0) / np.where(size > 0, size, 1))[:, None]
-    return space.stride * force / np.where(strength > 0, strength, 1)
+# A medoid is chosen among this many points, those nearest to where STEPS take the free centre.
+MEDOID_TRIALS, MEDOID_STEPS = 24, 3
+# A cluster too large to densify is judged by an even sample, of at least this many members.
+LEAST_MEMBERS = 64
 
 
 def centers_of(points: Points, arcs: Arcs, centers: Array, steps: int) -> Array:
     """The best centres for a fixed flow: at once for power 2, otherwise by up to `steps` steps."""
     for _ in range(1 if points.space.quadratic else steps):
-        moved = points.space.project(centers + step(points, arcs, centers))
+        moved = points.space.project(centers + _step(points, arcs, centers))
         if np.array_equal(moved, centers):
             break
         centers = moved
@@ -60,44 +26,84 @@ def centers_of(points: Points, arcs: Arcs, centers: Array, steps: int) -> Array:
 
 
 def medoids_of(points: Points, arcs: Arcs, centers: Array) -> Array:
-    """For each cluster, the index of the best of the points that lie nearest its free centre."""
-    free, space = centers_of(points, arcs, centers, 3), points.space
+    """For each cluster, the best of the points that lie nearest its free centre."""
+    free = centers_of(points, arcs, centers, MEDOID_STEPS)
     used = np.flatnonzero(arcs.flow > 0)
     used = used[np.argsort(arcs.sink[used], kind="stable")]
     bounds = np.searchsorted(arcs.sink[used], np.arange(len(centers) + 1))
     members = arcs.point[used]
     weight = arcs.flow[used] * points.rate[members]
+    law, most = CostLaw.of(points.space), max(SMALL // points.width, LEAST_MEMBERS)
     chosen, taken = np.full(len(centers), -1), np.zeros(len(points), np.bool_)
     for j in np.flatnonzero(np.diff(bounds)):
-        # A huge cluster is judged by an even sample of its members.
-        stride = (bounds[j + 1] - bounds[j]) // max(SMALL // centers.shape[1], 64) + 1
-        span = slice(bounds[j], bounds[j + 1], stride)
-        x = dense(points.x[members[span]])
-        best = _medoid(
-            x,
-            weight[span].copy(),
-            taken[members[span]],
-            free[j : j + 1],
-            centers[j : j + 1],
-            float(space.power),
-            space.globe,
-        )
-        chosen[j] = members[span][best]
+        some = slice(bounds[j], bounds[j + 1], (bounds[j + 1] - bounds[j]) // most + 1)
+        index = members[some]
+        ends = np.array([free[j], centers[j]])
+        chosen[j] = index[
+            _medoid(dense(points.x[index]), weight[some].copy(), taken[index], ends, law)
+        ]
         taken[chosen[j]] = True
     empty = np.flatnonzero(chosen < 0)
     chosen[empty] = np.resize(np.argsort(taken, kind="stable"), len(empty))
-    return chosen
+    return dense(points.x[chosen])
+
+
+def _step(points: Points, arcs: Arcs, centers: Array) -> Array:
+    """The move from each centre to its mean, or for other powers one step of Weiszfeld's method.
+
+    That is a move to a weighted mean, Σ w (point − centre) / Σ w. A point that lies on its centre
+    holds it back by its weight (Vardi and Zhang), which lets a median stay on a point, or leave it.
+    """
+    space, k = points.space, len(centers)
+    weights, resting = arcs.flow, np.zeros(k)
+    if not space.quadratic:
+        used = np.flatnonzero(arcs.flow > 0)
+        squared = squared_lengths(points, centers, arcs.point[used], arcs.sink[used])
+        weights = np.zeros_like(arcs.flow)
+        weights[used] = arcs.flow[used] * space.weiszfeld_weight(squared)
+        on_top = used[squared == 0]
+        resting += np.bincount(
+            arcs.sink[on_top], arcs.flow[on_top] * points.rate[arcs.point[on_top]], k
+        )
+
+    offsets, totals = _weighted_offsets(points, arcs, centers, weights)
+    if space.power == 1:
+        length = np.sqrt(squared_norms(offsets))
+        share = np.maximum(length - resting, 0) / np.where(length > 0, length, 1)
+        offsets = offsets * share[:, None]
+    return space.step_size * offsets / np.where(totals > 0, totals, 1)[:, None]
+
+
+def _weighted_offsets(
+    points: Points, arcs: Arcs, centers: Array, weights: Array
+) -> tuple[Array, Array]:
+    """For each cluster, Σ w (point − centre) and Σ w, where w is an arc's weight times its rate."""
+    k, d = centers.shape
+    if points.is_sparse:
+        from capclust._solve.sparse import weighted_sums
+
+        amount = weights * points.rate[arcs.point]
+        totals = np.bincount(arcs.sink, amount, k)
+        sums = weighted_sums(points.x, arcs.point, arcs.sink, amount, k)
+        return sums - totals[:, None] * centers, totals
+
+    def add_up(rows: slice, x: Array) -> Array:
+        return _add_up(x, centers, points.rate[rows], arcs.start[rows.start :], arcs.sink, weights)
+
+    both = sum(points.blockwise(add_up), np.zeros((k, d + 1)))
+    return both[:, :d], both[:, d]
 
 
 @kernel
-def _pulls(x: Array, centers: Array, rate: Array, start: Array, sink: Array, pull: Array) -> Array:
-    """Per cluster: Σ pull × (point − centre), then Σ pull."""
+def _add_up(
+    x: Array, centers: Array, rate: Array, start: Array, sink: Array, weights: Array
+) -> Array:
     k, d = centers.shape
     sums = np.zeros((k, d + 1))
     for i in range(len(x)):
         for arc in range(start[i], start[i + 1]):
-            if pull[arc] > 0:
-                j, amount = sink[arc], pull[arc] * rate[i]
+            if weights[arc] > 0:
+                j, amount = sink[arc], weights[arc] * rate[i]
                 for axis in range(d):
                     sums[j, axis] += amount * (x[i, axis] - centers[j, axis])
                 sums[j, d] += amount
@@ -105,14 +111,12 @@ def _pulls(x: Array, centers: Array, rate: Array, start: Array, sink: Array, pul
 
 
 @vector_kernel
-def _medoid(
-    x: Array, weight: Array, taken: Array, free: Array, current: Array, power: float, globe: float
-) -> int:
+def _medoid(x: Array, weight: Array, taken: Array, ends: Array, law: CostLaw) -> int:
+    """`ends` are the free centre and the present one. A point that is `taken` is a last resort."""
     apart = np.empty(len(x))
     for i in range(len(x)):
-        apart[i] = (
-            -1.0 if squared_distance(x, i, current, 0) == 0 else squared_distance(x, i, free, 0)
-        )
+        is_present = squared_distance(x, i, ends, 1) == 0  # it goes first, so cost never rises
+        apart[i] = -1.0 if is_present else squared_distance(x, i, ends, 0)
     best, least = -1, np.inf
     for _ in range(min(MEDOID_TRIALS, len(x))):
         trial = int(np.argmin(apart))
@@ -121,7 +125,7 @@ def _medoid(
             continue
         cost = 0.0
         for i in range(len(x)):
-            cost += weight[i] * cost_of(squared_distance(x, i, x, trial), power, globe)
+            cost += weight[i] * cost_between(x, i, x, trial, law)
         if cost < least or taken[best]:
             best, least = trial, cost
     return best

@@ -1,25 +1,35 @@
 """Local search: move one centre elsewhere, let its neighbours settle, and keep what is cheaper."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.centers.lloyd import descend
+from capclust._solve.centers.lloyd import Start, Stop, descend
 from capclust._solve.centers.means import centers_of
 from capclust._solve.effort import work_of
-from capclust._solve.transport.assignment import Assignment, route_on
-from capclust._support.arrays import Array, dense, squared_norms
+from capclust._solve.transport.assignment import FINE, Assignment
+from capclust._solve.transport.shortest_paths import route
+from capclust._support.arrays import Array, dense
 
-# A trial solves only the clusters this near the place a centre leaves and the one it goes to.
+# A trial solves only the clusters this near the place a centre leaves and the one it goes to: in a
+# plane, one ring of neighbours and a little more.
 NEIGHBOURS = 8
-ROUNDS = 8
+# The work is spent in ROUNDS, between which all clusters settle together.
+ROUNDS, SETTLE = 8, Stop(20, FINE)
+# A small problem runs out of different trials long before it runs out of work.
 MOST_TRIALS_PER_POINT = 4
-SMALL_CLUSTER, SHAKES = 64, 12
+# Most trials fail, so each gets a short descent, and a long one only if that came this close.
+SHORT, PROMISING, LONG = Stop(6, 1e-3), 1.01, Stop(30, 1e-7)
+# Finding a trial's region reads every point, which costs about this much work for each.
+READING_WORK = 1 / 10
+# Below this many points to a cluster, one point's pull on its centre matters. See `_shaken`.
+SMALL_CLUSTER, SHAKES, AFTER_SHAKE = 64, 12, Stop(3, FINE)
 
 
-@dataclass
-class _Flow:
+class _Flow(NamedTuple):
     """The arcs in use: who sends how much where, at what cost in all."""
 
     point: Array
@@ -31,88 +41,106 @@ class _Flow:
     def of(cls, assignment: Assignment) -> "_Flow":
         arcs = assignment.arcs
         used = np.flatnonzero(arcs.flow > 0)
-        return cls(
-            arcs.point[used], arcs.sink[used], arcs.flow[used], arcs.flow[used] * arcs.cost[used]
-        )
+        amount = arcs.flow[used]
+        return cls(arcs.point[used], arcs.sink[used], amount, amount * arcs.cost[used])
 
-    def replace(self, dropped: Array, by: "_Flow") -> None:
-        for name, new in vars(by).items():
-            setattr(self, name, np.concatenate([getattr(self, name)[~dropped], new]))
+
+@dataclass
+class _Incumbent:
+    """The best centres so far, and their flow. Trials change a region of both."""
+
+    costs: Costs
+    flow: _Flow
+
+    def adopt(self, trial: Assignment, members: Array, region: Array) -> None:
+        new = _Flow.of(trial)
+        new = new._replace(point=members[new.point], sink=region[new.sink])
+        kept = ~np.isin(self.flow.sink, region)
+        pairs = zip(self.flow, new, strict=True)
+        self.flow = _Flow(*(np.concatenate([old[kept], fresh]) for old, fresh in pairs))
+        centers = self.costs.centers.copy()
+        centers[region] = trial.centers
+        self.costs = self.costs.with_centers(centers)
 
 
 def relocate(best: Assignment, work: float, rng: np.random.Generator, medoids: bool) -> Assignment:
-    """Spend `work` on trials. Between rounds of them, all clusters settle together."""
+    """Spend `work` on trials."""
     points, limits = best.points, best.limits
     for _ in range(ROUNDS):
-        flow, centers, spent = _Flow.of(best), best.centers.copy(), 0.0
+        incumbent, spent = _Incumbent(best.costs, _Flow.of(best)), 0.0
         for _ in range(MOST_TRIALS_PER_POINT * len(points) // ROUNDS + 1):
-            if spent > work / ROUNDS or not flow.cost.any():
+            if spent > work / ROUNDS or not incumbent.flow.cost.any():
                 break
-            spent += _trial(best, flow, centers, rng, medoids)
-        settled = descend(points, limits, centers, best.prices, 20, 1e-9, medoids)
-        best = settled if settled.cost < best.cost else best
+            spent += _trial(best, incumbent, rng, medoids)
+        settled = descend(points, limits, Start(incumbent.costs, best.prices), SETTLE, medoids)
+        if settled.cost < best.cost:
+            best = settled
         if points.space.quadratic and not medoids and len(points) < SMALL_CLUSTER * limits.k:
             best = _shaken(best, rng)
     return best
 
 
+def _trial(
+    best: Assignment, incumbent: _Incumbent, rng: np.random.Generator, medoids: bool
+) -> float:
+    """Try one move, and adopt it if it pays. Returns the work done."""
+    points, limits, flow = best.points, best.limits, incumbent.flow
+    costs, region = _propose(best, incumbent, rng)
+    inside = np.isin(flow.sink, region)
+    members, member_of = np.unique(flow.point[inside], return_inverse=True)
+    part = points.take(members, np.bincount(member_of, flow.amount[inside]) / points.mass[members])
+    share = Limits(limits.low[region], limits.high[region])
+    to_beat = flow.cost[inside].sum()
+
+    start = Start(costs.of_clusters(region), best.prices[region])
+    trial = descend(part, share, start, SHORT, medoids)
+    solved = trial.iterations
+    if trial.cost < PROMISING * to_beat:
+        trial = descend(part, share, Start(trial.costs, trial.prices), LONG, medoids)
+        solved += trial.iterations
+    if trial.cost < to_beat * (1 - FINE):
+        incumbent.adopt(trial, members, region)
+    return solved * work_of(part, len(region)) + READING_WORK * len(points)
+
+
+def _propose(
+    best: Assignment, incumbent: _Incumbent, rng: np.random.Generator
+) -> tuple[Costs, Array]:
+    """Costs with one centre moved to a costly point, and the clusters that this disturbs."""
+    costs, flow = incumbent.costs, incumbent.flow
+    mover = int(rng.integers(costs.k))
+    left = np.union1d(costs.neighbours(mover, NEIGHBOURS), mover)
+    # Half of the moves stay in the neighbourhood, and half may go anywhere.
+    chances = flow.cost * np.isin(flow.sink, left) if rng.random() < 0.5 else flow.cost
+    running = np.cumsum(chances)
+    arc = min(int(np.searchsorted(running, rng.random() * running[-1])), len(running) - 1)
+    host = int(flow.sink[arc])
+    entered = np.union1d(costs.neighbours(host, NEIGHBOURS), host)
+
+    centers = costs.centers.copy()
+    if not best.limits.alike and rng.random() < 0.5:
+        centers[[mover, host]] = centers[[host, mover]]  # the two trade limits
+    else:
+        centers[mover] = dense(best.points.x[flow.point[arc : arc + 1]])[0]
+    return costs.with_centers(centers), np.union1d(left, entered)
+
+
 def _shaken(best: Assignment, rng: np.random.Generator) -> Assignment:
     """Try exchanges that pay only once the centres follow, as in Hartigan's method.
 
-    In a small cluster each point has drawn the centre towards itself. Charging it for that pull
-    lets it leave.
+    In a cluster of m points, each has drawn the centre towards itself, and so looks cheaper there
+    by about 2 / m. Charging it for that, give or take at random, lets it leave.
     """
     points, limits = best.points, best.limits
-    pull = 2 * limits.k / len(points)
+    bias = 2 * limits.k / len(points)
+    arcs = best.with_choices()
     for _ in range(SHAKES):
-        arcs = best.with_choices()
-        charge = pull * (arcs.flow > 0) * rng.uniform(0.5, 1.5) * rng.uniform(0, 2, len(arcs.flow))
+        charge = bias * (arcs.flow > 0) * rng.uniform(0.5, 1.5) * rng.uniform(0, 2, len(arcs.flow))
         charged = replace(arcs, cost=arcs.cost * (1 + charge), flow=np.zeros_like(arcs.flow))
-        route_on(charged, points, limits, np.append(best.prices, 0.0))
-        centers = centers_of(points, charged, best.centers, 1)
-        trial = descend(points, limits, centers, best.prices, 3, 1e-9)
-        best = trial if trial.cost < best.cost else best
+        route(charged, points, limits, np.append(best.prices, 0.0))
+        costs = best.costs.with_centers(centers_of(points, charged, best.centers, 1))
+        trial = descend(points, limits, Start(costs, best.prices), AFTER_SHAKE)
+        if trial.cost < best.cost:
+            best = trial
+            arcs = best.with_choices()
     return best
-
-
-def _trial(
-    best: Assignment, flow: _Flow, centers: Array, rng: np.random.Generator, medoids: bool
-) -> float:
-    """Try one move, and write it to `flow` and `centers` if it pays. Returns the work done."""
-    points, limits = best.points, best.limits
-    mover = rng.integers(limits.k)
-    in_region = _near(centers, mover)
-    chances = flow.cost * in_region[flow.sink] if rng.random() < 0.5 else flow.cost
-    running = np.cumsum(chances)
-    target = min(int(np.searchsorted(running, rng.random() * running[-1])), len(running) - 1)
-    host = flow.sink[target]
-    in_region |= _near(centers, host)
-
-    moved = centers.copy()
-    if not limits.alike and rng.random() < 0.5:
-        moved[[mover, host]] = centers[[host, mover]]  # the two trade limits
-    else:
-        moved[mover] = dense(points.x[flow.point[target : target + 1]])[0]
-    region, inside = np.flatnonzero(in_region), in_region[flow.sink]
-    members, member_of = np.unique(flow.point[inside], return_inverse=True)
-    part = points.take(members, np.bincount(member_of, flow.amount[inside]) / points.mass[members])
-    share, to_beat = Limits(limits.low[region], limits.high[region]), flow.cost[inside].sum()
-
-    trial = descend(part, share, moved[region], best.prices[region], 6, 1e-3, medoids)
-    solved = trial.iterations
-    if trial.cost < 1.01 * to_beat:
-        trial = descend(part, share, trial.centers, trial.prices, 30, 1e-7, medoids)
-        solved += trial.iterations
-    if trial.cost < to_beat * (1 - 1e-9):
-        new = _Flow.of(trial)
-        new.point, new.sink = members[new.point], region[new.sink]
-        flow.replace(inside, new)
-        centers[region] = trial.centers
-    return solved * work_of(part, len(region)) + len(points) / 10
-
-
-def _near(centers: Array, j: int | np.integer) -> Array:
-    near = np.zeros(len(centers), np.bool_)
-    near[np.argsort(squared_norms(centers - centers[j]), kind="stable")[:NEIGHBOURS]] = True
-    near[j] = True
-    return near

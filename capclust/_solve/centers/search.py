@@ -4,23 +4,34 @@ from functools import partial
 
 import numpy as np
 
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.centers.lloyd import descend, recentered
+from capclust._solve.centers.lloyd import Start, Stop, descend, recentered
 from capclust._solve.centers.relocation import relocate
-from capclust._solve.centers.seeding import seeds
+from capclust._solve.centers.starts import first_starts
 from capclust._solve.effort import Effort, work_of
 from capclust._solve.points import Points
-from capclust._solve.transport.assignment import Assignment
-from capclust._solve.transport.candidates import cheapest
-from capclust._solve.transport.samples import growing_samples
-from capclust._support.arrays import Array
+from capclust._solve.transport.assignment import FINE, Assignment
+from capclust._solve.transport.samples import FIRST_PER_CLUSTER, GROWTH, Level, growing_samples
 from capclust._support.threads import in_threads
 
-Start = tuple[Array, Array]  # centres and prices
-
-TYPICAL_ITERATIONS = 15
-# Relocation runs on the first sample with this many points to a cluster.
+# Relocation runs on the first sample with this many points to a cluster. On fewer, it fits noise.
 RELOCATE_AT = 600
+# Given centres skip samples with fewer points to a cluster, whose noise would carry them away.
+LEAST_FOR_INIT = 1000
+# Below this many points × clusters, threads only queue for the interpreter.
+LEAST_FOR_THREADS = 50_000
+# Rounding centres to medoids may reorder the best few solutions.
+MEDOID_FINALISTS, ON_MEDOIDS = 4, Stop(20, 1e-6)
+
+# A sample of m points to a cluster is due DUE / m^DUE_DECAY iterations: some 60 for the first, and
+# a third as many for each next, which starts closer to its optimum. They halve at HALVING_WIDTH
+# features, where each costs more. Cheap samples get as many more as the effort's work affords.
+DUE, DUE_DECAY, HALVING_WIDTH, MOST_ITERATIONS = 1000, 0.85, 16, 300
+# Gains below NOISE / m of the cost only fit the sample, and those below LEAST_GAIN do not pay.
+NOISE, LEAST_GAIN = 0.02, 1e-4
+# The last descent runs to convergence if the effort affords this many iterations.
+CONVERGING = 20
 
 
 def find_centers(
@@ -29,97 +40,60 @@ def find_centers(
     effort: Effort,
     rng: np.random.Generator,
     medoids: bool = False,
-    init: Array | None = None,
+    init: Costs | None = None,
 ) -> Assignment:
     """Centres of low capacitated cost, and the best split assignment of all points to them.
 
     From `init` there is one start and no relocation, so that each cluster keeps its number.
     """
     k = limits.k
-    starts: list[Start] = [] if init is None else [(init, np.zeros(k))]
-    levels = list(growing_samples(points, limits, rng))
-    if init is not None:
-        # The noise of a small sample would carry the centres away from where they were.
-        levels = [level for level in levels[:-1] if len(level[0]) >= 1000 * k] + levels[-1:]
-    relocating = init is None and effort.relocation_work > 0 and k > 1
-    for sample, share in levels:
-        if not starts:
-            starts = _starts(sample, share, effort, rng)
-        run = partial(_run, sample, share, effort, len(starts), sample is points)
-        # On a small sample, threads only queue for the interpreter.
-        mapped = in_threads if len(sample) * k >= 50_000 else map
-        found = sorted(mapped(run, starts), key=lambda assignment: assignment.cost)
-        if relocating and (sample is points or len(sample) >= RELOCATE_AT * k):
-            best = _on_rows(found[0]) if medoids else found[0]
-            found, relocating = [relocate(best, effort.relocation_work, rng, medoids)], False
-        if sample is not points:
-            starts = [(recentered(one), one.prices) for one in found[: -(-len(found) // 4)]]
-    if len(starts) > 1:
-        found[0] = _run(points, limits, effort, 1, True, (found[0].centers, found[0].prices))
+    *samples, whole = growing_samples(points, limits, rng)
+    if init is None:
+        starts = first_starts([*samples, whole][0], effort, rng)
+    else:
+        starts = [Start(init, np.zeros(k))]
+        samples = [level for level in samples if len(level.points) >= LEAST_FOR_INIT * k]
+
+    may_relocate = init is None and effort.relocation_work > 0 and k > 1
+    for level in (*samples, whole):
+        found = _descend_from_each(level, starts, effort, is_last=level is whole)
+        if may_relocate and (level is whole or len(level.points) >= RELOCATE_AT * k):
+            best = _on_medoids(found[0]) if medoids else found[0]
+            found = [relocate(best, effort.relocation_work, rng, medoids)]
+            may_relocate = False
+        if level is not whole:
+            survivors = found[: -(-len(found) // GROWTH)]  # so each level costs about the same
+            starts = [Start(recentered(one), one.prices) for one in survivors]
+
+    if len(starts) > 1:  # the winner has had only its share of the work
+        winner = Start(found[0].costs, found[0].prices)
+        found[:1] = _descend_from_each(whole, [winner], effort, is_last=True)
     if medoids:
-        return min((_on_rows(one) for one in found[:4]), key=lambda assignment: assignment.cost)
+        return min(map(_on_medoids, found[:MEDOID_FINALISTS]), key=lambda one: one.cost)
     return found[0]
 
 
-def _run(
-    sample: Points, limits: Limits, effort: Effort, rivals: int, last: bool, start: Start
-) -> Assignment:
-    per_cluster, work = len(sample) / limits.k, work_of(sample, limits.k)
-    # Larger samples start closer to their optimum, and each step there gains less.
-    due = effort.patience * 1000 / max(per_cluster, 25) ** 0.85 / (1 + sample.x.shape[1] / 16)
-    afforded = effort.level_work / work / rivals
-    iterations = int(min(max(due, afforded), 300))
-    tolerance = (
-        1e-9
-        if last and rivals == 1 and afforded > 20
-        else max(0.02 / max(per_cluster, 25), 1e-4) / effort.patience
+def _descend_from_each(
+    level: Level, starts: list[Start], effort: Effort, is_last: bool
+) -> list[Assignment]:
+    """The results, cheapest first."""
+    points, limits = level
+    per_cluster = max(len(points) / limits.k, FIRST_PER_CLUSTER)
+    due = effort.patience * DUE / per_cluster**DUE_DECAY / (1 + points.width / HALVING_WIDTH)
+    afforded = effort.level_work / work_of(points, limits.k) / len(starts)
+    tolerance = max(NOISE / per_cluster, LEAST_GAIN) / effort.patience
+    if is_last and len(starts) == 1 and afforded > CONVERGING:
+        tolerance = FINE
+    stop = Stop(int(min(max(due, afforded), MOST_ITERATIONS)), tolerance)
+
+    run = partial(descend, points, limits, stop=stop)
+    threaded = len(points) * limits.k >= LEAST_FOR_THREADS
+    return sorted(
+        in_threads(run, starts) if threaded else map(run, starts), key=lambda one: one.cost
     )
-    return descend(sample, limits, *start, iterations, tolerance)
 
 
-def _on_rows(assignment: Assignment) -> Assignment:
+def _on_medoids(assignment: Assignment) -> Assignment:
     """The nearby solution whose centres are points."""
-    centers = recentered(assignment, medoids=True)
-    return descend(
-        assignment.points, assignment.limits, centers, assignment.prices, 20, 1e-6, medoids=True
-    )
-
-
-def _starts(
-    sample: Points, limits: Limits, effort: Effort, rng: np.random.Generator
-) -> list[Start]:
-    k = limits.k
-    count = int(effort.start_work / work_of(sample, k) / TYPICAL_ITERATIONS)
-    count = 1 if k == 1 else max(1, min(effort.starts, count + 1))
-    tight = limits.high.sum() <= 1.5 * sample.total or limits.low.sum() >= 0.7 * sample.total
-    starts = []
-    for number in range(count):
-        # Spread seeds find natural clusters, but under tight limits they are slow to balance.
-        spread = number % 8 == 0 and len(sample) * k < 1 << 26 if tight else number % 3 < 2
-        centers = seeds(sample, k, rng, balanced=not spread)
-        if tight and spread and number == 0 and _misfit(sample, centers, limits) > 0.15:
-            centers = seeds(sample, k, rng, balanced=True)
-        if not limits.alike:
-            centers = (
-                _matched(sample, centers, limits) if number % 2 == 0 else rng.permutation(centers)
-            )
-        starts.append((centers, np.zeros(k)))
-    return starts
-
-
-def _natural_sizes(sample: Points, centers: Array) -> Array:
-    nearest = cheapest(sample, centers, np.zeros(len(centers)), 1)[0].sink
-    return np.bincount(nearest, sample.demand, len(centers))
-
-
-def _misfit(sample: Points, centers: Array, limits: Limits) -> float:
-    """About the share of the demand that cannot stay with its nearest centre."""
-    sizes = _natural_sizes(sample, _matched(sample, centers, limits))
-    return float(limits.violation(sizes).sum() / 2 / (sample.total or 1.0))
-
-
-def _matched(sample: Points, centers: Array, limits: Limits) -> Array:
-    """Give the roomiest limits to the centres that most demand is nearest to."""
-    by_size = np.argsort(_natural_sizes(sample, centers), kind="stable")
-    by_room = np.argsort(limits.low + np.minimum(limits.high, sample.total), kind="stable")
-    return centers[by_size[np.argsort(by_room)]]
+    start = Start(recentered(assignment, medoids=True), assignment.prices)
+    return descend(assignment.points, assignment.limits, start, ON_MEDOIDS, medoids=True)

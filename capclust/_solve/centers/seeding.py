@@ -1,47 +1,70 @@
-"""First centres. Spread seeds suit loose limits, and balanced cuts suit tight ones."""
+"""First centres. Spread seeds suit loose limits, and balanced ones suit tight limits."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from capclust._problem.costs import Costs
 from capclust._solve.centers.means import centers_of
+from capclust._solve.distances import CostLaw, cost_between
 from capclust._solve.jit import kernel, vector_kernel
 from capclust._solve.points import Points
-from capclust._solve.transport.arcs import cost_of, labelled, squared_distance
-from capclust._solve.transport.candidates import cheapest
+from capclust._solve.transport.candidates import labelled, nearest
 from capclust._support.arrays import Array, dense
 
+# Beyond this many points × clusters, k-means++ takes seconds even with one draw for each seed.
+GREEDY_UP_TO = 1 << 26
+# Each point counts for this share of the mean demand more, so that no piece has none.
+TOKEN_DEMAND = 1e-6
+# The random directions from which the cuts start. A few steps of power iteration turn each towards
+# the piece's principal axis, but stop short of it, so that starts differ.
+DIRECTIONS, POWER_STEPS = 64, 2
+# For the same reason, a cut gives one side between these shares of the clusters.
+LEAST_SIDE, SIDE_RANGE = 0.35, 0.3
 
-def seeds(points: Points, k: int, rng: np.random.Generator, balanced: bool) -> Array:
-    method = _balanced_seeds if balanced else _spread_seeds
+_Seeding = Callable[[Points, int, np.random.Generator], Array]
+
+
+def spread_seeds(points: Points, k: int, rng: np.random.Generator) -> Costs:
+    """Greedy k-means++ for any power: each seed is the best of a few drawn by cost."""
+    return _seeded(_spread_centers, points, k, rng)
+
+
+def balanced_seeds(points: Points, k: int, rng: np.random.Generator) -> Costs:
+    """The means of k pieces of equal demand, cut by recursive bisection along long axes."""
+    return _seeded(_balanced_centers, points, k, rng)
+
+
+def _seeded(method: _Seeding, points: Points, k: int, rng: np.random.Generator) -> Costs:
+    space = points.space
     if not points.is_sparse:
-        return method(points, k, rng)
+        return Costs(space, method(points, k, rng))
     from capclust._solve.sparse import folded
 
     # Seed in a few dimensions, and take the means of the rows that each seed attracts.
     narrow = replace(points, x=folded(points.x))
-    labels = cheapest(narrow, method(narrow, k, rng), np.zeros(k), 1)[0].sink
-    somewhere = dense(points.x[rng.integers(len(points), size=k)])
-    return centers_of(points, labelled(points, somewhere, labels), somewhere, 1)
+    labels = nearest(narrow, Costs(space, method(narrow, k, rng))).sink
+    anywhere = Costs(space, dense(points.x[rng.integers(len(points), size=k)]))
+    return Costs(space, centers_of(points, labelled(points, anywhere, labels), anywhere.centers, 1))
 
 
-def _spread_seeds(points: Points, k: int, rng: np.random.Generator) -> Array:
-    """Greedy k-means++ for any power: each seed is the best of a few drawn by cost."""
-    trials = 1 if len(points) * k > 1 << 26 else 2 + int(np.log(k))
-    x, space = dense(points.x), points.space
-    return x[_spread(x, points.weight, rng.random((k, trials)), float(space.power), space.globe)]
-
-
-def _balanced_seeds(points: Points, k: int, rng: np.random.Generator) -> Array:
-    """The means of k pieces of equal demand, cut by halving along a long axis."""
+def _spread_centers(points: Points, k: int, rng: np.random.Generator) -> Array:
+    # As many draws as Arthur and Vassilvitskii, and scikit-learn, take.
+    trials = 1 if len(points) * k > GREEDY_UP_TO else 2 + int(np.log(k))
     x = dense(points.x)
-    demand = points.demand + (points.total or 1.0) / len(points) * 1e-6
-    means = _halve(x, demand, k, rng.standard_normal((min(k, 64), x.shape[1])), rng.random(k))
-    return points.space.project(means)
+    return x[_kmeans_plus_plus(x, points.weight, rng.random((k, trials)), CostLaw.of(points.space))]
+
+
+def _balanced_centers(points: Points, k: int, rng: np.random.Generator) -> Array:
+    x = dense(points.x)
+    demand = points.demand + (points.total or 1.0) / len(points) * TOKEN_DEMAND
+    directions = rng.standard_normal((min(k, DIRECTIONS), points.width))
+    return points.space.project(_bisect(x, demand, directions, rng.random(k)))
 
 
 @vector_kernel
-def _spread(x: Array, weight: Array, draws: Array, power: float, globe: float) -> Array:
+def _kmeans_plus_plus(x: Array, weight: Array, draws: Array, law: CostLaw) -> Array:
     n, (k, trials) = len(x), draws.shape
     seeds, cost = np.zeros(k, np.int64), np.full(n, np.inf)
     trial_cost, best_cost = np.empty(n), np.empty(n)
@@ -50,13 +73,11 @@ def _spread(x: Array, weight: Array, draws: Array, power: float, globe: float) -
         least = np.inf
         for trial in range(1 if j == 0 else trials):
             seed = min(np.searchsorted(running, draws[j, trial] * running[-1]), n - 1)
-            if running[-1] == 0:
+            if running[-1] == 0:  # every point lies on a seed already
                 seed = int(draws[j, trial] * n)
             total = 0.0
             for i in range(n):
-                trial_cost[i] = min(
-                    cost[i], weight[i] * cost_of(squared_distance(x, i, x, seed), power, globe)
-                )
+                trial_cost[i] = min(cost[i], weight[i] * cost_between(x, i, x, seed, law))
                 total += trial_cost[i]
             if total < least or trial == 0:
                 least, seeds[j] = total, seed
@@ -66,50 +87,63 @@ def _spread(x: Array, weight: Array, draws: Array, power: float, globe: float) -
 
 
 @kernel
-def _halve(x: Array, demand: Array, k: int, directions: Array, draws: Array) -> Array:
-    d = x.shape[1]
-    means, order, along = np.empty((k, d)), np.arange(len(x)), np.empty(len(x))
+def _bisect(x: Array, demand: Array, directions: Array, draws: Array) -> Array:
+    """One mean for each of the `draws`. A piece is a range of `order`, for a range of clusters."""
+    k, d = len(draws), x.shape[1]
+    means, order = np.empty((k, d)), np.arange(len(x))
     pieces = [(0, len(x), 0, k)]
     while pieces:
         first, last, low, high = pieces.pop()
-        mean, total = np.zeros(d), 0.0
-        for i in order[first:last]:
-            total += demand[i]
-            for axis in range(d):
-                mean[axis] += demand[i] * (x[i, axis] - x[order[first], axis])
-        for axis in range(d):
-            mean[axis] = x[order[first], axis] + mean[axis] / total
-        if high - low == 1 or last - first == 1:
+        members, count = order[first:last], high - low
+        mean, total = _mean_of(x, demand, members)
+        if count == 1 or len(members) == 1:
             for j in range(low, high):
                 for axis in range(d):
                     means[j, axis] = mean[axis]
             continue
 
-        # Two steps of power iteration stop short of the principal axis, so that starts differ.
-        direction = directions[(low + high) % len(directions)].copy()
-        for _ in range(3):
-            turned = np.zeros(d)
-            for at in range(first, last):
-                i, length = order[at], 0.0
-                for axis in range(d):
-                    length += (x[i, axis] - mean[axis]) * direction[axis]
-                along[at] = length
-                for axis in range(d):
-                    turned[axis] += (x[i, axis] - mean[axis]) * length * demand[i]
-            size = max(turned.max(), -turned.min(), 1e-300)
-            for axis in range(d):
-                direction[axis] = turned[axis] / size
-        unsorted, ranks = order[first:last].copy(), np.argsort(along[first:last])
-        for at in range(last - first):
-            order[first + at] = unsorted[ranks[at]]
-
-        count = high - low
-        wanted = max(1, round(count * (0.35 + 0.3 * draws[(low + high) // 2]))) / count * total
-        cut, before = first + 1, demand[order[first]]
-        while cut < last - 1 and before + demand[order[cut]] / 2 < wanted:
-            before += demand[order[cut]]
+        _sort_along_axis(x, demand, members, mean, directions[(low + high) % len(directions)])
+        share = LEAST_SIDE + SIDE_RANGE * draws[(low + high) // 2]
+        wanted = max(1, round(count * share)) / count * total
+        cut, before = 1, demand[members[0]]
+        while cut < len(members) - 1 and before + demand[members[cut]] / 2 < wanted:
+            before += demand[members[cut]]
             cut += 1
         middle = low + min(max(round(count * before / total), 1), count - 1)
-        pieces.append((first, cut, low, middle))
-        pieces.append((cut, last, middle, high))
+        pieces.append((first, first + cut, low, middle))
+        pieces.append((first + cut, last, middle, high))
     return means
+
+
+@kernel
+def _mean_of(x: Array, demand: Array, members: Array) -> tuple[Array, float]:
+    """And their total demand. Adding up offsets from one member keeps the digits that matter."""
+    mean, total = np.zeros(x.shape[1]), 0.0
+    for i in members:
+        total += demand[i]
+        for axis in range(len(mean)):
+            mean[axis] += demand[i] * (x[i, axis] - x[members[0], axis])
+    for axis in range(len(mean)):
+        mean[axis] = x[members[0], axis] + mean[axis] / total
+    return mean, total
+
+
+@kernel
+def _sort_along_axis(x: Array, demand: Array, members: Array, mean: Array, start: Array) -> None:
+    d = len(mean)
+    direction, along = start.copy(), np.empty(len(members))
+    for _ in range(POWER_STEPS + 1):
+        turned = np.zeros(d)
+        for at, i in enumerate(members):
+            length = 0.0
+            for axis in range(d):
+                length += (x[i, axis] - mean[axis]) * direction[axis]
+            along[at] = length
+            for axis in range(d):
+                turned[axis] += (x[i, axis] - mean[axis]) * length * demand[i]
+        size = max(turned.max(), -turned.min(), 1e-300)
+        for axis in range(d):
+            direction[axis] = turned[axis] / size
+    unsorted = members.copy()
+    for at, rank in enumerate(np.argsort(along)):
+        members[at] = unsorted[rank]

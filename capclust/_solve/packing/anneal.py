@@ -1,94 +1,146 @@
 """Repairing and improving whole labels by moves and swaps, under simulated annealing.
 
-Breaking a limit is allowed at a fine, which rises for a cluster as long as it stays broken.
+Breaking a limit is allowed at a *fine* per unit, which rises for a cluster as long as it stays
+broken: a penalty method. Clusters differ in scale by orders of magnitude, so each has its own
+temperature and its own fine.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.limits import ROUNDING, Limits
+from capclust._problem.costs import Costs
+from capclust._solve.distances import CostLaw, cost_between
 from capclust._solve.jit import inlined, kernel
-from capclust._solve.points import Points
-from capclust._solve.transport.arcs import Arcs, cost_of, labelled, squared_distance
-from capclust._solve.transport.candidates import cheapest
+from capclust._solve.packing.fitting import Tolerant, violation
+from capclust._solve.transport.arcs import Arcs
+from capclust._solve.transport.assignment import Assignment
+from capclust._solve.transport.candidates import cheapest, labelled
 from capclust._support.arrays import Array, dense
 
 # Of each cluster's ways out, only this many of the cheapest are tried.
 EXITS = 128
+# Fewer sweeps cool too fast to mend anything, and more gain nothing. If limits are still broken
+# when it is cold, there are REPAIR_SWEEPS more.
+LEAST_SWEEPS, MOST_SWEEPS, REPAIR_SWEEPS = 100, 4000, 300
+# Each sweep multiplies a fine by one of these. It falls about a quarter as fast as it rises, so
+# that a cluster keeps its limits for most of the time.
+FINE_RISE, FINE_RISE_IN_REPAIR, FINE_FALL = 1.06, 1.15, 0.985
+# A fine stays between these multiples of its first value.
+LEAST_FINE, MOST_FINE = 1 / 8, 1e12 / 8
+# A move that costs this many temperatures has a chance of 6e-6, which is not worth a draw.
+HOPELESS = 12
+# In a geometric mean of costs, zero counts as this share of the plain mean.
+LEAST_SHARE = 1e-3
+# The draws in which a cluster looks for a member to try as its medoid.
+MEDOID_DRAWS = 8
+
+
+class Schedule(NamedTuple):
+    """Each point may go to its `width` cheapest clusters.
+
+    The first and last temperature are shares of what a typical move costs.
+    """
+
+    width: int = 5
+    first_heat: float = 0.3
+    last_heat: float = 0.003
+
+
+class Annealed(NamedTuple):
+    """The labels may still break the limits. Centres move only as medoids."""
+
+    labels: Array
+    costs: Costs
+
+
+class _Choices(NamedTuple):
+    """Arcs with the cost of their whole point. `into` lists them by sink, from `into_start`."""
+
+    point: Array
+    sink: Array
+    cost: Array
+    into: Array
+    into_start: Array
+
+
+class _State(NamedTuple):
+    """The arc that each point has `chosen`, and each cluster's size, fine and typical move."""
+
+    chosen: Array
+    demand: Array
+    size: Array
+    fine: Array
+    typical: Array
+    random: Array
+
+
+class _Medoids(NamedTuple):
+    """`x` is empty if the centres stay where they are."""
+
+    x: Array
+    weight: Array
+    centers: Array
+    law: CostLaw
 
 
 def anneal(
-    points: Points,
-    centers: Array,
-    limits: Limits,
-    prices: Array,
+    relaxed: Assignment,
     labels: Array,
     steps: float,
     rng: np.random.Generator,
-    width: int = 5,
-    heat: tuple[float, float] = (0.3, 0.003),
+    schedule: Schedule,
     medoids: bool = False,
-) -> tuple[Array, Array]:
-    """New labels and centres. The labels may still break the limits; centres move only as medoids.
-
-    `heat` is the first and last temperature, as shares of what a typical move costs.
-    """
-    k, index = limits.k, np.arange(len(points))
-    arcs = labelled(points, centers, labels).joined(
-        index, cheapest(points, centers, prices, width)[0]
-    )
-    home = labels[arcs.point]
+) -> Annealed:
+    """About `steps` trials from these labels. Of `relaxed`, the problem and the prices are used."""
+    points, costs, limits, prices = relaxed.points, relaxed.costs, relaxed.limits, relaxed.prices
+    k, everyone = limits.k, np.arange(len(points))
+    candidates = cheapest(points, costs, prices, schedule.width).arcs
+    arcs = labelled(points, costs, labels).joined(everyone, candidates)
+    cluster = labels[arcs.point]
     reduced = arcs.reduced(points, prices)
     regret = reduced * points.mass[arcs.point]
     exits = np.flatnonzero((arcs.flow == 0) & points.priced[arcs.point])
     if not medoids:
-        keep = _lowest(home[exits], reduced[exits], k) | _lowest(home[exits], regret[exits], k)
-        exits = exits[keep]
-    if not len(exits):
-        return labels, centers
-    active = index if medoids else np.unique(arcs.point[exits])
-    used = np.union1d(exits, arcs.start[active])
-    start = np.searchsorted(used, np.append(arcs.start[active], len(arcs.sink)))
-    part = Arcs(
-        start, arcs.sink[used], (arcs.cost[used] * points.mass[arcs.point[used]]), arcs.flow[used]
-    )
-
-    # Clusters differ in scale by orders of magnitude, so each has its own temperature and fine.
-    def mean_by_cluster(values: Array) -> Array:
-        logs = np.log(values + 1e-3 * (values.mean() or 1.0))
-        return np.exp(
-            (np.bincount(home[exits], logs, k) + logs.mean())
-            / (np.bincount(home[exits], minlength=k) + 1)
+        cheap = _lowest(cluster[exits], reduced[exits], k) | _lowest(
+            cluster[exits], regret[exits], k
         )
+        exits = exits[cheap]
+    if not len(exits):
+        return Annealed(labels, costs)
 
-    typical, fine = mean_by_cluster(regret[exits]), mean_by_cluster(reduced[exits]) + np.abs(prices)
-    by_sink = np.argsort(part.sink, kind="stable")
-    chosen, centers = start[:-1].copy(), centers.copy()
-    sweeps = int(np.clip(steps / len(used), 100, 4000))
-    _anneal(
-        start,
-        part.point,
-        part.sink,
-        part.cost,
-        by_sink,
-        np.searchsorted(part.sink[by_sink], np.arange(k + 1)),
-        chosen,
-        points.demand[active],
-        np.bincount(labels, points.demand, k),
-        limits.low * (1 - ROUNDING / 2),
-        limits.high * (1 + ROUNDING / 2),
-        typical,
-        fine,
-        np.geomspace(*heat, sweeps),
-        dense(points.x) if medoids else np.zeros((0, 1)),
-        points.weight,
-        centers,
-        float(points.space.power),
-        points.space.globe,
-        rng.integers(1, 2**63, 1).astype(np.uint64),
+    # Only points with an exit take part. The first arc of each is the one that it is on.
+    active = everyone if medoids else np.unique(arcs.point[exits])
+    used = np.union1d(exits, arcs.start[active])
+    choices = _choices(arcs, used, active, points.mass, k)
+    state = _State(
+        chosen=np.searchsorted(used, arcs.start[active]),
+        demand=points.demand[active],
+        size=np.bincount(labels, points.demand, k),
+        fine=_geometric_means(cluster[exits], reduced[exits], k) + np.abs(prices),
+        typical=_geometric_means(cluster[exits], regret[exits], k),
+        random=rng.integers(1, 2**63, 1).astype(np.uint64),
     )
+    x = dense(points.x) if medoids else np.zeros((0, 1))
+    movable = _Medoids(x, points.weight, costs.centers.copy(), CostLaw.of(costs.space))
+    sweeps = int(np.clip(steps / len(used), LEAST_SWEEPS, MOST_SWEEPS))
+    heats = np.geomspace(schedule.first_heat, schedule.last_heat, sweeps)
+    chosen, centers = _anneal(choices, state, Tolerant.of(limits), movable, heats)
     labels = labels.copy()
-    labels[active] = part.sink[chosen]
-    return labels, centers
+    labels[active] = choices.sink[chosen]
+    return Annealed(labels, costs.with_centers(centers))
+
+
+def _choices(arcs: Arcs, used: Array, active: Array, mass: Array, k: int) -> _Choices:
+    sink = arcs.sink[used]
+    into = np.argsort(sink, kind="stable")
+    return _Choices(
+        point=np.searchsorted(active, arcs.point[used]),
+        sink=sink,
+        cost=arcs.cost[used] * mass[arcs.point[used]],
+        into=into,
+        into_start=np.searchsorted(sink[into], np.arange(k + 1)),
+    )
 
 
 def _lowest(cluster: Array, values: Array, k: int) -> Array:
@@ -100,53 +152,62 @@ def _lowest(cluster: Array, values: Array, k: int) -> Array:
     return mask
 
 
-@inlined
-def _draw(state: Array) -> float:
-    """A uniform number in [0, 1), by xorshift."""
-    bits = state[0]
-    bits ^= bits << np.uint64(13)
-    bits ^= bits >> np.uint64(7)
-    bits ^= bits << np.uint64(17)
-    state[0] = bits
-    return np.int64(bits >> np.uint64(11)) * 2.0**-53
+def _geometric_means(cluster: Array, values: Array, k: int) -> Array:
+    """By cluster. The overall mean counts as one more value, for clusters that have none."""
+    logs = np.log(values + LEAST_SHARE * (values.mean() or 1.0))
+    sums = np.bincount(cluster, logs, k) + logs.mean()
+    return np.exp(sums / (np.bincount(cluster, minlength=k) + 1))
 
 
 @kernel
 def _anneal(
-    start: Array,
-    point: Array,
-    sink: Array,
-    cost: Array,
-    by_sink: Array,
-    sink_start: Array,
-    chosen: Array,
-    demand: Array,
-    size: Array,
-    low: Array,
-    high: Array,
-    typical: Array,
-    fine: Array,
-    schedule: Array,
-    x: Array,
-    weight: Array,
-    centers: Array,
-    power: float,
-    globe: float,
-    state: Array,
-) -> None:
-    k = len(size)
+    choices: _Choices, state: _State, limits: Tolerant, medoids: _Medoids, heats: Array
+) -> tuple[Array, Array]:
+    """The cheapest choices and centres met that keep the limits, or else the last."""
+    best_chosen, best_centers = state.chosen, medoids.centers
+    total, best_total = 0.0, np.inf
+    first_fine = state.fine.copy()
+    for sweep in range(len(heats) + REPAIR_SWEEPS):
+        cooling = sweep < len(heats)
+        if _adjust_fines(state, limits, first_fine, cooling):
+            if total < best_total:
+                best_chosen, best_centers = state.chosen.copy(), medoids.centers.copy()
+                best_total = total
+            if not cooling:
+                break
+        heat = heats[min(sweep, len(heats) - 1)]
+        total = _sweep_points(choices, state, limits, heat, total)
+        if len(medoids.x):
+            total = _sweep_medoids(choices, state, medoids, heat, total)
+    return best_chosen, best_centers
 
-    def extra_fine(j: int, change: float) -> float:
-        after = max(size[j] + change - high[j], low[j] - size[j] - change, 0.0)
-        return fine[j] * (after - max(size[j] - high[j], low[j] - size[j], 0.0))
 
-    def accepts(change: float, temperature: float) -> bool:
-        return change < 0 or (
-            change < 12 * temperature and _draw(state) < np.exp(-change / temperature)
-        )
+@kernel
+def _adjust_fines(state: _State, limits: Tolerant, first_fine: Array, cooling: bool) -> bool:
+    """Returns whether all limits hold."""
+    fine, holds = state.fine, True
+    for j in range(len(fine)):
+        if violation(state.size[j], limits.low[j], limits.high[j]) > 0:
+            holds = False
+            rise = FINE_RISE if cooling else FINE_RISE_IN_REPAIR
+            fine[j] = min(fine[j] * rise, first_fine[j] * MOST_FINE)
+        elif cooling:
+            fine[j] = max(fine[j] * FINE_FALL, first_fine[j] * LEAST_FINE)
+    return holds
 
-    def some_arc_into(j: int) -> int:
-        return by_sink[sink_start[j] + int(_draw(state) * (sink_start[j + 1] - sink_start[j]))]
+
+@kernel
+def _sweep_points(
+    choices: _Choices, state: _State, limits: Tolerant, heat: float, total: float
+) -> float:
+    """Offer every arc to its point, alone or with another point. Returns the new total cost."""
+    point, sink, cost, into, into_start = choices
+    chosen, demand, size, fine, typical, random = state
+    low, high = limits
+
+    def extra_fine(j: int, growth: float) -> float:
+        after = max(size[j] + growth - high[j], low[j] - size[j] - growth, 0.0)
+        return fine[j] * (after - violation(size[j], low[j], high[j]))
 
     def take(arc: int) -> None:
         i = point[arc]
@@ -154,79 +215,89 @@ def _anneal(
         size[sink[arc]] += demand[i]
         chosen[i] = arc
 
-    best, best_centers, best_cost, total = chosen.copy(), centers.copy(), np.inf, 0.0
-    floor = fine / 8
-    for sweep in range(len(schedule) + 300):
-        cooling = sweep < len(schedule)
-        broken = False
-        for j in range(k):
-            outside = size[j] > high[j] or size[j] < low[j]
-            broken |= outside
-            if outside:
-                fine[j] = min(fine[j] * (1.06 if cooling else 1.15), floor[j] * 1e12)
-            elif cooling:
-                fine[j] = max(fine[j] * 0.985, floor[j])
-        if not broken:
-            if total < best_cost:
-                best, best_centers, best_cost = chosen.copy(), centers.copy(), total
-            if not cooling:
-                break
-        heat = schedule[min(sweep, len(schedule) - 1)]
+    for arc in range(len(sink)):
+        i = point[arc]
+        if chosen[i] == arc:
+            continue
+        a, b = sink[chosen[i]], sink[arc]
+        temperature = heat * typical[a]
+        change = cost[arc] - cost[chosen[i]]
+        fined = change + extra_fine(a, -demand[i]) + extra_fine(b, demand[i])
+        if _accepts(fined, temperature, random):
+            take(arc)
+            total += change
+            continue
+        # Let a point q from c take its place: a swap if c is b, and otherwise a chain.
+        other = _some_arc_into(a, into, into_start, random)
+        q = point[other]
+        c = sink[chosen[q]]
+        if c == a:
+            continue
+        change += cost[other] - cost[chosen[q]]
+        fines = extra_fine(a, demand[q] - demand[i])
+        if c == b:
+            fines += extra_fine(b, demand[i] - demand[q])
+        else:
+            fines += extra_fine(b, demand[i]) + extra_fine(c, -demand[q])
+        if _accepts(change + fines, temperature, random):
+            take(arc)
+            take(other)
+            total += change
+    return total
 
-        for arc in range(len(sink)):
+
+@kernel
+def _sweep_medoids(
+    choices: _Choices, state: _State, medoids: _Medoids, heat: float, total: float
+) -> float:
+    """Offer each cluster one of its members as its medoid. Returns the new total cost."""
+    point, _, cost, into, into_start = choices
+    x, weight, centers, law = medoids
+    chosen, random = state.chosen, state.random
+    for j in range(len(centers)):
+        arcs = into[into_start[j] : into_start[j + 1]]
+        if not len(arcs):
+            continue
+        trial = _some_arc_into(j, into, into_start, random)
+        for _ in range(MEDOID_DRAWS):
+            other = _some_arc_into(j, into, into_start, random)
+            if chosen[point[trial]] != trial or cost[trial] == 0:  # no member, or the medoid itself
+                trial = other
+        if chosen[point[trial]] != trial:
+            continue
+        change = 0.0
+        for arc in arcs:
             i = point[arc]
             if chosen[i] == arc:
-                continue
-            a, b = sink[chosen[i]], sink[arc]
-            change, temperature = cost[arc] - cost[chosen[i]], heat * typical[a]
-            if accepts(change + extra_fine(a, -demand[i]) + extra_fine(b, demand[i]), temperature):
-                take(arc)
-                total += change
-                continue
-            # Let another point take its place: a swap if that one comes from b, else a chain.
-            other = some_arc_into(a)
-            q = point[other]
-            c = sink[chosen[q]]
-            if c == a:
-                continue
-            change += cost[other] - cost[chosen[q]]
-            fines = extra_fine(a, demand[q] - demand[i])
-            if c == b:
-                fines += extra_fine(b, demand[i] - demand[q])
-            else:
-                fines += extra_fine(b, demand[i]) + extra_fine(c, -demand[q])
-            if accepts(change + fines, temperature):
-                take(arc)
-                take(other)
-                total += change
+                change += weight[i] * cost_between(x, i, x, point[trial], law) - cost[arc]
+        if _accepts(change, heat * state.typical[j], random):
+            total += change
+            for axis in range(x.shape[1]):
+                centers[j, axis] = x[point[trial], axis]
+            for arc in arcs:
+                cost[arc] = weight[point[arc]] * cost_between(x, point[arc], centers, j, law)
+    return total
 
-        for j in range(k if len(x) else 0):
-            if sink_start[j] == sink_start[j + 1]:
-                continue
-            trial = some_arc_into(j)
-            for _ in range(8):  # prefer members near the present medoid
-                other = some_arc_into(j)
-                if chosen[point[trial]] != trial or cost[trial] == 0:
-                    trial = other
-            if chosen[point[trial]] != trial:
-                continue
-            change = 0.0
-            for arc in by_sink[sink_start[j] : sink_start[j + 1]]:
-                if chosen[point[arc]] == arc:
-                    squared = squared_distance(x, point[arc], x, point[trial])
-                    change += weight[point[arc]] * cost_of(squared, power, globe) - cost[arc]
-            if accepts(change, heat * typical[j]):
-                total += change
-                for axis in range(x.shape[1]):
-                    centers[j, axis] = x[point[trial], axis]
-                for arc in by_sink[sink_start[j] : sink_start[j + 1]]:
-                    cost[arc] = weight[point[arc]] * cost_of(
-                        squared_distance(x, point[arc], centers, j), power, globe
-                    )
 
-    if best_cost < np.inf:
-        for i in range(len(chosen)):
-            chosen[i] = best[i]
-        for j in range(k):
-            for axis in range(centers.shape[1]):
-                centers[j, axis] = best_centers[j, axis]
+@inlined
+def _accepts(change: float, temperature: float, random: Array) -> bool:
+    """The Metropolis rule."""
+    if change < 0:
+        return True
+    return bool(change < HOPELESS * temperature and _draw(random) < np.exp(-change / temperature))
+
+
+@inlined
+def _some_arc_into(j: int, into: Array, into_start: Array, random: Array) -> int:
+    return into[into_start[j] + int(_draw(random) * (into_start[j + 1] - into_start[j]))]
+
+
+@inlined
+def _draw(random: Array) -> float:
+    """A uniform number in [0, 1), by Marsaglia's xorshift64."""
+    bits = random[0]
+    bits ^= bits << np.uint64(13)
+    bits ^= bits >> np.uint64(7)
+    bits ^= bits << np.uint64(17)
+    random[0] = bits
+    return np.int64(bits >> np.uint64(11)) * 2.0**-53

@@ -1,30 +1,67 @@
 """Whole labels for a small problem by CP-SAT, which can also prove that none exist."""
 
+from typing import NamedTuple
+
 import numpy as np
 from ortools.sat.python import cp_model
 
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
+from capclust._solve.packing.fitting import sizes_of
 from capclust._solve.points import Points
-from capclust._solve.transport.candidates import cheapest
+from capclust._solve.transport.assignment import Assignment
+from capclust._solve.transport.candidates import arcs_to
 from capclust._support.arrays import Array
 
 # CP-SAT's deterministic time: a count of work, about a second each.
 WORK = 2.0
+# In that time it seldom finds anything for more points × clusters than this.
+MOST_VARIABLES = 6000
+# A larger problem is mended in up to REGIONS regions, of REGION_SIZE clusters each.
+REGIONS, REGION_SIZE = 8, 8
+# Costs and demands become integers up to these, which leaves room for their sums in 64 bits.
+COST_SCALE, DEMAND_SCALE = 2**36, 2**48
 
 
-def solve_exactly(
-    points: Points, centers: Array, limits: Limits, hint: Array
-) -> tuple[Array | None, bool]:
-    """The best labels found, if any; and whether it is proven that there are none."""
+class Outcome(NamedTuple):
+    """The best labels found, or else the given ones; and whether it is proven that none fit."""
+
+    labels: Array
+    impossible: bool
+
+
+def improved(problem: Assignment, labels: Array) -> Outcome:
+    """Solve the whole problem if it is small, or else the region round each broken limit."""
+    points, costs, limits = problem.points, problem.costs, problem.limits
+    if len(points) * limits.k <= MOST_VARIABLES:
+        return _solve(points, costs, limits, labels)
+    labels = labels.copy()
+    for _ in range(REGIONS):
+        sizes = sizes_of(problem, labels)
+        if limits.hold(sizes):
+            break
+        region = np.sort(costs.neighbours(int(np.argmax(limits.violation(sizes))), REGION_SIZE))
+        members = np.flatnonzero(np.isin(labels, region))
+        members = members[:: len(members) * len(region) // MOST_VARIABLES + 1]
+        fixed = (sizes - np.bincount(labels[members], points.demand[members], limits.k))[region]
+        room = Limits(limits.low[region] - fixed, limits.high[region] - fixed)
+        hint = np.searchsorted(region, labels[members])
+        solved = _solve(points.take(members), costs.of_clusters(region), room, hint).labels
+        if solved is hint:
+            break
+        labels[members] = region[solved]
+    return Outcome(labels, impossible=False)
+
+
+def _solve(points: Points, costs: Costs, limits: Limits, hint: Array) -> Outcome:
     n, k = len(points), limits.k
-    arcs = cheapest(points, centers, np.zeros(k), k)[0]
-    cost = np.empty((n, k))
-    cost[arcs.point, arcs.sink] = arcs.cost * points.mass[arcs.point]
+    every = arcs_to(points, costs, np.tile(np.arange(k, dtype=np.int32), (n, 1)))
+    cost = every.cost.reshape(n, k) * points.mass[:, None]
     cost -= cost.min(axis=1, keepdims=True)
-    costs = np.rint(cost / (cost.max() or 1.0) * 2**36).astype(np.int64)
+    whole_costs = np.rint(cost / (cost.max() or 1.0) * COST_SCALE).astype(np.int64)
 
-    whole = (points.demand == np.rint(points.demand)).all() and points.total < 2**48
-    scale = 1.0 if whole else 2**48 / points.total
+    whole = (points.demand == np.rint(points.demand)).all() and points.total < DEMAND_SCALE
+    scale = 1.0 if whole else DEMAND_SCALE / points.total
     # Limits give way by more than rounding can take, so that a proof holds for the true demands.
     give = 0 if whole else n
     demands = np.rint(points.demand * scale).astype(np.int64).tolist()
@@ -39,9 +76,8 @@ def solve_exactly(
     for j in range(k):
         size = cp_model.LinearExpr.weighted_sum([row[j] for row in takes], demands)
         model.add_linear_constraint(size, int(low[j]), int(high[j]))
-    model.minimize(
-        cp_model.LinearExpr.weighted_sum([v for row in takes for v in row], costs.ravel().tolist())
-    )
+    variables = [variable for row in takes for variable in row]
+    model.minimize(cp_model.LinearExpr.weighted_sum(variables, whole_costs.ravel().tolist()))
 
     solver = cp_model.CpSolver()
     solver.parameters.num_workers = 1
@@ -49,5 +85,6 @@ def solve_exactly(
     solver.parameters.catch_sigint_signal = False
     status = solver.solve(model)
     if status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
-        return None, status == cp_model.INFEASIBLE
-    return np.array([[solver.value(v) for v in row] for row in takes]).argmax(axis=1), False
+        return Outcome(hint, impossible=status == cp_model.INFEASIBLE)
+    taken = np.array([[solver.value(variable) for variable in row] for row in takes])
+    return Outcome(taken.argmax(axis=1), impossible=False)

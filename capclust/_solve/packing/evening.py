@@ -14,6 +14,8 @@ WAYS, ALL_WAYS = 1 << 12, 1 << 19
 PARTNERS = 24
 # Bounds the time at a few seconds. It matters only for thousands of clusters of a few rows each.
 MOST_TRIES = 40_000
+# A new division must lower the variance by this share, and by more than rounding could.
+LEAST_GAIN, ROUNDING = 1e-3, 1e-9
 
 
 def evened(demand: Array, limits: Limits) -> Array:
@@ -71,7 +73,7 @@ def _groups(ranking: list[int]) -> list[list[int]]:
 
 def _divide_again(ranked: Array, members: list[list[int]], sizes: Array, group: list[int]) -> bool:
     """Deal some rows of these clusters out again, if that makes their sizes more alike."""
-    most = int(np.log(WAYS) / np.log(len(group)) + 1e-9)
+    most = int(np.log(WAYS) / np.log(len(group)) + ROUNDING)
     rows = sorted(row for cluster in group for row in members[cluster])
     if len(rows) > most:  # some of each cluster, from large to small
         rows = [row for j in group for row in _spread(sorted(members[j]), most // len(group))]
@@ -80,7 +82,8 @@ def _divide_again(ranked: Array, members: list[list[int]], sizes: Array, group: 
     mean = sizes[group].mean()
     unevenness = np.square(every - mean).sum(axis=0)
     best = int(unevenness.argmin())
-    if unevenness[best] >= np.square(sizes[group] - mean).sum() * (1 - 1e-3) - (1e-9 * mean) ** 2:
+    to_beat = np.square(sizes[group] - mean).sum() * (1 - LEAST_GAIN) - (ROUNDING * mean) ** 2
+    if unevenness[best] >= to_beat:
         return False
     for row, place in zip(rows, _way(best, len(group), len(rows)), strict=True):
         staying[place].append(row)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.limits import ROUNDING, Limits
+from capclust._solve.distances import CostLaw, cost_between, squared_distance
 from capclust._solve.jit import inlined, kernel
-from capclust._solve.points import Points
-from capclust._solve.transport.arcs import cost_of, squared_distance
+from capclust._solve.packing.fitting import Tolerant, sizes_of, violation
+from capclust._solve.transport.assignment import Assignment
 from capclust._support.arrays import Array, dense
 
 # Of each cluster of a pair, this many points may change sides: those for which that is cheapest.
@@ -20,6 +20,8 @@ MOVABLE = 6
 NEIGHBOURS = 16
 # Bounds the pairs tried, per cluster and in all. A pair takes about ten microseconds.
 PAIRS_PER_CLUSTER, LEAST_PAIRS = 300, 50_000
+# An exchange must leave less than this share of the violation, or steps could grow ever smaller.
+MOST_LEFT = 0.9
 _END = -1
 
 
@@ -28,10 +30,8 @@ class _Problem(NamedTuple):
     weight: Array
     demand: Array
     centers: Array
-    low: Array
-    high: Array
-    power: float
-    globe: float
+    limits: Tolerant
+    law: CostLaw
 
 
 class _Clusters(NamedTuple):
@@ -42,26 +42,25 @@ class _Clusters(NamedTuple):
     following: Array
 
 
-def mended(points: Points, centers: Array, limits: Limits, labels: Array) -> Array:
+def mended(relaxed: Assignment, labels: Array) -> Array:
     """Labels that break the limits less than these do, if that can be found."""
+    points, limits = relaxed.points, relaxed.limits
     if points.is_sparse:
         return labels
     problem = _Problem(
         x=dense(points.x),
         weight=points.weight,
         demand=points.demand,
-        centers=centers,
-        low=limits.low * (1 - ROUNDING / 2),
-        high=limits.high * (1 + ROUNDING / 2),
-        power=float(points.space.power),
-        globe=points.space.globe,
+        centers=relaxed.centers,
+        limits=Tolerant.of(limits),
+        law=CostLaw.of(points.space),
     )
     labels = labels.astype(np.int64)
     budget = LEAST_PAIRS + PAIRS_PER_CLUSTER * limits.k
     while budget > 0:
-        sizes = np.bincount(labels, points.demand, limits.k)
-        violation = limits.violation(sizes)
-        broken = np.argsort(-violation, kind="stable")[: np.count_nonzero(violation)]
+        sizes = sizes_of(relaxed, labels)
+        outside = limits.violation(sizes)
+        broken = np.argsort(-outside, kind="stable")[: np.count_nonzero(outside)]
         changes, budget = _sweep(problem, labels, sizes, broken, budget)
         if not changes:
             break
@@ -124,8 +123,7 @@ def _best_exchange(
         cost += sign * extra[at]
         gained += sign * shift[at]
         after = _violation(problem, a, size_a + gained) + _violation(problem, b, size_b - gained)
-        # An exchange must remove a fair share, or the steps could grow ever smaller.
-        if after < 0.9 * before and cost < best_rate * (before - after):
+        if after < MOST_LEFT * before and cost < best_rate * (before - after):
             best_rate, best_way = cost / (before - after), way
     return best_rate, best_way
 
@@ -135,11 +133,11 @@ def _list_movable(
     problem: _Problem, clusters: _Clusters, a: int, b: int, movable: Array, extra: Array, start: int
 ) -> int:
     """From `start` on, list the points that are cheapest to move from a to b. Returns the end."""
-    x, centers, power, globe = problem.x, problem.centers, problem.power, problem.globe
+    x, centers, law = problem.x, problem.centers, problem.law
     end, i = start, clusters.first[a]
     while i != _END:
-        there = cost_of(squared_distance(x, i, centers, b), power, globe)
-        here = cost_of(squared_distance(x, i, centers, a), power, globe)
+        there = cost_between(x, i, centers, b, law)
+        here = cost_between(x, i, centers, a, law)
         cost = problem.weight[i] * (there - here)
         if end < start + MOVABLE:
             movable[end], extra[end] = i, cost
@@ -179,4 +177,4 @@ def _enter(clusters: _Clusters, i: int, cluster: int) -> None:
 
 @inlined
 def _violation(problem: _Problem, cluster: int, size: float) -> float:
-    return max(size - problem.high[cluster], problem.low[cluster] - size, 0.0)
+    return violation(size, problem.limits.low[cluster], problem.limits.high[cluster])

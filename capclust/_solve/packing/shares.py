@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._solve.transport.assignment import Assignment, solve_assignment
+from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._support.arrays import Array
 
-# This many rows of a group are packed one by one; the others go in bundles.
+# This many rows of a group are packed one by one, and bundles then grow by a row after every so
+# many more. So a huge group makes few points, which can still add up to any count.
 SINGLES = 16
 
 
@@ -54,7 +55,7 @@ def bundled(
     group, count = _bundles(counts, divisible & points.priced)
     if len(group) > len(points):
         bundles = points.take(group, count / counts[group])
-        relaxed = solve_assignment(bundles, relaxed.centers, relaxed.limits, relaxed.prices, 1e-9)
+        relaxed = solve_assignment(bundles, relaxed.costs, relaxed.limits, relaxed.prices, FINE)
     return relaxed, group, count
 
 

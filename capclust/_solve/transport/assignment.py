@@ -12,37 +12,59 @@ from itertools import count
 
 import numpy as np
 
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.points import WIDE, Points
-from capclust._solve.transport.arcs import NEVER, Arcs
-from capclust._solve.transport.candidates import cheapest
-from capclust._solve.transport.pairwise import route_all
-from capclust._solve.transport.screening import find_homes
+from capclust._solve.transport.arcs import Arcs
+from capclust._solve.transport.balance import relative_prices
+from capclust._solve.transport.candidates import cheapest, nearest
+from capclust._solve.transport.pairwise import CLUSTER_COUNTS, route_pairwise
+from capclust._solve.transport.screening import screen
 from capclust._solve.transport.shortest_paths import route
+from capclust._solve.transport.tags import NEVER
 from capclust._support.arrays import Array
 
+# Tolerances, as the share of the cost that may be left unsaved: nothing but rounding; nothing that
+# a user could see; and enough for prices that will be improved anyway.
+EXACT, FINE, COARSE = 1e-12, 1e-9, 1e-5
+# The length of a candidate list. In a few dimensions a point seldom borders on more clusters.
 WIDTH = 4
-# With this many points to a cluster, prices that are far off are first mended on a sample.
-FAR_OFF = 64
-# Wide points are solved by pairs of clusters. With fewer clusters than this, lists soon hold every
-# arc; with more, k × k tables cost too much.
-PAIRED = range(32, 1025)
-# A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point.
-MOST_NEW_ARCS = 1 << 23
+# A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point. The bound
+# rises after every STUBBORN rounds, and lists double in length every other round.
+MOST_NEW_ARCS, STUBBORN = 1 << 23, 16
+
+# Prices that are far off are first mended on a sample, where one path does the work of THINNING.
+# That needs at least LEAST_PER_CLUSTER points to a cluster, or the sample is all noise.
+THINNING, LEAST_PER_CLUSTER = 6, 64
+# It pays once the paths to go would cost more than the sample and a second reading of all points.
+# In units of paths, the sample costs this much for each cluster;
+SAMPLE_PATHS_PER_CLUSTER = 16
+# a screening this much for each point; and listing a point this much over k, as paths grow with k.
+SCREENING_PATHS, LISTING_PATHS, LISTING_PATHS_PER_AXIS = 1 / 64, 2, 1 / 32
 
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
-    """A solution. `prices` are its duals: above 0 a maximum binds, below 0 a minimum."""
+    """A solution. `prices` are its duals: above 0 a maximum binds, below 0 a minimum.
+
+    Attributes:
+        unsaved: what arcs that were left out could still save at these prices.
+        known_nearest_cost: `nearest_cost`, if it was found on the way.
+        iterations: the assignments solved on these points, up to this one.
+    """
 
     points: Points
-    centers: Array
+    costs: Costs
     limits: Limits
     arcs: Arcs
     prices: Array
-    unclaimed: float = 0.0  # what arcs that were left out could still save at these prices
-    nearest: float | None = None  # `nearest_cost`, if it was found on the way
-    iterations: int = 1  # the assignments solved on these points, up to this one
+    unsaved: float = 0.0
+    known_nearest_cost: float | None = None
+    iterations: int = 1
+
+    @property
+    def centers(self) -> Array:
+        return self.costs.centers
 
     @cached_property
     def cost(self) -> float:
@@ -62,158 +84,138 @@ class Assignment:
     def lower_bound(self) -> float:
         """No assignment within the limits, split or not, costs less."""
         least = self.arcs.least(self.points, self.prices)
-        return self.limits.bound(
-            float((least * self.points.mass).sum()) - self.unclaimed, self.prices
-        )
+        priced_cost = float((least * self.points.mass).sum()) - self.unsaved
+        return self.limits.bound(priced_cost, self.prices)
 
-    @property
+    @cached_property
     def nearest_cost(self) -> float:
         """The cost if every point went to its nearest centre."""
-        if self.nearest is not None:
-            return self.nearest
-        arcs = cheapest(self.points, self.centers, np.zeros(self.limits.k), 1, rough=True)[0]
-        return float((arcs.cost * self.points.mass).sum())
+        if self.known_nearest_cost is not None:
+            return self.known_nearest_cost
+        return float((nearest(self.points, self.costs, rough=True).cost * self.points.mass).sum())
 
     def with_choices(self) -> Arcs:
         """The arcs, with a few to every point even if the solution needed no more than one."""
         n = len(self.points)
         if len(self.arcs.sink) >= n * min(WIDTH, self.limits.k):
             return self.arcs
-        more = cheapest(self.points, self.centers, self.prices, WIDTH, rough=True)[0]
+        more = cheapest(self.points, self.costs, self.prices, WIDTH, rough=True).arcs
         return self.arcs.joined(np.arange(n), more)
 
 
 def solve_assignment(
-    points: Points, centers: Array, limits: Limits, prices: Array, tolerance: float = 1e-12
+    points: Points, costs: Costs, limits: Limits, prices: Array, tolerance: float = EXACT
 ) -> Assignment:
     """Solve from the given prices, until what can still be saved is below `tolerance` × cost."""
-    prices = np.where(np.isinf(limits.high), np.minimum(prices, 0), prices)
-    if centers.shape[1] >= WIDE and limits.k in PAIRED and not points.is_sparse:
-        return _by_pairs(points, centers, limits, prices, tolerance)
-    return _by_lists(points, centers, limits, prices, tolerance)
+    prices = limits.admissible(prices)
+    if points.width >= WIDE and limits.k in CLUSTER_COUNTS and not points.is_sparse:
+        return _by_pairs(points, costs, limits, prices, tolerance)
+    return _by_candidates(points, costs, limits, prices, tolerance)
 
 
-def route_on(arcs: Arcs, points: Points, limits: Limits, prices: Array) -> Array:
-    """`transport.route` on these arcs. Returns a mask of the clusters whose overflow is stuck."""
-    graph = arcs.start, arcs.sink, arcs.cost, arcs.flow
-    return route(*graph, points.mass, points.priced, *_finite(limits, points), prices)[:-1]
-
-
-def _by_pairs(
-    points: Points, centers: Array, limits: Limits, prices: Array, tolerance: float
+def _by_candidates(
+    points: Points, costs: Costs, limits: Limits, prices: Array, tolerance: float
 ) -> Assignment:
-    homes, floors = find_homes(points, centers, prices)
-    worth = (FAR_OFF * limits.k + len(points) / 16) / 4
-    better = _from_sample(points, centers, limits, prices, homes.cluster[:, 0], worth)
-    if better is not None:
-        prices, (homes, floors) = better, find_homes(points, centers, better)
+    """Column generation: route on short lists, and add arcs until no other can lower the cost."""
+    k = limits.k
+    arcs, unlisted = cheapest(points, costs, prices, WIDTH, rough=True)
+    listing = len(points) * (LISTING_PATHS + LISTING_PATHS_PER_AXIS * points.width) / k
+    break_even = max(SAMPLE_PATHS_PER_CLUSTER * k, listing)
+    best = arcs.sink[arcs.start[:-1]]
+    if (better := _prices_from_sample(points, costs, limits, prices, best, break_even)) is not None:
+        prices = better
+        arcs, unlisted = cheapest(points, costs, prices, WIDTH, rough=True)
     prices = np.append(prices, 0.0)
-    arcs = route_all(points, centers, homes, floors, *_finite(limits, points), prices)
-    if arcs is None:
-        return _by_lists(points, centers, limits, _relative(prices, limits), tolerance)
-    nearest = float((homes.nearest * points.mass).sum())
-    return Assignment(points, centers, limits, arcs, _relative(prices, limits), nearest=nearest)
+    unsaved = 0.0
 
-
-def _by_lists(
-    points: Points, centers: Array, limits: Limits, prices: Array, tolerance: float
-) -> Assignment:
-    """Route on each point's few cheapest arcs, and add arcs until no other can lower the cost."""
-    k, d = centers.shape
-    arcs, rest = cheapest(points, centers, prices, WIDTH, rough=True)
-    worth = max(FAR_OFF * k / 4, len(points) * (2 + d / 32) / k)
-    better = _from_sample(points, centers, limits, prices, arcs.sink[arcs.start[:-1]], worth)
-    if better is not None:
-        prices, (arcs, rest) = better, cheapest(points, centers, better, WIDTH, rough=True)
-    prices, unclaimed = np.append(prices, 0.0), 0.0
-
-    for attempt in count():
+    for round_number in count():
         before = prices.copy()
-        stuck = route_on(arcs, points, limits, prices)
-        rest += (prices - before)[:k].min() * points.priced
+        stuck = route(arcs, points, limits, prices)
+        # Every cluster's price has risen by at least this, so the bound on unlisted arcs has too.
+        unlisted += (prices - before)[:k].min() * points.priced
         if stuck.any() and (
-            wider := _with_exits(points, centers, arcs, prices[:k], stuck, attempt)
+            wider := _with_exits(points, costs, arcs, prices[:k], stuck, round_number)
         ):
             arcs = wider
             continue
         least = arcs.least(points, prices)
-        index = np.flatnonzero(least > rest)
+        index = np.flatnonzero(least > unlisted)
         if not len(index):
             break
         suspects = points.take(index)
-        extra, rest[index] = cheapest(suspects, centers, prices[:k], _width(attempt, len(index)))
-        gain = np.maximum(least[index] - extra.least(suspects, prices), 0) * suspects.mass
-        if gain.sum() <= tolerance * arcs.total_cost:
-            unclaimed = float(gain.sum())
+        width = _width(round_number, len(index))
+        extra, unlisted[index] = cheapest(suspects, costs, prices[:k], width)
+        savings = np.maximum(least[index] - extra.least(suspects, prices), 0) * suspects.mass
+        if savings.sum() <= tolerance * arcs.total_cost:
+            unsaved = float(savings.sum())
             break
         wider = arcs.joined(index, extra)
         if len(wider.sink) == len(arcs.sink):  # what is left is rounding
             break
         arcs = wider
-    return Assignment(points, centers, limits, arcs, _relative(prices, limits), unclaimed)
+    return Assignment(points, costs, limits, arcs, relative_prices(prices, limits), unsaved)
 
 
-def _finite(limits: Limits, points: Points) -> tuple[Array, Array]:
-    """Minima and maxima. A finite maximum keeps the hub's balance finite; this one never binds."""
-    return limits.low, np.minimum(limits.high, 2 * points.total + 1)
+def _by_pairs(
+    points: Points, costs: Costs, limits: Limits, prices: Array, tolerance: float
+) -> Assignment:
+    screening = screen(points, costs, prices)
+    break_even = SAMPLE_PATHS_PER_CLUSTER * limits.k + SCREENING_PATHS * len(points)
+    better = _prices_from_sample(points, costs, limits, prices, screening.best, break_even)
+    if better is not None:
+        prices = better
+        screening = screen(points, costs, prices)
+    prices = np.append(prices, 0.0)
+    arcs = route_pairwise(points, costs, screening, limits, prices)
+    prices = relative_prices(prices, limits)
+    if arcs is None:
+        return _by_candidates(points, costs, limits, prices, tolerance)
+    nearest_cost = float((screening.shortlists.nearest * points.mass).sum())
+    return Assignment(points, costs, limits, arcs, prices, known_nearest_cost=nearest_cost)
 
 
-def _from_sample(
-    points: Points, centers: Array, limits: Limits, prices: Array, home: Array, worth: float
+def _prices_from_sample(
+    points: Points, costs: Costs, limits: Limits, prices: Array, best: Array, break_even: float
 ) -> Array | None:
-    """Better prices, if these leave more than `worth` paths to go: on a sample, one does several.
+    """Better prices, if these leave more than `break_even` paths to go. `best` are their labels.
 
     The sample's limits ask for the change of sizes that all points need, which cancels most of its
-    noise.
+    noise: a control variate.
     """
     n, k = len(points), limits.k
-    if n < FAR_OFF * k:
+    if n < LEAST_PER_CLUSTER * k:
         return None
-    sizes = np.bincount(home, points.demand, k)
-    aims = np.where(
-        prices > 0,
-        limits.high,
-        np.where(prices < 0, limits.low, sizes.clip(limits.low, limits.high)),
-    )
-    paths = np.abs(aims - sizes).sum() / 2 * n / (points.total or 1.0)
-    if paths < worth:
+    sizes = np.bincount(best, points.demand, k)
+    within = sizes.clip(limits.low, limits.high)
+    targets = np.select([prices > 0, prices < 0], [limits.high, limits.low], within)
+    paths = np.abs(targets - sizes).sum() / 2 * n / (points.total or 1.0)
+    if paths < break_even:
         return None
-    index, sample = points.sample(points.demand / points.total, n // 6, 0.5)
-    drawn, factor = np.bincount(home[index], sample.demand, k), sample.total / points.total
-    low, high = (
-        np.maximum(drawn + (limit - sizes) * factor, 0) for limit in (limits.low, limits.high)
-    )
+    index, sample = points.sample(points.demand / points.total, n // THINNING, offset=0.5)
+    drawn = np.bincount(best[index], sample.demand, k)
+    factor = sample.total / points.total
+    low = np.maximum(drawn + (limits.low - sizes) * factor, 0)
+    high = np.maximum(drawn + (limits.high - sizes) * factor, 0)
     low *= min(1.0, sample.total / (low.sum() or 1.0))
-    return solve_assignment(sample, centers, Limits(low, high).outward(1), prices, 1e-5).prices
+    return solve_assignment(sample, costs, Limits(low, high).outward(1), prices, COARSE).prices
 
 
 def _with_exits(
-    points: Points, centers: Array, arcs: Arcs, prices: Array, stuck: Array, attempt: int
+    points: Points, costs: Costs, arcs: Arcs, prices: Array, stuck: Array, round_number: int
 ) -> Arcs | None:
-    """More arcs, out of the clusters whose overflow is stuck; None if all are listed already."""
+    """More arcs, out of the clusters whose excess is stuck; None if all are listed already."""
     carried = arcs.point[stuck[arcs.sink] & (arcs.flow > 0)]
     index = np.flatnonzero(np.bincount(carried[points.priced[carried]]))
     others = int((~stuck).sum())
     if not len(index) or not others:
         return None
-    width = min(_width(attempt, len(index)), others)
-    wider = arcs.joined(
-        index, cheapest(points.take(index), centers, np.where(stuck, NEVER, prices), width)[0]
-    )
+    width = min(_width(round_number, len(index)), others)
+    exits = cheapest(points.take(index), costs, np.where(stuck, NEVER, prices), width).arcs
+    wider = arcs.joined(index, exits)
     return wider if len(wider.sink) > len(arcs.sink) or width < others else None
 
 
-def _width(attempt: int, points: int) -> int:
+def _width(round_number: int, points: int) -> int:
     """Lists widen as rounds go by, so that hard cases end in few rounds."""
-    return max(
-        WIDTH, min(WIDTH << min(attempt // 2, 20), MOST_NEW_ARCS * (1 + attempt // 16) // points)
-    )
-
-
-def _relative(prices: Array, limits: Limits) -> Array:
-    """Prices counted from the hub's, or from their median where fixed sizes leave that open."""
-    if (limits.low == limits.high).all():
-        return prices[:-1] - np.median(prices[:-1])
-    relative = prices[:-1] - prices[-1]
-    relative[np.abs(relative) <= 1e-12 * abs(prices[-1])] = 0.0
-    return np.where(np.isinf(limits.high), np.minimum(relative, 0), relative)
+    affordable = MOST_NEW_ARCS * (1 + round_number // STUBBORN) // points
+    return max(WIDTH, min(WIDTH << round_number // 2, affordable))

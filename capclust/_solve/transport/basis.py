@@ -12,6 +12,8 @@ from capclust._support.arrays import Array
 
 # An arc is open if taking it costs at most this share of the mean cost.
 OPEN = 1e-4
+# Amounts become integers of this many bits, and costs of at most that many.
+AMOUNT_BITS, COST_BITS = 50, 48
 
 
 def basic(assignment: Assignment) -> Assignment:
@@ -31,7 +33,7 @@ def basic(assignment: Assignment) -> Assignment:
 def _min_cost_flow(assignment: Assignment, free: Array) -> Array:
     """New flows for the arcs `free`. OR-Tools takes integers, so amounts and costs are scaled."""
     arcs, limits, k = assignment.arcs, assignment.limits, assignment.limits.k
-    unit = np.ldexp(1.0, np.frexp(assignment.points.total)[1] - 50)
+    unit = np.ldexp(1.0, np.frexp(assignment.points.total)[1] - AMOUNT_BITS)
     amount = np.rint(arcs.flow[free] / unit)
     point, sink = np.unique(arcs.point[free], return_inverse=True)[1], arcs.sink[free]
     supply, load, sizes = np.bincount(point, amount), np.bincount(sink, amount, k), assignment.sizes
@@ -44,7 +46,7 @@ def _min_cost_flow(assignment: Assignment, free: Array) -> Array:
     cost = arcs.cost[free] - cheapest[point]
     nodes = len(supply) + k + 1
     # OR-Tools multiplies costs by the number of nodes, and may add that many of them up.
-    cost = np.rint(cost / (cost.max() or 1.0) * min(2.0**48, 2.0**60 / nodes**2))
+    cost = np.rint(cost / (cost.max() or 1.0) * min(2.0**COST_BITS, 2.0**60 / nodes**2))
 
     solver = SimpleMinCostFlow()
     clusters = len(supply) + np.arange(k)

@@ -1,65 +1,158 @@
-"""For each point, a few good centres at the current prices, and a bound on all the others.
+"""The solver's two questions of `Costs`: what these arcs cost, and which arcs are cheapest.
 
-This is what spares us an n × k matrix.
+A point's *candidate list* is its few cheapest clusters at the present prices. With a bound on all
+the others, it spares us an n × k matrix.
 """
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from capclust._problem.costs import Charges, Costs
+from capclust._solve.distances import CostLaw, cost_between, squared_distance
+from capclust._solve.jit import vector_kernel
 from capclust._solve.points import WIDE, Points
-from capclust._solve.transport.arcs import Arcs, arcs_to
-from capclust._solve.transport.ranking import TILE, rank_by_loop, rank_products
+from capclust._solve.transport.arcs import Arcs
+from capclust._solve.transport.products import ProductFrame
+from capclust._solve.transport.ranking import TILE, Ranks, rank_by_loop, rank_products
 from capclust._support.arrays import Array, spans, squared_norms
 from capclust._support.threads import in_threads
 
+# A block of products of this many numbers stays in the cache. A thread takes several at a time.
+BLOCK_VALUES, BLOCKS_PER_TASK = 1 << 17, 8
+# `rank_by_loop` skips far centres, so a point costs it no more than about this many distances.
+MOST_MEASURED = 128
+# Twice the rounding error of float32, for each term of a product and a few more.
+FLOAT32_ERROR, EXTRA_TERMS = 2.4e-7, 8
+
+
+class Candidates(NamedTuple):
+    """Empty arcs, and for each point the least cost + price among the clusters left out."""
+
+    arcs: Arcs
+    unlisted: Array
+
 
 def cheapest(
-    points: Points, centers: Array, prices: Array, width: int, rough: bool = False
-) -> tuple[Arcs, Array]:
-    """Each point's `width` cheapest arcs, and the least cost + price among those left out.
+    points: Points, costs: Costs, prices: Array, width: int, rough: bool = False
+) -> Candidates:
+    """Each point's `width` cheapest arcs, the cheapest first.
 
-    A price of NEVER keeps a centre out of the lists, as long as `width` others remain.
+    A price of NEVER keeps a cluster out of the lists, as long as `width` others remain.
     `rough` allows float32, which may rank near ties wrongly; the bound allows for that.
     """
-    n, (k, d) = len(points), centers.shape
-    width = min(width, k)
-    sink, rest = np.empty((n, width), np.int32), np.empty(n)
-    law = float(points.space.power), points.space.globe
-
-    def by_products(rows: slice, products: Array, norms: Array) -> None:
-        given = points.rate[rows], points.priced[rows], prices, *law
-        rank_products(products, center_norms, norms, *given, sink[rows], rest[rows])
-
-    def by_blocks(rows: slice) -> None:
-        block = np.subtract(
-            points.x[rows], origin, dtype=np.promote_types(points.x.dtype, precision)
-        ).astype(precision, copy=False)
-        norms = squared_norms(block).astype(np.float64)
-        by_products(rows, (doubled @ block.T).astype(np.float64, copy=False), norms)
-        if precision == np.float32:
-            rest[rows] -= 2.4e-7 * (d + 8) * points.rate[rows] * (norms + center_norms.max())
-
-    def by_loop(rows: slice, x: Array) -> None:
-        rank_by_loop(
-            x, centers, points.rate[rows], points.priced[rows], prices, *law, sink[rows], rest[rows]
-        )
-
+    ranks = Ranks(np.empty((len(points), min(width, costs.k)), np.int32), np.empty(len(points)))
     if points.is_sparse:
-        from capclust._solve.sparse import row_norms
-
-        doubled, center_norms = np.ascontiguousarray(-2 * centers.T), squared_norms(centers)
-        for rows in spans(n, k):
-            by_products(
-                rows, np.ascontiguousarray((points.x[rows] @ doubled).T), row_norms(points.x[rows])
-            )
-    elif d >= WIDE:
-        origin = centers.mean(axis=0).astype(points.x.dtype)
-        center_norms = squared_norms(centers - origin)
-        modest = rough and points.space.quadratic and 1e-20 < center_norms.max() < 1e20
-        precision = np.float32 if modest else np.float64
-        doubled = (-2 * (centers - origin)).astype(precision)
-        blocks = list(spans(n, 1, max(TILE, (1 << 17) // max(k, d))))
-        runs = [blocks[first : first + 8] for first in range(0, len(blocks), 8)]
-        list(in_threads(lambda run: list(map(by_blocks, run)), runs))
+        _rank_sparse(points, costs, prices, ranks)
+    elif points.width >= WIDE:
+        _rank_wide(points, costs, prices, ranks, rough)
     else:
-        points.blockwise(by_loop, min(k, 128))
-    return arcs_to(points, centers, sink), rest
+        _rank_narrow(points, costs, prices, ranks)
+    return Candidates(arcs_to(points, costs, ranks.sink), ranks.unlisted)
+
+
+def nearest(points: Points, costs: Costs, rough: bool = False) -> Arcs:
+    """Each point's one cheapest arc if there were no prices."""
+    return cheapest(points, costs, np.zeros(costs.k), 1, rough).arcs
+
+
+def arcs_to(points: Points, costs: Costs, sink: Array) -> Arcs:
+    """Empty arcs from each point to its sinks, (n, width)."""
+    n, width = sink.shape
+    if points.is_sparse:
+        squared = squared_lengths(points, costs.centers, np.arange(n).repeat(width), sink.ravel())
+        cost = costs.space.cost(squared) * points.rate.repeat(width)
+    else:
+        cost, law = np.empty((n, width)), CostLaw.of(costs.space)
+
+        def fill(rows: slice, x: Array) -> None:
+            _fill_costs(x, costs.centers, points.rate[rows], law, sink[rows], cost[rows])
+
+        points.blockwise(fill)
+    return Arcs(np.arange(0, n * width + 1, width), sink.ravel(), cost.ravel(), np.zeros(n * width))
+
+
+def labelled(points: Points, costs: Costs, labels: Array) -> Arcs:
+    """One arc to a point, which carries all of it."""
+    arcs = arcs_to(points, costs, labels.astype(np.int32)[:, None])
+    return replace(arcs, flow=points.mass.copy())
+
+
+def squared_lengths(points: Points, centers: Array, point: Array, sink: Array) -> Array:
+    """The squared straight-line distance from each `point` (ascending) to its `sink`."""
+    if points.is_sparse:
+        from capclust._solve import sparse
+
+        return sparse.squared_lengths(points.x, centers, point, sink)
+    squared = np.empty(len(point))
+
+    def measure(rows: slice, x: Array) -> None:
+        arcs = slice(*np.searchsorted(point, [rows.start, rows.stop]))
+        _squared_lengths(x, rows.start, centers, point[arcs], sink[arcs], squared[arcs])
+
+    points.blockwise(measure)
+    return squared
+
+
+def _charges(points: Points, rows: slice) -> Charges:
+    return Charges(points.rate[rows], points.priced[rows])
+
+
+def _rank_narrow(points: Points, costs: Costs, prices: Array, ranks: Ranks) -> None:
+    law = CostLaw.of(costs.space)
+
+    def rank(rows: slice, x: Array) -> None:
+        rank_by_loop(x, costs.centers, _charges(points, rows), prices, law, ranks.take(rows))
+
+    points.blockwise(rank, min(costs.k, MOST_MEASURED))
+
+
+def _rank_wide(points: Points, costs: Costs, prices: Array, ranks: Ranks, rough: bool) -> None:
+    law, x = CostLaw.of(costs.space), points.x
+    frame = ProductFrame.of(costs.centers, x.dtype, rough and costs.space.quadratic)
+    precision = frame.doubled.dtype
+
+    def rank(rows: slice) -> None:
+        block = np.subtract(x[rows], frame.origin, dtype=np.promote_types(x.dtype, precision))
+        block = block.astype(precision, copy=False)
+        norms = squared_norms(block).astype(np.float64)
+        products = (frame.doubled @ block.T).astype(np.float64, copy=False)
+        charges = _charges(points, rows)
+        rank_products(products, frame.norms, norms, charges, prices, law, ranks.take(rows))
+        if precision == np.float32:
+            error = FLOAT32_ERROR * (points.width + EXTRA_TERMS)
+            ranks.unlisted[rows] -= error * charges.rate * (norms + frame.norms.max())
+
+    blocks = list(spans(len(points), 1, max(TILE, BLOCK_VALUES // max(costs.k, points.width))))
+    tasks = [blocks[at : at + BLOCKS_PER_TASK] for at in range(0, len(blocks), BLOCKS_PER_TASK)]
+    list(in_threads(lambda task: list(map(rank, task)), tasks))
+
+
+def _rank_sparse(points: Points, costs: Costs, prices: Array, ranks: Ranks) -> None:
+    from capclust._solve.sparse import row_norms
+
+    law = CostLaw.of(costs.space)
+    doubled = np.ascontiguousarray(-2 * costs.centers.T)
+    center_norms = squared_norms(costs.centers)
+    for rows in spans(len(points), costs.k):
+        products = np.ascontiguousarray((points.x[rows] @ doubled).T)
+        norms, charges = row_norms(points.x[rows]), _charges(points, rows)
+        rank_products(products, center_norms, norms, charges, prices, law, ranks.take(rows))
+
+
+@vector_kernel
+def _fill_costs(
+    x: Array, centers: Array, rate: Array, law: CostLaw, sink: Array, cost: Array
+) -> None:
+    for i in range(len(x)):
+        for place in range(sink.shape[1]):
+            cost[i, place] = rate[i] * cost_between(x, i, centers, sink[i, place], law)
+
+
+@vector_kernel
+def _squared_lengths(
+    x: Array, first: int, centers: Array, point: Array, sink: Array, squared: Array
+) -> None:
+    for arc in range(len(point)):
+        squared[arc] = squared_distance(x, point[arc] - first, centers, sink[arc])

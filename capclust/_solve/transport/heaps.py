@@ -1,15 +1,17 @@
-"""The two heaps of `transport`: pairing heaps of moves, and a binary heap of nodes."""
+"""Two priority queues on plain arrays: pairing heaps of moves, and a binary heap of nodes."""
 
 from capclust._solve.jit import inlined, kernel
 from capclust._support.arrays import Array
 
-# A move is a node of its edge's pairing heap: a point leaves one of its arcs for another.
+# The columns of `moves`. In a move, a POINT LEAVES one of its arcs and ENTERS another. CHILD and
+# SIBLING tie it into a pairing heap, ordered by `keys`. One row keeps all that in one cache line.
 POINT, LEAVES, ENTERS, CHILD, SIBLING = range(5)
 NONE = -1
 
 
 @inlined
 def link(moves: Array, keys: Array, a: int, b: int) -> int:
+    """Merge two pairing heaps, and return the new root."""
     if keys[b] < keys[a]:
         a, b = b, a
     moves[b, SIBLING] = moves[a, CHILD]
@@ -39,24 +41,26 @@ def pop(moves: Array, keys: Array, root: int) -> int:
 
 
 @inlined
-def sift_up(queue: Array, place: Array, distance: Array, at: int, node: int) -> None:
-    while at > 0 and distance[queue[(at - 1) >> 1]] > distance[node]:
-        queue[at] = queue[(at - 1) >> 1]
-        place[queue[at]] = at
+def sift_up(heap: Array, place: Array, distance: Array, at: int, node: int) -> None:
+    """Put `node` at or above `at` in a binary heap. `place` says where each node is in it."""
+    while at > 0 and distance[heap[(at - 1) >> 1]] > distance[node]:
+        heap[at] = heap[(at - 1) >> 1]
+        place[heap[at]] = at
         at = (at - 1) >> 1
-    queue[at], place[node] = node, at
+    heap[at], place[node] = node, at
 
 
 @inlined
-def sift_down(queue: Array, place: Array, distance: Array, size: int, node: int) -> None:
+def sift_down(heap: Array, place: Array, distance: Array, size: int, node: int) -> None:
+    """Put `node` in place of the root."""
     at = 0
     while 2 * at + 1 < size:
         child = 2 * at + 1
-        if child + 1 < size and distance[queue[child + 1]] < distance[queue[child]]:
+        if child + 1 < size and distance[heap[child + 1]] < distance[heap[child]]:
             child += 1
-        if distance[queue[child]] >= distance[node]:
+        if distance[heap[child]] >= distance[node]:
             break
-        queue[at] = queue[child]
-        place[queue[at]] = at
+        heap[at] = heap[child]
+        place[heap[at]] = at
         at = child
-    queue[at], place[node] = node, at
+    heap[at], place[node] = node, at

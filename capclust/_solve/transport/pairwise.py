@@ -1,21 +1,32 @@
-"""The transportation problem on all arcs at once, for wide points.
+"""Successive shortest paths for wide points, on all arcs at once.
 
 In many dimensions a point is about as near to dozens of centres, and one across empty space is on
-no short list, so the lists of `transport` would have to be widened round after round. Here the
-edge a→b is instead a bound on the cheapest move from a to b, made exact once a path needs it.
-
-Node k is the hub of `transport`.
+no candidate list, so the lists would have to be widened round after round. Here every pair of
+clusters has an edge. Its length is only a lower bound, and is made exact once a path needs it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from capclust._solve.jit import kernel, place_of_least, smaller, tag_of, tagged, vector_kernel
+from capclust._problem.costs import Costs
+from capclust._problem.limits import Limits
+from capclust._solve.distances import CostLaw
+from capclust._solve.jit import kernel, smaller, vector_kernel
 from capclust._solve.points import Points
-from capclust._solve.transport.arcs import NEVER, Arcs
+from capclust._solve.transport.arcs import Arcs
+from capclust._solve.transport.balance import (
+    Balance,
+    Bounds,
+    balance_of,
+    least_deficit,
+    send_slack,
+    slack_room,
+)
 from capclust._solve.transport.heaps import NONE
 from capclust._solve.transport.queues import (
+    Geometry,
     Parcels,
-    Problem,
     Queues,
     cheapest_move,
     costs_of,
@@ -23,175 +34,234 @@ from capclust._solve.transport.queues import (
     move,
     offer,
 )
-from capclust._solve.transport.screening import Homes
-from capclust._solve.transport.shortest_paths import TIE, hub_balance
+from capclust._solve.transport.screening import Screening
+from capclust._solve.transport.tags import NEVER, SHORT_MASK, place_of_least, tag_of, tagged
 from capclust._support.arrays import Array
 
+# The numbers of clusters that this serves. With fewer, candidate lists soon hold every arc. With
+# more, k × k tables cost too much; and every node's number must fit in a tag.
+CLUSTER_COUNTS = range(32, min(1024, SHORT_MASK) + 1)
+# Together the queues have room for about two moves of each point, within these depths.
+SHALLOWEST, DEEPEST = 4, 128
 # A move that costs less than this share of the mean cost is returned as a tie.
 NEARLY_FREE = 1e-9
 
 
-def route_all(
-    points: Points,
-    centers: Array,
-    homes: Homes,
-    floors: Array,
-    low: Array,
-    high: Array,
-    prices: Array,
+class _Forest(NamedTuple):
+    """Shortest paths from all nodes with excess. Each edge into a node was `assumed` so long."""
+
+    parent: Array
+    assumed: Array
+
+
+class _Path(NamedTuple):
+    """In each step a `parcel` goes to the node `head`. On a slack edge it is NONE."""
+
+    head: Array
+    parcel: Array
+
+
+def route_pairwise(
+    points: Points, costs: Costs, screening: Screening, limits: Limits, prices: Array
 ) -> Arcs | None:
-    """The optimal flow, from the homes at `prices` (k + 1,), which become its duals in place.
+    """The optimal flow, from a screening at `prices` (k + 1,), which become its duals in place.
 
     The arcs are those with flow, and those that tie with them. Returns None if queues keep
     running dry, as they do where a cluster must shed many points that all tie.
     """
-    problem = Problem(points.x, centers, points.rate, float(points.space.power))
-    parcels, queues = _begin(points, homes, floors)
-    excess = np.append(np.bincount(homes.cluster[:, 0], points.demand, len(centers)), 0.0)
-    held, done = hub_balance(excess, low, high, prices, points.total), False
-    patience = len(points) * len(centers)
+    geometry = Geometry(points.x, costs.centers, points.rate, CostLaw.of(costs.space))
+    parcels, queues = _begin(points, screening)
+    bounds = Bounds.of(limits, points.total)
+    sizes = np.bincount(screening.best, points.demand, costs.k)
+    balance = balance_of(sizes, bounds, prices, points.total)
+    # After this many, we have spent what it costs to compute every arc.
+    most_reads = len(points) * costs.k
+    done = False
     while not done:
-        if queues.reads[0] > patience:
+        if queues.reads[0] > most_reads:
             return None
-        room = (0, len(parcels.point) // 8 + 4 * len(centers))
-        parcels = Parcels._make([np.pad(column, room) for column in parcels[:-2]] + [*parcels[-2:]])
-        done = _augment(
-            problem, parcels, queues, low, high, prices, excess, held, TIE * points.total, patience
-        )
+        # An eighth more, and enough for a few paths, each of which may add k parcels.
+        parcels = parcels.with_room(len(parcels.point) // 8 + 4 * costs.k)
+        done = _drain(geometry, parcels, queues, bounds, balance, prices, most_reads)
 
     used = np.flatnonzero(parcels.amount > 0)
-    tied, sink = _ties(queues, prices[:-1], NEARLY_FREE * homes.cost[:, 0].mean())
+    tied, sink = _ties(queues, prices[:-1], NEARLY_FREE * screening.shortlists.cost[:, 0].mean())
     return Arcs.of(
-        parcels.point[np.append(used, tied)],
-        np.append(parcels.cluster[used], sink),
-        np.append(parcels.cost[used], costs_of(problem, parcels.point[tied], sink)),
-        np.pad(parcels.amount[used], (0, len(tied))),
+        point=parcels.point[np.append(used, tied)],
+        sink=np.append(parcels.cluster[used], sink),
+        cost=np.append(parcels.cost[used], costs_of(geometry, parcels.point[tied], sink)),
+        flow=np.pad(parcels.amount[used], (0, len(tied))),
     )
 
 
-def _begin(points: Points, homes: Homes, floors: Array) -> tuple[Parcels, Queues]:
-    """Each point as one parcel at home, queued for its rivals."""
-    n, k = len(points), len(floors)
+def _begin(points: Points, screening: Screening) -> tuple[Parcels, Queues]:
+    """Each point as one parcel in its best cluster, queued for its runners-up."""
+    n, k, shortlists = len(points), len(screening.unlisted), screening.shortlists
     # With each cluster's parcels side by side, its list and its queues are read in one sweep.
-    point = np.argsort(homes.cluster[:, 0].astype(np.int16), kind="stable")
-    home, *rivals = homes.cluster.take(point, axis=0).T.copy()
-    cost, *elsewhere = homes.cost.take(point, axis=0).T.copy()
+    point = np.argsort(screening.best.astype(np.int16), kind="stable")
+    cluster, *runners_up = shortlists.cluster.take(point, axis=0).T.copy()
+    cost, *their_costs = shortlists.cost.take(point, axis=0).T.copy()
     number, priced = np.arange(n, dtype=np.int32), points.priced[point]
-    lists = number, *member_lists(home, priced, k)
-    parcels = Parcels(point.astype(np.int32), home, points.mass[point], cost, *lists, np.array([n]))
-
-    shape = k, k, min(max(2 * n // k**2, 4), 128)
-    empty = np.empty(shape, np.int32), np.empty(shape), np.zeros((k, k), np.int32)
-    queues = Queues(*empty, floors, np.pad(floors, (0, 1)), np.zeros(1, np.int64))
-    for rival, there in zip(rivals, elsewhere, strict=True):
-        offer(queues, number, home, rival, np.where(priced, there - cost, np.inf))
+    following, first = member_lists(cluster, priced, k)
+    parcels = Parcels(
+        point=point.astype(np.int32),
+        cluster=cluster,
+        amount=points.mass[point],
+        cost=cost,
+        sibling=number,
+        following=following,
+        first=first,
+        used=np.array([n]),
+    )
+    shape = k, k, min(max(2 * n // k**2, SHALLOWEST), DEEPEST)
+    queues = Queues(
+        parcel=np.empty(shape, np.int32),
+        key=np.empty(shape),
+        length=np.zeros((k, k), np.int32),
+        unqueued=screening.unlisted,
+        bound=np.pad(screening.unlisted, (0, 1)),
+        reads=np.zeros(1, np.int64),
+    )
+    for runner_up, there in zip(runners_up, their_costs, strict=True):
+        offer(queues, number, cluster, runner_up, np.where(priced, there - cost, np.inf))
     return parcels, queues
 
 
 def _ties(queues: Queues, prices: Array, near: float) -> tuple[Array, Array]:
-    """The queued parcels, and their sinks, whose moves cost at most `near` at these prices."""
-    tie = near + prices[:, None] - prices
-    a, b = np.nonzero(queues.bound[:-1, :-1] <= tie)
+    """The queued parcels, and their sinks, whose reduced costs are at most `near`."""
+    most_key = near + prices[:, None] - prices
+    a, b = np.nonzero(queues.bound[:-1, :-1] <= most_key)
     queued = np.arange(queues.key.shape[2]) < queues.length[a, b, None]
-    pair, place = np.nonzero(queued & (queues.key[a, b] <= tie[a, b, None]))
+    pair, place = np.nonzero(queued & (queues.key[a, b] <= most_key[a, b, None]))
     return queues.parcel[a[pair], b[pair], place], b[pair].astype(np.int32)
 
 
 @kernel
-def _augment(
-    problem: Problem,
+def _drain(
+    geometry: Geometry,
     parcels: Parcels,
     queues: Queues,
-    low: Array,
-    high: Array,
+    bounds: Bounds,
+    balance: Balance,
     prices: Array,
-    excess: Array,
-    held: Array,
-    tiny: float,
-    patience: int,
+    most_reads: int,
 ) -> bool:
-    """Send overflow until none can move (True), or room or patience runs out (False)."""
-    hub, bound, point = len(low), queues.bound, parcels.point
-    least = tiny / (2 * hub + 2)
-    heads, carried = np.empty(hub + 1, np.int64), np.empty(hub + 1, np.int64)
-    assumed = np.empty(hub + 1)
-    while excess.max() > tiny:
-        for j in range(hub):
-            bound[j, hub] = 0.0 if high[j] - held[j] > least else np.inf
-            bound[hub, j] = 0.0 if held[j] - low[j] > least else np.inf
-        came_from, targets = _shortest_paths(bound, prices, excess, tiny, least)
-        if not len(targets):
+    """Send excess until none can move (True), or until room or reads run out (False)."""
+    excess, target, bound = balance.excess, balance.target, queues.bound
+    slack, least = len(target), least_deficit(balance)
+    path = _Path(np.empty(slack + 1, np.int64), np.empty(slack + 1, np.int64))
+    while excess.max() > balance.tiny:
+        for j in range(slack):
+            for a, b in ((j, slack), (slack, j)):
+                has_room = slack_room(target, bounds.low, bounds.high, a, b) > least
+                bound[a, b] = 0.0 if has_room else np.inf
+        forest, deficits = _search(bound, prices, excess, balance.tiny, least)
+        if not len(deficits):
             break
-        for b in range(hub + 1):
-            assumed[b] = bound[came_from[b], b]
-
-        # One tree serves many paths: all whose edges prove as cheap as it assumed.
-        for target in targets:
-            if parcels.used[0] + hub > len(point) or queues.reads[0] > patience:
+        # One forest serves many paths: all whose edges prove as short as it assumed.
+        for deficit in deficits:
+            if parcels.used[0] + slack > len(parcels.point) or queues.reads[0] > most_reads:
                 return False
-            source = target
-            while came_from[source] != NONE and bound[came_from[source], source] <= assumed[source]:
-                source = came_from[source]
-            amount = min(excess[source], -excess[target]) if came_from[source] == NONE else 0.0
-            b, steps, after = target, 0, NONE
-            while b != source and amount > 0:
-                a, parcel = came_from[b], NONE
-                if a == hub or b == hub:
-                    amount = min(amount, held[b] - low[b] if a == hub else high[a] - held[a])
-                else:
-                    parcel = cheapest_move(problem, parcels, queues, a, b)
-                    amount = amount if bound[a, b] <= assumed[b] else 0.0
-                # A point that enters a cluster and leaves it again need only move once.
-                if parcel == NONE or after == NONE or point[parcel] != point[after]:
-                    heads[steps], steps = b, steps + 1
-                carried[steps - 1], after, b = parcel, parcel, a
-            for parcel in carried[:steps]:
-                amount = amount if parcel == NONE else min(amount, parcels.amount[parcel])
-            if amount <= 0:
-                continue
-            excess[source] -= amount
-            excess[target] += amount
-            for step in range(steps):
-                b = heads[step]
-                if carried[step] != NONE:
-                    move(problem, parcels, queues, carried[step], b, amount)
-                elif b == hub:
-                    held[came_from[b]] += amount
-                else:
-                    held[b] -= amount
+            source = _root_of(deficit, forest.parent, forest.assumed, bound)
+            if source != NONE and min(excess[source], -excess[deficit]) > 0:
+                _augment(source, deficit, forest, path, geometry, parcels, queues, bounds, balance)
     return True
 
 
 @vector_kernel
-def _shortest_paths(
+def _search(
     bound: Array, prices: Array, excess: Array, tiny: float, least: float
-) -> tuple[Array, Array]:
-    """Raise prices until a free path leads from an overflow above `tiny` to each deficit.
+) -> tuple[_Forest, Array]:
+    """Dijkstra's algorithm on the complete graph, from all excess above `tiny` at once.
 
-    Returns each node's predecessor, and the nodes that lack more than `least`, nearest first.
+    It raises prices until a free path leads to each node that lacks more than `least`, and also
+    returns those nodes, nearest first.
     """
     nodes = len(prices)
-    came_from, distance = np.full(nodes, NONE), np.full(nodes, np.inf)
-    # A node that is done has no way in. The others wait with a length, tagged with its last tail.
-    toll, waiting, left = prices.copy(), np.full(nodes, NEVER), 0
+    parent, distance = np.full(nodes, NONE), np.full(nodes, np.inf)
+    # A node waits with its distance so far, tagged with its parent. Once it is settled, an
+    # infinite potential closes every edge into it, which spares the inner loop a branch.
+    waiting, potential = np.full(nodes, NEVER), prices.copy()
+    wanted = 0
     for a in range(nodes):
-        left += excess[a] < -least
+        wanted += excess[a] < -least
         if excess[a] > tiny:
-            toll[a], waiting[a] = np.inf, 0.0
-    targets, found, goal = np.empty(left, np.int64), 0, 0.0
-    while found < left:
+            waiting[a], potential[a] = 0.0, np.inf
+    deficits = np.empty(wanted, np.int64)
+    found, farthest = 0, 0.0
+    while found < wanted:
         a = place_of_least(waiting)
         if waiting[a] >= NEVER / 2:
             break
-        here = distance[a] = tagged(waiting[a], 0)
-        came_from[a] = NONE if excess[a] > tiny else tag_of(waiting[a])
-        toll[a], waiting[a], base = np.inf, NEVER, here - prices[a]
+        here = distance[a] = tagged(waiting[a], 0, SHORT_MASK)
+        parent[a] = NONE if excess[a] > tiny else tag_of(waiting[a], SHORT_MASK)
+        waiting[a], potential[a] = NEVER, np.inf
         if excess[a] < -least:
-            targets[found], goal = a, here
+            deficits[found], farthest = a, here
             found += 1
+        base = here - prices[a]
         for b in range(nodes):
-            length = smaller(max(base + bound[a, b] + toll[b], here), NEVER)
-            waiting[b] = smaller(waiting[b], tagged(length, a))
+            length = smaller(max(base + bound[a, b] + potential[b], here), NEVER)
+            waiting[b] = smaller(waiting[b], tagged(length, a, SHORT_MASK))
+    assumed = np.empty(nodes)
     for b in range(nodes):
-        prices[b] += max(goal - distance[b], 0.0)
-    return came_from, targets[:found]
+        prices[b] += max(farthest - distance[b], 0.0)
+        assumed[b] = bound[parent[b], b]
+    return _Forest(parent, assumed), deficits[:found]
+
+
+@kernel
+def _root_of(node: int, parent: Array, assumed: Array, bound: Array) -> int:
+    """Where the path to a node begins; NONE if one of its edges is known to have grown."""
+    while parent[node] != NONE:
+        if bound[parent[node], node] > assumed[node]:
+            return NONE
+        node = parent[node]
+    return node
+
+
+@kernel
+def _augment(
+    source: int,
+    deficit: int,
+    forest: _Forest,
+    path: _Path,
+    geometry: Geometry,
+    parcels: Parcels,
+    queues: Queues,
+    bounds: Bounds,
+    balance: Balance,
+) -> None:
+    """Make the path's edges exact, and send along it if none proves longer than was assumed."""
+    excess, target, point = balance.excess, balance.target, parcels.point
+    slack = len(target)
+    amount = min(excess[source], -excess[deficit])
+    steps, b, later = 0, deficit, NONE
+    while b != source:
+        a, parcel = forest.parent[b], NONE
+        if a == slack or b == slack:
+            amount = min(amount, slack_room(target, bounds.low, bounds.high, a, b))
+        else:
+            parcel = cheapest_move(geometry, parcels, queues, a, b)
+            if queues.bound[a, b] > forest.assumed[b]:
+                return
+        if amount <= 0:
+            return
+        # A point that would enter a cluster and leave it again need only move once.
+        if parcel == NONE or later == NONE or point[parcel] != point[later]:
+            path.head[steps] = b
+            steps += 1
+        path.parcel[steps - 1] = later = parcel
+        b = a
+    for parcel in path.parcel[:steps]:
+        if parcel != NONE:
+            amount = min(amount, parcels.amount[parcel])
+
+    excess[source] -= amount
+    excess[deficit] += amount
+    for step in range(steps):
+        b = path.head[step]
+        if path.parcel[step] == NONE:
+            send_slack(target, forest.parent[b], b, amount)
+        else:
+            move(geometry, parcels, queues, path.parcel[step], b, amount)

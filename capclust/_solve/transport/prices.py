@@ -1,6 +1,6 @@
 """Prices that reproduce the labels.
 
-The flow's prices leave one point on each border exactly indifferent. Raising the price on the
+The flow's prices leave one point on each boundary exactly indifferent. Raising the price on the
 far side by a hair keeps them optimal, and lets the price rule return that point's label.
 """
 
@@ -9,37 +9,43 @@ import numpy as np
 from capclust._solve.transport.assignment import Assignment
 from capclust._support.arrays import Array
 
+# As a share of the mean cost: above the rounding of a reduced cost, and far below any real one.
 HAIR = 1e-11
 
 
 def decisive_prices(assignment: Assignment) -> Array:
-    arcs = assignment.arcs
-    points = assignment.points
-    limits = assignment.limits
-    prices = assignment.prices
-    k, sizes = limits.k, assignment.sizes
+    arcs, points = assignment.arcs, assignment.points
+    limits, prices, sizes = assignment.limits, assignment.prices, assignment.sizes
     hair = HAIR * assignment.cost / points.mass.sum()
     tied = np.flatnonzero((arcs.reduced(points, prices) <= hair / 2) & (arcs.flow == 0))
     tied = tied[points.priced[arcs.point[tied]]]
-    # A cluster with room both ways must keep the price 0, which node k stands for.
+
+    # A cluster with room both ways must keep the price 0, so the slack node stands for it.
+    slack = limits.k
     can_grow = (prices == 0) & (sizes < limits.high)
     can_shrink = (prices == 0) & (sizes > limits.low)
-    node = np.where(can_grow & can_shrink, k, np.arange(k))
-    below, above = node[can_grow & ~can_shrink], node[can_shrink & ~can_grow]
-    tails = np.concatenate(
-        [node[assignment.labels[arcs.point[tied]]], below, np.full(len(above), k)]
-    )
-    heads = np.concatenate([node[arcs.sink[tied]], np.full(len(below), k), above])
+    node = np.where(can_grow & can_shrink, slack, np.arange(limits.k))
+    at_minimum = node[can_grow & ~can_shrink]
+    at_maximum = node[can_shrink & ~can_grow]
+    # Each pair asks that the second price lie above the first.
+    orders = [
+        (node[assignment.labels[arcs.point[tied]]], node[arcs.sink[tied]]),
+        (at_minimum, np.full(len(at_minimum), slack)),
+        (np.full(len(at_maximum), slack), at_maximum),
+    ]
+    tails, heads = map(np.concatenate, zip(*orders, strict=True))
+    depth = _longest_chains(tails[tails != heads], heads[tails != heads], slack + 1)
+    return limits.admissible(prices + hair * (depth[node] - depth[slack]))
 
-    # A node's depth is the length of the longest chain of ties that ends in it.
-    depth = np.zeros(k + 1)
-    tails, heads = tails[tails != heads], heads[tails != heads]
+
+def _longest_chains(tails: Array, heads: Array, nodes: int) -> Array:
+    """For each node, the length of the longest chain of these edges that ends in it."""
+    depth = np.zeros(nodes)
     while len(tails):
-        waiting = np.zeros(k + 1, np.bool_)
-        waiting[heads] = True
-        depth[waiting] += 1
-        if waiting[tails].all():  # only true ties are left
+        entered = np.zeros(nodes, np.bool_)
+        entered[heads] = True
+        depth[entered] += 1
+        if entered[tails].all():  # only cycles are left, which are true ties
             break
-        tails, heads = tails[waiting[tails]], heads[waiting[tails]]
-    nudged = prices + hair * (depth[node] - depth[k])
-    return np.where(np.isinf(limits.high), np.minimum(nudged, 0), nudged)
+        tails, heads = tails[entered[tails]], heads[entered[tails]]
+    return depth

@@ -1,42 +1,104 @@
-"""Kernels that rank the centres for a tile of points at a time.
+"""Kernels that rank the clusters by cost + price, for a tile of points at a time."""
 
-Each fills `sink` (n, width) with the best centres, and `rest` with the value of the next.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
+from capclust._problem.costs import Charges
+from capclust._solve.distances import CostLaw, cost_of
 from capclust._solve.jit import inlined, kernel, smaller, vector_kernel
-from capclust._solve.transport.arcs import cost_of
+from capclust._solve.transport.tags import mask_for, tag_of, tagged
 from capclust._support.arrays import Array
 
+# Enough points for SIMD, and few enough that in spatial order they lie close together.
 TILE = 128
+# Skipping far centres pays from this many centres to each of the 2^d orthants round a tile.
+LEAST_PER_ORTHANT = 4
+
+
+class Ranks(NamedTuple):
+    """What the kernels fill: the best clusters (n, width), and the value (n,) of the next."""
+
+    sink: Array
+    unlisted: Array
+
+    def take(self, rows: slice) -> "Ranks":
+        return Ranks(self.sink[rows], self.unlisted[rows])
 
 
 @vector_kernel
-def _price(
-    value: Array, rate: Array, priced: Array, price: float, power: float, globe: float
+def rank_by_loop(
+    x: Array, centers: Array, charges: Charges, prices: Array, law: CostLaw, ranks: Ranks
 ) -> None:
+    (n, d), k = x.shape, len(centers)
+    mask = mask_for(k)
+    tile, value = np.empty((d, TILE)), np.empty(TILE)
+    top = np.empty((ranks.sink.shape[1] + 1, TILE))
+    in_reach = np.ones(k, np.bool_)
+    for first in range(0, n, TILE):
+        count = min(TILE, n - first)
+        rate, priced = charges.rate[first : first + count], charges.priced[first : first + count]
+        for i in range(count):
+            for axis in range(d):
+                tile[axis, i] = x[first + i, axis]
+        top[:] = np.inf
+        skipped = np.inf
+        if k >= LEAST_PER_ORTHANT << d:
+            skipped = _mark_in_reach(tile, rate, priced, centers, prices, law, len(top), in_reach)
+        for j in range(k):
+            if in_reach[j]:
+                value[:] = 0.0
+                for axis in range(d):
+                    coordinate = centers[j, axis]
+                    for i in range(count):
+                        value[i] += (tile[axis, i] - coordinate) ** 2
+                _price(value, rate, priced, prices[j], law)
+                _enter(top, value, count, j, mask)
+        _read_ranking(top, mask, first, count, skipped, ranks)
+
+
+@vector_kernel
+def rank_products(
+    products: Array,
+    center_norms: Array,
+    norms: Array,
+    charges: Charges,
+    prices: Array,
+    law: CostLaw,
+    ranks: Ranks,
+) -> None:
+    """Rank from `products` (k, n), which are −2 × centre · point, and are spoiled."""
+    k, n = products.shape
+    mask = mask_for(k)
+    top = np.full((ranks.sink.shape[1] + 1, n), np.inf)
+    for j in range(k):
+        value = products[j]
+        for i in range(n):
+            value[i] += norms[i] + center_norms[j]
+        _price(value, charges.rate, charges.priced, prices[j], law)
+        _enter(top, value, n, j, mask)
+    _read_ranking(top, mask, 0, n, np.inf, ranks)
+
+
+@vector_kernel
+def _price(value: Array, rate: Array, priced: Array, price: float, law: CostLaw) -> None:
     """Turn squared distances to one centre into cost + price, per unit of mass."""
-    if power == 1 and globe == 0:
+    # `cost_of` has branches that SIMD cannot follow, so the two common laws go round it.
+    if law.power == 1 and law.globe == 0:
         for i in range(len(rate)):
             value[i] = np.sqrt(max(value[i], 0.0))
-    elif power != 2 or globe > 0:
+    elif law.power != 2 or law.globe > 0:
         for i in range(len(rate)):
-            value[i] = cost_of(value[i], power, globe)
+            value[i] = cost_of(value[i], law)
     for i in range(len(rate)):
         value[i] = value[i] * rate[i] + price * priced[i]
 
 
 @vector_kernel
-def _offer(top: Array, value: Array, count: int, j: int, mask: int) -> None:
-    """Enter centre j in the rankings `top` of `count` points.
-
-    The centre's number rides in the lowest bits of the value, so that a ranking is a chain of
-    min and max with no branch.
-    """
-    bits = value.view(np.int64)
+def _enter(top: Array, value: Array, count: int, j: int, mask: int) -> None:
+    """Enter cluster j in the rankings `top` of `count` points, by a step of insertion sort."""
     for i in range(count):
-        bits[i] = bits[i] & ~mask | j
+        value[i] = tagged(value[i], j, mask)
     for place in range(len(top)):
         for i in range(count):
             held, offered = top[place, i], value[i]
@@ -45,125 +107,54 @@ def _offer(top: Array, value: Array, count: int, j: int, mask: int) -> None:
 
 
 @inlined
-def _read_ranking(top: Array, mask: int, first: int, last: int, sink: Array, rest: Array) -> None:
-    bits = top.view(np.int64)
-    for i in range(last - first):
-        for place in range(sink.shape[1]):
-            sink[first + i, place] = bits[place, i] & mask
-        rest[first + i] = top[-1, i]
-
-
-@inlined
-def _index_mask(k: int) -> int:
-    mask = 1
-    while mask < k:
-        mask = 2 * mask + 1
-    return mask
-
-
-@vector_kernel
-def rank_by_loop(
-    x: Array,
-    centers: Array,
-    rate: Array,
-    priced: Array,
-    prices: Array,
-    power: float,
-    globe: float,
-    sink: Array,
-    rest: Array,
+def _read_ranking(
+    top: Array, mask: int, first: int, count: int, skipped: float, ranks: Ranks
 ) -> None:
-    (n, d), k = x.shape, len(centers)
-    mask = _index_mask(k)
-    top, value, tile = np.empty((sink.shape[1] + 1, TILE)), np.empty(TILE), np.empty((d, TILE))
-    within = np.ones(k, np.bool_)
-    for first in range(0, n, TILE):
-        last = min(first + TILE, n)
-        rates, pays = rate[first:last], priced[first:last]
-        for i in range(last - first):
-            for axis in range(d):
-                tile[axis, i] = x[first + i, axis]
-        top[:] = np.inf
-        beyond = np.inf
-        if k >= 4 << d:  # with fewer centres or more axes, too few are out of reach
-            beyond = _within_reach(
-                tile, rates, pays, centers, prices, power, globe, len(top), within
-            )
-        for j in range(k):
-            if within[j]:
-                value[:] = 0.0
-                for axis in range(d):
-                    coordinate = centers[j, axis]
-                    for i in range(last - first):
-                        value[i] += (tile[axis, i] - coordinate) ** 2
-                _price(value, rates, pays, prices[j], power, globe)
-                _offer(top, value, last - first, j, mask)
-        _read_ranking(top, mask, first, last, sink, rest)
-        for i in range(first, last):
-            rest[i] = min(rest[i], beyond)
+    sink, unlisted = ranks
+    for i in range(count):
+        for place in range(sink.shape[1]):
+            sink[first + i, place] = tag_of(top[place, i], mask)
+        unlisted[first + i] = min(top[-1, i], skipped)
 
 
 @kernel
-def _within_reach(
+def _mark_in_reach(
     tile: Array,
     rate: Array,
     priced: Array,
     centers: Array,
     prices: Array,
-    power: float,
-    globe: float,
+    law: CostLaw,
     places: int,
-    within: Array,
+    in_reach: Array,
 ) -> float:
-    """Mark the centres that can be among the `places` cheapest anywhere in a tile's box.
+    """Mark the clusters that can be among the `places` cheapest anywhere in a tile's box.
 
-    This pays when the points come in spatial order. Returns a bound on the unmarked centres.
+    Returns a lower bound on the value of the others.
     """
     k, d = centers.shape
     low, high = np.empty(d), np.empty(d)
     for axis in range(d):
         low[axis], high[axis] = tile[axis, : len(rate)].min(), tile[axis, : len(rate)].max()
-    least_rate, most_rate, some_free = rate.min(), rate.max(), not priced.all()
-    at_best, at_worst = np.empty(k), np.full(places, np.inf)
+    least_rate, most_rate = rate.min(), rate.max()
+    some_pay_nothing = not priced.all()
+    at_best = np.empty(k)
+    least_at_worst = np.full(places, np.inf)  # ascending
     for j in range(k):
         near = far = 0.0
         for axis in range(d):
             below, above = low[axis] - centers[j, axis], centers[j, axis] - high[axis]
             near += max(below, above, 0.0) ** 2
             far += min(below, above) ** 2
-        least_price, most_price = prices[j], prices[j]
-        if some_free:
+        least_price = most_price = prices[j]
+        if some_pay_nothing:
             least_price, most_price = min(least_price, 0.0), max(most_price, 0.0)
-        at_best[j] = least_rate * cost_of(near, power, globe) + least_price
-        if at_best[j] < at_worst[-1]:
-            worst = most_rate * cost_of(far, power, globe) + most_price
+        at_best[j] = least_rate * cost_of(near, law) + least_price
+        if at_best[j] < least_at_worst[-1]:
+            offered = most_rate * cost_of(far, law) + most_price
             for place in range(places):
-                at_worst[place], worst = min(at_worst[place], worst), max(at_worst[place], worst)
+                held = least_at_worst[place]
+                least_at_worst[place], offered = min(held, offered), max(held, offered)
     for j in range(k):
-        within[j] = at_best[j] <= at_worst[-1]
-    return at_worst[-1]
-
-
-@vector_kernel
-def rank_products(
-    products: Array,
-    center_norms: Array,
-    norms: Array,
-    rate: Array,
-    priced: Array,
-    prices: Array,
-    power: float,
-    globe: float,
-    sink: Array,
-    rest: Array,
-) -> None:
-    """Rank from `products` (k, n), which are −2 × centre · point, and are spoiled."""
-    k, n = products.shape
-    mask, top = _index_mask(k), np.full((sink.shape[1] + 1, n), np.inf)
-    for j in range(k):
-        value = products[j]
-        for i in range(n):
-            value[i] += norms[i] + center_norms[j]
-        _price(value, rate, priced, prices[j], power, globe)
-        _offer(top, value, n, j, mask)
-    _read_ranking(top, mask, 0, n, sink, rest)
+        in_reach[j] = at_best[j] <= least_at_worst[-1]
+    return least_at_worst[-1]

@@ -1,50 +1,61 @@
-"""Nested samples that grow fourfold. Each hands its centres and prices to the next."""
+"""Nested samples of growing size. Each hands its centres and prices to the next."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.points import Points
-from capclust._solve.transport.arcs import labelled
-from capclust._solve.transport.assignment import Assignment, solve_assignment
+from capclust._solve.transport.assignment import EXACT, Assignment, solve_assignment
+from capclust._solve.transport.candidates import labelled
 from capclust._support.arrays import Array
 
-FIRST_PER_CLUSTER = 25
-GROWTH = 4
+# The first sample has about the fewest points that show a cluster's shape. Below LEAST_SIZE, a
+# smaller one saves no time. Each later sample is GROWTH times as large, which halves its noise.
+FIRST_PER_CLUSTER, LEAST_SIZE, GROWTH = 25, 400, 4
+# A sample's prices need be no more exact than its noise.
+SAMPLE_TOLERANCE = 1e-4
+# A point counts as remote once it has this many times the mean cost to the middle of PROBE points.
+REMOTE, PROBE = 4, 256
 
 
-def growing_samples(
-    points: Points, limits: Limits, rng: np.random.Generator
-) -> Iterator[tuple[Points, Limits]]:
-    """Ever larger samples with their share of the limits, and last the points themselves."""
-    n, size = len(points), max(FIRST_PER_CLUSTER * limits.k, 400)
-    if 2 * size < n:
-        claim, offset = _claims(points), rng.random()
-        while 2 * size < n:
-            sample = points.sample(claim, size, offset)[1]
-            yield sample, limits.scaled(sample.total / (points.total or 1.0)).outward(1)
+class Level(NamedTuple):
+    """A sample, and its share of the limits."""
+
+    points: Points
+    limits: Limits
+
+
+def growing_samples(points: Points, limits: Limits, rng: np.random.Generator) -> Iterator[Level]:
+    """Ever larger samples, up to half of the points; and last the points themselves."""
+    size = max(FIRST_PER_CLUSTER * limits.k, LEAST_SIZE)
+    if 2 * size < len(points):
+        importance, offset = _importance(points), rng.random()
+        while 2 * size < len(points):
+            _, sample = points.sample(importance, size, offset)
+            yield Level(sample, limits.scaled(sample.total / (points.total or 1.0)).outward(1))
             size *= GROWTH
-    yield points, limits
+    yield Level(points, limits)
 
 
-def assign_from_scratch(points: Points, centers: Array, limits: Limits) -> Assignment:
+def assign_from_scratch(points: Points, costs: Costs, limits: Limits) -> Assignment:
     """The best assignment to fixed centres, with prices found on samples first."""
     prices = np.zeros(limits.k)
-    for sample, share in growing_samples(points, limits, np.random.default_rng(0)):
-        assignment = solve_assignment(
-            sample, centers, share, prices, 1e-12 if sample is points else 1e-4
-        )
+    for level in growing_samples(points, limits, np.random.default_rng(0)):
+        tolerance = EXACT if level.points is points else SAMPLE_TOLERANCE
+        assignment = solve_assignment(level.points, costs, level.limits, prices, tolerance)
         prices = assignment.prices
     return assignment
 
 
-def _claims(points: Points) -> Array:
-    """Each point's claim on a sample: its share of the demand, the weight or the remoteness."""
-    probe = points.x[:: len(points) // 256 + 1]
+def _importance(points: Points) -> Array:
+    """Each point's share of the demand or of the weight, or more if it is remote."""
+    probe = points.x[:: len(points) // PROBE + 1]
     middle = points.space.project(np.array(probe.mean(axis=0), np.float64).reshape(1, -1))
-    cost = labelled(points, middle, np.zeros(len(points))).cost * points.mass
+    cost = labelled(points, Costs(points.space, middle), np.zeros(len(points))).cost * points.mass
     demand, weight, cost = (
         values / (values.sum() or 1.0) for values in (points.demand, points.weight, cost)
     )
-    return np.maximum(np.maximum(demand, weight), cost / 4)  # only the truly remote stand out
+    return np.maximum(np.maximum(demand, weight), cost / REMOTE)

@@ -7,20 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._solve.jit import place_of_least, smaller, vector_kernel
+from capclust._problem.costs import Charges, Costs
+from capclust._solve.distances import CostLaw, cost_between, cost_of
+from capclust._solve.jit import smaller, vector_kernel
 from capclust._solve.points import Points
-from capclust._solve.transport.arcs import NEVER, cost_of, squared_distance
-from capclust._support.arrays import Array, spans, squared_norms
+from capclust._solve.transport.products import ProductFrame
+from capclust._solve.transport.tags import NEVER, place_of_least
+from capclust._support.arrays import Array, spans
 from capclust._support.threads import in_threads
 
-RIVALS = 2
+# Each point's next best clusters are queued at once. Deeper lists were no faster.
+RUNNERS_UP = 2
+# A block stays in the cache, and a task is worth its own k × k table.
 BLOCK_VALUES, TASK_VALUES = 1 << 17, 1 << 21
+# Beyond this squared norm, a point's products in float32 may have overflowed.
+OVERFLOWING = 1e50
 
 
-class Homes(NamedTuple):
-    """Each point's cheapest `cluster` and then its rivals, with their `cost` per unit of mass.
+class Shortlists(NamedTuple):
+    """Each point's cheapest `cluster` and then its runners-up, with their `cost` per unit of mass.
 
-    Both are (n, 1 + RIVALS). `nearest` (n,) is the least cost if there were no prices.
+    Both are (n, 1 + RUNNERS_UP). `nearest` (n,) is the least cost if there were no prices.
     """
 
     cluster: Array
@@ -28,37 +35,51 @@ class Homes(NamedTuple):
     nearest: Array
 
 
-def find_homes(points: Points, centers: Array, prices: Array) -> tuple[Homes, Array]:
-    """Also returns floors (k, k): no move from a to b but a rival's costs less than floor[a, b]."""
-    n, (k, d), x = len(points), centers.shape, points.x
-    homes = Homes(np.empty((n, 1 + RIVALS), np.int32), np.empty((n, 1 + RIVALS)), np.empty(n))
-    origin = centers.mean(axis=0).astype(x.dtype)
-    center_norms = squared_norms(centers - origin)
-    precision = np.float32 if 1e-20 < center_norms.max() < 1e20 else np.float64
-    doubled: Array = np.ascontiguousarray(-2 * (centers - origin).T, precision)
+class Screening(NamedTuple):
+    """No move from a to b costs less than `unlisted[a, b]`, but for those on the shortlists."""
+
+    shortlists: Shortlists
+    unlisted: Array
+
+    @property
+    def best(self) -> Array:
+        return self.shortlists.cluster[:, 0]
+
+
+class _LowerBounds(NamedTuple):
+    """A squared distance is at least products[i, j] + norms[i] + center_norms[j]."""
+
+    products: Array
+    norms: Array
+    center_norms: Array
+
+
+def screen(points: Points, costs: Costs, prices: Array) -> Screening:
+    x, n, k, d = points.x, len(points), costs.k, points.width
+    shape = n, 1 + RUNNERS_UP
+    shortlists = Shortlists(np.empty(shape, np.int32), np.empty(shape), np.empty(n))
+    frame = ProductFrame.of(costs.centers, x.dtype, allow_float32=True)
+    doubled = np.ascontiguousarray(frame.doubled.T)
     # Rounding errors add up like a random walk. This leaves room for several times their size.
-    sure = 1 - 2 * float(np.finfo(precision if x.dtype == np.float64 else np.float32).eps) * (
-        d**0.5 + 2
-    )
-    rate, priced, power = points.rate, points.priced, float(points.space.power)
+    rounding = float(max(np.finfo(doubled.dtype).eps, np.finfo(x.dtype).eps))
+    shrink = 1 - 2 * rounding * (d**0.5 + 2)
+    law, charges = CostLaw.of(costs.space), Charges(points.rate, points.priced)
 
     def read(task: slice) -> Array:
-        floors = np.full((k, k), np.inf)
+        unlisted = np.full((k, k), np.inf)
         for span in spans(task.stop - task.start, max(k, d), BLOCK_VALUES):
             rows = slice(task.start + span.start, task.start + span.stop)
-            block: Array = np.empty(x[rows].shape, precision)
-            norms = _shift(x[rows], origin, block)
-            squared = block @ doubled, sure * norms, sure * center_norms
-            found = Homes(*(column[rows] for column in homes))
-            _place(
-                x[rows], centers, *squared, rate[rows], priced[rows], prices, power, found, floors
-            )
-        return floors
+            block: Array = np.empty(x[rows].shape, doubled.dtype)
+            norms = _shift(x[rows], frame.origin, block)
+            bounds = _LowerBounds(block @ doubled, shrink * norms, shrink * frame.norms)
+            found = Screening(Shortlists(*(column[rows] for column in shortlists)), unlisted)
+            _screen_block(x[rows], costs.centers, bounds, charges.take(rows), prices, law, found)
+        return unlisted
 
-    floors = np.full((k, k), np.inf)
+    unlisted = np.full((k, k), np.inf)
     for part in in_threads(read, list(spans(n, max(k, d), TASK_VALUES))):
-        np.minimum(floors, part, out=floors)
-    return homes, floors
+        np.minimum(unlisted, part, out=unlisted)
+    return Screening(shortlists, unlisted)
 
 
 @vector_kernel
@@ -75,54 +96,60 @@ def _shift(x: Array, origin: Array, block: Array) -> Array:
 
 
 @vector_kernel
-def _place(
+def _screen_block(
     x: Array,
     centers: Array,
-    products: Array,
-    norms: Array,
-    center_norms: Array,
-    rate: Array,
-    priced: Array,
+    bounds: _LowerBounds,
+    charges: Charges,
     prices: Array,
-    power: float,
-    homes: Homes,
-    floors: Array,
+    law: CostLaw,
+    found: Screening,
 ) -> None:
-    (cluster, cost, nearest), k = homes, len(centers)
-    least, value = np.empty(k), np.empty(k)
-    for i in range(len(x)):
-        pays, scale, norm = 1.0 * priced[i], rate[i], norms[i]
-        if products.itemsize == 4 and norm > 1e50:  # the products may have overflowed
-            least[:] = 0.0
-        elif power == 2:
+    products, norms, center_norms = bounds
+    (cluster, listed_cost, nearest), unlisted = found
+    k = len(centers)
+    # For the point in hand: a bound on each cost, or that cost once it is exact; and the bound
+    # with its price, or NEVER once it is exact.
+    cost, value = np.empty(k), np.empty(k)
+
+    def bound_costs(i: int, rate: float, pays: float) -> None:
+        norm = norms[i]
+        if products.itemsize == 4 and norm > OVERFLOWING:
+            cost[:] = 0.0
+        elif law.power == 2:  # without the branches of `cost_of`, this runs in SIMD
             for j in range(k):
-                least[j] = scale * (products[i, j] + norm + center_norms[j])
+                cost[j] = rate * (products[i, j] + norm + center_norms[j])
         else:
             for j in range(k):
-                least[j] = scale * cost_of(products[i, j] + norm + center_norms[j], power, 0.0)
+                cost[j] = rate * cost_of(products[i, j] + norm + center_norms[j], law)
         for j in range(k):
-            value[j] = least[j] + pays * prices[j]
+            value[j] = cost[j] + pays * prices[j]
 
-        # Costs are made exact from the cheapest up, until the home is certain.
+    def fill_shortlist(i: int, rate: float, pays: float) -> None:
+        """Make costs exact from the lowest bound up, until the best cluster is certain."""
         lowest = np.inf
         for turn in range(k):
             j = place_of_least(value)
-            if turn > RIVALS and value[j] >= lowest:
+            if turn > RUNNERS_UP and value[j] >= lowest:
                 break
-            least[j] = scale * cost_of(squared_distance(x, i, centers, j), power, 0.0)
+            cost[j] = rate * cost_between(x, i, centers, j, law)
             value[j] = NEVER
-            if least[j] + pays * prices[j] < lowest:
-                lowest = least[j] + pays * prices[j]
-                cluster[i, 0], j = j, cluster[i, 0]
-            if 0 < turn <= RIVALS:
+            if cost[j] + pays * prices[j] < lowest:
+                lowest = cost[j] + pays * prices[j]
+                cluster[i, 0], j = j, cluster[i, 0]  # the former best becomes a runner-up
+            if 0 < turn <= RUNNERS_UP:
                 cluster[i, turn] = j
 
-        j, home = place_of_least(least), cluster[i, 0]
-        nearest[i] = least[j]
-        if value[j] < NEVER:
-            nearest[i] = scale * cost_of(squared_distance(x, i, centers, j), power, 0.0)
-        for place in range(1 + RIVALS):
-            cost[i, place], least[cluster[i, place]] = least[cluster[i, place]], np.inf
-        here = cost[i, 0]
-        for j in range(k if priced[i] else 0):
-            floors[home, j] = smaller(floors[home, j], least[j] - here)
+    for i in range(len(x)):
+        rate, pays = charges.rate[i], 1.0 * charges.priced[i]
+        bound_costs(i, rate, pays)
+        fill_shortlist(i, rate, pays)
+        j = place_of_least(cost)
+        nearest[i] = cost[j] if value[j] == NEVER else rate * cost_between(x, i, centers, j, law)
+        for place in range(1 + RUNNERS_UP):
+            listed_cost[i, place] = cost[cluster[i, place]]
+            cost[cluster[i, place]] = np.inf
+        best, staying = cluster[i, 0], listed_cost[i, 0]
+        if pays:
+            for j in range(k):
+                unlisted[best, j] = smaller(unlisted[best, j], cost[j] - staying)

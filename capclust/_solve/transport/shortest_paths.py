@@ -1,78 +1,96 @@
-"""The transportation problem on given arcs, by shortest paths over the k clusters.
+"""The transportation problem on given arcs, by successive shortest paths over the k clusters.
 
-Every point starts on its cheapest arc at the given prices. Overflow then travels along shortest
-paths, where the edge a→b is the point of a that is cheapest to move to b, and prices rise so that
-every point stays on a cheapest arc. Good prices leave little to do.
-
-Node k is a hub that stands for the room between a cluster's minimum and maximum: a cluster may
-grow by sending to it, and shrink by receiving from it.
+Every point starts on its cheapest arc at the given prices. That is optimal but for the limits.
+Excess then travels to a deficit along a shortest path in the residual graph, which Dijkstra's
+algorithm finds on reduced costs, and prices rise so that every point stays on a cheapest arc. Good
+prices leave little to do. `balance.py` explains excess and the slack node, `residual.py` the edges.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from capclust._solve.jit import kernel
-from capclust._solve.transport.heaps import (
-    CHILD,
-    ENTERS,
-    LEAVES,
-    NONE,
-    POINT,
-    link,
-    pop,
-    sift_down,
-    sift_up,
+from capclust._problem.limits import Limits
+from capclust._solve.jit import inlined, kernel
+from capclust._solve.points import Points
+from capclust._solve.transport.arcs import ArcLists, Arcs
+from capclust._solve.transport.balance import (
+    TIE,
+    Balance,
+    Bounds,
+    balance_of,
+    least_deficit,
+    send_slack,
+    slack_room,
+)
+from capclust._solve.transport.heaps import ENTERS, LEAVES, NONE, POINT, sift_down, sift_up
+from capclust._solve.transport.residual import (
+    HEAD,
+    NEXT,
+    ROOT,
+    Residual,
+    add_moves,
+    is_full,
+    live_top,
+    residual_of,
 )
 from capclust._support.arrays import Array
 
-# An edge is a node of its tail's list.
-TAIL, HEAD, NEXT, ROOT = range(4)
-TIE = 1e-13
+
+class _Tree(NamedTuple):
+    """Dijkstra's work space. A node is reached from `parent` by `move`, or by NONE on a slack edge.
+
+    `heap` holds the nodes that wait, and `place` says where. `reached` lists all that have a
+    `distance`, so that a search costs nothing for the others.
+    """
+
+    distance: Array
+    parent: Array
+    move: Array
+    heap: Array
+    place: Array
+    reached: Array
+
+
+class _Path(NamedTuple):
+    """In each step from `tail` to `head`, a `point` changes arcs. On a slack edge it is NONE."""
+
+    tail: Array
+    head: Array
+    point: Array
+    leaves: Array
+    enters: Array
+
+
+def route(arcs: Arcs, points: Points, limits: Limits, prices: Array) -> Array:
+    """Make the arcs' flow and `prices` (k + 1,) optimal, in place.
+
+    Returns a mask (k,) of the clusters that are *stuck*: their excess has no way out on these arcs.
+    """
+    bounds = Bounds.of(limits, points.total)
+    return _route(arcs.lists, points.mass, points.priced, bounds, prices)[:-1]
 
 
 @kernel
-def route(
-    start: Array,
-    sink: Array,
-    cost: Array,
-    flow: Array,
-    mass: Array,
-    priced: Array,
-    low: Array,
-    high: Array,
-    prices: Array,
-) -> Array:
-    """Make `flow` and `prices` (k + 1,) optimal, in place.
-
-    Returns a mask (k + 1,) of the nodes whose overflow has no way out on these arcs.
-    """
-    stuck = np.zeros(len(prices), np.bool_)
+def _route(arcs: ArcLists, mass: Array, priced: Array, bounds: Bounds, prices: Array) -> Array:
+    k = len(bounds.low)
+    stuck = np.zeros(k + 1, np.bool_)
     total = 0.0
     for i in range(len(mass)):
         total += mass[i] * priced[i]
     while True:
-        excess, held = _settle(start, sink, cost, flow, mass, priced, low, high, prices, total)
-        if _augment(
-            start, sink, cost, flow, priced, low, high, prices, excess, held, stuck, TIE * total
-        ):
+        balance = balance_of(_settle(arcs, mass, priced, prices), bounds, prices, total)
+        if balance.excess.max() <= balance.tiny:
+            return stuck
+        if _drain(arcs, residual_of(arcs, priced, k), bounds, balance, prices, stuck):
             return stuck
 
 
 @kernel
-def _settle(
-    start: Array,
-    sink: Array,
-    cost: Array,
-    flow: Array,
-    mass: Array,
-    priced: Array,
-    low: Array,
-    high: Array,
-    prices: Array,
-    total: float,
-) -> tuple[Array, Array]:
-    """Put all mass on cheapest arcs. Returns each node's overflow, and the size each aims at."""
-    k = len(low)
-    excess = np.zeros(k + 1)
+def _settle(arcs: ArcLists, mass: Array, priced: Array, prices: Array) -> Array:
+    """Put all mass on cheapest arcs, leaving what already is on one. Returns the sizes (k,)."""
+    start, sink, cost, flow = arcs
+    sizes = np.zeros(len(prices) - 1)
     for i in range(len(mass)):
         best, least = start[i], np.inf
         for arc in range(start[i], start[i + 1]):
@@ -86,218 +104,176 @@ def _settle(
                 if arc == best or cost[arc] + price - least > TIE * (cost[arc] + abs(price)):
                     flow[arc] = 0.0
                 loose -= flow[arc]
-                excess[sink[arc]] += flow[arc] * priced[i]
+                sizes[sink[arc]] += flow[arc] * priced[i]
         if loose > TIE * mass[i]:
             flow[best] = loose
-            excess[sink[best]] += loose * priced[i]
-    return excess, hub_balance(excess, low, high, prices, total)
+            sizes[sink[best]] += loose * priced[i]
+    return sizes
 
 
 @kernel
-def hub_balance(excess: Array, low: Array, high: Array, prices: Array, total: float) -> Array:
-    """The size that each cluster aims at. Turns `excess` (k + 1,) from sizes into overflow."""
-    k = len(low)
-    held = np.empty(k)
-    for j in range(k):
-        if abs(prices[j] - prices[k]) <= TIE * abs(prices[k]):
-            held[j] = min(max(excess[j], low[j]), high[j])
-        else:
-            held[j] = high[j] if prices[j] > prices[k] else low[j]
-        excess[j] -= held[j]
-        excess[k] += held[j]
-    excess[k] -= total
-    return held
-
-
-@kernel
-def _augment(
-    start: Array,
-    sink: Array,
-    cost: Array,
-    flow: Array,
-    priced: Array,
-    low: Array,
-    high: Array,
-    prices: Array,
-    excess: Array,
-    held: Array,
-    stuck: Array,
-    tiny: float,
+def _drain(
+    arcs: ArcLists, graph: Residual, bounds: Bounds, balance: Balance, prices: Array, stuck: Array
 ) -> bool:
-    """Send overflow until none can move (True), or until stale moves fill the heaps (False)."""
-    hub = len(low)
-    if excess.max() <= tiny:
-        return True
-    needed = widest = 0
-    for i in range(len(priced)):
-        widest = max(widest, start[i + 1] - start[i])
-        for arc in range(start[i], start[i + 1]):
-            needed += (start[i + 1] - start[i]) * (flow[arc] > 0)
-    reserve = widest * (hub + 1)  # what one path can add
-    room = 2 * needed + 2 * reserve + 4096
-    moves, keys = np.empty((room, 5), np.int32), np.empty(room)
-    most_edges = min(room, hub * hub)
-    edges, edge_keys = np.empty((most_edges, 4), np.int32), np.empty(most_edges)
-    slots = 2
-    while slots < 2 * most_edges:
-        slots *= 2
-    table, first_edge = np.full(slots, NONE, np.int32), np.full(hub + 1, NONE, np.int32)
-    used = np.zeros(2, np.int64)
-
-    def offer_moves(point: int, leaves: int) -> None:
-        a = sink[leaves]
-        for enters in range(start[point], start[point + 1]):
-            if enters == leaves:
-                continue
-            b, move = sink[enters], used[0]
-            used[0] += 1
-            keys[move] = cost[enters] - cost[leaves]
-            moves[move, POINT], moves[move, LEAVES], moves[move, ENTERS] = point, leaves, enters
-            moves[move, CHILD] = NONE
-            slot = (a * hub + b) * 0x9E3779B1 & (slots - 1)
-            edge = table[slot]
-            while edge != NONE and (edges[edge, TAIL] != a or edges[edge, HEAD] != b):
-                slot = (slot + 1) & (slots - 1)
-                edge = table[slot]
-            if edge == NONE:
-                edge = table[slot] = used[1]
-                used[1] += 1
-                edges[edge, TAIL], edges[edge, HEAD], edges[edge, ROOT] = a, b, NONE
-                edges[edge, NEXT], first_edge[a] = first_edge[a], edge
-            if edges[edge, ROOT] != NONE:
-                move = link(moves, keys, edges[edge, ROOT], move)
-            edges[edge, ROOT], edge_keys[edge] = move, keys[move]
-
-    # Taking the clusters in turn keeps each one's edges together in memory.
-    carrying, owner = _arcs_by_cluster(start, sink, flow, priced, hub)
-    for turn in range(len(carrying)):
-        offer_moves(owner[turn], carrying[turn])
-
-    distance, place = np.full(hub + 1, np.inf), np.empty(hub + 1, np.int32)
-    queue, touched = np.empty(hub + 1, np.int32), np.empty(hub + 1, np.int32)
-    came_from, came_by = np.empty(hub + 1, np.int32), np.empty(hub + 1, np.int32)
-    sizes = np.zeros(3, np.int64)  # of the queue, of `touched`; and the nearest node with a deficit
-    short = -tiny / (2 * hub + 2)
-
-    def reach(node: int, length: float, tail: int, move: int) -> None:
-        if distance[node] == np.inf:
-            touched[sizes[1]], place[node] = node, NONE
-            sizes[1] += 1
-        distance[node], came_from[node], came_by[node] = length, tail, move
-        if excess[node] < short:
-            sizes[2] = node
-        else:
-            if place[node] == NONE:
-                place[node] = sizes[0]
-                sizes[0] += 1
-            sift_up(queue, place, distance, place[node], node)
-
+    """Send excess along paths until none can move (True), or until the graph is full (False)."""
+    nodes = len(prices)
+    tree = _Tree(
+        distance=np.full(nodes, np.inf),
+        parent=np.empty(nodes, np.int32),
+        move=np.empty(nodes, np.int32),
+        heap=np.empty(nodes, np.int32),
+        place=np.empty(nodes, np.int32),
+        reached=np.empty(nodes, np.int32),
+    )
+    columns = np.empty((5, nodes), np.int32)
+    path = _Path(columns[0], columns[1], columns[2], columns[3], columns[4])
     # Taking one path from each source in turn keeps prices from swinging.
-    sources = np.nonzero(excess > tiny)[0]
-    waiting = len(sources)
-    turn = 0
+    sources = np.nonzero(balance.excess > balance.tiny)[0]
+    waiting, turn = len(sources), 0
     while waiting:
         turn = (turn + 1) % waiting
         source = sources[turn]
-        if excess[source] <= tiny or stuck[source]:
+        if balance.excess[source] <= balance.tiny or stuck[source]:
             waiting -= 1
             sources[turn] = sources[waiting]
             continue
-        if used[0] + reserve > room:
+        if is_full(graph):
             return False
-
-        sizes[0], sizes[1], sizes[2] = 0, 0, NONE
-        reach(source, 0.0, NONE, NONE)
-        goal = np.inf
-        while sizes[0] and distance[queue[0]] < goal:
-            a = queue[0]
-            sizes[0] -= 1
-            sift_down(queue, place, distance, sizes[0], queue[sizes[0]])
-            here = distance[a]
-            base = here - prices[a]
-            edge = first_edge[a]
-            while edge != NONE:
-                b = edges[edge, HEAD]
-                limit = min(distance[b], goal)
-                if base + edge_keys[edge] + prices[b] < limit and here < limit and not stuck[b]:
-                    move = edges[edge, ROOT]
-                    while move != NONE and flow[moves[move, LEAVES]] == 0:
-                        move = pop(moves, keys, move)
-                    edges[edge, ROOT] = move
-                    edge_keys[edge] = np.inf if move == NONE else keys[move]
-                    length = max(base + edge_keys[edge] + prices[b], here)
-                    if length < limit:
-                        reach(b, length, a, move)
-                        goal = length if sizes[2] == b else goal
-                edge = edges[edge, NEXT]
-            for b in range(0 if a == hub else hub, hub if a == hub else hub + 1):
-                spare = held[b] - low[b] if a == hub else high[a] - held[a]
-                length = max(base + prices[b], here)
-                if spare > -short and length < min(distance[b], goal) and not stuck[b]:
-                    reach(b, length, a, NONE)
-                    goal = length if sizes[2] == b else goal
-
-        target = sizes[2]
-        for at in range(sizes[1]):
-            node = touched[at]
-            if target == NONE:
-                stuck[node] = True
-            elif distance[node] < goal:
-                prices[node] += goal - distance[node]
-            distance[node] = np.inf
-        if target == NONE:
-            continue
-
-        amount, b = min(excess[source], -excess[target]), target
-        while b != source:
-            a, move = came_from[b], came_by[b]
-            if move == NONE:
-                amount = min(amount, held[b] - low[b] if a == hub else high[a] - held[a])
-            else:
-                # A point that enters a cluster and leaves it again need only change arcs once.
-                while (
-                    a != source
-                    and came_by[a] != NONE
-                    and moves[came_by[a], POINT] == moves[move, POINT]
-                ):
-                    move, a = came_by[a], came_from[a]
-                amount = min(amount, flow[moves[move, LEAVES]])
-            b = a
-        excess[source] -= amount
-        excess[target] += amount
-        b = target
-        while b != source:
-            a, move = came_from[b], came_by[b]
-            if move != NONE:
-                point, enters = moves[move, POINT], moves[move, ENTERS]
-                while a != source and came_by[a] != NONE and moves[came_by[a], POINT] == point:
-                    move, a = came_by[a], came_from[a]
-                if flow[enters] == 0:
-                    offer_moves(point, enters)
-                flow[enters] += amount
-                flow[moves[move, LEAVES]] -= amount
-            elif a == hub:
-                held[b] -= amount
-            else:
-                held[a] += amount
-            b = a
+        deficit, count = _search(source, arcs.flow, graph, bounds, balance, prices, stuck, tree)
+        _close_search(deficit, tree.reached[:count], tree.distance, prices, stuck)
+        if deficit != NONE:
+            steps = _trace(source, deficit, graph.moves, tree, path)
+            _augment(path, steps, arcs, graph, bounds, balance)
     return True
 
 
 @kernel
-def _arcs_by_cluster(
-    start: Array, sink: Array, flow: Array, priced: Array, k: int
-) -> tuple[Array, Array]:
-    """The arcs that carry demand, and their points, sorted by cluster."""
-    offset = np.zeros(k + 1, np.int64)
-    for i in range(len(priced)):
-        for arc in range(start[i], start[i + 1]):
-            offset[sink[arc] + 1] += priced[i] and flow[arc] > 0
-    offset = np.cumsum(offset)
-    arcs, points = np.empty(offset[k], np.int32), np.empty(offset[k], np.int32)
-    for i in range(len(priced)):
-        for arc in range(start[i], start[i + 1]):
-            if priced[i] and flow[arc] > 0:
-                arcs[offset[sink[arc]]], points[offset[sink[arc]]] = arc, i
-                offset[sink[arc]] += 1
-    return arcs, points
+def _search(
+    source: int,
+    flow: Array,
+    graph: Residual,
+    bounds: Bounds,
+    balance: Balance,
+    prices: Array,
+    stuck: Array,
+    tree: _Tree,
+) -> tuple[int, int]:
+    """Dijkstra's algorithm to the nearest deficit. Returns it or NONE, and the count reached."""
+    moves, keys, edges, edge_keys = graph.moves, graph.keys, graph.edges, graph.edge_keys
+    distance, parent, came_by, heap, place, reached = tree
+    excess, target, (low, high) = balance.excess, balance.target, bounds
+    slack, least = len(target), least_deficit(balance)
+
+    distance[source] = 0.0
+    heap[0] = reached[0] = source
+    waiting = count = 1
+    deficit, to_beat = NONE, np.inf
+
+    def reach(node: int, length: float, tail: int, move: int) -> None:
+        nonlocal waiting, count, deficit, to_beat
+        if distance[node] == np.inf:
+            reached[count], place[node] = node, NONE
+            count += 1
+        distance[node], parent[node], came_by[node] = length, tail, move
+        if excess[node] < -least:
+            deficit, to_beat = node, length
+        else:
+            if place[node] == NONE:
+                place[node] = waiting
+                waiting += 1
+            sift_up(heap, place, distance, place[node], node)
+
+    while waiting and distance[heap[0]] < to_beat:
+        a = heap[0]
+        waiting -= 1
+        sift_down(heap, place, distance, waiting, heap[waiting])
+        # An edge's reduced cost is key + prices[b] − prices[a]. Only rounding makes it negative.
+        here = distance[a]
+        base = here - prices[a]
+
+        edge = graph.first_edge[a]
+        while edge != NONE:
+            b = edges[edge, HEAD]
+            limit = min(distance[b], to_beat)
+            if base + edge_keys[edge] + prices[b] < limit and here < limit and not stuck[b]:
+                move = edges[edge, ROOT] = live_top(moves, keys, flow, edges[edge, ROOT])
+                edge_keys[edge] = np.inf if move == NONE else keys[move]
+                length = max(base + edge_keys[edge] + prices[b], here)
+                if length < limit:
+                    reach(b, length, a, move)
+            edge = edges[edge, NEXT]
+
+        # The slack node has an edge to every cluster, and every cluster one to it.
+        first, last = (0, slack) if a == slack else (slack, slack + 1)
+        for b in range(first, last):
+            length = max(base + prices[b], here)
+            has_room = slack_room(target, low, high, a, b) > least
+            if has_room and length < min(distance[b], to_beat) and not stuck[b]:
+                reach(b, length, a, NONE)
+    return deficit, count
+
+
+@inlined
+def _close_search(
+    deficit: int, reached: Array, distance: Array, prices: Array, stuck: Array
+) -> None:
+    """Raise prices so that the path is free and no reduced cost is negative, and clear the tree.
+
+    If no deficit was found, all that was reached is stuck.
+    """
+    length = 0.0 if deficit == NONE else distance[deficit]
+    for node in reached:
+        if deficit == NONE:
+            stuck[node] = True
+        elif distance[node] < length:
+            prices[node] += length - distance[node]
+        distance[node] = np.inf
+
+
+@kernel
+def _trace(source: int, deficit: int, moves: Array, tree: _Tree, path: _Path) -> int:
+    """Fill `path` from the deficit back to the source, and return its number of steps."""
+    parent, came_by = tree.parent, tree.move
+    steps, b = 0, deficit
+    while b != source:
+        a, move = parent[b], came_by[b]
+        point = NONE if move == NONE else moves[move, POINT]
+        if point != NONE:
+            path.enters[steps] = moves[move, ENTERS]
+            # A point that would enter a cluster and leave it again need only change arcs once.
+            while a != source and came_by[a] != NONE and moves[came_by[a], POINT] == point:
+                a, move = parent[a], came_by[a]
+            path.leaves[steps] = moves[move, LEAVES]
+        path.tail[steps], path.head[steps], path.point[steps] = a, b, point
+        steps += 1
+        b = a
+    return steps
+
+
+@kernel
+def _augment(
+    path: _Path, steps: int, arcs: ArcLists, graph: Residual, bounds: Bounds, balance: Balance
+) -> None:
+    """Send as much along the path as its narrowest step allows."""
+    tail, head, point, leaves, enters = path
+    flow, excess, target = arcs.flow, balance.excess, balance.target
+    source, deficit = tail[steps - 1], head[0]
+    amount = min(excess[source], -excess[deficit])
+    for step in range(steps):
+        if point[step] == NONE:
+            amount = min(
+                amount, slack_room(target, bounds.low, bounds.high, tail[step], head[step])
+            )
+        else:
+            amount = min(amount, flow[leaves[step]])
+
+    excess[source] -= amount
+    excess[deficit] += amount
+    for step in range(steps):
+        if point[step] == NONE:
+            send_slack(target, tail[step], head[step], amount)
+            continue
+        if flow[enters[step]] == 0:  # from its new cluster, the point may move on
+            add_moves(graph, arcs, point[step : step + 1], enters[step : step + 1])
+        flow[enters[step]] += amount
+        flow[leaves[step]] -= amount

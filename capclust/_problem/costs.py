@@ -1,0 +1,158 @@
+"""What it costs to put a row in a cluster. The price rule and the solver both ask this one object.
+
+Today that is distance^power to the cluster's centre. Everything here is NumPy, for executors. The
+solver's compiled forms of the same questions are in `_solve/transport/candidates.py`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from capclust._problem.metric import Space
+from capclust._support.arrays import Array, spans, squared_norms
+
+# Blocks of this many numbers stay in the cache.
+IN_CACHE = 1 << 16
+# NumPy is slow along rows shorter than this, so narrower blocks are stored by columns.
+NARROW = 16
+# Squared norms in this range leave float32 room for products and sums.
+FLOAT32_NORMS = 1e-20, 1e20
+
+
+class Charges(NamedTuple):
+    """How rows pay: their weight per unit of demand, and whether they have any demand to price."""
+
+    rate: Array
+    priced: Array
+
+    @classmethod
+    def of(cls, weight: Array, demand: Array) -> "Charges":
+        priced = demand > 0
+        return cls(np.divide(weight, demand, out=np.ones(len(weight)), where=priced), priced)
+
+    def take(self, index: Array | slice) -> "Charges":
+        return Charges(self.rate[index], self.priced[index])
+
+
+class Estimates(NamedTuple):
+    """For some `rows`: rate × cost + price in each cluster, up to a constant for each row.
+
+    `norms` is what `Costs.rounding_error` needs to know of those rows.
+    """
+
+    rows: slice
+    values: Array
+    norms: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """Costs are per unit of weight. `centers` (k, d), like all rows `x` here, are embedded."""
+
+    space: Space
+    centers: Array
+
+    def __reduce__(self) -> tuple[type, tuple[Space, Array]]:
+        """Send a task only the fields, and not the tables cached from them."""
+        return Costs, (self.space, self.centers)
+
+    @property
+    def k(self) -> int:
+        return len(self.centers)
+
+    def with_centers(self, centers: Array) -> "Costs":
+        return replace(self, centers=centers)
+
+    def of_clusters(self, clusters: Array) -> "Costs":
+        """The costs of only these clusters, which are numbered anew from 0."""
+        return self.with_centers(self.centers[clusters])
+
+    def of(self, x: Array, labels: Array) -> Array:
+        """(n,): the cost of each row in the cluster given for it."""
+        return self.space.cost(self.squared_to(x, labels))
+
+    def squared_to(self, x: Array, labels: Array) -> Array:
+        squared = np.empty(len(x))
+        for rows in spans(len(x), x.shape[1], IN_CACHE):
+            squared[rows] = squared_norms(x[rows] - self.centers.take(labels[rows], axis=0))
+        return squared
+
+    def distances(self, x: Array) -> Array:
+        """(n, k)."""
+        return self.space.distance(self._squared(x))
+
+    def neighbours(self, cluster: int, count: int) -> Array:
+        """The clusters with which this one most easily trades rows, nearest first."""
+        apart = squared_norms(self.centers - self.centers[cluster])
+        return np.argsort(apart, kind="stable")[:count]
+
+    def priced(self, x: Array, charges: Charges, prices: Array) -> Array:
+        """(n, k): rate × cost + price, computed directly."""
+        return self._with_prices(self._squared(x), charges, prices)
+
+    @cached_property
+    def precisions(self) -> list[type]:
+        """Those in which `estimates` are of use, the quickest first."""
+        norms, (least, most) = self._centered.norms, FLOAT32_NORMS
+        modest = norms.min(initial=1, where=norms > 0) > least and norms.max() < most
+        return [np.float32, np.float64] if modest and self.space.power <= 2 else [np.float64]
+
+    def estimates(
+        self, x: Array, charges: Charges, prices: Array, precision: type
+    ) -> Iterator[Estimates]:
+        """`priced` by matrix products, a block at a time. That is many times faster."""
+        (k, d), centered = self.centers.shape, self._centered
+        # In plain k-means, one product gives it all: rows get a last coordinate of 1 for that.
+        plain = self.space.quadratic and bool(charges.priced.all() and (charges.rate == 1).all())
+        matrix: Array = np.vstack([-2 * centered.centers.T, centered.norms + prices * plain])
+        matrix = matrix.astype(precision)
+        # Enough rows to keep BLAS busy, even where few would fill the cache.
+        height = max(64, 2 * IN_CACHE // k, min(512, 8 * d))
+        order: Literal["C", "F"] = "F" if d < NARROW else "C"
+        buffer: Array = np.ones((min(height, len(x)), d + 1), precision, order)
+        for rows in spans(len(x), 1, height):
+            block = buffer[: rows.stop - rows.start]
+            norms = squared_norms(np.subtract(x[rows], centered.origin, block[:, :d], order=order))
+            values = block @ matrix
+            if not plain:
+                values += norms[:, None]
+                values = self._with_prices(values, charges.take(rows), prices)
+            yield Estimates(rows, values, norms)
+
+    def rounding_error(self, norms: Array, labels: Array, precision: type) -> Array:
+        """A bound on that of the estimated cost of each row in a cluster, or in one as good."""
+        power, d = self.space.power, self.centers.shape[1]
+        # A sum of d products and a few more terms; below power 2, the root magnifies its error.
+        relative = (float(np.finfo(precision).eps) * (d + 4)) ** min(1, power / 2) * power
+        return self.space.cost(2 * (norms + self._centered.norms[labels])) * relative
+
+    @cached_property
+    def _centered(self) -> "_Centered":
+        origin = np.median(self.centers, axis=0)
+        centers = self.centers - origin
+        return _Centered(origin, centers, squared_norms(centers))
+
+    def _with_prices(self, squared: Array, charges: Charges, prices: Array) -> Array:
+        values = self.space.cost(squared)
+        values *= charges.rate.astype(squared.dtype)[:, None]
+        payers = True if charges.priced.all() else charges.priced[:, None]
+        return np.add(values, prices.astype(squared.dtype), out=values, where=payers)
+
+    def _squared(self, x: Array) -> Array:
+        k, d = self.centers.shape
+        squared = np.empty((len(x), k))
+        for rows in spans(len(x), k * d, IN_CACHE):
+            apart = (x[rows, None, :] - self.centers).reshape(-1, d)
+            squared[rows] = squared_norms(apart).reshape(-1, k)
+        return squared
+
+
+class _Centered(NamedTuple):
+    """The centres as seen from an origin among them, which keeps products small."""
+
+    origin: Array
+    centers: Array
+    norms: Array

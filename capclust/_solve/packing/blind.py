@@ -1,0 +1,76 @@
+"""Packing by demand alone, as bin packing does: a last resort, and a way to prove failure."""
+
+import heapq
+
+import numpy as np
+
+from capclust._problem.limits import Limits, number
+from capclust._support.arrays import Array
+from capclust._support.errors import InfeasibleError
+
+# Best fit reads all clusters for each point, so it is tried up to this many points × clusters.
+MOST_FOR_BEST_FIT = 1 << 28
+# Counting is tried for clusters that could hold up to this many of the large rows.
+MOST_PER_CLUSTER = 8
+# So that rounding never makes a row look larger than its share of the maximum.
+SAFETY = 1 + 1e-9
+
+
+def worst_fit(demand: Array, limits: Limits) -> Array:
+    """Give each point, largest first, to the cluster that is furthest below its fair size."""
+    labels = np.zeros(len(demand), np.int32)
+    room = np.minimum(limits.high, demand.sum()) - limits.low
+    needed = demand.sum() - limits.low.sum()
+    fair = limits.low + room * (needed / room.sum() if room.sum() else 0)
+    emptiest = sorted((-size, j) for j, size in enumerate(fair.tolist()))
+    for i in np.argsort(-demand, kind="stable"):
+        surplus, cluster = emptiest[0]
+        labels[i] = cluster
+        heapq.heapreplace(emptiest, (surplus + demand[i], cluster))
+    return labels
+
+
+def best_fit(demand: Array, limits: Limits) -> Array:
+    """Give each point, largest first, to the fullest cluster that has room for it."""
+    labels = np.zeros(len(demand), np.int32)
+    room = np.minimum(limits.high, demand.sum())
+    for i in np.argsort(-demand, kind="stable"):
+        fits = room >= demand[i]
+        labels[i] = np.argmin(np.where(fits, room, np.inf)) if fits.any() else np.argmax(room)
+        room[labels[i]] -= demand[i]
+    return labels
+
+
+def check_packable(demand: Array, counts: Array, limits: Limits) -> None:
+    """Raise if there are too many large rows: a cluster holds at most q above 1 / (q + 1) of it.
+
+    There are `counts` rows of each `demand`.
+    """
+    shares = demand / (limits.high.max() * SAFETY or 1.0)
+    for q in range(1, MOST_PER_CLUSTER + 1):
+        # This is a dual feasible function of Fekete and Schepers.
+        if counts @ np.maximum(np.ceil((q + 1) * shares) - 1, 0) > q * limits.k:
+            rows = np.repeat(demand, counts)
+            raise failure(np.bincount(worst_fit(rows, limits), rows, limits.k), limits, proven=True)
+
+
+def failure(sizes: Array, limits: Limits, proven: bool) -> InfeasibleError:
+    """The error for limits that were not kept. It offers limits that these `sizes` would keep."""
+    if limits.alike:
+        fixes = []
+        if sizes.min() < limits.low[0]:
+            fixes.append(f"a minimum of {number(sizes.min())}")
+        if sizes.max() > limits.high[0]:
+            fixes.append(f"a maximum of {number(sizes.max())}")
+        fix = " and ".join(fixes)
+    else:
+        fix = f"limits wider by {number(limits.violation(sizes).max())}"
+    finding = (
+        "It is proven impossible to keep the size limits"
+        if proven
+        else "No way was found to keep the size limits (one may exist)"
+    )
+    return InfeasibleError(
+        f"{finding} with {limits.k} clusters, since rows are never split. It works with {fix}.",
+        proven,
+    )

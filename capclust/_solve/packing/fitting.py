@@ -1,0 +1,43 @@
+"""Whether whole labels fit the limits, and what they cost."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._problem.limits import ROUNDING, Limits
+from capclust._solve.jit import inlined
+from capclust._solve.transport.assignment import Assignment
+from capclust._solve.transport.candidates import labelled
+from capclust._support.arrays import Array
+
+
+class Tolerant(NamedTuple):
+    """The limits for kernels. They allow half the rounding that `Limits.hold` does."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, limits: Limits) -> "Tolerant":
+        return cls(limits.low * (1 - ROUNDING / 2), limits.high * (1 + ROUNDING / 2))
+
+
+@inlined
+def violation(size: float, low: float, high: float) -> float:
+    return max(size - high, low - size, 0.0)
+
+
+def sizes_of(problem: Assignment, labels: Array) -> Array:
+    return np.bincount(labels, problem.points.demand, problem.limits.k)
+
+
+def worst_violation(problem: Assignment, labels: Array) -> float:
+    return float(problem.limits.violation(sizes_of(problem, labels)).max())
+
+
+def fits(problem: Assignment, labels: Array) -> bool:
+    return not worst_violation(problem, labels)
+
+
+def cost_of_labels(problem: Assignment, labels: Array) -> float:
+    return labelled(problem.points, problem.costs, labels).total_cost

@@ -1,0 +1,86 @@
+"""Size limits as supplies and demands of a flow, for both shortest-path solvers.
+
+The nodes are the k clusters and one *slack node*, number k. Each cluster has a *target* size within
+its limits, and its *excess* is its size less that target. Sending flow to the slack node raises a
+cluster's target, and receiving from it lowers it, so those two edges are free, and have room up to
+the maximum and down to the minimum. The problem is solved when no node has excess.
+
+Prices are the node potentials. By complementary slackness, a cluster priced above the slack node
+has its maximum as target, and one priced below it its minimum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._problem.limits import Limits
+from capclust._solve.jit import inlined, kernel
+from capclust._support.arrays import Array
+
+# Amounts and prices that differ by less than this share are equal: a few hundred roundings.
+TIE = 1e-13
+
+
+class Bounds(NamedTuple):
+    """The limits for kernels, with every maximum finite."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, limits: Limits, total: float) -> "Bounds":
+        """A maximum above the `total` demand never binds, and keeps the slack node finite."""
+        return cls(limits.low, np.minimum(limits.high, 2 * total + 1))
+
+
+class Balance(NamedTuple):
+    """`excess` (k + 1,) and `target` (k,). Excess up to `tiny` is rounding."""
+
+    excess: Array
+    target: Array
+    tiny: float
+
+
+@kernel
+def balance_of(sizes: Array, bounds: Bounds, prices: Array, total: float) -> Balance:
+    k = len(sizes)
+    excess, target = np.zeros(k + 1), np.empty(k)
+    for j in range(k):
+        if abs(prices[j] - prices[k]) <= TIE * abs(prices[k]):
+            target[j] = min(max(sizes[j], bounds.low[j]), bounds.high[j])
+        else:
+            target[j] = bounds.high[j] if prices[j] > prices[k] else bounds.low[j]
+        excess[j] = sizes[j] - target[j]
+        excess[k] += target[j]
+    excess[k] -= total
+    return Balance(excess, target, TIE * total)
+
+
+@inlined
+def least_deficit(balance: Balance) -> float:
+    """If some node has more excess than `tiny`, another must lack more than this."""
+    return balance.tiny / (2 * len(balance.excess))
+
+
+@inlined
+def slack_room(target: Array, low: Array, high: Array, tail: int, head: int) -> float:
+    """What an edge to or from the slack node can still carry."""
+    return target[head] - low[head] if tail == len(target) else high[tail] - target[tail]
+
+
+@inlined
+def send_slack(target: Array, tail: int, head: int, amount: float) -> None:
+    if tail == len(target):
+        target[head] -= amount
+    else:
+        target[tail] += amount
+
+
+def relative_prices(prices: Array, limits: Limits) -> Array:
+    """(k,), counted from the slack node's, or from their median if fixed sizes leave that open."""
+    clusters, slack = prices[:-1], prices[-1]
+    if (limits.low == limits.high).all():
+        return clusters - np.median(clusters)
+    relative = clusters - slack
+    relative[np.abs(relative) <= 10 * TIE * abs(slack)] = 0.0
+    return limits.admissible(relative)
