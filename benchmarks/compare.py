@@ -14,7 +14,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +23,12 @@ from scipy import sparse
 
 Result = tuple[np.ndarray, float]  # labels and cost
 Problem = Callable[[], Result]
+
+
+class Run(NamedTuple):
+    seconds: float
+    cost: float
+    digest: str
 
 
 def blobs(n: int, d: int, apart: float = 4) -> np.ndarray:
@@ -99,40 +105,56 @@ def problems() -> dict[str, Problem]:
     }
 
 
-def measure(only: list[str]) -> None:
-    """Print a line of JSON for each problem: its best time of three, after one run to compile."""
+def serve() -> None:
+    """Solve each problem that is named on standard input, and answer with a line of JSON."""
     logging.disable(logging.WARNING)
-    for name, solve in problems().items():
-        if only and name not in only:
-            continue
-        times = []
-        for _ in range(4):
-            started = time.perf_counter()
-            labels, cost = solve()
-            times.append(time.perf_counter() - started)
+    known = problems()
+    for name in sys.stdin:
+        started = time.perf_counter()
+        labels, cost = known[name.strip()]()
+        seconds = time.perf_counter() - started
         digest = hashlib.sha256(labels.astype(np.int64).tobytes()).hexdigest()
-        print(json.dumps([name, digest, cost, min(times[1:])]), flush=True)
+        print(json.dumps(Run(seconds, cost, digest)), flush=True)
 
 
-def measured(checkout: Path, only: list[str]) -> list[list[Any]]:
+def server(checkout: Path) -> subprocess.Popen[str]:
     environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
-    command = [sys.executable, __file__, "--measure", *only]
-    printed = subprocess.check_output(command, env=environment, text=True)
-    return [json.loads(line) for line in printed.splitlines()]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    return subprocess.Popen(
+        [sys.executable, __file__, "--serve"], env=environment, text=True, **pipes
+    )
+
+
+def ask(process: subprocess.Popen[str], name: str) -> Run:
+    print(name, file=process.stdin, flush=True)
+    return Run(*json.loads(process.stdout.readline()))
 
 
 def compare() -> None:
+    """The two take turns, since a machine's speed drifts. Times are the best of the rounds."""
     from benchmarks.harness import Table, arguments
 
     args = arguments(
-        __doc__, other={"type": Path, "required": True}, only={"nargs": "+", "default": []}
+        __doc__,
+        other={"type": Path, "required": True, "help": "a checkout, as `git worktree add` makes"},
+        only={"nargs": "+", "help": "names of problems"},
+        rounds={"type": int, "default": 5},
     )
-    before, after = (measured(path, args.only) for path in (args.other, Path(__file__).parents[1]))
     table = Table("this checkout over the other")
-    for (name, labels, cost, seconds), (_, *now) in zip(before, after, strict=True):
-        ratios = {"cost": now[1] / cost, "time": round(now[2] / seconds, 2)}
-        table.add({"problem": name, "same labels": now[0] == labels, **ratios, "seconds": now[2]})
+    with server(args.other) as other, server(Path(__file__).parents[1]) as this:
+        for name in args.only or problems():
+            rounds = [(ask(other, name), ask(this, name)) for _ in range(1 + args.rounds)]
+            before, after = map(min, zip(*rounds[1:], strict=True))  # the first round compiles
+            table.add(
+                {
+                    "problem": name,
+                    "same labels": after.digest == before.digest,
+                    "cost": after.cost / before.cost,
+                    "time": round(after.seconds / before.seconds, 2),
+                    "seconds": round(after.seconds, 3),
+                }
+            )
 
 
 if __name__ == "__main__":
-    measure(sys.argv[2:]) if "--measure" in sys.argv else compare()
+    serve() if "--serve" in sys.argv else compare()

@@ -4,15 +4,21 @@ import numpy as np
 
 from capclust._coreset.grid import ORDER_BITS
 from capclust._coreset.heavy_cells import Parts
-from capclust._coreset.passes import Measure
+from capclust._coreset.passes import Amounts, Measure
 from capclust._engine.tally import Tally
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array
 
+# More heavy cells measure better, as long as each keeps several points: this many if k allows it,
+# and never fewer than that. The paper's bound on their number is a multiple of k.
+POINTS_PER_CELL, LEAST_POINTS_PER_CELL, CELLS_PER_CLUSTER = 8, 4, 4
+# Each round of sharing out a budget fills some part, and a few nearly always spend it all.
+MOST_ROUNDS = 64
+
 
 def heavy_cell_count(k: int, size: int) -> int:
-    """At least a few times k. More cells measure better, while each keeps several points."""
-    return max(1, min(max(4 * k, size // 8), size // 4))
+    wanted = max(CELLS_PER_CLUSTER * k, size // POINTS_PER_CELL)
+    return max(1, min(wanted, size // LEAST_POINTS_PER_CELL))
 
 
 def quotas(share: Array, cost: Array, available: Array, size: float) -> Array:
@@ -20,17 +26,24 @@ def quotas(share: Array, cost: Array, available: Array, size: float) -> Array:
 
     Every part with rows gets one. What a part cannot use goes to the others.
     """
-    quota = np.minimum(available, 1.0)
-    for claims in (share, cost):
-        budget = (size - quota.sum()) / (2 if claims is share else 1)
-        for _ in range(64):
-            open_claims = claims * (quota < available)
-            if budget < 0.5 or not open_claims.any():
-                break
-            granted = np.minimum(budget * (open_claims / open_claims.sum()), available - quota)
-            quota, budget = quota + granted, budget - granted.sum()
-    running = np.floor(np.cumsum(quota) + 1e-9)
-    return np.maximum(np.diff(running, prepend=0), np.minimum(available, 1)).astype(np.int64)
+    least = np.minimum(available, 1.0)
+    quota = _shared_out((size - least.sum()) / 2, share, least, available)
+    quota = _shared_out(size - quota.sum(), cost, quota, available)
+    # Rounding the running total keeps the sum. The nudge undoes that total's own rounding.
+    whole = np.diff(np.floor(np.cumsum(quota) + 1e-9), prepend=0)
+    return np.maximum(whole, least).astype(np.int64)
+
+
+def _shared_out(budget: float, weights: Array, quota: Array, available: Array) -> Array:
+    """The quotas after a further budget is divided by `weights`, up to what is `available`."""
+    for _ in range(MOST_ROUNDS):
+        open_weights = weights * (quota < available)
+        if budget < 0.5 or not open_weights.any():
+            break
+        granted = np.minimum(budget * (open_weights / open_weights.sum()), available - quota)
+        quota = quota + granted
+        budget -= granted.sum()
+    return quota
 
 
 def runs(part: Array, share: Array, quota: Array) -> Array:
@@ -52,9 +65,14 @@ def thin(strata: Tally, parts: Parts, measure: Measure, size: int) -> tuple[Rows
     positions = parts.positions(Rows.unpack(strata.sample).x)
     order = np.argsort(positions, kind="stable")
     part, sums = positions[order] >> ORDER_BITS, strata.sums[order]
-    share, count = measure.share(sums[:, 1], sums[:, 2], sums[:, 0]), len(parts.level)
-    cost = np.bincount(part, sums[:, 1], count) * parts.cost_scale
-    quota = quotas(np.bincount(part, share, count), cost, np.bincount(part, minlength=count), size)
+    amounts, count = Amounts(*sums.T), len(parts.level)
+    share = measure.share(amounts.weight, amounts.demand, amounts.rows)
+    quota = quotas(
+        share=np.bincount(part, share, count),
+        cost=np.bincount(part, amounts.weight, count) * parts.cost_scale,
+        available=np.bincount(part, minlength=count),
+        size=size,
+    )
     run = runs(part, share, quota)
     merged = Tally.of(run, sums, strata.rank[order], lambda index: strata.sample[order[index]])
 

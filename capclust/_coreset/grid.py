@@ -10,8 +10,12 @@ from capclust._support.hashing import mix, multipliers, uniform
 
 # In more dimensions than this, every cell holds one row after a level or two.
 MOST_AXES = 8
-LEVELS = 40
+# Cells are heavy down to this level. Coordinates have FINER more bits, to order rows within a cell.
+LEVELS, FINER = 40, 8
+# A row's position has its part above this many bits, and its place in that order below.
 ORDER_BITS = 40
+# The top cell is twice the box, so that any shift holds it, and a little more for rounding.
+SIDE_OVER_REACH = 4.001
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,16 +39,17 @@ class Grid:
         projection = random_projection(len(middle), MOST_AXES, seed)
         reach = (half if projection is None else half @ np.abs(projection)).max() or 1.0
         shift = uniform(mix(np.arange(min(len(middle), MOST_AXES)), seed))
-        return cls(space, middle, projection, -reach * (1 + 2 * shift), 4.001 * reach)
+        corner = -reach * (1 + 2 * shift)
+        return cls(space, middle, projection, corner, SIDE_OVER_REACH * reach)
 
     def coordinates(self, x: Array) -> Array:
-        """(axes, n) integers: the cells of the rows at level LEVELS + 8."""
+        """(axes, n) integers: the cells of the rows at level LEVELS + FINER."""
         points = self.space.embed(x) - self.middle
-        points = np.ascontiguousarray(
-            (points if self.projection is None else points @ self.projection).T
-        )
+        if self.projection is not None:
+            points = points @ self.projection
+        points = np.ascontiguousarray(points.T)
         points -= self.corner[:, None]
-        points *= 2.0 ** (LEVELS + 8) / self.side
+        points *= 2.0 ** (LEVELS + FINER) / self.side
         return points.astype(np.int64)
 
 
@@ -52,14 +57,13 @@ def random_projection(d: int, axes: int, seed: int) -> Array | None:
     """(d, axes) entries that keep lengths on average, or None if d is small enough as it is."""
     if d <= axes:
         return None
-    return (2 * uniform(mix(np.arange(d * axes), seed + 2)).reshape(d, axes) - 1) * np.sqrt(
-        3 / axes
-    )
+    signed = 2 * uniform(mix(np.arange(d * axes), seed + 2)).reshape(d, axes) - 1
+    return signed * np.sqrt(3 / axes)  # a uniform number from −1 to 1 has the variance 1/3
 
 
 def cells(coordinates: Array, level: Array | int) -> Array:
     """A hash of each row's cell at its level."""
-    shift = LEVELS + 8 - level
+    shift = LEVELS + FINER - level
     total = np.zeros(coordinates.shape[1], np.int64) + level
     for axis, factor in zip(
         coordinates, multipliers(len(coordinates), 3).view(np.int64), strict=True
@@ -71,10 +75,13 @@ def cells(coordinates: Array, level: Array | int) -> Array:
 def order_within(coordinates: Array, level: Array) -> Array:
     """Each row's place on the Z-order curve through its cell at that level, in ORDER_BITS bits."""
     axes = len(coordinates)
-    bits = min(8, ORDER_BITS // axes)
+    bits = min(FINER, ORDER_BITS // axes)
     values = np.arange(1 << bits)
-    spread = sum(((values >> bit) & 1) << (bit * axes) for bit in range(bits)) + 0 * values
-    order, shift = np.zeros(coordinates.shape[1], np.int64), LEVELS + 8 - bits - level
+    spread = np.zeros_like(values)  # each value's bits, `axes` places apart
+    for bit in range(bits):
+        spread |= (values >> bit & 1) << bit * axes
+    order = np.zeros(coordinates.shape[1], np.int64)
+    shift = LEVELS + FINER - bits - level
     for turn, axis in enumerate(coordinates):
         order |= (spread << turn)[(axis >> shift) & ((1 << bits) - 1)]
     return order

@@ -7,6 +7,9 @@ import numpy as np
 from capclust._coreset.grid import LEVELS, ORDER_BITS, Grid, cells, order_within
 from capclust._support.arrays import Array
 
+# A lookup table has 2^SPARE_BITS slots to a key, so few collide, but at most 2^MOST_BITS in all.
+SPARE_BITS, MOST_BITS = 5, 24
+
 
 @dataclass(frozen=True, eq=False)
 class Parts:
@@ -50,7 +53,7 @@ def find_parts(grid: Grid, x: Array, weight: Array, most: int) -> Parts:
             cells(coordinates, depth), return_inverse=True, return_counts=True
         )
         scores = np.log2(np.bincount(cell, weight) + 1e-300) - depth * grid.space.power
-        scores[rows < 2] = -np.inf
+        scores[rows < 2] = -np.inf  # one row of a subsample says nothing of a cell's weight
         heavy, level = np.append(heavy, ids), np.append(level, np.full(len(ids), depth))
         score = np.append(score, scores)
         best = np.argsort(-score, kind="stable")[:most]
@@ -68,7 +71,7 @@ class _Lookup:
 
     def __init__(self, keys: Array) -> None:
         self._keys, self._order = keys, np.argsort(keys)
-        self._mask = (1 << min(len(keys).bit_length() + 5, 24)) - 1
+        self._mask = (1 << min(len(keys).bit_length() + SPARE_BITS, MOST_BITS)) - 1
         slots = keys.view(np.int64) & self._mask
         self._table = np.zeros(self._mask + 1, np.int32)
         self._table[slots] = np.arange(len(keys))

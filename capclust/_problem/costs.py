@@ -5,7 +5,7 @@ solver's compiled forms of the same questions are in `_solve/transport/candidate
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -64,7 +64,7 @@ class Costs:
         return len(self.centers)
 
     def with_centers(self, centers: Array) -> "Costs":
-        return replace(self, centers=centers)
+        return Costs(self.space, centers)
 
     def of_clusters(self, clusters: Array) -> "Costs":
         """The costs of only these clusters, which are numbered anew from 0."""

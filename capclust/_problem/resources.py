@@ -8,12 +8,21 @@ MAX_DIMENSION = 1 << 18
 MAX_CORESET = 50_000_000
 # Default sizes keep each table of rows that reaches the driver under this many values.
 DRIVER_VALUES = 1 << 25
+# A coreset has POINTS_PER_CLUSTER, within USUAL_SIZES: below that the solver is quick anyway, and
+# above it accuracy hardly grows. It never has fewer than show each cluster's shape, unless memory
+# forces it down to the last figure.
+POINTS_PER_CLUSTER, USUAL_SIZES = 250, (20_000, 100_000)
+FEW_PER_CLUSTER, FEWEST_PER_CLUSTER = 25, 4
+# The solver's bytes: for a point's arcs and heaps, and for all copies of one coordinate.
+POINT_BYTES, COORDINATE_BYTES, CENTER_COORDINATE_BYTES = 400, 16, 64
+# Any machine has this much.
+SURELY_FITS = 1 << 28
 
 
 def default_coreset_size(k: int, d: int) -> int:
-    """250 points to a cluster, tapering to 25 for large k, and fewer where rows are very wide."""
-    wanted = max(20_000, min(250 * k, 100_000), 25 * k)
-    return min(max(min(wanted, DRIVER_VALUES // d), 4 * k), MAX_CORESET)
+    least, most = USUAL_SIZES
+    wanted = max(least, min(POINTS_PER_CLUSTER * k, most), FEW_PER_CLUSTER * k)
+    return min(max(min(wanted, DRIVER_VALUES // d), FEWEST_PER_CLUSTER * k), MAX_CORESET)
 
 
 def check_dimension(d: int) -> None:
@@ -26,8 +35,8 @@ def check_dimension(d: int) -> None:
 
 def check_memory(points: int, k: int, d: int, fix: str) -> None:
     """Refuse a problem whose points, arcs and centres plainly do not fit."""
-    needed = points * (400 + 16 * d) + 64 * k * d
-    if needed < 1 << 28:
+    needed = points * (POINT_BYTES + COORDINATE_BYTES * d) + CENTER_COORDINATE_BYTES * k * d
+    if needed < SURELY_FITS:
         return
     import psutil
 

@@ -1,11 +1,14 @@
 """From a sketch's tables to a heavy-cell coreset."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from capclust._coreset.budget import heavy_cell_count, thin
 from capclust._coreset.grid import Grid
 from capclust._coreset.heavy_cells import find_parts
-from capclust._coreset.passes import Measure
+from capclust._coreset.passes import Amounts, Measure
 from capclust._engine.tally import Tally
 from capclust._problem.limits import Totals
 from capclust._problem.metric import Space
@@ -17,40 +20,71 @@ from capclust._support.arrays import Array
 from capclust._support.errors import SketchError
 from capclust._support.hashing import mix, uniform
 
+# If the rows read back stand for a weight that is off by this factor, they are too few to trust.
+MOST_MISESTIMATE = 2
+# A bucket of the repeats table shows one much-repeated row if it holds this many times the mean
+# count, and so many more. A row read back is that one if its copies pass the mean by KNOWN_EXTRA.
+REPEATED_FACTOR, REPEATED_EXTRA, KNOWN_EXTRA = 8, 32, 8
+# The counters are in fixed point. If their sum is off by this share, the weights did not fit them.
+COUNTER_ERROR = 1e-3
+# A level with more than this share of its counters in use has too many collisions.
+MOST_OCCUPIED = 0.5
+# A cell is calibrated if it has about this many sampled rows, and its counter is within so many
+# deviations of the sample's estimate. Otherwise that is taken for a collision.
+LEAST_SAMPLED, MOST_DEVIATIONS = 2, 5
+
+
+class _Weighted(NamedTuple):
+    """Rows, the number that each stands for, and whether that is known for sure."""
+
+    rows: Rows
+    stands_for: Array
+    sure: Array
+
 
 def decode(layout: Layout, tables: Tables, k: int, space: Space) -> tuple[Rows, Totals]:
     """The coreset of the surviving rows, and their totals."""
     count, weight, demand = exact_totals(tables)
     found = peel(layout, tables["buckets"])
     _check(found, tables, count, weight)
-    rows, stands_for, sure = _weighted(layout, tables, found)
-    if not len(rows) or not 0.5 < stands_for @ rows.weight / weight < 2:
+    sample = _weighted(layout, tables, found)
+    rows = sample.rows
+    estimate = sample.stands_for @ rows.weight / weight
+    if not 1 / MOST_MISESTIMATE < estimate < MOST_MISESTIMATE:
         raise SketchError(
             "The sketch could not be decoded: too few of its rows are readable. Build it again "
             "with a larger size or another seed, or give repeated rows ids."
         )
-    if not found.complete:
-        stands_for = _calibrated(layout, tables, rows, stands_for, sure, weight)
-
-    sums = np.column_stack([stands_for, stands_for * rows.weight, stands_for * rows.demand])
-    # Rows that were found for sure keep their amounts; the others make up the exact totals.
-    for column, total in zip(sums.T, (count, weight, demand), strict=True):
-        unsure = ~sure if column[~sure].any() and column[sure].sum() < total else np.ones_like(sure)
-        if column[unsure].any():
-            column[unsure] *= (total - column[~unsure].sum()) / column[unsure].sum()
-    seen = Totals.of(rows.weight, rows.demand)
-    totals = Totals(count, weight, demand, seen.least_demand, seen.most_demand, seen.whole_demands)
+    stands_for = (
+        sample.stands_for if found.complete else _calibrated(layout, tables, sample, weight)
+    )
+    amounts = Amounts(
+        rows=_adding_up_to(count, stands_for, sample.sure),
+        weight=_adding_up_to(weight, stands_for * rows.weight, sample.sure),
+        demand=_adding_up_to(demand, stands_for * rows.demand, sample.sure),
+    )
+    totals = replace(Totals.of(rows.weight, rows.demand), rows=count, weight=weight, demand=demand)
     if len(rows) <= layout.size:
-        return Rows(rows.x, sums[:, 1].copy(), sums[:, 2].copy()), totals
+        return Rows(rows.x, amounts.weight, amounts.demand), totals
 
     measure = Measure(count, weight, demand, layout.seed)
     grid = Grid.over(space, rows.x.min(axis=0), rows.x.max(axis=0), layout.seed)
-    parts = find_parts(grid, rows.x, sums[:, 1], heavy_cell_count(k, layout.size))
+    parts = find_parts(grid, rows.x, amounts.weight, heavy_cell_count(k, layout.size))
     index = np.arange(len(rows))
-    clock = -np.log(uniform(mix(index, layout.seed))) / measure.share(
-        sums[:, 1], sums[:, 2], sums[:, 0]
-    )
-    return thin(Tally(index, sums, clock, rows.pack()), parts, measure, layout.size)[0], totals
+    share = measure.share(amounts.weight, amounts.demand, amounts.rows)
+    clock = -np.log(uniform(mix(index, layout.seed))) / share
+    strata = Tally(index, np.column_stack(amounts), clock, rows.pack())
+    return thin(strata, parts, measure, layout.size)[0], totals
+
+
+def _adding_up_to(total: float, amounts: Array, sure: Array) -> Array:
+    """Rows that were found for sure keep their amounts, if the others can make up the total."""
+    others_can = amounts[~sure].any() and amounts[sure].sum() < total
+    scaled = ~sure if others_can else np.ones_like(sure)
+    amounts = amounts.copy()
+    if amounts[scaled].any():
+        amounts[scaled] *= (total - amounts[~scaled].sum()) / amounts[scaled].sum()
+    return amounts
 
 
 def _check(found: Recovered, tables: Tables, count: int, weight: float) -> None:
@@ -70,60 +104,57 @@ def _check(found: Recovered, tables: Tables, count: int, weight: float) -> None:
         raise SketchError("The sketch is empty: it holds no row of any weight. Insert rows first.")
 
 
-def _weighted(layout: Layout, tables: Tables, found: Recovered) -> tuple[Rows, Array, Array]:
-    """Rows, the number that each stands for, and whether that is known for sure.
+def _weighted(layout: Layout, tables: Tables, found: Recovered) -> _Weighted:
+    """Each row that was read back, by the inverse of its chance.
 
     Copies of a row without ids are found all together or not at all. Where they are very many,
     the repeats table shows them, and shows about where they lie even if they were not found.
     """
     chance, values, copies = found.chance.copy(), found.rows.pack(), found.copies.astype(np.float64)
     table = tables["repeats"].view(np.int64).astype(np.float64)
-    heavy = (table[COUNT] > 8 * table[COUNT].mean() + 32) & (not found.complete)
-    if heavy.any():
-        excess = table - table[:, ~heavy].mean(axis=1, keepdims=True)
+    mean_count = table[COUNT].mean()
+    repeated = table[COUNT] > REPEATED_FACTOR * mean_count + REPEATED_EXTRA
+    if repeated.any() and not found.complete:
         bucket = layout.repeats_of(found.hashes)
-        known = heavy[bucket] & (copies > table[COUNT].mean() + 8)
+        known = repeated[bucket] & (copies > mean_count + KNOWN_EXTRA)
         chance[known] = 1.0
-        missing = excess[:, heavy & (np.bincount(bucket[known], minlength=REPEATS) == 0)]
-        mean = (missing[1:] / missing[COUNT]).T
-        guessed = np.hstack(
-            [
-                layout.middle + mean[:, :-2] * PLACE_STEP * layout.side,
-                np.maximum(mean[:, -2:] * WEIGHT_STEP, 0),
-            ]
-        )
-        if len(values):  # a guess should not blur a weight or demand that all rows share
-            guessed[:, -2:] = np.where(
-                np.ptp(values[:, -2:], axis=0) == 0, values[0, -2:], guessed[:, -2:]
-            )
-        values, copies = np.vstack([values, guessed]), np.append(copies, missing[COUNT])
-        chance = np.append(chance, np.ones(len(guessed)))
+        excess = table - table[:, ~repeated].mean(axis=1, keepdims=True)
+        missing = excess[:, repeated & (np.bincount(bucket[known], minlength=REPEATS) == 0)]
+        values = np.vstack([values, _guessed(layout, missing, values)])
+        copies = np.append(copies, missing[COUNT])
+        chance = np.append(chance, np.ones(missing.shape[1]))
     kept = chance > 0
-    return Rows.unpack(values[kept]), copies[kept] / chance[kept], chance[kept] == 1
+    return _Weighted(Rows.unpack(values[kept]), copies[kept] / chance[kept], chance[kept] == 1)
 
 
-def _calibrated(
-    layout: Layout, tables: Tables, rows: Rows, stands_for: Array, sure: Array, weight: float
-) -> Array:
-    """Scale the sample so that each well-sampled cell has the weight that its counters show."""
+def _guessed(layout: Layout, sums: Array, known: Array) -> Array:
+    """Packed rows, from what these buckets of the repeats table hold beyond their background."""
+    mean = (sums[1:] / sums[COUNT]).T
+    x = layout.middle + mean[:, :-2] * PLACE_STEP * layout.side
+    amounts = np.maximum(mean[:, -2:] * WEIGHT_STEP, 0)
+    if len(known):  # a guess should not blur a weight or demand that all rows share
+        amounts = np.where(np.ptp(known[:, -2:], axis=0) == 0, known[0, -2:], amounts)
+    return np.hstack([x, amounts])
+
+
+def _calibrated(layout: Layout, tables: Tables, sample: _Weighted, weight: float) -> Array:
+    """`stands_for`, scaled so that each well-sampled cell has the weight that its counters show."""
+    rows, stands_for, sure = sample.rows, sample.stands_for.copy(), sample.sure
     counters = tables["counters"][0].view(np.int64) * WEIGHT_STEP
-    if (
-        abs(counters[:COUNTERS].sum() / weight - 1) > 1e-3
-    ):  # the weights are too small or large for them
+    if abs(counters[:COUNTERS].sum() / weight - 1) > COUNTER_ERROR:
         return stands_for
-    cells, stands_for = layout.cells(rows.x), stands_for.copy()
-    crowded = (counters.reshape(len(cells), -1) > 0).mean(axis=1) > 0.5
-    for level_cells, places in zip(
-        cells[~crowded][::-1], layout.counters_of(cells)[~crowded][::-1], strict=True
-    ):
-        _, first, cell = np.unique(level_cells, return_index=True, return_inverse=True)
+    cells = layout.cells(rows.x)
+    places = layout.counters_of(cells)
+    occupied = (counters.reshape(len(cells), -1) > 0).mean(axis=1)
+    for level in np.flatnonzero(occupied <= MOST_OCCUPIED)[::-1]:  # from fine to coarse
+        _, first, cell = np.unique(cells[level], return_index=True, return_inverse=True)
         amount = stands_for * rows.weight
-        counted = counters[places[:, first]].min(axis=0) - np.bincount(cell, amount * sure)
-        estimate, variance = np.bincount(cell, amount * ~sure), np.bincount(cell, amount**2 * ~sure)
-        usable = (counted * estimate > 2 * variance) & (
-            np.abs(counted - estimate) < 5 * np.sqrt(variance)
-        )
-        stands_for *= np.where(
-            usable[cell] & ~sure, (counted / np.where(usable, estimate, 1))[cell], 1
-        )
+        counted = counters[places[level][:, first]].min(axis=0) - np.bincount(cell, amount * sure)
+        estimate = np.bincount(cell, amount * ~sure)
+        variance = np.bincount(cell, amount**2 * ~sure)
+        well_sampled = counted * estimate > LEAST_SAMPLED * variance
+        plausible = np.abs(counted - estimate) < MOST_DEVIATIONS * np.sqrt(variance)
+        usable = well_sampled & plausible
+        factor = counted / np.where(usable, estimate, 1)
+        stands_for *= np.where(usable[cell] & ~sure, factor[cell], 1)
     return stands_for

@@ -8,7 +8,7 @@ import numpy as np
 
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.rows import Rows
-from capclust._sketch.layout import EXPONENTS, LIMB, PLACE_STEP, WEIGHT_STEP, Layout
+from capclust._sketch.layout import EXPONENTS, LEAST_EXPONENT, LIMB, PLACE_STEP, WEIGHT_STEP, Layout
 from capclust._sketch.spelling import id_hashes
 from capclust._support.arrays import Array, spans
 from capclust._support.hashing import mix
@@ -16,7 +16,14 @@ from capclust._support.hashing import mix
 Tables: TypeAlias = dict[str, Array]
 Entries: TypeAlias = tuple[Array, Array]  # places (p, n), and the words (w, n) to add at each
 
+# The words of a bucket: a count, a checksum, the row's hash, and from there on its values.
 COUNT, CHECK, ROW, VALUES = range(4)
+# In fixed point, amounts and places are cut off here, so that one row cannot overflow a word.
+MOST_AMOUNT, MOST_PLACE = 2.0**46, 1024
+# A float's digits are added up in two halves, each of which has room for billions of rows.
+DIGITS, HALF = 53, 26
+# Rows are encoded in blocks that stay in the cache.
+BLOCK_WORDS, LEAST_BLOCK_ROWS = 1 << 19, 256
 _LIMB, _HIGH = np.uint64(LIMB), np.uint64(64 - LIMB)
 _LOW_BITS, _HIGH_BITS = np.uint64((1 << LIMB) - 1), np.uint64((1 << 64 - LIMB) - 1)
 
@@ -68,7 +75,7 @@ def add_rows(
     add: Callable[[Array, Array, Array], None] = scatter,
 ) -> None:
     """Add each row, times its sign, to every table."""
-    for span in spans(len(rows), 1, max(256, (1 << 19) // layout.words)):
+    for span in spans(len(rows), 1, max(LEAST_BLOCK_ROWS, BLOCK_WORDS // layout.words)):
         for name, (places, words) in _entries(layout, rows[span], spelling).items():
             add(tables[name], places, words.view(np.uint64))
 
@@ -78,11 +85,13 @@ def _entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
     id_hash = id_hashes(rows.ids, spelling)
     row = layout.row_hashes(rows.key if id_hash is None else rows.key + id_hash)
     cells, both = layout.cells(rows.x), np.array([rows.weight, rows.demand])
-    amounts = np.rint(np.minimum(both, 2.0**46) / WEIGHT_STEP).astype(np.int64)
-    place = np.rint(np.clip((rows.x - layout.middle) / layout.side, -1024, 1024) / PLACE_STEP)
+    amounts = np.rint(np.minimum(both, MOST_AMOUNT) / WEIGHT_STEP).astype(np.int64)
+    place = np.rint(
+        np.clip((rows.x - layout.middle) / layout.side, -MOST_PLACE, MOST_PLACE) / PLACE_STEP
+    )
     # Totals are exact at any scale: each binary exponent has its own sum, in two halves.
     fraction, exponent = np.frexp(both)
-    digits = np.ldexp(fraction, 53).astype(np.int64)
+    digits = np.ldexp(fraction, DIGITS).astype(np.int64)
     buckets = layout.buckets_of(row, layout.classes(row, rows.weight + rows.demand), cells)
     return {
         "buckets": (buckets, encode(rows, row, sign)),
@@ -94,8 +103,8 @@ def _entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
             ),
         ),
         "totals": (
-            (exponent + np.array([[1074], [1074 + EXPONENTS]])).reshape(1, -1),
-            (np.array([digits >> 26, digits & (1 << 26) - 1]) * sign).reshape(2, -1),
+            (exponent - LEAST_EXPONENT + np.array([[0], [EXPONENTS]])).reshape(1, -1),
+            (np.array([digits >> HALF, digits & (1 << HALF) - 1]) * sign).reshape(2, -1),
         ),
     }
 
@@ -103,7 +112,9 @@ def _entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
 def exact_totals(tables: Tables) -> tuple[int, float, float]:
     """The number of rows, their weight and their demand."""
     high, low = tables["totals"].view(np.int64).astype(np.float64).reshape(2, 2, EXPONENTS)
-    weight, demand = np.ldexp(high * 2.0**26 + low, np.arange(EXPONENTS) - 1074 - 53).sum(axis=1)
+    weight, demand = np.ldexp(
+        high * 2.0**HALF + low, np.arange(EXPONENTS) + LEAST_EXPONENT - DIGITS
+    ).sum(axis=1)
     return int(tables["repeats"][COUNT].view(np.int64).sum()), float(weight), float(demand)
 
 

@@ -15,13 +15,21 @@ from capclust._coreset.grid import random_projection
 from capclust._support.arrays import Array
 from capclust._support.hashing import mix, multipliers, uniform
 
+# Enough classes for 4 billion times the rows that one table can give back.
 CLASSES = 32
-LEVELS = (1, 2, 4, 7, 10)
-AXES = 4
-SLOT = 32
-COUNTERS = 1 << 13
-REPEATS = 1 << 13
-EXPONENTS = 2100
+# The grid levels that have slots, on a projection to at most AXES axes. A slot has SLOT buckets.
+LEVELS, AXES = (1, 2, 4, 7, 10), 4
+SLOT_BITS = 5
+SLOT = 1 << SLOT_BITS
+# Buckets, as multiples of the coreset's size: a third of a class's table, and half of a level's.
+# With a bucket and a half to a row, three hashes peel; the levels take the rest of 64 MB at d = 8.
+THIRD_PER_POINT, HALF_LEVEL_PER_POINT, LEAST_PLACES = 0.5, 5.5, 64
+# The places in a row of the count-min sketch of cells, and in the table of repeated rows.
+COUNTERS, REPEATS = 1 << 13, 1 << 13
+# Every binary exponent of a float, from LEAST_EXPONENT up.
+EXPONENTS, LEAST_EXPONENT = 2100, -1074
+# Coordinates beyond this many box sides share the last cell. A row without mass has LEAST_MASS.
+FARTHEST, LEAST_MASS = 2.0**40, 1e-290
 # A value's 64 bits are split at LIMB, which leaves room to divide a word by its count.
 LIMB = 44
 # Weights in the counters and places in the repeats table are in these fractions of a unit.
@@ -48,12 +56,12 @@ class Layout:
     @property
     def third(self) -> int:
         """A third of the buckets of one class's shared table."""
-        return max(self.size // 2, 64)
+        return max(int(THIRD_PER_POINT * self.size), LEAST_PLACES)
 
     @property
     def slots(self) -> int:
         """Half of the slots of one level."""
-        return max(11 * self.size // (2 * SLOT), 64)
+        return max(int(HALF_LEVEL_PER_POINT * self.size) // SLOT, LEAST_PLACES)
 
     @property
     def shared_buckets(self) -> int:
@@ -86,11 +94,11 @@ class Layout:
         return mix(keys, self.seed) & np.uint64((1 << LIMB) - 1)
 
     def classes(self, row: Array, mass: Array) -> Array:
-        return np.frexp(np.maximum(mass, 1e-290) / uniform(mix(row, 1)))[1] % CLASSES
+        return np.frexp(np.maximum(mass, LEAST_MASS) / uniform(mix(row, 1)))[1] % CLASSES
 
     def class_chances(self, mass: Array) -> Array:
         """(n, CLASSES): the probability of each class for rows of this mass."""
-        fraction, least = np.frexp(np.maximum(mass, 1e-290))
+        fraction, least = np.frexp(np.maximum(mass, LEAST_MASS))
         above = (np.arange(CLASSES) - least[:, None]) % CLASSES
         return np.where(above == 0, 1 - fraction[:, None], np.ldexp(fraction[:, None], -above))
 
@@ -105,7 +113,7 @@ class Layout:
                 projected += factors[:, None] * column
             points = projected
         points += uniform(mix(np.arange(len(points)), self.seed))[:, None]
-        finest = np.floor(np.clip(points, -(2.0**40), 2.0**40) * 2.0 ** LEVELS[-1]).astype(np.int64)
+        finest = np.floor(np.clip(points, -FARTHEST, FARTHEST) * 2.0 ** LEVELS[-1]).astype(np.int64)
         factors = multipliers(len(points), 4).view(np.int64)[:, None]
         return np.array(
             [
@@ -128,7 +136,9 @@ class Layout:
             (classes * 3 + turn) * self.third + _below(mix(row, 2 + turn), self.third)
             for turn in range(3)
         ]
-        places = mix(row, 5).view(np.int64) >> 5 * np.arange(2 * len(LEVELS))[:, None] & SLOT - 1
+        places = (
+            mix(row, 5).view(np.int64) >> SLOT_BITS * np.arange(2 * len(LEVELS))[:, None] & SLOT - 1
+        )
         return np.vstack(
             [shared, self.shared_buckets + self.slots_of(cells, classes) * SLOT + places]
         )

@@ -125,6 +125,8 @@ class State:
 class StateFolder:
     store: Store
     path: str
+    # The file that was last read, which a batch asks for several times.
+    _parsed: dict[Entry | None, State] = field(default_factory=dict, compare=False, repr=False)
 
     def load(self) -> State | None:
         return self._latest()[1]
@@ -162,12 +164,11 @@ class StateFolder:
         while generations := self._generations():
             file = self._file(generations[-1])
             try:
-                entry, content = self.store.entry(file), self.store.read(file)
+                return generations[-1], self._read(file)
             except Exception:
                 if self.store.exists(file):
                     raise
-                continue  # a writer has replaced it since the listing
-            return generations[-1], State.from_bytes(content, file, entry.modified if entry else 0)
+                # A writer has replaced it since the listing.
         names = self.store.names(self.path)
         if self.store.exists(self.path) and (
             names is None or any(not name.startswith((".", "_")) for name in names)
@@ -179,6 +180,14 @@ class StateFolder:
                 "Choose another place for the state."
             )
         return 0, None
+
+    def _read(self, file: str) -> State:
+        entry = self.store.entry(file)
+        if entry is None or entry not in self._parsed:
+            state = State.from_bytes(self.store.read(file), file, entry.modified if entry else 0)
+            self._parsed.clear()
+            self._parsed[entry] = state
+        return self._parsed[entry]
 
     def _generations(self) -> list[int]:
         return [

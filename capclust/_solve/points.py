@@ -39,7 +39,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.weight)
 
-    @property
+    @cached_property
     def width(self) -> int:
         return int(self.x.shape[1])
 
@@ -105,9 +105,10 @@ class Points:
 
     def blockwise(self, work: Callable[[slice, Array], R], effort: int = 0) -> list[R]:
         """`work(rows, their dense x)` over all points. `effort` is its cost per point."""
-        blocks = list(spans(len(self), max(self.width + effort, LEAST_WORK), TASK_VALUES))
-        if len(blocks) == 1:
-            return [work(blocks[0], dense(self.x))]
+        per_point = max(self.width + effort, LEAST_WORK)
+        if len(self) * per_point <= TASK_VALUES:
+            return [work(slice(0, len(self)), dense(self.x))]
+        blocks = list(spans(len(self), per_point, TASK_VALUES))
         return list(in_threads(lambda rows: work(rows, dense(self.x[rows])), blocks))
 
 

@@ -15,7 +15,8 @@ BLOCK_VALUES = 1 << 21
 
 def dense(x: Matrix) -> Array:
     """`x` as writable, contiguous float64, so that each kernel compiles for one type only."""
-    return np.require(x if isinstance(x, np.ndarray) else x.toarray(), np.float64, ["C", "W"])
+    x = np.ascontiguousarray(x if isinstance(x, np.ndarray) else x.toarray(), np.float64)
+    return x if x.flags.writeable else x.copy()
 
 
 def spans(rows: int, width: int, values: int = BLOCK_VALUES) -> Iterator[slice]:

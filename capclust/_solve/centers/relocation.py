@@ -52,10 +52,10 @@ class _Incumbent:
     costs: Costs
     flow: _Flow
 
-    def adopt(self, trial: Assignment, members: Array, region: Array) -> None:
-        new = _Flow.of(trial)
+    def adopt(self, trial: Assignment, members: Array, in_region: Array) -> None:
+        region, new = np.flatnonzero(in_region), _Flow.of(trial)
         new = new._replace(point=members[new.point], sink=region[new.sink])
-        kept = ~np.isin(self.flow.sink, region)
+        kept = ~in_region[self.flow.sink]
         pairs = zip(self.flow, new, strict=True)
         self.flow = _Flow(*(np.concatenate([old[kept], fresh]) for old, fresh in pairs))
         centers = self.costs.centers.copy()
@@ -85,8 +85,8 @@ def _trial(
 ) -> float:
     """Try one move, and adopt it if it pays. Returns the work done."""
     points, limits, flow = best.points, best.limits, incumbent.flow
-    costs, region = _propose(best, incumbent, rng)
-    inside = np.isin(flow.sink, region)
+    costs, in_region = _propose(best, incumbent, rng)
+    region, inside = np.flatnonzero(in_region), in_region[flow.sink]
     members, member_of = np.unique(flow.point[inside], return_inverse=True)
     part = points.take(members, np.bincount(member_of, flow.amount[inside]) / points.mass[members])
     share = Limits(limits.low[region], limits.high[region])
@@ -99,30 +99,35 @@ def _trial(
         trial = descend(part, share, Start(trial.costs, trial.prices), LONG, medoids)
         solved += trial.iterations
     if trial.cost < to_beat * (1 - FINE):
-        incumbent.adopt(trial, members, region)
+        incumbent.adopt(trial, members, in_region)
     return solved * work_of(part, len(region)) + READING_WORK * len(points)
 
 
 def _propose(
     best: Assignment, incumbent: _Incumbent, rng: np.random.Generator
 ) -> tuple[Costs, Array]:
-    """Costs with one centre moved to a costly point, and the clusters that this disturbs."""
+    """Costs with one centre moved to a costly point, and a mask of the clusters it disturbs."""
     costs, flow = incumbent.costs, incumbent.flow
     mover = int(rng.integers(costs.k))
-    left = np.union1d(costs.neighbours(mover, NEIGHBOURS), mover)
+    left = _around(costs, mover)
     # Half of the moves stay in the neighbourhood, and half may go anywhere.
-    chances = flow.cost * np.isin(flow.sink, left) if rng.random() < 0.5 else flow.cost
+    chances = flow.cost * left[flow.sink] if rng.random() < 0.5 else flow.cost
     running = np.cumsum(chances)
     arc = min(int(np.searchsorted(running, rng.random() * running[-1])), len(running) - 1)
     host = int(flow.sink[arc])
-    entered = np.union1d(costs.neighbours(host, NEIGHBOURS), host)
 
     centers = costs.centers.copy()
     if not best.limits.alike and rng.random() < 0.5:
         centers[[mover, host]] = centers[[host, mover]]  # the two trade limits
     else:
         centers[mover] = dense(best.points.x[flow.point[arc : arc + 1]])[0]
-    return costs.with_centers(centers), np.union1d(left, entered)
+    return costs.with_centers(centers), left | _around(costs, host)
+
+
+def _around(costs: Costs, cluster: int) -> Array:
+    mask = np.zeros(costs.k, np.bool_)
+    mask[costs.neighbours(cluster, NEIGHBOURS)] = mask[cluster] = True
+    return mask
 
 
 def _shaken(best: Assignment, rng: np.random.Generator) -> Assignment:
