@@ -1,4 +1,4 @@
-"""How kernels are compiled."""
+"""How kernels are compiled. With NUMBA_DISABLE_JIT=1 they run as plain Python."""
 
 import tempfile
 from collections.abc import Callable
@@ -11,6 +11,8 @@ import numba
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_INTERPRETED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 
 def kernel(function: F) -> F:
@@ -40,7 +42,7 @@ def _minimum(_typing: Any, a: Any, b: Any) -> Any:
     return a(a, b), emit
 
 
-smaller = cast(Callable[[float, float], float], intrinsic(_minimum))
+smaller = cast(Callable[[float, float], float], min if _INTERPRETED else intrinsic(_minimum))
 
 
 def _prefetch(_typing: Any, address: Any) -> Any:
@@ -55,10 +57,12 @@ def _prefetch(_typing: Any, address: Any) -> Any:
     return numba.void(address), emit
 
 
-prefetch = cast(Callable[[int], None], intrinsic(_prefetch))
+prefetch = cast(Callable[[int], None], (lambda _: None) if _INTERPRETED else intrinsic(_prefetch))
 
 
 def _compile(function: F, **options: Any) -> F:
+    if _INTERPRETED:
+        return function
     options |= {"nogil": True, "error_model": "numpy"}
     try:
         compiled = numba.njit(cache=True, **options)(function)

@@ -1,7 +1,9 @@
-"""The README's examples and the notebooks run."""
+"""The examples of the README and the guide, and the notebooks, run."""
 
 import re
 import shlex
+import subprocess
+import sys
 
 import nbformat
 import numpy as np
@@ -45,8 +47,27 @@ def test_commands_in_the_readme_run(run, tmp_path, monkeypatch):
     assert commands and results(tmp_path / "out").summary["limits_hold"]
 
 
+@pytest.mark.spark
+def test_the_guide_runs_from_top_to_bottom(spark, run, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    guide, names = (ROOT / "docs/guide.md").read_text().replace("\\\n", ""), {}
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", guide, re.DOTALL):
+        if language == "python":
+            # The session's JVM has kept the folder in which it was started.
+            exec(code.replace('parquet("germany', f'parquet("{tmp_path}/germany'), names)
+            assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # (.*)", code)
+            continue
+        for program, *args in map(shlex.split, code.splitlines()):
+            if program == "python":
+                subprocess.run([sys.executable, ROOT / args[0], *args[1:]], check=True)
+            elif program == "capclust":
+                run(*args)
+    zones, today = results(tmp_path / "zones").summary, results(tmp_path / "today").summary
+    assert zones["moved"]["max"] < 10 and today["rows"] == zones["rows"] - 500
+
+
 def test_links_between_documents_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]:
         for link in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / link).exists(), (page.name, link)
 

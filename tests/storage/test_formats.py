@@ -1,6 +1,8 @@
 """Stored formats. The files in golden/ were written by a release and must open for ever."""
 
+import io
 import json
+import pickle
 import shutil
 
 import numpy as np
@@ -134,3 +136,16 @@ def test_a_newer_or_truncated_file_is_refused_by_name(run, tmp_path):
         state.write_bytes(content)
         logged = run("solve", state.parent, "--output", tmp_path / "out", status=2)
         assert str(state) in logged and message in logged
+
+
+def test_names_in_a_pickle_of_the_first_release_are_found():
+    model = CapacitatedKMeans(2).fit(X)._model
+    find = pickle.Unpickler(io.BytesIO()).find_class
+    for module, value in {
+        "_model": model,
+        "_metric": model.space,
+        "_limits": model.request,
+    }.items():
+        assert find(f"capclust.{module}", type(value).__name__) is type(value)
+    pricing = find("capclust._pricing", "Pricing")(model.space, model.centers, model.prices)
+    assert sorted(pricing.labels(X, np.ones(6), np.ones(6))) == [0, 0, 0, 1, 1, 1]
