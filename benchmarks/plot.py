@@ -66,7 +66,7 @@ def draw_shards(target: Path) -> None:
         labels = model.fit(x).labels_
         sizes = np.bincount(labels)
         ax.scatter(*x.T, c=labels, s=1, cmap="tab10", vmax=9, linewidths=0)
-        title = f"{name}: {sizes.min():,} to {sizes.max():,} rows"
+        title = f"{name}: smallest {sizes.min():,}, largest {sizes.max():,}"
         ax.set(title=title, xlim=(0, 5), ylim=(0, 5), xticks=[], yticks=[])
     figure.savefig(target, dpi=90)
 

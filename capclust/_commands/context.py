@@ -45,6 +45,11 @@ class Context(ExitStack):
     def runner(self) -> Runner:
         if self.engine == "local":
             return LocalRunner(self.progress)
+        return self._spark_runner
+
+    @cached_property
+    def _spark_runner(self) -> Runner:
+        """It copies the session, which a stream should not do for every batch."""
         spark = self.spark  # this says what to install if Spark is missing
         from capclust._engine.spark.files import SparkRunner
 

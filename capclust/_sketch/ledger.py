@@ -146,7 +146,9 @@ class _Planner:
         files = self.offer.files
         for step in (self._find_in_place, self._find_by_name, self._find_by_time):
             for number, file in enumerate(files):
-                if number not in self.known and number not in self.grown:
+                is_open = number not in self.known and number not in self.grown
+                # Empty files are all alike, and it does no harm to take one again.
+                if is_open and (file.contents != Contents() or step == self._find_in_place):
                     step(number, file)
         new = [j for j in range(len(files)) if j not in self.known and j not in self.grown]
         if self.offer.named and not new and not self.grown:
@@ -196,7 +198,7 @@ class _Planner:
             for at in twins
             if at not in self.claimed and _base_name(self.records[at]) == _base_name(file)
         }
-        if not matches or not file.contents.rows:
+        if not matches:
             return
         at = min(reversed(matches), key=lambda at: matches[at].value)
         match = matches[at]

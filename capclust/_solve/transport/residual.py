@@ -78,7 +78,7 @@ def add_moves(graph: Residual, arcs: ArcLists, points: Array, carrying: Array) -
     k, last_slot = len(first_edge) - 1, len(table) - 1
 
     def edge_between(a: int, b: int) -> int:
-        slot = (a * k + b) * _FIBONACCI_HASH & last_slot
+        slot = (np.int64(a) * k + b) * _FIBONACCI_HASH & last_slot
         edge = table[slot]
         while edge != NONE and (edges[edge, TAIL] != a or edges[edge, HEAD] != b):
             slot = (slot + 1) & last_slot
