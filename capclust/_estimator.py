@@ -216,10 +216,10 @@ class CapacitatedKMeans(_Base):
     def _options(self, features: tuple[str, ...] | None) -> Options:
         return Options(
             Request(self.n_clusters, self.size_min, self.size_max, self.tolerance),
-            self.metric,
-            self.power,
-            self.standardize,
-            self.medoids,
+            metric=self.metric,
+            power=self.power,
+            standardize=self.standardize,
+            medoids=self.medoids,
             init=as_centers(self.init, features),
             effort=self.effort,
             seed=_seed(self.random_state),

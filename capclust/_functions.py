@@ -61,8 +61,8 @@ def assign(
         raise InputError("Give at least one centre.")
     options = Options(
         Request(len(fixed), size_min, size_max, tolerance),
-        metric,
-        power,
+        metric=metric,
+        power=power,
         centers=fixed,
         effort=effort,
     )
@@ -91,7 +91,7 @@ def build_coreset(
     >>> sorted(zip(points.ravel().tolist(), weights.tolist()))
     [(0.0, 2.0), (5.0, 1.0)]
     """
-    options = Options(Request(k), metric, power, seed=seed, coreset_size=size)
+    options = Options(Request(k), metric=metric, power=power, seed=seed, coreset_size=size)
     data = check_rows(X, sample_weight, demand, metric)
     size = size or default_coreset_size(k, data.width)
     survey = take_survey(data, size, options.seed)

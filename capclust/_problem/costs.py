@@ -16,6 +16,8 @@ from capclust._support.arrays import Array, spans, squared_norms
 
 # Blocks of this many numbers stay in the cache.
 IN_CACHE = 1 << 16
+# A block has enough rows to keep BLAS busy, even where fewer would fill the cache: more, the wider.
+LEAST_HEIGHT, HEIGHT_PER_AXIS, BLAS_HEIGHT = 64, 8, 512
 # NumPy is slow along rows shorter than this, so narrower blocks are stored by columns.
 NARROW = 16
 # Squared norms in this range leave float32 room for products and sums.
@@ -109,8 +111,7 @@ class Costs:
         plain = self.space.quadratic and bool(charges.priced.all() and (charges.rate == 1).all())
         matrix: Array = np.vstack([-2 * centered.centers.T, centered.norms + prices * plain])
         matrix = matrix.astype(precision)
-        # Enough rows to keep BLAS busy, even where few would fill the cache.
-        height = max(64, 2 * IN_CACHE // k, min(512, 8 * d))
+        height = max(LEAST_HEIGHT, 2 * IN_CACHE // k, min(BLAS_HEIGHT, HEIGHT_PER_AXIS * d))
         order: Literal["C", "F"] = "F" if d < NARROW else "C"
         buffer: Array = np.ones((min(height, len(x)), d + 1), precision, order)
         for rows in spans(len(x), 1, height):

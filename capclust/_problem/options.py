@@ -1,6 +1,6 @@
 """Everything a user can choose about a fit, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Options:
     """`centers` stay where they are; `init` are centres to start from. Both are in input units."""
 
     request: Request
+    _: KW_ONLY
     metric: str = "euclidean"
     power: float = 2.0
     standardize: bool = False

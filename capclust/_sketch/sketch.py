@@ -29,6 +29,8 @@ from capclust._support.ids import hash_ids
 
 VERSION = 2
 MOST_BYTES = 1 << 31
+# So many ids of a batch tell whether format 1 would have spelled them otherwise.
+PROBE = 1000
 
 
 class Sketch:
@@ -195,7 +197,7 @@ class Sketch:
         elif n:
             self._spelling = spelling
         if column is not None and spelling == EXACT and not self._respelled:
-            some, former = column[:1000], likely_spellings(column.type)[0]
+            some, former = column[:PROBE], likely_spellings(column.type)[0]
             self._respelled = not np.array_equal(id_hashes(some, former), id_hashes(some, EXACT))  # type: ignore[arg-type]
         for rows in batches():
             add_rows(self._tables, self._layout, rows, spelling, _scatter)

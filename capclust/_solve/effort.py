@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from capclust._problem.options import Options
 from capclust._solve.points import WIDE, Points
 
 # From this many rows on, the passes take longer than the solver, so it may work more in proportion,
@@ -61,6 +62,11 @@ EFFORTS = {
         anneal_steps=1e8,
     ),
 }
+
+
+def effort_of(options: Options) -> Effort:
+    return EFFORTS[options.effort]
+
 
 # A model of the time of one iteration, in units of work. Python's calls cost the same however few
 # the points. Each point is read, ranked against at most RANKED centres, and moved along paths that

@@ -17,7 +17,7 @@ from capclust._solve.centers.lloyd import recentered
 from capclust._solve.centers.polish import polish
 from capclust._solve.centers.search import find_centers
 from capclust._solve.centers.seeding import balanced_seeds, spread_seeds
-from capclust._solve.effort import EFFORTS, Effort
+from capclust._solve.effort import Effort, effort_of
 from capclust._solve.packing.blind import check_packable
 from capclust._solve.packing.rounding import TINY, pack
 from capclust._solve.packing.shares import Shares, bundled, rounded
@@ -70,7 +70,7 @@ class Packer:
         """Raises `InfeasibleError` if the rows were not fitted within the limits."""
         if self.totals.equal_demands:
             return Solution(relaxed, relaxed.cost, rounded(relaxed, self.counts))
-        steps = 0 if quick else EFFORTS[self.options.effort].steps_for(self.totals.rows)
+        steps = 0 if quick else effort_of(self.options).steps_for(self.totals.rows)
         parts, group, count = bundled(relaxed, self.counts, self.divisible)
         complete = bool((count[parts.points.priced] == 1).all())
         labels = pack(basic(parts), steps, self.rng, complete, quick)
@@ -85,7 +85,7 @@ def solve_coreset(points: Points, totals: Totals, asked: Limits, options: Option
     """Centres for a coreset, and an assignment that splits fewer than k of its points."""
     points, _ = points.in_order()
     limits = asked.inward(totals.grain)
-    effort = EFFORTS[options.effort].for_coreset_of(totals.rows)
+    effort = effort_of(options).for_coreset_of(totals.rows)
     found = basic(_relaxed(points, limits, effort, options, np.random.default_rng(options.seed)))
     if options.centers is None and not options.medoids:
         found = basic(solve_assignment(points, recentered(found), limits, found.prices, FINE))
@@ -103,7 +103,7 @@ def solve_rows(
         check_packable(points.demand / counts, counts, limits)
     rng, is_free = np.random.default_rng(options.seed), options.centers is None
     packer = Packer(counts, np.ones(len(points), np.bool_), totals, options, rng, is_free)
-    best = packer.whole(_relaxed(points, limits, EFFORTS[options.effort], options, rng))
+    best = packer.whole(_relaxed(points, limits, effort_of(options), options, rng))
     if (
         options.given_centers is None
         and not totals.equal_demands
@@ -138,7 +138,7 @@ def _relaxed(
 def _best_of_seedings(best: Solution, packer: Packer) -> Solution:
     """Split rows lead every start to the same centres, but whole ones may suit others better."""
     points, limits, options = best.relaxed.points, best.relaxed.limits, packer.options
-    for turn in range(min(SEEDINGS_PER_START * EFFORTS[options.effort].starts, MOST_SEEDINGS)):
+    for turn in range(min(SEEDINGS_PER_START * effort_of(options).starts, MOST_SEEDINGS)):
         seeds = spread_seeds if options.medoids or turn % 2 else balanced_seeds
         costs = seeds(points, limits.k, packer.rng)
         with suppress(InfeasibleError):

@@ -64,16 +64,16 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
             k = DEFAULT_K
         return Options(
             Request(k, get("minSize"), get("maxSize"), get("tolerance")),
-            get("metric"),
-            get("power"),
-            get("standardize"),
-            get("medoids"),
-            centers,
-            init,
-            get("effort"),
-            get("seed"),
-            get("coresetSize"),
-            not get("exact"),
+            metric=get("metric"),
+            power=get("power"),
+            standardize=get("standardize"),
+            medoids=get("medoids"),
+            centers=centers,
+            init=init,
+            effort=get("effort"),
+            seed=get("seed"),
+            coreset_size=get("coresetSize"),
+            approximate=not get("exact"),
         )
 
 
