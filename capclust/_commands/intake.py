@@ -14,7 +14,8 @@ from capclust._engine.tally import Summary
 from capclust._sketch import upgrade
 from capclust._sketch.changes import ChangesPass
 from capclust._sketch.encoding import SketchPass
-from capclust._sketch.ledger import Contents, Offer, Record
+from capclust._sketch.ledger import Contents, Record
+from capclust._sketch.recognition import Offer, plan
 from capclust._sketch.spelling import EXACT, likely_spellings
 from capclust._sketch.state import State, StateFolder
 from capclust._support.errors import InputError
@@ -66,7 +67,7 @@ class Intake:
 
         stored, state = state, self._with_checkpoint(state)
         offer = self._offer(state)
-        skip, ledger = state.ledger.plan(offer)
+        skip, ledger = plan(state.ledger, offer)
         if not name:
             new = {number: offer.files[number] for number in skip if not skip[number]}
             upgrade.check_streams_are_known(state, list(new.values()), self._exists)

@@ -163,6 +163,14 @@ def test_a_file_that_was_edited_stops_a_stream_until_update_vouches_for_it(job):
     assert job.holds([*range(100), *range(200, 210)])
 
 
+def test_a_folder_that_is_replaced_every_night_holds_the_next_changes(job):
+    for night in range(3):
+        put(job.input / "a.parquet", range(10 * night, 10 * night + 10))
+        put(job.input / "empty.parquet", [])
+        job.update()
+    assert job.holds(range(30))
+
+
 def test_the_same_rows_in_other_files_are_known(job):
     put(job.input / "b.parquet", range(100, 110))
     job.stream()
