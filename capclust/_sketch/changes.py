@@ -1,6 +1,6 @@
 """The pass over files of changes: what each file holds, and a sketch of the rows that are new."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,9 +27,10 @@ class ChangesPass:
         ranges = np.searchsorted(self.starts, rows.position, "right") - 1
         sign = np.ones(len(rows), np.int64) if rows.sign is None else rows.sign
         # Beside files that have a column of operations, an older one without it has only nulls.
+        # Those were inserts. In a file that is new, the caller refuses them.
         deleted = sign < 0
         hashes = mix(rows.key if rows.ids is None else rows.key + rows.tie_breaker, 8)
         sums = np.column_stack([~deleted, deleted, sign == 0, np.where(deleted, -hashes, hashes)])
-        wanted = self.wanted[ranges]
+        rows, wanted = replace(rows, sign=np.where(deleted, -1, 1)), self.wanted[ranges]
         summary = self.sketch(rows if wanted.all() else rows[wanted]) if wanted.any() else {}
         return summary | {"ranges": Tally.of(ranges, sums)}

@@ -78,6 +78,12 @@ def test_a_folder_that_update_took_gives_only_its_new_file(door, job, run):
     assert held(job) == [*OLD, 53]
 
 
+def test_such_a_folder_is_known_beside_a_file_with_operations(job, run):
+    pd.DataFrame({"x": [52.0], "op": [-1]}).to_parquet(job / "monday/c.parquet")
+    run(*stream(job, "monday"), "--op", "op")
+    assert held(job) == OLD[:-1]
+
+
 def test_part_of_such_a_folder_is_refused(job, run):
     (job / "monday/a.parquet").unlink()
     assert "might count twice" in run("update", job / "state", job / "monday", status=2)
