@@ -39,7 +39,7 @@ class Points:
     def __len__(self) -> int:
         return len(self.weight)
 
-    @cached_property
+    @property
     def width(self) -> int:
         return int(self.x.shape[1])
 

@@ -80,7 +80,8 @@ def relative_prices(prices: Array, limits: Limits) -> Array:
     """(k,), counted from the slack node's, or from their median if fixed sizes leave that open."""
     clusters, slack = prices[:-1], prices[-1]
     if (limits.low == limits.high).all():
-        return clusters - np.median(clusters)
+        ranked, k = np.sort(clusters), limits.k  # `np.median` would be a tenth of a small solve
+        return clusters - (ranked[(k - 1) // 2] + ranked[k // 2]) / 2
     relative = clusters - slack
     relative[np.abs(relative) <= 10 * TIE * abs(slack)] = 0.0
     return limits.admissible(relative)

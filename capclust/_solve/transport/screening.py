@@ -108,6 +108,7 @@ def _screen_block(
     products, norms, center_norms = bounds
     (cluster, listed_cost, nearest), unlisted = found
     k = len(centers)
+    law = CostLaw(law.power, 0.0)  # wide points lie on no globe, and knowing so allows SIMD
     # For the point in hand: a bound on each cost, or that cost once it is exact; and the bound
     # with its price, or NEVER once it is exact.
     cost, value = np.empty(k), np.empty(k)
