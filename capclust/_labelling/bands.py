@@ -39,7 +39,7 @@ class Bands:
         edge: (k,). A row of smaller margin is grouped only with identical rows.
         pools: (k,). If above 0, so many rows lie within the edge that they go in that many random
             pools instead.
-        count: the bands beyond the edge. The last is open-ended.
+        count: the bands beyond the edge, but for one more that is open-ended.
         growth: (k,). Each band begins this many times as far out as the one before.
         directions: each band is divided by the rows' runners-up, modulo this.
         alone: a row of greater importance is never pooled.
@@ -90,6 +90,7 @@ class Bands:
         k = self.pricing.k
         cluster, runner_up, margin = self.pricing.place(x, rows.weight, rows.demand)
         band = self.band(cluster, margin)
+        # A key is a number in mixed radix: the band, from 0 within the edge; direction; cluster.
         direction = runner_up % self.directions
         group = (((band + 1) * self.directions + direction) * k + cluster).view(np.uint64)
 
@@ -136,7 +137,10 @@ class CenterStep:
 
 @dataclass(frozen=True, eq=False)
 class ExchangePass:
-    """For each group: its rows, weight, demand and fingerprint, and one of its rows by `salt`."""
+    """For each group: its rows, weight, demand and fingerprint, and one of its rows.
+
+    Another `salt` draws another row.
+    """
 
     bands: Bands
     salt: int

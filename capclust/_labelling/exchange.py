@@ -2,7 +2,8 @@
 
 Each pass returns groups with exact totals and one row each. They are a small weighted problem
 for the solver, whose prices are far better than the last ones. Once only single rows move, the
-answer is optimal. Stopping earlier still keeps the limits, since any group can be divided.
+answer is optimal. With equal demands, stopping earlier still keeps the limits, since any group can
+be divided. Otherwise only groups of identical rows can, so packing may need another pass, or fail.
 """
 
 import math
@@ -29,9 +30,9 @@ from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
 from capclust._support.progress import log
 
-# Passes end when pooling rows can account for no more than this share of the cost.
+# Passes end when the loss from pooling rows is estimated at this share of the cost, or less.
 GOOD_ENOUGH = 1e-6
-# Prices that only lay out the next bands may be ten times closer than that, and no more.
+# After the centres move, prices only lay out the next bands, so a tenth of that is exact enough.
 PLANNING_TOLERANCE = 1e-7
 # Keeping pooled groups whole may use up this much of GOOD_ENOUGH.
 UNDIVIDED_SHARE = 1 / 4
@@ -55,7 +56,7 @@ def exact_rule(
     bands = planner.first(Pricing(solved.costs, solved.prices), solved.points)
     salts = list(range(FIRST_SALT, FIRST_SALT + pass_budget(survey.totals.rows)))
     if options.centers is None and not options.medoids:
-        # The first pass is hardly ever the last, so its sums improve the centres for free.
+        # The first pass is hardly ever the last, so it may as well improve the centres.
         bands = exchange.move_centers(bands, salts.pop(0), solved)
     return exchange.settle(bands, salts)
 
@@ -88,7 +89,8 @@ class _Exchange:
             prices = solve_assignment(
                 groups.points, costs, self.limits, assignment.prices, PLANNING_TOLERANCE
             ).prices
-            # The boundaries have turned, so a pooled group's margins now spread more widely.
+            # The boundaries have turned, so the rows of a band no longer share a margin. We guess
+            # that they now spread over as much as they were far from the boundary.
             least, width = groups.margin_range()
             wider = np.maximum(width, groups.placement.margin.clip(0, least + width))
             return self.planner.next(
@@ -181,7 +183,8 @@ def _pooling_loss(groups: Groups, assignment: Assignment) -> float:
         np.maximum(change[own] - change[other] - least_reduced, 0) @ groups.points.demand[pooled]
     )
 
-    # A group that goes to a third cluster does so on the word of one row.
+    # A group that goes to a third cluster does so on the word of one row. Its other rows may lose
+    # about as much as the change of prices that drew it there.
     elsewhere = (arcs.sink != cluster[arcs.point]) & (arcs.sink != runner_up[arcs.point])
     third = np.flatnonzero((arcs.flow > 0) & elsewhere & ~groups.pure[arcs.point])
     guessed = arcs.flow[third] @ np.abs(

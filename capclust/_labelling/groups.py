@@ -14,7 +14,7 @@ from capclust._solve.points import Points
 from capclust._support.arrays import Array
 
 # A pool whose row has less than this share of the edge as its margin is one of tied rows.
-TIED = 1e-6
+TIED_SHARE = 1e-6
 
 
 class MarginRange(NamedTuple):
@@ -71,5 +71,5 @@ class Groups:
         edge, growth = bands.edge[cluster], bands.growth[cluster]
         least = np.where(band < 0, 0, edge * growth**band)
         width = np.where(band < 0, edge, least * np.where(band < bands.count, growth - 1, 1))
-        known = self.pure | (margin < TIED * edge)
+        known = self.pure | (margin < TIED_SHARE * edge)
         return MarginRange(np.where(known, margin, least), np.where(known, 0, width))

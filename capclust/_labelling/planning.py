@@ -24,7 +24,7 @@ FIRST_EDGE, CROWDED = 1 / 256, 8
 # Later edges are found by bisection, between these powers of two of the depth.
 EDGE_POWERS, BISECTIONS = (-40.0, 2.0), 10
 # A margin below this share of the depth is a tie, which no edge can thin out.
-TIED = 1e-9
+TIED_DEPTH = 1e-9
 # The bands reach out to this many depths, and at least double the edge.
 REACH, LEAST_RANGE = 4, 2
 # The bands' share of the budget is divided by at most MOST_NEIGHBOURS directions, since a cluster
@@ -64,7 +64,7 @@ class Planner:
         points, k = groups.points, pricing.k
         cluster, _, margin = pricing.place(points.x, points.weight, points.demand)
         depth = _depth(cluster, margin, points.demand, k)
-        tied = (width == 0) & (margin < TIED * depth[cluster])
+        tied = (width == 0) & (margin < TIED_DEPTH * depth[cluster])
         crowded = np.bincount(cluster[tied], groups.distinct[tied], k) > self._room(k)
         distinct = np.where(tied & crowded[cluster], 0, groups.distinct)
 
@@ -111,4 +111,4 @@ def _depth(cluster: Array, margin: Array, demand: Array, k: int) -> Array:
     amount = margin[finite] * demand
     overall = amount.sum() / (demand.sum() or 1.0) or 1.0
     depth = np.bincount(cluster, amount, k) / np.maximum(np.bincount(cluster, demand, k), 1e-300)
-    return np.where(depth > TIED * overall, depth, overall)
+    return np.where(depth > TIED_DEPTH * overall, depth, overall)

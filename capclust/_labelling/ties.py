@@ -42,7 +42,10 @@ class _Histogram(NamedTuple):
 
 
 def moves_for(engine: Engine, bands: Bands, located: Located, shares: Shares) -> Moves:
-    """The table that gives each cluster its `shares` of these groups."""
+    """The table that gives each cluster its `shares` of these groups.
+
+    `located` has the groups' keys, and `shares.group` indexes it. `Moves` numbers them anew.
+    """
     leaving = shares.group[shares.cluster != located.cluster[shares.group]]
     moved = np.flatnonzero(np.isin(shares.group, leaving))
     moved = moved[np.argsort(located.group[shares.group[moved]], kind="stable")]

@@ -3,7 +3,8 @@
     minimise   Σ flow[i, j] × cost[i, j]
     subject to Σ_j flow[i, j] = demand[i],   low[j] ≤ Σ_i flow[i, j] ≤ high[j]
 
-With equal demands and limits that are multiples of them, no point is split.
+Costs are per unit of demand. With equal demands and limits that are multiples of them, no point is
+split.
 """
 
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ from capclust._support.arrays import Array
 EXACT, FINE, COARSE = 1e-12, 1e-9, 1e-5
 # The length of a candidate list. In a few dimensions a point seldom borders on more clusters.
 WIDTH = 4
-# A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point. The bound
+# A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point. The cap
 # rises after every STUBBORN rounds, and lists double in length every other round.
 MOST_NEW_ARCS, STUBBORN = 1 << 23, 16
 
@@ -37,10 +38,12 @@ MOST_NEW_ARCS, STUBBORN = 1 << 23, 16
 # That needs at least LEAST_PER_CLUSTER points to a cluster, or the sample is all noise.
 THINNING, LEAST_PER_CLUSTER = 6, 64
 # It pays once the paths to go would cost more than the sample and a second reading of all points.
-# In units of paths, the sample costs this much for each cluster;
+# All these costs are counted in paths. Solving the sample takes this many for each cluster.
 SAMPLE_PATHS_PER_CLUSTER = 16
-# a screening this much for each point; and listing a point this much over k, as paths grow with k.
-SCREENING_PATHS, LISTING_PATHS, LISTING_PATHS_PER_AXIS = 1 / 64, 2, 1 / 32
+# Screening one point again costs this many.
+SCREENING_PATHS = 1 / 64
+# Listing one point's candidates again costs (LISTING_PATHS + d × LISTING_PATHS_PER_AXIS) / k.
+LISTING_PATHS, LISTING_PATHS_PER_AXIS = 2, 1 / 32
 
 
 @dataclass(frozen=True, eq=False)

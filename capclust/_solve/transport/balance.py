@@ -3,7 +3,8 @@
 The nodes are the k clusters and one *slack node*, number k. Each cluster has a *target* size within
 its limits, and its *excess* is its size less that target. Sending flow to the slack node raises a
 cluster's target, and receiving from it lowers it, so those two edges are free, and have room up to
-the maximum and down to the minimum. The problem is solved when no node has excess.
+the maximum and down to the minimum. The slack node's own excess is the sum of the targets less the
+total demand, so all excess adds up to 0. The problem is solved when no node has any.
 
 Prices are the node potentials. By complementary slackness, a cluster priced above the slack node
 has its maximum as target, and one priced below it its minimum.
@@ -17,7 +18,8 @@ from capclust._problem.limits import Limits
 from capclust._solve.jit import inlined, kernel
 from capclust._support.arrays import Array
 
-# Amounts and prices that differ by less than this share are equal: a few hundred roundings.
+# Amounts and prices that differ by less than this share are equal: a few hundred roundings. While
+# the slack node's price is still 0, only a price of exactly 0 ties with it.
 TIE = 1e-13
 
 

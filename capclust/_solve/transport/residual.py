@@ -13,7 +13,7 @@ import numpy as np
 
 from capclust._solve.jit import inlined, kernel
 from capclust._solve.transport.arcs import ArcLists
-from capclust._solve.transport.heaps import CHILD, ENTERS, LEAVES, NONE, POINT, link, pop
+from capclust._solve.transport.heaps import CHILD, ENTERS, LEAVES, NONE, POINT, SIBLING, link, pop
 from capclust._support.arrays import Array
 
 # The columns of `edges`. NEXT is the following edge of the same TAIL, and ROOT its heap of moves.
@@ -22,7 +22,8 @@ TAIL, HEAD, NEXT, ROOT = range(4)
 MOVES, EDGES = range(2)
 # Room for this many more moves spares small problems from rebuilding the graph.
 SPARE_MOVES = 4096
-_FIBONACCI_HASH = 0x9E3779B1
+# An odd multiplier scatters neighbouring pairs over the table.
+_SCATTER = 0x9E3779B1
 
 
 class Residual(NamedTuple):
@@ -50,16 +51,16 @@ def residual_of(arcs: ArcLists, priced: Array, k: int) -> Residual:
     for i in owner:
         needed += start[i + 1] - start[i]
         widest = max(widest, start[i + 1] - start[i])
-    reserve = widest * (k + 1)
+    reserve = widest * (k + 1)  # a path moves at most one point into each node
     room = 2 * (needed + reserve) + SPARE_MOVES
     most_edges = min(room, k * k)
     slots = 2
     while slots < 2 * most_edges:
         slots *= 2
     graph = Residual(
-        moves=np.empty((room, 5), np.int32),
+        moves=np.empty((room, SIBLING + 1), np.int32),
         keys=np.empty(room),
-        edges=np.empty((most_edges, 4), np.int32),
+        edges=np.empty((most_edges, ROOT + 1), np.int32),
         edge_keys=np.empty(most_edges),
         table=np.full(slots, NONE, np.int32),
         first_edge=np.full(k + 1, NONE, np.int32),
@@ -78,7 +79,7 @@ def add_moves(graph: Residual, arcs: ArcLists, points: Array, carrying: Array) -
     k, last_slot = len(first_edge) - 1, len(table) - 1
 
     def edge_between(a: int, b: int) -> int:
-        slot = (np.int64(a) * k + b) * _FIBONACCI_HASH & last_slot
+        slot = (np.int64(a) * k + b) * _SCATTER & last_slot
         edge = table[slot]
         while edge != NONE and (edges[edge, TAIL] != a or edges[edge, HEAD] != b):
             slot = (slot + 1) & last_slot
