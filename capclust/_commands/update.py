@@ -84,7 +84,7 @@ def fold_in(
     else:
         log.warning(
             "These changes were applied before, and are not applied again. "
-            "If they are new, give them a new --batch-id in `capclust update`."
+            "If they are new, give `capclust update` each file with a new --batch-id."
         )
 
 

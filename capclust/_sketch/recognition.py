@@ -88,7 +88,7 @@ class _Planner:
                     step(number, file)
         new = [j for j in range(len(files)) if j not in self.known and j not in self.grown]
         if self.offer.named and not new and not self.grown:
-            new = [j for j, at in self.known.items() if not self.records[at].streamed]
+            new = [j for j, at in self.known.items() if self._is_meant_anew(files[j], at)]
             self.known = {j: at for j, at in self.known.items() if j not in new}
         replaced = self._rewritten_as([files[j] for j in new])
         if not replaced:
@@ -110,17 +110,27 @@ class _Planner:
         skip = {number: self.offer.heads[number].rows for number in self.grown}
         return Plan(skip | dict.fromkeys(() if replaced else new, 0), ledger)
 
+    def _is_meant_anew(self, file: Record, at: int) -> bool:
+        """Under a new batch id. A folder that is given every night may just have nothing new."""
+        record = self.records[at]
+        written_again = record.path == file.path and not _same_time(record, file)
+        return written_again or not (self.offer.is_batch or record.streamed)
+
     def _find_in_place(self, number: int, file: Record) -> None:
         if (at := self.ledger.latest.get(file.path)) is None:
             return
         record = self.records[at]
-        if record.contents in (None, file.contents):
-            if self.offer.named and not _same_time(record, file):
+        if record.contents is None and not _same_time(record, file):
+            if self.offer.named:
                 return
-            if record.contents is None and not _same_time(record, file):
-                log.warning("%s was taken in before, though it has been written since", file.path)
+            raise InputError(
+                f"{file.path} has been written since an earlier version of capclust took it in, so "
+                "its rows might count twice. If they are the same, leave it out. If they are all "
+                "new, take it in by `capclust update` with a new --batch-id."
+            )
+        if record.contents in (None, file.contents):
             self.known[number] = at
-        elif record.contents == self.offer.heads[number] and not self.offer.named:
+        elif record.contents == self.offer.heads[number]:
             self.grown[number] = at
         else:
             return
@@ -246,9 +256,15 @@ class _Planner:
             if Contents.total(self.records[at].contents or Contents() for at in group) != total:
                 continue
             # In an inbox that is emptied, one file may well repeat another.
-            lone = len(group) == len(new) == 1 and not self.offer.is_batch
-            if lone and (not self.offer.has_ids or self._is_undone(group[0], new[0])):
+            lone, undone = len(group) == len(new) == 1, self._is_undone(group[-1], new[0])
+            if lone and (undone or not (self.offer.has_ids or self.offer.is_batch)):
                 continue
+            if undone and group is not gone:
+                raise InputError(
+                    f"The new files in {new[0].root} hold the rows of earlier ones, which later "
+                    "changes may have undone, so they might count twice. If they are new, take "
+                    "them in by `capclust update` with a new --batch-id. Otherwise leave them out."
+                )
             if not any(map(self._original, group)):
                 log.warning("The new files in %s hold rows that were taken in before", new[0].root)
                 return group
@@ -258,8 +274,10 @@ class _Planner:
         assert file.contents is not None
         before = self.ledger.at(file.path)
         # A file or folder that `update` finds replaced as a whole holds the next changes.
-        beside_known = any(self.offer.files[number].contents != Contents() for number in self.known)
+        kept = self.known | self.grown
+        beside_known = any(self.offer.files[number].contents != Contents() for number in kept)
         had_rows = before is not None and before.contents not in (None, Contents())
+        had_rows = had_rows and self.ledger.latest[file.path] not in self.claimed  # if not rotated
         if had_rows and (file.streamed or beside_known) and not self.offer.named:
             raise InputError(
                 f"{file.path} has changed since the state took it in, and rows that it kept would "

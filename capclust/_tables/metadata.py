@@ -75,7 +75,9 @@ def _pandas(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
         for column in document.get("columns", ()):
             name = column.get("field_name", column["name"])
             if _still_true(name, stored, snapshot):
-                columns.setdefault(name, column)
+                # What is an unnamed index only in a later file is a column of the table.
+                unnamed = column["name"] is None and name not in indexes
+                columns.setdefault(name, column | {"name": name} if unnamed else column)
     # An index must have an entry, even one that says nothing of its type.
     for column in first.get("columns", ()):
         if (name := column.get("field_name")) in indexes:

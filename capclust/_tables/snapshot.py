@@ -226,10 +226,27 @@ def _categories(store: Store, files: list[DataFile], field: pa.Field) -> pa.Arra
         with open_parquet(store, file.path) as opened:
             for group in np.flatnonzero(file.groups).tolist():
                 column = next(read_columns(opened, group, [field.name], 1)).column(field.name)
-                found |= dict.fromkeys(column.dictionary.to_pylist())
+                own = column.dictionary.to_pylist()
+                found = (
+                    _in_order(field, found, own)
+                    if field.type.ordered
+                    else found | dict.fromkeys(own)
+                )
                 if len(found) > MOST_CATEGORIES:
                     return None
     return pa.array(list(found), field.type.value_type)
+
+
+def _in_order(field: pa.Field, found: dict[object, None], own: list[object]) -> dict[object, None]:
+    """Ordered categories that agree with both lists."""
+    for first, second in ((list(found), own), (own, list(found))):
+        both, wanted = dict.fromkeys([*first, *second]), set(second)
+        if [value for value in both if value in wanted] == second:
+            return both
+    raise InputError(
+        f"The Parquet files order the categories of {field.name!r} differently. "
+        "Rewrite them with one list."
+    )
 
 
 def _with_room(field: pa.Field, categories: pa.Array | None) -> pa.Field:

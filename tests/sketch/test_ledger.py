@@ -188,8 +188,33 @@ def test_a_copy_beside_its_original_is_refused_and_both_remedies_work(job):
     shutil.rmtree(job.input)
     assert "not applied again" in job.update(copy) and job.holds(range(100))
     for _ in range(2):
-        job.update(copy, "--batch-id", "really new")
+        job.update(copy / "a.parquet", "--batch-id", "really new")
     assert job.holds([*range(100)] * 2)
+
+
+def test_a_batch_id_for_every_night_takes_only_what_is_new(job):
+    for night, rows in enumerate([100, None, 110]):
+        if rows:
+            put(job.input / "a.parquet", range(rows))
+        job.update(job.input, "--batch-id", night)
+    assert job.holds(range(110))
+
+
+def test_an_inbox_that_is_emptied_may_insert_again_what_was_deleted(job):
+    for night, op in enumerate([1, -1, 1]):
+        shutil.rmtree(job.input)
+        job.update(put(job.input / f"c{night}.csv", range(10), op).parent)
+    assert job.holds(range(10))
+
+
+def test_a_rotated_log_is_known_and_an_edit_beside_a_grown_file_is_refused(job):
+    job.stream()
+    (job.input / "a.parquet").rename(job.input / "a-1.parquet")
+    put(job.input / "a.parquet", range(100, 110))
+    job.stream()
+    put(job.input / "a.parquet", range(100, 120))
+    put(job.input / "a-1.parquet", range(99))
+    assert "has changed since" in job.update(status=2) and job.holds(range(110))
 
 
 def test_a_batch_id_does_not_bring_back_known_files(job):

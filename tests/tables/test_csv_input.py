@@ -119,6 +119,7 @@ def test_cells_get_the_right_values(convert, content, arguments, expected):
         ('x,y\n"1,234",2\n', {}, "'1,234'.*--decimal"),
         ('x,y\n1.234,"1,2"\n', {}, "'1.234'.*--decimal"),
         ("x;y\n1,5;1\n2,5;1\n3.5;1\n", {}, "line 4: column 'x' has '3.5'.*--decimal"),
+        ("x,y\n1.5,1.250 €\n2.5,980 €\n", {"numbers": ["y"]}, "'1.250.*--decimal"),
         ("x,y\n1.5,2\n", {"decimal": ","}, "'1.5'.*--decimal"),
         ("x,y\n1,2\nabc,3\n", {"features": ["x"]}, r"0\.csv, line 3: column 'x' has 'abc'"),
         ("x,y\n1,2\nabc,3\n4,5\n", {}, "'abc'.*--features"),

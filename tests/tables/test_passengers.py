@@ -180,6 +180,18 @@ def test_values_that_no_common_type_holds_are_refused(engine, run, tmp_path):
     assert "'n'" in logged and "one type" in logged and not (tmp_path / "out").exists()
 
 
+def test_files_that_differ_in_periods_or_in_ordered_categories(fit, run, tmp_path):
+    (source := tmp_path / "in").mkdir()
+    for name, sizes in {"a": ["lo", "hi"], "b": ["lo", "mid", "hi"]}.items():
+        size = pd.Categorical(["hi", "lo"], sizes, ordered=True)
+        pd.DataFrame({"x": X[:2], "size": size}).to_parquet(source / f"{name}.parquet")
+    assert fit(source, *ARGS).labels["size"].cat.categories.tolist() == ["lo", "mid", "hi"]
+    for length in "MD":
+        when = pd.period_range("2020-01", periods=2, freq=length)
+        pd.DataFrame({"x": X[:2], "when": when}).to_parquet(source / f"{length}.parquet")
+    assert "length of a period" in run("fit", source, *ARGS, "--output", tmp_path / "o", status=2)
+
+
 def test_folders_give_the_same_values_everywhere(labelled, tmp_path):
     for j, folder in enumerate(
         [

@@ -153,7 +153,7 @@ def _require_same_columns(source: _File, first: _File, named_only: bool = False)
 
 def _require_one_unit(name: str, sources: list[_File]) -> None:
     found = [contents for source in sources if (contents := source.columns[name].contents)]
-    units = sorted({unit for contents in found for unit in contents.units})
+    units = sorted({unit.rstrip(".") for contents in found for unit in contents.units})
     if len(units) > 1:
         raise InputError(
             f"Column {name!r} mixes amounts in {units[0]} and in {units[1]}. Convert them to one."
@@ -215,11 +215,14 @@ def _decimal_marks(
         unclear = (
             contents.ambiguous[","] if contents.ambiguous[","].count else contents.ambiguous["."]
         )
-        if source.dialect.delimiter == "," and not contents.ambiguous[","].count:
+        is_money = bool(contents.units - {"%"})  # which seldom has three decimals
+        if source.dialect.delimiter == "," and not contents.ambiguous[","].count and not is_money:
             # Between commas, 1.234 has a decimal point, unless other columns raise a doubt.
             mark = mark or (None if usual == "," else ".")
         else:
-            mark = mark or usual
+            mark = mark or (
+                None if is_money and usual == "." and contents.ambiguous["."].count else usual
+            )
         if unclear.count and not mark:
             raise InputError(
                 f"{_place(source, name, unclear)}, which may have decimals or thousands. "
