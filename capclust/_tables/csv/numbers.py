@@ -80,7 +80,6 @@ class Contents:
         self.ambiguous = {".": Sightings(), ",": Sightings()}
         self.strays = Sightings()
         self.integers = True
-        self.integers = self.integers and "%" not in self.units
         self.codes = False
         self.bare = True
 
@@ -99,6 +98,7 @@ class Contents:
         cells = display.in_ascii_digits(cells)
         if self.named and not self.bare:
             self.units |= display.units(cells)
+            self.integers = self.integers and "%" not in self.units
             cells = display.bare(cells)
         cells = pc.utf8_trim_whitespace(cells)
         cells = cells.filter(pc.invert(_matches(cells, _MISSING)))
