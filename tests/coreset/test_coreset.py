@@ -1,18 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import cost_matrix, lp_optimum
+from accuracy import relative_error
 from samples import awkward, blobs
 
-from capclust import assign, build_coreset
-
-
-def relative_error(x, weight, coreset, power, k=5):
-    """Of the capacitated cost, for centres that have nothing to do with the coreset."""
-    centers, total = x[:: len(x) // k][:k] + 0.5, weight.sum()
-    truth = assign(x, centers, None, 1.1 * total / k, power, weight, effort="low").lower_bound
-    costs = cost_matrix(coreset.points, centers, power, coreset.weights)
-    return abs(lp_optimum(costs, 0, 1.1 * total / k, coreset.weights) / truth - 1)
+from capclust import build_coreset
 
 
 @pytest.mark.parametrize("power", [1, 2, 3])

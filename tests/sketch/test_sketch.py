@@ -2,10 +2,10 @@ import functools
 
 import numpy as np
 import pytest
+from accuracy import relative_error
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import awkward, blobs
-from test_coreset import relative_error
 
 from capclust import InputError, Sketch, SketchError
 
