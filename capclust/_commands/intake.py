@@ -58,8 +58,7 @@ class Intake:
     def _advanced(self, state: State, only_known: bool) -> State | None:
         """The state with these files in it; None if they all are."""
         name, files = self._args.batch_id, self._source.files
-        everything = dict.fromkeys(range(len(files)), 0)
-        if name and state.holds(name, self._digest(everything)):
+        if name and state.holds(name, self._digest):
             return None
         if not self._scans:  # one scan does for all, if the files that look new are the new ones
             seen = state.ledger.has_seen
@@ -71,7 +70,7 @@ class Intake:
         if not name:
             new = {number: offer.files[number] for number in skip if not skip[number]}
             upgrade.check_streams_are_known(state, list(new.values()), self._exists)
-            for number in upgrade.taken_before(state, new, self._digest_of_files, self._exists):
+            for number in upgrade.taken_before(state, new, self._digest_of, self._exists):
                 del skip[number]
         if (ledger, state.streams) == (stored.ledger, stored.streams) and not name:
             return None
@@ -82,7 +81,7 @@ class Intake:
             )
         self._check_operations(skip)
         self.taken = skip
-        applied = state.applied | ({name: self._digest(everything)} if name else {})
+        applied = state.applied | ({name: self._digest} if name else {})
         state = replace(state, ledger=ledger, applied=applied)
         return state.plus(self._scan(skip), *self._spelling) if skip else state
 
@@ -161,11 +160,13 @@ class Intake:
                 f"{', '.join(OPERATIONS)}. Mend them."
             )
 
-    def _digest(self, skip: dict[int, int]) -> str:
-        return hashlib.sha256(self._first.bytes_of(self._scan(skip))).hexdigest()[:32]
+    @cached_property
+    def _digest(self) -> str:
+        return self._digest_of(list(range(len(self._source.files))))
 
-    def _digest_of_files(self, numbers: list[int]) -> str:
-        return self._digest(dict.fromkeys(numbers, 0))
+    def _digest_of(self, numbers: list[int]) -> str:
+        found = self._scan(dict.fromkeys(numbers, 0))
+        return hashlib.sha256(self._first.bytes_of(found)).hexdigest()[:32]
 
     @cached_property
     def _spelling(self) -> tuple[str, bool]:

@@ -10,7 +10,7 @@ from capclust._commands.reading import open_files
 from capclust._coreset.build import take_survey
 from capclust._engine.base import Engine
 from capclust._problem.resources import FEW_PER_CLUSTER
-from capclust._sketch.sketch import Sketch
+from capclust._sketch.sketch import DEFAULT_SIZE, Sketch
 from capclust._sketch.state import State, StateFolder
 from capclust._storage.publish import check_apart, staging
 from capclust._support.errors import InputError
@@ -21,8 +21,6 @@ from capclust._tables.sources import Source, find_source
 
 # Delta's change feed marks its deletes in this column, so it must not be overlooked.
 DELTA_OP = "_change_type"
-# As in `Sketch`.
-SKETCH_SIZE = 4000
 
 
 def run(args: Namespace, context: Context) -> None:
@@ -101,7 +99,7 @@ def _begin(args: Namespace, engine: Engine) -> State:
         )
     given = {"k": args.k, "size": args.coreset_size, "power": args.power, "seed": args.seed}
     if args.k and not args.coreset_size:
-        given["size"] = max(SKETCH_SIZE, FEW_PER_CLUSTER * args.k)
+        given["size"] = max(DEFAULT_SIZE, FEW_PER_CLUSTER * args.k)
     sketch = Sketch(
         low, high, **{name: value for name, value in given.items() if value is not None}
     )

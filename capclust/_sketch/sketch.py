@@ -28,6 +28,7 @@ from capclust._support.errors import InputError, SketchError
 from capclust._support.ids import hash_ids
 
 VERSION = 2
+DEFAULT_SIZE = 4000
 MOST_BYTES = 1 << 31
 # So many ids of a batch tell whether format 1 would have spelled them otherwise.
 PROBE = 1000
@@ -59,7 +60,13 @@ class Sketch:
     _respelled = False
 
     def __init__(
-        self, low: Any, high: Any, k: int = 20, size: int = 4000, power: float = 2, seed: int = 0
+        self,
+        low: Any,
+        high: Any,
+        k: int = 20,
+        size: int = DEFAULT_SIZE,
+        power: float = 2,
+        seed: int = 0,
     ) -> None:
         options = Options(Request(k), power=power, seed=seed, coreset_size=size)
         self._k, self._power = int(k), float(power)
@@ -197,8 +204,7 @@ class Sketch:
         elif n:
             self._spelling = spelling
         if column is not None and spelling == EXACT and not self._respelled:
-            some, former = column[:PROBE], likely_spellings(column.type)[0]
-            self._respelled = not np.array_equal(id_hashes(some, former), id_hashes(some, EXACT))  # type: ignore[arg-type]
+            self._respelled = _differs_from_format_1(column[:PROBE])
         for rows in batches():
             add_rows(self._tables, self._layout, rows, spelling, _scatter)
 
@@ -229,6 +235,11 @@ def _box(low: Any, high: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
             "low and high must each hold one finite number per feature, with low ≤ high."
         )
     return tuple(corners[0].tolist()), tuple(corners[1].tolist())
+
+
+def _differs_from_format_1(ids: pa.Array) -> bool:
+    former = likely_spellings(ids.type)[0]
+    return former != EXACT and bool(np.any(id_hashes(ids, former) != hash_ids(ids)))
 
 
 def _as_column(ids: Any, rows: int) -> pa.Array:

@@ -8,10 +8,11 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from posixpath import basename
 
 from capclust._sketch.ledger import Record
 from capclust._sketch.state import State
-from capclust._storage.store import Store, parent_and_name
+from capclust._storage.store import Store
 from capclust._support.errors import InputError
 from capclust._tables.logs import log_entries
 
@@ -96,7 +97,7 @@ def taken_before(
         match = next((guess for guess in guesses if guess and digest_of(guess) in digests), [])
         taken += match
         # One file that holds other rows than it did has simply been replaced.
-        one_file = all(_last_name(left[j].path) == _last_name(path) for j in older)
+        one_file = all(basename(left[j].path) == basename(path) for j in older)
         if not match and not one_file and (gone or _is_below(path, left[older[0]].path)):
             doubts[path] = older
     for path, older in doubts.items():
@@ -111,9 +112,8 @@ def taken_before(
 
 def _may_be_in(path: str, file: Record) -> bool:
     """Whether a file lies at or below a path, or would if that had moved."""
-    return _is_below(path, file.path) or _last_name(
-        path
-    ) in f"{_last_name(file.root)}/{file.name}".split("/")
+    steps = [basename(file.root), *file.name.split("/")]
+    return _is_below(path, file.path) or basename(path) in steps
 
 
 def _is_below(path: str, file: str) -> bool:
@@ -122,7 +122,3 @@ def _is_below(path: str, file: str) -> bool:
         or fnmatchcase(file, path)
         or fnmatchcase(file, f"{path}/*")
     )
-
-
-def _last_name(path: str) -> str:
-    return parent_and_name(path)[1]

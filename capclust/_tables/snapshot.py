@@ -173,10 +173,11 @@ def take_snapshot(source: Source) -> Snapshot:
     fields = _stored_fields(distinct)
     fields |= _folder_fields(files, fields)
     categories = {}
+    has_several_groups = sum(len(file.groups) for file in files) > 1
     for name, field in fields.items():
         if pa.types.is_dictionary(field.type) and (found := _categories(store, files, field)):
             categories[name] = found
-        if sum(len(file.groups) for file in files) > 1:
+        if has_several_groups:
             fields[name] = _with_room(field, categories.get(name))
     return Snapshot(files, distinct, pa.schema(fields.values()), categories)
 

@@ -40,7 +40,7 @@ def common_field(fields: Sequence[pa.Field]) -> pa.Field:
     """A field that can hold the values of all these, which have the same name."""
     # Periods of a month and of a day, say, are stored alike and differ only in these settings.
     # GeoArrow's coordinate systems are compared with the other metadata of GeoParquet.
-    settings = {_extension_settings(field) or b"" for field in fields}
+    settings = {extension_settings(field) or b"" for field in fields}
     if len({text for text in settings if text and b'"crs"' not in text}) > 1:
         raise InputError(
             f"The Parquet files do not agree on what the values of {fields[0].name!r} mean, such "
@@ -61,7 +61,7 @@ def common_field(fields: Sequence[pa.Field]) -> pa.Field:
     return model.with_type(kind).with_nullable(any(field.nullable for field in fields))
 
 
-def _extension_settings(field: pa.Field) -> bytes | None:
+def extension_settings(field: pa.Field) -> bytes | None:
     if isinstance(field.type, pa.ExtensionType):
         return field.type.__arrow_ext_serialize__()
     return (field.metadata or {}).get(b"ARROW:extension:metadata") or None

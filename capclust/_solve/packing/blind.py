@@ -18,15 +18,21 @@ SAFETY = 1 + 1e-9
 
 def worst_fit(demand: Array, limits: Limits) -> Array:
     """Give each point, largest first, to the cluster that is furthest below its fair size."""
-    labels = np.zeros(len(demand), np.int32)
     room = np.minimum(limits.high, demand.sum()) - limits.low
     needed = demand.sum() - limits.low.sum()
     fair = limits.low + room * (needed / room.sum() if room.sum() else 0)
-    emptiest = sorted((-size, j) for j, size in enumerate(fair.tolist()))
-    for i in np.argsort(-demand, kind="stable"):
-        surplus, cluster = emptiest[0]
+    return longest_first(demand, -fair)
+
+
+def longest_first(demand: Array, start: Array) -> Array:
+    """Give each point, largest first, to the emptiest cluster. Sizes begin at `start`."""
+    labels = np.zeros(len(demand), np.int32)
+    emptiest = sorted((size, j) for j, size in enumerate(start.tolist()))
+    order = np.argsort(-demand, kind="stable")
+    for i, amount in zip(order.tolist(), demand[order].tolist(), strict=True):
+        size, cluster = emptiest[0]
         labels[i] = cluster
-        heapq.heapreplace(emptiest, (surplus + demand[i], cluster))
+        heapq.heapreplace(emptiest, (size + amount, cluster))
     return labels
 
 

@@ -1,11 +1,11 @@
 """Making clusters even in size, whatever the distances: multiway number partitioning."""
 
-import heapq
 from itertools import pairwise
 
 import numpy as np
 
 from capclust._problem.limits import Limits
+from capclust._solve.packing.blind import longest_first
 from capclust._support.arrays import Array
 
 # Two or three clusters are divided again by trying this many ways, and a tiny problem by all.
@@ -25,7 +25,9 @@ def evened(demand: Array, limits: Limits) -> Array:
     """
     order, k = np.argsort(-demand, kind="stable"), limits.k
     ranked = demand[order]
-    members = _longest_first(ranked, k)
+    members: list[list[int]] = [[] for _ in range(k)]
+    for row, cluster in enumerate(longest_first(ranked, np.zeros(k)).tolist()):
+        members[cluster].append(row)
     sizes = np.array([ranked[rows].sum() for rows in members])
     if not limits.hold(sizes) and (len(demand) - 1) * np.log(k) <= np.log(ALL_WAYS):
         every = _all_sizes(ranked[1:], np.append(ranked[0], np.zeros(k - 1)))
@@ -51,17 +53,6 @@ def evened(demand: Array, limits: Limits) -> Array:
     for cluster, rows in enumerate(members):
         labels[order[rows]] = cluster
     return labels
-
-
-def _longest_first(ranked: Array, k: int) -> list[list[int]]:
-    """Each cluster's rows, after each row in turn has gone to the emptiest."""
-    members: list[list[int]] = [[] for _ in range(k)]
-    emptiest = [(0.0, cluster) for cluster in range(k)]
-    for row, amount in enumerate(ranked.tolist()):
-        size, cluster = emptiest[0]
-        members[cluster].append(row)
-        heapq.heapreplace(emptiest, (size + amount, cluster))
-    return members
 
 
 def _groups(ranking: list[int]) -> list[list[int]]:

@@ -16,6 +16,7 @@ import pyarrow.csv as arrow_csv
 from capclust._support.arrow import unwrapped
 from capclust._support.errors import InputError
 from capclust._support.ids import id_text
+from capclust._tables.types import extension_settings
 
 # Spreadsheets skip leading spaces, and some accept the full-width forms of = + - @.
 _FORMULA = r"^[\s\pZ]*[-=+@\t\r\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]"
@@ -48,9 +49,7 @@ def _as_shown(column: pa.Array, field: pa.Field) -> pa.Array:
         return id_text(column)
     if name not in ("pandas.period", "pandas.interval"):
         return unwrapped(column)
-    settings = json.loads(
-        metadata.get(b"ARROW:extension:metadata") or field.type.__arrow_ext_serialize__()
-    )
+    settings = json.loads(extension_settings(field) or b"")
     values = unwrapped(column).to_pylist()
     if name == "pandas.interval":
         opens = "[" if settings["closed"] in ("left", "both") else "("
