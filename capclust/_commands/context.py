@@ -10,7 +10,7 @@ from typing import Any
 
 from capclust._engine.files import Runner
 from capclust._engine.local import LocalRunner
-from capclust._storage.store import LocalStore, Store, is_local
+from capclust._storage.store import Entry, LocalStore, Store, is_local
 from capclust._support.errors import InputError
 from capclust._support.progress import Progress
 
@@ -30,8 +30,9 @@ class Context(ExitStack):
         if self.engine == "auto":
             self.engine = "spark" if remote else "local"
 
-    def reaches(self, path: str) -> bool:
-        return self.engine != "local" or is_local(path)
+    def entry(self, path: str) -> Entry | None:
+        """What is at a path on any store; None also if this engine cannot reach it."""
+        return self.store(path).entry(path) if self.engine != "local" or is_local(path) else None
 
     def store(self, path: str) -> Store:
         """Under Spark a bare path means the cluster's default file system, as it does to Spark."""

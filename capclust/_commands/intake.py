@@ -5,6 +5,7 @@ import posixpath
 from argparse import Namespace
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,21 +15,25 @@ from capclust._engine.tally import Summary
 from capclust._sketch import upgrade
 from capclust._sketch.changes import ChangesPass
 from capclust._sketch.encoding import SketchPass
-from capclust._sketch.ledger import Contents, Record
-from capclust._sketch.recognition import Offer, plan
+from capclust._sketch.ledger import Contents, Ledger, Record
+from capclust._sketch.recognition import Offer, has_lost_files, plan
+from capclust._sketch.repeats import returning_row
 from capclust._sketch.spelling import EXACT, likely_spellings
 from capclust._sketch.state import State, StateFolder
-from capclust._support.errors import InputError
+from capclust._support.errors import DoubtfulRowsError, InputError
 from capclust._support.progress import log
 from capclust._tables.batches import OPERATIONS
 from capclust._tables.sources import Source
+
+# A file at a new path is compared with so many of the last files that have left theirs.
+MOST_HEADS = 8
 
 
 class Intake:
     """The files of `source`, which are some or all of `listing`, on their way into `folder`.
 
-    Each file is two ranges of rows: its head, which is as long as the file that the state last saw
-    at that path, and its tail. So a file that has only grown can give just its new rows.
+    Each file is cut into ranges of rows, at the lengths of known files from which it may have
+    grown. So a file that has only grown can give just its new rows.
     """
 
     def __init__(
@@ -43,10 +48,15 @@ class Intake:
     ) -> None:
         self._args, self._context, self._folder, self._first = args, context, folder, state
         self._source, self._listing, self._engine = source, listing, opened.engine
-        self._rows = np.array(opened.rows, np.int64)
-        before = [state.ledger.at(file.path) for file in source.files]
-        heads = [record.contents.rows if record and record.contents else 0 for record in before]
-        self._heads = np.minimum(heads, self._rows)
+        # For each file, the numbers of its ranges by their first row. For each range, its rows.
+        self._ranges: list[dict[int, int]] = []
+        self._rows: list[int] = []
+        for rows, cuts in zip(
+            opened.rows, _earlier_lengths(state.ledger, source, listing), strict=True
+        ):
+            starts = [0, *sorted(cut for cut in cuts if 0 < cut < rows)]
+            self._ranges.append({start: len(self._rows) + j for j, start in enumerate(starts)})
+            self._rows += [end - start for start, end in pairwise([*starts, rows])]
         self._scans: dict[frozenset[tuple[int, int]], Summary] = {}
         self.taken: dict[int, int] = {}
 
@@ -82,8 +92,28 @@ class Intake:
         self._check_operations(skip)
         self.taken = skip
         applied = state.applied | ({name: self._digest} if name else {})
-        state = replace(state, ledger=ledger, applied=applied)
-        return state.plus(self._scan(skip), *self._spelling) if skip else state
+        following = replace(state, ledger=ledger, applied=applied)
+        if skip:
+            following = following.plus(self._scan(skip), *self._spelling)
+            if not name:
+                self._check_nothing_returns(state, following, offer)
+        return following
+
+    def _check_nothing_returns(self, state: State, following: State, offer: Offer) -> None:
+        """A file that just repeats a known one has been judged, with a warning, by `plan`."""
+        known = {record.contents for record in state.ledger.records}
+        new = [self._contents(number, skip) for number, skip in self.taken.items()]
+        repeats = known.issuperset(new) and not any(self.taken.values())
+        if not state.rows or (repeats and state.roles.id is None):
+            return
+        row = returning_row(state, following, Contents.total(new).inserts)
+        if row is not None and (state.upgraded or has_lost_files(state.ledger, offer)):
+            raise DoubtfulRowsError(
+                f"The new files in {self._source.root} insert rows that the state holds, such as "
+                f"{row[:8].tolist()}, and may be its files rewritten, so rows might count twice. "
+                "Put the earlier files back, or begin a new state from these. If the rows are "
+                "meant again, take them in by `capclust update` with a new --batch-id."
+            )
 
     def _with_checkpoint(self, state: State) -> State:
         path = self._args.checkpoint or f"{self._folder.path}/_checkpoint"
@@ -108,32 +138,27 @@ class Intake:
         return Offer(
             state=self._folder.path,
             files=files,
-            heads=[self._range(2 * number) for number in range(len(files))],
+            heads=[self._heads(number) for number in range(len(files))],
             listing={file.path: listing.name_of(file) for file in listing.files},
-            size_at=self._size_at,
+            entry_at=self._context.entry,
             is_batch=self._args.command == "update" and source.path != source.files[0].path,
             named=bool(self._args.batch_id),
             has_ids=state.roles.id is not None,
         )
 
-    def _size_at(self, path: str) -> int | None:
-        entry = self._context.store(path).entry(path) if self._context.reaches(path) else None
-        return None if entry is None else entry.size
-
     def _exists(self, path: str) -> bool:
-        return self._size_at(path) is not None
+        return self._context.entry(path) is not None
 
     def _scan(self, skip: dict[int, int]) -> Summary:
-        """Sketch these files, each without so many of its first rows: none, or its head."""
+        """Sketch these files, each without so many of its first rows."""
         key = frozenset(skip.items())
         if key not in self._scans:
-            firsts = np.cumsum(self._rows) - self._rows
-            starts = np.column_stack([firsts, firsts + self._heads]).ravel()
-            wanted = np.zeros((len(firsts), 2), np.bool_)
+            starts = np.cumsum(self._rows) - self._rows
+            wanted = np.zeros(len(starts), np.bool_)
             for number, rows in skip.items():
-                wanted[number] = not rows, True
+                wanted[self._after(number, rows)] = True
             sketch = SketchPass(self._first.layout, self._spelling[0])
-            work = ChangesPass(sketch, starts, wanted.ravel())
+            work = ChangesPass(sketch, starts, wanted)
             self._scans[key] = self._engine.scan("sketch", work, identified=True)
         return self._scans[key]
 
@@ -144,16 +169,22 @@ class Intake:
         return dict(zip(ranges.keys.tolist(), ranges.sums.tolist(), strict=True)) if ranges else {}
 
     def _range(self, index: int) -> Contents:
-        number, is_tail = divmod(index, 2)
-        rows = self._rows[number] - self._heads[number] if is_tail else self._heads[number]
         inserts, deletes, _, mark = self._counts.get(index, (0, 0, 0, 0))
-        return Contents(int(rows), inserts, deletes, mark)
+        return Contents(self._rows[index], inserts, deletes, mark)
+
+    def _after(self, number: int, skip: int) -> list[int]:
+        """The ranges of a file, without so many of its first rows."""
+        return [index for start, index in self._ranges[number].items() if start >= skip]
 
     def _contents(self, number: int, skip: int) -> Contents:
-        return Contents.total(map(self._range, _ranges(number, skip)))
+        return Contents.total(map(self._range, self._after(number, skip)))
+
+    def _heads(self, number: int) -> list[Contents]:
+        whole = self._contents(number, 0)
+        return [whole.less(self._contents(number, start)) for start in self._ranges[number]]
 
     def _check_operations(self, skip: dict[int, int]) -> None:
-        ranges = (index for number, rows in skip.items() for index in _ranges(number, rows))
+        ranges = (index for number, rows in skip.items() for index in self._after(number, rows))
         if unknown := sum(self._counts[index][2] for index in ranges if index in self._counts):
             raise InputError(
                 f"Column {self._engine.roles.op!r} has {unknown:,} values that are none of "
@@ -182,5 +213,16 @@ class Intake:
         return work.verdict(engine.scan("ids", work, identified=True), kind)
 
 
-def _ranges(number: int, skip: int) -> range:
-    return range(2 * number + bool(skip), 2 * number + 2)
+def _earlier_lengths(ledger: Ledger, source: Source, listing: Source) -> list[set[int]]:
+    """For each file, the rows of known files that it may have been before it grew."""
+    read = [(record, record.contents.rows) for record in ledger.records if record.contents]
+    by_path = {record.path: rows for record, rows in read}
+    by_name = {posixpath.basename(record.path): rows for record, rows in read}
+    present = {(file.path, file.size, file.modified) for file in listing.files}
+    left = [
+        rows for record, rows in read if (record.path, record.size, record.modified) not in present
+    ]
+    return [
+        {by_path.get(file.path, 0), by_name.get(file.name, 0), *left[-MOST_HEADS:]}
+        for file in source.files
+    ]

@@ -78,7 +78,9 @@ class _Stream:
             if not self.ledger.has_seen(file.path, file.size, file.modified)
             and file not in self.passed_over
         ]
-        step = (not self.all_at_once and self.args.max_files) or len(unseen) or 1
+        step = self.args.max_files or len(unseen) or 1
+        if step < len(unseen) and (self.all_at_once or self._has_lost_files(listing)):
+            step = len(unseen)
         self.all_at_once = False
         for first in range(0, len(unseen), step):
             self.context.progress = Progress()
@@ -88,6 +90,15 @@ class _Stream:
             self._publish()
         if not unseen:  # an earlier run may have been killed before it published
             self._publish()
+
+    def _has_lost_files(self, listing: Source) -> bool:
+        """What such files were compacted into or restored as is recognised only all together."""
+        present = {file.path: file for file in listing.files}
+        entries = (present.get(path) or self.context.entry(path) for path in self.ledger.latest)
+        return not all(
+            entry and self.ledger.has_seen(entry.path, entry.size, entry.modified)
+            for entry in entries
+        )
 
     def _take(self, listing: Source, files: list[Entry]) -> None:
         args, source = self.args, replace(listing, files=files)

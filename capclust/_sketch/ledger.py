@@ -18,6 +18,14 @@ class Contents(NamedTuple):
         rows, inserts, deletes, mark = map(sum, zip(cls(), *parts, strict=True))
         return cls(rows, inserts, deletes, mark % 2**64)
 
+    def less(self, part: "Contents") -> "Contents":
+        return Contents.total([self, Contents(*(-value for value in part))])
+
+    @property
+    def undoing(self) -> "Contents":
+        """The contents of the changes that would undo just these."""
+        return Contents(self.rows, self.deletes, self.inserts, -self.mark % 2**64)
+
 
 class Record(NamedTuple):
     """A file as it was last seen.

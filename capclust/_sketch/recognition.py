@@ -6,15 +6,20 @@ settle that where they can. Where they cannot, we refuse to guess.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from itertools import accumulate
 from posixpath import basename, dirname
 from typing import NamedTuple
 
 from capclust._sketch.ledger import Contents, Ledger, Record
-from capclust._support.errors import InputError
+from capclust._storage.store import Entry
+from capclust._support.errors import DoubtfulRowsError
 from capclust._support.progress import log
+
+# Without ids, fewer rows than this may well come again by chance, under another name.
+TELLING_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -24,9 +29,9 @@ class Offer:
     Attributes:
         state: the path of the state's folder.
         files: their records, should they be taken.
-        heads: the contents of each one's first rows, as many as its path had when last seen.
+        heads: the contents of each one's first rows, at the lengths from which it may have grown.
         listing: the name of every file in their folder, offered or not, by path.
-        size_at: the present size at any path; None if nothing is there.
+        entry_at: what is now at any path.
         is_batch: whether they are a folder or glob that was given to `update` as one set.
         named: whether the user vouches by a new batch id that these are new changes.
         has_ids: whether rows have ids, and so cannot be meant twice.
@@ -34,12 +39,16 @@ class Offer:
 
     state: str
     files: list[Record]
-    heads: list[Contents]
+    heads: list[list[Contents]]
     listing: dict[str, str]
-    size_at: Callable[[str], int | None]
+    entry_at: Callable[[str], Entry | None]
     is_batch: bool
     named: bool
     has_ids: bool
+
+    def size_at(self, path: str) -> int | None:
+        entry = self.entry_at(path)
+        return None if entry is None else entry.size
 
 
 class Plan(NamedTuple):
@@ -50,8 +59,13 @@ class Plan(NamedTuple):
 
 
 def plan(ledger: Ledger, offer: Offer) -> Plan:
-    """Raises `InputError` if it cannot tell whether a file is new."""
+    """Raises `DoubtfulRowsError` if it cannot tell whether a file is new."""
     return _Planner(ledger, offer).plan()
+
+
+def has_lost_files(ledger: Ledger, offer: Offer) -> bool:
+    """Whether some file that was taken in is gone or rewritten, so its rows may be in another."""
+    return _Planner(ledger, offer).has_lost_files()
 
 
 class _Match(Enum):
@@ -81,16 +95,18 @@ class _Planner:
     def plan(self) -> Plan:
         files = self.offer.files
         for step in (self._find_in_place, self._find_by_name, self._find_by_time):
-            for number, file in enumerate(files):
-                is_open = number not in self.known and number not in self.grown
+            for number in self._unmatched():
                 # Empty files are all alike, and it does no harm to take one again.
-                if is_open and (file.contents != Contents() or step == self._find_in_place):
-                    step(number, file)
-        new = [j for j in range(len(files)) if j not in self.known and j not in self.grown]
+                if files[number].contents != Contents() or step == self._find_in_place:
+                    step(number, files[number])
+        replaced = self._rewritten_as([files[j] for j in self._unmatched()])
+        for number in () if replaced else self._unmatched():
+            self._find_by_head(number, files[number])
+        new = self._unmatched()
         if self.offer.named and not new and not self.grown:
             new = [j for j, at in self.known.items() if self._is_meant_anew(files[j], at)]
             self.known = {j: at for j, at in self.known.items() if j not in new}
-        replaced = self._rewritten_as([files[j] for j in new])
+        replaced = replaced or self._rewritten_as([files[j] for j in new])
         if not replaced:
             for number in new:
                 self._check_new(files[number])
@@ -102,13 +118,28 @@ class _Planner:
             )
         # A record that moves onto a used path must come after the others with that path.
         moved = [
-            at for at in self.known.values() if self.ledger.latest.get(records[at].path, at) > at
+            at
+            for at in (self.known | self.grown).values()
+            if self.ledger.latest.get(records[at].path, at) > at
         ]
         dropped = {*replaced, *moved}
         kept = [record for at, record in enumerate(records) if at not in dropped]
         ledger = Ledger((*kept, *(records[at] for at in moved), *(files[j] for j in new)))
-        skip = {number: self.offer.heads[number].rows for number in self.grown}
+        skip = {number: self._contents(at).rows for number, at in self.grown.items()}
         return Plan(skip | dict.fromkeys(() if replaced else new, 0), ledger)
+
+    def has_lost_files(self) -> bool:
+        return any(
+            self._contents(at).rows and self._original(at) is None
+            for at in range(len(self.records))
+        )
+
+    def _unmatched(self) -> list[int]:
+        matched = self.known | self.grown
+        return [number for number in range(len(self.offer.files)) if number not in matched]
+
+    def _contents(self, at: int) -> Contents:
+        return self.records[at].contents or Contents()
 
     def _is_meant_anew(self, file: Record, at: int) -> bool:
         """Under a new batch id. A folder that is given every night may just have nothing new."""
@@ -123,22 +154,58 @@ class _Planner:
         if record.contents is None and not _same_time(record, file):
             if self.offer.named:
                 return
-            raise InputError(
+            raise DoubtfulRowsError(
                 f"{file.path} has been written since an earlier version of capclust took it in, so "
                 "its rows might count twice. If they are the same, leave it out. If they are all "
                 "new, take it in by `capclust update` with a new --batch-id."
             )
         if record.contents in (None, file.contents):
+            if not (_same_time(record, file) or self.offer.named):
+                self._check_not_redone(at, file)
             self.known[number] = at
-        elif record.contents == self.offer.heads[number]:
+        elif record.contents in self.offer.heads[number]:
             self.grown[number] = at
         else:
             return
         self.claimed.add(at)
 
+    def _check_not_redone(self, at: int, file: Record) -> None:
+        """The file was written again with the same rows. A restore would touch the others too."""
+        undoing = self.alike[self._contents(at).undoing] if self._contents(at).rows else []
+        if not undoing or undoing[-1] <= at:
+            return
+        other = self.records[undoing[-1]]
+        entry = self.offer.entry_at(other.path)
+        if entry is None or _same_time(other, entry):
+            raise DoubtfulRowsError(
+                f"{file.path} was written again with changes that {other.path} has undone, so they "
+                "might count twice or not at all. If they are meant anew, take the file in by "
+                "`capclust update` with a new --batch-id. Otherwise leave it out."
+            )
+
     def _find_by_name(self, number: int, file: Record) -> None:
-        assert file.contents is not None
         twins = [*self.alike[file.contents], *self.unread[_base_name(file)]]
+        self._take_namesake(number, file, twins, self.known)
+
+    def _find_by_head(self, number: int, file: Record) -> None:
+        """A file that grew and was moved, or was renamed as a log is when it is rotated."""
+        shorter = [at for head in self.offer.heads[number] if head.rows for at in self.alike[head]]
+        shorter.sort(key=lambda at: (self._contents(at).rows, at))
+        self._take_namesake(number, file, shorter, self.grown)
+        for at in () if number in self.grown or self.offer.named else reversed(shorter):
+            is_open = at not in self.claimed and self._is_telling(self._contents(at))
+            if is_open and not self._is_undone(at, file) and self._original(at) is None:
+                self.grown[number] = at
+                self.claimed.add(at)
+                return
+
+    def _is_telling(self, contents: Contents) -> bool:
+        return contents.rows >= (1 if self.offer.has_ids else TELLING_ROWS)
+
+    def _take_namesake(
+        self, number: int, file: Record, twins: list[int], found: dict[int, int]
+    ) -> None:
+        """Note in `found` which of the records `twins` is this file's, going by its name."""
         matches = {
             at: self._match(at, file)
             for at in twins
@@ -149,12 +216,12 @@ class _Planner:
         at = min(reversed(matches), key=lambda at: matches[at].value)
         match = matches[at]
         if match is _Match.SURELY or (match is _Match.LIKELY and not self.offer.named):
-            self.known[number] = at
+            found[number] = at
             self.claimed.add(at)
             if match is _Match.LIKELY:
                 log.warning("%s was taken in before, as %s", file.path, self.records[at].path)
         elif match is _Match.UNCLEAR and not self.offer.named:
-            raise InputError(
+            raise DoubtfulRowsError(
                 f"{file.path} looks like {self.records[at].path}, which the state has taken in, so "
                 "its rows might count twice. If it is a copy, leave it out or remove the original. "
                 "If it is new, take it in by `capclust update` with a new --batch-id."
@@ -237,38 +304,49 @@ class _Planner:
         return later.deletes >= record.contents.inserts and later.inserts >= record.contents.deletes
 
     def _rewritten_as(self, new: Sequence[Record]) -> list[int]:
-        """The records of files that have left this folder, if `new` holds just their rows."""
+        """The records of files that have left their place, if `new` holds just their rows."""
         total = Contents.total(file.contents for file in new if file.contents)
         if self.offer.named or not total.rows:
             return []
         gone = [
             at
             for at, record in enumerate(self.records)
-            if record.root == new[0].root
-            and record.contents
+            if record.contents
             and at not in self.claimed
             and (record.path in self.offered or record.path not in self.offer.listing)
         ]
+        here = [at for at in gone if self.records[at].root == new[0].root]
         batches = defaultdict(list)
-        for at in gone:
+        for at in here:
             batches[self.records[at].batch].append(at)
-        for group in (gone, *batches.values()):
-            if Contents.total(self.records[at].contents or Contents() for at in group) != total:
+        runs = self._runs_holding(total, gone) if self._is_telling(total) else ()
+        for group in (here, *batches.values(), *runs):
+            if Contents.total(map(self._contents, group)) != total or any(
+                map(self._original, group)
+            ):
                 continue
             # In an inbox that is emptied, one file may well repeat another.
             lone, undone = len(group) == len(new) == 1, self._is_undone(group[-1], new[0])
             if lone and (undone or not (self.offer.has_ids or self.offer.is_batch)):
                 continue
-            if undone and group is not gone:
-                raise InputError(
+            if undone and group is not here:
+                raise DoubtfulRowsError(
                     f"The new files in {new[0].root} hold the rows of earlier ones, which later "
                     "changes may have undone, so they might count twice. If they are new, take "
                     "them in by `capclust update` with a new --batch-id. Otherwise leave them out."
                 )
-            if not any(map(self._original, group)):
-                log.warning("The new files in %s hold rows that were taken in before", new[0].root)
-                return group
+            log.warning("The new files in %s hold rows that were taken in before", new[0].root)
+            return group
         return []
+
+    def _runs_holding(self, total: Contents, gone: list[int]) -> Iterator[list[int]]:
+        """Records that follow one another in `gone`, and together have these contents."""
+        sums = accumulate(map(self._contents, gone), lambda *two: Contents.total(two))
+        starts = {Contents(): 0}
+        for end, so_far in enumerate(sums, 1):
+            if (start := starts.get(so_far.less(total))) is not None:
+                yield gone[start:end]
+            starts.setdefault(so_far, end)
 
     def _check_new(self, file: Record) -> None:
         assert file.contents is not None
@@ -279,7 +357,7 @@ class _Planner:
         had_rows = before is not None and before.contents not in (None, Contents())
         had_rows = had_rows and self.ledger.latest[file.path] not in self.claimed  # if not rotated
         if had_rows and (file.streamed or beside_known) and not self.offer.named:
-            raise InputError(
+            raise DoubtfulRowsError(
                 f"{file.path} has changed since the state took it in, and rows that it kept would "
                 "count twice. Put it back, and give the difference as inserts and deletes. If all "
                 "its rows are new, take it in alone by `capclust update`."
@@ -302,6 +380,6 @@ def _same_name(one: Record, other: Record) -> bool:
     return longer.endswith(shorter)
 
 
-def _same_time(one: Record, other: Record) -> bool:
+def _same_time(one: Record, other: Record | Entry) -> bool:
     """To the millisecond, which is all that Hadoop tells."""
     return one.modified // 10**6 == other.modified // 10**6

@@ -13,9 +13,10 @@ from capclust._problem.limits import Totals
 from capclust._problem.metric import Space
 from capclust._problem.rows import Rows
 from capclust._sketch.decoding import decode
-from capclust._sketch.encoding import tables_from
+from capclust._sketch.encoding import exact_totals, tables_from
 from capclust._sketch.layout import Layout
 from capclust._sketch.ledger import Contents, Ledger, Record
+from capclust._sketch.peeling import Recovered, peel
 from capclust._sketch.sketch import Sketch
 from capclust._sketch.spelling import SpellingPass
 from capclust._storage.formats import reading, seal, unseal
@@ -55,6 +56,14 @@ class State:
     @property
     def power(self) -> float:
         return self.sketch._power
+
+    @property
+    def rows(self) -> int:
+        return exact_totals(self.sketch._tables)[0]
+
+    def readable(self) -> Recovered:
+        """The rows that can be read back: all of a small set, and a sample of a large one."""
+        return peel(self.layout, self.sketch._tables["buckets"])
 
     def decode(self) -> tuple[Rows, Totals]:
         """A coreset of the rows that remain, and their exact totals."""

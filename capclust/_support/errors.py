@@ -23,6 +23,10 @@ class ChangedInputError(InputError):
         )
 
 
+class DoubtfulRowsError(InputError):
+    """Rows that are offered to a state may be ones that it has taken in."""
+
+
 class InfeasibleError(CapclustError):
     """No labels that keep the size limits are available.
 

@@ -217,6 +217,53 @@ def test_a_rotated_log_is_known_and_an_edit_beside_a_grown_file_is_refused(job):
     assert "has changed since" in job.update(status=2) and job.holds(range(110))
 
 
+@pytest.mark.parametrize("name", ["archive/a.parquet", "a-1.parquet"])
+def test_a_file_that_grew_and_moved_gives_only_its_new_rows(name, job):
+    job.stream()
+    (job.input / "a.parquet").unlink()
+    put(job.input / name, range(120))
+    job.stream()
+    assert job.holds(range(120))
+
+
+@pytest.mark.parametrize("ids", [False, True])
+@pytest.mark.parametrize("rows", [range(60), range(50, 130), range(129, -1, -1)])
+def test_known_rows_that_return_inside_another_file_are_refused(ids, rows, run, tmp_path):
+    job = Job(tmp_path / "job", run, ids=ids)
+    job.update(put(job.input / "a.parquet", range(100)))
+    again = put(job.input / "a.parquet", rows)
+    assert "might count twice" in job.update(status=2) and job.holds(range(100))
+    job.update(again, "--batch-id", "meant")
+    assert job.holds([*range(100), *rows])
+
+
+@pytest.mark.parametrize("folder", ["in", "elsewhere"])
+def test_some_files_compacted_into_several_are_known_one_batch_at_a_time(folder, job):
+    for j in range(1, 4):
+        put(job.input / f"b{j}.parquet", range(100 * j, 100 * j + 100))
+    job.stream("--max-files", 1)
+    for name in ("a", "b1", "b2"):
+        (job.input / f"{name}.parquet").unlink()
+    job.input_name = folder
+    for part in range(2):
+        put(job.input / f"part-{part}.parquet", range(100 + part, 300, 2))
+    job.stream("--max-files", 1)
+    assert job.holds(range(400))
+
+
+def test_two_names_that_take_turns_to_delete_and_insert_are_not_dropped(job):
+    job.update()
+    job.update(put(job.input / "gone.parquet", range(5), -1))
+    job.update(put(job.input / "back.parquet", range(5)))
+    for name in ("gone", "back"):  # a restore touches both
+        os.utime(job.input / f"{name}.parquet")
+    job.stream("--max-files", 1)
+    again = put(job.input / "gone.parquet", range(5), -1)
+    assert "or not at all" in job.update(again, status=2) and job.holds(range(100))
+    job.update(again, "--batch-id", "tuesday")
+    assert job.holds(range(5, 100))
+
+
 def test_a_batch_id_does_not_bring_back_known_files(job):
     job.stream()
     job.update(job.input, "--batch-id", "monday")
@@ -273,6 +320,8 @@ class History:
     def __init__(self, job, rng, monkeypatch):
         self.job, self.rng, self.monkeypatch = job, rng, monkeypatch
         self.files, self.names = {}, (f"n{j}" for j in count())
+        # Files of rows that occur nowhere else, which may grow and be compacted.
+        self.large, self.fresh = {}, count(200)
         # The files that the state holds; None after a kill, until it has been offered all again.
         self.held, self.backups = set(), []
         # A copy that is then renamed can look just like new changes, and may be refused.
@@ -293,12 +342,50 @@ class History:
             x, op = self.rng.sample(live, min(len(live), self.rng.choice([1, 3, 99]))), -1
         else:  # from few values, so that files often repeat one another
             free = [one for one in range(6) if not (self.job.ids and one in live)] or [
-                len(live) + 6
+                next(self.fresh)
             ]
             x, op = self.rng.sample(free, min(len(free), self.rng.choice([1, 1, 4]))), 1
         name = next(self.names)
         put(self.job.input / self.rng.choice(["", "day=1"]) / f"{name}.parquet", x, op)
         self.files[name] = Counter({one: op * copies for one, copies in Counter(x).items()})
+
+    def fresh_rows(self):
+        return [next(self.fresh) for _ in range(12)]
+
+    def add_many(self):
+        name, x = next(self.names), self.fresh_rows()
+        put(self.job.input / f"{name}.parquet", x)
+        self.files[name], self.large[name] = Counter(x), x
+
+    def grow(self):
+        self.stream()
+        if self.large:
+            name, x = self.rng.choice(list(self.large)), self.fresh_rows()
+            self.large[name] += x
+            put(self.path_of(name), self.large[name])
+            self.files[name] = Counter(self.large[name])
+            self.held, self.backups = None, [(folder, None) for folder, _ in self.backups]
+
+    def compact(self):
+        self.stream()
+        names, self.large = list(self.large), {}
+        x = [one for name in names for one in self.files.pop(name)]
+        for name in names:
+            self.path_of(name).unlink()
+        self.rng.shuffle(x)
+        for part in (x[::2], x[1::2]) if x else ():
+            name = next(self.names)
+            put(self.job.input / f"{name}.parquet", part)
+            self.files[name] = Counter(part)
+        # An older state holds only some of these rows, and must refuse them.
+        self.backups = []
+        self.stream()
+
+    def update_named(self):
+        self.stream()
+        self.add_many()
+        self.job.update(self.job.input, "--batch-id", next(self.names))
+        self.held = set(self.files)
 
     def update_folder(self):
         self.job.update()
@@ -348,6 +435,7 @@ class History:
 
 STEPS = {
     **{"add": 6, "update_folder": 2, "update_file": 2, "stream": 3, "kill": 2},
+    **{"add_many": 2, "grow": 1, "compact": 1, "update_named": 1},
     **{"move_job": 1, "move_input": 1, "move_file": 1, "back_up": 2, "restore": 1},
 }
 

@@ -3,14 +3,17 @@
 golden/stream-v1 lay in /srv/job. It took in monday/ by `update`, and then streamed in/.
 """
 
+import json
 import os
 import shutil
 
 import pandas as pd
 import pytest
 from conftest import ROOT
+from storage.test_formats import IDS, WEIGHT, X
 
 from capclust._sketch.state import StateFolder
+from capclust._storage.formats import seal, unseal
 from capclust._storage.store import LocalStore
 
 FILES = {
@@ -88,3 +91,22 @@ def test_part_of_such_a_folder_is_refused(job, run):
     (job / "monday/a.parquet").unlink()
     assert "might count twice" in run("update", job / "state", job / "monday", status=2)
     assert held(job) == OLD
+
+
+def test_a_streamed_file_that_was_written_since_is_refused(job, run):
+    state = shutil.copytree(ROOT / "tests/golden/stream-v1", job / "old")
+    for name in ("0", "1"):  # as if the old stream had watched this very folder
+        log = state / "_checkpoint/sources/0" / name
+        log.write_text(log.read_text().replace("/srv/job", str(job)))
+    file = next(state.glob("state-*.bin"))
+    header, payload = unseal(file.read_bytes(), "state", "state", 1)
+    header = json.loads(json.dumps(header).replace("/srv/job", str(job)))
+    file.write_bytes(seal("state", 1, header, bytes(payload)))
+    put(job / "in/a.parquet", [0, 1, 9])
+    assert "has been written since" in run("update", state, job / "in", status=2)
+
+
+def test_rows_of_a_named_batch_are_refused_when_they_come_again_with_others(table, run, tmp_path):
+    state = shutil.copytree(ROOT / "tests/golden/state-v1", tmp_path / "state")
+    grown = table([*X, X[0] + 1], w=[*WEIGHT, 1], id=[*IDS, IDS[0]])
+    assert "might count twice" in run("update", state, grown, status=2)
