@@ -43,9 +43,9 @@ def open_files(
         entry = store.entry(path)
         assert entry is not None
         source = Source(store, path, stage.folder, [entry])
-    runner = context.runner()
+    runner, named = context.runner(), roles.id is not None
     with context.progress.stage("open"):
-        snapshot = take_snapshot(source)
+        snapshot = take_snapshot(source, keep_range=args.format == "parquet" and not named)
     if rows is None:
         counted = {file.path: sum(file.groups) for file in snapshot.files}
         rows = [counted.get(file.path, 0) for file in source.files]

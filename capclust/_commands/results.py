@@ -58,7 +58,8 @@ def write_labels(
             local = Path(
                 stage.folder if isinstance(store, LocalStore) else context.scratch, "labels.csv"
             )
-            write_csv(snapshot.read(store, schema.names, 1 << 14), schema, local)
+            batches = snapshot.read(store, schema.names, 1 << 14)
+            write_csv(batches, schema, local, snapshot.annotated_as("INTERVAL"))
             store.make_folder(labels)
             store.upload(local, f"{labels}/labels.csv")
     return counted

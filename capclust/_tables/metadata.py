@@ -22,11 +22,16 @@ OURS = b"capclust"
 def index_columns(snapshot: Snapshot) -> set[str]:
     """The columns in which pandas stored an index."""
     return {
-        name
-        for _, document in _documents(snapshot, PANDAS)
-        for name in document.get("index_columns", ())
-        if isinstance(name, str)
+        _index_name(index)
+        for stored, document in _documents(snapshot, PANDAS)
+        for index in document.get("index_columns", ())
+        if isinstance(index, str) or index.get("name") not in (None, *stored.names)
     }
+
+
+def _index_name(index: Any) -> Any:
+    """pandas names a stored index, and describes a range."""
+    return index if isinstance(index, str) else index.get("name")
 
 
 def labels_metadata(
@@ -70,7 +75,12 @@ def _pandas(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
     documents = list(_documents(snapshot, PANDAS))
     first = documents[0][1]
     columns: dict[str, Any] = {}
-    indexes = first.get("index_columns", [])
+    indexes = list(first.get("index_columns", []))
+    for level, index in enumerate(indexes):
+        name = _index_name(index)
+        if name in snapshot.schema.names and name not in documents[0][0].names:  # it was a range
+            kinds = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
+            indexes[level], columns[name] = name, {"name": name, "field_name": name, **kinds}
     for stored, document in documents:
         for column in document.get("columns", ()):
             name = column.get("field_name", column["name"])

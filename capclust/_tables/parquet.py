@@ -1,8 +1,11 @@
 """One Parquet file: opening it, and what its footer says."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,6 +21,15 @@ SPARK_VERSION = b"org.apache.spark.version"
 _NOT_FOR_JAVA = {"TIME", "INTERVAL", "UUID"}
 # Those that Parquet gained later. An older Spark cannot even open a file that has one.
 _RECENT = {"FLOAT16", "GEOMETRY", "GEOGRAPHY", "VARIANT"}
+
+
+class RangeIndex(NamedTuple):
+    """An index that pandas stored in the metadata alone."""
+
+    name: str
+    start: int
+    stop: int
+    step: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +56,16 @@ class Layout:
     recent: frozenset[str]
     codecs: frozenset[str]
 
+    @cached_property
+    def range_index(self) -> RangeIndex | None:
+        """Only one with a name says something of the rows."""
+        try:
+            [index] = json.loads(self.schema.metadata[b"pandas"])["index_columns"]
+            found = RangeIndex(*(index[key] for key in RangeIndex._fields))
+        except (KeyError, TypeError, ValueError):
+            return None
+        return found if isinstance(found.name, str) else None
+
 
 @contextmanager
 def open_parquet(store: Store, path: str, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
@@ -63,6 +85,8 @@ def open_parquet(store: Store, path: str, int96_unit: str = "us") -> Iterator[pq
         fix = "If other tools can, upgrade PyArrow. Otherwise mend or remove that file."
         if "crypt" in str(error).replace(path, ""):
             fix = "Use capclust.spark for encrypted files."
+        if "more than 64 bits" in str(error):
+            fix = "Store 128-bit integers as decimals or as text."
         raise InputError(
             f"Cannot read {path} as Parquet: {str(error).rstrip('.')}. {fix}"
         ) from None

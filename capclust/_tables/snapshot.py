@@ -1,7 +1,7 @@
 """The input, resolved once into files, row groups and one schema. Every engine reads just this."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,8 +15,10 @@ from capclust._storage.store import Entry, LocalStore, Store
 from capclust._support.arrays import Array
 from capclust._support.arrow import to_arrow
 from capclust._support.errors import ChangedInputError, InputError
+from capclust._tables.annotations import annotation_names
 from capclust._tables.parquet import (
     Layout,
+    RangeIndex,
     group_rows,
     layout_key,
     open_parquet,
@@ -42,6 +44,12 @@ class DataFile(NamedTuple):
     groups: tuple[int, ...]
     layout: Layout
     folders: dict[str, str | None]
+
+    @property
+    def range_index(self) -> RangeIndex | None:
+        """pandas too goes by one only if it is as long as the file."""
+        index = self.layout.range_index
+        return index if index and len(range(*index[1:])) == sum(self.groups) else None
 
 
 class RowGroup(NamedTuple):
@@ -72,6 +80,15 @@ class Snapshot:
     def position(self) -> str:
         """The name under which a batch can carry its rows' numbers, as if they were a column."""
         return spare_name("position", self.schema.names)
+
+    def annotated_as(self, kind: str) -> set[str]:
+        """The columns that have this logical type of Parquet, which Arrow does not show."""
+        return {
+            name
+            for layout in self.layouts
+            for name, elements in layout.annotations.items()
+            if len(elements) == 1 and kind in annotation_names(elements)
+        }
 
     def row_name(self, position: int) -> str:
         """Rows count from 1, in each file."""
@@ -129,13 +146,17 @@ class Snapshot:
         columns = [
             to_arrow(positions)
             if name == self.position
-            else self._column(name, stored.get(name), file, len(positions))
+            else self._column(name, stored.get(name), file, positions)
             for name in names
         ]
         return pa.RecordBatch.from_arrays(columns, names)
 
-    def _column(self, name: str, stored: pa.Array | None, file: DataFile, rows: int) -> pa.Array:
-        kind = self.schema.field(name).type
+    def _column(
+        self, name: str, stored: pa.Array | None, file: DataFile, positions: Array
+    ) -> pa.Array:
+        kind, rows = self.schema.field(name).type, len(positions)
+        if stored is None and (index := file.range_index) and index.name == name:
+            stored = to_arrow(index.start + index.step * (positions - file.first_row))
         if stored is None:
             value = file.folders.get(name)
             stored = pa.nulls(rows) if value is None else pa.repeat(value, rows)
@@ -150,7 +171,8 @@ class Snapshot:
             ) from None
 
 
-def take_snapshot(source: Source) -> Snapshot:
+def take_snapshot(source: Source, keep_range: bool = False) -> Snapshot:
+    """A named RangeIndex of pandas becomes a column, but with `keep_range` not in a lone file."""
     store = source.store
     layouts: dict[object, Layout] = {}
 
@@ -170,8 +192,11 @@ def take_snapshot(source: Source) -> Snapshot:
             first_row += sum(groups)
 
     distinct = list(layouts.values()) or [read_layout(store, source.files[0].path)]
-    fields = _stored_fields(distinct)
+    fields = _stored_fields(distinct, lambda layout, name: _is_blank(store, files, layout, name))
     fields |= _folder_fields(files, fields)
+    for file in () if keep_range and len(files) == 1 else files:
+        if index := file.range_index:
+            fields.setdefault(index.name, pa.field(index.name, pa.int64()))
     categories = {}
     has_several_groups = sum(len(file.groups) for file in files) > 1
     for name, field in fields.items():
@@ -182,20 +207,39 @@ def take_snapshot(source: Source) -> Snapshot:
     return Snapshot(files, distinct, pa.schema(fields.values()), categories)
 
 
-def _stored_fields(layouts: Sequence[Layout]) -> dict[str, pa.Field]:
+def _stored_fields(
+    layouts: Sequence[Layout], is_blank: Callable[[Layout, str], bool]
+) -> dict[str, pa.Field]:
     versions: dict[str, list[pa.Field]] = {}
     for layout in layouts:
         for field in layout.schema:
             versions.setdefault(field.name, []).append(field)
     variants = {name for layout in layouts for name in layout.variants}
-    fields = {
-        name: common_field(found[:1] if name in variants else found)
-        for name, found in versions.items()
-    }
+    fields = {}
+    for name, found in versions.items():
+        try:
+            fields[name] = common_field(found[:1] if name in variants else found)
+        except InputError:  # pandas stores a column without values as floats
+            having = [layout for layout in layouts if name in layout.schema.names]
+            filled = [layout for layout in having if not is_blank(layout, name)] or having[:1]
+            common = common_field([layout.schema.field(name) for layout in filled])
+            fields[name] = common.with_nullable(True)
     return {
         name: field if len(versions[name]) == len(layouts) else field.with_nullable(True)
         for name, field in fields.items()
     }
+
+
+def _is_blank(store: Store, files: list[DataFile], layout: Layout, name: str) -> bool:
+    """Whether a column is null in all files of a layout."""
+    for file in files:
+        if file.layout is layout:
+            with open_parquet(store, file.path) as opened:
+                for group in range(len(file.groups)):
+                    batches = read_columns(opened, group, [name], 1 << 16)
+                    if any(batch.column(name).null_count < len(batch) for batch in batches):
+                        return False
+    return True
 
 
 def _folder_fields(files: list[DataFile], stored: dict[str, pa.Field]) -> dict[str, pa.Field]:

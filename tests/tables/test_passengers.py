@@ -367,6 +367,44 @@ def test_csv_labels_show_values_as_people_know_them(fit, tmp_path):
     assert first[["month", "band", "size", "customer"]].tolist() == ["2020-01", "(0, 1]", "S", 0]
 
 
+def test_csv_labels_show_infinite_dates_and_intervals(fit, tmp_path):
+    duckdb = pytest.importorskip("duckdb")
+    duckdb.sql(
+        "select range x, 'infinity'::date a, '-infinity'::timestamp b, date '2024-01-31' c, "
+        "interval '1 month 2 days 3500 milliseconds' d from range(3)"
+    ).write_parquet(str(tmp_path / "in.parquet"))
+    folder = fit(tmp_path / "in.parquet", *ARGS, "--format", "csv").folder
+    first = pd.read_csv(folder / "labels/labels.csv", dtype=str).iloc[0]
+    assert first[list("abcd")].tolist() == ["infinity", "'-infinity", "2024-01-31", "P1M2DT3.5S"]
+
+
+def test_a_named_range_index_survives_several_files_and_csv(labelled, fit, tmp_path):
+    frame = pd.DataFrame({"x": X}, pd.RangeIndex(100, 100 + 2 * N, 2, name="customer"))
+    (source := tmp_path / "in").mkdir()
+    frame[:5].to_parquet(source / "a.parquet")
+    frame[5:].to_parquet(source / "b.parquet")
+    for folder in labelled(source, "--k", 3):
+        pd.testing.assert_frame_equal(ordered(pd.read_parquet(folder)), ordered(frame))
+    result = fit(source / "b.parquet", "--k", 3, "--format", "csv")
+    assert list(pd.read_csv(result.folder / "labels/labels.csv").customer) == list(frame.index[5:])
+    assert result.summary["features"] == ["x"]
+
+
+def test_a_column_without_values_takes_the_type_that_other_files_give_it(labelled, tmp_path):
+    (source := tmp_path / "in").mkdir()
+    pd.DataFrame({"x": X[:5], "note": np.nan}).to_parquet(source / "a.parquet")
+    pd.DataFrame({"x": X[5:], "note": "text"}).to_parquet(source / "b.parquet")
+    for folder in labelled(source):
+        assert pd.read_parquet(folder).note.value_counts().to_dict() == {"text": N - 5}
+
+
+def test_an_index_without_a_name_in_a_later_file_is_a_column(fit, tmp_path):
+    (source := tmp_path / "in").mkdir()
+    pd.DataFrame({"x": X[:5]}).to_parquet(source / "a.parquet")
+    pd.DataFrame({"x": X[5:]}, ROW[5:] ** 2).to_parquet(source / "b.parquet")
+    assert fit(source, *ARGS).labels["__index_level_0__"].dropna().tolist() == list(ROW[5:] ** 2)
+
+
 ID_TYPES = {
     "nanoseconds": pa.array(ROW, pa.timestamp("ns", "Europe/Berlin")),
     "date": pa.array(ROW.astype("i4"), pa.date32()),

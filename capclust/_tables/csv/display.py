@@ -24,6 +24,8 @@ _AFTER = rf"^{_SPACE}(?P<a>{_AMOUNT})(?P<unit>{UNIT})(?P<b>[-)]?){_SPACE}$"
 # As the commonest languages of Excel write them.
 _TRUE = "true|yes|wahr|vrai|verdadero|vero|verdadeiro|waar|sant|sand|tosi|prawda|pravda|истина"
 _FALSE = "false|no|falsch|faux|falso|onwaar|falskt|falsk|epätosi|fałsz|nepravda|ложь"
+# Invisible, and put around numbers in text that runs from right to left.
+_DIRECTION_MARKS = "[\u200e\u200f\u061c\u202a-\u202e\u2066-\u2069]"
 _ARABIC_MARKS = str.maketrans("\u066b\u066c\u066a", ".,%")
 
 
@@ -31,6 +33,7 @@ def in_ascii_digits(cells: pa.Array) -> pa.Array:
     """Full-width and other digits, and the marks that go with them, as their ASCII forms."""
     if not pc.string_is_ascii(cells).false_count:
         return cells
+    cells = pc.replace_substring_regex(cells, _DIRECTION_MARKS, "")
     if not pc.match_substring_regex(
         cells, r"[^\P{Nd}0-9]|[\x{ff04}-\x{ff0e}\x{ffe0}-\x{ffe6}]"
     ).true_count:
@@ -53,6 +56,7 @@ def bare(cells: pa.Array) -> pa.Array:
         (rf"(?i)^\s*(?:{_TRUE})\s*$", "1"),
         (rf"(?i)^\s*(?:{_FALSE})\s*$", "0"),
         (zero, "0"),
+        (r"(\d)[.,](?:--?|–)([^\d]|$)", r"\1\2"),  # whole amounts, as in 12,- €
         (_BEFORE, r"\1\3"),
         (_AFTER, r"\1\3"),
         (rf"(\d){_SPACE}([-)])$", r"\1\2"),
@@ -75,7 +79,7 @@ def are_percentages(cells: pa.Array) -> pa.BooleanArray:
 
 def bare_cell(cell: str) -> str:
     """`bare` for the digits and the unit of one cell."""
-    cell = _in_ascii_digits(cell)
+    cell = _in_ascii_digits(re.sub(_DIRECTION_MARKS, "", cell))
     return (
         re.sub(_AFTER, r"\1\3", re.sub(_BEFORE, r"\1\3", cell)) if re.search(r"\d", cell) else cell
     )

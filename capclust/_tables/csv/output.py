@@ -3,7 +3,8 @@
 import codecs
 import json
 import math
-from collections.abc import Iterable
+import struct
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
@@ -23,10 +24,16 @@ _FORMULA = r"^[\s\pZ]*[-=+@\t\r\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]"
 _NUMBER = r"^ *[-+]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)? *$"
 
 
-def write_csv(batches: Iterable[pa.RecordBatch], schema: pa.Schema, target: Path) -> None:
+def write_csv(
+    batches: Iterable[pa.RecordBatch],
+    schema: pa.Schema,
+    target: Path,
+    intervals: Collection[str] = (),
+) -> None:
     """Stream `batches` to `target` as UTF-8 with a byte-order mark, which Excel needs.
 
-    Text that a spreadsheet would take for a formula gets a leading apostrophe.
+    Text that a spreadsheet would take for a formula gets a leading apostrophe. `intervals` names
+    the columns of Parquet's type INTERVAL, which Arrow reads as plain bytes.
     """
     names = _defuse(pa.array(schema.names, pa.string())).to_pylist()
     header = ",".join('"' + name.replace('"', '""') + '"' for name in names)
@@ -34,7 +41,10 @@ def write_csv(batches: Iterable[pa.RecordBatch], schema: pa.Schema, target: Path
     with target.open("wb") as file:
         file.write(codecs.BOM_UTF8 + header.encode() + b"\n")
         for batch in batches:
-            columns = [_cells(_as_shown(*pair)) for pair in zip(batch.columns, schema, strict=True)]
+            columns = [
+                _cells(_intervals(column) if field.name in intervals else _as_shown(column, field))
+                for column, field in zip(batch.columns, schema, strict=True)
+            ]
             arrow_csv.write_csv(pa.RecordBatch.from_arrays(columns, names), file, options)
 
 
@@ -66,6 +76,23 @@ def _as_shown(column: pa.Array, field: pa.Field) -> pa.Array:
     return pa.array(texts, pa.string())
 
 
+def _intervals(column: pa.Array) -> pa.Array:
+    """Months, days and milliseconds, as ISO 8601 writes them."""
+    parts = (value and struct.unpack("<III", value) for value in column.to_pylist())
+    texts = [p and f"P{p[0]}M{p[1]}DT{Decimal(p[2]) / 1000:f}S" for p in parts]
+    return pa.array(texts, pa.string())
+
+
+def _clock_text(column: pa.Array) -> pa.Array:
+    """DuckDB and PostgreSQL store an infinite date or time as the largest number there is."""
+    bits = column.type.bit_width
+    ticks = column.view(pa.int32() if bits == 32 else pa.int64())
+    largest = 2 ** (bits - 1) - 1
+    late, early = pc.greater_equal(ticks, largest), pc.less_equal(ticks, -largest)
+    texts = pc.if_else(pc.or_(late, early), None, column).cast(pa.string())
+    return pc.if_else(late, "infinity", pc.if_else(early, "-infinity", texts))
+
+
 def _cells(column: pa.Array) -> pa.Array:
     """The column as numbers, booleans or harmless text."""
     dtype, types = column.type, pa.types
@@ -73,8 +100,9 @@ def _cells(column: pa.Array) -> pa.Array:
         return column.cast(pa.float32())
     if types.is_integer(dtype) or types.is_floating(dtype) or types.is_boolean(dtype):
         return column
-    is_clock = types.is_timestamp(dtype) or types.is_date(dtype) or types.is_time(dtype)
-    if is_clock or types.is_string(dtype) or types.is_large_string(dtype):
+    if types.is_timestamp(dtype) or types.is_date(dtype):
+        return _defuse(_clock_text(column))
+    if types.is_time(dtype) or types.is_string(dtype) or types.is_large_string(dtype):
         return _defuse(column.cast(pa.string()))
     values = (_plain(value, dtype) for value in column.to_pylist())
     texts = [v if v is None or isinstance(v, str) else _json(v) for v in values]
