@@ -1,5 +1,6 @@
 import json
 import os
+import socket
 import sys
 import uuid
 from pathlib import Path
@@ -13,13 +14,20 @@ from capclust._engine.spark.java import java_home
 from capclust.cli import main
 
 ROOT = Path(__file__).parents[1]
-# CAPCLUST_TEST_REMOTE=1 runs the Spark ML suite on Spark Connect.
+# CAPCLUST_TEST_REMOTE=1 runs the Spark tests on Spark Connect.
 REMOTE = bool(os.environ.get("CAPCLUST_TEST_REMOTE"))
 
 os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
 os.environ["PYSPARK_PYTHON"] = sys.executable
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 os.environ["MPLBACKEND"] = "Agg"
+# Set before Spark starts, so that its executors have them. No client can reach a real cloud.
+with socket.create_server(("127.0.0.1", 0)) as free:
+    os.environ["AWS_ENDPOINT_URL"] = f"http://127.0.0.1:{free.getsockname()[1]}"
+os.environ |= {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy"}
+os.environ |= {"AWS_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true"}
+for name in ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT", "AWS_PROFILE", "AWS_SESSION_TOKEN"):
+    os.environ.pop(name, None)
 # Short-lived JVMs start faster without the optimising compiler.
 os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC")
 
@@ -82,6 +90,21 @@ def through_java(spark, tmp_path):
     spark.conf.set(f"fs.viewfs.mounttable.{host}.linkFallback", tmp_path.as_uri())
     yield lambda path: f"viewfs://{host}/{Path(path).relative_to(tmp_path).as_posix()}"
     spark.conf.unset(f"fs.viewfs.mounttable.{host}.linkFallback")
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    from s3_server import Server
+
+    server = Server()
+    yield server
+    server.stop()
+
+
+@pytest.fixture
+def s3(s3_server):
+    """A new bucket on a server of our own. `s3.uri` is its URI."""
+    return s3_server.with_new_bucket()
 
 
 @pytest.fixture

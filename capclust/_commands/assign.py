@@ -7,12 +7,11 @@ from capclust import _pipeline
 from capclust._commands.choices import roles_from
 from capclust._commands.context import Context
 from capclust._commands.given_centers import read_model
-from capclust._commands.reading import open_engine
-from capclust._commands.results import output_folder, write_labels, write_results
+from capclust._commands.reading import files_of, find_input, open_engine
+from capclust._commands.results import check_format, output_folder, write_all
 from capclust._support.errors import MissingColumnError
 from capclust._support.progress import log
 from capclust._tables.roles import Roles
-from capclust._tables.sources import find_source
 
 
 def run(args: Namespace, context: Context) -> None:
@@ -24,9 +23,10 @@ def run(args: Namespace, context: Context) -> None:
         given.demand or model.demand,
         given.id,
     )
-    source = find_source(context.store(args.input), args.input)
+    source = find_input(context, args.input)
 
-    with output_folder(context, args.output, args.overwrite, source.places) as stage:
+    with output_folder(context, args, args.overwrite, source.places) as stage:
+        source = files_of(context, source, stage)
         try:
             engine = open_engine(context, args, source, roles, model.space.metric, stage)
         except MissingColumnError as error:
@@ -37,5 +37,6 @@ def run(args: Namespace, context: Context) -> None:
             engine = open_engine(
                 context, args, source, replace(roles, weight=None), model.space.metric, stage
             )
+        check_format(context, args, engine)
         result = (_pipeline.rebalance if args.exact else _pipeline.by_prices)(engine, model)
-        write_results(stage, result, write_labels(context, args, engine, result, stage))
+        write_all(context, args, engine, result, stage)

@@ -1,21 +1,43 @@
 """What a command works with: the stores its paths are on, and Spark if it needs it."""
 
 import os
+import re
 import sys
 import tempfile
 from contextlib import ExitStack
 from functools import cached_property
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from capclust._engine.files import Runner
 from capclust._engine.local import LocalRunner
+from capclust._engine.spark.shipping import is_connect
+from capclust._storage.objects import ObjectStore, is_object_uri
 from capclust._storage.store import Entry, LocalStore, Store, is_local
 from capclust._support.errors import InputError
 from capclust._support.progress import Progress
 
 # For a session that we start ourselves, unless spark-submit has set them.
 SESSION_DEFAULTS = {"spark.app.name": "capclust", "spark.log.level": "WARN"}
+CATALOG = "table:"
+_NO_CONNECTOR = re.compile("No FileSystem for scheme|ClassNotFoundException")
+
+
+def is_catalog(path: str) -> bool:
+    return path.startswith(CATALOG)
+
+
+def _is_meant_for_spark(uri: str) -> bool:
+    """Whether an object store is better left to Spark, which may have the only keys to it."""
+    if not find_spec("pyspark"):
+        return False
+    if uri.startswith("s3a:") or not find_spec("obstore"):
+        return True
+    if os.environ.keys() & {"PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"}:
+        return True
+    sql = sys.modules.get("pyspark.sql")
+    return sql is not None and sql.SparkSession.getActiveSession() is not None
 
 
 class Context(ExitStack):
@@ -24,24 +46,46 @@ class Context(ExitStack):
         self.engine, self.progress = engine, Progress()
 
     def choose_engine(self, *paths: str | None) -> None:
-        remote = [path for path in paths if path and not is_local(path)]
-        if remote and self.engine == "local":
-            raise InputError(f"The local engine cannot reach {remote[0]}. Use --engine spark.")
+        remote = [path for path in paths if path and (is_catalog(path) or not is_local(path))]
+        for_spark = [path for path in remote if not is_object_uri(path)]
+        if for_spark and self.engine == "local":
+            raise InputError(f"The local engine cannot reach {for_spark[0]}. Use --engine spark.")
         if self.engine == "auto":
-            self.engine = "spark" if remote else "local"
+            self.engine = "spark" if for_spark or any(map(_is_meant_for_spark, remote)) else "local"
 
     def entry(self, path: str) -> Entry | None:
         """What is at a path on any store; None also if this engine cannot reach it."""
-        return self.store(path).entry(path) if self.engine != "local" or is_local(path) else None
+        reachable = self.engine != "local" or is_local(path) or is_object_uri(path)
+        return self.store(path).entry(path) if reachable and not is_catalog(path) else None
 
     def store(self, path: str) -> Store:
         """Under Spark a bare path means the cluster's default file system, as it does to Spark."""
-        if self.engine == "local" or path.startswith("file:"):
-            return LocalStore()
-        from capclust._storage.hadoop import HadoopStore
+        if self.engine == "spark" and not path.startswith("file:") and not is_connect(self.spark):
+            from capclust._storage.hadoop import HadoopStore
 
-        store = HadoopStore(self.spark, path)
-        return LocalStore() if store.scheme == "file" else store
+            try:
+                store = HadoopStore(self.spark, path)
+                return LocalStore() if store.scheme == "file" else store
+            except Exception as error:
+                if not (is_object_uri(path) and _NO_CONNECTOR.search(str(error))):
+                    raise
+        if is_object_uri(path):
+            return ObjectStore(path)
+        if not is_local(path):
+            raise InputError(
+                f"Spark Connect hides the file system of {path}. Use an object store, a folder "
+                "that is mounted here and on the cluster, or table:NAME."
+            )
+        return LocalStore()
+
+    @cached_property
+    def has_delta(self) -> bool:
+        """Whether Delta tables are left to the Spark session."""
+        if self.engine != "spark":
+            return False
+        extensions = self.spark.conf.get("spark.sql.extensions", "") or ""
+        databricks = self.spark.conf.get("spark.databricks.clusterUsageTags.sparkVersion", "")
+        return "DeltaSparkSessionExtension" in extensions or bool(databricks)
 
     def runner(self) -> Runner:
         if self.engine == "local":
@@ -72,14 +116,11 @@ class Context(ExitStack):
                 "This needs Spark. Install it with `pip install pyspark`, or use spark-submit."
             ) from None
         from capclust._engine.spark.java import java_home
-        from capclust._engine.spark.shipping import is_connect
 
         session = SparkSession.getActiveSession()
-        if "SPARK_REMOTE" in os.environ or (session is not None and is_connect(session)):
-            raise InputError(
-                "The command line needs Spark's file systems, which Spark Connect hides. "
-                "Use capclust.spark there."
-            )
+        if session is None and "SPARK_REMOTE" in os.environ:
+            session = SparkSession.builder.getOrCreate()
+            self.callback(session.stop)
         if session is not None or SparkContext._active_spark_context is not None:
             return session or SparkSession.builder.getOrCreate()
         if "PYSPARK_GATEWAY_PORT" not in os.environ:  # not under spark-submit

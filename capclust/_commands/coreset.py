@@ -4,13 +4,12 @@ from argparse import Namespace
 
 from capclust._commands.choices import options_from, roles_from
 from capclust._commands.context import Context
-from capclust._commands.reading import open_engine
+from capclust._commands.reading import find_input, open_engine
 from capclust._pipeline import make_coreset
 from capclust._storage.publish import check_apart, staging
 from capclust._support.errors import StorageError
 from capclust._support.progress import log
 from capclust._tables.coreset_file import is_coreset, write_coreset
-from capclust._tables.sources import find_source
 
 DEFAULT_K = 20
 
@@ -20,7 +19,7 @@ def run(args: Namespace, context: Context) -> None:
     if args.k is None and args.max_size is None:
         args.k = min(DEFAULT_K, args.coreset_size or DEFAULT_K)
     options, store = options_from(args), context.store(args.output)
-    source, target = find_source(context.store(args.input), args.input), store.resolve(args.output)
+    source, target = find_input(context, args.input), store.resolve(args.output)
     check_apart(target, source.places)
     if store.exists(target):
         if store.names(target) is not None or not is_coreset(store.fetch(target, context.scratch)):

@@ -77,7 +77,7 @@ FLAGS = {
     "bad-rows": _choice(
         "error skip", "skip keeps rows with null or invalid values, with no cluster", "error"
     ),
-    "format": _choice("parquet csv", "of the labels (default: parquet)", "parquet"),
+    "format": _choice("parquet csv delta", "of the labels (default: parquet)", "parquet"),
     "encoding": _value("NAME", "of a CSV input, such as cp1252 (default: detected)"),
     "delimiter": _value("CHAR", "of a CSV input, such as ; or tab (default: detected)"),
     "decimal": _value("CHAR", "decimal mark of a CSV input (default: detected)"),
@@ -85,7 +85,9 @@ FLAGS = {
         "LINE", "line of a CSV input that holds the column names (default: detected)", int
     ),
     "engine": _choice(
-        "auto spark local", "auto needs no Java for local files, and uses Spark for others", "auto"
+        "auto spark local",
+        "auto needs no Java for local files and object stores, and uses Spark for others",
+        "auto",
     ),
     "config": _value("FILE.toml", "options as keys, such as max-size = 500; flags win over it"),
     "overwrite": _switch("replace an earlier result of capclust"),
@@ -129,7 +131,8 @@ COMMANDS = {
         "state input",
         f"{_SKETCH} k batch-id {_READING}",
         """capclust update state monday.parquet --features x,y --id order --k 20
-  capclust update state tuesday.parquet --op change""",
+  capclust update state tuesday.parquet --op change
+  capclust update state s3://lake/orders --features x,y --id order --k 20   # a Delta table""",
     ),
     "solve": (
         "get centres and prices from a stored sketch",
@@ -138,14 +141,14 @@ COMMANDS = {
         "capclust solve state --k 20 --tolerance 0.05 --output today --overwrite",
     ),
     "stream": (
-        "watch a folder of changes, and publish fresh centres and prices",
+        "watch a folder of changes or a Delta table, and publish fresh centres and prices",
         "state input",
         f"output {_SKETCH} {_LIMITS} {_SOLVER} checkpoint available-now every max-files {_READING}",
         "capclust stream state incoming/ --features x,y --op change --k 20 --output current",
     ),
 }
 POSITIONALS = {
-    "input": "a Parquet or CSV file, folder or glob",
+    "input": "a Parquet or CSV file, folder or glob; a Delta table; or table:NAME of Spark",
     "model": "the model/ folder of a fit",
     "state": "the folder that holds the sketch",
 }

@@ -4,13 +4,14 @@ from argparse import Namespace
 
 import numpy as np
 
-from capclust._commands.context import Context
-from capclust._commands.reading import from_csv
+from capclust._commands.context import Context, is_catalog
+from capclust._commands.reading import files_of, find_input, from_csv
 from capclust._engine.base import Engine
 from capclust._engine.files import FileEngine
 from capclust._engine.local import LocalRunner
 from capclust._problem.model import Model
 from capclust._storage.model_file import load_model
+from capclust._storage.publish import COMMITS, Staging
 from capclust._storage.store import LocalStore
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
@@ -36,13 +37,20 @@ def centers_for(model: Model, features: tuple[str, ...]) -> Array:
     return model.centers[:, [model.features.index(name) for name in features]]
 
 
-def read_centers(context: Context, args: Namespace, engine: Engine) -> Array:
+def read_centers(context: Context, args: Namespace, engine: Engine, stage: Staging) -> Array:
     """The rows of `--centers`, which is a table with the feature columns, or a model."""
-    store, features = context.store(args.centers), engine.roles.features or ()
-    path = store.resolve(args.centers)
-    if path.endswith("model.json") or {"model", "model.json"} & set(store.names(path) or ()):
-        return centers_for(load_model(store, path), features)
-    source, roles = find_source(store, args.centers), Roles(features)
+    features = engine.roles.features or ()
+    if not is_catalog(args.centers):
+        store = context.store(args.centers)
+        path = store.resolve(args.centers)
+        inside = set(store.names(path) or ())
+        if (
+            path.endswith("model.json")
+            or {"model", "model.json", COMMITS} & inside
+            or (path.endswith("/model") and not store.exists(path))
+        ):
+            return centers_for(load_model(store, path), features)
+    source, roles = files_of(context, find_input(context, args.centers), stage), Roles(features)
     try:
         if not source.parquet:
             target = context.scratch / "centers.parquet"

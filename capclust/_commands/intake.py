@@ -11,6 +11,7 @@ import numpy as np
 
 from capclust._commands.context import Context
 from capclust._commands.reading import Opened
+from capclust._commands.states import spelling_for
 from capclust._engine.tally import Summary
 from capclust._sketch import upgrade
 from capclust._sketch.changes import ChangesPass
@@ -18,10 +19,8 @@ from capclust._sketch.encoding import SketchPass
 from capclust._sketch.ledger import Contents, Ledger, Record
 from capclust._sketch.recognition import Offer, has_lost_files, plan
 from capclust._sketch.repeats import returning_row
-from capclust._sketch.spelling import EXACT, likely_spellings
 from capclust._sketch.state import State, StateFolder
 from capclust._support.errors import DoubtfulRowsError, InputError
-from capclust._support.progress import log
 from capclust._tables.batches import OPERATIONS
 from capclust._tables.sources import Source
 
@@ -201,16 +200,7 @@ class Intake:
 
     @cached_property
     def _spelling(self) -> tuple[str, bool]:
-        """How to spell these ids, and whether the state should keep to that."""
-        state, engine = self._first, self._engine
-        if state.spelling is not None or engine.roles.id is None:
-            return state.spelling or EXACT, True
-        kind, zone = engine.id_type, None
-        if self._context.engine == "spark":
-            zone = self._context.spark.conf.get("spark.sql.session.timeZone")
-        log.info("Finding out how an earlier version of capclust wrote this state's ids")
-        work = state.spelling_pass(likely_spellings(kind, zone))
-        return work.verdict(engine.scan("ids", work, identified=True), kind)
+        return spelling_for(self._context, self._engine, self._first)
 
 
 def _earlier_lengths(ledger: Ledger, source: Source, listing: Source) -> list[set[int]]:

@@ -1,18 +1,22 @@
-"""From an input's files to an engine."""
+"""From what the user names as the input to an engine."""
 
 import secrets
 from argparse import Namespace
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
-from capclust._commands.context import Context
+from capclust._commands.context import CATALOG, Context, is_catalog
 from capclust._engine.files import FileEngine
 from capclust._storage.publish import Staging
 from capclust._storage.store import LocalStore
 from capclust._support.progress import log
+from capclust._tables.logs import DELTA_LOG
 from capclust._tables.roles import Roles
 from capclust._tables.snapshot import take_snapshot
-from capclust._tables.sources import Source
+from capclust._tables.sources import Source, find_source
+from capclust._tables.versions import Table
+
+Input: TypeAlias = Source | Table
 
 
 class Opened(NamedTuple):
@@ -22,10 +26,41 @@ class Opened(NamedTuple):
     rows: list[int]
 
 
+def find_input(context: Context, given: str) -> Input:
+    return find_table(context, given) or find_source(context.store(given), given)
+
+
+def find_table(context: Context, given: str) -> Table | None:
+    """The table that is named, if it is one of the catalog or a Delta table."""
+    if is_catalog(given):
+        spark = context.spark  # this says what to install if Spark is missing
+        from capclust._engine.spark.catalog import SessionTable, quoted_name
+
+        return SessionTable(spark, given, quoted_name(given.removeprefix(CATALOG)))
+    store = context.store(given)
+    path = store.resolve(given)
+    if not store.exists(f"{path}/{DELTA_LOG}"):
+        return None
+    if context.has_delta:
+        from capclust._engine.spark.catalog import SessionTable, delta_name
+
+        return SessionTable(context.spark, path, delta_name(store.uri(path)))
+    from capclust._tables.delta.table import DeltaTable
+
+    return DeltaTable(store, path)
+
+
+def files_of(context: Context, given: Input, stage: Staging) -> Source:
+    if isinstance(given, Source):
+        return given
+    with context.progress.stage("open"):
+        return given.source(stage)
+
+
 def open_engine(
-    context: Context, args: Namespace, source: Source, roles: Roles, metric: str, stage: Staging
+    context: Context, args: Namespace, given: Input, roles: Roles, metric: str, stage: Staging
 ) -> FileEngine:
-    return open_files(context, args, source, roles, metric, stage).engine
+    return open_files(context, args, files_of(context, given, stage), roles, metric, stage).engine
 
 
 def open_files(

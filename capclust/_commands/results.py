@@ -12,57 +12,105 @@ from capclust._engine.base import Counted
 from capclust._engine.files import FileEngine
 from capclust._pipeline import Result
 from capclust._report.summary import picture, summarize
+from capclust._storage import commits
 from capclust._storage.model_file import FILE, model_to_text
-from capclust._storage.publish import MARK, Staging, check_output_folder, recover, staging
+from capclust._storage.publish import (
+    MARK,
+    MARK_TEXT,
+    Staging,
+    check_output_folder,
+    recover,
+    staging,
+)
 from capclust._storage.store import LocalStore
+from capclust._support.errors import StorageError
 from capclust._support.progress import log
+from capclust._tables.logs import DELTA_LOG
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import find_source
 
 
 @contextmanager
 def output_folder(
-    context: Context, output: str, overwrite: bool, inputs: Sequence[str]
+    context: Context, args: Namespace, overwrite: bool, inputs: Sequence[str]
 ) -> Iterator[Staging]:
-    """A new folder that takes the place of `output` if the block ends well."""
-    store = context.store(output)
-    target = store.resolve(output)
+    """A new folder whose files take the place of the output's if the block ends well."""
+    store = context.store(args.output)
+    target = store.resolve(args.output)
     recover(store, target)
     check_output_folder(store, target, overwrite, inputs)
+    if args.format != "delta" and store.exists(f"{target}/labels/{DELTA_LOG}"):
+        raise StorageError(
+            f"{target}/labels is a Delta table, whose history this would destroy. Use --format "
+            "delta, or choose another --output."
+        )
     with staging(store, target) as stage:
         store.make_folder(stage.path)
         yield stage
-        store.write(
-            f"{stage.path}/{MARK}", b"capclust wrote this folder, and --overwrite may replace it.\n"
-        )
         check_output_folder(store, target, overwrite, inputs)
-        stage.publish(replace=overwrite)
+        if args.format == "delta":
+            commits.mark_as_ours(store, target)
+            commits.commit(store, stage.path, target, _commit_delta(context, stage))
+        elif store.is_object_store:
+            commits.commit(store, stage.path, target)
+        else:
+            store.write(f"{stage.path}/{MARK}", MARK_TEXT)
+            stage.publish(replace=overwrite or store.exists(target))
     log.info("Results are in %s", target)
 
 
-def write_labels(
+def check_format(context: Context, args: Namespace, engine: FileEngine) -> None:
+    if args.format == "delta" and not context.has_delta:
+        from capclust._tables.delta.labels import check_writable
+
+        check_writable(engine.snapshot.schema)
+
+
+def write_all(
     context: Context, args: Namespace, engine: FileEngine, result: Result, stage: Staging
-) -> Counted:
+) -> None:
+    """The labels, and then the rest, with the sizes that were counted from them."""
     store, labels = stage.store, f"{stage.path}/labels"
-    parquet = labels if args.format == "parquet" else f"{stage.folder}/labels"
+    parquet = labels if args.format == "parquet" else _parquet_labels(stage)
     rule = result.labelling.rule
     counted = engine.write(rule, result.model.k, store, parquet, rule.breaks_ties)
     if args.format == "parquet" and context.engine == "spark":
-        store.write(f"{labels}/_SUCCESS", b"")  # schedulers wait for this after a Spark job
+        store.write(f"{labels}/{commits.SUCCESS}", b"")  # schedulers wait for this after a job
     if args.format == "csv":
-        from capclust._tables.csv.output import write_csv
+        _write_csv(context, stage, labels)
+    write_results(stage, result, counted)
 
-        with context.progress.stage("write CSV"):
-            snapshot = take_snapshot(find_source(store, parquet))
-            schema = snapshot.schema
-            local = Path(
-                stage.folder if isinstance(store, LocalStore) else context.scratch, "labels.csv"
-            )
-            batches = snapshot.read(store, schema.names, 1 << 14)
-            write_csv(batches, schema, local, snapshot.annotated_as("INTERVAL"))
-            store.make_folder(labels)
-            store.upload(local, f"{labels}/labels.csv")
-    return counted
+
+def _parquet_labels(stage: Staging) -> str:
+    """Where they go on their way to another format."""
+    return f"{stage.folder}/labels"
+
+
+def _write_csv(context: Context, stage: Staging, folder: str) -> None:
+    from capclust._tables.csv.output import write_csv
+
+    store = stage.store
+    with context.progress.stage("write CSV"):
+        snapshot = take_snapshot(find_source(store, _parquet_labels(stage)))
+        local = Path(
+            stage.folder if isinstance(store, LocalStore) else context.scratch, "labels.csv"
+        )
+        batches = snapshot.read(store, snapshot.schema.names, 1 << 14)
+        write_csv(batches, snapshot.schema, local, snapshot.annotated_as("INTERVAL"))
+        store.make_folder(folder)
+        store.upload(local, f"{folder}/labels.csv")
+
+
+def _commit_delta(context: Context, stage: Staging) -> int:
+    store, parquet, table = stage.store, _parquet_labels(stage), f"{stage.target}/labels"
+    with context.progress.stage("write Delta"):
+        if context.has_delta:
+            from capclust._engine.spark.catalog import overwrite_delta
+
+            return overwrite_delta(context.spark, store.uri(parquet), store.uri(table))
+        from capclust._tables.delta.labels import write_delta
+
+        return write_delta(store, take_snapshot(find_source(store, parquet)), table)
 
 
 def write_results(stage: Staging, result: Result, counted: Counted | None = None) -> None:

@@ -8,7 +8,7 @@ from capclust._commands.choices import options_from
 from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_model
 from capclust._commands.results import output_folder, write_results
-from capclust._commands.update import open_state
+from capclust._commands.states import open_state
 from capclust._coreset.in_memory import from_sketch
 from capclust._engine.arrays import ArrayEngine
 from capclust._problem.limits import Totals
@@ -32,12 +32,13 @@ def run(args: Namespace, context: Context) -> None:
 def publish(
     args: Namespace, context: Context, folder: StateFolder, state: State, overwrite: bool
 ) -> None:
-    with output_folder(context, args.output, overwrite, [folder.path]) as stage:
+    with output_folder(context, args, overwrite, [folder.path]) as stage:
         with context.progress.stage("decode"):
             rows, totals = state.decode()
         options = _options(args, context, folder, state, totals)
         engine = ArrayEngine(rows.x, rows.weight, rows.demand, state.metric)
         engine.roles, engine.progress = state.roles, context.progress
+        engine.table_version = state.table.number if state.table else None
         if totals.rows < (k := options.request.least_k(totals)):
             # Not an InputError, since a stream waits for more rows.
             raise InfeasibleError(

@@ -1,4 +1,4 @@
-"""`capclust stream`: watch a folder, take in the files that are new, and solve.
+"""`capclust stream`: watch a folder or a Delta table, take in what is new, and solve.
 
 The state alone says what is new. A checkpoint beside it could be older or newer than it is.
 """
@@ -6,11 +6,15 @@ The state alone says what is new. A checkpoint beside it could be older or newer
 import time
 from argparse import Namespace
 from dataclasses import replace
+from importlib.util import find_spec
 from itertools import groupby
 
 from capclust._commands.context import Context
+from capclust._commands.follow import follow
+from capclust._commands.reading import find_table
 from capclust._commands.solve import publish
-from capclust._commands.update import fold_in, open_state
+from capclust._commands.states import open_state
+from capclust._commands.update import fold_in
 from capclust._sketch.ledger import Ledger
 from capclust._sketch.state import StateFolder
 from capclust._sketch.upgrade import old_batches
@@ -19,6 +23,7 @@ from capclust._storage.store import Entry
 from capclust._support.errors import InfeasibleError, InputError, MissingColumnError, SketchError
 from capclust._support.progress import Progress, log
 from capclust._tables.sources import Source, find_tables, warn_of_others
+from capclust._tables.versions import Table, cannot_follow
 
 
 def run(args: Namespace, context: Context) -> None:
@@ -26,10 +31,11 @@ def run(args: Namespace, context: Context) -> None:
         raise InputError(f"--max-files must be at least 1, not {args.max_files}.")
     if not args.every >= 0:
         raise InputError(f"--every must be a number of seconds from 0, not {args.every}.")
-    if context.engine == "auto":
+    if context.engine == "auto" and find_spec("pyspark"):
         context.engine = "spark"
     context.choose_engine(args.state, args.input, args.output, args.init, args.checkpoint)
-    stream = _Stream(args, context)
+    table = find_table(context, args.input)
+    stream = _TableStream(args, context, table) if table else _FolderStream(args, context)
     while True:
         started = time.monotonic()
         stream.catch_up()
@@ -39,27 +45,68 @@ def run(args: Namespace, context: Context) -> None:
 
 
 class _Stream:
-    def __init__(self, args: Namespace, context: Context) -> None:
+    """The state and the output. `places` are those of the input."""
+
+    def __init__(self, args: Namespace, context: Context, places: list[str]) -> None:
         self.args, self.context = args, context
         self.folder: StateFolder = open_state(context, args.state)
-        self.store, output = context.store(args.input), context.store(args.output)
-        self.watched = self.store.resolve(args.input)
-        if self.store.names(self.watched) is None:
-            raise InputError(
-                f"{args.input} is not a folder. Give the folder in which files of changes arrive."
-            )
-        check_apart(self.folder.path, [self.watched])
-        places = [self.watched, self.folder.path]
-        check_output_folder(output, output.resolve(args.output), True, places)
+        output = context.store(args.output)
+        check_apart(self.folder.path, places)
+        check_output_folder(output, output.resolve(args.output), True, [*places, self.folder.path])
         state = self.folder.load()
         if args.k is None and args.max_size is None and not args.init and not (state and state.k):
             raise InputError(
                 "Give the number of clusters (--k), or a --max-size to derive it from."
             )
+        # The version of the state that was last solved.
+        self.version: Entry | None = None
+
+    def _publish(self) -> None:
+        """Later changes may cure what keeps these from being solved, so a stream goes on."""
+        version = self.folder.version()
+        if version == self.version or (state := self.folder.load()) is None:
+            return
+        self.version = version
+        try:
+            publish(self.args, self.context, self.folder, state, overwrite=True)
+        except (InfeasibleError, SketchError) as error:
+            log.warning("No new centres after this batch: %s", error)
+
+
+class _TableStream(_Stream):
+    def __init__(self, args: Namespace, context: Context, table: Table) -> None:
+        if table.version is None:
+            raise InputError(
+                f"{table.name} is not a Delta table, so it does not tell what has changed. Use "
+                "`capclust update` on tables of changes, or `capclust fit`."
+            )
+        if args.max_files:
+            raise InputError("--max-files does not apply to a Delta table. Drop the flag.")
+        super().__init__(args, context, table.places)
+
+    def catch_up(self) -> None:
+        self.context.progress = Progress()
+        table = find_table(self.context, self.args.input)
+        if table is None or table.version is None:
+            raise cannot_follow(self.args.input, "it is gone")
+        follow(self.args, self.context, self.folder, table)
+        self._publish()
+
+
+class _FolderStream(_Stream):
+    def __init__(self, args: Namespace, context: Context) -> None:
+        self.store = context.store(args.input)
+        self.watched = self.store.resolve(args.input)
+        # On an object store, an empty folder is no different from none.
+        is_empty = self.store.is_object_store and not self.store.exists(self.watched)
+        if self.store.names(self.watched) is None and not is_empty:
+            raise InputError(
+                f"{args.input} is not a folder. Give the folder in which files of changes arrive."
+            )
+        super().__init__(args, context, [self.watched])
+        state = self.folder.load()
         # An old batch can be recognised only with all its files at hand.
         self.all_at_once = bool(state and old_batches(state) and not state.ledger.records)
-        # The state's ledger as of `version`, which is also the version that was last solved.
-        self.version: Entry | None = None
         self.ledger = Ledger()
         # Files that are no table, and empty ones that came before there was a state to note them.
         self.passed_over: set[Entry] = set()
@@ -69,9 +116,8 @@ class _Stream:
         listing, others = find_tables(self.store, self.watched)
         warn_of_others([file for file in others if file not in self.passed_over])
         self.passed_over.update(others)
-        if self.folder.version() != self.version:
-            state = self.folder.load()
-            self.ledger = state.ledger if state else Ledger()
+        state = self.folder.load()  # it is read again only if it has changed
+        self.ledger = state.ledger if state else Ledger()
         unseen = [
             file
             for file in sorted(listing.files, key=lambda file: file.modified)
@@ -115,14 +161,3 @@ class _Stream:
                 raise
         if self.folder.version() is None:
             self.passed_over.update(files)
-
-    def _publish(self) -> None:
-        """Later changes may cure what keeps these from being solved, so a stream goes on."""
-        version = self.folder.version()
-        if version == self.version or (state := self.folder.load()) is None:
-            return
-        self.version, self.ledger = version, state.ledger
-        try:
-            publish(self.args, self.context, self.folder, state, overwrite=True)
-        except (InfeasibleError, SketchError) as error:
-            log.warning("No new centres after this batch: %s", error)

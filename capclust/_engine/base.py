@@ -62,6 +62,7 @@ class Engine(ABC):
         self.skip_bad_rows, self.progress = skip_bad_rows, progress
         self.scans = self.bytes_collected = 0
         self.seen: Seen | None = None
+        self.table_version: int | None = None
 
     @cached_property
     def census(self) -> Census:

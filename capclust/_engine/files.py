@@ -96,6 +96,7 @@ class FileEngine(Engine):
         features = roles.features or ()
         width = self._vector_width(features[0]) if kinds[features[0]] == VECTOR else len(features)
         super().__init__(roles, kinds, width, metric, skip_bad_rows, progress)
+        self.table_version = snapshot.version
 
     @property
     def id_type(self) -> pa.DataType:

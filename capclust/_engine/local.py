@@ -1,9 +1,7 @@
 """Running the work on a snapshot in this process: Arrow batches on threads, a few at a time."""
 
-import tempfile
 from collections.abc import Iterator
 from itertools import chain
-from pathlib import Path
 
 import pyarrow as pa
 
@@ -11,10 +9,10 @@ from capclust._engine.file_work import BatchWork, Labelling
 from capclust._engine.files import Reading
 from capclust._engine.passes import Receipt
 from capclust._engine.tally import Summary, merge
-from capclust._storage.store import LocalStore, Store
+from capclust._storage.store import Store
 from capclust._support.progress import Progress
 from capclust._support.threads import in_threads
-from capclust._tables.labels import FILE_BYTES, part_paths
+from capclust._tables.labels import part_paths
 
 
 class LocalRunner:
@@ -37,29 +35,11 @@ class LocalRunner:
                 yield batch
 
         batches, paths = labelled(), part_paths(store, folder)
-        with tempfile.TemporaryDirectory(prefix="capclust-") as scratch:
-            for first in batches:
-                target = next(paths)
-                local = Path(target) if isinstance(store, LocalStore) else Path(scratch, "part")
-                _fill(local, chain([first], batches), labelling)
-                if not isinstance(store, LocalStore):
-                    store.upload(local, target)
+        for first in batches:
+            labelling.format.write(chain([first], batches), store, next(paths))
         return receipt
 
     def _batches(self, reading: Reading) -> Iterator[pa.RecordBatch]:
         for batch in reading.batches():
             yield batch
             self._progress.done = min(self._progress.done + batch.num_rows, reading.snapshot.rows)
-
-
-def _fill(path: Path, batches: Iterator[pa.RecordBatch], labelling: Labelling) -> None:
-    """Write batches to one file until it is large enough, or none are left."""
-    with path.open("wb") as file:
-
-        def until_full() -> Iterator[pa.RecordBatch]:
-            for batch in batches:
-                yield batch
-                if file.tell() >= FILE_BYTES:
-                    return
-
-        file.writelines(labelling.format.encoded(until_full()))

@@ -69,6 +69,7 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
         "metric": model.space.metric,
         "power": model.space.power,
         "scale": None if model.space.scale is None else model.space.scale.tolist(),
+        "table_version": engine.table_version,
         "coreset_size": result.sample.size,
         "engine": engine.name,
         "scans": engine.scans,

@@ -1,7 +1,7 @@
 """A sketch on disk, with a ledger of what it has taken in.
 
-The folder holds numbered generations. A writer commits the next number by a rename that fails if
-it is taken; the loser reads the winner's state and adds its changes to that.
+The folder holds numbered generations. A writer commits the next number in a way that fails if it is
+taken; the loser reads the winner's state and adds its changes to that.
 """
 
 import re
@@ -20,12 +20,13 @@ from capclust._sketch.peeling import Recovered, peel
 from capclust._sketch.sketch import Sketch
 from capclust._sketch.spelling import SpellingPass
 from capclust._storage.formats import reading, seal, unseal
-from capclust._storage.publish import staging
+from capclust._storage.publish import write_new
 from capclust._storage.store import Entry, Store
 from capclust._support.errors import InputError, StorageError
 from capclust._tables.roles import Roles
+from capclust._tables.versions import Version
 
-VERSION = 2
+VERSION = 3
 ATTEMPTS = 50
 
 
@@ -38,6 +39,7 @@ class State:
         applied: a digest of the changes of each batch id.
         streams: from format 1, the last batch of each stream whose files are not yet in `ledger`.
         upgraded: when format 1 last wrote this state, in nanoseconds; 0 if it never did.
+        table: the version that it holds of the Delta table that it follows.
     """
 
     sketch: Sketch
@@ -48,6 +50,7 @@ class State:
     applied: dict[str, str] = field(default_factory=dict)
     streams: dict[str, int] = field(default_factory=dict)
     upgraded: int = 0
+    table: Version | None = None
 
     @property
     def layout(self) -> Layout:
@@ -104,6 +107,7 @@ class State:
             "applied": self.applied,
             "streams": self.streams,
             "upgraded": self.upgraded,
+            "table": self.table and asdict(self.table),
         }
         return seal("state", VERSION, header, self.sketch.to_bytes())
 
@@ -113,6 +117,8 @@ class State:
             header, payload = unseal(content, name, "state", VERSION)
             if header["version"] == 1:
                 header |= {"files": [], "upgraded": modified}
+            if header["version"] < 3:
+                header["table"] = None
             records = [Record(*fields) for fields in header["files"]]
             return cls(
                 sketch=Sketch.from_bytes(bytes(payload)),
@@ -127,6 +133,7 @@ class State:
                 applied=header["applied"],
                 streams=header["streams"],
                 upgraded=header["upgraded"],
+                table=header["table"] and Version(**header["table"]),
             )
 
 
@@ -160,11 +167,7 @@ class StateFolder:
                     if old < generation:
                         self.store.delete(self._file(old))
                 return
-            with staging(self.store, f"{self.path}/state") as stage:
-                self.store.write(stage.path, following.to_bytes())
-                self.store.sync(stage.path)
-                self.store.rename_new(stage.path, self._file(generation + 1))
-            self.store.sync(self.path)
+            write_new(self.store, self._file(generation + 1), following.to_bytes())
         raise StorageError(
             f"Other writers kept changing {self.path}, and these changes were not added. Run again."
         )
@@ -178,9 +181,9 @@ class StateFolder:
                 if self.store.exists(file):
                     raise
                 # A writer has replaced it since the listing.
-        names = self.store.names(self.path)
-        if self.store.exists(self.path) and (
-            names is None or any(not name.startswith((".", "_")) for name in names)
+        entry, names = self.store.entry(self.path), self.store.names(self.path) or ()
+        if (entry and not entry.is_folder) or any(
+            not name.startswith((".", "_")) for name in names
         ):
             if self._generations():
                 return self._latest()

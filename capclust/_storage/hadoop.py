@@ -2,11 +2,14 @@
 
 import io
 import re
+import secrets
 import tempfile
 from pathlib import Path
 from typing import IO, Any
 
-from capclust._storage.store import Entry, Store, parent_and_name
+from capclust._storage.store import Entry, RangedFile, Store, parent_and_name
+
+OBJECT_SCHEMES = {"s3", "s3a", "s3n", "gs", "wasb", "wasbs", "abfs", "abfss", "oss", "cos"}
 
 
 class HadoopStore(Store):
@@ -16,6 +19,7 @@ class HadoopStore(Store):
         self._system = self._path(path).getFileSystem(
             spark._jsparkSession.sessionState().newHadoopConf()
         )
+        self.is_object_store = self.scheme in OBJECT_SCHEMES
 
     def _path(self, path: str) -> Any:
         """The parent of `hdfs://host/zones` is `hdfs://host`, whose empty path Hadoop rejects."""
@@ -54,7 +58,12 @@ class HadoopStore(Store):
     def open(self, path: str) -> IO[bytes]:
         size = self._system.getFileStatus(self._path(path)).getLen()
         stream = self._system.open(self._path(path))
-        return io.BufferedReader(_JavaFile(stream, size, self._read_fully))
+
+        def read(start: int, count: int) -> Any:
+            stream.seek(start)
+            return self._read_fully(stream, count)
+
+        return io.BufferedReader(RangedFile(size, read, stream.close))
 
     def fetch(self, path: str, scratch: Path) -> Path:
         copy = Path(tempfile.mkdtemp(dir=scratch), parent_and_name(path)[1])
@@ -76,6 +85,29 @@ class HadoopStore(Store):
     def upload(self, local: Path, path: str) -> None:
         self._system.copyFromLocalFile(False, True, self._path(f"file://{local}"), self._path(path))
 
+    def create(self, path: str, content: bytes) -> bool:
+        """S3A can write on a condition from Hadoop 3.4.2. For the others we rely on a rename."""
+        spare = "/.".join(parent_and_name(path)) + f".{secrets.token_hex(4)}"
+        if not self.scheme.startswith("s3"):
+            self.write(spare, content)
+            renamed = self.rename_new(spare, path)
+            self.delete(spare)
+            return renamed
+        try:
+            builder = self._system.createFile(self._path(path)).overwrite(False)
+            stream = builder.opt("fs.option.create.conditional.overwrite", "true").build()
+            stream.write(bytearray(content))
+            stream.close()
+        except Exception:
+            if not self.exists(path):
+                raise
+            return self.read(path) == content
+        return True
+
+    def copy(self, source: str, target: str) -> None:
+        with tempfile.TemporaryDirectory() as scratch:
+            self.upload(self.fetch(source, Path(scratch)), target)
+
     def make_folder(self, path: str) -> None:
         self._system.mkdirs(self._path(path))
 
@@ -90,36 +122,3 @@ class HadoopStore(Store):
 
 def _entry(path: str, status: Any) -> Entry:
     return Entry(path, status.isDirectory(), status.getLen(), status.getModificationTime() * 10**6)
-
-
-class _JavaFile(io.RawIOBase):
-    """A Hadoop input stream as a Python file."""
-
-    def __init__(self, stream: Any, size: int, read_fully: Any) -> None:
-        self._stream, self._size, self._read_fully = stream, size, read_fully
-        self._offset = 0
-
-    def readable(self) -> bool:
-        return True
-
-    def seekable(self) -> bool:
-        return True
-
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        origin = {io.SEEK_SET: 0, io.SEEK_CUR: self._offset, io.SEEK_END: self._size}[whence]
-        self._offset = origin + offset
-        return self._offset
-
-    def readinto(self, buffer: Any) -> int:
-        count = min(len(buffer), self._size - self._offset)
-        if count <= 0:
-            return 0
-        self._stream.seek(self._offset)
-        buffer[:count] = self._read_fully(self._stream, count)
-        self._offset += count
-        return count
-
-    def close(self) -> None:
-        if not self.closed:
-            self._stream.close()
-        super().close()

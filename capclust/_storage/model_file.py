@@ -9,6 +9,7 @@ import numpy as np
 from capclust._problem.limits import Request
 from capclust._problem.metric import Space
 from capclust._problem.model import Model
+from capclust._storage.commits import last_commit
 from capclust._storage.formats import canonical, check_header, reading
 from capclust._storage.publish import staging
 from capclust._storage.store import LocalStore, Store, is_hidden
@@ -65,6 +66,9 @@ def model_from_text(text: str | bytes, name: str) -> Model:
 def load_model(store: Store, path: str) -> Model:
     """The model in a model folder, in the output folder above one, or in a model.json."""
     path = store.resolve(path)
+    output = path.removesuffix(f"/{FILE}").removesuffix("/model")
+    if committed := _committed_model(store, output):
+        return committed
     for place in (
         f"{path}/{FILE}",
         f"{path}/model/{FILE}",
@@ -76,6 +80,19 @@ def load_model(store: Store, path: str) -> Model:
             shown = [part for part in parts if part is entry or not is_hidden(part.name)]
             return model_from_text(b"".join(store.read(part.path) for part in shown), place)
     raise StorageError(f"There is no model at {path}. Give the model/ folder of an earlier fit.")
+
+
+def _committed_model(store: Store, output: str) -> Model | None:
+    """The copy under the usual name is made after the commit, so a kill may have left it behind."""
+    last = last_commit(store, output)
+    while last:
+        try:
+            return model_from_text(store.read(f"{output}/{last.model}"), f"{output}/{last.model}")
+        except Exception:
+            failed, last = last, last_commit(store, output)
+            if last == failed:
+                raise
+    return None
 
 
 def save_model(model: Model, path: str) -> None:

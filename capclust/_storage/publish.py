@@ -1,10 +1,12 @@
 """Output that appears whole or not at all.
 
-A run writes into a hidden work folder beside its output, and renames the result into place.
+A run writes into a hidden work folder beside its output, and renames the result into place. Where
+a folder cannot be renamed, `commits` takes over.
 """
 
 import re
 import secrets
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
@@ -12,8 +14,11 @@ from dataclasses import dataclass
 from capclust._storage.store import Store, parent_and_name
 from capclust._support.errors import StorageError
 
-MARK, CLAIMED = "_CAPCLUST", "claimed"
-OURS = {MARK, "labels", "model", "summary.json", "report.html"}
+MARK, CLAIMED, COMMITS = "_CAPCLUST", "claimed", "_commits"
+MARK_TEXT = b"capclust wrote this folder, and --overwrite may replace it.\n"
+OURS = {MARK, COMMITS, "_SUCCESS", "labels", "model", "summary.json", "report.html"}
+# An object store cannot tell whether a work folder's run is alive. At this age we take it for dead.
+ABANDONED_SECONDS = 2 * 24 * 3600
 
 
 @dataclass(frozen=True)
@@ -31,9 +36,14 @@ class Staging:
     def publish(self, replace: bool) -> None:
         store, target = self.store, self.target
         store.sync(self.path)
-        if store.rename_new(self.path, target):
+        if store.is_object_store:  # here it is one file
+            if replace:
+                return store.copy(self.path, target)
+            if store.create(target, store.read(self.path)):
+                return
+        elif store.rename_new(self.path, target):
             return
-        if replace or store.names(target) == []:
+        elif replace or store.names(target) == []:
             if store.swap(self.path, target):
                 return
             # Should we die between these two steps, the next run puts the old output back.
@@ -61,14 +71,32 @@ def staging(store: Store, target: str) -> Iterator[Staging]:
         _clear(store, folder, target)
 
 
+def write_new(store: Store, path: str, content: bytes) -> bool:
+    """Make a whole file appear, unless another writer was first. Returns whether it did."""
+    if store.is_object_store:
+        return store.create(path, content)
+    folder = parent_and_name(path)[0]
+    with staging(store, f"{folder}/file") as stage:
+        store.write(stage.path, content)
+        store.sync(stage.path)
+        written = store.rename_new(stage.path, path)
+    store.sync(folder)
+    return written
+
+
 def recover(store: Store, target: str) -> None:
     parent, name = parent_and_name(target)
+    if store.is_object_store and parent.endswith("/"):
+        raise StorageError(f"{target} is a whole bucket. Give a folder in it.")
     for other in store.names(parent or "/") or []:
         folder = f"{parent}/{other}"
         # A folder without the mark belongs to a run that is only just starting.
         if (
             re.fullmatch(re.escape(f".{name}.capclust-") + "[0-9a-f]{12}", other)
-            and store.exists(f"{folder}/{CLAIMED}")
+            and (mark := store.entry(f"{folder}/{CLAIMED}"))
+            and not (
+                store.is_object_store and time.time() - mark.modified / 1e9 < ABANDONED_SECONDS
+            )
             and (claim := store.claim(folder))
         ):
             with claim:
@@ -88,17 +116,17 @@ def _clear(store: Store, folder: str, target: str) -> None:
 def check_output_folder(store: Store, target: str, overwrite: bool, inputs: Sequence[str]) -> None:
     """Refuse an output that would destroy anything but our own earlier result."""
     check_apart(target, inputs)
-    if not store.exists(target):
+    entry, names = store.entry(target), store.names(target) or []
+    if entry is None or (entry.is_folder and not names):
         return
-    names = store.names(target)
-    if names == []:
-        return
-    if names is None or MARK not in names:
+    if MARK not in names:
         raise StorageError(
             f"{target} exists and capclust did not write it, so it is never replaced. "
             "Choose another --output."
         )
-    if not overwrite:
+    # A first run that was killed on its way to a commit has left no result.
+    commits = store.names(f"{target}/{COMMITS}") or ()
+    if not overwrite and ("summary.json" in names or any(c.endswith(".json") for c in commits)):
         raise StorageError(
             f"{target} holds an earlier result. Add --overwrite to replace it, or choose another "
             "--output."

@@ -1,16 +1,22 @@
 """The few file operations we need, and their local form. Paths are text, so that URIs fit too."""
 
+import io
 import os
 import re
+import secrets
 import shutil
 import stat
 import sys
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 from urllib.parse import unquote, urlparse
 from urllib.request import url2pathname
+
+# So many files are handled at a time, since on a remote store each is mostly waiting.
+REQUESTS = 16
 
 
 def is_local(path: str) -> bool:
@@ -46,6 +52,11 @@ class Entry(NamedTuple):
 
 class Store(ABC):
     """Paths that a store returns are absolute, and joined with "/"."""
+
+    # Whether it has whole objects and no folders that can be renamed.
+    is_object_store = False
+    # Whether it can be sent to Spark's executors, which then use it without Java.
+    is_portable = False
 
     @abstractmethod
     def resolve(self, path: str) -> str: ...
@@ -91,6 +102,14 @@ class Store(ABC):
     @abstractmethod
     def upload(self, local: Path, path: str) -> None: ...
 
+    def create(self, path: str, content: bytes) -> bool:
+        """On an object store: write, unless `path` exists. Returns whether it did."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def copy(self, source: str, target: str) -> None:
+        """Of one file, replacing any at `target`."""
+
     @abstractmethod
     def make_folder(self, path: str) -> None: ...
 
@@ -113,7 +132,42 @@ class Store(ABC):
         return nullcontext()
 
 
+class RangedFile(io.RawIOBase):
+    """A file to read, given its size and a function of an offset and a count."""
+
+    def __init__(
+        self, size: int, read: Callable[[int, int], Any], close: Callable[[], Any] = lambda: None
+    ) -> None:
+        self._size, self._read, self._close, self._offset = size, read, close, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        origin = {io.SEEK_SET: 0, io.SEEK_CUR: self._offset, io.SEEK_END: self._size}[whence]
+        self._offset = origin + offset
+        return self._offset
+
+    def readinto(self, buffer: Any) -> int:
+        count = min(len(buffer), self._size - self._offset)
+        if count <= 0:
+            return 0
+        buffer[:count] = self._read(self._offset, count)
+        self._offset += count
+        return count
+
+    def close(self) -> None:
+        if not self.closed:
+            self._close()
+        super().close()
+
+
 class LocalStore(Store):
+    is_portable = True
+
     def resolve(self, path: str) -> str:
         if path.startswith("file:"):
             path = url2pathname(urlparse(path).path)
@@ -156,6 +210,11 @@ class LocalStore(Store):
 
     def upload(self, local: Path, path: str) -> None:
         shutil.move(local, path)
+
+    def copy(self, source: str, target: str) -> None:
+        spare = f"{source}.{secrets.token_hex(4)}"
+        shutil.copyfile(source, spare)
+        Path(spare).replace(target)
 
     def make_folder(self, path: str) -> None:
         Path(path).mkdir(parents=True, exist_ok=True)
@@ -211,5 +270,5 @@ class LocalStore(Store):
 
         try:
             return FileLock(f"{folder}/lock").acquire(blocking=False)
-        except (Timeout, FileNotFoundError):
+        except (Timeout, FileNotFoundError, FileExistsError):  # its run may just be removing it
             return None

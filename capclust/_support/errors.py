@@ -43,5 +43,9 @@ class StorageError(CapclustError):
     """A stored file is damaged or too new, or an output cannot be written safely."""
 
 
+class RemoteError(OSError):
+    """An object store failed, even when asked again. This is no mistake of the user's."""
+
+
 class SketchError(CapclustError):
     """A sketch cannot be merged or decoded."""

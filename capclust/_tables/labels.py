@@ -1,14 +1,16 @@
 """The Parquet files of `labels/`. Every engine encodes them here, so they are the same on all."""
 
 import io
+import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import count
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from capclust._storage.store import Store
+from capclust._storage.store import LocalStore, Store
 from capclust._support.arrays import Array
 from capclust._support.arrow import to_arrow
 from capclust._tables.annotations import Struct, with_annotations
@@ -61,6 +63,22 @@ class LabelFormat:
         """`batch` begins with the input's columns. A negative label becomes null."""
         columns = [*batch.columns[: len(self.schema) - 1], to_arrow(labels, labels < 0)]
         return pa.RecordBatch.from_arrays(columns, schema=self.schema)
+
+    def write(self, batches: Iterator[pa.RecordBatch], store: Store, path: str) -> None:
+        """Write batches to one file until it is large enough, or none are left."""
+        with tempfile.TemporaryDirectory(prefix="capclust-") as scratch:
+            local = Path(path) if isinstance(store, LocalStore) else Path(scratch, "part")
+            with local.open("wb") as file:
+
+                def until_full() -> Iterator[pa.RecordBatch]:
+                    for batch in batches:
+                        yield batch
+                        if file.tell() >= FILE_BYTES:
+                            return
+
+                file.writelines(self.encoded(until_full()))
+            if not isinstance(store, LocalStore):
+                store.upload(local, path)
 
     def encoded(self, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
         """The bytes of one file, a batch at a time."""

@@ -2,16 +2,20 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from capclust._storage.commits import is_of_a_run, last_commit
+from capclust._storage.publish import COMMITS
 from capclust._storage.store import Entry, Store, is_hidden, parent_and_name
-from capclust._support.errors import InputError
+from capclust._support.errors import ChangedInputError, InputError
 
-SINK_LOG = "_spark_metadata"
+SINK_LOG, DELTA_LOG = "_spark_metadata", "_delta_log"
 
 
-def live_files(store: Store, root: str, files: list[Entry]) -> list[Entry]:
+def live_files(
+    store: Store, root: str, files: list[Entry], relisted: Callable[[], list[Entry]]
+) -> list[Entry]:
     """The `files`, found below `root`, less those that a log in a folder above leaves out."""
     below: dict[str, list[Entry]] = {}
     for file in files:
@@ -23,10 +27,12 @@ def live_files(store: Store, root: str, files: list[Entry]) -> list[Entry]:
         kind = _table_format(store, folder, names)
         # A CSV file that someone put there is none of the table's business.
         if kind and not all(file.name.lower().endswith(".csv") for file in inside):
-            raise InputError(
-                f"{folder} is {kind} table, whose files include deleted rows. Read it with Spark "
-                "and use capclust.spark, or export it as Parquet."
-            )
+            fix = "Read it through Spark's catalog, as table:NAME, or export it as Parquet."
+            if DELTA_LOG in names:
+                fix = "Give just that folder as the input."
+            raise InputError(f"{folder} is {kind} table, whose files include deleted rows. {fix}")
+        if COMMITS in names:
+            dead |= _not_committed(store, folder, inside, relisted)
         if SINK_LOG in names:
             written = _written_by_sink(store, folder)
             dead |= {file.path for file in inside if file.name not in written}
@@ -60,7 +66,7 @@ def _names(store: Store, folder: str, listed: bool) -> set[str]:
     """The names in a folder. One above the input may be huge or closed to us, so we only ask."""
     if listed:
         return set(store.names(folder or "/") or ())
-    marks = "_delta_log", ".hoodie", "metadata", "snapshot", "manifest", SINK_LOG
+    marks = DELTA_LOG, ".hoodie", "metadata", "snapshot", "manifest", SINK_LOG, COMMITS
     try:
         return {mark for mark in marks if store.exists(f"{folder}/{mark}")}
     except Exception:  # each file system has its own way to deny access
@@ -68,7 +74,7 @@ def _names(store: Store, folder: str, listed: bool) -> set[str]:
 
 
 def _table_format(store: Store, folder: str, names: set[str]) -> str | None:
-    if "_delta_log" in names:
+    if DELTA_LOG in names:
         return "a Delta"
     if ".hoodie" in names:
         return "a Hudi"
@@ -81,6 +87,23 @@ def _table_format(store: Store, folder: str, names: set[str]) -> str | None:
     ):
         return "a Paimon"
     return None
+
+
+def _not_committed(
+    store: Store, output: str, files: list[Entry], relisted: Callable[[], list[Entry]]
+) -> set[str]:
+    """Of the files in an output of our own, the labels that are not those of its last commit."""
+    last = last_commit(store, output)
+    labels = {file.path for file in files if file.path.startswith(f"{output}/labels/")}
+    if last is None:
+        return {path for path in labels if is_of_a_run(parent_and_name(path)[1])}
+    dead = {path for path in labels if not last.lists(path[len(output) + 1 :])}
+    # Some may be absent because a glob leaves them out, or because they came after the listing.
+    if len(labels - dead) < len(last.labels) and (
+        {file.path for file in relisted() if file.path.startswith(f"{output}/labels/")} != labels
+    ):
+        raise ChangedInputError(f"Another run is replacing {output}.")
+    return dead
 
 
 def _written_by_sink(store: Store, folder: str) -> set[str]:

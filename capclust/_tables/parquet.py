@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from capclust._storage.store import LocalStore, Store
 from capclust._support.arrow import integers
-from capclust._support.errors import InputError
+from capclust._support.errors import InputError, RemoteError
 from capclust._tables.annotations import Struct, annotated_columns, annotation_names
 from capclust._tables.types import leaves, retyped
 
@@ -60,7 +60,7 @@ class Layout:
     def range_index(self) -> RangeIndex | None:
         """Only one with a name says something of the rows."""
         try:
-            [index] = json.loads(self.schema.metadata[b"pandas"])["index_columns"]
+            [index] = json.loads((self.schema.metadata or {})[b"pandas"])["index_columns"]
             found = RangeIndex(*(index[key] for key in RangeIndex._fields))
         except (KeyError, TypeError, ValueError):
             return None
@@ -75,16 +75,20 @@ def open_parquet(store: Store, path: str, int96_unit: str = "us") -> Iterator[pq
             nullcontext(path) if isinstance(store, LocalStore) else store.open(path) as source,
             pq.ParquetFile(
                 source,
-                buffer_size=1 << 20,
+                buffer_size=1 << (23 if store.is_object_store else 20),  # there a read is a request
                 pre_buffer=False,
                 coerce_int96_timestamp_unit=int96_unit,
             ) as file,
         ):
             yield file
     except (pa.ArrowException, OSError) as error:
+        if isinstance(error, RemoteError):
+            raise
         fix = "If other tools can, upgrade PyArrow. Otherwise mend or remove that file."
         if "crypt" in str(error).replace(path, ""):
             fix = "Use capclust.spark for encrypted files."
+        if isinstance(error, FileNotFoundError):
+            fix = "It must stay put, where every machine of the run reaches it."
         if "more than 64 bits" in str(error):
             fix = "Store 128-bit integers as decimals or as text."
         raise InputError(

@@ -6,12 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from capclust._storage.store import Entry, LocalStore, Store
+from capclust._storage.store import REQUESTS, Entry, LocalStore, Store
 from capclust._support.arrays import Array
 from capclust._support.arrow import to_arrow
 from capclust._support.errors import ChangedInputError, InputError
@@ -26,24 +26,22 @@ from capclust._tables.parquet import (
     read_layout,
 )
 from capclust._tables.roles import spare_name
-from capclust._tables.sources import Source
+from capclust._tables.sources import Declared, Source
 from capclust._tables.types import common_field, converted, retyped, with_categories
 
-# Footers are read this many at a time, since on a remote store each is mostly waiting.
-READERS = 16
 # A dictionary column with no more values than this keeps them all, in their order.
 MOST_CATEGORIES = (1 << 15) - 1
 
 
 class DataFile(NamedTuple):
-    """`groups` are the rows of each row group. `folders` are the values that its path gives."""
+    """`groups` are the rows of each row group. `folders` are values from its path or a log."""
 
     path: str
     size: int
     first_row: int
     groups: tuple[int, ...]
     layout: Layout
-    folders: dict[str, str | None]
+    folders: dict[str, Any]
 
     @property
     def range_index(self) -> RangeIndex | None:
@@ -61,12 +59,17 @@ class RowGroup(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """`files` all have rows. `schema` holds every file's columns, and then those of folders."""
+    """`files` all have rows. `schema` holds every file's columns, and then those of folders.
+
+    `mapped` has the columns that files store under other names, and `version` is the table's.
+    """
 
     files: list[DataFile]
     layouts: list[Layout]
     schema: pa.Schema
     categories: dict[str, pa.Array]
+    mapped: dict[str, pa.Field]
+    version: int | None
 
     @cached_property
     def rows(self) -> int:
@@ -80,6 +83,11 @@ class Snapshot:
     def position(self) -> str:
         """The name under which a batch can carry its rows' numbers, as if they were a column."""
         return spare_name("position", self.schema.names)
+
+    def stored_names(self, names: list[str]) -> list[str]:
+        """What the files call these columns."""
+        mapped = self.mapped
+        return [mapped[n].name if n in mapped else n for n in names if n != self.position]
 
     def annotated_as(self, kind: str) -> set[str]:
         """The columns that have this logical type of Parquet, which Arrow does not show."""
@@ -125,7 +133,7 @@ class Snapshot:
         self, store: Store, names: list[str], rows: int, groups: Iterable[RowGroup] | None = None
     ) -> Iterator[pa.RecordBatch]:
         """The named columns of these row groups, or of all, in batches of at most `rows`."""
-        stored = [name for name in names if name != self.position]
+        stored = self.stored_names(names)
         for file, wanted in groupby(
             self.row_groups() if groups is None else groups, lambda group: group.file
         ):
@@ -146,7 +154,7 @@ class Snapshot:
         columns = [
             to_arrow(positions)
             if name == self.position
-            else self._column(name, stored.get(name), file, positions)
+            else self._column(name, stored.get(*self.stored_names([name])), file, positions)
             for name in names
         ]
         return pa.RecordBatch.from_arrays(columns, names)
@@ -157,12 +165,14 @@ class Snapshot:
         kind, rows = self.schema.field(name).type, len(positions)
         if stored is None and (index := file.range_index) and index.name == name:
             stored = to_arrow(index.start + index.step * (positions - file.first_row))
-        if stored is None:
-            value = file.folders.get(name)
+        value = file.folders.get(name)
+        if stored is None or isinstance(value, pa.Scalar):
             stored = pa.nulls(rows) if value is None else pa.repeat(value, rows)
         try:
             if name in self.categories:
                 return with_categories(stored, kind, self.categories[name])
+            if name in self.mapped:
+                return converted(stored, self.mapped[name].type).view(kind)
             return converted(stored, kind)
         except pa.ArrowException as error:
             raise InputError(
@@ -180,17 +190,22 @@ def take_snapshot(source: Source, keep_range: bool = False) -> Snapshot:
         with open_parquet(store, entry.path) as file:
             return layout_key(file), group_rows(file)
 
-    with ThreadPoolExecutor(1 if isinstance(store, LocalStore) else READERS) as pool:
+    with ThreadPoolExecutor(1 if isinstance(store, LocalStore) else REQUESTS) as pool:
         footers = list(pool.map(footer, source.files))
     files, first_row = [], 0
-    for entry, (key, groups) in zip(source.files, footers, strict=True):
+    declared = source.declared
+    values = declared.values if declared else map(source.folder_values, source.files)
+    for entry, (key, groups), folders in zip(source.files, footers, values, strict=True):
         if sum(groups):  # an empty file often has the wrong types, or none
             if key not in layouts:
-                layouts[key] = read_layout(store, entry.path)
-            folders = source.folder_values(entry)
+                layout = read_layout(store, entry.path)
+                layouts[key] = _within(layout, declared) if declared else layout
             files.append(DataFile(entry.path, entry.size, first_row, groups, layouts[key], folders))
             first_row += sum(groups)
 
+    if declared:
+        mapped = {n: f for n, f in declared.stored.items() if f != declared.schema.field(n)}
+        return Snapshot(files, list(layouts.values()), declared.schema, {}, mapped, source.version)
     distinct = list(layouts.values()) or [read_layout(store, source.files[0].path)]
     fields = _stored_fields(distinct, lambda layout, name: _is_blank(store, files, layout, name))
     fields |= _folder_fields(files, fields)
@@ -204,7 +219,14 @@ def take_snapshot(source: Source, keep_range: bool = False) -> Snapshot:
             categories[name] = found
         if has_several_groups:
             fields[name] = _with_room(field, categories.get(name))
-    return Snapshot(files, distinct, pa.schema(fields.values()), categories)
+    return Snapshot(files, distinct, pa.schema(fields.values()), categories, {}, source.version)
+
+
+def _within(layout: Layout, declared: Declared) -> Layout:
+    """A table's file may hold columns that have been dropped, and notes that no longer hold."""
+    kept = {field.name for field in declared.stored.values()} | set(declared.schema.names)
+    fields = [field for field in layout.schema if field.name in kept]
+    return replace(layout, schema=pa.schema(fields), annotations={})
 
 
 def _stored_fields(

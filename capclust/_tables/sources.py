@@ -2,7 +2,10 @@
 
 import re
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 from urllib.parse import unquote
+
+import pyarrow as pa
 
 from capclust._storage.store import Entry, Store
 from capclust._support.errors import InputError
@@ -22,6 +25,19 @@ NOT_ROWS = re.compile(
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
+class Declared(NamedTuple):
+    """What a table's log says, which counts above what its files and folders say.
+
+    Attributes:
+        stored: each column under the names that it and its inner fields have in the files.
+        values: for each file, the columns that are the same in all its rows, as Arrow's scalars.
+    """
+
+    schema: pa.Schema
+    stored: dict[str, pa.Field]
+    values: list[dict[str, Any]]
+
+
 @dataclass(frozen=True)
 class Source:
     """The `files` that `path` stands for. They lie below the folder `root`."""
@@ -30,6 +46,8 @@ class Source:
     path: str
     root: str
     files: list[Entry]
+    declared: Declared | None = None
+    version: int | None = None
 
     @property
     def places(self) -> list[str]:
@@ -38,7 +56,7 @@ class Source:
 
     @property
     def parquet(self) -> bool:
-        return self.is_parquet(self.files[0])
+        return self.declared is not None or self.is_parquet(self.files[0])
 
     def is_parquet(self, file: Entry) -> bool:
         return bool(PARQUET.search(file.name)) or self.store.read(file.path, 4) == b"PAR1"
@@ -63,7 +81,7 @@ def find_source(store: Store, given: str) -> Source:
         problem = "is empty" if store.exists(source.path) else "does not exist"
         raise InputError(
             f"{given} {'holds no table' if others else problem}. "
-            "Give a Parquet or CSV file, folder or glob."
+            "Give a Parquet or CSV file, folder or glob, or a Delta table."
         )
     names = [file.name for file in source.files]
     if any(map(PARQUET.search, names)) and any(map(CSV.search, names)):
@@ -77,7 +95,7 @@ def find_source(store: Store, given: str) -> Source:
 def find_tables(store: Store, path: str) -> tuple[Source, list[Entry]]:
     """The files at `path` that hold rows, if any; and the others, but for hidden ones."""
     root, found = list_files(store, path)
-    found = live_files(store, root, found)
+    found = live_files(store, root, found, lambda: list_files(store, path)[1])
     possible = [file for file in found if not NOT_ROWS.search(file.name)]
     files = [file for file in possible if _is_named_like_a_table(file.name)] or possible
     return Source(store, path, root, files), sorted(set(found) - set(files))

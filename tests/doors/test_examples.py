@@ -74,7 +74,12 @@ def test_links_between_documents_lead_somewhere():
 
 @pytest.mark.parametrize(
     "name",
-    ["territories", pytest.param("spark_pipeline", marks=pytest.mark.spark), "stream_with_deletes"],
+    [
+        "territories",
+        pytest.param("spark_pipeline", marks=pytest.mark.spark),
+        "stream_with_deletes",
+        "follow_delta",
+    ],
 )
 def test_the_notebook_runs_and_draws(name, java, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")

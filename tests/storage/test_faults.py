@@ -255,7 +255,7 @@ def test_the_job_survives_a_lost_executor_and_needs_nothing_installed_there(
         tmp_path / "out",
     )
     try:
-        until(lambda: list(tmp_path.glob(".out.capclust-*/new/labels-parts/_temporary")), job)
+        until(lambda: list(tmp_path.glob(".out.capclust-*/new/labels-parts")), job)
         children = {child.pid for child in psutil.Process(job.pid).children(recursive=True)}
         # Unlike asking each child, this passes over Python workers that have just ended.
         next(

@@ -93,6 +93,16 @@ def test_a_version_2_sketch_and_state_cancel_deletes_and_know_their_files(table,
     assert sum(results(tmp_path / "out").summary["sizes"]) == 5
 
 
+def test_a_version_3_state_follows_its_table_and_a_version_1_commit_is_read(run, fit, tmp_path):
+    lake = shutil.copytree(GOLDEN / "lake-v3", tmp_path / "lake")
+    assert "0 inserts and 2 deletes" in run("update", lake / "state", lake / "table")
+    run("solve", lake / "state", "--output", tmp_path / "solved")
+    assert results(tmp_path / "solved").summary["rows"] == 4
+    # The commit's files have not been copied to their usual names.
+    again = fit(lake / "zones/labels", "--centers", lake / "zones/model")
+    assert again.labels.cluster.tolist() == again.labels.cluster_input.tolist()
+
+
 READERS = {
     "model-v1/model.json": lambda data: model_to_text(model_from_text(data, "the file")),
     "sketch-v1.bin": lambda data: Sketch.from_bytes(data).to_bytes(),
@@ -131,7 +141,7 @@ def test_a_newer_or_truncated_file_is_refused_by_name(run, tmp_path):
     state = shutil.copytree(GOLDEN / "state-v1", tmp_path / "state") / "state-0000000001.bin"
     for content, message in (
         (state.read_bytes()[:-1], "cut short"),
-        (seal("state", 3, {}, b""), "Upgrade capclust"),
+        (seal("state", 4, {}, b""), "Upgrade capclust"),
     ):
         state.write_bytes(content)
         logged = run("solve", state.parent, "--output", tmp_path / "out", status=2)

@@ -79,7 +79,7 @@ def test_a_table_with_a_log_is_refused_by_name_however_it_is_given(
         found(given)
 
 
-def test_a_real_delta_table_is_refused_by_every_command_but_its_change_files_are_read(
+def test_part_of_a_delta_table_is_refused_by_every_command_but_its_change_files_are_read(
     run, tmp_path
 ):
     deltalake = pytest.importorskip("deltalake")
@@ -92,7 +92,7 @@ def test_a_real_delta_table_is_refused_by_every_command_but_its_change_files_are
         ("fit", tmp_path / "t/day=1", *more),
         ("coreset", tmp_path / "t/*/*.parquet", *more),
         ("update", state, tmp_path / "t/day=1"),
-        ("stream", state, tmp_path / "t", *more, "--available-now", "--engine", "local"),
+        ("stream", state, tmp_path / "t/day=1", *more, "--available-now", "--engine", "local"),
     ):
         assert "Delta table" in run(*command, status=2)
     changes = tmp_path / "t/_change_data"

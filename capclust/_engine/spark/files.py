@@ -1,12 +1,13 @@
 """Running the work on a snapshot on Spark. Spark decides nothing about what the table is.
 
-Executors read mounted files themselves. From other file systems, Java reads the columns for them.
+Executors read and write by themselves where they can. On Hadoop's file systems, Java does it.
 """
 
 import json
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import reduce
+from typing import TypeAlias
 
 import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
@@ -16,29 +17,33 @@ from pyspark.sql.types import StructType
 from capclust._engine.file_work import BatchWork, Labelling
 from capclust._engine.files import Reading
 from capclust._engine.local import LocalRunner
-from capclust._engine.passes import Receipt
-from capclust._engine.spark.jobs import job, merged, quoted_column, task_count
-from capclust._engine.spark.shipping import ship
+from capclust._engine.passes import Receipt, Terms
+from capclust._engine.spark.jobs import escape_glob, job, merged, quoted_column, task_count
+from capclust._engine.spark.shipping import is_connect, ship
 from capclust._engine.spark.tasks import (
     LINE_END,
     PIECES,
+    DirectFeed,
     Feed,
     JavaFeed,
+    LinesTask,
     MapTask,
-    MountedFeed,
     SumReceipts,
     WriteTask,
 )
 from capclust._engine.tally import Summary
-from capclust._storage.store import LocalStore, Store, is_hidden
+from capclust._storage.store import REQUESTS, Store, is_hidden
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import Progress, log
 from capclust._tables.labels import FILE_BYTES, part_paths
 from capclust._tables.parquet import SPARK_VERSION, Layout
-from capclust._tables.snapshot import READERS, DataFile
+from capclust._tables.snapshot import DataFile
 from capclust._tables.spark_types import NoSparkTypeError, spark_struct
 
-# The bytes of mounted files that are worth another task.
+# Frames, each with what turns its rows into batches of the snapshot.
+Feeds: TypeAlias = list[tuple[DataFrame, Feed]]
+
+# The bytes of files that are worth another task.
 LEAST_PART = 1 << 18
 # Whatever the user's session says, these make Java hand over every row and value as it is stored.
 FAITHFUL = {
@@ -76,9 +81,11 @@ class SparkRunner:
 
     def __init__(self, spark: SparkSession, progress: Progress) -> None:
         self._given, self._driver = spark, LocalRunner(progress)
-        self._spark = SparkSession(spark.sparkContext, spark._jsparkSession.cloneSession())
-        for key, value in FAITHFUL.items():
-            self._spark.conf.set(key, value)
+        self._spark = spark  # on Connect all stores are portable, and no setting matters
+        if not is_connect(spark):
+            self._spark = SparkSession(spark.sparkContext, spark._jsparkSession.cloneSession())
+            for key, value in FAITHFUL.items():
+                self._spark.conf.set(key, value)
         ship(spark)
 
     def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
@@ -92,43 +99,73 @@ class SparkRunner:
             frame.coalesce(tasks).mapInArrow(MapTask(work, reading.batch_rows, feed), PIECES)
             for frame, feed in self._feeds(reading, tasks)
         ]
-        return merged(job, reduce(DataFrame.union, pieces), values)
+        return merged(job, _union(pieces), values)
 
     def write(self, reading: Reading, labelling: Labelling, store: Store, folder: str) -> Receipt:
         self._check_not_encrypting()
         if _needs_driver(reading, self._spark.version):
             return self._driver.write(reading, labelling, store, folder)
-        if not _is_mounted(reading):
+        if not _is_direct(reading):
             labelling = _in_todays_calendar(labelling)
         snapshot = reading.snapshot
         tasks = task_count(self._spark, snapshot.rows * reading.width)
+        feeds = self._feeds(reading, max(tasks, snapshot.size // FILE_BYTES))
+        write = self._write_directly if store.is_portable else self._write_as_lines
+        parts = f"{folder}-parts"
+        with job(self._spark, "write labels"):
+            files, receipt = write(feeds, labelling, reading.batch_rows, store, parts)
+        with ThreadPoolExecutor(REQUESTS) as pool:
+            if not all(list(pool.map(store.rename_new, files, part_paths(store, folder)))):
+                raise StorageError(f"Could not move the labels into {folder}. Run again.")
+        store.delete(parts)
+        return receipt
+
+    def _write_directly(
+        self, feeds: Feeds, labelling: Labelling, rows: int, store: Store, folder: str
+    ) -> tuple[list[str], Receipt]:
+        store.make_folder(folder)
+        frames = [
+            frame.mapInArrow(WriteTask(labelling, rows, feed, store, folder), "answer string")
+            for frame, feed in feeds
+        ]
+        files, receipt = [], Receipt()
+        for (answer,) in _union(frames).collect():
+            paths, (terms, fingerprint) = json.loads(answer)
+            files += paths
+            receipt = receipt.plus(Receipt(Terms(*terms), fingerprint))
+        return files, receipt
+
+    def _write_as_lines(
+        self, feeds: Feeds, labelling: Labelling, rows: int, store: Store, folder: str
+    ) -> tuple[list[str], Receipt]:
         # In the last stage of a job, Spark counts each task's updates once however often it runs.
         receipts = self._spark.sparkContext.accumulator(Receipt(), SumReceipts())  # type: ignore[arg-type]
         lines = [
-            frame.mapInArrow(
-                WriteTask(labelling, reading.batch_rows, feed, receipts), "line binary"
-            )
-            for frame, feed in self._feeds(reading, max(tasks, snapshot.size // FILE_BYTES))
+            frame.mapInArrow(LinesTask(labelling, rows, feed, receipts), "line binary")
+            for frame, feed in feeds
         ]
-        text = reduce(DataFrame.union, lines).select(F.col("line").cast("string"))
-        parts = f"{folder}-parts"
-        with job(self._spark, "write labels"):
-            text.write.text(store.uri(parts), compression="none", lineSep=LINE_END.decode())
-        _rename_parts(store, parts, folder)
-        return receipts.value
+        text = _union(lines).select(F.col("line").cast("string"))
+        text.write.text(store.uri(folder), compression="none", lineSep=LINE_END.decode())
+        # Spark makes an empty file for a task that had no rows.
+        files = [
+            file.path for file in store.entries(folder) if file.size and not is_hidden(file.name)
+        ]
+        return sorted(files, key=lambda path: (len(path), path)), receipts.value
 
-    def _feeds(self, reading: Reading, parts: int) -> list[tuple[DataFrame, Feed]]:
-        """Frames, each with what turns its rows into batches of the snapshot."""
+    def _feeds(self, reading: Reading, parts: int) -> Feeds:
         snapshot, names = reading.snapshot, reading.names
-        if _is_mounted(reading):
+        if _is_direct(reading):
             groups = sum(len(file.groups) for file in snapshot.files)
             parts = min(parts, groups, snapshot.size // LEAST_PART + 1)
-            feed = MountedFeed(snapshot, names, reading.batch_rows, parts)
+            feed = DirectFeed(reading.store, snapshot, names, reading.batch_rows, parts)
             return [(self._spark.range(0, parts, 1, parts), feed)]
         cores = self._spark.sparkContext.defaultParallelism
         for key, value in scan_settings(reading.batch_rows, cores).items():
             self._spark.conf.set(key, self._given.conf.get(key, value) or value)
-        schemas = {layout: _java_schema(layout, names) for layout in snapshot.layouts}
+        schemas = {
+            layout: _java_schema(layout, snapshot.stored_names(names))
+            for layout in snapshot.layouts
+        }
         alike: dict[str, list[DataFile]] = {}
         for file in snapshot.files:
             alike.setdefault(schemas[file.layout], []).append(file)
@@ -149,11 +186,13 @@ class SparkRunner:
         if not stored:  # Spark wants at least one column, but the files need not have it
             schema = schema.add(reading.snapshot.position, "long")
         reader = self._spark.read.schema(schema).option("recursiveFileLookup", True)
-        frame = reader.parquet(*(_escape_glob(reading.store.uri(file.path)) for file in files))
+        frame = reader.parquet(*(escape_glob(reading.store.uri(file.path)) for file in files))
         frame = frame.select(*(column.alias(f"c{j}") for j, column in enumerate(columns)))
         return frame, JavaFeed(reading.snapshot, reading.names, files, stored, located)
 
     def _check_not_encrypting(self) -> None:
+        if is_connect(self._spark):
+            return
         settings = self._spark._jsparkSession.sessionState().newHadoopConf()
         if settings.get("parquet.encryption.footer.key") or settings.get(
             "parquet.encryption.uniform.key"
@@ -164,21 +203,26 @@ class SparkRunner:
             )
 
 
-def _is_mounted(reading: Reading) -> bool:
+def _union(frames: list[DataFrame]) -> DataFrame:
+    return reduce(lambda first, second: first.union(second), frames)
+
+
+def _is_direct(reading: Reading) -> bool:
     """Whether executors can read the files without Java. Arrow has no LZO."""
     codecs = {codec for layout in reading.snapshot.layouts for codec in layout.codecs}
-    return isinstance(reading.store, LocalStore) and "LZO" not in codecs
+    return reading.store.is_portable and "LZO" not in codecs
 
 
 def _needs_driver(reading: Reading, version: str) -> bool:
     """Whether only this process can read some of the columns. Slow is better than altered."""
-    if _is_mounted(reading):
+    if _is_direct(reading):
         return False
+    files, names = reading.snapshot.files, reading.snapshot.stored_names(reading.names)
+    if len({file.path for file in files}) < len(files):  # a restored table's changes may repeat one
+        return True
     for layout in reading.snapshot.layouts:
         try:
-            _java_schema(
-                layout, reading.names if version >= "4.1" else [*reading.names, *layout.recent]
-            )
+            _java_schema(layout, names if version >= "4.1" else [*names, *layout.recent])
         except NoSparkTypeError as error:
             log.warning(
                 "Spark cannot read %s, so the driver reads it, which is slow. Store it as text or "
@@ -205,17 +249,3 @@ def _in_todays_calendar(labelling: Labelling) -> Labelling:
         return labelling
     kept = {k: v for k, v in metadata.items() if k not in (SPARK_VERSION, *_OLD_CALENDAR)}
     return replace(labelling, format=replace(labelling.format, schema=schema.with_metadata(kept)))
-
-
-def _rename_parts(store: Store, parts: str, folder: str) -> None:
-    """Spark has named the files *.txt, and made an empty one for a task that had no rows."""
-    files = [file.path for file in store.entries(parts) if file.size and not is_hidden(file.name)]
-    files.sort(key=lambda path: (len(path), path))
-    with ThreadPoolExecutor(READERS) as pool:
-        if not all(list(pool.map(store.rename_new, files, part_paths(store, folder)))):
-            raise StorageError(f"Could not move the labels into {folder}. Run again.")
-    store.delete(parts)
-
-
-def _escape_glob(path: str) -> str:
-    return "".join(f"\\{letter}" if letter in "*?[]{}\\" else letter for letter in path)

@@ -60,6 +60,10 @@ def quoted_column(path: tuple[str, ...]) -> Column:
     return F.col(".".join("`" + step.replace("`", "``") + "`" for step in path))
 
 
+def escape_glob(path: str) -> str:
+    return "".join(f"\\{letter}" if letter in "*?[]{}\\" else letter for letter in path)
+
+
 def _cores(spark: SparkSession) -> int:
     """How many tasks can run at once, once the cluster has grown as far as it may."""
     if is_connect(spark):

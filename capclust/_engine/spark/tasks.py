@@ -1,9 +1,11 @@
 """The functions that Spark's executors run. They need only NumPy and PyArrow."""
 
+import json
 import re
+import secrets
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import chain, pairwise
 from typing import Any, TypeAlias
 from urllib.parse import unquote
@@ -14,7 +16,7 @@ import pyarrow as pa
 from capclust._engine.file_work import BatchWork, Labelling
 from capclust._engine.passes import Labeller, Receipt, label_rows
 from capclust._engine.tally import Summary, from_piece, merge, shard
-from capclust._storage.store import LocalStore
+from capclust._storage.store import Store
 from capclust._support.arrow import integers, to_arrow
 from capclust._support.errors import InputError
 from capclust._tables.batches import RowReader, batch_rows, regrouped
@@ -32,12 +34,13 @@ _LINE_BYTES = 1 << 22
 
 
 @dataclass(frozen=True)
-class MountedFeed:
-    """Reads files that the executors have mounted, given the numbers of some of `parts` parts.
+class DirectFeed:
+    """Reads files that the executors reach themselves, given the numbers of some of `parts` parts.
 
     Handing rows from Java to Python costs about as much as a pass's own work.
     """
 
+    store: Store
     snapshot: Snapshot
     names: list[str]
     rows: int
@@ -50,7 +53,7 @@ class MountedFeed:
             if before * self.parts // self.snapshot.rows in wanted:
                 groups.append(group)
             before += group.rows
-        return self.snapshot.read(LocalStore(), self.names, self.rows, groups)
+        return self.snapshot.read(self.store, self.names, self.rows, groups)
 
 
 @dataclass(frozen=True)
@@ -119,6 +122,40 @@ def _as_pieces(summary: Summary) -> Iterator[pa.RecordBatch]:
 
 @dataclass(frozen=True)
 class WriteTask:
+    """Labels one partition, writes it into `folder`, and returns the paths and a receipt as JSON.
+
+    Each attempt takes names of its own. Spark hands on the answer of just one.
+    """
+
+    labelling: Labelling
+    rows: int
+    feed: Feed
+    store: Store
+    folder: str
+
+    def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
+        receipts, paths = list[Receipt](), []
+        labelled = _labelled(
+            self.labelling, regrouped(self.feed(batches), self.rows), receipts.append
+        )
+        for first in labelled:
+            paths.append(f"{self.folder}/{secrets.token_hex(8)}")
+            self.labelling.format.write(chain([first], labelled), self.store, paths[-1])
+        answer = json.dumps([paths, reduce(Receipt.plus, receipts, Receipt())])
+        yield pa.record_batch([pa.array([answer])], ["answer"])
+
+
+def _labelled(
+    labelling: Labelling, batches: Batches, note: Callable[[Receipt], object]
+) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        labelled, receipt = labelling(batch)
+        note(receipt)
+        yield labelled
+
+
+@dataclass(frozen=True)
+class LinesTask:
     """Labels one partition, and returns it as the bytes of a Parquet file, cut into "lines".
 
     Spark's own Parquet writer would change types and drop metadata. Its text writer puts any bytes
@@ -132,7 +169,8 @@ class WriteTask:
     accumulator: Any
 
     def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
-        labelled = self._labelled(batches)
+        batches = regrouped(self.feed(batches), self.rows)
+        labelled = _labelled(self.labelling, batches, self.accumulator.add)
         if (first := next(labelled, None)) is None:
             return
         rest = b""
@@ -141,12 +179,6 @@ class WriteTask:
                 line, end, rest = (rest + content[start : start + _LINE_BYTES]).rpartition(LINE_END)
                 if end:
                     yield pa.record_batch([pa.array([line], pa.binary())], ["line"])
-
-    def _labelled(self, batches: Batches) -> Iterator[pa.RecordBatch]:
-        for batch in regrouped(self.feed(batches), self.rows):
-            labelled, receipt = self.labelling(batch)
-            self.accumulator.add(receipt)
-            yield labelled
 
 
 class SumReceipts:

@@ -1,0 +1,111 @@
+"""Keeping a state in step with a Delta table: all its rows at first, and then its changes."""
+
+from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
+
+from capclust._commands.context import Context
+from capclust._commands.reading import find_table, open_engine
+from capclust._commands.states import roles_for, spelling_for, state_for
+from capclust._engine.base import Engine
+from capclust._sketch.changes import ChangesPass
+from capclust._sketch.encoding import SketchPass
+from capclust._sketch.repeats import returning_row
+from capclust._sketch.state import State, StateFolder
+from capclust._storage.publish import check_apart, staging
+from capclust._support.errors import DoubtfulRowsError, InputError
+from capclust._support.progress import log
+from capclust._tables.versions import CHANGE_TYPE, FEED_SETTING, Table, Version, cannot_follow
+
+
+def follow(args: Namespace, context: Context, folder: StateFolder, table: Table) -> bool:
+    """Bring the state to the table's version. Returns whether it was behind."""
+    if args.batch_id or args.op not in (None, CHANGE_TYPE):
+        raise InputError(
+            f"{'--batch-id' if args.batch_id else '--op'} does not apply to a Delta table, whose "
+            "own log says what has changed. Drop the flag."
+        )
+    check_apart(folder.path, table.places)
+    was_behind = False
+    while True:
+        state = folder.load()
+        held = state and state.table
+        if held and table.version and held.number > table.version.number:
+            table = find_table(context, args.input) or table  # another run may have seen more
+        assert table.version is not None
+        if held:
+            _check_same_table(held, table, table.version)
+            if held.number == table.version.number:
+                roles_for(args, state)
+                return was_behind
+        if not _advance(args, context, folder, state, table):
+            return False
+        # Another run may have committed first, and not as far as we would have.
+        was_behind = True
+
+
+def _check_same_table(held: Version, table: Table, now: Version) -> None:
+    if held.table != now.table:
+        raise cannot_follow(
+            table.name, "it is not the table that the state follows, or it has been replaced"
+        )
+    same_number = held.number == now.number and held.digest and now.digest
+    if held.number > now.number or (same_number and held.digest != now.digest):
+        raise cannot_follow(
+            table.name, f"the state holds a version {held.number} that has since been replaced"
+        )
+
+
+def _advance(
+    args: Namespace, context: Context, folder: StateFolder, state: State | None, table: Table
+) -> bool:
+    """Try to commit the rows that the state lacks. Returns False if a new state would be empty."""
+    held, now = state.table if state else None, table.version
+    assert now is not None
+    roles, metric = roles_for(args, state)
+    with staging(folder.store, f"{folder.path}/state") as stage:
+        source = table.changes(held, stage) if held else table.source(stage)
+        roles = replace(roles, op=CHANGE_TYPE if held else None)
+        engine = open_engine(context, args, source, roles, metric, stage)
+        if (first := state_for(args, engine, state)) is None:
+            return False
+        spelling, settled = spelling_for(context, engine, first)
+        whole = ChangesPass(SketchPass(first.layout, spelling), np.zeros(1), np.ones(1, np.bool_))
+        found = engine.scan("sketch", whole, identified=True)
+    inserts, deletes = found["ranges"].totals[:2].tolist() if "ranges" in found else (0, 0)
+    if held:
+        _check_adds_up(held, table, now, engine, inserts - deletes)
+    elif not table.has_feed:
+        log.warning(
+            "%s has no change data feed. Set %s before it changes.", table.name, FEED_SETTING
+        )
+
+    def advanced(stored: State) -> State | None:
+        if stored.table != held:
+            return None
+        following = replace(stored, table=now).plus(found, spelling, settled)
+        if not held and stored.rows and returning_row(stored, following, inserts) is not None:
+            raise DoubtfulRowsError(
+                f"The state already holds rows of {table.name}, which would count twice. Follow "
+                "the table in a new STATE folder."
+            )
+        return following
+
+    folder.commit(first, advanced)
+    log.info(
+        "Folded in %s inserts and %s deletes, up to version %s of the table",
+        *(f"{inserts:,}", f"{deletes:,}", now.number),
+    )
+    return True
+
+
+def _check_adds_up(held: Version, table: Table, now: Version, engine: Engine, gain: int) -> None:
+    """A writer that left changes out of the feed shows in the number of rows."""
+    if held.rows is None or now.rows is None or engine.seen is None:
+        return
+    if abs(now.rows - held.rows - gain) > engine.seen.rows - engine.seen.usable:
+        raise cannot_follow(
+            table.name,
+            f"it went from {held.rows:,} rows to {now.rows:,}, but its changes add up to {gain:+,}",
+        )

@@ -1,0 +1,124 @@
+"""Tables that only a Spark session can read: those of its catalog, and Delta if it has that.
+
+Such a table is copied once into the run's work folder, as Parquet. That holds it still as a
+checkpoint would, whatever it is, and from there on it is an input like any other.
+"""
+
+import re
+import secrets
+from dataclasses import replace
+
+from pyspark.errors import AnalysisException, ParseException
+from pyspark.sql import DataFrame, Observation, SparkSession
+from pyspark.sql import functions as F
+
+from capclust._engine.spark.jobs import escape_glob, job
+from capclust._storage.publish import Staging
+from capclust._storage.store import LocalStore, is_local
+from capclust._support.errors import InputError, StorageError
+from capclust._tables.snapshot import take_snapshot
+from capclust._tables.sources import Source, find_tables
+from capclust._tables.versions import (
+    FEED_SETTING,
+    SEARCHED_COMMITS,
+    Version,
+    cannot_follow,
+    feed_is_off,
+)
+
+_NAME_PART = r"`((?:[^`]|``)+)`|([^.`]+)"
+# How Delta says that changes are no longer there, or never were.
+_NO_CHANGES = re.compile(
+    "DELTA_MISSING_CHANGE_DATA|DELTA_CHANGE_DATA_FILE_NOT_FOUND|DELTA_CHANGE_DATA_FEED_INCOMPATIBLE"
+    "|DELTA_TRUNCATED_TRANSACTION_LOG|DELTA_VERSIONS?_NOT_|FILE_NOT_EXIST|FileNotFoundException"
+    "|Cannot time travel"
+)
+
+
+def quoted_name(name: str) -> str:
+    """A table's name as SQL that can mean nothing else."""
+    if not re.fullmatch(rf"(?:{_NAME_PART})(?:\.(?:{_NAME_PART}))*", name):
+        raise InputError(f"{name!r} is not the name of a table. Give one like table:db.orders.")
+    return ".".join(f"`{quoted or plain}`" for quoted, plain in re.findall(_NAME_PART, name))
+
+
+def delta_name(uri: str) -> str:
+    return "delta.`" + uri.replace("`", "``") + "`"
+
+
+def overwrite_delta(spark: SparkSession, parquet: str, table: str) -> int:
+    """Replace a Delta table's rows by those of some files. Returns its new version."""
+    run = f"capclust {secrets.token_hex(8)}"
+    writer = spark.read.parquet(escape_glob(parquet)).write.format("delta").mode("overwrite")
+    with job(spark, "write Delta"):
+        writer.options(overwriteSchema=True, userMetadata=run).save(table)
+    history = spark.sql(f"DESCRIBE HISTORY {delta_name(table)} LIMIT {SEARCHED_COMMITS}").collect()
+    return next(int(commit["version"]) for commit in history if commit["userMetadata"] == run)
+
+
+class SessionTable:
+    """`name` is the user's, and `sql` the quoted one."""
+
+    def __init__(self, spark: SparkSession, name: str, sql: str) -> None:
+        self.name, self._spark, self._sql = name, spark, sql
+        self.version: Version | None = None
+        self.has_feed, self.places = False, list[str]()
+        try:
+            spark.table(sql).schema  # noqa: B018 (Connect looks a table up only when it must)
+        except (AnalysisException, ParseException) as error:
+            cause = str(error).strip().partition("\n")[0]
+            raise InputError(f"Spark cannot read {name}: {cause}") from None
+        about = self._described()
+        if location := about.get("Location"):
+            self.places = [LocalStore().resolve(location) if is_local(location) else location]
+        is_delta = sql.startswith("delta.`") or about.get("Provider", "").lower() == "delta"
+        if is_delta:
+            detail = spark.sql(f"DESCRIBE DETAIL {sql}").collect()[0]
+            number = spark.sql(f"DESCRIBE HISTORY {sql} LIMIT 1").collect()[0]["version"]
+            self.version = Version(detail["id"], number)
+            self.has_feed = detail["properties"].get(FEED_SETTING, "").lower() == "true"
+
+    def source(self, stage: Staging) -> Source:
+        reader = self._spark.read
+        if self.version is not None:
+            reader = reader.option("versionAsOf", self.version.number)
+        return self._copied(reader.table(self._sql), stage)
+
+    def changes(self, since: Version, stage: Staging) -> Source:
+        assert self.version is not None
+        if not self.has_feed:
+            raise feed_is_off(self.name)
+        reader = self._spark.read.options(
+            readChangeFeed=True, startingVersion=since.number + 1, endingVersion=self.version.number
+        )
+        try:
+            return self._copied(reader.table(self._sql), stage)
+        except Exception as error:
+            if found := _NO_CHANGES.search(str(error)):
+                cause = f"its changes were not recorded, or have been vacuumed ({found[0]})"
+                raise cannot_follow(self.name, cause) from None
+            raise
+
+    def _described(self) -> dict[str, str]:
+        """The lines after the columns, such as Provider. A temporary view has none."""
+        try:
+            lines = self._spark.sql(f"DESCRIBE TABLE EXTENDED {self._sql}").collect()
+        except AnalysisException:
+            return {}
+        names = [line[0] for line in lines]
+        first = next((j for j, name in enumerate(names) if name.startswith("# Detailed")), None)
+        return {} if first is None else {line[0]: line[1] for line in lines[first:]}
+
+    def _copied(self, frame: DataFrame, stage: Staging) -> Source:
+        store, folder = stage.store, f"{stage.folder}/table-{secrets.token_hex(4)}"
+        counted = Observation()
+        with job(self._spark, "copy table"):
+            writer = frame.observe(counted, F.count(F.lit(1)).alias("rows")).write
+            writer.parquet(store.uri(folder))
+        source = find_tables(store, folder)[0]
+        if not source.files or take_snapshot(source).rows != counted.get["rows"]:
+            raise StorageError(
+                f"Spark copied {self.name} to {folder}, but its rows are not all there. Use an "
+                "output that both this machine and the cluster reach."
+            )
+        return replace(source, version=self.version.number if self.version else None)

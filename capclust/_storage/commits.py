@@ -1,0 +1,164 @@
+"""Publishing a result where its folder cannot be swapped: on object stores, and beside Delta.
+
+Each run has an id, which sorts after those of the runs before it, and puts its files under names
+that hold that id. Then it commits, by writing one list of them: `_commits/ID.json`. The last list
+is the result. Only then are earlier runs' files removed, and copies put under the usual names.
+"""
+
+import json
+import re
+import secrets
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+
+from capclust._storage.formats import check_header, reading
+from capclust._storage.publish import COMMITS, MARK, MARK_TEXT, write_new
+from capclust._storage.store import REQUESTS, Store, parent_and_name
+from capclust._support.errors import StorageError
+
+VERSION = 1
+SUCCESS = "_SUCCESS"
+_ID = r"\d{10}-[0-9a-f]{8}"
+_PART = re.compile(rf"part-(?:({_ID})-)?\d+\.parquet")
+
+
+@dataclass(frozen=True)
+class Commit:
+    """Paths are below the output folder. Labels in a Delta table have a version, and no paths."""
+
+    id: str
+    labels: list[str]
+    labels_version: int | None
+    model: str
+    summary: str
+    report: str
+
+    @property
+    def copies(self) -> dict[str, str]:
+        """The usual names of the files that have one."""
+        own = f"{COMMITS}/{self.id}/"
+        paths = [*self.labels, self.model, self.report, self.summary]
+        return {path.removeprefix(own): path for path in paths if path.startswith(own)}
+
+    def lists(self, name: str) -> bool:
+        return name in self.labels or name in self.copies
+
+
+def last_commit(store: Store, folder: str) -> Commit | None:
+    while ids := _ids(store, folder, r"\.json"):
+        path = f"{folder}/{COMMITS}/{ids[-1]}.json"
+        try:
+            content = store.read(path)
+        except Exception:
+            if store.exists(path):
+                raise
+            continue  # a later run has replaced it since the listing
+        with reading(path, "commit"):
+            document = json.loads(content)
+            check_header(document, path, "commit", VERSION)
+            return Commit(**{key: document[key] for key in Commit.__dataclass_fields__})
+    return None
+
+
+def is_of_a_run(name: str) -> bool:
+    """Whether a file of `labels/` is there only on the way to a commit, or by one."""
+    part = _PART.fullmatch(name)
+    return bool(part and part[1])
+
+
+def mark_as_ours(store: Store, folder: str) -> None:
+    store.make_folder(folder)
+    store.write(f"{folder}/{MARK}", MARK_TEXT)
+
+
+def commit(store: Store, staged: str, folder: str, labels_version: int | None = None) -> None:
+    """Make the files in `staged` the result in `folder`."""
+    number = 1 + max((int(one[:10]) for one in _ids(store, folder, r"(\.json)?")), default=0)
+    run = f"{number:010d}-{secrets.token_hex(4)}"
+    own, moves = f"{COMMITS}/{run}", {}
+    for name in _files(store, staged):
+        is_part = _PART.fullmatch(name.removeprefix("labels/"))
+        moves[name] = name.replace("part-", f"part-{run}-") if is_part else f"{own}/{name}"
+    record = Commit(
+        id=run,
+        labels=[path for name, path in moves.items() if name.startswith("labels/")],
+        labels_version=labels_version,
+        model=moves["model/model.json"],
+        summary=moves["summary.json"],
+        report=moves["report.html"],
+    )
+
+    def move(name: str) -> None:
+        store.make_folder(parent_and_name(f"{folder}/{moves[name]}")[0])
+        if not store.rename_new(f"{staged}/{name}", f"{folder}/{moves[name]}"):
+            raise StorageError(f"Could not move {name} into {folder}. Run again.")
+
+    mark_as_ours(store, folder)
+    store.sync(staged)
+    for success in _success_marks(folder):
+        store.delete(success)
+    with ThreadPoolExecutor(REQUESTS) as pool:
+        list(pool.map(move, moves))
+    document = {"format": "capclust commit", "version": VERSION, **asdict(record)}
+    write_new(store, f"{folder}/{COMMITS}/{run}.json", json.dumps(document, indent=1).encode())
+    try:
+        _settle(store, folder)
+    except OSError as error:
+        raise StorageError(
+            f"The result in {folder} is committed, but earlier files may still lie beside it "
+            f"({error}). Run again with --overwrite."
+        ) from None
+
+
+def _settle(store: Store, folder: str) -> None:
+    """Make the folder hold just its last commit. Another run may commit at any time."""
+    settled = None
+    while (last := last_commit(store, folder)) and last != settled:
+        settled = last
+        try:
+            for name, path in last.copies.items():
+                store.make_folder(parent_and_name(f"{folder}/{name}")[0])
+                store.copy(f"{folder}/{path}", f"{folder}/{name}")
+        except Exception:
+            if last_commit(store, folder) == last:
+                raise
+            continue
+        with ThreadPoolExecutor(REQUESTS) as pool:
+            list(pool.map(store.delete, _outdated(store, folder, last)))
+        if _ids(store, folder, r"(\.json)?")[-1] == last.id:  # no later run is moving files in
+            for success in _success_marks(folder)[: 1 + bool(last.labels)][::-1]:
+                with suppress(FileNotFoundError):
+                    store.write(success, b"")
+
+
+def _outdated(store: Store, folder: str, last: Commit) -> Iterator[str]:
+    for name in store.names(f"{folder}/labels") or ():
+        part = _PART.fullmatch(name)
+        if part and part[1]:
+            stale = part[1] < last.id
+        else:  # what else lies in a Delta table is its own
+            stale = last.labels_version is None or bool(part) or name == "labels.csv"
+        if stale and name != "_delta_log" and not last.lists(f"labels/{name}"):
+            yield f"{folder}/labels/{name}"
+    for name in store.names(f"{folder}/{COMMITS}") or ():
+        if re.match(_ID, name) and name.removesuffix(".json") < last.id:
+            yield f"{folder}/{COMMITS}/{name}"
+
+
+def _success_marks(folder: str) -> list[str]:
+    return [f"{folder}/{SUCCESS}", f"{folder}/labels/{SUCCESS}"]
+
+
+def _ids(store: Store, folder: str, ending: str) -> list[str]:
+    names = store.names(f"{folder}/{COMMITS}") or ()
+    return sorted(found[1] for name in names if (found := re.fullmatch(f"({_ID}){ending}", name)))
+
+
+def _files(store: Store, folder: str, above: str = "") -> Iterator[str]:
+    for entry in store.entries(folder):
+        if entry.is_folder:
+            yield from _files(store, entry.path, f"{above}{entry.name}/")
+        elif not entry.name.startswith((".", "_")):
+            yield f"{above}{entry.name}"

@@ -1,0 +1,225 @@
+"""A store on S3, Google Cloud Storage or Azure, through obstore, which also does the retrying.
+
+Such a store has only objects: each appears whole or not at all, but no folder can be renamed. A
+folder is a prefix that some object has.
+"""
+
+import io
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, lru_cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import IO, Any
+
+from capclust._storage.store import Entry, RangedFile, Store, parent_and_name
+from capclust._support.errors import InputError, RemoteError
+from capclust._support.extras import optional
+
+_BUCKET = re.compile(r"(s3a?|gs|az|azure|adl|abfss?)://[^/]+")
+# A Parquet file's footer is asked for several times, so so much of some files' ends is kept.
+TAIL_BYTES, KEPT_TAILS = 1 << 16, 256
+# The library will not repeat a conditional write that got no reply, so we do.
+CREATE_ATTEMPTS = 5
+# An endpoint is plain HTTP only if the user has given such a one.
+_CLIENT = {"allow_http": True, "timeout": "5min"}
+_AWS_KEYS = (
+    "AWS_ACCESS_KEY_ID",
+    "AWS_WEB_IDENTITY_TOKEN_FILE",
+    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
+    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
+    "AWS_SKIP_SIGNATURE",
+)
+
+
+def is_object_uri(path: str) -> bool:
+    return _BUCKET.match(path) is not None
+
+
+class ObjectStore(Store):
+    """One bucket. It holds only the name, so an executor connects with its own environment."""
+
+    is_object_store = is_portable = True
+
+    def __init__(self, path: str) -> None:
+        match = _BUCKET.match(path)
+        assert match is not None
+        self.bucket = match[0]
+        _client(self.bucket, _settings())  # say at once what is missing
+
+    def resolve(self, path: str) -> str:
+        return "/".join([self.bucket, *filter(None, self._key(path).split("/"))])
+
+    def uri(self, path: str) -> str:
+        return path
+
+    def exists(self, path: str) -> bool:
+        return self.entry(path) is not None
+
+    def names(self, path: str) -> list[str] | None:
+        names = [entry.name for entry in self.entries(path)]
+        return names or (None if self._key(path) else [])
+
+    def entry(self, path: str) -> Entry | None:
+        if key := self._key(path):
+            with suppress(FileNotFoundError), self._asking(path) as client:
+                if (found := self._entry(client.head(key))).size:
+                    return found
+                return Entry(path, True, 0, 0) if self._has_children(path) else found
+        return Entry(path, True, 0, 0) if not key or self._has_children(path) else None
+
+    def entries(self, folder: str) -> list[Entry]:
+        with self._asking(folder) as client:
+            listed = client.list_with_delimiter(self._key(folder) or None)
+        files = {entry.path: entry for entry in map(self._entry, listed["objects"])}
+        paths = (f"{self.bucket}/{prefix}" for prefix in listed["common_prefixes"])
+        # Consoles and Hadoop mark a folder by an empty object, which is listed under its name.
+        found = files | {path: Entry(path, True, 0, 0) for path in paths}
+        return sorted(entry for path, entry in found.items() if path != folder)
+
+    def open(self, path: str) -> IO[bytes]:
+        key = self._key(path)
+        with self._asking(path) as client:
+            described = client.head(key)
+        size, tag = described["size"], described["e_tag"]
+        tail_start = max(0, size - TAIL_BYTES)
+
+        def read(start: int, count: int) -> Any:
+            with self._asking(path) as client:
+                if start < tail_start:
+                    return client.get_range(key, start=start, length=count)
+                tail = _tail(self.bucket, key, tag, tail_start, size)
+                return tail[start - tail_start : start - tail_start + count]
+
+        return io.BufferedReader(RangedFile(size, read))
+
+    def fetch(self, path: str, scratch: Path) -> Path:
+        copy = Path(tempfile.mkdtemp(dir=scratch), parent_and_name(path)[1])
+        with self._asking(path) as client, copy.open("wb") as file:
+            file.writelines(client.get(self._key(path)))
+        return copy
+
+    def read(self, path: str, count: int = -1) -> bytes:
+        if count >= 0:
+            return super().read(path, count)
+        with self._asking(path) as client:
+            return bytes(client.get(self._key(path)).bytes())
+
+    def write(self, path: str, content: bytes) -> None:
+        with self._asking(path) as client:
+            client.put(self._key(path), content, use_multipart=False)
+
+    def create(self, path: str, content: bytes) -> bool:
+        for left in reversed(range(CREATE_ATTEMPTS)):
+            try:
+                with self._asking(path) as client:
+                    client.put(self._key(path), content, mode="create", use_multipart=False)
+                return True
+            except FileExistsError:
+                # It may be our own, from an attempt whose reply was lost.
+                with suppress(FileNotFoundError):
+                    return self.read(path) == content
+                return False
+            except RemoteError:
+                if not left:
+                    raise
+        return False
+
+    def upload(self, local: Path, path: str) -> None:
+        with self._asking(path) as client:
+            client.put(self._key(path), local)
+
+    def copy(self, source: str, target: str) -> None:
+        with self._asking(source) as client:
+            client.copy(self._key(source), self._key(target))
+
+    def make_folder(self, path: str) -> None:
+        """A folder comes with its first object."""
+
+    def rename_new(self, source: str, target: str) -> bool:
+        """Of one object, to a name that no other run uses."""
+        self.copy(source, target)
+        self.delete(source)
+        return True
+
+    def delete(self, path: str) -> None:
+        key = self._key(path)
+        with self._asking(path) as client:
+            keys = [found["path"] for page in client.list(key) for found in page]
+        with suppress(FileNotFoundError), self._asking(path) as client:
+            client.delete(keys or [key])
+
+    def _key(self, path: str) -> str:
+        return path[len(self.bucket) :].strip("/")
+
+    def _entry(self, described: Any) -> Entry:
+        # Only a listing may give fractions of a second, and the same object must look the same.
+        seconds = int(described["last_modified"].timestamp())
+        path = f"{self.bucket}/{described['path']}"
+        return Entry(path, False, described["size"], seconds * 10**9)
+
+    def _has_children(self, path: str) -> bool:
+        with self._asking(path) as client:
+            return bool(next(iter(client.list(self._key(path), chunk_size=1)), None))
+
+    @contextmanager
+    def _asking(self, path: str) -> Iterator[Any]:
+        """The client, with its errors as those of any file system."""
+        client = _client(self.bucket, _settings())
+        from obstore import exceptions
+
+        try:
+            yield client
+        except exceptions.BaseError as error:
+            kind = {
+                exceptions.AlreadyExistsError: FileExistsError,
+                exceptions.NotFoundError: FileNotFoundError,
+                exceptions.PermissionDeniedError: PermissionError,
+                exceptions.UnauthenticatedError: PermissionError,
+            }.get(type(error), RemoteError)
+            cause = str(error).partition("\n\nDebug source")[0]
+            raise kind(f"{path}: {' '.join(cause.split())}") from None
+
+
+@lru_cache(KEPT_TAILS)
+def _tail(bucket: str, key: str, tag: str, start: int, end: int) -> bytes:
+    """`tag` changes with the object, so that a rewritten one is read again."""
+    return bytes(_client(bucket, _settings()).get_range(key, start=start, end=end))
+
+
+def _settings() -> frozenset[tuple[str, str]]:
+    """What a client reads when it is made. A notebook may change it later."""
+    ours = ("AWS_", "GOOGLE_", "AZURE_")
+    return frozenset(item for item in os.environ.items() if item[0].startswith(ours))
+
+
+@cache
+def _client(bucket: str, settings: frozenset[tuple[str, str]]) -> Any:
+    stores = optional("obstore.store", f"Reaching {bucket} without a connector of Spark's")
+    more = _aws_credentials(dict(settings)) if bucket.startswith("s3") else {}
+    try:
+        return stores.from_url(bucket, client_options=_CLIENT, **more)
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"Cannot reach {bucket}: {cause}. Check its settings.") from None
+
+
+def _aws_credentials(settings: dict[str, str]) -> dict[str, Any]:
+    """The library knows nothing of profiles, nor of the switch that AWS's own tools obey."""
+    if any(key in settings for key in _AWS_KEYS):
+        return {}
+    profiles = Path(settings.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials")).expanduser()
+    if "AWS_PROFILE" in settings or (profiles.exists() and find_spec("boto3")):
+        boto3 = optional("boto3", "AWS_PROFILE")
+        from obstore.auth.boto3 import Boto3CredentialProvider
+
+        return {"credential_provider": Boto3CredentialProvider(boto3.Session())}
+    if settings.get("AWS_EC2_METADATA_DISABLED", "").lower() == "true":
+        raise InputError(
+            "There are no credentials for S3. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or "
+            "AWS_PROFILE; for a public bucket, AWS_SKIP_SIGNATURE=true."
+        )
+    return {}

@@ -1,0 +1,1 @@
+"""Delta tables, read and written without a Spark session that knows them."""

@@ -1,0 +1,94 @@
+"""Delta's columns and types, in Arrow's terms."""
+
+from typing import Any
+
+import pyarrow as pa
+
+from capclust._support.arrow import is_binary, is_list, is_text
+from capclust._support.errors import InputError
+from capclust._tables.sources import Declared
+from capclust._tables.spark_types import MOST_DIGITS
+
+PHYSICAL_NAME = "delta.columnMapping.physicalName"
+# What Delta lacks, and the nearest type that holds the same values.
+_WIDER = {
+    pa.uint8(): pa.int16(),
+    pa.uint16(): pa.int32(),
+    pa.uint32(): pa.int64(),
+    pa.uint64(): pa.decimal128(20, 0),
+    pa.float16(): pa.float32(),
+    pa.date64(): pa.date32(),
+    pa.null(): pa.string(),
+}
+
+
+def columns_of(described: dict[str, Any], schema: pa.Schema) -> Declared:
+    """The table's columns, from its schema as JSON and as Arrow. It has no files yet."""
+    pairs = list(zip(schema, described["fields"], strict=True))
+    return Declared(
+        schema=pa.schema([_named(field, json, mapped=False) for field, json in pairs]),
+        stored={field.name: _named(field, json, mapped=True) for field, json in pairs},
+        values=[],
+    )
+
+
+def _named(field: pa.Field, described: dict[str, Any], mapped: bool) -> pa.Field:
+    """With column mapping, files name each field otherwise than the table does."""
+    name = described.get("metadata", {}).get(PHYSICAL_NAME, field.name) if mapped else field.name
+    return pa.field(name, _inside(field.type, described["type"], mapped))
+
+
+def _inside(kind: pa.DataType, described: Any, mapped: bool) -> pa.DataType:
+    if not isinstance(described, dict):
+        return kind
+    if pa.types.is_struct(kind):
+        pairs = zip(kind, described["fields"], strict=True)
+        return pa.struct([_named(field, json, mapped) for field, json in pairs])
+    if pa.types.is_map(kind):
+        key = _inside(kind.key_type, described["keyType"], mapped)
+        return pa.map_(key, _inside(kind.item_type, described["valueType"], mapped))
+    return pa.list_(_inside(kind.value_type, described["elementType"], mapped))
+
+
+def partition_value(text: str | None, kind: pa.DataType) -> pa.Scalar:
+    """Delta takes empty text for null, and an instant without a zone for one in UTC."""
+    if not text:
+        return pa.scalar(None, kind)
+    if pa.types.is_timestamp(kind):
+        return pa.array([text.removesuffix("Z")]).cast(pa.timestamp("us")).cast(kind)[0]
+    return pa.array([text]).cast(kind)[0]
+
+
+def for_delta(kind: pa.DataType, column: str) -> pa.DataType:
+    """The type in which Delta can hold such values. Nanoseconds fit if they are whole."""
+    types = pa.types
+    if isinstance(kind, pa.BaseExtensionType):
+        if kind.extension_name.startswith("pandas."):  # periods would be bare numbers
+            raise _no_such_type(kind, column)
+        return for_delta(kind.storage_type, column)
+    if types.is_dictionary(kind):
+        return for_delta(kind.value_type, column)
+    if types.is_struct(kind):
+        return pa.struct([(field.name, for_delta(field.type, column)) for field in kind])
+    if types.is_map(kind):
+        return pa.map_(for_delta(kind.key_type, column), for_delta(kind.item_type, column))
+    if is_list(kind):
+        return pa.list_(for_delta(kind.value_type, column))
+    if types.is_timestamp(kind):
+        return pa.timestamp("us", kind.tz and "UTC")
+    if is_text(kind) or is_binary(kind):
+        return pa.string() if is_text(kind) else pa.binary()
+    if types.is_decimal(kind) and kind.precision <= MOST_DIGITS:
+        return pa.decimal128(kind.precision, kind.scale)
+    kind = _WIDER.get(kind, kind)
+    plain = types.is_integer, types.is_floating, types.is_boolean, types.is_date32, is_text
+    if kind != _WIDER[pa.uint64()] and not any(is_such(kind) for is_such in plain):
+        raise _no_such_type(kind, column)
+    return kind
+
+
+def _no_such_type(kind: pa.DataType, column: str) -> InputError:
+    return InputError(
+        f"Delta has no type for column {column!r}, which holds {kind}. Store it as text or "
+        "numbers, or use --format parquet."
+    )

@@ -1,0 +1,188 @@
+"""A Delta table at one version. The deltalake package replays its log, and we read its files."""
+
+import hashlib
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from capclust._storage.publish import Staging
+from capclust._storage.store import REQUESTS, Entry, LocalStore, Store
+from capclust._support.errors import InputError
+from capclust._support.extras import optional
+from capclust._tables.delta.schema import columns_of, partition_value
+from capclust._tables.logs import DELTA_LOG
+from capclust._tables.sources import Declared, Source
+from capclust._tables.versions import CHANGE_TYPE, FEED_SETTING, Version, cannot_follow, feed_is_off
+
+# Any other feature that a table asks of its readers may change what its files mean.
+KNOWN_FEATURES = {
+    *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
+    *("typeWidening", "typeWidening-preview", "variantType"),
+}
+USE_SPARK = "Run with --engine spark in a session that has Delta"
+
+
+class DeltaTable:
+    def __init__(self, store: Store, path: str) -> None:
+        self.name, self.places, self._store = path, [path], store
+        deltalake = optional("deltalake", f"The Delta table {path}")
+        try:
+            with TemporaryDirectory(prefix="capclust-") as scratch:
+                here = isinstance(store, LocalStore)
+                table = deltalake.DeltaTable(Path(path) if here else self._log_copied(scratch))
+                self._files = pa.table(table.get_add_actions(flatten=False))
+                metadata, schema = table.metadata(), table.schema()
+                self._columns = columns_of(
+                    json.loads(schema.to_json()), pa.schema(schema.to_arrow())
+                )
+                number, features = table.version(), table.protocol().reader_features or ()
+        except (deltalake.exceptions.DeltaError, ValueError) as error:
+            cause = str(error).strip().partition("\n")[0].rstrip(".")
+            raise InputError(
+                f"Cannot read the Delta table {path}: {cause}. {USE_SPARK}, or upgrade deltalake."
+            ) from None
+        settings = metadata.configuration
+        unknown = sorted(set(features) - KNOWN_FEATURES)
+        if settings.get("delta.columnMapping.mode") == "id":
+            unknown.append("column mapping by id")
+        if unknown:
+            raise InputError(f"The Delta table {path} uses {unknown[0]}. {USE_SPARK}.")
+        self._is_partitioned = bool(metadata.partition_columns)
+        self.has_feed = settings.get(FEED_SETTING, "").lower() == "true"
+        self.version: Version | None = Version(
+            metadata.id, number, self._rows(), self._digest(number)
+        )
+
+    def source(self, stage: Staging) -> Source:
+        if self._has_deletion_vectors():
+            raise InputError(
+                f"The Delta table {self.name} has deletion vectors, so its files hold deleted "
+                f"rows. {USE_SPARK}, or apply them by REORG TABLE with APPLY (PURGE)."
+            )
+        names = {stored.name: name for name, stored in self._columns.stored.items()}
+        order = [("modification_time", "ascending"), ("path", "ascending")]
+        files, values = [], []
+        for add in self._files.sort_by(order).to_batches() if len(self._files) else ():
+            for j, path in enumerate(add["path"].to_pylist()):
+                files.append(Entry(self._path(path), False, add["size_bytes"][j].as_py(), 0))
+                keys = add["partition"][j] if self._is_partitioned else {}
+                values.append({names.get(key, key): keys[key] for key in keys})
+        return self._source(files, self._columns._replace(values=values))
+
+    def changes(self, since: Version, stage: Staging) -> Source:
+        assert self.version is not None
+        if since.digest and self._digest(since.number) not in (None, since.digest):
+            raise cannot_follow(self.name, f"its version {since.number} has been replaced")
+        numbers = range(since.number + 1, self.version.number + 1)
+        # A file that came and went again within these versions need not be read.
+        counts: Counter[str] = Counter()
+        actions = {}
+        with ThreadPoolExecutor(REQUESTS) as pool:
+            for commit in pool.map(self._commit, numbers):
+                for kind, action in self._changing(commit):
+                    counts[action["path"]] += -1 if kind == "remove" else 1
+                    actions[action["path"]] = kind, action
+            paths = [path for path, count in counts.items() for _ in range(abs(count))]
+            files = list(pool.map(self._present, paths))
+        if actions and not self.has_feed:
+            raise feed_is_off(self.name)
+        values = []
+        for path in paths:
+            kind, action = actions[path]
+            change = pa.scalar("insert" if counts[path] > 0 else "delete")
+            values.append(
+                self._partition(action) | ({} if kind == "cdc" else {CHANGE_TYPE: change})
+            )
+        schema = self._columns.schema.append(pa.field(CHANGE_TYPE, pa.string()))
+        return self._source(files, self._columns._replace(schema=schema, values=values))
+
+    def _changing(self, commit: list[dict[str, Any]]) -> Iterator[tuple[str, dict[str, Any]]]:
+        """A commit's files of changes if it has any, or else the files that it adds and removes."""
+        kinds = ["cdc"] if any("cdc" in line for line in commit) else ["add", "remove"]
+        for kind, action in (
+            (kind, line[kind]) for line in commit for kind in kinds if kind in line
+        ):
+            if kind == "cdc" or action["dataChange"]:
+                if action.get("deletionVector"):
+                    raise InputError(
+                        f"The Delta table {self.name} has changed by deletion vectors. {USE_SPARK}."
+                    )
+                yield kind, action
+
+    def _commit(self, number: int) -> list[dict[str, Any]]:
+        content = self._log_file(number)
+        if content is None:
+            raise cannot_follow(self.name, f"the log of version {number} has been cleaned up")
+        return [json.loads(line) for line in content.splitlines() if line.strip()]
+
+    def _present(self, path: str) -> Entry:
+        entry = self._store.entry(self._path(path))
+        if entry is None:
+            raise cannot_follow(self.name, f"its file of changes {path} has been vacuumed")
+        return entry
+
+    def _partition(self, action: dict[str, Any]) -> dict[str, Any]:
+        texts = action.get("partitionValues") or {}
+        if action.get("partitionValues") is None and self._is_partitioned:
+            raise cannot_follow(
+                self.name, f"its log does not give the partition of {action['path']}"
+            )
+        return {
+            name: partition_value(texts[stored.name], stored.type)
+            for name, stored in self._columns.stored.items()
+            if stored.name in texts
+        }
+
+    def _source(self, files: list[Entry], declared: Declared) -> Source:
+        assert self.version is not None
+        return Source(self._store, self.name, self.name, files, declared, self.version.number)
+
+    def _path(self, uri: str) -> str:
+        """A shallow clone names its files in full."""
+        if re.match(r"[\w+.-]+:/", uri):
+            return self._store.from_spark(uri)
+        return unquote(uri) if uri.startswith("/") else f"{self.name}/{unquote(uri)}"
+
+    def _has_deletion_vectors(self) -> bool:
+        if "deletion_vector" not in self._files.column_names:
+            return False
+        vectors = self._files["deletion_vector"].to_pylist()
+        return any(vector and any(vector.values()) for vector in vectors)
+
+    def _rows(self) -> int | None:
+        counts = self._files["num_records"].to_pylist() if len(self._files) else []
+        return None if None in counts or self._has_deletion_vectors() else sum(counts)
+
+    def _digest(self, number: int) -> str | None:
+        content = self._log_file(number)
+        return None if content is None else hashlib.sha256(content).hexdigest()[:32]
+
+    def _log_file(self, number: int) -> bytes | None:
+        path = f"{self.name}/{DELTA_LOG}/{number:020d}.json"
+        return self._store.read(path) if self._store.exists(path) else None
+
+    def _log_copied(self, scratch: str) -> Path:
+        """A table of just the log from its last checkpoint, so that any store of ours will do."""
+        store, log = self._store, f"{self.name}/{DELTA_LOG}"
+        first = 0
+        if store.exists(f"{log}/_last_checkpoint"):
+            first = json.loads(store.read(f"{log}/_last_checkpoint"))["version"]
+        listed = store.names(log) or ()
+        names = [name for name in listed if re.match(r"\d{20}\.", name) and int(name[:20]) >= first]
+        names += [f"_sidecars/{name}" for name in store.names(f"{log}/_sidecars") or ()]
+        Path(scratch, DELTA_LOG, "_sidecars").mkdir(parents=True)
+
+        def copy(name: str) -> None:
+            store.fetch(f"{log}/{name}", Path(scratch)).rename(Path(scratch, DELTA_LOG, name))
+
+        with ThreadPoolExecutor(REQUESTS) as pool:
+            list(pool.map(copy, names))
+        return Path(scratch)
