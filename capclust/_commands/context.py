@@ -17,10 +17,10 @@ from capclust._storage.objects import ObjectStore, is_object_uri
 from capclust._storage.store import Entry, LocalStore, Store, is_local
 from capclust._support.errors import InputError
 from capclust._support.progress import Progress
+from capclust._tables.versions import CATALOG
 
 # For a session that we start ourselves, unless spark-submit has set them.
 SESSION_DEFAULTS = {"spark.app.name": "capclust", "spark.log.level": "WARN"}
-CATALOG = "table:"
 _NO_CONNECTOR = re.compile("No FileSystem for scheme|ClassNotFoundException")
 
 

@@ -16,7 +16,14 @@ from capclust._sketch.state import State, StateFolder
 from capclust._storage.publish import check_apart, staging
 from capclust._support.errors import DoubtfulRowsError, InputError
 from capclust._support.progress import log
-from capclust._tables.versions import CHANGE_TYPE, FEED_SETTING, Table, Version, cannot_follow
+from capclust._tables.versions import (
+    CHANGE_TYPE,
+    FEED_SETTING,
+    Table,
+    Version,
+    cannot_follow,
+    keeps_values,
+)
 
 
 def follow(args: Namespace, context: Context, folder: StateFolder, table: Table) -> bool:
@@ -34,8 +41,8 @@ def follow(args: Namespace, context: Context, folder: StateFolder, table: Table)
         if held and table.version and held.number > table.version.number:
             table = find_table(context, args.input) or table  # another run may have seen more
         assert table.version is not None
-        if held:
-            _check_same_table(held, table, table.version)
+        if state and held:
+            _check_same_table(state, held, table, table.version)
             if held.number == table.version.number:
                 roles_for(args, state)
                 return was_behind
@@ -45,16 +52,18 @@ def follow(args: Namespace, context: Context, folder: StateFolder, table: Table)
         was_behind = True
 
 
-def _check_same_table(held: Version, table: Table, now: Version) -> None:
-    if held.table != now.table:
+def _check_same_table(state: State, held: Version, table: Table, now: Version) -> None:
+    if not table.descends_from(held):
         raise cannot_follow(
-            table.name, "it is not the table that the state follows, or it has been replaced"
+            table.name,
+            f"it is not the table whose version {held.number} the state holds, or it has been "
+            "replaced",
         )
-    same_number = held.number == now.number and held.digest and now.digest
-    if held.number > now.number or (same_number and held.digest != now.digest):
-        raise cannot_follow(
-            table.name, f"the state holds a version {held.number} that has since been replaced"
-        )
+    # A delete cancels its insert only if it is read as the same numbers.
+    roles = state.roles
+    for name in filter(None, (*(roles.features or ()), roles.weight, roles.demand, roles.id)):
+        if not keeps_values(held.types.get(name), now.types.get(name)):
+            raise cannot_follow(table.name, f"its column {name!r} is gone, or has another type")
 
 
 def _advance(

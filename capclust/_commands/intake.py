@@ -108,10 +108,10 @@ class Intake:
         row = returning_row(state, following, Contents.total(new).inserts)
         if row is not None and (state.upgraded or has_lost_files(state.ledger, offer)):
             raise DoubtfulRowsError(
-                f"The new files in {self._source.root} insert rows that the state holds, such as "
-                f"{row[:8].tolist()}, and may be its files rewritten, so rows might count twice. "
-                "Put the earlier files back, or begin a new state from these. If the rows are "
-                "meant again, take them in by `capclust update` with a new --batch-id."
+                f"{self._source.path} inserts rows that the state holds, such as "
+                f"{row[:8].tolist()}, and may be earlier input rewritten, so rows might count "
+                "twice. Give only the changes, or begin a new state. If all these rows are meant "
+                "again, take them in by `capclust update` with a new --batch-id."
             )
 
     def _with_checkpoint(self, state: State) -> State:

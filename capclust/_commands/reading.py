@@ -5,7 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-from capclust._commands.context import CATALOG, Context, is_catalog
+from capclust._commands.context import Context, is_catalog
 from capclust._engine.files import FileEngine
 from capclust._storage.publish import Staging
 from capclust._storage.store import LocalStore
@@ -14,7 +14,7 @@ from capclust._tables.logs import DELTA_LOG
 from capclust._tables.roles import Roles
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import Source, find_source
-from capclust._tables.versions import Table
+from capclust._tables.versions import CATALOG, Table
 
 Input: TypeAlias = Source | Table
 

@@ -49,9 +49,17 @@ def output_folder(
         yield stage
         check_output_folder(store, target, overwrite, inputs)
         if args.format == "delta":
-            commits.mark_as_ours(store, target)
-            commits.commit(store, stage.path, target, _commit_delta(context, stage))
+            commits.begin(store, target)
+            version = _commit_delta(context, stage)
+            try:
+                commits.commit(store, stage.path, target, version)
+            except OSError as error:
+                raise StorageError(
+                    f"The labels are in {target}/labels as version {version}, but the model and "
+                    f"the summary are still those of an earlier one ({error}). Run again."
+                ) from None
         elif store.is_object_store:
+            commits.begin(store, target)
             commits.commit(store, stage.path, target)
         else:
             store.write(f"{stage.path}/{MARK}", MARK_TEXT)
@@ -63,7 +71,7 @@ def check_format(context: Context, args: Namespace, engine: FileEngine) -> None:
     if args.format == "delta" and not context.has_delta:
         from capclust._tables.delta.labels import check_writable
 
-        check_writable(engine.snapshot.schema)
+        check_writable(engine.snapshot.schema, context.store(args.output).resolve(args.output))
 
 
 def write_all(

@@ -103,6 +103,8 @@ class _FolderStream(_Stream):
             raise InputError(
                 f"{args.input} is not a folder. Give the folder in which files of changes arrive."
             )
+        if is_empty:
+            log.warning("Nothing is in %s yet", self.watched)
         super().__init__(args, context, [self.watched])
         state = self.folder.load()
         # An old batch can be recognised only with all its files at hand.

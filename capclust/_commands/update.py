@@ -4,7 +4,7 @@ import time
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust._commands.context import CATALOG, Context
+from capclust._commands.context import Context
 from capclust._commands.follow import follow
 from capclust._commands.intake import Intake
 from capclust._commands.reading import Input, files_of, find_input, open_files
@@ -16,7 +16,7 @@ from capclust._storage.store import Entry
 from capclust._support.errors import InputError
 from capclust._support.progress import log
 from capclust._tables.sources import Source
-from capclust._tables.versions import CHANGE_TYPE
+from capclust._tables.versions import CATALOG, CHANGE_TYPE
 
 
 def run(args: Namespace, context: Context) -> None:

@@ -68,13 +68,16 @@ def is_of_a_run(name: str) -> bool:
     return bool(part and part[1])
 
 
-def mark_as_ours(store: Store, folder: str) -> None:
+def begin(store: Store, folder: str) -> None:
+    """Mark the folder as ours, and as about to change."""
     store.make_folder(folder)
     store.write(f"{folder}/{MARK}", MARK_TEXT)
+    for success in _success_marks(folder):
+        store.delete(success)
 
 
 def commit(store: Store, staged: str, folder: str, labels_version: int | None = None) -> None:
-    """Make the files in `staged` the result in `folder`."""
+    """Make the files in `staged` the result in `folder`. Call `begin` first."""
     number = 1 + max((int(one[:10]) for one in _ids(store, folder, r"(\.json)?")), default=0)
     run = f"{number:010d}-{secrets.token_hex(4)}"
     own, moves = f"{COMMITS}/{run}", {}
@@ -95,10 +98,7 @@ def commit(store: Store, staged: str, folder: str, labels_version: int | None = 
         if not store.rename_new(f"{staged}/{name}", f"{folder}/{moves[name]}"):
             raise StorageError(f"Could not move {name} into {folder}. Run again.")
 
-    mark_as_ours(store, folder)
     store.sync(staged)
-    for success in _success_marks(folder):
-        store.delete(success)
     with ThreadPoolExecutor(REQUESTS) as pool:
         list(pool.map(move, moves))
     document = {"format": "capclust commit", "version": VERSION, **asdict(record)}

@@ -181,6 +181,8 @@ class ObjectStore(Store):
                 exceptions.UnauthenticatedError: PermissionError,
             }.get(type(error), RemoteError)
             cause = str(error).partition("\n\nDebug source")[0]
+            if "NoSuchBucket" in cause:
+                raise InputError(f"There is no bucket {self.bucket}. Check its name.") from None
             raise kind(f"{path}: {' '.join(cause.split())}") from None
 
 

@@ -42,6 +42,8 @@ def unwrapped(column: pa.Array) -> pa.Array:
     """The plain values of a dictionary or of an extension type."""
     if isinstance(column.type, pa.BaseExtensionType):
         return unwrapped(column.storage)
+    if str(column.type) in ("string_view", "binary_view"):  # few of Arrow's functions take views
+        return column.cast(pa.large_string() if is_text(column.type) else pa.large_binary())
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
 
 

@@ -1,12 +1,14 @@
 """A table that has versions, whoever reads it."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from capclust._storage.publish import Staging
 from capclust._support.errors import InputError
 from capclust._tables.sources import Source
 
+# What marks an input as the name of a table in Spark's catalog.
+CATALOG = "table:"
 # The column in which a Delta table's change feed tells inserts from deletes.
 CHANGE_TYPE = "_change_type"
 FEED_SETTING = "delta.enableChangeDataFeed"
@@ -20,12 +22,14 @@ class Version:
 
     Attributes:
         table: the id that the table got when it was made, which it keeps when it is moved.
+        types: of its columns and of the fields of its structs, as Spark names them.
         rows: how many it has, if its log says.
         digest: of its commit, if we read that. A table restored from a backup reuses numbers.
     """
 
     table: str
     number: int
+    types: dict[str, Any]
     rows: int | None = None
     digest: str | None = None
 
@@ -44,8 +48,34 @@ class Table(Protocol):
     def source(self, stage: Staging) -> Source:
         """Its rows. They may be a copy in the run's work folder."""
 
+    def descends_from(self, earlier: Version) -> bool:
+        """Whether that was a version of this very table, as far as can be told."""
+
     def changes(self, since: Version, stage: Staging) -> Source:
         """What has changed after an earlier version, with the column CHANGE_TYPE."""
+
+
+def types_of(struct: dict[str, Any], above: str = "") -> dict[str, Any]:
+    """`Version.types`, from a schema in Spark's JSON form."""
+    types = {}
+    for field in struct["fields"]:
+        name, kind = above + field["name"], field["type"]
+        types[name] = kind
+        if isinstance(kind, dict) and kind["type"] == "struct":
+            types |= types_of(kind, f"{name}.")
+            types[name] = [inner["name"] for inner in kind["fields"]]
+        elif isinstance(kind, dict) and kind["type"] == "array":
+            types[name] = ["array", kind["elementType"]]
+    return types
+
+
+def keeps_values(before: Any, now: Any) -> bool:
+    """Whether values of one type, read as another, are the numbers that they were."""
+    if isinstance(before, list) and isinstance(now, list) and before[:1] == now[:1] == ["array"]:
+        return keeps_values(before[1], now[1])
+    ladders = ["byte", "short", "integer", "long"], ["byte", "short", "integer", "float", "double"]
+    rises = any(before in ladder and now in ladder[ladder.index(before) :] for ladder in ladders)
+    return before == now or (rises and now != "float")
 
 
 def cannot_follow(table: str, cause: str) -> InputError:

@@ -49,6 +49,7 @@ def test_any_table_of_the_catalog_is_read(orders, spark, fit, run, tmp_path):
 def test_a_table_without_versions_is_one_set_of_changes(orders, spark, run, tmp_path):
     command = "update", tmp_path / "state", orders, "--features", "x", "--k", 2
     assert "600 inserts" in run(*command) and "not applied again" in run(*command)
+    assert "not applied again" in run(*command[:2], "table:ORDERS")
     spark.sql("insert overwrite orders select id, id * id, null, 0 from range(300, 700)")
     assert "might count twice" in run(*command, status=2)
     stream = "stream", *command[1:], "--output", tmp_path / "out"

@@ -70,6 +70,7 @@ class Lake:
 
     def is_followed(self):
         rows, sketch = pa.table(self.table.scan()), Sketch([0, 0], [9, 9], k=2, size=50)
+        rows = rows.rename_columns([name.lower() for name in rows.column_names])
         sketch.insert(np.c_[rows["x"], rows["day"]], rows["id"], sample_weight=rows["w"])
         return self.held() == sketch.to_bytes()
 
@@ -163,6 +164,12 @@ def go_back(lake, commits=0):
         lake.delete()
 
 
+def retype(lake, kind, name="x"):
+    rows = pa.table(lake.table.scan())
+    rows = rows.drop_columns("x").append_column(name, rows["x"].cast(kind))
+    write_deltalake(lake.path, rows, mode="overwrite", schema_mode="overwrite")
+
+
 def leave_changes_out(lake):
     lake.append()
     text = log_file(lake, 2).read_text()
@@ -179,6 +186,8 @@ def leave_changes_out(lake):
         (go_back, "replaced"),
         (lambda lake: go_back(lake, 1), "replaced"),
         (lambda lake: go_back(lake, 2), "replaced"),
+        (lambda lake: retype(lake, pa.float32()), "another type"),
+        (lambda lake: retype(lake, pa.float64(), "X"), "is gone"),
         (leave_changes_out, "add up to"),
     ],
 )
@@ -191,6 +200,18 @@ def test_changes_that_cannot_be_had_are_named_with_the_way_to_rebuild(change, ca
     logged = lake.update(status=2)
     assert cause in logged and "new STATE" in logged and lake.held() == before
     lake.state += "-new"
+    lake.update()
+    assert lake.is_followed()
+
+
+def test_wider_types_and_added_columns_are_followed(run, tmp_path):
+    lake = Lake(tmp_path, run)
+    retype(lake, pa.float32())
+    lake.update()
+    retype(lake, pa.float64())
+    rows = orders([1, 999], lake.rng).append_column("new", [[1, 2]])
+    merging = lake.table.merge(rows, "t.id = s.id", "s", "t", merge_schema=True)
+    merging.when_matched_update_all().when_not_matched_insert_all().execute()
     lake.update()
     assert lake.is_followed()
 

@@ -122,3 +122,10 @@ def test_a_version_1_sketch_merges_unless_ids_would_not_cancel():
         else:
             with pytest.raises(SketchError, match="on that sketch itself"):
                 old.merge(deletes)
+
+
+@pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 21, reason="Parquet has no views before")
+def test_a_view_of_text_can_be_an_id(run, tmp_path):
+    rows = pa.table({"x": [1.0, 2.0], "id": pa.array(["a", "b"], pa.string_view())})
+    pq.write_table(rows, tmp_path / "in.parquet")
+    assert "2 inserts" in run("update", tmp_path / "state", tmp_path / "in.parquet", "--id", "id")

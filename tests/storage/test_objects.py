@@ -177,6 +177,7 @@ def test_mistakes_name_their_fix(s3, fit_on_s3, run, monkeypatch, tmp_path):
     assert "did not write it" in fit_on_s3(2, "--overwrite", status=2)
     given = "--k", 2, *LOCAL, "--output"
     assert "does not exist" in run("fit", f"{s3.uri}/none", *given, tmp_path / "out", status=2)
+    assert "no bucket" in run("fit", f"{s3.uri}-not/in", *given, tmp_path / "out", status=2)
     assert "whole bucket" in run("fit", f"{s3.uri}/in", *given, s3.uri, status=2)
     monkeypatch.delenv("AWS_ACCESS_KEY_ID")
     monkeypatch.setenv("AWS_SHARED_CREDENTIALS_FILE", str(tmp_path / "credentials"))

@@ -167,3 +167,12 @@ def test_a_lost_reply_to_the_commit_of_labels_is_no_failure(s3, table, run):
         run("fit", source, "--k", k, "--output", f"{s3.uri}/out", *given)
     delta = DeltaTable(f"{s3.uri}/out/labels", storage_options={"allow_http": "true"})
     assert np.bincount(pa.table(delta.scan())["cluster"]).tolist() == [2, 2, 2]
+
+
+@pytest.mark.parametrize("name", ["t#2", "t%41", "t[1]"])
+def test_a_path_that_is_no_plain_url_is_read_and_never_written_elsewhere(name, run, fit, tmp_path):
+    write_deltalake(tmp_path / "t", ROWS.select(["x"]))
+    source = (tmp_path / "t").rename(tmp_path / name)
+    assert len(fit(source, "--k", 2).labels) == N
+    given = "--k", 2, "--format", "delta", "--output", f"{source}-labels"
+    assert "as a URL" in run("fit", source, *given, status=2)

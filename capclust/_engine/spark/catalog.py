@@ -19,11 +19,13 @@ from capclust._support.errors import InputError, StorageError
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import Source, find_tables
 from capclust._tables.versions import (
+    CATALOG,
     FEED_SETTING,
     SEARCHED_COMMITS,
     Version,
     cannot_follow,
     feed_is_off,
+    types_of,
 )
 
 _NAME_PART = r"`((?:[^`]|``)+)`|([^.`]+)"
@@ -51,7 +53,9 @@ def overwrite_delta(spark: SparkSession, parquet: str, table: str) -> int:
     run = f"capclust {secrets.token_hex(8)}"
     writer = spark.read.parquet(escape_glob(parquet)).write.format("delta").mode("overwrite")
     with job(spark, "write Delta"):
-        writer.options(overwriteSchema=True, userMetadata=run).save(table)
+        writer.options(
+            overwriteSchema=True, partitionOverwriteMode="static", userMetadata=run
+        ).save(table)
     history = spark.sql(f"DESCRIBE HISTORY {delta_name(table)} LIMIT {SEARCHED_COMMITS}").collect()
     return next(int(commit["version"]) for commit in history if commit["userMetadata"] == run)
 
@@ -64,18 +68,20 @@ class SessionTable:
         self.version: Version | None = None
         self.has_feed, self.places = False, list[str]()
         try:
-            spark.table(sql).schema  # noqa: B018 (Connect looks a table up only when it must)
+            schema = spark.table(sql).schema
         except (AnalysisException, ParseException) as error:
             cause = str(error).strip().partition("\n")[0]
             raise InputError(f"Spark cannot read {name}: {cause}") from None
         about = self._described()
+        if full := [about[key] for key in ("Catalog", "Database", "Table") if about.get(key)]:
+            self.name = f"{CATALOG}{'.'.join(full)}"  # a state must know it under any spelling
         if location := about.get("Location"):
             self.places = [LocalStore().resolve(location) if is_local(location) else location]
         is_delta = sql.startswith("delta.`") or about.get("Provider", "").lower() == "delta"
         if is_delta:
             detail = spark.sql(f"DESCRIBE DETAIL {sql}").collect()[0]
             number = spark.sql(f"DESCRIBE HISTORY {sql} LIMIT 1").collect()[0]["version"]
-            self.version = Version(detail["id"], number)
+            self.version = Version(detail["id"], number, types_of(schema.jsonValue()))
             self.has_feed = detail["properties"].get(FEED_SETTING, "").lower() == "true"
 
     def source(self, stage: Staging) -> Source:
@@ -83,6 +89,10 @@ class SessionTable:
         if self.version is not None:
             reader = reader.option("versionAsOf", self.version.number)
         return self._copied(reader.table(self._sql), stage)
+
+    def descends_from(self, earlier: Version) -> bool:
+        assert self.version is not None
+        return earlier.table == self.version.table and earlier.number <= self.version.number
 
     def changes(self, since: Version, stage: Staging) -> Source:
         assert self.version is not None

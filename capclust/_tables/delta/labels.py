@@ -1,5 +1,6 @@
 """Replacing the rows of a Delta table by labels, in one commit."""
 
+import re
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +11,7 @@ import pyarrow as pa
 from capclust._storage.store import LocalStore, Store
 from capclust._support.errors import InputError, StorageError
 from capclust._support.extras import optional
-from capclust._tables.delta.schema import for_delta
+from capclust._tables.delta.schema import check_names, for_delta
 from capclust._tables.snapshot import Snapshot
 from capclust._tables.types import converted
 from capclust._tables.versions import SEARCHED_COMMITS
@@ -20,10 +21,15 @@ BATCH_ROWS = 1 << 16
 RUN_KEY = "capclustRun"
 
 
-def check_writable(schema: pa.Schema) -> None:
+def check_writable(schema: pa.Schema, path: str) -> None:
     """Refuse before the work what would fail after it."""
     optional("deltalake", "--format delta")
     _delta_schema(schema)
+    if odd := re.search(r"[#?%\[\]|^\\\x00-\x1f]", path):
+        raise InputError(
+            f"deltalake reads a path as a URL, and would mistake the {odd[0]!r} in {path}. "
+            "Choose another --output."
+        )
 
 
 def write_delta(store: Store, labels: Snapshot, path: str) -> int:
@@ -69,6 +75,7 @@ def _history(deltalake: Any, place: Path | str, options: Any) -> list[dict[str, 
 
 
 def _delta_schema(schema: pa.Schema) -> pa.Schema:
+    check_names(schema.names)
     return pa.schema([(field.name, for_delta(field.type, field.name)) for field in schema])
 
 

@@ -54,9 +54,12 @@ def partition_value(text: str | None, kind: pa.DataType) -> pa.Scalar:
     """Delta takes empty text for null, and an instant without a zone for one in UTC."""
     if not text:
         return pa.scalar(None, kind)
-    if pa.types.is_timestamp(kind):
-        return pa.array([text.removesuffix("Z")]).cast(pa.timestamp("us")).cast(kind)[0]
-    return pa.array([text]).cast(kind)[0]
+    try:
+        if pa.types.is_timestamp(kind):
+            return pa.array([text.removesuffix("Z")]).cast(pa.timestamp("us")).cast(kind)[0]
+        return pa.array([text]).cast(kind)[0]
+    except pa.ArrowException:  # the column has had another type, so it cannot be one that we follow
+        return pa.scalar(None, kind)
 
 
 def for_delta(kind: pa.DataType, column: str) -> pa.DataType:
@@ -69,6 +72,7 @@ def for_delta(kind: pa.DataType, column: str) -> pa.DataType:
     if types.is_dictionary(kind):
         return for_delta(kind.value_type, column)
     if types.is_struct(kind):
+        check_names([field.name for field in kind])
         return pa.struct([(field.name, for_delta(field.type, column)) for field in kind])
     if types.is_map(kind):
         return pa.map_(for_delta(kind.key_type, column), for_delta(kind.item_type, column))
@@ -85,6 +89,14 @@ def for_delta(kind: pa.DataType, column: str) -> pa.DataType:
     if kind != _WIDER[pa.uint64()] and not any(is_such(kind) for is_such in plain):
         raise _no_such_type(kind, column)
     return kind
+
+
+def check_names(names: list[str]) -> None:
+    folded = [name.lower() for name in names]
+    if twice := [name for name in names if folded.count(name.lower()) > 1]:
+        raise InputError(
+            f"Delta cannot tell {twice[0]!r} from {twice[1]!r}. Rename one, or write Parquet."
+        )
 
 
 def _no_such_type(kind: pa.DataType, column: str) -> InputError:

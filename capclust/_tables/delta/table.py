@@ -14,13 +14,20 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from capclust._storage.publish import Staging
-from capclust._storage.store import REQUESTS, Entry, LocalStore, Store
+from capclust._storage.store import REQUESTS, Entry, Store
 from capclust._support.errors import InputError
 from capclust._support.extras import optional
 from capclust._tables.delta.schema import columns_of, partition_value
 from capclust._tables.logs import DELTA_LOG
 from capclust._tables.sources import Declared, Source
-from capclust._tables.versions import CHANGE_TYPE, FEED_SETTING, Version, cannot_follow, feed_is_off
+from capclust._tables.versions import (
+    CHANGE_TYPE,
+    FEED_SETTING,
+    Version,
+    cannot_follow,
+    feed_is_off,
+    types_of,
+)
 
 # Any other feature that a table asks of its readers may change what its files mean.
 KNOWN_FEATURES = {
@@ -36,13 +43,11 @@ class DeltaTable:
         deltalake = optional("deltalake", f"The Delta table {path}")
         try:
             with TemporaryDirectory(prefix="capclust-") as scratch:
-                here = isinstance(store, LocalStore)
-                table = deltalake.DeltaTable(Path(path) if here else self._log_copied(scratch))
+                table = deltalake.DeltaTable(self._log_copied(scratch))
                 self._files = pa.table(table.get_add_actions(flatten=False))
                 metadata, schema = table.metadata(), table.schema()
-                self._columns = columns_of(
-                    json.loads(schema.to_json()), pa.schema(schema.to_arrow())
-                )
+                described = json.loads(schema.to_json())
+                self._columns = columns_of(described, pa.schema(schema.to_arrow()))
                 number, features = table.version(), table.protocol().reader_features or ()
         except (deltalake.exceptions.DeltaError, ValueError) as error:
             cause = str(error).strip().partition("\n")[0].rstrip(".")
@@ -58,7 +63,7 @@ class DeltaTable:
         self._is_partitioned = bool(metadata.partition_columns)
         self.has_feed = settings.get(FEED_SETTING, "").lower() == "true"
         self.version: Version | None = Version(
-            metadata.id, number, self._rows(), self._digest(number)
+            metadata.id, number, types_of(described), self._rows(), self._digest(number)
         )
 
     def source(self, stage: Staging) -> Source:
@@ -77,10 +82,15 @@ class DeltaTable:
                 values.append({names.get(key, key): keys[key] for key in keys})
         return self._source(files, self._columns._replace(values=values))
 
+    def descends_from(self, earlier: Version) -> bool:
+        """The commit counts above the id, which deltalake changes when a merge adds a column."""
+        assert self.version is not None
+        if earlier.digest and (digest := self._digest(earlier.number)):
+            return digest == earlier.digest
+        return earlier.table == self.version.table and earlier.number <= self.version.number
+
     def changes(self, since: Version, stage: Staging) -> Source:
         assert self.version is not None
-        if since.digest and self._digest(since.number) not in (None, since.digest):
-            raise cannot_follow(self.name, f"its version {since.number} has been replaced")
         numbers = range(since.number + 1, self.version.number + 1)
         # A file that came and went again within these versions need not be read.
         counts: Counter[str] = Counter()
@@ -170,18 +180,20 @@ class DeltaTable:
         return self._store.read(path) if self._store.exists(path) else None
 
     def _log_copied(self, scratch: str) -> Path:
-        """A table of just the log from its last checkpoint, so that any store of ours will do."""
+        """A table of just the log from its last checkpoint, so that any store and path will do."""
         store, log = self._store, f"{self.name}/{DELTA_LOG}"
         first = 0
         if store.exists(f"{log}/_last_checkpoint"):
             first = json.loads(store.read(f"{log}/_last_checkpoint"))["version"]
         listed = store.names(log) or ()
+        if not any(name.startswith(f"{first:020d}.checkpoint") for name in listed):
+            first = 0
         names = [name for name in listed if re.match(r"\d{20}\.", name) and int(name[:20]) >= first]
         names += [f"_sidecars/{name}" for name in store.names(f"{log}/_sidecars") or ()]
         Path(scratch, DELTA_LOG, "_sidecars").mkdir(parents=True)
 
         def copy(name: str) -> None:
-            store.fetch(f"{log}/{name}", Path(scratch)).rename(Path(scratch, DELTA_LOG, name))
+            Path(scratch, DELTA_LOG, name).write_bytes(store.read(f"{log}/{name}"))
 
         with ThreadPoolExecutor(REQUESTS) as pool:
             list(pool.map(copy, names))
