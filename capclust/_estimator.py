@@ -148,6 +148,7 @@ class CapacitatedKMeans(_Base):
         power: at least 1.
         standardize: whether to divide each feature by its standard deviation.
         init: (k, d) centres to start from. Each cluster keeps its number.
+        time_limit: seconds after which the search stops. The limits still hold.
 
     Attributes:
         labels_: (n,), within the limits.
@@ -161,6 +162,9 @@ class CapacitatedKMeans(_Base):
     >>> sorted(model.cluster_centers_.ravel().round(2).tolist())
     [1.0, 35.67]
     """
+
+    # For estimators that an earlier release pickled.
+    time_limit: float | None = None
 
     def __init__(
         self,
@@ -176,6 +180,7 @@ class CapacitatedKMeans(_Base):
         power: float = 2,
         standardize: bool = False,
         init: Any = None,
+        time_limit: float | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.size_min = size_min
@@ -188,6 +193,7 @@ class CapacitatedKMeans(_Base):
         self.power = power
         self.standardize = standardize
         self.init = init
+        self.time_limit = time_limit
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "CapacitatedKMeans":
@@ -222,6 +228,7 @@ class CapacitatedKMeans(_Base):
             medoids=self.medoids,
             init=as_centers(self.init, features),
             effort=self.effort,
+            time_limit=self.time_limit,
             seed=_seed(self.random_state),
         )
 
@@ -243,9 +250,12 @@ class CapacitatedKMedians(CapacitatedKMeans):
         power: float = 1,
         standardize: bool = False,
         init: Any = None,
+        time_limit: float | None = None,
     ) -> None:
         shared = n_clusters, size_min, size_max, tolerance, metric, medoids, effort, random_state
-        super().__init__(*shared, power=power, standardize=standardize, init=init)
+        super().__init__(
+            *shared, power=power, standardize=standardize, init=init, time_limit=time_limit
+        )
 
 
 class KMeansConstrained(_Base):

@@ -44,6 +44,7 @@ def assign(
     tolerance: float | None = None,
     metric: str = "euclidean",
     effort: str = "medium",
+    time_limit: float | None = None,
 ) -> AssignResult:
     """Assign the rows of X (n, d) to fixed `centers` (k, d), within size limits.
 
@@ -65,6 +66,7 @@ def assign(
         power=power,
         centers=fixed,
         effort=effort,
+        time_limit=time_limit,
     )
     result = _pipeline.fit(check_rows(X, sample_weight, demand, metric), options)
     labels, solution = result.labelling.labels, result.solution

@@ -7,6 +7,7 @@ answer. A sketch is the case where the coreset is all that is left, so there are
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ from capclust._solve.limit_search import within_limits
 from capclust._solve.solver import Solution, centers_in_input_units, solve_coreset, solve_rows
 from capclust._solve.transport.prices import decisive_prices
 from capclust._support.arrays import Array
+from capclust._support.watch import watching
 
 # With no solving to do, a sample serves only the report's picture.
 PICTURE_SIZE = 2000
@@ -105,10 +107,18 @@ def solve(engine: Engine, sample: Sample, options: Options) -> Result:
             solution = _solution(sample, limits, options)
         return limits, solution, _labelling(engine, sample, solution, limits, options)
 
-    limits, solution, labelling = within_limits(
-        options.request, totals, sample.large_demands, attempt, progress
-    )
-    advise_on_room(solution, totals, options, lambda *trial: _solution(sample, *trial), progress)
+    with watching(options.time_limit) as watch:
+        limits, solution, labelling = within_limits(
+            options.request, totals, sample.large_demands, attempt, progress
+        )
+        if watch.cut_short:
+            progress.note(
+                f"The search was stopped by the time limit of {options.time_limit:g} s. A longer "
+                "one may cost less, and another run may give other clusters."
+            )
+        else:
+            again = partial(_solution, sample)
+            advise_on_room(solution, totals, options, again, progress)
     pricing = labelling.rule.pricing
     features, weight, demand = engine.roles.in_model
     model = Model(

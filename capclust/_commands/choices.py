@@ -33,6 +33,7 @@ def options_from(
         centers=centers,
         init=init,
         effort=args.effort,
+        time_limit=args.time_limit,
         seed=args.seed or 0,
         coreset_size=args.coreset_size,
         approximate=args.approximate,

@@ -49,6 +49,7 @@ FLAGS = {
     "init": _value("MODEL", "start from this model's centres, and keep its cluster numbers"),
     "cold": _switch("do not start from the last solve's centres"),
     "effort": _choice("low medium high", "how hard to search (default: medium)", "medium"),
+    "time-limit": _value("SECONDS", "stop searching then, and keep the best so far", float),
     "seed": _value("S", "default: 0", int),
     "coreset-size": _value(
         "M",
@@ -95,7 +96,7 @@ FLAGS = {
 }
 _COLUMNS = "features weight demand id"
 _LIMITS = "k min-size max-size tolerance"
-_SOLVER = "standardize medoids init effort"
+_SOLVER = "standardize medoids init effort time-limit"
 _READING = "bad-rows encoding delimiter decimal header-row"
 _SKETCH = f"{_COLUMNS} op power metric seed coreset-size low high"
 # name: (what it does, positionals, flags, examples)

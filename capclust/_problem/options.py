@@ -30,12 +30,16 @@ class Options:
     seed: int = 0
     coreset_size: int | None = None
     approximate: bool = False
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("metric", self.metric, METRICS)
         check_choice("effort", self.effort, EFFORTS)
         check_power(self.power)
         object.__setattr__(self, "seed", check_seed(self.seed))
+        limit = self.time_limit
+        if limit is not None and not (isinstance(limit, int | float | np.number) and limit >= 0):
+            raise InputError(f"The time limit must be a number of seconds from 0, not {limit!r}.")
         if self.standardize and self.metric != "euclidean":
             raise InputError(
                 f"Standardizing would distort {self.metric} distances. Drop one of the two."

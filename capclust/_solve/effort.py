@@ -23,7 +23,10 @@ class Effort:
         level_work: for each sample, if that buys more iterations than it is due anyway.
         patience: scales the iterations that every sample is due.
         relocation_work: for the local search.
+        relocation_failures: that search also ends after so many trials in a row that save little.
+        shakes: the most iterations of `shaken`, and `shake_work` for all of them.
         anneal_steps: for packing whole rows of unequal demand.
+        regroup_steps: for `regrouped`, which makes at most `regroup_sweeps` over the rows.
     """
 
     starts: int
@@ -31,7 +34,12 @@ class Effort:
     level_work: float
     patience: float
     relocation_work: float
+    relocation_failures: int
+    shakes: int
+    shake_work: float
     anneal_steps: float
+    regroup_steps: float
+    regroup_sweeps: float
 
     def for_coreset_of(self, rows: int) -> "Effort":
         factor = min(max(rows / PASSES_DOMINATE, 1), MOST_EXTRA)
@@ -48,10 +56,30 @@ class Effort:
 
 EFFORTS = {
     "low": Effort(
-        starts=1, start_work=0, level_work=5e4, patience=0.4, relocation_work=0, anneal_steps=2e6
+        starts=1,
+        start_work=0,
+        level_work=5e4,
+        patience=0.4,
+        relocation_work=0,
+        relocation_failures=0,
+        shakes=0,
+        shake_work=0,
+        anneal_steps=2e6,
+        regroup_steps=0,
+        regroup_sweeps=0,
     ),
     "medium": Effort(
-        starts=8, start_work=2e5, level_work=1e5, patience=1, relocation_work=0, anneal_steps=1e7
+        starts=12,
+        start_work=4e5,
+        level_work=3e5,
+        patience=2,
+        relocation_work=3e6,
+        relocation_failures=12,
+        shakes=30,
+        shake_work=2e6,
+        anneal_steps=1e7,
+        regroup_steps=3e7,
+        regroup_sweeps=24_000,
     ),
     "high": Effort(
         starts=64,
@@ -59,7 +87,12 @@ EFFORTS = {
         level_work=3e6,
         patience=3,
         relocation_work=1.2e7,
+        relocation_failures=400,
+        shakes=150,
+        shake_work=1e7,
         anneal_steps=1e8,
+        regroup_steps=1.5e9,
+        regroup_sweeps=600_000,
     ),
 }
 

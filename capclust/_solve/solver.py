@@ -4,7 +4,6 @@ centers/    searches for centres, with points free to split    ┐ each asks tra
 packing/    makes the rows whole                                ┘ best flow to fixed centres
 """
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,26 +12,25 @@ import numpy as np
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits, Totals
 from capclust._problem.options import Options
+from capclust._solve.centers import line, tiny
 from capclust._solve.centers.lloyd import recentered
-from capclust._solve.centers.polish import polish
+from capclust._solve.centers.polish import Polished, polish
+from capclust._solve.centers.regrouping import LEAST_SWEEPS, regrouped, suits
 from capclust._solve.centers.search import find_centers
-from capclust._solve.centers.seeding import balanced_seeds, spread_seeds
 from capclust._solve.effort import Effort, effort_of
 from capclust._solve.packing.blind import check_packable
-from capclust._solve.packing.rounding import TINY, pack
+from capclust._solve.packing.fitting import cost_of_labels, fits
+from capclust._solve.packing.rounding import pack
 from capclust._solve.packing.shares import Shares, bundled, rounded
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import basic
-from capclust._solve.transport.candidates import labelled
-from capclust._solve.transport.prices import decisive_prices
 from capclust._solve.transport.samples import assign_from_scratch
 from capclust._support.arrays import Array, Matrix, dense
-from capclust._support.errors import InfeasibleError
 from capclust._support.hashing import hash_rows
 
-# A tiny problem is also packed from this many seedings for each start of its effort, up to a bound.
-SEEDINGS_PER_START, MOST_SEEDINGS = 3, 96
+# Whole labels within this share of the bound leave nothing that regrouping should look for.
+NEAR_BOUND = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,19 +64,54 @@ class Packer:
     rng: np.random.Generator
     move_centers: bool = False
 
-    def whole(self, relaxed: Assignment, quick: bool = False) -> Solution:
+    def whole(self, relaxed: Assignment) -> Solution:
         """Raises `InfeasibleError` if the rows were not fitted within the limits."""
         if self.totals.equal_demands:
+            relaxed = self._regrouped_equal(relaxed) if self.move_centers else relaxed
             return Solution(relaxed, relaxed.cost, rounded(relaxed, self.counts))
-        steps = 0 if quick else effort_of(self.options).steps_for(self.totals.rows)
+        steps = effort_of(self.options).steps_for(self.totals.rows)
         parts, group, count = bundled(relaxed, self.counts, self.divisible)
         complete = bool((count[parts.points.priced] == 1).all())
-        labels = pack(basic(parts), steps, self.rng, complete, quick)
+        labels = pack(basic(parts), steps, self.rng, complete)
+        found = Polished(cost_of_labels(parts, labels), parts.costs, labels)
         if self.move_centers:
-            _, costs, labels = polish(parts, labels, steps, self.rng, self.options.medoids)
-            relaxed = solve_assignment(relaxed.points, costs, relaxed.limits, relaxed.prices)
-        cost = labelled(parts.points, relaxed.costs, labels).total_cost
-        return Solution(relaxed, cost, Shares.of(group, labels, count))
+            found = polish(parts, labels, steps, self.rng, self.options.medoids)
+        if self.move_centers or found.cost > parts.cost * (1 + NEAR_BOUND):
+            found = self._regrouped(parts, found)
+        if self.move_centers:
+            relaxed = solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
+        return Solution(relaxed, found.cost, Shares.of(group, found.labels, count))
+
+    def _regrouped_equal(self, relaxed: Assignment) -> Assignment:
+        if not self._may_regroup(relaxed.points, self.totals.rows, relaxed.limits.k):
+            return relaxed
+        parts = bundled(relaxed, self.counts, self.divisible)[0]
+        if not fits(parts, parts.labels):  # a bundle of identical rows is divided
+            return relaxed
+        found = self._regrouped(parts, Polished(parts.cost, parts.costs, parts.labels))
+        if found.cost >= relaxed.cost * (1 - FINE):
+            return relaxed
+        return solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
+
+    def _may_regroup(self, points: Points, rows: int, k: int) -> bool:
+        """Centres to start from are not regrouped, since clusters would lose their numbers."""
+        options, fixed = self.options, not self.move_centers
+        if options.init is not None and not fixed:
+            return False
+        affordable = (
+            rows <= tiny.MOST_ROWS or rows * LEAST_SWEEPS <= effort_of(options).regroup_steps
+        )
+        return affordable and suits(points, rows, k, options.medoids, fixed)
+
+    def _regrouped(self, parts: Assignment, found: Polished) -> Polished:
+        points, limits, medoids = parts.points, parts.limits, self.options.medoids
+        if not self._may_regroup(points, len(points), limits.k):
+            return found
+        if self.move_centers and len(points) <= tiny.MOST_ROWS:
+            return tiny.optimum(points, limits, found.costs, medoids) or found
+        effort = effort_of(self.options)
+        steps = min(effort.regroup_steps, effort.regroup_sweeps * len(points))
+        return regrouped(points, limits, found, medoids, not self.move_centers, steps, self.rng)
 
 
 def solve_coreset(points: Points, totals: Totals, asked: Limits, options: Options) -> Solution:
@@ -102,14 +135,12 @@ def solve_rows(
     if not totals.equal_demands:
         check_packable(points.demand / counts, counts, limits)
     rng, is_free = np.random.default_rng(options.seed), options.centers is None
-    packer = Packer(counts, np.ones(len(points), np.bool_), totals, options, rng, is_free)
-    best = packer.whole(_relaxed(points, limits, effort_of(options), options, rng))
-    if (
-        options.given_centers is None
-        and not totals.equal_demands
-        and totals.rows * limits.k <= TINY
-    ):
-        best = _best_of_seedings(best, packer)
+    if (on_line := _optimum_on_line(points, counts, totals, limits, options)) is not None:
+        relaxed = assign_from_scratch(points, on_line, limits)
+        best = Solution(relaxed, relaxed.cost, rounded(relaxed, counts))
+    else:
+        packer = Packer(counts, np.ones(len(points), np.bool_), totals, options, rng, is_free)
+        best = packer.whole(_relaxed(points, limits, effort_of(options), options, rng))
     assert best.shares is not None
     return replace(best, shares=best.shares.renumbered(order))
 
@@ -125,6 +156,21 @@ def centers_in_input_units(centers: Array, points: Points, x: Matrix, options: O
     return dense(x[order[np.searchsorted(keys, hash_rows(centers), sorter=order)]])
 
 
+def _optimum_on_line(
+    points: Points, counts: Array, totals: Totals, limits: Limits, options: Options
+) -> Costs | None:
+    """The best centres, if this is a problem for `line.py`."""
+    space, weights = points.space, points.weight / counts
+    is_line = points.width == 1 and space.metric == "euclidean" and space.power in (1, 2)
+    alike = totals.equal_demands and limits.alike and np.ptp(weights) <= FINE * weights[0]
+    if not (is_line and alike) or options.given_centers is not None:
+        return None
+    x = np.sort(dense(points.x)[:, 0].repeat(counts))
+    least, most = (round(min(size[0] / totals.grain, len(x))) for size in (limits.low, limits.high))
+    kind = line.MEDIAN if space.power == 1 else line.MEDOID if options.medoids else line.MEAN
+    return Costs(space, line.centers_on_line(x, limits.k, max(least, 1), most, kind)[:, None])
+
+
 def _relaxed(
     points: Points, limits: Limits, effort: Effort, options: Options, rng: np.random.Generator
 ) -> Assignment:
@@ -133,19 +179,3 @@ def _relaxed(
     if costs is not None and options.centers is not None:
         return assign_from_scratch(points, costs, limits)
     return find_centers(points, limits, effort, rng, options.medoids, init=costs)
-
-
-def _best_of_seedings(best: Solution, packer: Packer) -> Solution:
-    """Split rows lead every start to the same centres, but whole ones may suit others better."""
-    points, limits, options = best.relaxed.points, best.relaxed.limits, packer.options
-    for turn in range(min(SEEDINGS_PER_START * effort_of(options).starts, MOST_SEEDINGS)):
-        seeds = spread_seeds if options.medoids or turn % 2 else balanced_seeds
-        costs = seeds(points, limits.k, packer.rng)
-        with suppress(InfeasibleError):
-            relaxed = solve_assignment(points, costs, limits, np.zeros(limits.k))
-            quick = packer.whole(relaxed, quick=True)
-            if quick.cost < best.cost * (1 - FINE):
-                prices = decisive_prices(quick.relaxed)
-                again = packer.whole(solve_assignment(points, quick.relaxed.costs, limits, prices))
-                best = min(quick, again, key=lambda solution: solution.cost)
-    return best

@@ -7,9 +7,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from capclust._support.watch import Watch, current_watch
+
 log = logging.getLogger("capclust")
 
 QUIET_SECONDS = 1.5
+# Where nobody watches, a stage that has a status logs it this often.
+LOG_SECONDS = 10
 
 
 def _watched() -> bool:
@@ -34,28 +38,33 @@ class Progress:
     @contextmanager
     def stage(self, name: str, rows: int | None = None) -> Iterator[None]:
         started, self.done, over = time.perf_counter(), 0, threading.Event()
-        bar = threading.Thread(target=self._show, args=(name, rows, over), daemon=True)
-        watched = _watched()
-        if watched:
-            bar.start()
-        else:
+        watch, watched = current_watch(), _watched()
+        watch.status = ""
+        show = self._show if watched else self._log
+        thread = threading.Thread(target=show, args=(name, rows, watch, over), daemon=True)
+        thread.start()
+        if not watched:
             log.info("%s ...", name)
         try:
             yield
         finally:
             over.set()
-            if watched:
-                bar.join()
+            thread.join()
         seconds = time.perf_counter() - started
         self.seconds[name] = self.seconds.get(name, 0.0) + seconds
         log.info("%s: %.1f s", name, seconds)
 
-    def _show(self, name: str, rows: int | None, over: threading.Event) -> None:
+    def _log(self, name: str, rows: int | None, watch: Watch, over: threading.Event) -> None:
+        while not over.wait(LOG_SECONDS):
+            if watch.status:
+                log.info("%s: %s", name, watch.status)
+
+    def _show(self, name: str, rows: int | None, watch: Watch, over: threading.Event) -> None:
         if over.wait(QUIET_SECONDS):
             return
         from tqdm import tqdm
 
-        layout = None if rows else "{desc}: {elapsed}"
+        layout = None if rows else "{desc}: {elapsed}{postfix}"
         with tqdm(
             desc=f"capclust: {name}",
             total=rows,
@@ -67,4 +76,4 @@ class Progress:
             bar.start_t -= QUIET_SECONDS
             while not over.wait(0.25):
                 bar.n = self.done
-                bar.refresh()
+                bar.set_postfix_str(watch.status)

@@ -4,15 +4,20 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
+from capclust._support.watch import Scope, checkpoint
+
 T = TypeVar("T")
 R = TypeVar("R")
+
+POLL_SECONDS = 0.05
 
 _inside = threading.local()
 
@@ -32,16 +37,42 @@ def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         or getattr(_inside, "pool", False)
         or (isinstance(items, list) and len(items) < 2)
     ):
-        yield from map(work, items)
+        for item in items:
+            checkpoint()
+            yield work(item)
         return
     pending: deque[Future[R]] = deque()
+    scope = Scope()
+
+    def task(item: T) -> R:
+        scope.enter()
+        checkpoint()
+        return work(item)
+
     with single_threaded_blas(), ThreadPoolExecutor(count, initializer=_mark) as pool:
-        for item in items:
-            pending.append(pool.submit(work, item))
-            if len(pending) > count + 1:
+        try:
+            for item in items:
+                pending.append(pool.submit(copy_context().run, task, item))
+                if len(pending) > count + 1:
+                    yield pending.popleft().result()
+            while pending:
                 yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+        finally:  # after an interrupt or an error, the pool would wait for all its tasks
+            scope.abandoned = True
+
+
+def stoppable(work: Callable[[], R], stop: Callable[[], object]) -> R:
+    """Run one long call of a library on another thread, and `stop` it on Ctrl-C."""
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(work)
+        try:
+            while not wait([future], POLL_SECONDS).done:
+                checkpoint()
+        finally:
+            while not future.done():  # it may not have begun to listen yet
+                stop()
+                wait([future], POLL_SECONDS)
+    return future.result()
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:

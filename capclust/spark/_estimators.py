@@ -71,6 +71,7 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
             centers=centers,
             init=init,
             effort=get("effort"),
+            time_limit=get("timeLimit"),
             seed=get("seed"),
             coreset_size=get("coresetSize"),
             approximate=not get("exact"),

@@ -72,6 +72,7 @@ class ClusteringParams(Params):
         "initCenters", "centres (k × d) to start from; clusters keep their numbers", _plain
     )
     effort = _param("effort", "low, medium or high", TypeConverters.toString)
+    timeLimit = _param("timeLimit", "seconds after which the search stops", TypeConverters.toFloat)
     seed = _param("seed", "the seed", TypeConverters.toInt)
     coresetSize = _param("coresetSize", "most points in the coreset", TypeConverters.toInt)
     exact = _param(

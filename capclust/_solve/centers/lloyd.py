@@ -11,6 +11,7 @@ from capclust._solve.centers.means import centers_of, medoids_of
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import EXACT, Assignment, solve_assignment
 from capclust._support.arrays import Array, dense
+from capclust._support.watch import out_of_time
 
 # Over-relaxation: going this far past the mean roughly halves the iterations. It needs a few
 # iterations to pay, and stops paying once one gains less than LEAST_BOLD_GAIN of the cost.
@@ -41,7 +42,7 @@ def descend(
     best = solve_assignment(points, start.costs, limits, start.prices, inexact)
     solved = 1
     bold = not medoids and stop.iterations >= LEAST_BOLD_ITERATIONS
-    while solved <= stop.iterations:
+    while solved <= stop.iterations and not out_of_time():
         centers = recentered(best, medoids).centers
         if np.array_equal(centers, best.centers):
             break

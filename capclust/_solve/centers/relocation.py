@@ -1,6 +1,6 @@
 """Local search: move one centre elsewhere, let its neighbours settle, and keep what is cheaper."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,25 +8,24 @@ import numpy as np
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.centers.lloyd import Start, Stop, descend
-from capclust._solve.centers.means import centers_of
-from capclust._solve.effort import work_of
+from capclust._solve.effort import Effort, work_of
 from capclust._solve.transport.assignment import FINE, Assignment
-from capclust._solve.transport.shortest_paths import route
 from capclust._support.arrays import Array, dense
+from capclust._support.watch import out_of_time, report
 
 # A trial solves only the clusters this near the place a centre leaves and the one it goes to: in a
 # plane, one ring of neighbours and a little more.
 NEIGHBOURS = 8
 # The work is spent in ROUNDS, between which all clusters settle together.
 ROUNDS, SETTLE = 8, Stop(20, FINE)
+# A trial that saves less than this share of the whole cost is no reason to go on searching.
+WORTHWHILE = 2e-4
 # A small problem runs out of different trials long before it runs out of work.
 MOST_TRIALS_PER_POINT = 4
 # Most trials fail, so each gets a short descent, and a long one only if that came this close.
 SHORT, PROMISING, LONG = Stop(6, 1e-3), 1.01, Stop(30, 1e-7)
 # Finding a trial's region reads every point, which costs about this much work for each.
 READING_WORK = 1 / 10
-# Below this many points to a cluster, one point's pull on its centre matters. See `_shaken`.
-SMALL_CLUSTER, SHAKES, AFTER_SHAKE = 64, 12, Stop(3, FINE)
 
 
 class _Flow(NamedTuple):
@@ -63,20 +62,26 @@ class _Incumbent:
         self.costs = self.costs.with_centers(centers)
 
 
-def relocate(best: Assignment, work: float, rng: np.random.Generator, medoids: bool) -> Assignment:
-    """Spend `work` on trials."""
-    points, limits = best.points, best.limits
-    for _ in range(ROUNDS):
+def relocate(
+    best: Assignment, effort: Effort, rng: np.random.Generator, medoids: bool
+) -> Assignment:
+    """Make trials until the effort's work is spent, or they have stopped paying."""
+    points, limits, work, failures = best.points, best.limits, effort.relocation_work, 0
+    for turn in range(ROUNDS):
         incumbent, spent = _Incumbent(best.costs, _Flow.of(best)), 0.0
         for _ in range(MOST_TRIALS_PER_POINT * len(points) // ROUNDS + 1):
-            if spent > work / ROUNDS or not incumbent.flow.cost.any():
+            before = incumbent.flow.cost.sum()
+            if spent > work / ROUNDS or failures >= effort.relocation_failures:
+                break
+            if not before or out_of_time():
                 break
             spent += _trial(best, incumbent, rng, medoids)
-        settled = descend(points, limits, Start(incumbent.costs, best.prices), SETTLE, medoids)
-        if settled.cost < best.cost:
-            best = settled
-        if points.space.quadratic and not medoids and len(points) < SMALL_CLUSTER * limits.k:
-            best = _shaken(best, rng)
+            paid = incumbent.flow.cost.sum() < before * (1 - WORTHWHILE)
+            failures = 0 if paid else failures + 1
+        if incumbent.costs is not best.costs:
+            settled = descend(points, limits, Start(incumbent.costs, best.prices), SETTLE, medoids)
+            best = min(best, settled, key=lambda one: one.cost)
+        report(f"moving centres, round {turn + 1} of {ROUNDS}")
     return best
 
 
@@ -128,24 +133,3 @@ def _around(costs: Costs, cluster: int) -> Array:
     mask = np.zeros(costs.k, np.bool_)
     mask[costs.neighbours(cluster, NEIGHBOURS)] = mask[cluster] = True
     return mask
-
-
-def _shaken(best: Assignment, rng: np.random.Generator) -> Assignment:
-    """Try exchanges that pay only once the centres follow, as in Hartigan's method.
-
-    In a cluster of m points, each has drawn the centre towards itself, and so looks cheaper there
-    by about 2 / m. Charging it for that, give or take at random, lets it leave.
-    """
-    points, limits = best.points, best.limits
-    bias = 2 * limits.k / len(points)
-    arcs = best.with_choices()
-    for _ in range(SHAKES):
-        charge = bias * (arcs.flow > 0) * rng.uniform(0.5, 1.5) * rng.uniform(0, 2, len(arcs.flow))
-        charged = replace(arcs, cost=arcs.cost * (1 + charge), flow=np.zeros_like(arcs.flow))
-        route(charged, points, limits, np.append(best.prices, 0.0))
-        costs = best.costs.with_centers(centers_of(points, charged, best.centers, 1))
-        trial = descend(points, limits, Start(costs, best.prices), AFTER_SHAKE)
-        if trial.cost < best.cost:
-            best = trial
-            arcs = best.with_choices()
-    return best

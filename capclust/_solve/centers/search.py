@@ -1,22 +1,24 @@
 """Finding centres: several starts on a small sample, thinned out as the sample grows."""
 
-from functools import partial
-
 import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.centers.lloyd import Start, Stop, descend, recentered
 from capclust._solve.centers.relocation import relocate
+from capclust._solve.centers.shaking import shaken
 from capclust._solve.centers.starts import first_starts
 from capclust._solve.effort import Effort, work_of
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import FINE, Assignment
 from capclust._solve.transport.samples import FIRST_PER_CLUSTER, GROWTH, Level, growing_samples
 from capclust._support.threads import in_threads
+from capclust._support.watch import out_of_time, report
 
 # Relocation runs on the first sample with this many points to a cluster. On fewer, it fits noise.
-RELOCATE_AT = 600
+RELOCATE_AT = 90
+# Shaking pays where a point's own pull matters: up to so many points to a cluster and feature.
+SHAKE_UP_TO, LEAST_SHAKES = 50, 8
 # Given centres skip samples with fewer points to a cluster, whose noise would carry them away.
 LEAST_FOR_INIT = 1000
 # Below this many points × clusters, threads only queue for the interpreter.
@@ -56,18 +58,25 @@ def find_centers(
 
     may_relocate = init is None and effort.relocation_work > 0 and k > 1
     for level in (*samples, whole):
+        report(f"{len(starts)} starts on {len(level.points):,} of {len(points):,} points")
         found = _descend_from_each(level, starts, effort, is_last=level is whole)
         if may_relocate and (level is whole or len(level.points) >= RELOCATE_AT * k):
             best = _on_medoids(found[0]) if medoids else found[0]
-            found = [relocate(best, effort.relocation_work, rng, medoids)]
+            found = [relocate(best, effort, rng, medoids)]
             may_relocate = False
         if level is not whole:
-            survivors = found[: -(-len(found) // GROWTH)]  # so each level costs about the same
+            # So each level costs about the same.
+            survivors = found[: 1 if out_of_time() else -(-len(found) // GROWTH)]
             starts = [Start(recentered(one), one.prices) for one in survivors]
 
     if len(starts) > 1:  # the winner has had only its share of the work
         winner = Start(found[0].costs, found[0].prices)
         found[:1] = _descend_from_each(whole, [winner], effort, is_last=True)
+    shakes = int(min(effort.shakes, effort.shake_work / work_of(points, k)))
+    few = len(points) <= SHAKE_UP_TO * k * points.width
+    if init is None and not medoids and few and k > 1 and shakes >= LEAST_SHAKES:
+        report("shaking")
+        return shaken(found[0], shakes, rng)
     if medoids:
         return min(map(_on_medoids, found[:MEDOID_FINALISTS]), key=lambda one: one.cost)
     return found[0]
@@ -86,11 +95,13 @@ def _descend_from_each(
         tolerance = FINE
     stop = Stop(int(min(max(due, afforded), MOST_ITERATIONS)), tolerance)
 
-    run = partial(descend, points, limits, stop=stop)
+    def run(start: Start) -> Assignment | None:
+        is_spare = start is not starts[0]
+        return None if is_spare and out_of_time() else descend(points, limits, start, stop)
+
     threaded = len(points) * limits.k >= LEAST_FOR_THREADS
-    return sorted(
-        in_threads(run, starts) if threaded else map(run, starts), key=lambda one: one.cost
-    )
+    found = in_threads(run, starts) if threaded else map(run, starts)
+    return sorted(filter(None, found), key=lambda one: one.cost)
 
 
 def _on_medoids(assignment: Assignment) -> Assignment:

@@ -11,10 +11,13 @@ from capclust._solve.distances import CostLaw, cost_between
 from capclust._solve.jit import kernel, vector_kernel
 from capclust._solve.points import Points
 from capclust._solve.transport.candidates import labelled, nearest
-from capclust._support.arrays import Array, dense
+from capclust._support.arrays import Array, dense, spans
+from capclust._support.watch import checkpoint
 
 # Beyond this many points × clusters, k-means++ takes seconds even with one draw for each seed.
 GREEDY_UP_TO = 1 << 26
+# So many coordinates are read between two checkpoints.
+VALUES_PER_CALL = 1 << 23
 # Each point counts for this share of the mean demand more, so that no piece has none.
 TOKEN_DEMAND = 1e-6
 # The random directions from which the cuts start. A few steps of power iteration turn each towards
@@ -53,7 +56,12 @@ def _spread_centers(points: Points, k: int, rng: np.random.Generator) -> Array:
     # As many draws as Arthur and Vassilvitskii, and scikit-learn, take.
     trials = 1 if len(points) * k > GREEDY_UP_TO else 2 + int(np.log(k))
     x = dense(points.x)
-    return x[_kmeans_plus_plus(x, points.weight, rng.random((k, trials)), CostLaw.of(points.space))]
+    draws, law = rng.random((k, trials)), CostLaw.of(points.space)
+    seeds, cost = np.zeros(k, np.int64), np.full(len(x), np.inf)
+    for some in spans(k, trials * x.size, VALUES_PER_CALL):
+        checkpoint()
+        seeds[some], cost = _kmeans_plus_plus(x, points.weight, cost, draws[some], law)
+    return x[seeds]
 
 
 def _balanced_centers(points: Points, k: int, rng: np.random.Generator) -> Array:
@@ -64,14 +72,17 @@ def _balanced_centers(points: Points, k: int, rng: np.random.Generator) -> Array
 
 
 @vector_kernel
-def _kmeans_plus_plus(x: Array, weight: Array, draws: Array, law: CostLaw) -> Array:
+def _kmeans_plus_plus(
+    x: Array, weight: Array, cost: Array, draws: Array, law: CostLaw
+) -> tuple[Array, Array]:
+    """More seeds, and each point's `cost` at its nearest seed, which is infinite at first."""
     n, (k, trials) = len(x), draws.shape
-    seeds, cost = np.zeros(k, np.int64), np.full(n, np.inf)
+    seeds = np.zeros(k, np.int64)
     trial_cost, best_cost = np.empty(n), np.empty(n)
     for j in range(k):
-        running = np.cumsum(weight if j == 0 else cost)
+        running = np.cumsum(weight if cost[0] == np.inf else cost)
         least = np.inf
-        for trial in range(1 if j == 0 else trials):
+        for trial in range(1 if cost[0] == np.inf else trials):
             seed = min(np.searchsorted(running, draws[j, trial] * running[-1]), n - 1)
             if running[-1] == 0:  # every point lies on a seed already
                 seed = int(draws[j, trial] * n)
@@ -83,7 +94,7 @@ def _kmeans_plus_plus(x: Array, weight: Array, draws: Array, law: CostLaw) -> Ar
                 least, seeds[j] = total, seed
                 best_cost, trial_cost = trial_cost, best_cost
         cost, best_cost = best_cost, cost
-    return seeds
+    return seeds, cost
 
 
 @kernel

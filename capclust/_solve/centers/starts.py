@@ -1,5 +1,7 @@
 """How many starts to make, and of which kind of seeds."""
 
+from itertools import takewhile
+
 import numpy as np
 
 from capclust._problem.costs import Costs
@@ -8,7 +10,8 @@ from capclust._solve.centers.seeding import GREEDY_UP_TO, balanced_seeds, spread
 from capclust._solve.effort import Effort, work_of
 from capclust._solve.transport.candidates import nearest
 from capclust._solve.transport.samples import Level
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, dense
+from capclust._support.watch import out_of_time
 
 # What a start on the first sample takes, for budgeting.
 TYPICAL_ITERATIONS = 15
@@ -17,8 +20,11 @@ TIGHT_MAXIMA, TIGHT_MINIMA = 1.5, 0.7
 # Spread seeds find natural clusters, but under tight limits they are slow to balance. There they
 # make one start in SPREAD_EVERY; under loose limits, all but one in BALANCED_EVERY.
 SPREAD_EVERY, BALANCED_EVERY = 8, 3
-# The first start may be the only one. It drops spread seeds if this share of the demand must move.
-MOST_MISFIT = 0.15
+# If more than this share of the demand would have to leave its nearest seed, some seeds move to
+# where it is, in up to so many rounds. Sending it across many clusters is what takes longest.
+MOST_MISFIT, MOVING_ROUNDS = 0.03, 8
+# With fewer clusters than this no way is long, and seeds that stay spread find other optima.
+LEAST_TO_MOVE = 32
 
 
 def first_starts(level: Level, effort: Effort, rng: np.random.Generator) -> list[Start]:
@@ -26,7 +32,8 @@ def first_starts(level: Level, effort: Effort, rng: np.random.Generator) -> list
     k = limits.k
     afforded = 1 + int(effort.start_work / work_of(points, k) / TYPICAL_ITERATIONS)
     count = 1 if k == 1 else min(effort.starts, afforded)
-    return [Start(_seeded(level, number, rng), np.zeros(k)) for number in range(count)]
+    numbers = takewhile(lambda number: not (number and out_of_time()), range(count))
+    return [Start(_seeded(level, number, rng), np.zeros(k)) for number in numbers]
 
 
 def _seeded(level: Level, number: int, rng: np.random.Generator) -> Costs:
@@ -38,8 +45,8 @@ def _seeded(level: Level, number: int, rng: np.random.Generator) -> Costs:
     else:
         spread = (number + 1) % BALANCED_EVERY != 0
     costs = spread_seeds(points, k, rng) if spread else balanced_seeds(points, k, rng)
-    if tight and spread and number == 0 and _misfit(level, costs) > MOST_MISFIT:
-        costs = balanced_seeds(points, k, rng)
+    if spread and (k >= LEAST_TO_MOVE or number == 0):
+        costs = _moved_to_fit(level, costs, rng)
     if limits.alike:
         return costs
     # Which centre should have which limits is part of the search: every other start guesses.
@@ -50,10 +57,28 @@ def _natural_sizes(level: Level, costs: Costs) -> Array:
     return np.bincount(nearest(level.points, costs).sink, level.points.demand, costs.k)
 
 
-def _misfit(level: Level, costs: Costs) -> float:
-    """About the share of the demand that cannot stay with its nearest centre."""
-    sizes = _natural_sizes(level, _matched(level, costs))
-    return float(level.limits.violation(sizes).sum() / 2 / (level.points.total or 1.0))
+def _moved_to_fit(level: Level, costs: Costs, rng: np.random.Generator) -> Costs:
+    """Move seeds that attract too little, or least, into the clusters that have most to give."""
+    points, limits = level
+    low, high = np.sort(limits.low), np.sort(limits.high)
+    mean = points.total / limits.k
+    for _ in range(MOVING_ROUNDS):
+        labels = nearest(points, costs, rough=True).sink
+        sizes = np.bincount(labels, points.demand, limits.k)
+        by_size = np.argsort(sizes, kind="stable")
+        under, over = np.maximum(low - sizes[by_size], 0), np.maximum(sizes[by_size] - high, 0)
+        misfit = max(under.sum(), over.sum())
+        # Half of those that it would take, since neighbours of a seed that leaves gain its points.
+        movers = by_size[: int(misfit / mean / 2) if misfit > MOST_MISFIT * points.total else 0]
+        spare = np.maximum(1 - mean / np.maximum(sizes, mean), 0)[labels] * points.demand
+        if not len(movers) or np.count_nonzero(spare) < len(movers):
+            break
+        centers = costs.centers.copy()
+        centers[movers] = dense(
+            points.x[rng.choice(len(points), len(movers), False, spare / spare.sum())]
+        )
+        costs = costs.with_centers(centers)
+    return costs
 
 
 def _matched(level: Level, costs: Costs) -> Costs:

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.costs import Costs
-from capclust._solve.distances import CostLaw, cost_between
 from capclust._solve.jit import inlined, kernel
 from capclust._solve.packing.fitting import Tolerant, violation
 from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.assignment import Assignment
 from capclust._solve.transport.candidates import cheapest, labelled
-from capclust._support.arrays import Array, dense
+from capclust._support.arrays import Array, spans
+from capclust._support.watch import out_of_time
 
 # Of each cluster's ways out, only this many of the cheapest are tried.
 EXITS = 128
@@ -32,8 +31,8 @@ LEAST_FINE, MOST_FINE = 1 / 8, 1e12 / 8
 HOPELESS = 12
 # In a geometric mean of costs, zero counts as this share of the plain mean.
 LEAST_SHARE = 1e-3
-# The draws in which a cluster looks for a member to try as its medoid.
-MEDOID_DRAWS = 8
+# So many trials are made between two checkpoints.
+STEPS_PER_CALL = 1 << 21
 
 
 class Schedule(NamedTuple):
@@ -45,13 +44,6 @@ class Schedule(NamedTuple):
     width: int = 5
     first_heat: float = 0.3
     last_heat: float = 0.003
-
-
-class Annealed(NamedTuple):
-    """The labels may still break the limits. Centres move only as medoids."""
-
-    labels: Array
-    costs: Costs
 
 
 class _Choices(NamedTuple):
@@ -75,24 +67,17 @@ class _State(NamedTuple):
     random: Array
 
 
-class _Medoids(NamedTuple):
-    """`x` is empty if the centres stay where they are."""
-
-    x: Array
-    weight: Array
-    centers: Array
-    law: CostLaw
-
-
 def anneal(
     relaxed: Assignment,
     labels: Array,
     steps: float,
     rng: np.random.Generator,
     schedule: Schedule,
-    medoids: bool = False,
-) -> Annealed:
-    """About `steps` trials from these labels. Of `relaxed`, the problem and the prices are used."""
+) -> Array:
+    """About `steps` trials from these labels. Of `relaxed`, the problem and the prices are used.
+
+    The result may still break the limits.
+    """
     points, costs, limits, prices = relaxed.points, relaxed.costs, relaxed.limits, relaxed.prices
     k, everyone = limits.k, np.arange(len(points))
     candidates = cheapest(points, costs, prices, schedule.width).arcs
@@ -101,16 +86,13 @@ def anneal(
     reduced = arcs.reduced(points, prices)
     regret = reduced * points.mass[arcs.point]
     exits = np.flatnonzero((arcs.flow == 0) & points.priced[arcs.point])
-    if not medoids:
-        cheap = _lowest(cluster[exits], reduced[exits], k) | _lowest(
-            cluster[exits], regret[exits], k
-        )
-        exits = exits[cheap]
+    cheap = _lowest(cluster[exits], reduced[exits], k) | _lowest(cluster[exits], regret[exits], k)
+    exits = exits[cheap]
     if not len(exits):
-        return Annealed(labels, costs)
+        return labels
 
     # Only points with an exit take part. The first arc of each is the one that it is on.
-    active = everyone if medoids else np.unique(arcs.point[exits])
+    active = np.unique(arcs.point[exits])
     used = np.union1d(exits, arcs.start[active])
     choices = _choices(arcs, used, active, points.mass, k)
     state = _State(
@@ -121,14 +103,12 @@ def anneal(
         typical=_geometric_means(cluster[exits], regret[exits], k),
         random=rng.integers(1, 2**63, 1).astype(np.uint64),
     )
-    x = dense(points.x) if medoids else np.zeros((0, 1))
-    movable = _Medoids(x, points.weight, costs.centers.copy(), CostLaw.of(costs.space))
     sweeps = int(np.clip(steps / len(used), LEAST_SWEEPS, MOST_SWEEPS))
     heats = np.geomspace(schedule.first_heat, schedule.last_heat, sweeps)
-    chosen, centers = _anneal(choices, state, Tolerant.of(limits), movable, heats)
+    chosen = _anneal(choices, state, Tolerant.of(limits), heats)
     labels = labels.copy()
     labels[active] = choices.sink[chosen]
-    return Annealed(labels, costs.with_centers(centers))
+    return labels
 
 
 def _choices(arcs: Arcs, used: Array, active: Array, mass: Array, k: int) -> _Choices:
@@ -159,27 +139,40 @@ def _geometric_means(cluster: Array, values: Array, k: int) -> Array:
     return np.exp(sums / (np.bincount(cluster, minlength=k) + 1))
 
 
+def _anneal(choices: _Choices, state: _State, limits: Tolerant, heats: Array) -> Array:
+    """The cheapest choices met that keep the limits, or else the last."""
+    best, totals, first_fine = state.chosen.copy(), np.array([0.0, np.inf]), state.fine.copy()
+    for cooling, sweeps in ((True, heats), (False, np.full(REPAIR_SWEEPS, heats[-1]))):
+        for some in spans(len(sweeps), len(choices.sink), STEPS_PER_CALL):
+            if out_of_time() and totals[1] < np.inf:
+                return best
+            if _sweeps(choices, state, limits, sweeps[some], cooling, first_fine, best, totals):
+                return best
+    return best if totals[1] < np.inf else state.chosen
+
+
 @kernel
-def _anneal(
-    choices: _Choices, state: _State, limits: Tolerant, medoids: _Medoids, heats: Array
-) -> tuple[Array, Array]:
-    """The cheapest choices and centres met that keep the limits, or else the last."""
-    best_chosen, best_centers = state.chosen, medoids.centers
-    total, best_total = 0.0, np.inf
-    first_fine = state.fine.copy()
-    for sweep in range(len(heats) + REPAIR_SWEEPS):
-        cooling = sweep < len(heats)
+def _sweeps(
+    choices: _Choices,
+    state: _State,
+    limits: Tolerant,
+    heats: Array,
+    cooling: bool,
+    first_fine: Array,
+    best: Array,
+    totals: Array,
+) -> bool:
+    """`totals` are the present cost and that of the `best` choices. True ends a repair."""
+    for heat in heats:
         if _adjust_fines(state, limits, first_fine, cooling):
-            if total < best_total:
-                best_chosen, best_centers = state.chosen.copy(), medoids.centers.copy()
-                best_total = total
+            if totals[0] < totals[1]:
+                totals[1] = totals[0]
+                for i in range(len(best)):
+                    best[i] = state.chosen[i]
             if not cooling:
-                break
-        heat = heats[min(sweep, len(heats) - 1)]
-        total = _sweep_points(choices, state, limits, heat, total)
-        if len(medoids.x):
-            total = _sweep_medoids(choices, state, medoids, heat, total)
-    return best_chosen, best_centers
+                return True
+        totals[0] = _sweep_points(choices, state, limits, heat, totals[0])
+    return False
 
 
 @kernel
@@ -243,39 +236,6 @@ def _sweep_points(
             take(arc)
             take(other)
             total += change
-    return total
-
-
-@kernel
-def _sweep_medoids(
-    choices: _Choices, state: _State, medoids: _Medoids, heat: float, total: float
-) -> float:
-    """Offer each cluster one of its members as its medoid. Returns the new total cost."""
-    point, _, cost, into, into_start = choices
-    x, weight, centers, law = medoids
-    chosen, random = state.chosen, state.random
-    for j in range(len(centers)):
-        arcs = into[into_start[j] : into_start[j + 1]]
-        if not len(arcs):
-            continue
-        trial = _some_arc_into(j, into, into_start, random)
-        for _ in range(MEDOID_DRAWS):
-            other = _some_arc_into(j, into, into_start, random)
-            if chosen[point[trial]] != trial or cost[trial] == 0:  # no member, or the medoid itself
-                trial = other
-        if chosen[point[trial]] != trial:
-            continue
-        change = 0.0
-        for arc in arcs:
-            i = point[arc]
-            if chosen[i] == arc:
-                change += weight[i] * cost_between(x, i, x, point[trial], law) - cost[arc]
-        if _accepts(change, heat * state.typical[j], random):
-            total += change
-            for axis in range(x.shape[1]):
-                centers[j, axis] = x[point[trial], axis]
-            for arc in arcs:
-                cost[arc] = weight[point[arc]] * cost_between(x, point[arc], centers, j, law)
     return total
 
 

@@ -12,6 +12,7 @@ from capclust._solve.points import Points
 from capclust._solve.transport.assignment import Assignment
 from capclust._solve.transport.candidates import arcs_to
 from capclust._support.arrays import Array
+from capclust._support.threads import stoppable
 
 # CP-SAT's deterministic time: a count of work, about a second each.
 WORK = 2.0
@@ -83,7 +84,7 @@ def _solve(points: Points, costs: Costs, limits: Limits, hint: Array) -> Outcome
     solver.parameters.num_workers = 1
     solver.parameters.max_deterministic_time = WORK
     solver.parameters.catch_sigint_signal = False
-    status = solver.solve(model)
+    status = stoppable(lambda: solver.solve(model), solver.stop_search)
     if status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
         return Outcome(hint, impossible=status == cp_model.INFEASIBLE)
     taken = np.array([[solver.value(variable) for variable in row] for row in takes])

@@ -25,13 +25,10 @@ SCHEDULES = Schedule(5, 0.3), Schedule(12, 1.0), Schedule(32, 3.0)
 BLIND_RUNS, BLIND_STEP_SHARE, BLIND_SCHEDULE = 8, 1 / 4, Schedule(12)
 
 
-def pack(
-    relaxed: Assignment, steps: float, rng: np.random.Generator, complete: bool, quick: bool
-) -> Array:
+def pack(relaxed: Assignment, steps: float, rng: np.random.Generator, complete: bool) -> Array:
     """Labels within the limits, at a cost near that of the split assignment `relaxed`.
 
     `complete` says that each point is one row, so that a proof about them is one about the data.
-    `quick` leaves out CP-SAT.
     """
 
     def merit(labels: Array) -> tuple[float, float]:
@@ -46,7 +43,7 @@ def pack(
             break
 
     found, impossible = [best], False
-    if not quick and (not fits(relaxed, best) or len(relaxed.points) * relaxed.limits.k <= TINY):
+    if not fits(relaxed, best) or len(relaxed.points) * relaxed.limits.k <= TINY:
         from capclust._solve.packing.cpsat import improved  # slow to import, and seldom needed
 
         solved, impossible = improved(relaxed, best)
@@ -93,14 +90,14 @@ def _attempts(
 ) -> Iterator[Array]:
     """Ever less local ways to mend the labels."""
     for schedule in SCHEDULES:
-        labels = anneal(relaxed, labels, steps, rng, schedule).labels
+        labels = anneal(relaxed, labels, steps, rng, schedule)
         yield labels
         labels = mended(relaxed, labels)
         yield labels
     for blind in _blind_labels(relaxed):
         if fits(relaxed, blind):
             for _ in range(BLIND_RUNS):
-                blind = anneal(relaxed, blind, steps * BLIND_STEP_SHARE, rng, BLIND_SCHEDULE).labels
+                blind = anneal(relaxed, blind, steps * BLIND_STEP_SHARE, rng, BLIND_SCHEDULE)
         yield blind
 
 

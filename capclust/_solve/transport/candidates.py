@@ -79,6 +79,15 @@ def labelled(points: Points, costs: Costs, labels: Array) -> Arcs:
     return replace(arcs, flow=points.mass.copy())
 
 
+def in_use(points: Points, costs: Costs, arcs: Arcs) -> Arcs:
+    """Those of the arcs that carry flow, at these costs."""
+    used = np.flatnonzero(arcs.flow > 0)
+    point, sink = arcs.point[used], arcs.sink[used]
+    cost = costs.space.cost(squared_lengths(points, costs.centers, point, sink))
+    start = np.searchsorted(point, np.arange(len(points) + 1))
+    return Arcs(start, sink, cost * points.rate[point], arcs.flow[used])
+
+
 def squared_lengths(points: Points, centers: Array, point: Array, sink: Array) -> Array:
     """The squared straight-line distance from each `point` (ascending) to its `sink`."""
     if points.is_sparse:

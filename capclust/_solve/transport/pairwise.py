@@ -37,6 +37,7 @@ from capclust._solve.transport.queues import (
 from capclust._solve.transport.screening import Screening
 from capclust._solve.transport.tags import NEVER, SHORT_MASK, place_of_least, tag_of, tagged
 from capclust._support.arrays import Array
+from capclust._support.watch import checkpoint
 
 # The numbers of clusters that this serves. With fewer, candidate lists soon hold every arc. With
 # more, k × k tables cost too much; and every node's number must fit in a tag.
@@ -45,6 +46,8 @@ CLUSTER_COUNTS = range(32, min(1024, SHORT_MASK) + 1)
 SHALLOWEST, DEEPEST = 4, 128
 # A move that costs less than this share of the mean cost is returned as a tie.
 NEARLY_FREE = 1e-9
+# In edges searched and coordinates read: about a tenth of a second.
+WORK_PER_CALL = 1 << 27
 
 
 class _Forest(NamedTuple):
@@ -78,10 +81,12 @@ def route_pairwise(
     most_reads = len(points) * costs.k
     done = False
     while not done:
+        checkpoint()
         if queues.reads[0] > most_reads:
             return None
         # An eighth more, and enough for a few paths, each of which may add k parcels.
-        parcels = parcels.with_room(len(parcels.point) // 8 + 4 * costs.k)
+        if parcels.used[0] + costs.k > len(parcels.point):
+            parcels = parcels.with_room(len(parcels.point) // 8 + 4 * costs.k)
         done = _drain(geometry, parcels, queues, bounds, balance, prices, most_reads)
 
     used = np.flatnonzero(parcels.amount > 0)
@@ -146,11 +151,18 @@ def _drain(
     prices: Array,
     most_reads: int,
 ) -> bool:
-    """Send excess until none can move (True), or until room or reads run out (False)."""
+    """Send excess until none can move (True), or until room, reads or this call's share
+    of the work run out (False).
+    """
     excess, target, bound = balance.excess, balance.target, queues.bound
     slack, least = len(target), least_deficit(balance)
     path = _Path(np.empty(slack + 1, np.int64), np.empty(slack + 1, np.int64))
+    work, first_read, first_parcel = 0, queues.reads[0], parcels.used[0]
     while excess.max() > balance.tiny:
+        measured = queues.reads[0] - first_read + (parcels.used[0] - first_parcel) * slack
+        if work + measured * geometry.x.shape[1] > WORK_PER_CALL:
+            return False
+        work += slack * slack
         for j in range(slack):
             for a, b in ((j, slack), (slack, j)):
                 has_room = slack_room(target, bounds.low, bounds.high, a, b) > least

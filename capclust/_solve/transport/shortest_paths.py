@@ -35,6 +35,12 @@ from capclust._solve.transport.residual import (
     residual_of,
 )
 from capclust._support.arrays import Array
+from capclust._support.watch import checkpoint
+
+# How `_drain` ends: no excess can move; the graph must be built anew; or it has reached so many
+# nodes, which takes about a tenth of a second.
+DRAINED, FULL, PAUSED = range(3)
+NODES_PER_CALL = 1 << 19
 
 
 class _Tree(NamedTuple):
@@ -67,23 +73,19 @@ def route(arcs: Arcs, points: Points, limits: Limits, prices: Array) -> Array:
 
     Returns a mask (k,) of the clusters that are *stuck*: their excess has no way out on these arcs.
     """
-    bounds = Bounds.of(limits, points.total)
-    return _route(arcs.lists, points.mass, points.priced, bounds, prices)[:-1]
-
-
-@kernel
-def _route(arcs: ArcLists, mass: Array, priced: Array, bounds: Bounds, prices: Array) -> Array:
-    k = len(bounds.low)
+    bounds, lists, k = Bounds.of(limits, points.total), arcs.lists, limits.k
     stuck = np.zeros(k + 1, np.bool_)
-    total = 0.0
-    for i in range(len(mass)):
-        total += mass[i] * priced[i]
     while True:
-        balance = balance_of(_settle(arcs, mass, priced, prices), bounds, prices, total)
+        sizes = _settle(lists, points.mass, points.priced, prices)
+        balance = balance_of(sizes, bounds, prices, points.total)
         if balance.excess.max() <= balance.tiny:
-            return stuck
-        if _drain(arcs, residual_of(arcs, priced, k), bounds, balance, prices, stuck):
-            return stuck
+            return stuck[:-1]
+        graph, outcome = residual_of(lists, points.priced, k), PAUSED
+        while outcome == PAUSED:
+            checkpoint()
+            outcome = _drain(lists, graph, bounds, balance, prices, stuck)
+        if outcome == DRAINED:
+            return stuck[:-1]
 
 
 @kernel
@@ -114,8 +116,12 @@ def _settle(arcs: ArcLists, mass: Array, priced: Array, prices: Array) -> Array:
 @kernel
 def _drain(
     arcs: ArcLists, graph: Residual, bounds: Bounds, balance: Balance, prices: Array, stuck: Array
-) -> bool:
-    """Send excess along paths until none can move (True), or until the graph is full (False)."""
+) -> int:
+    """Send excess along paths: from the clusters first, and last from the slack node.
+
+    A search from the slack node visits nearly every cluster. So no path passes through it: it takes
+    in all that reaches it, and one search then serves its paths to all deficits.
+    """
     nodes = len(prices)
     tree = _Tree(
         distance=np.full(nodes, np.inf),
@@ -128,23 +134,32 @@ def _drain(
     columns = np.empty((5, nodes), np.int32)
     path = _Path(columns[0], columns[1], columns[2], columns[3], columns[4])
     # Taking one path from each source in turn keeps prices from swinging.
-    sources = np.nonzero(balance.excess > balance.tiny)[0]
-    waiting, turn = len(sources), 0
-    while waiting:
-        turn = (turn + 1) % waiting
-        source = sources[turn]
-        if balance.excess[source] <= balance.tiny or stuck[source]:
+    excess, slack, least = balance.excess, nodes - 1, least_deficit(balance)
+    sources = np.nonzero(excess[:slack] > balance.tiny)[0]
+    waiting, turn, work = len(sources), 0, 0
+    while True:
+        source = slack
+        if waiting:
+            turn = (turn + 1) % waiting
+            source = sources[turn]
+        if excess[source] <= balance.tiny or stuck[source]:
+            if not waiting:
+                return DRAINED
             waiting -= 1
             sources[turn] = sources[waiting]
             continue
-        if is_full(graph):
-            return False
-        deficit, count = _search(source, arcs.flow, graph, bounds, balance, prices, stuck, tree)
-        _close_search(deficit, tree.reached[:count], tree.distance, prices, stuck)
-        if deficit != NONE:
-            steps = _trace(source, deficit, graph.moves, tree, path)
-            _augment(path, steps, arcs, graph, bounds, balance)
-    return True
+        if work > NODES_PER_CALL:
+            return PAUSED
+        farthest, count = _search(source, arcs.flow, graph, bounds, balance, prices, stuck, tree)
+        work += count
+        _close_search(farthest, tree.reached[:count], tree.distance, prices, stuck)
+        for at in range(0 if farthest == NONE else count if source == slack else 1):
+            end = tree.reached[at] if source == slack else farthest
+            if end == farthest or (source == slack and excess[end] < -least):
+                if is_full(graph):
+                    return FULL
+                steps = _trace(source, end, graph.moves, tree, path)
+                _augment(path, steps, arcs, graph, bounds, balance)
 
 
 @kernel
@@ -158,7 +173,10 @@ def _search(
     stuck: Array,
     tree: _Tree,
 ) -> tuple[int, int]:
-    """Dijkstra's algorithm to the nearest deficit. Returns it or NONE, and the count reached."""
+    """Dijkstra's algorithm to the nearest deficit or the slack node, or from that to all deficits.
+
+    Returns the farthest of them or NONE, and the count of nodes reached.
+    """
     moves, keys, edges, edge_keys = graph.moves, graph.keys, graph.edges, graph.edge_keys
     distance, parent, came_by, heap, place, reached = tree
     excess, target, (low, high) = balance.excess, balance.target, bounds
@@ -175,7 +193,7 @@ def _search(
             reached[count], place[node] = node, NONE
             count += 1
         distance[node], parent[node], came_by[node] = length, tail, move
-        if excess[node] < -least:
+        if source != slack and (node == slack or excess[node] < -least):
             deficit, to_beat = node, length
         else:
             if place[node] == NONE:
@@ -187,6 +205,8 @@ def _search(
         a = heap[0]
         waiting -= 1
         sift_down(heap, place, distance, waiting, heap[waiting])
+        if source == slack and excess[a] < -least:
+            deficit = a
         # An edge's reduced cost is key + prices[b] − prices[a]. Only rounding makes it negative.
         here = distance[a]
         base = here - prices[a]
@@ -258,7 +278,7 @@ def _augment(
     tail, head, point, leaves, enters = path
     flow, excess, target = arcs.flow, balance.excess, balance.target
     source, deficit = tail[steps - 1], head[0]
-    amount = min(excess[source], -excess[deficit])
+    amount = excess[source] if deficit == len(target) else min(excess[source], -excess[deficit])
     for step in range(steps):
         if point[step] == NONE:
             amount = min(
@@ -267,6 +287,8 @@ def _augment(
         else:
             amount = min(amount, flow[leaves[step]])
 
+    if amount <= 0:  # an earlier path of the same tree has used up a step
+        return
     excess[source] -= amount
     excess[deficit] += amount
     for step in range(steps):

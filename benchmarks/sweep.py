@@ -1,0 +1,118 @@
+"""A seeded search for cliffs: kinds of limits and data that take far longer than the plain case.
+
+A shape is a number of rows, of clusters and of features, with equal or unequal demands. Its plain
+case has uniform rows, equal sizes and squared Euclidean distance. Each cell is timed beside that.
+"""
+
+import logging
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.harness import Table, arguments, timed, verdict
+from capclust import CapacitatedKMeans
+
+LIMITS = "equal", "minimum", "maximum", "loose", "per cluster"
+DATA = "uniform", "skewed", "tied", "remote"
+COSTS = ("euclidean", 2), ("euclidean", 1), ("euclidean", 3), ("cosine", 2), ("haversine", 1)
+# Rows to a cluster, and clusters.
+SIZES = (2, 1000), (3, 1000), (10, 300), (100, 100), (10_000, 8)
+WIDTHS = 1, 2, 8, 100
+
+
+class Cell(NamedTuple):
+    per_cluster: int
+    k: int
+    width: int
+    demands: bool = False
+    limits: str = "equal"
+    data: str = "uniform"
+    metric: str = "euclidean"
+    power: float = 2
+
+
+def rows_of(cell: Cell, rng: np.random.Generator) -> np.ndarray:
+    shape = n, d = cell.per_cluster * cell.k, cell.width
+    if cell.data == "skewed":
+        x = rng.lognormal(0, 0.7, shape)
+    elif cell.data == "tied":
+        x = 1 + rng.random((n // 20 + 2, d))[rng.zipf(1.3, n) % (n // 20 + 2)]
+    elif cell.data == "remote":
+        x = 100 * rng.random((7, d))[rng.geometric(0.4, n) % 7] + rng.random(shape)
+    else:
+        x = rng.random(shape)
+    return 80 * x / x.max() if cell.metric == "haversine" else x
+
+
+def limits_of(cell: Cell, demand: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    mean = demand.sum() / cell.k
+    # With unequal demands and few rows, less room than this is a puzzle and not a clustering.
+    room = max(0.03 * mean, 0.5 * demand.max() * cell.demands)
+    if cell.limits == "per cluster":
+        sizes = mean * rng.permutation(np.linspace(0.6, 1.4, cell.k))
+        return {"size_max": np.ceil(sizes + room)}
+    return {
+        "equal": {"tolerance": room / mean} if cell.demands else {},
+        "minimum": {"size_min": round(mean - room)},
+        "maximum": {"size_max": np.ceil(mean + room)},
+        "loose": {"size_min": mean // 2, "size_max": 2 * mean},
+    }[cell.limits]
+
+
+def seconds(cell: Cell) -> float:
+    rng = np.random.default_rng(0)
+    x = rows_of(cell, rng)
+    demand = rng.integers(1, 10, len(x)) if cell.demands else np.ones(len(x))
+    limits = limits_of(cell, demand, rng)
+    model = CapacitatedKMeans(cell.k, metric=cell.metric, power=cell.power, **limits)
+    return timed(lambda: model.fit(x, demand=demand))[0]
+
+
+def cells(shape: Cell, count: int, rng: np.random.Generator) -> list[Cell]:
+    """So many of the shape's other cases."""
+    costs = [
+        (metric, power)
+        for metric, power in COSTS
+        if {"haversine": shape.width == 2, "cosine": shape.width > 1}.get(metric, True)
+    ]
+    others = [Cell(*shape[:4], *kinds, *cost) for *kinds, cost in product(LIMITS, DATA, costs)][1:]
+    return [others[j] for j in rng.permutation(len(others))[:count]]
+
+
+def main() -> None:
+    args = arguments(
+        __doc__,
+        cells={"type": int, "default": 4, "help": "for each shape"},
+        seed={"type": int, "default": 0},
+    )
+    logging.disable(logging.WARNING)
+    rng = np.random.default_rng(args.seed)
+    for width, demands, power in product((1, 2, 100), (False, True), (1, 2)):  # compile
+        seconds(Cell(5, 40, width, demands, data="remote", power=power))
+
+    table = Table("kinds of limits and data")
+    for size, width, demands in product(SIZES, WIDTHS, (False, True)):
+        plain = seconds(shape := Cell(*size, width, demands))
+        for cell in cells(shape, args.cells, rng):
+            took = seconds(cell)
+            table.add(cell._asdict() | {"seconds": round(took, 2), "ratio": round(took / plain, 1)})
+    worst = Table("the worst cells")
+    for row in sorted(table.rows, key=lambda row: -row["ratio"])[:10]:
+        worst.add(row)
+    verdict("most times the plain case", worst.rows[0]["ratio"], at_most=5)
+    verdict("cells above 5", sum(row["ratio"] > 5 for row in table.rows), at_most=0)
+
+    growth = Table("ten times the rows")
+    for size, width in product([(3, 300), (100, 30), (3000, 10)], (1, 2, 100)):
+        for cell in cells(Cell(*size, width, bool(rng.integers(2))), 1, rng):
+            base = seconds(cell)
+            same_k = seconds(cell._replace(per_cluster=10 * cell.per_cluster)) / base
+            same_size = seconds(cell._replace(k=10 * cell.k)) / base
+            growth.add(cell._asdict() | {"same k": same_k, "same size": same_size})
+    verdict("most at the same k", max(row["same k"] for row in growth.rows), at_most=12)
+    verdict("most at the same size", max(row["same size"] for row in growth.rows), at_most=20)
+
+
+if __name__ == "__main__":
+    main()

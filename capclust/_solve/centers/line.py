@@ -1,0 +1,150 @@
+"""The optimum for rows of equal weight on a line, where every cluster is a run of the sorted rows.
+
+The cost of a run has the Monge property, also within size limits. So the best cuts at a charge for
+each cluster take O(n log n), the least cost is convex in k, and a search finds the charge that
+gives k clusters (Aggarwal, Schieber and Tokuyama).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._solve.jit import kernel
+from capclust._support.arrays import Array
+from capclust._support.watch import checkpoint
+
+MEAN, MEDIAN, MEDOID = range(3)
+# The search ends long before, unless rounding makes it circle.
+MOST_CHARGES = 100
+
+
+class _Line(NamedTuple):
+    """Running sums of x and of x² are each a pair: a sum, and what rounding has lost of it."""
+
+    x: Array
+    sums: Array
+    kind: int
+    least: int
+    most: int
+
+
+class _Cuts(NamedTuple):
+    """Cluster j is the rows from `at[j]` up to `at[j + 1]`."""
+
+    at: Array
+    cost: float
+
+    @property
+    def k(self) -> int:
+        return len(self.at) - 1
+
+
+def centers_on_line(x: Array, k: int, least: int, most: int, kind: int) -> Array:
+    """The centres (k,) for sorted `x`, with from `least` ≥ 1 to `most` rows to a cluster."""
+    n, shifted = len(x), x - x[len(x) // 2]
+    least, most = max(least, n - (k - 1) * most), min(most, n - (k - 1) * least)
+    line = _Line(shifted, _running_sums(shifted), kind, least, most)
+    # Any cuts into fewer and into more clusters give a charge to try, at which they cost alike.
+    beyond = 4 * float(np.abs(shifted).sum() if kind == MEDIAN else shifted @ shifted) + 1e-300
+    fewer, more = (_Cuts(*_best_cuts(line, charge)) for charge in (beyond, -beyond))
+    for _ in range(MOST_CHARGES):
+        checkpoint()
+        if k in (fewer.k, more.k):
+            break
+        cuts = _Cuts(*_best_cuts(line, (fewer.cost - more.cost) / (more.k - fewer.k)))
+        if not fewer.k < cuts.k < more.k:
+            break
+        fewer, more = (cuts, more) if cuts.k <= k else (fewer, cuts)
+    at = fewer.at if fewer.k == k else more.at if more.k == k else _spliced(fewer, more, k)
+    if kind == MEDIAN:
+        return x[(at[:-1] + at[1:] - 1) // 2]
+    means = np.add.reduceat(x, at[:-1]) / np.diff(at)
+    if kind == MEAN:
+        return means
+    above = np.searchsorted(x, means).clip(at[:-1], at[1:] - 1)
+    below = np.maximum(above - 1, at[:-1])
+    return np.where(x[above] - means < means - x[below], x[above], x[below])
+
+
+def _spliced(fewer: _Cuts, more: _Cuts, k: int) -> Array:
+    """Both are best at one charge. Where a run of one lies within the other's, they can cross."""
+    ahead = k - fewer.k
+    inner = more.at[ahead : ahead + fewer.k + 1]
+    j = int(np.argmax(inner[1:] <= fewer.at[1:]))
+    return np.append(more.at[: j + ahead + 1], fewer.at[j + 1 :])
+
+
+@kernel
+def _running_sums(x: Array) -> Array:
+    sums = np.zeros((len(x) + 1, 4))
+    for i in range(len(x)):
+        for column, value in ((0, x[i]), (2, x[i] * x[i])):
+            before = sums[i, column]
+            after = before + value
+            lost = (before - (after - (after - before))) + (value - (after - before))  # Knuth
+            sums[i + 1, column], sums[i + 1, column + 1] = after, sums[i, column + 1] + lost
+    return sums
+
+
+@kernel
+def _best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
+    """The cuts that are cheapest with the charge, and their cost without it."""
+    x, sums, kind, least, most = line
+    n = len(x)
+    # For the first i rows: the cost and the count of their clusters, and where the last begins.
+    cost, count, start = np.zeros(n + 1), np.zeros(n + 1, np.int64), np.full(n + 1, -1)
+
+    def between(a: int, b: int, column: int) -> float:
+        return (sums[b, column] - sums[a, column]) + (sums[b, column + 1] - sums[a, column + 1])
+
+    def run_cost(a: int, b: int) -> float:
+        if kind == MEDIAN:
+            half = (b - a) // 2
+            return between(b - half, b, 0) - between(a, a + half, 0)
+        mean = between(a, b, 0) / (b - a)
+        around_mean = between(a, b, 2) - (b - a) * mean * mean
+        if kind == MEAN:
+            return around_mean
+        above = min(a + int(np.searchsorted(x[a:b], mean)), b - 1)
+        off = min(abs(x[above] - mean), abs(x[max(above - 1, a)] - mean))
+        return around_mean + (b - a) * off * off
+
+    def takes_over(later: int, earlier: int, end: int) -> bool:
+        """Once a later start is the better for some end, it is so for all further ends."""
+        if end - earlier > most:
+            return True
+        saved = cost[earlier] + run_cost(earlier, end) - cost[later] - run_cost(later, end)
+        return saved > charge * (count[later] - count[earlier])
+
+    # A queue of starts, each of which is the best from some end on.
+    starts, from_end = np.empty(n + 1, np.int64), np.empty(n + 1, np.int64)
+    head = tail = 0
+    for end in range(least, n + 1):
+        new = end - least
+        if new == 0 or start[new] >= 0:
+            first = end
+            while tail > head:
+                low = max(from_end[tail - 1], end)
+                high = min(starts[tail - 1] + most + 1, n + 1)
+                first, left = max(high, low), low
+                while left < first:  # most often it takes over at once, or not for long
+                    middle = left if left == low else (left + first) // 2
+                    if takes_over(new, starts[tail - 1], middle):
+                        first = middle
+                    else:
+                        left = middle + 1
+                if first > low:
+                    break
+                tail -= 1
+            starts[tail], from_end[tail] = new, first if tail > head else end
+            tail += 1
+        while tail - head > 1 and from_end[head + 1] <= end:
+            head += 1
+        if tail > head and end - starts[head] <= most:
+            best = start[end] = starts[head]
+            cost[end], count[end] = cost[best] + run_cost(best, end), count[best] + 1
+
+    at = np.full(count[n] + 1, n)
+    for j in range(count[n] - 1, -1, -1):
+        at[j] = start[at[j + 1]]
+    return at, cost[n]

@@ -1,0 +1,85 @@
+"""Where we promise the optimum, against oracles that share no code with the solver."""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from capclust import CapacitatedKMeans, InfeasibleError, assign
+
+
+def cluster_cost(x, weight, power, medoids):
+    if not len(x):
+        return 0.0
+    centers = x if medoids or power == 1 else [np.average(x, axis=0, weights=weight)]
+    return min(weight @ np.linalg.norm(x - center, axis=1) ** power for center in centers)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_tiny_problems_are_optimal(seed):
+    rng = np.random.default_rng(seed)
+    n, k, medoids = 8, 3, seed % 3 == 0
+    x, weight = rng.lognormal(size=(n, 2)), rng.integers(1, 4, n) ** (seed % 2)
+    demand, power = rng.integers(1, 6, n) ** (seed % 4 // 2), 1 if seed % 6 == 0 else 2
+    low, high = demand.sum() // 5, np.ceil(demand.sum() * rng.uniform(0.34, 0.5, k))
+
+    @cache
+    def cost(rows):
+        return cluster_cost(x[list(rows)], weight[list(rows)], power, medoids)
+
+    best = np.inf
+    for labels in map(np.array, product(range(k), repeat=n)):
+        sizes = np.bincount(labels, demand, k)
+        if (sizes >= low).all() and (sizes <= high).all():
+            best = min(best, sum(cost(tuple(np.flatnonzero(labels == j))) for j in range(k)))
+    model = CapacitatedKMeans(k, low, high, medoids=medoids, power=power, random_state=seed)
+    if best == np.inf:
+        with pytest.raises(InfeasibleError):
+            model.fit(x, sample_weight=weight, demand=demand)
+    else:
+        assert model.fit(x, sample_weight=weight, demand=demand).inertia_ == pytest.approx(best)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_one_column_is_optimal(seed):
+    rng = np.random.default_rng(seed)
+    n, k = rng.integers(13, 60), rng.integers(1, 12)
+    x = [rng.lognormal(10, 1, n), rng.integers(0, 9, n), np.arange(n) + 1e6][seed % 3]
+    power, medoids = [(2, False), (1, False), (2, True), (1, True)][seed % 4]
+    low, high = rng.integers(0, n // k + 1), -(-n // k) + rng.choice([0, 1, 3, n])
+    ranked = np.sort(x).astype(float)[:, None]
+
+    @cache
+    def least(end, clusters):
+        if not clusters:
+            return np.inf if end else 0.0
+        starts = range(max(end - high, 0), end - low + 1)
+        return min((least(at, clusters - 1) + run(at, end) for at in starts), default=np.inf)
+
+    @cache
+    def run(start, end):
+        return cluster_cost(ranked[start:end], np.ones(end - start), power, medoids)
+
+    model = CapacitatedKMeans(k, low, high, medoids=medoids, power=power).fit(x[:, None])
+    assert model.inertia_ == pytest.approx(least(n, k), rel=1e-9, abs=1e-6)
+
+
+def milp_cost(costs, demand, high):
+    n, k = costs.shape
+    constraints = [
+        LinearConstraint(sparse.kron(sparse.eye(n), np.ones((1, k))), 1, 1),
+        LinearConstraint(sparse.kron(demand[None], sparse.eye(k)), 0, high),
+    ]
+    return milp(costs.ravel(), constraints=constraints, integrality=1, bounds=Bounds(0, 1)).fun
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_nearly_full_clusters_are_within_a_percent_of_a_milp(seed):
+    rng = np.random.default_rng(seed)
+    x, demand = rng.random((40, 2)), rng.integers(5, 40, 40)
+    centers, high = rng.random((8, 2)), np.ceil(demand.sum() / 8 / 0.98)
+    best = milp_cost(((x[:, None] - centers) ** 2).sum(axis=2), demand, high)
+    assert assign(x, centers, size_max=high, demand=demand).cost <= 1.01 * best
