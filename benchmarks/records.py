@@ -1,4 +1,4 @@
-"""High effort against published records. --data is a folder with records.csv and its instances."""
+"""Our costs against published records. --data is a folder with records.csv and its instances."""
 
 from pathlib import Path
 
@@ -8,17 +8,23 @@ import pandas as pd
 from benchmarks.harness import Table, arguments, timed, verdict
 from capclust import CapacitatedKMeans, CapacitatedKMedians
 
+# The mean and the worst ratio of costs, and the most seconds. Default effort promises only a mean.
+TARGETS = {
+    "high": {"balanced": (1.0, 1.001, 10), "median": (1.003, 1.01, 180)},
+    "medium": {"balanced": (1.003, np.inf, np.inf), "median": (1.015, np.inf, np.inf)},
+}
 
-def solve(table: pd.DataFrame, k: int, max_size: float) -> tuple[float, bool]:
+
+def solve(table: pd.DataFrame, k: int, max_size: float, effort: str) -> tuple[float, bool]:
     """The cost, recomputed from the labels, and whether the limits hold."""
     if "demand" not in table:
         x = table.to_numpy(float)
-        model = CapacitatedKMeans(k, effort="high").fit(x)
+        model = CapacitatedKMeans(k, effort=effort).fit(x)
         return ((x - model.cluster_centers_[model.labels_]) ** 2).sum(), np.ptp(
             np.bincount(model.labels_)
         ) <= 1
     x = table[["x", "y"]].to_numpy(float)
-    model = CapacitatedKMedians(k, size_max=max_size, medoids=True, effort="high").fit(
+    model = CapacitatedKMedians(k, size_max=max_size, medoids=True, effort=effort).fit(
         x, demand=table.demand
     )
     on_rows = set(map(tuple, model.cluster_centers_)) <= set(map(tuple, x))
@@ -27,18 +33,23 @@ def solve(table: pd.DataFrame, k: int, max_size: float) -> tuple[float, bool]:
 
 
 def main() -> None:
-    args = arguments(__doc__, data={"type": Path, "required": True}, only={"default": ""})
+    args = arguments(
+        __doc__,
+        data={"type": Path, "required": True},
+        only={"default": ""},
+        effort={"default": "high"},
+    )
     records = pd.read_csv(args.data / "records.csv")
     warm = pd.DataFrame(np.random.default_rng(0).random((40, 30)))
-    solve(warm, 2, np.nan)
-    solve(pd.DataFrame({"x": warm[0], "y": warm[1], "demand": warm[2]}), 6, 3.8)
-    for kind, mean, worst, seconds in (("balanced", 1.0, 1.001, 10), ("median", 1.005, 1.02, 60)):
+    solve(warm, 2, np.nan, "medium")
+    solve(pd.DataFrame({"x": warm[0], "y": warm[1], "demand": warm[2]}), 6, 3.8, "medium")
+    for kind, (mean, worst, seconds) in TARGETS[args.effort].items():
         chosen = records[records.file.str.startswith(kind) & records.file.str.contains(args.only)]
         table = Table(kind)
         for record in chosen.itertuples():
             rows = pd.read_csv(args.data / record.file)
             took, (cost, feasible) = timed(
-                lambda rows=rows, record=record: solve(rows, record.k, record.max_size)
+                lambda rows=rows, record=record: solve(rows, record.k, record.max_size, args.effort)
             )
             ratio = f"{cost / record.reference:.5f}"
             table.add(

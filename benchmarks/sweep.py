@@ -5,19 +5,21 @@ case has uniform rows, equal sizes and squared Euclidean distance. Each cell is 
 """
 
 import logging
+import signal
+import time
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import Table, arguments, timed, verdict
-from capclust import CapacitatedKMeans
+from benchmarks.harness import Table, arguments, verdict
+from capclust import CapacitatedKMeans, InfeasibleError
 
 LIMITS = "equal", "minimum", "maximum", "loose", "per cluster"
 DATA = "uniform", "skewed", "tied", "remote"
 COSTS = ("euclidean", 2), ("euclidean", 1), ("euclidean", 3), ("cosine", 2), ("haversine", 1)
 # Rows to a cluster, and clusters.
-SIZES = (2, 1000), (3, 1000), (10, 300), (100, 100), (10_000, 8)
+SIZES = (2, 400), (3, 600), (10, 200), (100, 60), (10_000, 6)
 WIDTHS = 1, 2, 8, 100
 
 
@@ -60,13 +62,29 @@ def limits_of(cell: Cell, demand: np.ndarray, rng: np.random.Generator) -> dict[
     }[cell.limits]
 
 
-def seconds(cell: Cell) -> float:
+class Run(NamedTuple):
+    seconds: float
+    outcome: str
+
+
+def run(cell: Cell, patience: float = 600) -> Run:
+    """After so many seconds it is interrupted, as by Ctrl-C."""
     rng = np.random.default_rng(0)
     x = rows_of(cell, rng)
     demand = rng.integers(1, 10, len(x)) if cell.demands else np.ones(len(x))
     limits = limits_of(cell, demand, rng)
     model = CapacitatedKMeans(cell.k, metric=cell.metric, power=cell.power, **limits)
-    return timed(lambda: model.fit(x, demand=demand))[0]
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, patience)
+    started, outcome = time.perf_counter(), "solved"
+    try:
+        model.fit(x, demand=demand)
+    except InfeasibleError as error:
+        outcome = "impossible" if error.proven else "not found"
+    except KeyboardInterrupt:
+        outcome = f"stopped in {time.perf_counter() - started - patience:.2f} s"
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return Run(time.perf_counter() - started, outcome)
 
 
 def cells(shape: Cell, count: int, rng: np.random.Generator) -> list[Cell]:
@@ -84,19 +102,23 @@ def main() -> None:
     args = arguments(
         __doc__,
         cells={"type": int, "default": 4, "help": "for each shape"},
+        patience={"type": float, "default": 60, "help": "seconds for each cell"},
         seed={"type": int, "default": 0},
     )
     logging.disable(logging.WARNING)
     rng = np.random.default_rng(args.seed)
     for width, demands, power in product((1, 2, 100), (False, True), (1, 2)):  # compile
-        seconds(Cell(5, 40, width, demands, data="remote", power=power))
+        run(Cell(5, 40, width, demands, data="remote", power=power))
 
     table = Table("kinds of limits and data")
     for size, width, demands in product(SIZES, WIDTHS, (False, True)):
-        plain = seconds(shape := Cell(*size, width, demands))
+        plain = run(shape := Cell(*size, width, demands), args.patience).seconds
         for cell in cells(shape, args.cells, rng):
-            took = seconds(cell)
-            table.add(cell._asdict() | {"seconds": round(took, 2), "ratio": round(took / plain, 1)})
+            took, outcome = run(cell, args.patience)
+            table.add(
+                cell._asdict()
+                | {"seconds": round(took, 2), "ratio": round(took / plain, 1), "outcome": outcome}
+            )
     worst = Table("the worst cells")
     for row in sorted(table.rows, key=lambda row: -row["ratio"])[:10]:
         worst.add(row)
@@ -106,9 +128,9 @@ def main() -> None:
     growth = Table("ten times the rows")
     for size, width in product([(3, 300), (100, 30), (3000, 10)], (1, 2, 100)):
         for cell in cells(Cell(*size, width, bool(rng.integers(2))), 1, rng):
-            base = seconds(cell)
-            same_k = seconds(cell._replace(per_cluster=10 * cell.per_cluster)) / base
-            same_size = seconds(cell._replace(k=10 * cell.k)) / base
+            base = run(cell).seconds
+            same_k = run(cell._replace(per_cluster=10 * cell.per_cluster), 13 * base).seconds / base
+            same_size = run(cell._replace(k=10 * cell.k), 21 * base).seconds / base
             growth.add(cell._asdict() | {"same k": same_k, "same size": same_size})
     verdict("most at the same k", max(row["same k"] for row in growth.rows), at_most=12)
     verdict("most at the same size", max(row["same size"] for row in growth.rows), at_most=20)

@@ -33,6 +33,7 @@ from capclust._solve.limit_search import within_limits
 from capclust._solve.solver import Solution, centers_in_input_units, solve_coreset, solve_rows
 from capclust._solve.transport.prices import decisive_prices
 from capclust._support.arrays import Array
+from capclust._support.threads import aside
 from capclust._support.watch import watching
 
 # With no solving to do, a sample serves only the report's picture.
@@ -172,8 +173,8 @@ def predict(engine: ArrayEngine, model: Model) -> Array:
 def _solution(sample: Sample, limits: Limits, options: Options) -> Solution:
     if sample.whole:
         counts = sample.counts.astype(np.int64)
-        return solve_rows(sample.points, counts, sample.totals, limits, options)
-    return solve_coreset(sample.points, sample.totals, limits, options)
+        return aside(partial(solve_rows, sample.points, counts, sample.totals, limits, options))
+    return aside(partial(solve_coreset, sample.points, sample.totals, limits, options))
 
 
 def _labelling(

@@ -29,6 +29,7 @@ from capclust._solve.transport.basis import basic
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
 from capclust._support.progress import log
+from capclust._support.threads import aside
 
 # Passes end when the loss from pooling rows is estimated at this share of the cost, or less.
 GOOD_ENOUGH = 1e-6
@@ -118,7 +119,8 @@ class _Exchange:
 
     def _assign(self, groups: Groups) -> Assignment:
         pricing = groups.bands.pricing
-        return solve_assignment(groups.points, pricing.costs, self.limits, pricing.prices, FINE)
+        problem = groups.points, pricing.costs, self.limits, pricing.prices
+        return aside(lambda: solve_assignment(*problem, FINE))
 
     def _whole(
         self, assignment: Assignment, groups: Groups, rng: np.random.Generator, is_last: bool
@@ -129,7 +131,7 @@ class _Exchange:
             return shares
         packer = Packer(groups.counts, groups.pure, totals, self.options, rng)
         try:
-            return packer.whole(basic(assignment)).shares
+            return aside(lambda: packer.whole(basic(assignment))).shares
         except InfeasibleError as error:
             if is_last or error.proven or groups.pure.all():
                 raise

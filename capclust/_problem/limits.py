@@ -70,6 +70,11 @@ class Limits:
     def alike(self) -> bool:
         return bool((self.low == self.low[0]).all() and (self.high == self.high[0]).all())
 
+    def fair_sizes(self, total: float) -> Array:
+        """Sizes that add up to the total, each as far from its minimum to its maximum."""
+        room = np.minimum(self.high, total) - self.low
+        return self.low + room * ((total - self.low.sum()) / room.sum() if room.sum() else 0)
+
     def scaled(self, factor: float) -> "Limits":
         return Limits(self.low * factor, self.high * factor if factor else self.high)
 

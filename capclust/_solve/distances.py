@@ -38,7 +38,9 @@ def cost_of(squared: float, law: CostLaw) -> float:
         distance = 2 * globe * np.arcsin(min(distance / (2 * globe), 1.0))
     if power == 1:
         return distance
-    return distance * distance if power == 2 else distance**power
+    if power == 2:
+        return distance * distance
+    return distance * distance * distance if power == 3 else distance**power
 
 
 @inlined

@@ -5,9 +5,13 @@ from dataclasses import dataclass, replace
 from capclust._problem.options import Options
 from capclust._solve.points import WIDE, Points
 
-# From this many rows on, the passes take longer than the solver, so it may work more in proportion,
-# up to MOST_EXTRA times.
-PASSES_DOMINATE, MOST_EXTRA = 1e6, 30
+# Work grows in proportion to the rows beyond PLAIN_ROWS, which take long anyway, up to MOST_EXTRA
+# times. That for starts also grows with the centres' coordinates, which make more local optima.
+PLAIN_ROWS, PLAIN_COORDINATES, MOST_EXTRA, MOST_EXTRA_FOR_STARTS = 50_000, 100, 6, 10
+# Clusters of so few rows gain far more from regrouping than from starts, which get only a share.
+FEW_ROWS, FEW_ROWS_STARTS = 8, 1 / 3
+# Regrouping has so many sweeps however many rows there are, up to MOST_EXTRA times its usual steps.
+SURE_SWEEPS = 4500
 # Annealing converges in steps that grow about as the square of the rows, so fewer than this many
 # need only a share of them.
 ROWS_FOR_ALL_STEPS = 150
@@ -41,14 +45,18 @@ class Effort:
     regroup_steps: float
     regroup_sweeps: float
 
-    def for_coreset_of(self, rows: int) -> "Effort":
-        factor = min(max(rows / PASSES_DOMINATE, 1), MOST_EXTRA)
+    def for_problem(self, rows: int, k: int, width: int) -> "Effort":
+        extra = min(max(rows / PLAIN_ROWS, 1), MOST_EXTRA)
+        optima = max(k * width / PLAIN_COORDINATES, 1) if rows > FEW_ROWS * k else FEW_ROWS_STARTS
+        for_starts = min(extra * optima, MOST_EXTRA_FOR_STARTS)
         return replace(
-            self,
-            start_work=self.start_work * factor,
-            level_work=self.level_work * factor,
-            starts=int(self.starts * factor**0.5),
+            self, start_work=self.start_work * for_starts, level_work=self.level_work * extra
         )
+
+    def regrouping_for(self, rows: int, factor: float = 1) -> float:
+        """Its steps. `factor` multiplies the sweeps that a small problem gets."""
+        most = min(max(self.regroup_steps, SURE_SWEEPS * rows), MOST_EXTRA * self.regroup_steps)
+        return min(most, factor * self.regroup_sweeps * rows)
 
     def steps_for(self, rows: int) -> float:
         return self.anneal_steps * min(rows / ROWS_FOR_ALL_STEPS, 1) ** 2
@@ -69,22 +77,22 @@ EFFORTS = {
         regroup_sweeps=0,
     ),
     "medium": Effort(
-        starts=12,
-        start_work=4e5,
+        starts=32,
+        start_work=3e5,
         level_work=3e5,
-        patience=2,
+        patience=1.5,
         relocation_work=3e6,
         relocation_failures=12,
-        shakes=30,
-        shake_work=2e6,
+        shakes=60,
+        shake_work=3e6,
         anneal_steps=1e7,
         regroup_steps=3e7,
         regroup_sweeps=24_000,
     ),
     "high": Effort(
         starts=64,
-        start_work=3e6,
-        level_work=3e6,
+        start_work=2e6,
+        level_work=2e6,
         patience=3,
         relocation_work=1.2e7,
         relocation_failures=400,

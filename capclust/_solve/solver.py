@@ -15,9 +15,9 @@ from capclust._problem.options import Options
 from capclust._solve.centers import line, tiny
 from capclust._solve.centers.lloyd import recentered
 from capclust._solve.centers.polish import Polished, polish
-from capclust._solve.centers.regrouping import LEAST_SWEEPS, regrouped, suits
+from capclust._solve.centers.regrouping import LEAST_SWEEPS, regrouped
 from capclust._solve.centers.search import find_centers
-from capclust._solve.effort import Effort, effort_of
+from capclust._solve.effort import FEW_ROWS, Effort, effort_of
 from capclust._solve.packing.blind import check_packable
 from capclust._solve.packing.fitting import cost_of_labels, fits
 from capclust._solve.packing.rounding import pack
@@ -29,8 +29,13 @@ from capclust._solve.transport.samples import assign_from_scratch
 from capclust._support.arrays import Array, Matrix, dense
 from capclust._support.hashing import hash_rows
 
+# Beyond so many rows to a cluster, the search with split rows does as well as regrouping. With
+# equal demands and free centres it does from FEW_ROWS on, but a small problem is cheap to try.
+MOST_PER_CLUSTER, MOST_PER_MEDOID, SMALL_PROBLEM = 32, 200, 300
 # Whole labels within this share of the bound leave nothing that regrouping should look for.
 NEAR_BOUND = 1e-3
+# If they cost this many times the bound, clusters are nearly full, and runs differ far more.
+NEARLY_FULL, NEARLY_FULL_FACTOR = 1.05, 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,10 +103,13 @@ class Packer:
         options, fixed = self.options, not self.move_centers
         if options.init is not None and not fixed:
             return False
-        affordable = (
-            rows <= tiny.MOST_ROWS or rows * LEAST_SWEEPS <= effort_of(options).regroup_steps
-        )
-        return affordable and suits(points, rows, k, options.medoids, fixed)
+        if rows <= tiny.MOST_ROWS:
+            return not points.is_sparse
+        affordable = rows * LEAST_SWEEPS <= effort_of(options).regrouping_for(rows)
+        most = MOST_PER_MEDOID if options.medoids else MOST_PER_CLUSTER
+        if self.totals.equal_demands and not options.medoids and rows > SMALL_PROBLEM:
+            most = FEW_ROWS
+        return affordable and 1 < k <= rows <= most * k and not points.is_sparse
 
     def _regrouped(self, parts: Assignment, found: Polished) -> Polished:
         points, limits, medoids = parts.points, parts.limits, self.options.medoids
@@ -109,8 +117,8 @@ class Packer:
             return found
         if self.move_centers and len(points) <= tiny.MOST_ROWS:
             return tiny.optimum(points, limits, found.costs, medoids) or found
-        effort = effort_of(self.options)
-        steps = min(effort.regroup_steps, effort.regroup_sweeps * len(points))
+        factor = NEARLY_FULL_FACTOR if found.cost > NEARLY_FULL * parts.cost else 1
+        steps = effort_of(self.options).regrouping_for(len(points), factor)
         return regrouped(points, limits, found, medoids, not self.move_centers, steps, self.rng)
 
 
@@ -118,7 +126,7 @@ def solve_coreset(points: Points, totals: Totals, asked: Limits, options: Option
     """Centres for a coreset, and an assignment that splits fewer than k of its points."""
     points, _ = points.in_order()
     limits = asked.inward(totals.grain)
-    effort = effort_of(options).for_coreset_of(totals.rows)
+    effort = effort_of(options).for_problem(totals.rows, limits.k, points.width)
     found = basic(_relaxed(points, limits, effort, options, np.random.default_rng(options.seed)))
     if options.centers is None and not options.medoids:
         found = basic(solve_assignment(points, recentered(found), limits, found.prices, FINE))
@@ -140,7 +148,8 @@ def solve_rows(
         best = Solution(relaxed, relaxed.cost, rounded(relaxed, counts))
     else:
         packer = Packer(counts, np.ones(len(points), np.bool_), totals, options, rng, is_free)
-        best = packer.whole(_relaxed(points, limits, effort_of(options), options, rng))
+        effort = effort_of(options).for_problem(totals.rows, limits.k, points.width)
+        best = packer.whole(_relaxed(points, limits, effort, options, rng))
     assert best.shares is not None
     return replace(best, shares=best.shares.renumbered(order))
 

@@ -1,6 +1,7 @@
 """Independent work on several cores, with results that do not depend on how many there are."""
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -18,6 +19,8 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 POLL_SECONDS = 0.05
+# After an interrupt, work that has not reached a checkpoint in this time is left to end alone.
+PARTING_SECONDS = 0.5
 
 _inside = threading.local()
 
@@ -59,6 +62,32 @@ def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
                 yield pending.popleft().result()
         finally:  # after an interrupt or an error, the pool would wait for all its tasks
             scope.abandoned = True
+
+
+def aside(work: Callable[[], R]) -> R:
+    """Run compiled code off the main thread, which stays free to hear Ctrl-C.
+
+    Numba also does not survive an interrupt that comes while it hands a result back to Python.
+    """
+    if threading.current_thread() is not threading.main_thread() or sys.getprofile():
+        return work()
+    scope, future = Scope(), Future[R]()
+
+    def task() -> None:
+        scope.enter()
+        try:
+            future.set_result(work())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=copy_context().run, args=(task,), daemon=True).start()
+    try:
+        while not wait([future], POLL_SECONDS).done:  # on Windows, one long wait would be deaf
+            pass
+    finally:
+        scope.abandoned = True
+        wait([future], PARTING_SECONDS)
+    return future.result()
 
 
 def stoppable(work: Callable[[], R], stop: Callable[[], object]) -> R:

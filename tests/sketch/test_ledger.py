@@ -325,7 +325,8 @@ class History:
         # The files that the state holds; None after a kill, until it has been offered all again.
         self.held, self.backups = set(), []
         # A copy that is then renamed can look just like new changes, and may be refused.
-        self.copied = False
+        # So can a file that grows after its rows were deleted, and is then moved.
+        self.may_refuse = False
 
     def rows(self, names):
         total = Counter()
@@ -361,6 +362,9 @@ class History:
         self.stream()
         if self.large:
             name, x = self.rng.choice(list(self.large)), self.fresh_rows()
+            self.may_refuse = self.may_refuse or any(
+                min(c.values()) < 0 for c in self.files.values()
+            )
             self.large[name] += x
             put(self.path_of(name), self.large[name])
             self.files[name] = Counter(self.large[name])
@@ -411,7 +415,7 @@ class History:
         move = self.rng.choice([shutil.move, shutil.copytree, copy_without_times])
         target = self.job.folder.with_name(next(self.names))
         self.job.folder = move(self.job.folder, target)
-        self.copied = self.copied or move is not shutil.move
+        self.may_refuse = self.may_refuse or move is not shutil.move
 
     def move_input(self):
         self.job.input_name = self.job.input.rename(self.job.folder / next(self.names)).name
@@ -449,7 +453,7 @@ def test_any_history_counts_each_row_once(seed, run, tmp_path, monkeypatch):
         try:
             getattr(history, step)()
         except AssertionError as error:
-            assert history.copied and "might count twice" in str(error), steps[: number + 1]
+            assert history.may_refuse and "might count twice" in str(error), steps[: number + 1]
             history.held = None
         if history.held is not None:
             assert job.holds(history.rows(history.held)), steps[: number + 1]

@@ -83,3 +83,9 @@ def test_nearly_full_clusters_are_within_a_percent_of_a_milp(seed):
     centers, high = rng.random((8, 2)), np.ceil(demand.sum() / 8 / 0.98)
     best = milp_cost(((x[:, None] - centers) ** 2).sum(axis=2), demand, high)
     assert assign(x, centers, size_max=high, demand=demand).cost <= 1.01 * best
+
+
+def test_many_identical_rows_of_unequal_demand_fit_small_clusters():
+    demand = np.resize([9, 1, 5], 600)
+    model = CapacitatedKMeans(200, size_max=20, effort="low").fit(np.ones((600, 1)), demand=demand)
+    assert np.bincount(model.labels_, demand).max() <= 20

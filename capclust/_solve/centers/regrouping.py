@@ -25,15 +25,13 @@ from capclust._support.watch import out_of_time, report
 
 # A region's table has the square of its rows. Large regions move centres far, and small ones give
 # dense places a temperature of their own, so the rounds take turns.
-REGION_ROWS, LEAST_CLUSTERS = (900, 150, 400), 8
-# Beyond so many rows to a cluster, the search with split rows does as well.
-MOST_PER_CLUSTER, MOST_PER_MEDOID = 32, 200
+REGION_ROWS, LEAST_CLUSTERS = (150, 900, 400), 8
 NEIGHBOURS = 24
 # A run has so many sweeps; with fewer it seldom beats the labels that it starts from.
-SWEEPS, LEAST_SWEEPS = 6000, 1500
+SWEEPS, LEAST_SWEEPS = 6000, 1400
 # Temperatures are shares of a row's mean cost, and fines multiples of that per mean demand. Low
 # fines let rows pass through full clusters, but may not be paid off. Rounds take turns with these.
-FIRST_HEATS, LAST_HEAT, FINES = (0.6, 0.3), 0.03, (6, 6, 6, 1.5, 24)
+FIRST_HEATS, LAST_HEAT, FINES = (0.6, 0.3, 0.6, 1.5), 0.03, (6, 6, 6, 3, 24)
 # A problem of one region is annealed this many times in a round, on as many threads.
 REPLICAS = 2
 
@@ -45,11 +43,6 @@ class _Job(NamedTuple):
     heat: float
     fine: float
     seed: int
-
-
-def suits(points: Points, rows: int, k: int, medoids: bool, fixed: bool) -> bool:
-    most = MOST_PER_MEDOID if medoids and not fixed else MOST_PER_CLUSTER
-    return 1 < k <= rows <= most * k and not points.is_sparse
 
 
 def regrouped(
@@ -66,18 +59,27 @@ def regrouped(
     # Free centres of another power than 2 are annealed as medoids, and judged as they are.
     model = FIXED if fixed else MEANS if points.space.power == 2 and not medoids else MEDOIDS
     steps /= 1 + (points.width // 8 if model == MEANS else 0)
-    spent = 0.0
+    spent, usual = 0.0, min(max(steps / n / len(REGION_ROWS), LEAST_SWEEPS), SWEEPS)
     for turn in count():
         rows = max(REGION_ROWS[turn % len(REGION_ROWS)], LEAST_CLUSTERS * n // limits.k)
-        regions = list(_regions(centers, np.bincount(labels, minlength=limits.k), rows, rng))
+        counts = np.bincount(labels, minlength=limits.k)
+        members = np.split(np.argsort(labels, kind="stable"), np.cumsum(counts)[:-1])
+        regions = list(_regions(centers, counts, rows, rng))
         copies = REPLICAS if len(regions) == 1 else 1
-        sweeps = int(min(SWEEPS, (steps - spent) / n / copies))
+        sweeps = int(min(usual, (steps - spent) / n / copies))
         if sweeps < LEAST_SWEEPS or out_of_time():
             break
         spent += sweeps * n * copies
         heat, fine = FIRST_HEATS[turn % len(FIRST_HEATS)], FINES[turn % len(FINES)]
         jobs = [
-            _Job(region, np.flatnonzero(np.isin(labels, region)), sweeps, heat, fine, int(seed))
+            _Job(
+                region,
+                np.sort(np.concatenate([members[j] for j in region])),
+                sweeps,
+                heat,
+                fine,
+                int(seed),
+            )
             for region in regions
             for seed in rng.integers(1, 2**63, copies)
         ]

@@ -18,7 +18,7 @@ from capclust._support.watch import out_of_time, report
 # Relocation runs on the first sample with this many points to a cluster. On fewer, it fits noise.
 RELOCATE_AT = 90
 # Shaking pays where a point's own pull matters: up to so many points to a cluster and feature.
-SHAKE_UP_TO, LEAST_SHAKES = 50, 8
+SHAKE_UP_TO, LEAST_SHAKES = 30, 8
 # Given centres skip samples with fewer points to a cluster, whose noise would carry them away.
 LEAST_FOR_INIT = 1000
 # Below this many points × clusters, threads only queue for the interpreter.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -34,9 +35,9 @@ def spread_seeds(points: Points, k: int, rng: np.random.Generator) -> Costs:
     return _seeded(_spread_centers, points, k, rng)
 
 
-def balanced_seeds(points: Points, k: int, rng: np.random.Generator) -> Costs:
-    """The means of k pieces of equal demand, cut by recursive bisection along long axes."""
-    return _seeded(_balanced_centers, points, k, rng)
+def balanced_seeds(points: Points, sizes: Array, rng: np.random.Generator) -> Costs:
+    """The means of pieces in proportion to `sizes`, cut by recursive bisection along long axes."""
+    return _seeded(partial(_balanced_centers, sizes), points, len(sizes), rng)
 
 
 def _seeded(method: _Seeding, points: Points, k: int, rng: np.random.Generator) -> Costs:
@@ -64,11 +65,12 @@ def _spread_centers(points: Points, k: int, rng: np.random.Generator) -> Array:
     return x[seeds]
 
 
-def _balanced_centers(points: Points, k: int, rng: np.random.Generator) -> Array:
+def _balanced_centers(sizes: Array, points: Points, k: int, rng: np.random.Generator) -> Array:
     x = dense(points.x)
     demand = points.demand + (points.total or 1.0) / len(points) * TOKEN_DEMAND
     directions = rng.standard_normal((min(k, DIRECTIONS), points.width))
-    return points.space.project(_bisect(x, demand, directions, rng.random(k)))
+    ends = np.append(0.0, np.cumsum(sizes + TOKEN_DEMAND * (sizes.mean() or 1.0)))
+    return points.space.project(_bisect(x, demand, ends, directions, rng.random(k)))
 
 
 @vector_kernel
@@ -98,8 +100,8 @@ def _kmeans_plus_plus(
 
 
 @kernel
-def _bisect(x: Array, demand: Array, directions: Array, draws: Array) -> Array:
-    """One mean for each of the `draws`. A piece is a range of `order`, for a range of clusters."""
+def _bisect(x: Array, demand: Array, ends: Array, directions: Array, draws: Array) -> Array:
+    """A piece is a range of `order`, for a range of clusters. `ends` add up their sizes."""
     k, d = len(draws), x.shape[1]
     means, order = np.empty((k, d)), np.arange(len(x))
     pieces = [(0, len(x), 0, k)]
@@ -115,12 +117,18 @@ def _bisect(x: Array, demand: Array, directions: Array, draws: Array) -> Array:
 
         _sort_along_axis(x, demand, members, mean, directions[(low + high) % len(directions)])
         share = LEAST_SIDE + SIDE_RANGE * draws[(low + high) // 2]
-        wanted = max(1, round(count * share)) / count * total
+        middle = low + min(max(round(count * share), 1), count - 1)
+        wanted = (ends[middle] - ends[low]) / (ends[high] - ends[low]) * total
         cut, before = 1, demand[members[0]]
         while cut < len(members) - 1 and before + demand[members[cut]] / 2 < wanted:
             before += demand[members[cut]]
             cut += 1
-        middle = low + min(max(round(count * before / total), 1), count - 1)
+        # A heavy point may have taken the cut far from where it was wanted.
+        reached = ends[low] + before / total * (ends[high] - ends[low])
+        while middle + 1 < high and ends[middle] + ends[middle + 1] < 2 * reached:
+            middle += 1
+        while middle - 1 > low and ends[middle - 1] + ends[middle] > 2 * reached:
+            middle -= 1
         pieces.append((first, first + cut, low, middle))
         pieces.append((first + cut, last, middle, high))
     return means

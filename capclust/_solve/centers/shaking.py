@@ -18,7 +18,7 @@ from capclust._solve.transport.shortest_paths import route
 from capclust._support.watch import out_of_time
 
 # The first charge is this many times the true one, but at most so much of a point's cost.
-FIRST_FACTOR, MOST_CHARGE = 24, 1.5
+FIRST_FACTOR, MOST_CHARGE = 24, 3
 AFTER = Stop(10, COARSE)
 
 

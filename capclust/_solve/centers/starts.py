@@ -5,6 +5,7 @@ from itertools import takewhile
 import numpy as np
 
 from capclust._problem.costs import Costs
+from capclust._problem.limits import Limits
 from capclust._solve.centers.lloyd import Start
 from capclust._solve.centers.seeding import GREEDY_UP_TO, balanced_seeds, spread_seeds
 from capclust._solve.effort import Effort, work_of
@@ -22,9 +23,12 @@ TIGHT_MAXIMA, TIGHT_MINIMA = 1.5, 0.7
 SPREAD_EVERY, BALANCED_EVERY = 8, 3
 # If more than this share of the demand would have to leave its nearest seed, some seeds move to
 # where it is, in up to so many rounds. Sending it across many clusters is what takes longest.
-MOST_MISFIT, MOVING_ROUNDS = 0.03, 8
+MOST_MISFIT, MOVING_ROUNDS = 0.05, 8
 # With fewer clusters than this no way is long, and seeds that stay spread find other optima.
 LEAST_TO_MOVE = 32
+# If this share is then still misplaced, balanced seeds take over: in the first start, which may be
+# the only one. From so many clusters on, they do so in any start that stays above MOST_MISFIT.
+HOPELESS_MISFIT, MANY_CLUSTERS = 0.15, 128
 
 
 def first_starts(level: Level, effort: Effort, rng: np.random.Generator) -> list[Start]:
@@ -44,13 +48,23 @@ def _seeded(level: Level, number: int, rng: np.random.Generator) -> Costs:
         spread = number % SPREAD_EVERY == 0 and len(points) * k < GREEDY_UP_TO
     else:
         spread = (number + 1) % BALANCED_EVERY != 0
-    costs = spread_seeds(points, k, rng) if spread else balanced_seeds(points, k, rng)
-    if spread and (k >= LEAST_TO_MOVE or number == 0):
-        costs = _moved_to_fit(level, costs, rng)
-    if limits.alike:
-        return costs
-    # Which centre should have which limits is part of the search: every other start guesses.
-    return _matched(level, costs) if number % 2 == 0 else costs.of_clusters(rng.permutation(k))
+    if spread:
+        costs = spread_seeds(points, k, rng)
+        if k >= LEAST_TO_MOVE or number == 0:
+            costs = _moved_to_fit(level, costs, rng)
+        most = MOST_MISFIT if k >= MANY_CLUSTERS else np.inf if number else HOPELESS_MISFIT
+        if _misfit(limits, _natural_sizes(level, costs)) <= most * total:
+            return costs if limits.alike else _matched(level, costs)
+    # Which centre should have which limits is part of the search, so each start guesses.
+    order = np.arange(k) if limits.alike else rng.permutation(k)
+    return balanced_seeds(points, limits.fair_sizes(total)[order], rng).of_clusters(order.argsort())
+
+
+def _misfit(limits: Limits, sizes: Array) -> float:
+    """The demand that cannot stay where it is, even if the largest size gets the largest limits."""
+    ranked = np.sort(sizes)
+    under, over = np.sort(limits.low) - ranked, ranked - np.sort(limits.high)
+    return float(max(under.clip(0).sum(), over.clip(0).sum()))
 
 
 def _natural_sizes(level: Level, costs: Costs) -> Array:
@@ -60,14 +74,12 @@ def _natural_sizes(level: Level, costs: Costs) -> Array:
 def _moved_to_fit(level: Level, costs: Costs, rng: np.random.Generator) -> Costs:
     """Move seeds that attract too little, or least, into the clusters that have most to give."""
     points, limits = level
-    low, high = np.sort(limits.low), np.sort(limits.high)
     mean = points.total / limits.k
     for _ in range(MOVING_ROUNDS):
         labels = nearest(points, costs, rough=True).sink
         sizes = np.bincount(labels, points.demand, limits.k)
         by_size = np.argsort(sizes, kind="stable")
-        under, over = np.maximum(low - sizes[by_size], 0), np.maximum(sizes[by_size] - high, 0)
-        misfit = max(under.sum(), over.sum())
+        misfit = _misfit(limits, sizes)
         # Half of those that it would take, since neighbours of a seed that leaves gain its points.
         movers = by_size[: int(misfit / mean / 2) if misfit > MOST_MISFIT * points.total else 0]
         spare = np.maximum(1 - mean / np.maximum(sizes, mean), 0)[labels] * points.demand

@@ -18,10 +18,7 @@ SAFETY = 1 + 1e-9
 
 def worst_fit(demand: Array, limits: Limits) -> Array:
     """Give each point, largest first, to the cluster that is furthest below its fair size."""
-    room = np.minimum(limits.high, demand.sum()) - limits.low
-    needed = demand.sum() - limits.low.sum()
-    fair = limits.low + room * (needed / room.sum() if room.sum() else 0)
-    return longest_first(demand, -fair)
+    return longest_first(demand, -limits.fair_sizes(demand.sum()))
 
 
 def longest_first(demand: Array, start: Array) -> Array:

@@ -10,6 +10,8 @@ from capclust._support.arrays import Array
 # This many rows of a group are packed one by one, and bundles then grow by a row after every so
 # many more. So a huge group makes few points, which can still add up to any count.
 SINGLES = 16
+# A bundle of several rows is at most this share of a cluster's mean size, or it might fit nowhere.
+LARGEST_BUNDLE = 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,22 +54,26 @@ def bundled(
 ) -> tuple[Assignment, Array, Array]:
     """The same problem on bundles of rows that stay together; and each one's group and count."""
     points = relaxed.points
-    group, count = _bundles(counts, divisible & points.priced)
+    most = LARGEST_BUNDLE * points.total / relaxed.limits.k * counts / points.mass
+    group, count = _bundles(
+        counts, divisible & points.priced, most.clip(1, counts).astype(np.int64)
+    )
     if len(group) > len(points):
         bundles = points.take(group, count / counts[group])
         relaxed = solve_assignment(bundles, relaxed.costs, relaxed.limits, relaxed.prices, FINE)
     return relaxed, group, count
 
 
-def _bundles(counts: Array, divisible: Array) -> tuple[Array, Array]:
-    """Cut each divisible group into single rows and bundles that grow gently. Sorted by group."""
+def _bundles(counts: Array, divisible: Array, most: Array) -> tuple[Array, Array]:
+    """Cut each divisible group into single rows, then bundles of up to `most`. Sorted by group."""
     groups, sizes = [np.flatnonzero(~divisible)], [counts[~divisible]]
     index, left, taken = np.flatnonzero(divisible), counts[divisible], 0
     while len(index):
-        size = 1 + taken // SINGLES
+        size = np.minimum(1 + taken // SINGLES, most[index])
         groups.append(index)
         sizes.append(np.minimum(left, size))
-        index, left, taken = index[left > size], left[left > size] - size, taken + size
+        index, left = index[left > size], (left - size)[left > size]
+        taken += int(size.max())
     group = np.concatenate(groups)
     order = np.argsort(group, kind="stable")
     return group[order], np.concatenate(sizes)[order]

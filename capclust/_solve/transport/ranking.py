@@ -83,10 +83,13 @@ def rank_products(
 @vector_kernel
 def _price(value: Array, rate: Array, priced: Array, price: float, law: CostLaw) -> None:
     """Turn squared distances to one centre into cost + price, per unit of mass."""
-    # `cost_of` has branches that SIMD cannot follow, so the two common laws go round it.
+    # `cost_of` has branches that SIMD cannot follow, so the common laws go round it.
     if law.power == 1 and law.globe == 0:
         for i in range(len(rate)):
             value[i] = np.sqrt(max(value[i], 0.0))
+    elif law.power == 3 and law.globe == 0:
+        for i in range(len(rate)):
+            value[i] *= np.sqrt(max(value[i], 0.0))
     elif law.power != 2 or law.globe > 0:
         for i in range(len(rate)):
             value[i] = cost_of(value[i], law)
