@@ -48,8 +48,8 @@ bench: $(VENV)/.bench
 
 # DATA is a folder of public instances; docs/benchmarks.md says what it holds.
 bench-all: bench
-	$(RUN) for name in coreset_accuracy sketch hard_limits scaling; do python -m benchmarks.$$name || exit; done
-	$(RUN) for name in exact_labels records; do python -m benchmarks.$$name --data "$(DATA)" || exit; done
+	$(RUN) for name in coreset_accuracy sketch hard_limits scaling sweep; do python -m benchmarks.$$name || exit; done
+	$(RUN) for name in exact_labels efforts records; do python -m benchmarks.$$name --data "$(DATA)" || exit; done
 
 wheel: $(BIN)/python
 	"$(BIN)/python" -m pip wheel --no-deps --wheel-dir dist .

@@ -19,7 +19,7 @@ LIMITS = "equal", "minimum", "maximum", "loose", "per cluster"
 DATA = "uniform", "skewed", "tied", "remote"
 COSTS = ("euclidean", 2), ("euclidean", 1), ("euclidean", 3), ("cosine", 2), ("haversine", 1)
 # Rows to a cluster, and clusters.
-SIZES = (2, 400), (3, 600), (10, 200), (100, 60), (10_000, 6)
+SIZES = (2, 300), (3, 300), (10, 150), (100, 60), (10_000, 6)
 WIDTHS = 1, 2, 8, 100
 
 

@@ -7,7 +7,7 @@ from capclust._solve.points import WIDE, Points
 
 # Work grows in proportion to the rows beyond PLAIN_ROWS, which take long anyway, up to MOST_EXTRA
 # times. That for starts also grows with the centres' coordinates, which make more local optima.
-PLAIN_ROWS, PLAIN_COORDINATES, MOST_EXTRA, MOST_EXTRA_FOR_STARTS = 50_000, 100, 6, 10
+PLAIN_ROWS, PLAIN_COORDINATES, MOST_EXTRA, MOST_EXTRA_FOR_STARTS = 50_000, 70, 6, 12
 # Clusters of so few rows gain far more from regrouping than from starts, which get only a share.
 FEW_ROWS, FEW_ROWS_STARTS = 8, 1 / 3
 # Regrouping has so many sweeps however many rows there are, up to MOST_EXTRA times its usual steps.
@@ -77,14 +77,14 @@ EFFORTS = {
         regroup_sweeps=0,
     ),
     "medium": Effort(
-        starts=32,
+        starts=40,
         start_work=3e5,
         level_work=3e5,
         patience=1.5,
         relocation_work=3e6,
-        relocation_failures=12,
-        shakes=60,
-        shake_work=3e6,
+        relocation_failures=16,
+        shakes=100,
+        shake_work=5e6,
         anneal_steps=1e7,
         regroup_steps=3e7,
         regroup_sweeps=24_000,
@@ -96,11 +96,11 @@ EFFORTS = {
         patience=3,
         relocation_work=1.2e7,
         relocation_failures=400,
-        shakes=150,
-        shake_work=1e7,
+        shakes=300,
+        shake_work=2e7,
         anneal_steps=1e8,
-        regroup_steps=1.5e9,
-        regroup_sweeps=600_000,
+        regroup_steps=5e8,
+        regroup_sweeps=300_000,
     ),
 }
 
