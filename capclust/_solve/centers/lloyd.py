@@ -50,7 +50,7 @@ def descend(
         if bold:
             centers = points.space.project(best.centers + OVERSHOOT * (centers - best.centers))
         costs = best.costs.with_centers(_revived(best, centers))
-        trial = solve_assignment(points, costs, limits, best.prices, inexact)
+        trial = solve_assignment(points, costs, limits, best.prices, inexact, best.arcs)
         solved += 1
         gain = best.cost - trial.cost
         if gain > 0:

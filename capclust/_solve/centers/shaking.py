@@ -19,14 +19,23 @@ from capclust._support.watch import out_of_time
 
 # The first charge is this many times the true one, but at most so much of a point's cost.
 FIRST_FACTOR, MOST_CHARGE = 24, 3
+# The one long run leaves a few points astray, which short and gentle ones may set right.
+ITERATIONS_PER_GENTLE_RUN, GENTLE_ITERATIONS, GENTLE_FACTOR = 20, 4, 4
 AFTER = Stop(10, COARSE)
 
 
 def shaken(best: Assignment, iterations: int, rng: np.random.Generator) -> Assignment:
-    """The assignment that this ends in, or the given one if that is cheaper."""
+    """The cheapest of the given assignment, and those in which the runs end."""
+    per_cluster = len(best.points) / best.limits.k
+    best = _run(best, iterations, max(1.0, min(FIRST_FACTOR, MOST_CHARGE * per_cluster / 2)), rng)
+    for first in rng.uniform(1, GENTLE_FACTOR, iterations // ITERATIONS_PER_GENTLE_RUN):
+        best = _run(best, GENTLE_ITERATIONS, first, rng)
+    return best
+
+
+def _run(best: Assignment, iterations: int, first: float, rng: np.random.Generator) -> Assignment:
     points, limits, k = best.points, best.limits, best.limits.k
     arcs, costs, prices = best.arcs, best.costs, best.prices
-    first = max(1.0, min(FIRST_FACTOR, MOST_CHARGE * len(points) / k / 2))
     for factor in np.linspace(first, 1, iterations):
         if out_of_time():
             return best

@@ -24,6 +24,8 @@ SPREAD_EVERY, BALANCED_EVERY = 8, 3
 # If more than this share of the demand would have to leave its nearest seed, some seeds move to
 # where it is, in up to so many rounds. Sending it across many clusters is what takes longest.
 MOST_MISFIT, MOVING_ROUNDS = 0.05, 8
+# The more clusters, the longer that way. So seeds also move if it would fill so many of them.
+MOST_MISFIT_CLUSTERS = 10
 # With fewer clusters than this no way is long, and seeds that stay spread find other optima.
 LEAST_TO_MOVE = 32
 # If this share is then still misplaced, balanced seeds take over: in the first start, which may be
@@ -75,13 +77,14 @@ def _moved_to_fit(level: Level, costs: Costs, rng: np.random.Generator) -> Costs
     """Move seeds that attract too little, or least, into the clusters that have most to give."""
     points, limits = level
     mean = points.total / limits.k
+    harmless = min(MOST_MISFIT * points.total, MOST_MISFIT_CLUSTERS * mean)
     for _ in range(MOVING_ROUNDS):
         labels = nearest(points, costs, rough=True).sink
         sizes = np.bincount(labels, points.demand, limits.k)
         by_size = np.argsort(sizes, kind="stable")
         misfit = _misfit(limits, sizes)
         # Half of those that it would take, since neighbours of a seed that leaves gain its points.
-        movers = by_size[: int(misfit / mean / 2) if misfit > MOST_MISFIT * points.total else 0]
+        movers = by_size[: int(misfit / mean / 2) if misfit > harmless else 0]
         spare = np.maximum(1 - mean / np.maximum(sizes, mean), 0)[labels] * points.demand
         if not len(movers) or np.count_nonzero(spare) < len(movers):
             break

@@ -18,7 +18,7 @@ from capclust._problem.limits import Limits
 from capclust._solve.points import WIDE, Points
 from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.balance import relative_prices
-from capclust._solve.transport.candidates import cheapest, nearest
+from capclust._solve.transport.candidates import cheapest, in_use, nearest
 from capclust._solve.transport.pairwise import CLUSTER_COUNTS, route_pairwise
 from capclust._solve.transport.screening import screen
 from capclust._solve.transport.shortest_paths import route
@@ -107,17 +107,31 @@ class Assignment:
 
 
 def solve_assignment(
-    points: Points, costs: Costs, limits: Limits, prices: Array, tolerance: float = EXACT
+    points: Points,
+    costs: Costs,
+    limits: Limits,
+    prices: Array,
+    tolerance: float = EXACT,
+    earlier: Arcs | None = None,
 ) -> Assignment:
-    """Solve from the given prices, until what can still be saved is below `tolerance` × cost."""
+    """Solve from the given prices, until what can still be saved is below `tolerance` × cost.
+
+    `earlier` is a flow of these points that keeps the limits, at any centres. Its arcs spare many
+    rounds where a heavy point must be split among more clusters than a candidate list holds.
+    """
     prices = limits.admissible(prices)
     if points.width >= WIDE and limits.k in CLUSTER_COUNTS and not points.is_sparse:
         return _by_pairs(points, costs, limits, prices, tolerance)
-    return _by_candidates(points, costs, limits, prices, tolerance)
+    return _by_candidates(points, costs, limits, prices, tolerance, earlier)
 
 
 def _by_candidates(
-    points: Points, costs: Costs, limits: Limits, prices: Array, tolerance: float
+    points: Points,
+    costs: Costs,
+    limits: Limits,
+    prices: Array,
+    tolerance: float,
+    earlier: Arcs | None = None,
 ) -> Assignment:
     """Column generation: route on short lists, and add arcs until no other can lower the cost."""
     k = limits.k
@@ -136,6 +150,12 @@ def _by_candidates(
         stuck = route(arcs, points, limits, prices)
         # Every cluster's price has risen by at least this, so the bound on unlisted arcs has too.
         unlisted += (prices - before)[:k].min() * points.priced
+        if stuck.any() and earlier is not None:
+            arcs, earlier = (
+                arcs.joined(np.arange(len(points)), in_use(points, costs, earlier)),
+                None,
+            )
+            continue
         if stuck.any() and (
             wider := _with_exits(points, costs, arcs, prices[:k], stuck, round_number)
         ):
