@@ -1,13 +1,14 @@
 """How hard to search. Effort is counted in work, never in seconds, so that results repeat."""
 
+import math
 from dataclasses import dataclass, replace
 
 from capclust._problem.options import Options
 from capclust._solve.points import WIDE, Points
 
 # Work grows in proportion to the rows beyond PLAIN_ROWS, which take long anyway, up to MOST_EXTRA
-# times. That for starts also grows with the centres' coordinates, which make more local optima.
-PLAIN_ROWS, PLAIN_COORDINATES, MOST_EXTRA, MOST_EXTRA_FOR_STARTS = 50_000, 70, 6, 12
+# times. Starts and relocations also grow with the centres' coordinates, which make more optima.
+PLAIN_ROWS, PLAIN_COORDINATES, MOST_EXTRA, MOST_EXTRA_FOR_STARTS = 50_000, 100, 6, 12
 # Clusters of so few rows gain far more from regrouping than from starts, which get only a share.
 FEW_ROWS, FEW_ROWS_STARTS = 8, 1 / 3
 # Regrouping has so many sweeps however many rows there are, up to MOST_EXTRA times its usual steps.
@@ -50,7 +51,10 @@ class Effort:
         optima = max(k * width / PLAIN_COORDINATES, 1) if rows > FEW_ROWS * k else FEW_ROWS_STARTS
         for_starts = min(extra * optima, MOST_EXTRA_FOR_STARTS)
         return replace(
-            self, start_work=self.start_work * for_starts, level_work=self.level_work * extra
+            self,
+            start_work=self.start_work * for_starts,
+            relocation_failures=math.ceil(self.relocation_failures * for_starts),
+            level_work=self.level_work * extra,
         )
 
     def regrouping_for(self, rows: int, factor: float = 1) -> float:
@@ -82,7 +86,7 @@ EFFORTS = {
         level_work=3e5,
         patience=1.5,
         relocation_work=3e6,
-        relocation_failures=16,
+        relocation_failures=3,
         shakes=100,
         shake_work=5e6,
         anneal_steps=1e7,
