@@ -25,6 +25,7 @@ from capclust._solve.packing.shares import Shares, bundled, rounded
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import basic
+from capclust._solve.transport.candidates import labelled, nearest
 from capclust._solve.transport.samples import assign_from_scratch
 from capclust._support.arrays import Array, Matrix, dense
 from capclust._support.hashing import hash_rows
@@ -84,6 +85,7 @@ class Packer:
         if self.move_centers or found.cost > parts.cost * (1 + NEAR_BOUND):
             found = self._regrouped(parts, found)
         if self.move_centers:
+            found = _with_idle_rows_nearest(parts.points, found)
             relaxed = solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
         return Solution(relaxed, found.cost, Shares.of(group, found.labels, count))
 
@@ -163,6 +165,14 @@ def centers_in_input_units(centers: Array, points: Points, x: Matrix, options: O
     keys = np.concatenate(points.blockwise(lambda _, block: hash_rows(block)))
     order = np.argsort(keys, kind="stable")
     return dense(x[order[np.searchsorted(keys, hash_rows(centers), sorter=order)]])
+
+
+def _with_idle_rows_nearest(points: Points, found: Polished) -> Polished:
+    """Rows without demand belong at their nearest centre, which may have changed."""
+    if points.priced.all():
+        return found
+    labels = np.where(points.priced, found.labels, nearest(points, found.costs).sink)
+    return Polished(labelled(points, found.costs, labels).total_cost, found.costs, labels)
 
 
 def _optimum_on_line(

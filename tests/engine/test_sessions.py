@@ -60,7 +60,7 @@ def test_executors_reach_s3_and_delta_without_a_connector(spark, s3, run):
     path, http = f"{s3.uri}/t", {"allow_http": "true"}
     feed = {"delta.enableChangeDataFeed": "true"}
     write_deltalake(
-        path, pd.DataFrame({"x": np.arange(90.0)}), configuration=feed, storage_options=http
+        path, pa.table({"x": np.arange(90.0)}), configuration=feed, storage_options=http
     )
     run("update", f"{s3.uri}/state", path, "--k", 2, *SPARK)
     DeltaTable(path, storage_options=http).delete("x < 30")
@@ -123,7 +123,7 @@ def test_a_delta_table_of_the_catalog_is_pinned_and_followed(spark, run, monkeyp
 
     path, original = tmp_path / "t", catalog.SessionTable
     feed = {"delta.enableChangeDataFeed": "true"}
-    write_deltalake(path, pd.DataFrame({"x": np.arange(90.0)}), configuration=feed)
+    write_deltalake(path, pa.table({"x": np.arange(90.0)}), configuration=feed)
     monkeypatch.setattr(
         catalog, "SessionTable", lambda s, *names: original(WithDelta(s, path), *names)
     )

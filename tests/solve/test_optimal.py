@@ -89,3 +89,10 @@ def test_many_identical_rows_of_unequal_demand_fit_small_clusters():
     demand = np.resize([9, 1, 5], 600)
     model = CapacitatedKMeans(200, size_max=20, effort="low").fit(np.ones((600, 1)), demand=demand)
     assert np.bincount(model.labels_, demand).max() <= 20
+
+
+def test_rows_without_demand_end_at_their_nearest_centre():
+    rng = np.random.default_rng(0)
+    x, demand = rng.random((200, 2)), rng.integers(0, 4, 200)
+    model = CapacitatedKMeans(30, tolerance=0.1).fit(x, demand=demand)
+    assert (model.labels_ == model.transform(x).argmin(axis=1))[demand == 0].all()

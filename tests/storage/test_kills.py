@@ -76,7 +76,7 @@ def test_update_takes_each_change_once(root, run, tmp_path):
     """A folder of files and a Delta table feed the one state in turn."""
     state, delta, files = f"{root}/state", tmp_path / "delta", tmp_path / "files"
     feed = {"delta.enableChangeDataFeed": "true"}
-    write_deltalake(delta, pd.DataFrame({"x": np.arange(300.0)}), configuration=feed)
+    write_deltalake(delta, pa.table({"x": np.arange(300.0)}), configuration=feed)
     files.mkdir()
     run("update", state, delta, *BOX, "--engine", "local")
 

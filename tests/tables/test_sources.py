@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from conftest import results
 
@@ -85,7 +86,9 @@ def test_part_of_a_delta_table_is_refused_by_every_command_but_its_change_files_
     deltalake = pytest.importorskip("deltalake")
     frame = pd.DataFrame({"x": np.arange(200.0), "day": 1})
     feed = {"delta.enableChangeDataFeed": "true"}
-    deltalake.write_deltalake(tmp_path / "t", frame, partition_by=["day"], configuration=feed)
+    deltalake.write_deltalake(
+        tmp_path / "t", pa.Table.from_pandas(frame), partition_by=["day"], configuration=feed
+    )
     deltalake.DeltaTable(tmp_path / "t").delete("x < 90")
     state, more = tmp_path / "state", ("--k", 2, "--output", tmp_path / "out")
     for command in (

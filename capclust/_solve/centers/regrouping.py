@@ -190,7 +190,8 @@ def _adopt(
     # each cluster that cannot change its number, for its centre or for its limits.
     numbered = np.arange(k if fixed or not limits.alike else 0)
     ends = np.append(own, numbered), k + np.append(found.labels, numbered)
-    graph = coo_array((np.ones(len(ends[0])), ends), (2 * k, 2 * k))
+    tails, heads = np.array(ends, np.int32)  # SciPy 1.11 takes no wider ones
+    graph = coo_array((np.ones(len(tails)), (tails, heads)), (2 * k, 2 * k))
     patches, patch = csgraph.connected_components(graph, directed=False)
     changes = np.bincount(patch[own], new - old, patches) + FINE * old.mean()
     more = np.bincount(patch[k:], minlength=patches) - np.bincount(patch[:k], minlength=patches)
