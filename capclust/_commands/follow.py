@@ -17,6 +17,7 @@ from capclust._storage.publish import check_apart, staging
 from capclust._support.errors import DoubtfulRowsError, InputError
 from capclust._support.progress import log
 from capclust._tables.versions import (
+    BYTES_IN_PATH,
     CHANGE_TYPE,
     FEED_SETTING,
     Table,
@@ -79,6 +80,10 @@ def _advance(
         engine = open_engine(context, args, source, roles, metric, stage)
         if (first := state_for(args, engine, state)) is None:
             return False
+        if now.types.get(engine.roles.id or "") == BYTES_IN_PATH:
+            raise InputError(
+                "A binary partition column cannot be followed as --id. Choose another."
+            )
         spelling, settled = spelling_for(context, engine, first)
         whole = ChangesPass(SketchPass(first.layout, spelling), np.zeros(1), np.ones(1, np.bool_))
         found = engine.scan("sketch", whole, identified=True)

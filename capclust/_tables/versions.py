@@ -12,6 +12,8 @@ CATALOG = "table:"
 # The column in which a Delta table's change feed tells inserts from deletes.
 CHANGE_TYPE = "_change_type"
 FEED_SETTING = "delta.enableChangeDataFeed"
+# The type of a binary partition column, whose values a log does not always spell alike.
+BYTES_IN_PATH = "binary partition"
 # A run looks for its own commit among so many of the last.
 SEARCHED_COMMITS = 100
 

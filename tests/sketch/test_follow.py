@@ -158,6 +158,13 @@ def clean_log(lake):
         log_file(lake, version).unlink()
 
 
+def clean_held_commit(lake):
+    lake.append()
+    lake.table.create_checkpoint()
+    for version in range(2):
+        log_file(lake, version).unlink()
+
+
 def go_back(lake, commits=0):
     log_file(lake, 1).unlink()
     for _ in range(commits):
@@ -183,6 +190,7 @@ def leave_changes_out(lake):
         (turn_feed_off, "feed is off"),
         (vacuum, "vacuumed"),
         (clean_log, "cleaned up"),
+        (clean_held_commit, "cleaned up"),
         (go_back, "replaced"),
         (lambda lake: go_back(lake, 1), "replaced"),
         (lambda lake: go_back(lake, 2), "replaced"),
@@ -266,3 +274,10 @@ def test_writers_at_once_while_the_table_changes(store, request, run, capsys, tm
     assert not any(one.result() for one in runs), capsys.readouterr().err
     lake.update()
     assert lake.is_followed()
+
+
+def test_a_binary_partition_is_refused_as_the_id(run, tmp_path):
+    write_deltalake(tmp_path / "t", pa.table({"x": [1.0], "p": [b"ab"]}), partition_by=["p"])
+    assert "binary partition" in run(
+        "update", tmp_path / "s", tmp_path / "t", "--id", "p", status=2
+    )

@@ -21,6 +21,7 @@ from capclust._tables.delta.schema import columns_of, partition_value
 from capclust._tables.logs import DELTA_LOG
 from capclust._tables.sources import Declared, Source
 from capclust._tables.versions import (
+    BYTES_IN_PATH,
     CHANGE_TYPE,
     FEED_SETTING,
     Version,
@@ -62,8 +63,12 @@ class DeltaTable:
             raise InputError(f"The Delta table {path} uses {unknown[0]}. {USE_SPARK}.")
         self._is_partitioned = bool(metadata.partition_columns)
         self.has_feed = settings.get(FEED_SETTING, "").lower() == "true"
+        types = types_of(described)
+        types |= {
+            name: BYTES_IN_PATH for name in metadata.partition_columns if types[name] == "binary"
+        }
         self.version: Version | None = Version(
-            metadata.id, number, types_of(described), self._rows(), self._digest(number)
+            metadata.id, number, types, self._rows(), self._digest(number)
         )
 
     def source(self, stage: Staging) -> Source:
@@ -91,6 +96,8 @@ class DeltaTable:
 
     def changes(self, since: Version, stage: Staging) -> Source:
         assert self.version is not None
+        if since.digest:
+            self._commit(since.number)  # without it, a table put back from a backup would pass
         numbers = range(since.number + 1, self.version.number + 1)
         # A file that came and went again within these versions need not be read.
         counts: Counter[str] = Counter()
