@@ -79,9 +79,10 @@ class Packer:
         parts, group, count = bundled(relaxed, self.counts, self.divisible)
         complete = bool((count[parts.points.priced] == 1).all())
         labels = pack(basic(parts), steps, self.rng, complete)
-        found = Polished(cost_of_labels(parts, labels), parts.costs, labels)
         if self.move_centers:
             found = polish(parts, labels, steps, self.rng, self.options.medoids)
+        else:
+            found = Polished(cost_of_labels(parts, labels), parts.costs, labels)
         if self.move_centers or found.cost > parts.cost * (1 + NEAR_BOUND):
             found = self._regrouped(parts, found)
         if self.move_centers:
