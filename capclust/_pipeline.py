@@ -6,7 +6,7 @@ Rows in memory are the case where the coreset is the whole input, so the solver'
 answer. A sketch is the case where the coreset is all that is left, so there are no labels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -30,14 +30,17 @@ from capclust._problem.options import Options, check_size
 from capclust._problem.pricing import Pricing
 from capclust._problem.resources import check_memory, default_coreset_size
 from capclust._solve.limit_search import within_limits
-from capclust._solve.solver import Solution, centers_in_input_units, solve_coreset, solve_rows
+from capclust._solve.solver import centers_in_input_units, is_for_line, solve_coreset, solve_rows
 from capclust._solve.transport.prices import decisive_prices
+from capclust._solve.whole import Solution
 from capclust._support.arrays import Array
 from capclust._support.threads import aside
 from capclust._support.watch import watching
 
 # With no solving to do, a sample serves only the report's picture.
 PICTURE_SIZE = 2000
+# So many rows of one column take the driver about 500 MB.
+MOST_IN_ONE_COLUMN = 1_000_000
 
 
 class Labelling(NamedTuple):
@@ -78,7 +81,7 @@ def fit(engine: Engine, options: Options) -> Result:
     if isinstance(engine, ArrayEngine):
         sample = take_all(engine, options)
     else:
-        sample = make_coreset(engine, options)
+        sample = make_coreset(engine, _with_whole_column(engine, options))
     if options.centers is None:
         warn_of_strays(engine, sample)
     return solve(engine, sample, options)
@@ -170,6 +173,20 @@ def predict(engine: ArrayEngine, model: Model) -> Array:
     return np.concatenate([batch.labels for batch in batches]).astype(np.int32)
 
 
+def _with_whole_column(engine: Engine, options: Options) -> Options:
+    """One column is cut optimally if the driver holds all of it, so we let it hold more."""
+    rows, roles = engine.census.rows, engine.roles
+    is_plain = not (roles.weight or roles.demand or options.coreset_size) and options.power in (
+        1,
+        2,
+    )
+    if not (is_plain and 0 < rows <= MOST_IN_ONE_COLUMN):
+        return options
+    if not is_for_line(engine.width, Totals.counting(rows), options):
+        return options
+    return replace(options, coreset_size=MOST_IN_ONE_COLUMN)
+
+
 def _solution(sample: Sample, limits: Limits, options: Options) -> Solution:
     if sample.whole:
         counts = sample.counts.astype(np.int64)
@@ -187,14 +204,17 @@ def _labelling(
             return Labelling(Rule(Pricing(relaxed.costs, relaxed.prices)), exact=False)
         return Labelling(exact_rule(engine, relaxed, sample.survey, sample.budget, options), True)
 
-    rule = Rule(Pricing(relaxed.costs, decisive_prices(relaxed)))
+    rule = Rule(Pricing(relaxed.costs, aside(partial(decisive_prices, relaxed))))
     if shares is None:  # a sketch
-        terms = Terms(cost=solution.cost, priced=np.nan, nearest=relaxed.nearest_cost)
+        terms = Terms(
+            cost=solution.cost, priced=np.nan, nearest=aside(lambda: relaxed.nearest_cost)
+        )
         estimate = Counted(sample.totals.rows, sample.totals.rows, relaxed.sizes, terms, True)
         return Labelling(rule, exact=False, counted=estimate)
     if isinstance(sample, AllRows):
         labels = sample.labels_of(shares)
-        return Labelling(rule, True, labels, _counted(sample, labels, solution, limits, rule))
+        counted = aside(partial(_counted, sample, labels, solution, limits, rule))
+        return Labelling(rule, True, labels, counted)
     assert isinstance(sample, Drawn)
     if options.approximate:
         return Labelling(rule, exact=False)

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from capclust._problem.limits import Limits, Totals
 from capclust._problem.options import Options
-from capclust._solve.solver import Solution
+from capclust._solve.whole import Solution
 from capclust._support.errors import CapclustError
 from capclust._support.progress import Progress
+from capclust._support.watch import out_of_time
 
 # We try this many more clusters, if the limits add at least TIGHT to the cost of nearest centres.
 MORE, TIGHT = 0.05, 0.15
@@ -44,6 +45,9 @@ def advise_on_room(
         limits = options.request.limits(totals, more)
         trial = solve_again(limits, replace(options, effort="low")).cost
     except CapclustError:
+        return
+    if out_of_time():  # a trial that was cut short says nothing about room
+        progress.note("The time limit left no time to try whether more clusters would cost less.")
         return
     # In a plane, distances shrink as the root of k; along a line, as k.
     anyway = (k / more) ** (options.power / min(points.width, 2))

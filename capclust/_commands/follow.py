@@ -14,7 +14,7 @@ from capclust._sketch.encoding import SketchPass
 from capclust._sketch.repeats import returning_row
 from capclust._sketch.state import State, StateFolder
 from capclust._storage.publish import check_apart, staging
-from capclust._support.errors import DoubtfulRowsError, InputError
+from capclust._support.errors import InputError
 from capclust._support.progress import log
 from capclust._tables.versions import (
     BYTES_IN_PATH,
@@ -100,7 +100,7 @@ def _advance(
             return None
         following = replace(stored, table=now).plus(found, spelling, settled)
         if not held and stored.rows and returning_row(stored, following, inserts) is not None:
-            raise DoubtfulRowsError(
+            raise InputError(
                 f"The state already holds rows of {table.name}, which would count twice. Follow "
                 "the table in a new STATE folder."
             )

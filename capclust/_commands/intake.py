@@ -20,7 +20,7 @@ from capclust._sketch.ledger import Contents, Ledger, Record
 from capclust._sketch.recognition import Offer, has_lost_files, plan
 from capclust._sketch.repeats import returning_row
 from capclust._sketch.state import State, StateFolder
-from capclust._support.errors import DoubtfulRowsError, InputError
+from capclust._support.errors import InputError
 from capclust._tables.batches import OPERATIONS
 from capclust._tables.sources import Source
 
@@ -107,7 +107,7 @@ class Intake:
             return
         row = returning_row(state, following, Contents.total(new).inserts)
         if row is not None and (state.upgraded or has_lost_files(state.ledger, offer)):
-            raise DoubtfulRowsError(
+            raise InputError(
                 f"{self._source.path} inserts rows that the state holds, such as "
                 f"{row[:8].tolist()}, and may be earlier input rewritten, so rows might count "
                 "twice. Give only the changes, or begin a new state. If all these rows are meant "

@@ -8,9 +8,8 @@ from typing import NamedTuple, TypeAlias
 from capclust._commands.context import Context, is_catalog
 from capclust._engine.files import FileEngine
 from capclust._storage.publish import Staging
-from capclust._storage.store import LocalStore
+from capclust._storage.store import DELTA_LOG, LocalStore
 from capclust._support.progress import log
-from capclust._tables.logs import DELTA_LOG
 from capclust._tables.roles import Roles
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import Source, find_source

@@ -17,15 +17,15 @@ from capclust._storage.model_file import FILE, model_to_text
 from capclust._storage.publish import (
     MARK,
     MARK_TEXT,
+    SUCCESS,
     Staging,
     check_output_folder,
     recover,
     staging,
 )
-from capclust._storage.store import LocalStore
+from capclust._storage.store import DELTA_LOG, LocalStore
 from capclust._support.errors import StorageError
 from capclust._support.progress import log
-from capclust._tables.logs import DELTA_LOG
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import find_source
 
@@ -47,6 +47,8 @@ def output_folder(
     with staging(store, target) as stage:
         store.make_folder(stage.path)
         yield stage
+        # Asked before the check: what passes it with our mark is only a killed run's leavings.
+        is_marked = store.exists(f"{target}/{MARK}")
         check_output_folder(store, target, overwrite, inputs)
         if args.format == "delta":
             commits.begin(store, target)
@@ -63,7 +65,7 @@ def output_folder(
             commits.commit(store, stage.path, target)
         else:
             store.write(f"{stage.path}/{MARK}", MARK_TEXT)
-            stage.publish(replace=overwrite or store.exists(target))
+            stage.publish(replace=overwrite or is_marked)
     log.info("Results are in %s", target)
 
 
@@ -83,7 +85,7 @@ def write_all(
     rule = result.labelling.rule
     counted = engine.write(rule, result.model.k, store, parquet, rule.breaks_ties)
     if args.format == "parquet" and context.engine == "spark":
-        store.write(f"{labels}/{commits.SUCCESS}", b"")  # schedulers wait for this after a job
+        store.write(f"{labels}/{SUCCESS}", b"")  # schedulers wait for this after a job
     if args.format == "csv":
         _write_csv(context, stage, labels)
     write_results(stage, result, counted)

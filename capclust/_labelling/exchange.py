@@ -7,12 +7,16 @@ be divided. Otherwise only groups of identical rows can, so packing may need ano
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from capclust._coreset.build import Survey
 from capclust._engine.base import Engine
+from capclust._engine.tally import Summary
 from capclust._labelling.bands import Bands, CenterStep, ExchangePass, Located
 from capclust._labelling.groups import Groups
 from capclust._labelling.planning import Planner
@@ -23,13 +27,15 @@ from capclust._problem.limits import Limits
 from capclust._problem.options import Options
 from capclust._problem.pricing import Pricing
 from capclust._solve.packing.shares import Shares, rounded
-from capclust._solve.solver import Packer
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import basic
+from capclust._solve.whole import Packer
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
 from capclust._support.progress import log
 from capclust._support.threads import aside
+
+R = TypeVar("R")
 
 # Passes end when the loss from pooling rows is estimated at this share of the cost, or less.
 GOOD_ENOUGH = 1e-6
@@ -69,6 +75,12 @@ def whole_rule(engine: Engine, pricing: Pricing, survey: Survey, shares: Shares)
     return Rule(pricing, moves_for(engine, bands, located, shares))
 
 
+class _Settled(NamedTuple):
+    pricing: Pricing
+    groups: Groups
+    shares: Shares
+
+
 @dataclass(frozen=True, eq=False)
 class _Exchange:
     engine: Engine
@@ -82,45 +94,55 @@ class _Exchange:
         extent = solved.costs.space.extent(self.survey.low, self.survey.high)
         step = CenterStep(bands.pricing, bands.measure.weight, _radius(solved, extent), extent)
         found = self.engine.scan("exchange", ExchangePass(bands, salt, step))
-        with self.engine.progress.stage("prices"):
-            groups = Groups.of(found["groups"], bands)
-            assignment = self._assign(groups)
-            sums = found["step"].sums.reshape(self.limits.k, -1)
-            costs = _stepped(step, sums, groups, assignment)
-            prices = solve_assignment(
-                groups.points, costs, self.limits, assignment.prices, PLANNING_TOLERANCE
-            ).prices
-            # The boundaries have turned, so the rows of a band no longer share a margin. We guess
-            # that they now spread over as much as they were far from the boundary.
-            least, width = groups.margin_range()
-            wider = np.maximum(width, groups.placement.margin.clip(0, least + width))
-            return self.planner.next(
-                Pricing(costs, prices), groups, np.where(groups.pure, 0, wider)
-            )
+        return self._on_driver(partial(self._bands_after_step, bands, step, found))
 
     def settle(self, bands: Bands, salts: list[int]) -> Rule:
         """Narrow the bands, a pass for each salt, until pooling costs next to nothing."""
         rng = np.random.default_rng(self.options.seed)
         for salt in salts:
-            is_last = salt == salts[-1]
             found = self.engine.scan("exchange", ExchangePass(bands, salt))
-            with self.engine.progress.stage("prices"):
-                groups = Groups.of(found["groups"], bands)
-                assignment = self._assign(groups)
-                pricing = Pricing(assignment.costs, assignment.prices)
-                loss = _pooling_loss(groups, assignment)
-                log.debug("%d groups; pooling may cost %.2g", len(groups.keys), loss)
-                is_done = is_last or loss <= GOOD_ENOUGH
-                if is_done and (shares := self._whole(assignment, groups, rng, is_last)):
-                    break
-                bands = self.planner.next(pricing, groups, groups.margin_range().width)
-        assert shares is not None
-        return self._rule(pricing, groups, shares)
+            outcome = self._on_driver(partial(self._outcome, bands, found, rng, salt == salts[-1]))
+            if isinstance(outcome, _Settled):
+                return self._rule(*outcome)
+            bands = outcome
+        raise AssertionError("The last pass settles, or raises.")
+
+    def _on_driver(self, work: Callable[[], R]) -> R:
+        """All that is solved between two passes goes through here."""
+        with self.engine.progress.stage("prices"):
+            return aside(work)
+
+    def _bands_after_step(self, bands: Bands, step: CenterStep, found: Summary) -> Bands:
+        groups = Groups.of(found["groups"], bands)
+        assignment = self._assign(groups)
+        sums = found["step"].sums.reshape(self.limits.k, -1)
+        costs = _stepped(step, sums, groups, assignment)
+        prices = solve_assignment(
+            groups.points, costs, self.limits, assignment.prices, PLANNING_TOLERANCE
+        ).prices
+        # The boundaries have turned, so the rows of a band no longer share a margin. We guess
+        # that they now spread over as much as they were far from the boundary.
+        least, width = groups.margin_range()
+        wider = np.maximum(width, groups.placement.margin.clip(0, least + width))
+        return self.planner.next(Pricing(costs, prices), groups, np.where(groups.pure, 0, wider))
+
+    def _outcome(
+        self, bands: Bands, found: Summary, rng: np.random.Generator, is_last: bool
+    ) -> _Settled | Bands:
+        """The labelling that a pass has led to, or else the bands for the next."""
+        groups = Groups.of(found["groups"], bands)
+        assignment = self._assign(groups)
+        pricing = Pricing(assignment.costs, assignment.prices)
+        loss = _pooling_loss(groups, assignment)
+        log.debug("%d groups; pooling may cost %.2g", len(groups.keys), loss)
+        is_done = is_last or loss <= GOOD_ENOUGH
+        if is_done and (shares := self._whole(assignment, groups, rng, is_last)):
+            return _Settled(pricing, groups, shares)
+        return self.planner.next(pricing, groups, groups.margin_range().width)
 
     def _assign(self, groups: Groups) -> Assignment:
         pricing = groups.bands.pricing
-        problem = groups.points, pricing.costs, self.limits, pricing.prices
-        return aside(lambda: solve_assignment(*problem, FINE))
+        return solve_assignment(groups.points, pricing.costs, self.limits, pricing.prices, FINE)
 
     def _whole(
         self, assignment: Assignment, groups: Groups, rng: np.random.Generator, is_last: bool
@@ -131,7 +153,7 @@ class _Exchange:
             return shares
         packer = Packer(groups.counts, groups.pure, totals, self.options, rng)
         try:
-            return aside(lambda: packer.whole(basic(assignment))).shares
+            return packer.whole(basic(assignment)).shares
         except InfeasibleError as error:
             if is_last or error.proven or groups.pure.all():
                 raise

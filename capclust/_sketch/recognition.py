@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from capclust._sketch.ledger import Contents, Ledger, Record
 from capclust._storage.store import Entry
-from capclust._support.errors import DoubtfulRowsError
+from capclust._support.errors import InputError
 from capclust._support.progress import log
 
 # Without ids, fewer rows than this may well come again by chance, under another name.
@@ -59,7 +59,7 @@ class Plan(NamedTuple):
 
 
 def plan(ledger: Ledger, offer: Offer) -> Plan:
-    """Raises `DoubtfulRowsError` if it cannot tell whether a file is new."""
+    """Raises `InputError` if it cannot tell whether a file is new."""
     return _Planner(ledger, offer).plan()
 
 
@@ -154,7 +154,7 @@ class _Planner:
         if record.contents is None and not _same_time(record, file):
             if self.offer.named:
                 return
-            raise DoubtfulRowsError(
+            raise InputError(
                 f"{file.path} has been written since an earlier version of capclust took it in, so "
                 "its rows might count twice. If they are the same, leave it out. If they are all "
                 "new, take it in by `capclust update` with a new --batch-id."
@@ -177,7 +177,7 @@ class _Planner:
         other = self.records[undoing[-1]]
         entry = self.offer.entry_at(other.path)
         if entry is None or _same_time(other, entry):
-            raise DoubtfulRowsError(
+            raise InputError(
                 f"{file.path} was written again with changes that {other.path} has undone, so they "
                 "might count twice or not at all. If they are meant anew, take the file in by "
                 "`capclust update` with a new --batch-id. Otherwise leave it out."
@@ -221,7 +221,7 @@ class _Planner:
             if match is _Match.LIKELY:
                 log.warning("%s was taken in before, as %s", file.path, self.records[at].path)
         elif match is _Match.UNCLEAR and not self.offer.named:
-            raise DoubtfulRowsError(
+            raise InputError(
                 f"{file.path} looks like {self.records[at].path}, which the state has taken in, so "
                 "its rows might count twice. If it is a copy, leave it out or remove the original. "
                 "If it is new, take it in by `capclust update` with a new --batch-id."
@@ -330,7 +330,7 @@ class _Planner:
             if lone and (undone or not (self.offer.has_ids or self.offer.is_batch)):
                 continue
             if undone and group is not here:
-                raise DoubtfulRowsError(
+                raise InputError(
                     f"The new files in {new[0].root} hold the rows of earlier ones, which later "
                     "changes may have undone, so they might count twice. If they are new, take "
                     "them in by `capclust update` with a new --batch-id. Otherwise leave them out."
@@ -357,7 +357,7 @@ class _Planner:
         had_rows = before is not None and before.contents not in (None, Contents())
         had_rows = had_rows and self.ledger.latest[file.path] not in self.claimed  # if not rotated
         if had_rows and (file.streamed or beside_known) and not self.offer.named:
-            raise DoubtfulRowsError(
+            raise InputError(
                 f"{file.path} has changed since the state took it in, and rows that it kept would "
                 "count twice. Put it back, and give the difference as inserts and deletes. If all "
                 "its rows are new, take it in alone by `capclust update`."

@@ -13,7 +13,7 @@ from posixpath import basename
 from capclust._sketch.ledger import Record
 from capclust._sketch.state import State
 from capclust._storage.store import Store
-from capclust._support.errors import DoubtfulRowsError
+from capclust._support.errors import InputError
 from capclust._tables.logs import log_entries
 
 # Each guess at the files of an old batch costs a scan.
@@ -59,7 +59,7 @@ def check_streams_are_known(
         inside = any(file.path.startswith(f"{watched}/") for file in files)
         moved = any(file.streamed or _may_be_in(watched, file) for file in files)
         if inside or (moved and not exists(watched)):
-            raise DoubtfulRowsError(
+            raise InputError(
                 f"An earlier version of capclust streamed {watched} into this state, and only that "
                 "stream's checkpoint knows which files, so they might count twice. Run `capclust "
                 "stream` once with that --checkpoint, or begin a new state."
@@ -102,7 +102,7 @@ def taken_before(
             doubts[path] = older
     for path, older in doubts.items():
         if unsettled := [number for number in older if number not in taken]:
-            raise DoubtfulRowsError(
+            raise InputError(
                 f"An earlier version of capclust took {path} into this state without noting its "
                 f"files, so {files[unsettled[0]].path} might count twice. Take in each file that "
                 "is new by `capclust update` with a new --batch-id, and leave the others out."

@@ -12,14 +12,14 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import cached_property
 
 from capclust._storage.formats import check_header, reading
-from capclust._storage.publish import COMMITS, MARK, MARK_TEXT, write_new
-from capclust._storage.store import REQUESTS, Store, parent_and_name
+from capclust._storage.publish import COMMITS, MARK, MARK_TEXT, SUCCESS, write_new
+from capclust._storage.store import DELTA_LOG, REQUESTS, Store, is_hidden, parent_and_name
 from capclust._support.errors import StorageError
 
 VERSION = 1
-SUCCESS = "_SUCCESS"
 _ID = r"\d{10}-[0-9a-f]{8}"
 _PART = re.compile(rf"part-(?:({_ID})-)?\d+\.parquet")
 
@@ -42,8 +42,12 @@ class Commit:
         paths = [*self.labels, self.model, self.report, self.summary]
         return {path.removeprefix(own): path for path in paths if path.startswith(own)}
 
+    @cached_property
+    def _names(self) -> set[str]:
+        return {*self.labels, *self.copies}
+
     def lists(self, name: str) -> bool:
-        return name in self.labels or name in self.copies
+        return name in self._names
 
 
 def last_commit(store: Store, folder: str) -> Commit | None:
@@ -140,7 +144,7 @@ def _outdated(store: Store, folder: str, last: Commit) -> Iterator[str]:
             stale = part[1] < last.id
         else:  # what else lies in a Delta table is its own
             stale = last.labels_version is None or bool(part) or name == "labels.csv"
-        if stale and name != "_delta_log" and not last.lists(f"labels/{name}"):
+        if stale and name != DELTA_LOG and not last.lists(f"labels/{name}"):
             yield f"{folder}/labels/{name}"
     for name in store.names(f"{folder}/{COMMITS}") or ():
         if re.match(_ID, name) and name.removesuffix(".json") < last.id:
@@ -160,5 +164,5 @@ def _files(store: Store, folder: str, above: str = "") -> Iterator[str]:
     for entry in store.entries(folder):
         if entry.is_folder:
             yield from _files(store, entry.path, f"{above}{entry.name}/")
-        elif not entry.name.startswith((".", "_")):
+        elif not is_hidden(entry.name):
             yield f"{above}{entry.name}"

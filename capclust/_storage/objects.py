@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from capclust._storage.store import Entry, RangedFile, Store, parent_and_name
-from capclust._support.errors import InputError, RemoteError
+from capclust._support.errors import InputError, RemoteError, first_line
 from capclust._support.extras import optional
 
 _BUCKET = re.compile(r"(s3a?|gs|az|azure|adl|abfss?)://[^/]+")
@@ -205,7 +205,7 @@ def _client(bucket: str, settings: frozenset[tuple[str, str]]) -> Any:
     try:
         return stores.from_url(bucket, client_options=_CLIENT, **more)
     except Exception as error:
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         raise InputError(f"Cannot reach {bucket}: {cause}. Check its settings.") from None
 
 

@@ -14,9 +14,9 @@ from dataclasses import dataclass
 from capclust._storage.store import Store, parent_and_name
 from capclust._support.errors import StorageError
 
-MARK, CLAIMED, COMMITS = "_CAPCLUST", "claimed", "_commits"
+MARK, CLAIMED, COMMITS, SUCCESS = "_CAPCLUST", "claimed", "_commits", "_SUCCESS"
 MARK_TEXT = b"capclust wrote this folder, and --overwrite may replace it.\n"
-OURS = {MARK, COMMITS, "_SUCCESS", "labels", "model", "summary.json", "report.html"}
+OURS = {MARK, COMMITS, SUCCESS, "labels", "model", "summary.json", "report.html"}
 # An object store cannot tell whether a work folder's run is alive. At this age we take it for dead.
 ABANDONED_SECONDS = 2 * 24 * 3600
 
@@ -71,17 +71,17 @@ def staging(store: Store, target: str) -> Iterator[Staging]:
         _clear(store, folder, target)
 
 
-def write_new(store: Store, path: str, content: bytes) -> bool:
-    """Make a whole file appear, unless another writer was first. Returns whether it did."""
+def write_new(store: Store, path: str, content: bytes) -> None:
+    """Make a whole file appear, unless another writer was first."""
     if store.is_object_store:
-        return store.create(path, content)
+        store.create(path, content)
+        return
     folder = parent_and_name(path)[0]
     with staging(store, f"{folder}/file") as stage:
         store.write(stage.path, content)
         store.sync(stage.path)
-        written = store.rename_new(stage.path, path)
+        store.rename_new(stage.path, path)
     store.sync(folder)
-    return written
 
 
 def recover(store: Store, target: str) -> None:

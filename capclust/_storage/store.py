@@ -23,6 +23,9 @@ def is_local(path: str) -> bool:
     return path.startswith("file:") or not re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", path)
 
 
+DELTA_LOG = "_delta_log"
+
+
 def is_hidden(name: str) -> bool:
     """Spark's rule: marks, logs, checksums and copies under way are not data."""
     return (

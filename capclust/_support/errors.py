@@ -23,10 +23,6 @@ class ChangedInputError(InputError):
         )
 
 
-class DoubtfulRowsError(InputError):
-    """Rows that are offered to a state may be ones that it has taken in."""
-
-
 class InfeasibleError(CapclustError):
     """No labels that keep the size limits are available.
 
@@ -49,3 +45,8 @@ class RemoteError(OSError):
 
 class SketchError(CapclustError):
     """A sketch cannot be merged or decoded."""
+
+
+def first_line(error: BaseException) -> str:
+    """What a library's error says before its stack trace, to stand inside a sentence of ours."""
+    return str(error).strip().partition("\n")[0].rstrip(".")

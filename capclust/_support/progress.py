@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from capclust._support.watch import Watch, current_watch
 
@@ -40,8 +41,8 @@ class Progress:
         started, self.done, over = time.perf_counter(), 0, threading.Event()
         watch, watched = current_watch(), _watched()
         watch.status = ""
-        show = self._show if watched else self._log
-        thread = threading.Thread(target=show, args=(name, rows, watch, over), daemon=True)
+        show = partial(self._show, rows) if watched else self._log
+        thread = threading.Thread(target=show, args=(name, watch, over), daemon=True)
         thread.start()
         if not watched:
             log.info("%s ...", name)
@@ -54,12 +55,12 @@ class Progress:
         self.seconds[name] = self.seconds.get(name, 0.0) + seconds
         log.info("%s: %.1f s", name, seconds)
 
-    def _log(self, name: str, rows: int | None, watch: Watch, over: threading.Event) -> None:
+    def _log(self, name: str, watch: Watch, over: threading.Event) -> None:
         while not over.wait(LOG_SECONDS):
             if watch.status:
                 log.info("%s: %s", name, watch.status)
 
-    def _show(self, name: str, rows: int | None, watch: Watch, over: threading.Event) -> None:
+    def _show(self, rows: int | None, name: str, watch: Watch, over: threading.Event) -> None:
         if over.wait(QUIET_SECONDS):
             return
         from tqdm import tqdm

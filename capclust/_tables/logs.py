@@ -7,10 +7,10 @@ from typing import Any
 
 from capclust._storage.commits import is_of_a_run, last_commit
 from capclust._storage.publish import COMMITS
-from capclust._storage.store import Entry, Store, is_hidden, parent_and_name
+from capclust._storage.store import DELTA_LOG, Entry, Store, is_hidden, parent_and_name
 from capclust._support.errors import ChangedInputError, InputError
 
-SINK_LOG, DELTA_LOG = "_spark_metadata", "_delta_log"
+SINK_LOG = "_spark_metadata"
 
 
 def live_files(

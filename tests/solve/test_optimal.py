@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
+from scipy.optimize import Bounds, LinearConstraint, milp, minimize_scalar
 
 from capclust import CapacitatedKMeans, InfeasibleError, assign
 
@@ -14,8 +14,17 @@ from capclust import CapacitatedKMeans, InfeasibleError, assign
 def cluster_cost(x, weight, power, medoids):
     if not len(x):
         return 0.0
-    centers = x if medoids or power == 1 else [np.average(x, axis=0, weights=weight)]
-    return min(weight @ np.linalg.norm(x - center, axis=1) ** power for center in centers)
+
+    def cost(center):
+        return weight @ np.linalg.norm(x - center, axis=1) ** power
+
+    if medoids or power == 1:
+        return min(map(cost, x))
+    if power == 2:
+        return cost(np.average(x, axis=0, weights=weight))
+    return minimize_scalar(
+        lambda t: cost(x[0] + t * (x[-1] - x[0])), bounds=(0, 1), options={"xatol": 1e-9}
+    ).fun
 
 
 @pytest.mark.parametrize("seed", range(24))
@@ -48,7 +57,7 @@ def test_one_column_is_optimal(seed):
     rng = np.random.default_rng(seed)
     n, k = rng.integers(13, 60), rng.integers(1, 12)
     x = [rng.lognormal(10, 1, n), rng.integers(0, 9, n), np.arange(n) + 1e6][seed % 3]
-    power, medoids = [(2, False), (1, False), (2, True), (1, True)][seed % 4]
+    power, medoids = [2, 1, 2, 3, 1.5][seed % 5], seed % 4 > 1
     low, high = rng.integers(0, n // k + 1), -(-n // k) + rng.choice([0, 1, 3, n])
     ranked = np.sort(x).astype(float)[:, None]
 
@@ -65,6 +74,12 @@ def test_one_column_is_optimal(seed):
 
     model = CapacitatedKMeans(k, low, high, medoids=medoids, power=power).fit(x[:, None])
     assert model.inertia_ == pytest.approx(least(n, k), rel=1e-9, abs=1e-6)
+
+
+def test_one_column_in_a_file_is_as_good_as_in_memory(table, fit):
+    x = np.random.default_rng(0).lognormal(size=(30_000, 1))
+    best = CapacitatedKMeans(40, size_min=100).fit(x).inertia_
+    assert fit(table(x), "--k", 40, "--min-size", 100).summary["cost"] == pytest.approx(best)
 
 
 def milp_cost(costs, demand, high):

@@ -134,6 +134,20 @@ def test_overwrite_replaces_only_our_own_folder_and_never_the_input(earlier, run
     assert "'notes.txt'" in run(*rerun(earlier), status=2)
 
 
+def test_a_result_that_appears_at_the_last_moment_is_not_replaced(earlier, run, monkeypatch):
+    source, other = earlier
+    output, before, write = other.with_name("late"), snapshot(other), LocalStore.write
+
+    def racing(store, path, content):
+        if path.endswith("_CAPCLUST"):  # the last step before publishing
+            other.rename(output)
+        write(store, path, content)
+
+    monkeypatch.setattr(LocalStore, "write", racing)
+    assert "another run" in run("fit", source, "--k", 3, *SMALL, "--output", output, status=2)
+    assert snapshot(output) == before
+
+
 def test_a_living_runs_work_folder_is_left_alone(earlier, run, tmp_path):
     busy = tmp_path / ".out.capclust-0123456789ab"
     busy.mkdir()

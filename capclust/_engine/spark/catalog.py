@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 from capclust._engine.spark.jobs import escape_glob, job
 from capclust._storage.publish import Staging
 from capclust._storage.store import LocalStore, is_local
-from capclust._support.errors import InputError, StorageError
+from capclust._support.errors import InputError, StorageError, first_line
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import Source, find_tables
 from capclust._tables.versions import (
@@ -70,7 +70,7 @@ class SessionTable:
         try:
             schema = spark.table(sql).schema
         except (AnalysisException, ParseException) as error:
-            cause = str(error).strip().partition("\n")[0]
+            cause = first_line(error)
             raise InputError(f"Spark cannot read {name}: {cause}") from None
         about = self._described()
         if full := [about[key] for key in ("Catalog", "Database", "Table") if about.get(key)]:

@@ -12,6 +12,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from capclust._engine.spark.shipping import is_connect
+from capclust._support.errors import first_line
 
 # Operators that give the same set of rows whenever their inputs and expressions do.
 _STEADY_OPERATORS = re.compile(
@@ -60,7 +61,7 @@ def pinned(frame: DataFrame) -> DataFrame:
             return frame.checkpoint()
         return frame.localCheckpoint()
     except Exception as error:
-        headline = str(error).strip().partition("\n")[0]
+        headline = first_line(error)
         refused = isinstance(error, NotImplementedError | PermissionError) or (
             "checkpoint" in headline.lower() and _FORBIDDEN.search(headline)
         )

@@ -13,16 +13,24 @@ from capclust._solve.jit import kernel
 from capclust._support.arrays import Array
 from capclust._support.watch import checkpoint
 
-MEAN, MEDIAN, MEDOID = range(3)
+# How a run is costed: from running sums at powers 2 and 1, and at any other from a table.
+MEAN, MEDIAN, MEDOID, TABLE = range(4)
 # The search ends long before, unless rounding makes it circle.
 MOST_CHARGES = 100
+# A table is made if its runs hold at most so many rows in all, which takes about half a second.
+# Each centre is found by so many bisections, and the cost's error is of the second order in that.
+MOST_TABULATED, BISECTIONS = 1 << 21, 30
 
 
 class _Line(NamedTuple):
-    """Running sums of x and of x² are each a pair: a sum, and what rounding has lost of it."""
+    """Running sums of x and of x² are each a pair: a sum, and what rounding has lost of it.
+
+    `table[a, m]` is the cost of the `least` + m rows from row a on.
+    """
 
     x: Array
     sums: Array
+    table: Array
     kind: int
     least: int
     most: int
@@ -39,13 +47,22 @@ class _Cuts(NamedTuple):
         return len(self.at) - 1
 
 
-def centers_on_line(x: Array, k: int, least: int, most: int, kind: int) -> Array:
-    """The centres (k,) for sorted `x`, with from `least` ≥ 1 to `most` rows to a cluster."""
+def centers_on_line(
+    x: Array, k: int, least: int, most: int, power: float, medoids: bool
+) -> Array | None:
+    """The centres (k,) for sorted `x`, with from `least` ≥ 1 to `most` rows to a cluster.
+
+    None if the power needs a table, and that would be too large.
+    """
     n, shifted = len(x), x - x[len(x) // 2]
     least, most = max(least, n - (k - 1) * most), min(most, n - (k - 1) * least)
-    line = _Line(shifted, _running_sums(shifted), kind, least, most)
+    kind = MEDIAN if power == 1 else TABLE if power != 2 else MEDOID if medoids else MEAN
+    table = _tabulated(x, least, most, power, medoids) if kind == TABLE else np.zeros((0, 0))
+    if table is None:
+        return None
+    line = _Line(shifted, _running_sums(shifted), table, kind, least, most)
     # Any cuts into fewer and into more clusters give a charge to try, at which they cost alike.
-    beyond = 4 * float(np.abs(shifted).sum() if kind == MEDIAN else shifted @ shifted) + 1e-300
+    beyond = 4 * float((np.abs(shifted) ** power).sum()) * 2**power + 1e-300
     fewer, more = (_Cuts(*_best_cuts(line, charge)) for charge in (beyond, -beyond))
     for _ in range(MOST_CHARGES):
         checkpoint()
@@ -56,6 +73,9 @@ def centers_on_line(x: Array, k: int, least: int, most: int, kind: int) -> Array
             break
         fewer, more = (cuts, more) if cuts.k <= k else (fewer, cuts)
     at = fewer.at if fewer.k == k else more.at if more.k == k else _spliced(fewer, more, k)
+    if kind == TABLE:
+        runs = np.split(x, at[1:-1])
+        return np.concatenate([_best_centers(run[None], power, medoids)[0] for run in runs])
     if kind == MEDIAN:
         return x[(at[:-1] + at[1:] - 1) // 2]
     means = np.add.reduceat(x, at[:-1]) / np.diff(at)
@@ -64,6 +84,37 @@ def centers_on_line(x: Array, k: int, least: int, most: int, kind: int) -> Array
     above = np.searchsorted(x, means).clip(at[:-1], at[1:] - 1)
     below = np.maximum(above - 1, at[:-1])
     return np.where(x[above] - means < means - x[below], x[above], x[below])
+
+
+def _tabulated(x: Array, least: int, most: int, power: float, medoids: bool) -> Array | None:
+    rows = np.arange(len(x))
+    starts = np.flatnonzero(-(-rows // most) <= rows // least)  # those at which clusters can end
+    lengths = np.arange(least, most + 1)
+    if len(starts) * lengths.sum() > MOST_TABULATED:
+        return None
+    table = np.zeros((len(x), len(lengths)))
+    for length in lengths:
+        checkpoint()
+        fitting = starts[starts + length <= len(x)]
+        runs = x[fitting[:, None] + np.arange(length)]
+        table[fitting, length - least] = _best_centers(runs, power, medoids)[1]
+    return table
+
+
+def _best_centers(runs: Array, power: float, medoids: bool) -> tuple[Array, Array]:
+    """For each sorted row of `runs`, its centre and its cost, which is convex in the centre."""
+    low, high = runs[:, :1], runs[:, -1:]
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        offsets = runs - middle
+        pulled_up = np.copysign(np.abs(offsets) ** (power - 1), offsets).sum(1, keepdims=True) > 0
+        low, high = np.where(pulled_up, middle, low), np.where(pulled_up, high, middle)
+    trials = np.hstack([low, high])
+    if medoids:  # the rows on either side
+        below = np.maximum((runs <= low).sum(axis=1, keepdims=True) - 1, 0)
+        trials = np.take_along_axis(runs, np.minimum(below + np.arange(2), runs.shape[1] - 1), 1)
+    costs = (np.abs(runs[:, None] - trials[:, :, None]) ** power).sum(axis=2)
+    return trials[np.arange(len(runs)), costs.argmin(axis=1)], costs.min(axis=1)
 
 
 def _spliced(fewer: _Cuts, more: _Cuts, k: int) -> Array:
@@ -89,7 +140,7 @@ def _running_sums(x: Array) -> Array:
 @kernel
 def _best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
     """The cuts that are cheapest with the charge, and their cost without it."""
-    x, sums, kind, least, most = line
+    x, sums, table, kind, least, most = line
     n = len(x)
     # For the first i rows: the cost and the count of their clusters, and where the last begins.
     cost, count, start = np.zeros(n + 1), np.zeros(n + 1, np.int64), np.full(n + 1, -1)
@@ -98,6 +149,8 @@ def _best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
         return (sums[b, column] - sums[a, column]) + (sums[b, column + 1] - sums[a, column + 1])
 
     def run_cost(a: int, b: int) -> float:
+        if kind == TABLE:
+            return table[a, b - a - least]
         if kind == MEDIAN:
             half = (b - a) // 2
             return between(b - half, b, 0) - between(a, a + half, 0)

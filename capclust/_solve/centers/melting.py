@@ -26,7 +26,7 @@ FAR, CHAINS = 16, 128
 # A new medoid is taken to save at most this many times a moved row's cost, over its cluster's rows.
 MEDOID_GAIN = 4
 # In a cluster of more rows than this, only those at the border are worth trying for a swap.
-FEW_ROWS = 8
+ALL_AT_BORDER = 8
 # So many trials are made between two checkpoints.
 STEPS_PER_CALL = 1 << 20
 # A trial is accepted if it costs less than the temperature times one of these: Metropolis' rule.
@@ -98,7 +98,7 @@ def _sweeps(region: Region, run: _Run, heats: Array, thresholds: Array) -> None:
     label, best, totals, fine_above, fine_below, least_fine, random = run
     (n, width), k, d = near.shape, len(low), x.shape[1]
     nobody = n
-    room = min(n, 3 * np.bincount(label).max() + FEW_ROWS)
+    room = min(n, 3 * np.bincount(label).max() + ALL_AT_BORDER)
     members, place = np.empty((k, room), np.int32), np.empty(n, np.int64)
     count, size = np.zeros(k, np.int64), np.zeros(k)
     mass, mean = np.zeros(k), np.zeros((k, d))
@@ -186,7 +186,7 @@ def _sweeps(region: Region, run: _Run, heats: Array, thresholds: Array) -> None:
             for trial in range(2 if count[b] else 1):
                 if trial:
                     q = members[b, (draws >> 28 & 255) * count[b] >> 8]
-                    if count[b] > FEW_ROWS and not is_far:
+                    if count[b] > ALL_AT_BORDER and not is_far:
                         q = near[neighbour, (draws >> 28 & 255) * width >> 8]
                         q = q if label[q] == b else neighbour
                     if is_far or draws >> 36 & 255 < CHAINS:

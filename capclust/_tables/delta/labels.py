@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from capclust._storage.store import LocalStore, Store
-from capclust._support.errors import InputError, StorageError
+from capclust._support.errors import InputError, StorageError, first_line
 from capclust._support.extras import optional
 from capclust._tables.delta.schema import check_names, for_delta
 from capclust._tables.snapshot import Snapshot
@@ -60,7 +60,7 @@ def write_delta(store: Store, labels: Snapshot, path: str) -> int:
     except Exception as error:
         if failures:
             raise failures[0] from None
-        cause = str(error).strip().partition("\n")[0].rstrip(".")
+        cause = first_line(error)
     for commit in _history(deltalake, place, options):
         if commit.get(RUN_KEY) == run:
             return int(commit["version"])

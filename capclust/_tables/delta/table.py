@@ -14,11 +14,10 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from capclust._storage.publish import Staging
-from capclust._storage.store import REQUESTS, Entry, Store
-from capclust._support.errors import InputError
+from capclust._storage.store import DELTA_LOG, REQUESTS, Entry, Store
+from capclust._support.errors import InputError, first_line
 from capclust._support.extras import optional
 from capclust._tables.delta.schema import columns_of, partition_value
-from capclust._tables.logs import DELTA_LOG
 from capclust._tables.sources import Declared, Source
 from capclust._tables.versions import (
     BYTES_IN_PATH,
@@ -51,7 +50,7 @@ class DeltaTable:
                 self._columns = columns_of(described, pa.schema(schema.to_arrow()))
                 number, features = table.version(), table.protocol().reader_features or ()
         except (deltalake.exceptions.DeltaError, ValueError) as error:
-            cause = str(error).strip().partition("\n")[0].rstrip(".")
+            cause = first_line(error)
             raise InputError(
                 f"Cannot read the Delta table {path}: {cause}. {USE_SPARK}, or upgrade deltalake."
             ) from None

@@ -1,0 +1,123 @@
+"""From a split assignment to whole rows: when to pack, to polish and to regroup."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from capclust._problem.limits import Totals
+from capclust._problem.options import Options
+from capclust._solve.centers import tiny
+from capclust._solve.centers.polish import Polished, polish
+from capclust._solve.centers.regrouping import LEAST_SWEEPS, regrouped
+from capclust._solve.effort import FEW_ROWS, effort_of
+from capclust._solve.packing.fitting import cost_of_labels, fits
+from capclust._solve.packing.rounding import pack
+from capclust._solve.packing.shares import Shares, bundled, rounded
+from capclust._solve.points import Points
+from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
+from capclust._solve.transport.basis import basic
+from capclust._solve.transport.candidates import labelled, nearest
+from capclust._support.arrays import Array
+
+# Beyond so many rows to a cluster, the search with split rows does as well as regrouping. With
+# equal demands and free centres it does from FEW_ROWS on, but a small problem is cheap to try.
+MOST_PER_CLUSTER, MOST_PER_MEDOID, SMALL_PROBLEM = 32, 200, 300
+# Whole labels within this share of the bound leave nothing that regrouping should look for.
+NEAR_BOUND = 1e-3
+# If they cost this many times the bound, clusters are nearly full, and runs differ far more.
+NEARLY_FULL, NEARLY_FULL_FACTOR = 1.05, 6
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The best split assignment to some centres; and whole `shares`, if the points were all rows.
+
+    `cost` is that of the shares if there are any.
+    """
+
+    relaxed: Assignment
+    cost: float
+    shares: Shares | None = None
+
+    @cached_property
+    def lower_bound(self) -> float:
+        return min(self.relaxed.lower_bound, self.cost)
+
+
+@dataclass(frozen=True, eq=False)
+class Packer:
+    """Makes split assignments of some points whole.
+
+    Each point is `counts` rows. It may be divided among clusters only if it is `divisible`, which
+    says that those rows are identical. With `move_centers`, centres follow the whole labels.
+    """
+
+    counts: Array
+    divisible: Array
+    totals: Totals
+    options: Options
+    rng: np.random.Generator
+    move_centers: bool = False
+
+    def whole(self, relaxed: Assignment) -> Solution:
+        """Raises `InfeasibleError` if the rows were not fitted within the limits."""
+        if self.totals.equal_demands:
+            relaxed = self._regrouped_equal(relaxed) if self.move_centers else relaxed
+            return Solution(relaxed, relaxed.cost, rounded(relaxed, self.counts))
+        steps = effort_of(self.options).steps_for(self.totals.rows)
+        parts, group, count = bundled(relaxed, self.counts, self.divisible)
+        complete = bool((count[parts.points.priced] == 1).all())
+        labels = pack(basic(parts), steps, self.rng, complete)
+        if self.move_centers:
+            found = polish(parts, labels, steps, self.rng, self.options.medoids)
+        else:
+            found = Polished(cost_of_labels(parts, labels), parts.costs, labels)
+        if self.move_centers or found.cost > parts.cost * (1 + NEAR_BOUND):
+            found = self._regrouped(parts, found)
+        if self.move_centers:
+            found = _with_idle_rows_nearest(parts.points, found)
+            relaxed = solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
+        return Solution(relaxed, found.cost, Shares.of(group, found.labels, count))
+
+    def _regrouped_equal(self, relaxed: Assignment) -> Assignment:
+        if not self._may_regroup(relaxed.points, self.totals.rows, relaxed.limits.k):
+            return relaxed
+        parts = bundled(relaxed, self.counts, self.divisible)[0]
+        if not fits(parts, parts.labels):  # a bundle of identical rows is divided
+            return relaxed
+        found = self._regrouped(parts, Polished(parts.cost, parts.costs, parts.labels))
+        if found.cost >= relaxed.cost * (1 - FINE):
+            return relaxed
+        return solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
+
+    def _may_regroup(self, points: Points, rows: int, k: int) -> bool:
+        """Centres to start from are not regrouped, since clusters would lose their numbers."""
+        options, fixed = self.options, not self.move_centers
+        if options.init is not None and not fixed:
+            return False
+        if rows <= tiny.MOST_ROWS:
+            return not points.is_sparse
+        affordable = rows * LEAST_SWEEPS <= effort_of(options).regrouping_for(rows)
+        most = MOST_PER_MEDOID if options.medoids else MOST_PER_CLUSTER
+        if self.totals.equal_demands and not options.medoids and rows > SMALL_PROBLEM:
+            most = FEW_ROWS
+        return affordable and 1 < k <= rows <= most * k and not points.is_sparse
+
+    def _regrouped(self, parts: Assignment, found: Polished) -> Polished:
+        points, limits, medoids = parts.points, parts.limits, self.options.medoids
+        if not self._may_regroup(points, len(points), limits.k):
+            return found
+        if self.move_centers and len(points) <= tiny.MOST_ROWS:
+            return tiny.optimum(points, limits, found.costs, medoids) or found
+        factor = NEARLY_FULL_FACTOR if found.cost > NEARLY_FULL * parts.cost else 1
+        steps = effort_of(self.options).regrouping_for(len(points), factor)
+        return regrouped(points, limits, found, medoids, not self.move_centers, steps, self.rng)
+
+
+def _with_idle_rows_nearest(points: Points, found: Polished) -> Polished:
+    """Rows without demand belong at their nearest centre, which may have changed."""
+    if points.priced.all():
+        return found
+    labels = np.where(points.priced, found.labels, nearest(points, found.costs).sink)
+    return Polished(labelled(points, found.costs, labels).total_cost, found.costs, labels)
