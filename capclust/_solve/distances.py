@@ -1,5 +1,6 @@
 """`Space.cost`, for kernels. Every kernel that measures a cost does it through these."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,9 @@ import numpy as np
 from capclust._problem.metric import Space
 from capclust._solve.jit import inlined
 from capclust._support.arrays import Array
+
+# Taylor's series of arcsin(s) / s in s², last term first. Up to a half, it is exact to rounding.
+_ARCSINE = np.array([math.comb(2 * n, n) / 4**n / (2 * n + 1) for n in reversed(range(23))])
 
 
 class CostLaw(NamedTuple):
@@ -41,6 +45,18 @@ def cost_of(squared: float, law: CostLaw) -> float:
     if power == 2:
         return distance * distance
     return distance * distance * distance if power == 3 else distance**power
+
+
+@inlined
+def along_globe(squared: float, globe: float) -> float:
+    """`cost_of` at power 1, in a form that is slower for one value but runs in SIMD."""
+    sine = min(np.sqrt(max(squared, 0.0)) / (2 * globe), 1.0)
+    # arcsin s = π/2 − 2 arcsin √((1 − s) / 2) keeps the argument below a half.
+    small = sine if sine <= 0.5 else np.sqrt((1 - sine) / 2)
+    series = 0.0
+    for term in range(len(_ARCSINE)):
+        series = series * (small * small) + _ARCSINE[term]
+    return 2 * globe * (small * series if sine <= 0.5 else np.pi / 2 - 2 * small * series)
 
 
 @inlined

@@ -32,6 +32,7 @@ class Effort:
         shakes: the most iterations of `shaken`, and `shake_work` for all of them.
         anneal_steps: for packing whole rows of unequal demand.
         regroup_steps: for `regrouped`, which makes at most `regroup_sweeps` over the rows.
+        columns: those that `repartitioned` chooses among.
     """
 
     starts: int
@@ -45,6 +46,7 @@ class Effort:
     anneal_steps: float
     regroup_steps: float
     regroup_sweeps: float
+    columns: int
 
     def for_problem(self, rows: int, k: int, width: int) -> "Effort":
         extra = min(max(rows / PLAIN_ROWS, 1), MOST_EXTRA)
@@ -79,6 +81,7 @@ EFFORTS = {
         anneal_steps=2e6,
         regroup_steps=0,
         regroup_sweeps=0,
+        columns=0,
     ),
     "medium": Effort(
         starts=40,
@@ -92,6 +95,7 @@ EFFORTS = {
         anneal_steps=1e7,
         regroup_steps=3e7,
         regroup_sweeps=24_000,
+        columns=4000,
     ),
     "high": Effort(
         starts=64,
@@ -105,6 +109,7 @@ EFFORTS = {
         anneal_steps=1e8,
         regroup_steps=5e8,
         regroup_sweeps=300_000,
+        columns=12_000,
     ),
 }
 

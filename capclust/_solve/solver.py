@@ -13,8 +13,9 @@ from capclust._problem.limits import Limits, Totals
 from capclust._problem.options import Options
 from capclust._solve.centers import line
 from capclust._solve.centers.lloyd import recentered
+from capclust._solve.centers.piles import set_aside
 from capclust._solve.centers.search import find_centers
-from capclust._solve.effort import Effort, effort_of
+from capclust._solve.effort import effort_of
 from capclust._solve.packing.blind import check_packable
 from capclust._solve.packing.shares import rounded
 from capclust._solve.points import Points
@@ -30,8 +31,7 @@ def solve_coreset(points: Points, totals: Totals, asked: Limits, options: Option
     """Centres for a coreset, and an assignment that splits fewer than k of its points."""
     points, _ = points.in_order()
     limits = asked.inward(totals.grain)
-    effort = effort_of(options).for_problem(totals.rows, limits.k, points.width)
-    found = basic(_relaxed(points, limits, effort, options, np.random.default_rng(options.seed)))
+    found = basic(_relaxed(points, limits, totals, options, np.random.default_rng(options.seed)))
     if options.centers is None and not options.medoids:
         found = basic(solve_assignment(points, recentered(found), limits, found.prices, FINE))
     return Solution(found, found.cost)
@@ -52,8 +52,7 @@ def solve_rows(
         best = Solution(relaxed, relaxed.cost, rounded(relaxed, counts))
     else:
         packer = Packer(counts, np.ones(len(points), np.bool_), totals, options, rng, is_free)
-        effort = effort_of(options).for_problem(totals.rows, limits.k, points.width)
-        best = packer.whole(_relaxed(points, limits, effort, options, rng))
+        best = packer.whole(_relaxed(points, limits, totals, options, rng))
     assert best.shares is not None
     return replace(best, shares=best.shares.renumbered(order))
 
@@ -89,10 +88,14 @@ def _optimum_on_line(
 
 
 def _relaxed(
-    points: Points, limits: Limits, effort: Effort, options: Options, rng: np.random.Generator
+    points: Points, limits: Limits, totals: Totals, options: Options, rng: np.random.Generator
 ) -> Assignment:
     space, given = points.space, options.given_centers
     costs = None if given is None else Costs(space, dense(space.embed(given)))
     if costs is not None and options.centers is not None:
         return assign_from_scratch(points, costs, limits)
+    effort = effort_of(options).for_problem(totals.rows, limits.k, points.width)
+    if costs is None and (piles := set_aside(points, limits, totals.grain)):
+        found = find_centers(piles.rest, piles.limits, effort, rng, options.medoids)
+        return piles.restored(found, points, limits)
     return find_centers(points, limits, effort, rng, options.medoids, init=costs)

@@ -8,9 +8,10 @@ import numpy as np
 from capclust._problem.limits import Totals
 from capclust._problem.options import Options
 from capclust._solve.centers import tiny
-from capclust._solve.centers.polish import Polished, polish
+from capclust._solve.centers.polish import Polished, centered, polish
 from capclust._solve.centers.regrouping import LEAST_SWEEPS, regrouped
 from capclust._solve.effort import FEW_ROWS, effort_of
+from capclust._solve.packing.columns import MOST_ROWS, repartitioned
 from capclust._solve.packing.fitting import cost_of_labels, fits
 from capclust._solve.packing.rounding import pack
 from capclust._solve.packing.shares import Shares, bundled, rounded
@@ -27,6 +28,9 @@ MOST_PER_CLUSTER, MOST_PER_MEDOID, SMALL_PROBLEM = 32, 200, 300
 NEAR_BOUND = 1e-3
 # If they cost this many times the bound, clusters are nearly full, and runs differ far more.
 NEARLY_FULL, NEARLY_FULL_FACTOR = 1.05, 6
+# Up to TIGHT times the bound, labels are near enough to the best. Free centres and exact packings
+# take turns while they gain more than that.
+TIGHT, REPARTITIONS = 1.01, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,11 +78,30 @@ class Packer:
         else:
             found = Polished(cost_of_labels(parts, labels), parts.costs, labels)
         if self.move_centers or found.cost > parts.cost * (1 + NEAR_BOUND):
-            found = self._regrouped(parts, found)
+            found = self._repartitioned(parts, self._regrouped(parts, found))
         if self.move_centers:
             found = _with_idle_rows_nearest(parts.points, found)
             relaxed = solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
         return Solution(relaxed, found.cost, Shares.of(group, found.labels, count))
+
+    def _repartitioned(self, parts: Assignment, found: Polished) -> Polished:
+        """Where clusters are nearly full, exact methods find packings that annealing misses."""
+        count = effort_of(self.options).columns
+        if not count or not tiny.MOST_ROWS * self.move_centers < len(parts.points) <= MOST_ROWS:
+            return found
+        for _ in range(REPARTITIONS if self.move_centers else 1):
+            before = found.cost
+            problem = solve_assignment(parts.points, found.costs, parts.limits, parts.prices)
+            if before <= TIGHT * problem.cost:
+                break
+            labels = repartitioned(problem, found.labels, count)
+            if self.move_centers and labels is not found.labels:
+                found = centered(parts.points, found.costs, labels, self.options.medoids)
+            else:
+                found = Polished(cost_of_labels(problem, labels), found.costs, labels)
+            if before <= TIGHT * found.cost:
+                break
+        return found
 
     def _regrouped_equal(self, relaxed: Assignment) -> Assignment:
         if not self._may_regroup(relaxed.points, self.totals.rows, relaxed.limits.k):

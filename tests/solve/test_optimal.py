@@ -82,11 +82,11 @@ def test_one_column_in_a_file_is_as_good_as_in_memory(table, fit):
     assert fit(table(x), "--k", 40, "--min-size", 100).summary["cost"] == pytest.approx(best)
 
 
-def milp_cost(costs, demand, high):
+def milp_cost(costs, demand, high, low=0):
     n, k = costs.shape
     constraints = [
         LinearConstraint(sparse.kron(sparse.eye(n), np.ones((1, k))), 1, 1),
-        LinearConstraint(sparse.kron(demand[None], sparse.eye(k)), 0, high),
+        LinearConstraint(sparse.kron(demand[None], sparse.eye(k)), low, high),
     ]
     return milp(costs.ravel(), constraints=constraints, integrality=1, bounds=Bounds(0, 1)).fun
 
@@ -98,6 +98,38 @@ def test_nearly_full_clusters_are_within_a_percent_of_a_milp(seed):
     centers, high = rng.random((8, 2)), np.ceil(demand.sum() / 8 / 0.98)
     best = milp_cost(((x[:, None] - centers) ** 2).sum(axis=2), demand, high)
     assert assign(x, centers, size_max=high, demand=demand).cost <= 1.01 * best
+
+
+def test_fixed_centres_that_suit_one_tight_packing_get_it_back():
+    rng = np.random.default_rng(4)
+    x, demand = rng.normal(size=(120, 2)), rng.lognormal(3, 0.5, 120).round()
+    high = np.ceil(demand.sum() / 27 / 0.99)
+    model = CapacitatedKMeans(27, size_max=high).fit(x, demand=demand)
+    found = assign(x, model.cluster_centers_, size_max=high, demand=demand)
+    assert np.bincount(found.labels, demand).max() <= high
+    assert found.cost <= 1.01 * model.inertia_
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_centres_that_coincide_get_the_lp_optimum(seed):
+    rng = np.random.default_rng(seed)
+    x, centers = (
+        rng.random((9, 2))[rng.zipf(1.5, 150) % 9],
+        rng.random((4, 2))[rng.integers(0, 4, 25)],
+    )
+    low, high = rng.integers(0, 6, 25), rng.choice([6, 7, 9, np.inf][: 3 + seed % 2], 25)
+    costs = ((x[:, None] - centers) ** 2).sum(axis=2)
+    found = assign(x, centers, low, high)
+    sizes = np.bincount(found.labels, minlength=25)
+    assert (low <= sizes).all() and (sizes <= high).all()
+    best = milp_cost(costs, np.ones(150), high, low)
+    assert (costs[range(150), found.labels].sum(), found.lower_bound) == pytest.approx((best, best))
+
+
+@pytest.mark.parametrize("limits", [{}, {"size_min": 3}, {"size_max": 9}])
+def test_piles_of_identical_rows_fill_clusters_at_no_cost(limits):
+    x = np.random.default_rng(0).random((5, 2)).repeat([900, 300, 30, 6, 3], axis=0)
+    assert CapacitatedKMeans(413, **limits).fit(x).inertia_ == pytest.approx(0, abs=1e-20)
 
 
 def test_many_identical_rows_of_unequal_demand_fit_small_clusters():

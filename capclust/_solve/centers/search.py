@@ -60,6 +60,8 @@ def find_centers(
     for level in (*samples, whole):
         report(f"{len(starts)} starts on {len(level.points):,} of {len(points):,} points")
         found = _descend_from_each(level, starts, effort, is_last=level is whole)
+        if level is whole and not found[0].cost and not medoids:
+            return found[0]
         if may_relocate and (level is whole or len(level.points) >= RELOCATE_AT * k):
             best = _on_medoids(found[0]) if medoids else found[0]
             found = [relocate(best, effort, rng, medoids)]

@@ -1,6 +1,6 @@
 """Whole labels for a small problem by CP-SAT, which can also prove that none exist."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ortools.sat.python import cp_model
@@ -80,12 +80,36 @@ def _solve(points: Points, costs: Costs, limits: Limits, hint: Array) -> Outcome
     variables = [variable for row in takes for variable in row]
     model.minimize(cp_model.LinearExpr.weighted_sum(variables, whole_costs.ravel().tolist()))
 
-    solver = cp_model.CpSolver()
-    solver.parameters.num_workers = 1
-    solver.parameters.max_deterministic_time = WORK
-    solver.parameters.catch_sigint_signal = False
-    status = stoppable(lambda: solver.solve(model), solver.stop_search)
+    solver, status = _run(model)
     if status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
         return Outcome(hint, impossible=status == cp_model.INFEASIBLE)
     taken = np.array([[solver.value(variable) for variable in row] for row in takes])
     return Outcome(taken.argmax(axis=1), impossible=False)
+
+
+def partition(cluster: Array, holds: Array, cost: Array) -> Array:
+    """A mask of cheap columns, one for each `cluster`, that together hold every row once.
+
+    `holds` is (columns, rows). The first column of each cluster comes first, and those will do.
+    """
+    model, k = cp_model.CpModel(), int(cluster.max()) + 1
+    chosen = [model.new_bool_var("") for _ in cluster]
+    for members in (*holds.T, *(cluster == np.arange(k)[:, None])):
+        model.add_exactly_one(chosen[column] for column in np.flatnonzero(members))
+    for column, variable in enumerate(chosen):
+        model.add_hint(variable, int(column < k))
+    whole_costs = np.rint(cost / (cost.max() or 1.0) * COST_SCALE).astype(np.int64)
+    model.minimize(cp_model.LinearExpr.weighted_sum(chosen, whole_costs.tolist()))
+    # Here the linear relaxation does the work, and presolving only takes time.
+    solver, status = _run(model, linearization_level=2, cp_model_presolve=False)
+    if status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
+        return np.arange(len(cluster)) < k
+    return np.array([solver.boolean_value(variable) for variable in chosen])
+
+
+def _run(model: cp_model.CpModel, **settings: int) -> tuple[cp_model.CpSolver, Any]:
+    solver = cp_model.CpSolver()
+    usual = {"num_workers": 1, "max_deterministic_time": WORK, "catch_sigint_signal": False}
+    for name, value in (usual | settings).items():
+        setattr(solver.parameters, name, value)
+    return solver, stoppable(lambda: solver.solve(model), solver.stop_search)

@@ -7,7 +7,7 @@ Costs are per unit of demand. With equal demands and limits that are multiples o
 split.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import count
 
@@ -19,6 +19,7 @@ from capclust._solve.points import WIDE, Points
 from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.balance import relative_prices
 from capclust._solve.transport.candidates import cheapest, in_use, nearest
+from capclust._solve.transport.coincident import Places
 from capclust._solve.transport.pairwise import CLUSTER_COUNTS, route_pairwise
 from capclust._solve.transport.screening import screen
 from capclust._solve.transport.shortest_paths import route
@@ -119,6 +120,14 @@ def solve_assignment(
     `earlier` is a flow of these points that keeps the limits, at any centres. Its arcs spare many
     rounds where a heavy point must be split among more clusters than a candidate list holds.
     """
+    if (places := Places.of(costs)) is not None:
+        merged = costs.of_clusters(places.first), places.merged(limits), prices[places.first]
+        found = solve_assignment(points, *merged, tolerance)
+        arcs, prices = (
+            places.dealt(found.arcs, points.priced, limits),
+            found.prices[places.of_cluster],
+        )
+        return replace(found, costs=costs, limits=limits, arcs=arcs, prices=prices)
     prices = limits.admissible(prices)
     if points.width >= WIDE and limits.k in CLUSTER_COUNTS and not points.is_sparse:
         return _by_pairs(points, costs, limits, prices, tolerance)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.costs import Charges
-from capclust._solve.distances import CostLaw, cost_of
+from capclust._solve.distances import CostLaw, along_globe, cost_of
 from capclust._solve.jit import inlined, kernel, smaller, vector_kernel
 from capclust._solve.transport.tags import mask_for, tag_of, tagged
 from capclust._support.arrays import Array
@@ -90,6 +90,10 @@ def _price(value: Array, rate: Array, priced: Array, price: float, law: CostLaw)
     elif law.power == 3 and law.globe == 0:
         for i in range(len(rate)):
             value[i] *= np.sqrt(max(value[i], 0.0))
+    elif law.globe > 0 and law.power in (1, 2):
+        for i in range(len(rate)):
+            distance = along_globe(value[i], law.globe)
+            value[i] = distance if law.power == 1 else distance * distance
     elif law.power != 2 or law.globe > 0:
         for i in range(len(rate)):
             value[i] = cost_of(value[i], law)
