@@ -11,8 +11,10 @@ from capclust._problem.metric import Space
 from capclust._problem.options import Options
 from capclust._problem.resources import check_memory
 from capclust._problem.rows import Rows
+from capclust._solve.embedded import Embedded
 from capclust._solve.packing.shares import Shares
 from capclust._solve.points import SMALL, Points
+from capclust._solve.transport.assignment import is_heavy_shape
 from capclust._support.arrays import BLOCK_VALUES, Array, Matrix, dense, spans
 from capclust._support.hashing import hash_rows
 
@@ -48,7 +50,7 @@ def take_all(engine: ArrayEngine, options: Options) -> AllRows:
     largest = np.full(engine.width, float(max(x.max(), -x.min())) if space.power > 2 else 0.0)
     space.check_extent(-largest, largest, totals.weight)
 
-    points = Points(_embedded(x, space), engine.weight, engine.demand, space)
+    points = Points(_embedded(x, space, k), engine.weight, engine.demand, space)
     counts, order = np.ones(totals.rows, np.int64), None
     if _is_repetitive(engine):
         keys = np.concatenate([_keys(engine, rows) for rows in spans(*x.shape)])
@@ -87,13 +89,15 @@ def _deviations(x: Matrix, counts: Array) -> Array:
     return np.sqrt(np.where(squares > 0, squares / counts.sum(), 1.0))
 
 
-def _embedded(x: Matrix, space: Space) -> Matrix:
+def _embedded(x: Matrix, space: Space, k: int) -> Matrix:
     """Embed all rows. A large sparse matrix stays sparse, and float32 is not copied needlessly."""
     is_dense = isinstance(x, np.ndarray)
     if x.shape[0] * x.shape[1] <= SMALL or (is_dense and x.dtype == np.float64):
         return space.embed(dense(x))
     if space.metric == "euclidean" and space.scale is None:
         return np.ascontiguousarray(x) if is_dense else x
+    if is_dense and is_heavy_shape(len(x), x.shape[1], k):
+        return Embedded(np.ascontiguousarray(x), space)
     if is_dense or space.globe:
         return space.embed(dense(x))
     x = x.copy()

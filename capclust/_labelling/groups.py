@@ -42,7 +42,7 @@ class Groups:
     def of(cls, tally: Tally, bands: Bands) -> "Groups":
         space, rows = bands.pricing.costs.space, Rows.unpack(tally.sample)
         x = space.embed(rows.x)
-        order = spatial_order(x)
+        order = spatial_order(x.__getitem__, x.shape)
         rows, x = rows[order], x[order]
         counts, weight, demand, marks = tally.sums[order].T
         own_demand = bands.measure.amounts(rows).demand

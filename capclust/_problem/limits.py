@@ -78,6 +78,13 @@ class Limits:
     def scaled(self, factor: float) -> "Limits":
         return Limits(self.low * factor, self.high * factor if factor else self.high)
 
+    def for_sample(self, sizes: Array, drawn: Array) -> "Limits":
+        """For a sample whose sizes are `drawn`: the change that these limits ask of all `sizes`."""
+        total, factor = drawn.sum(), drawn.sum() / sizes.sum()
+        low = np.maximum(drawn + (self.low - sizes) * factor, 0)
+        high = np.maximum(drawn + (self.high - sizes) * factor, 0)
+        return Limits(low * min(1.0, total / (low.sum() or 1.0)), high).outward(1)
+
     def inward(self, grain: float) -> "Limits":
         """The same limits, less the room that whole rows cannot use."""
         if not grain:

@@ -33,6 +33,8 @@ class Effort:
         anneal_steps: for packing whole rows of unequal demand.
         regroup_steps: for `regrouped`, which makes at most `regroup_sweeps` over the rows.
         columns: those that `repartitioned` chooses among.
+        partition_rounds: those of `partition` with sizes that are about right, which up to
+            `exact_rounds` may follow. Its last assignment may leave a gap of `partition_gap`.
     """
 
     starts: int
@@ -47,6 +49,9 @@ class Effort:
     regroup_steps: float
     regroup_sweeps: float
     columns: int
+    partition_rounds: int
+    exact_rounds: int
+    partition_gap: float
 
     def for_problem(self, rows: int, k: int, width: int) -> "Effort":
         extra = min(max(rows / PLAIN_ROWS, 1), MOST_EXTRA)
@@ -82,6 +87,9 @@ EFFORTS = {
         regroup_steps=0,
         regroup_sweeps=0,
         columns=0,
+        partition_rounds=4,
+        exact_rounds=1,
+        partition_gap=1e-3,
     ),
     "medium": Effort(
         starts=40,
@@ -96,6 +104,9 @@ EFFORTS = {
         regroup_steps=3e7,
         regroup_sweeps=24_000,
         columns=4000,
+        partition_rounds=10,
+        exact_rounds=3,
+        partition_gap=1e-12,
     ),
     "high": Effort(
         starts=64,
@@ -110,6 +121,9 @@ EFFORTS = {
         regroup_steps=5e8,
         regroup_sweeps=300_000,
         columns=12_000,
+        partition_rounds=60,
+        exact_rounds=12,
+        partition_gap=1e-12,
     ),
 }
 

@@ -3,25 +3,33 @@
 Runs of such points can skip most centres, and every m-th of them is a well-spread sample.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from capclust._solve.jit import kernel
 from capclust._support.arrays import Array, Matrix, dense, spans
+from capclust._support.threads import in_threads
 
 # Wider rows are ordered by a projection on this many axes. Each gets at most MOST_BITS of a key.
 AXES, MOST_BITS = 8, 16
 # So many rows tell the middle and the spread well enough.
 PROBE = 512
+# Longer rows than this are taken to be sparse, when blocks of them are sized.
+LONG_ROW = 1024
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def spatial_order(x: Matrix) -> Array:
+def spatial_order(rows_of: Callable[[slice], Matrix], shape: tuple[int, ...]) -> Array:
     """The rows' indices along a Z-order curve."""
-    n, d = x.shape
+    n, d = shape
     if d > AXES:
-        projection = np.random.default_rng(0).standard_normal((d, AXES)).astype(x.dtype)
-        x = np.vstack([x[rows] @ projection for rows in spans(n, AXES)])
-    x = dense(x)
+        projection = np.random.default_rng(0).standard_normal((d, AXES))
+        projection = projection.astype(rows_of(slice(1)).dtype)
+        blocks = list(spans(n, min(d, LONG_ROW)))
+        x = dense(np.vstack(list(in_threads(lambda rows: rows_of(rows) @ projection, blocks))))
+    else:
+        x = dense(rows_of(slice(n)))
     probe = x[:: n // PROBE + 1]
     middle = np.median(probe, axis=0)
     spread = 2 * np.median(np.abs(probe - middle).max(axis=1)) or 1.0

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from capclust._problem.metric import Space
+from capclust._solve.embedded import Embedded
 from capclust._solve.order import even_draws, spatial_order
 from capclust._support.arrays import Array, Matrix, dense, spans
 from capclust._support.threads import in_threads
@@ -45,7 +46,11 @@ class Points:
 
     @property
     def is_sparse(self) -> bool:
-        return not isinstance(self.x, np.ndarray)
+        return not isinstance(self.x, np.ndarray | Embedded)
+
+    def roughly(self, rows: Array | slice) -> Matrix:
+        """Some of `x`, for which float32 will do."""
+        return self.x.roughly(rows) if isinstance(self.x, Embedded) else self.x[rows]
 
     @cached_property
     def priced(self) -> Array:
@@ -71,7 +76,11 @@ class Points:
         if self.is_sparse:
             x = self.x[index]
         elif len(index) * self.width <= SMALL:
-            x = dense(self.x.take(index, axis=0))
+            x = dense(
+                self.x.take(index, axis=0) if isinstance(self.x, np.ndarray) else self.x[index]
+            )
+        elif isinstance(self.x, Embedded):
+            x = replace(self.x, rows=_taken_in_threads(self.x.rows, index))
         else:
             x = _taken_in_threads(self.x, index)
         rank = None if self.rank is None else self.rank[index].argsort().argsort()
@@ -79,7 +88,7 @@ class Points:
 
     def in_order(self) -> tuple["Points", Array]:
         """The points in spatial order, and their former indices. Wide rows are too dear to move."""
-        order, index = spatial_order(self.x), np.arange(len(self))
+        order, index = spatial_order(self.roughly, self.x.shape), np.arange(len(self))
         if self.width < WIDE:
             return self.take(order), order
         rank = np.empty_like(order)
@@ -104,12 +113,18 @@ class Points:
         return index, replace(self.take(index, stands_for / unit), demand=demand)
 
     def blockwise(self, work: Callable[[slice, Array], R], effort: int = 0) -> list[R]:
-        """`work(rows, their dense x)` over all points. `effort` is its cost per point."""
+        """`work(rows, their dense x)` over all points. `effort` is its cost per point.
+
+        Wide rows of float32 stay so, since converting them would take as long as the work.
+        """
+        x = self.x
+        stays = isinstance(x, np.ndarray) and x.flags.writeable and self.width >= WIDE
+        block = np.ascontiguousarray if stays else dense
         per_point = max(self.width + effort, LEAST_WORK)
         if len(self) * per_point <= TASK_VALUES:
-            return [work(slice(0, len(self)), dense(self.x))]
+            return [work(slice(0, len(self)), block(x))]
         blocks = list(spans(len(self), per_point, TASK_VALUES))
-        return list(in_threads(lambda rows: work(rows, dense(self.x[rows])), blocks))
+        return list(in_threads(lambda rows: work(rows, block(x[rows])), blocks))
 
 
 def _taken_in_threads(x: Array, index: Array) -> Array:

@@ -69,8 +69,13 @@ def aside(work: Callable[[], R]) -> R:
 
     Numba also does not survive an interrupt that comes while it hands a result back to Python.
     """
-    if threading.current_thread() is not threading.main_thread() or sys.getprofile():
-        return work()
+    with single_threaded_blas():  # its own threads would change the rounding
+        if threading.current_thread() is not threading.main_thread() or sys.getprofile():
+            return work()
+        return _on_own_thread(work)
+
+
+def _on_own_thread(work: Callable[[], R]) -> R:
     scope, future = Scope(), Future[R]()
 
     def task() -> None:

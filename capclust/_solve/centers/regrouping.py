@@ -15,6 +15,7 @@ from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.centers.melting import FIXED, MEANS, MEDOIDS, Region, melt
 from capclust._solve.centers.polish import Polished, centered
+from capclust._solve.graphs import components
 from capclust._solve.packing.fitting import Tolerant
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import FINE
@@ -178,8 +179,6 @@ def _adopt(
     fixed: bool,
 ) -> None:
     """Take over, in place, those patches of a region's new labels that save most together."""
-    from scipy.sparse import coo_array, csgraph
-
     part, k = points.take(job.rows), len(job.clusters)
     own = np.searchsorted(job.clusters, labels[job.rows])
     old, new = (
@@ -189,10 +188,8 @@ def _adopt(
     # The nodes are the old clusters and then the new. Each row ties one to another, and so does
     # each cluster that cannot change its number, for its centre or for its limits.
     numbered = np.arange(k if fixed or not limits.alike else 0)
-    ends = np.append(own, numbered), k + np.append(found.labels, numbered)
-    tails, heads = np.array(ends, np.int32)  # SciPy 1.11 takes no wider ones
-    graph = coo_array((np.ones(len(tails)), (tails, heads)), (2 * k, 2 * k))
-    patches, patch = csgraph.connected_components(graph, directed=False)
+    patch = components(np.append(own, numbered), k + np.append(found.labels, numbered), 2 * k)
+    patches = int(patch.max()) + 1
     changes = np.bincount(patch[own], new - old, patches) + FINE * old.mean()
     more = np.bincount(patch[k:], minlength=patches) - np.bincount(patch[:k], minlength=patches)
     chosen = np.isin(patch, _best_patches(changes, more))

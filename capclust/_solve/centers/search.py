@@ -5,12 +5,13 @@ import numpy as np
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.centers.lloyd import Start, Stop, descend, recentered
+from capclust._solve.centers.partitions import partition
 from capclust._solve.centers.relocation import relocate
 from capclust._solve.centers.shaking import shaken
 from capclust._solve.centers.starts import first_starts
 from capclust._solve.effort import Effort, work_of
 from capclust._solve.points import Points
-from capclust._solve.transport.assignment import FINE, Assignment
+from capclust._solve.transport.assignment import FINE, Assignment, is_heavy
 from capclust._solve.transport.samples import FIRST_PER_CLUSTER, GROWTH, Level, growing_samples
 from capclust._support.threads import in_threads
 from capclust._support.watch import out_of_time, report
@@ -49,6 +50,8 @@ def find_centers(
     From `init` there is one start and no relocation, so that each cluster keeps its number.
     """
     k = limits.k
+    if is_heavy(points, k) and (best := partition(points, limits, effort, rng, init)):
+        return _on_medoids(best) if medoids else best
     *samples, whole = growing_samples(points, limits, rng)
     if init is None:
         starts = first_starts([*samples, whole][0], effort, rng)

@@ -11,7 +11,7 @@ import numpy as np
 
 from capclust._solve.jit import inlined, kernel
 from capclust._solve.packing.fitting import Tolerant, violation
-from capclust._solve.transport.arcs import Arcs
+from capclust._solve.transport.arcs import Arcs, lowest_of_each
 from capclust._solve.transport.assignment import Assignment
 from capclust._solve.transport.candidates import cheapest, labelled
 from capclust._support.arrays import Array, spans
@@ -86,8 +86,8 @@ def anneal(
     reduced = arcs.reduced(points, prices)
     regret = reduced * points.mass[arcs.point]
     exits = np.flatnonzero((arcs.flow == 0) & points.priced[arcs.point])
-    cheap = _lowest(cluster[exits], reduced[exits], k) | _lowest(cluster[exits], regret[exits], k)
-    exits = exits[cheap]
+    by_unit, in_all = (lowest_of_each(cluster[exits], by[exits], EXITS) for by in (reduced, regret))
+    exits = exits[by_unit | in_all]
     if not len(exits):
         return labels
 
@@ -121,15 +121,6 @@ def _choices(arcs: Arcs, used: Array, active: Array, mass: Array, k: int) -> _Ch
         into=into,
         into_start=np.searchsorted(sink[into], np.arange(k + 1)),
     )
-
-
-def _lowest(cluster: Array, values: Array, k: int) -> Array:
-    """A mask of the EXITS lowest values of each cluster."""
-    order = np.lexsort((values, cluster))
-    rank = np.arange(len(order)) - np.searchsorted(cluster[order], np.arange(k))[cluster[order]]
-    mask = np.zeros(len(order), np.bool_)
-    mask[order[rank < EXITS]] = True
-    return mask
 
 
 def _geometric_means(cluster: Array, values: Array, k: int) -> Array:

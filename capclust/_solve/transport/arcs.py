@@ -75,6 +75,19 @@ class Arcs:
         return Arcs(*_join(self.lists, index, extra.lists, k))
 
 
+def lowest_of_each(group: Array, values: Array, count: int) -> Array:
+    """A mask of the `count` lowest values of each group."""
+    order = np.argsort(values, kind="stable")
+    order = order[
+        np.argsort(group[order].astype(np.min_scalar_type(group.max(initial=0))), kind="stable")
+    ]
+    sizes = np.bincount(group)
+    rank = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    mask = np.zeros(len(order), np.bool_)
+    mask[order[rank < count]] = True
+    return mask
+
+
 @kernel
 def _largest(arcs: ArcLists) -> Array:
     start, flow = arcs.start, arcs.flow

@@ -18,13 +18,15 @@ from capclust._problem.limits import Limits
 from capclust._solve.points import WIDE, Points
 from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.balance import relative_prices
-from capclust._solve.transport.candidates import cheapest, in_use, nearest
+from capclust._solve.transport.candidates import Candidates, cheapest, in_use, nearest
 from capclust._solve.transport.coincident import Places
 from capclust._solve.transport.pairwise import CLUSTER_COUNTS, route_pairwise
 from capclust._solve.transport.screening import screen
 from capclust._solve.transport.shortest_paths import route
 from capclust._solve.transport.tags import NEVER
-from capclust._support.arrays import Array
+from capclust._solve.transport.wide.islands import lie_far_apart
+from capclust._solve.transport.wide.routing import routed
+from capclust._support.arrays import Array, dense
 
 # Tolerances, as the share of the cost that may be left unsaved: nothing but rounding; nothing that
 # a user could see; and enough for prices that will be improved anyway.
@@ -34,6 +36,8 @@ WIDTH = 4
 # A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point. The cap
 # rises after every STUBBORN rounds, and lists double in length every other round.
 MOST_NEW_ARCS, STUBBORN = 1 << 23, 16
+# Wide points are heavy from so many clusters, points to each, and terms of a reading on.
+HEAVY_CLUSTERS, HEAVY_PER_CLUSTER, HEAVY_PRODUCTS = 201, 8, 5e8
 
 # Prices that are far off are first mended on a sample, where one path does the work of THINNING.
 # That needs at least LEAST_PER_CLUSTER points to a cluster, or the sample is all noise.
@@ -107,6 +111,22 @@ class Assignment:
         return self.arcs.joined(np.arange(n), more)
 
 
+def is_heavy(points: Points, k: int) -> bool:
+    """Whether reading the points takes so long that `wide/` should spare every reading it can."""
+    is_usual = not points.is_sparse and points.total > 0
+    return is_usual and is_heavy_shape(len(points), points.width, k)
+
+
+def is_heavy_shape(n: int, d: int, k: int) -> bool:
+    has_many = k >= HEAVY_CLUSTERS and n >= HEAVY_PER_CLUSTER * k
+    return has_many and d >= WIDE and n * k * d >= HEAVY_PRODUCTS
+
+
+def is_for_pairs(points: Points, costs: Costs, k: int) -> bool:
+    """Whether heavy points are better left to `pairwise.py`, which sees across any empty space."""
+    return k in CLUSTER_COUNTS and lie_far_apart(points, costs)
+
+
 def solve_assignment(
     points: Points,
     costs: Costs,
@@ -129,6 +149,10 @@ def solve_assignment(
         )
         return replace(found, costs=costs, limits=limits, arcs=arcs, prices=prices)
     prices = limits.admissible(prices)
+    if is_heavy(points, limits.k) and not is_for_pairs(points, costs, limits.k):
+        candidates, potentials, nearest_cost = routed(points, costs, limits, prices, tolerance)
+        found = _completed(points, costs, limits, candidates, potentials, tolerance, earlier)
+        return replace(found, known_nearest_cost=nearest_cost)
     if points.width >= WIDE and limits.k in CLUSTER_COUNTS and not points.is_sparse:
         return _by_pairs(points, costs, limits, prices, tolerance)
     return _by_candidates(points, costs, limits, prices, tolerance, earlier)
@@ -142,7 +166,6 @@ def _by_candidates(
     tolerance: float,
     earlier: Arcs | None = None,
 ) -> Assignment:
-    """Column generation: route on short lists, and add arcs until no other can lower the cost."""
     k = limits.k
     arcs, unlisted = cheapest(points, costs, prices, WIDTH, rough=True)
     listing = len(points) * (LISTING_PATHS + LISTING_PATHS_PER_AXIS * points.width) / k
@@ -151,9 +174,21 @@ def _by_candidates(
     if (better := _prices_from_sample(points, costs, limits, prices, best, break_even)) is not None:
         prices = better
         arcs, unlisted = cheapest(points, costs, prices, WIDTH, rough=True)
-    prices = np.append(prices, 0.0)
-    unsaved = 0.0
+    candidates, potentials = Candidates(arcs, unlisted), np.append(prices, 0.0)
+    return _completed(points, costs, limits, candidates, potentials, tolerance, earlier)
 
+
+def _completed(
+    points: Points,
+    costs: Costs,
+    limits: Limits,
+    candidates: Candidates,
+    prices: Array,
+    tolerance: float,
+    earlier: Arcs | None,
+) -> Assignment:
+    """Column generation: route on short lists, and add arcs until no other can lower the cost."""
+    (arcs, unlisted), k, unsaved = candidates, limits.k, 0.0
     for round_number in count():
         before = prices.copy()
         stuck = route(arcs, points, limits, prices)
@@ -172,7 +207,9 @@ def _by_candidates(
             continue
         least = arcs.least(points, prices)
         index = np.flatnonzero(least > unlisted)
-        if not len(index):
+        at_most = float((least - unlisted)[index] @ points.mass[index])
+        if at_most <= tolerance * arcs.total_cost:
+            unsaved = at_most
             break
         suspects = points.take(index)
         width = _width(round_number, len(index))
@@ -191,6 +228,8 @@ def _by_candidates(
 def _by_pairs(
     points: Points, costs: Costs, limits: Limits, prices: Array, tolerance: float
 ) -> Assignment:
+    if not isinstance(points.x, np.ndarray):
+        points = replace(points, x=dense(points.x))
     screening = screen(points, costs, prices)
     break_even = SAMPLE_PATHS_PER_CLUSTER * limits.k + SCREENING_PATHS * len(points)
     better = _prices_from_sample(points, costs, limits, prices, screening.best, break_even)
@@ -224,12 +263,8 @@ def _prices_from_sample(
     if paths < break_even:
         return None
     index, sample = points.sample(points.demand / points.total, n // THINNING, offset=0.5)
-    drawn = np.bincount(best[index], sample.demand, k)
-    factor = sample.total / points.total
-    low = np.maximum(drawn + (limits.low - sizes) * factor, 0)
-    high = np.maximum(drawn + (limits.high - sizes) * factor, 0)
-    low *= min(1.0, sample.total / (low.sum() or 1.0))
-    return solve_assignment(sample, costs, Limits(low, high).outward(1), prices, COARSE).prices
+    wanted = limits.for_sample(sizes, np.bincount(best[index], sample.demand, k))
+    return solve_assignment(sample, costs, wanted, prices, COARSE).prices
 
 
 def _with_exits(

@@ -23,8 +23,8 @@ from capclust._support.threads import in_threads
 BLOCK_VALUES, BLOCKS_PER_TASK = 1 << 17, 8
 # `rank_by_loop` skips far centres, so a point costs it no more than about this many distances.
 MOST_MEASURED = 128
-# Twice the rounding error of float32, for each term of a product and a few more.
-FLOAT32_ERROR, EXTRA_TERMS = 2.4e-7, 8
+# Points are taken out to be measured if they are fewer than this share of all.
+FEW = 1 / 8
 
 
 class Candidates(NamedTuple):
@@ -71,6 +71,16 @@ def arcs_to(points: Points, costs: Costs, sink: Array) -> Arcs:
 
         points.blockwise(fill)
     return Arcs(np.arange(0, n * width + 1, width), sink.ravel(), cost.ravel(), np.zeros(n * width))
+
+
+def arcs_between(points: Points, costs: Costs, point: Array, sink: Array) -> tuple[Array, Arcs]:
+    """Empty arcs from each `point` (ascending) to its `sink`, as `Arcs.joined` takes them."""
+    start = np.append(np.flatnonzero(np.diff(point, prepend=-1)), len(point))
+    index = point[start[:-1]]
+    if len(index) < FEW * len(points):
+        points, point = points.take(index), np.arange(len(index)).repeat(np.diff(start))
+    cost = costs.space.cost(squared_lengths(points, costs.centers, point, sink))
+    return index, Arcs(start, sink, cost * points.rate[point], np.zeros(len(sink)))
 
 
 def labelled(points: Points, costs: Costs, labels: Array) -> Arcs:
@@ -120,18 +130,13 @@ def _rank_narrow(points: Points, costs: Costs, prices: Array, ranks: Ranks) -> N
 def _rank_wide(points: Points, costs: Costs, prices: Array, ranks: Ranks, rough: bool) -> None:
     law, x = CostLaw.of(costs.space), points.x
     frame = ProductFrame.of(costs.centers, x.dtype, rough and costs.space.quadratic)
-    precision = frame.doubled.dtype
 
     def rank(rows: slice) -> None:
-        block = np.subtract(x[rows], frame.origin, dtype=np.promote_types(x.dtype, precision))
-        block = block.astype(precision, copy=False)
-        norms = squared_norms(block).astype(np.float64)
+        block, norms = frame.seen(points, rows)
         products = (frame.doubled @ block.T).astype(np.float64, copy=False)
         charges = _charges(points, rows)
         rank_products(products, frame.norms, norms, charges, prices, law, ranks.take(rows))
-        if precision == np.float32:
-            error = FLOAT32_ERROR * (points.width + EXTRA_TERMS)
-            ranks.unlisted[rows] -= error * charges.rate * (norms + frame.norms.max())
+        ranks.unlisted[rows] -= frame.error(norms) * charges.rate
 
     blocks = list(spans(len(points), 1, max(TILE, BLOCK_VALUES // max(costs.k, points.width))))
     tasks = [blocks[at : at + BLOCKS_PER_TASK] for at in range(0, len(blocks), BLOCKS_PER_TASK)]

@@ -5,7 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.costs import FLOAT32_NORMS
+from capclust._solve.points import Points
 from capclust._support.arrays import Array, squared_norms
+
+# Twice the rounding error of float32, for each term of a product and a few more.
+FLOAT32_ERROR, EXTRA_TERMS = 2.4e-7, 8
 
 
 class ProductFrame(NamedTuple):
@@ -25,3 +29,16 @@ class ProductFrame(NamedTuple):
         least, most = FLOAT32_NORMS
         precision = np.float32 if allow_float32 and least < norms.max() < most else np.float64
         return cls(origin, (-2 * (centers - origin)).astype(precision), norms)
+
+    def seen(self, points: Points, rows: slice) -> tuple[Array, Array]:
+        """Points as seen from the origin, in the precision of the products, and their norms²."""
+        x = points.roughly(rows) if self.doubled.dtype == np.float32 else points.x[rows]
+        block = np.subtract(x, self.origin, dtype=np.promote_types(x.dtype, self.doubled.dtype))
+        block = block.astype(self.doubled.dtype, copy=False)
+        return block, squared_norms(block).astype(np.float64)
+
+    def error(self, norms: Array) -> Array | float:
+        """A bound on the rounding of those points' squared distances, where it matters."""
+        if self.doubled.dtype != np.float32:
+            return 0.0
+        return FLOAT32_ERROR * (len(self.origin) + EXTRA_TERMS) * (norms + self.norms.max())

@@ -1,0 +1,142 @@
+"""Centres for wide points in hundreds or thousands of clusters, as an index of vectors needs.
+
+Here one reading of the points takes longer than all else, and one start is as good as another. So
+there is a single run of Lloyd's iteration, on growing samples, at one reading a round. Its sizes
+are only about right (`transport/wide/tuning.py`), and just the last assignment is exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._problem.costs import Costs
+from capclust._problem.limits import Limits
+from capclust._solve.centers.lloyd import OVERSHOOT, WEISZFELD_STEPS, Start, recentered
+from capclust._solve.centers.means import centers_of
+from capclust._solve.centers.seeding import balanced_seeds
+from capclust._solve.effort import Effort
+from capclust._solve.points import Points
+from capclust._solve.transport.arcs import Arcs
+from capclust._solve.transport.assignment import Assignment, is_for_pairs, solve_assignment
+from capclust._solve.transport.candidates import labelled
+from capclust._solve.transport.samples import Level, growing_samples
+from capclust._solve.transport.wide.shortlists import shortlists
+from capclust._solve.transport.wide.tuning import tuned
+from capclust._support.arrays import Array, dense, squared_norms
+from capclust._support.watch import checkpoint, out_of_time, report
+
+# Seeds come from groups of about so many clusters, which plain k-means finds in so many rounds.
+GROUP_SIZE, GROUP_ROUNDS = 4, 4
+# The mean of m points adds about 1 / m to the cost. So the rounds are shared among the samples with
+# fewer points to a cluster than this, and the first larger one gets a single round.
+ENOUGH_PER_CLUSTER = 1000
+# If exact sizes cost this much more than the last round's did, the centres do not suit them yet.
+SURPRISE, LEAST_GAIN = 0.01, 1e-3
+# Some points gain by any move of their centre. Up to this share of a usual cost, that is harmless.
+USUAL_GAIN = 0.5
+
+
+class _Round(NamedTuple):
+    """Centres and prices for the next round, and this one's cost for each unit of weight."""
+
+    start: Start
+    bands: Array | None = None
+    mean_cost: float = np.inf
+
+
+def partition(
+    points: Points, limits: Limits, effort: Effort, rng: np.random.Generator, init: Costs | None
+) -> Assignment | None:
+    """None if the points lie in groups so far apart that only exact rounds suit them."""
+    k, levels = limits.k, []
+    for level in growing_samples(points, limits, rng):
+        levels.append(level)
+        if len(level.points) >= ENOUGH_PER_CLUSTER * k:
+            break
+    if init is not None:  # the noise of a small sample would carry them away
+        levels = levels[-1:]
+    last = _Round(Start(init or _seeds(levels[0], rng), np.zeros(k)))
+    if is_for_pairs(points, last.start.costs, k):
+        return None
+    shared = sum(len(level.points) < ENOUGH_PER_CLUSTER * k for level in levels)
+    for number, level in enumerate(levels):
+        rounds = (effort.partition_rounds + shared - 1 - number) // shared if number < shared else 1
+        for turn in range(max(rounds, 1)):
+            if not out_of_time():
+                report(f"round {turn + 1} on {len(level.points):,} of {len(points):,} points")
+                last = _round(level, last, is_bold=0 < turn < rounds - 1)
+    del levels, level
+    report("exact sizes")
+    costs, prices = last.start
+    found = solve_assignment(points, costs, limits, prices, effort.partition_gap)
+    expected = last.mean_cost * points.weight.sum()
+    for _ in range(effort.exact_rounds if found.cost > (1 + SURPRISE) * expected else 0):
+        if out_of_time():
+            break
+        moved, own = recentered(found), found.arcs.cost[found.arcs.largest()]
+        prices = found.prices + _surcharges(points, found.labels, own, found.costs, moved)
+        before, found = found.cost, solve_assignment(points, moved, limits, prices)
+        if found.cost > (1 - LEAST_GAIN) * before:
+            break
+    return found
+
+
+def _round(level: Level, last: _Round, is_bold: bool) -> _Round:
+    (points, limits), (costs, prices) = level, last.start
+    read = shortlists(points, costs, limits.admissible(prices))
+    found = tuned(points, read, limits, last.bands)
+    place = (read.lists.sink == found.labels[:, None]).argmax(axis=1)
+    own = read.lists.cost[np.arange(len(points)), place]
+    moved = _means(points, costs, found.labels)
+    if is_bold:
+        step = OVERSHOOT * (moved.centers - costs.centers)
+        moved = costs.with_centers(costs.space.project(costs.centers + step))
+    prices = found.prices + _surcharges(points, found.labels, own, costs, moved)
+    return _Round(Start(moved, prices), found.bands, own @ points.mass / points.weight.sum())
+
+
+def _surcharges(points: Points, labels: Array, own: Array, before: Costs, after: Costs) -> Array:
+    """What to add to the prices of centres that have come much nearer to many points.
+
+    At its old price, such a centre would fill every shortlist, and the lists would show no way out.
+    Those points may be all, if it went towards their middle; or a blob from which it has a few.
+    """
+    middle = before.centers.mean(axis=0)
+    old, new = (one.space.cost(squared_norms(one.centers - middle)) for one in (before, after))
+    to_all = (old - new - np.median(old - new)) * points.weight.sum() / points.mass.sum()
+    to_few = np.zeros(before.k)
+    np.maximum.at(to_few, labels, own - labelled(points, after, labels).cost)
+    return np.maximum(np.maximum(to_all, to_few - USUAL_GAIN * np.median(own)), 0)
+
+
+def _means(points: Points, costs: Costs, labels: Array) -> Costs:
+    n = len(points)
+    arcs = Arcs(np.arange(n + 1), labels, np.zeros(n), points.mass)
+    return costs.with_centers(centers_of(points, arcs, costs.centers, WEISZFELD_STEPS))
+
+
+def _seeds(level: Level, rng: np.random.Generator) -> Costs:
+    """Each natural group of points is cut into as many pieces as its demand fills.
+
+    Cuts through all points at once would slice every natural cluster, and random seeds would leave
+    some with far too few centres.
+    """
+    points, limits = level
+    count, k = limits.k // GROUP_SIZE, limits.k
+    groups = Costs(points.space, dense(points.x[np.sort(rng.choice(len(points), count, False))]))
+    for _ in range(GROUP_ROUNDS):
+        labels = shortlists(points, groups, np.zeros(count), width=1).lists.sink.ravel()
+        groups = _means(points, groups, labels)
+    due = np.bincount(labels, points.demand if points.total else None, count)
+    due = due * k / due.sum()
+    pieces = due.astype(np.int64)
+    pieces[np.argsort(pieces - due, kind="stable")[: k - pieces.sum()]] += 1
+    members = np.split(
+        np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, None, count))
+    )
+    centers = []
+    for group in np.flatnonzero(pieces):
+        checkpoint()
+        some = points.take(members[group])
+        centers.append(balanced_seeds(some, np.ones(pieces[group]), rng).centers)
+    return groups.with_centers(np.vstack(centers))

@@ -1,0 +1,14 @@
+"""Small graphs, by SciPy."""
+
+import numpy as np
+
+from capclust._support.arrays import Array
+
+
+def components(tails: Array, heads: Array, nodes: int) -> Array:
+    """For each node, the number of its connected component."""
+    from scipy.sparse import coo_array, csgraph  # slow to import, and small problems do without
+
+    ends = tails.astype(np.int32), heads.astype(np.int32)  # SciPy 1.11 takes no wider ones
+    graph = coo_array((np.ones(len(tails)), ends), (nodes, nodes))
+    return csgraph.connected_components(graph, directed=False)[1]

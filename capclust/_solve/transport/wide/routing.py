@@ -1,0 +1,200 @@
+"""A nearly optimal flow of wide points, in a few readings.
+
+Tuned prices leave a point or two for each cluster to move. Shortest paths then run on the few arcs
+that are nearly tight, at their exact costs, and a reading shows which arcs were missing. For want
+of one arc, prices can go so far astray that most points would rather be elsewhere. Going on from
+there would take very many paths, so the flow then starts again from the tuned prices, with the
+best of the missing arcs. This is column generation with a stabilising centre.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._problem.costs import Costs
+from capclust._problem.limits import Limits
+from capclust._solve.jit import kernel
+from capclust._solve.points import Points
+from capclust._solve.transport.arcs import Arcs, lowest_of_each
+from capclust._solve.transport.candidates import Candidates, arcs_between
+from capclust._solve.transport.shortest_paths import route
+from capclust._solve.transport.wide.islands import levelled
+from capclust._solve.transport.wide.shortlists import Lists, Shortlists, shortlists
+from capclust._solve.transport.wide.tuning import Tuned, tuned
+from capclust._support.arrays import Array
+
+# Prices are tuned on a new reading, up to so many, while this share of the demand is unsettled.
+UNSETTLED, MOST_TUNINGS = 0.02, 10
+# An arc is nearly tight within so many bands.
+TIGHT_BANDS = 1.5
+# Prices have gone astray if more points than this to a cluster would rather be elsewhere. The next
+# flow then has so many more arcs into and out of each cluster.
+FEW_ASTRAY, NEW_ARCS = 3, 32
+# Points are read again, up to so many times, while the lists prove nothing for this share of them.
+MOST_READINGS, MANY_SUSPECTS = 20, 0.1
+
+
+class Routed(NamedTuple):
+    """`potentials` (k + 1,) are the duals of the flow on the `candidates`, which may be stuck."""
+
+    candidates: Candidates
+    potentials: Array
+    nearest_cost: float
+
+
+def routed(points: Points, costs: Costs, limits: Limits, prices: Array, tolerance: float) -> Routed:
+    flow = _Flow.tight(points, costs, limits, prices)
+    for _ in range(MOST_READINGS):
+        stuck = flow.route_on_lists()
+        if stuck.any():
+            flow.add_exits(stuck)
+            continue
+        if flow.is_proven(tolerance, MANY_SUSPECTS):
+            break
+        flow.read_again()
+        if flow.is_proven(tolerance, 0):
+            break
+        flow.start_again_if_astray()
+    candidates = Candidates(flow.arcs, flow.unlisted())
+    return Routed(candidates, flow.potentials, float(flow.read.lists.nearest @ points.mass))
+
+
+def _settled(
+    points: Points, costs: Costs, limits: Limits, prices: Array
+) -> tuple[Shortlists, Tuned]:
+    bands, may_level = None, True
+    for _ in range(MOST_TUNINGS):
+        read = None  # two sets of lists would be the peak of memory
+        read = shortlists(points, costs, prices)
+        found = tuned(points, read, limits, bands)
+        prices, bands, is_settled = found.prices, found.bands, found.unsettled <= UNSETTLED
+        better = (
+            levelled(points, costs, limits, read, found) if may_level or not is_settled else None
+        )
+        if better is None and is_settled:
+            break
+        if better is not None:
+            prices, may_level = better, not is_settled and found.unsettled > MANY_SUSPECTS
+    assert read
+    return read, found
+
+
+@dataclass
+class _Flow:
+    """`start` are the tuned prices, and an arc is nearly tight within `near` (k,)."""
+
+    points: Points
+    costs: Costs
+    limits: Limits
+    read: Shortlists
+    start: Array
+    near: Array
+    arcs: Arcs
+    potentials: Array
+
+    @classmethod
+    def tight(cls, points: Points, costs: Costs, limits: Limits, prices: Array) -> "_Flow":
+        read, tuning = _settled(points, costs, limits, prices)
+        start, near = tuning.prices, TIGHT_BANDS * tuning.bands
+        none = np.zeros(len(points) + 1, np.int64), np.zeros(0, np.int32)
+        wanted = _missing(read.lists, *none, points.priced, start, near).tight
+        arcs = _listed_arcs(points, costs, read.lists, wanted)[1]
+        return cls(points, costs, limits, read, start, near, arcs, np.append(start, 0.0))
+
+    @property
+    def prices(self) -> Array:
+        return self.potentials[:-1]
+
+    def route_on_lists(self) -> Array:
+        """Route, and add listed arcs while a few points lack some. Returns the stuck clusters."""
+        while not (stuck := route(self.arcs, self.points, self.limits, self.potentials)).any():
+            wanted, bound = self._missing()
+            lacking = np.count_nonzero(bound < self.arcs.least(self.points, self.prices))
+            if not lacking:
+                break
+            self.arcs = self.arcs.joined(
+                *_listed_arcs(self.points, self.costs, self.read.lists, wanted)
+            )
+        return stuck
+
+    def add_exits(self, stuck: Array) -> None:
+        """Start again, with the cheapest arcs from the stuck clusters to the others."""
+        points, arcs, start, others = self.points, self.arcs, self.start, np.flatnonzero(~stuck)
+        if not len(others):
+            return
+        lists = shortlists(points, self.costs.of_clusters(others), start[others], width=1).lists
+        own = arcs.largest()
+        point = np.flatnonzero(stuck[arcs.sink[own]] & points.priced)
+        own, sink = own[point], others[lists.sink[point, 0]].astype(np.int32)
+        extra = lists.cost[point, 0] + start[sink] - arcs.cost[own] - start[arcs.sink[own]]
+        self._start_again(point, arcs.sink[own], sink, extra)
+
+    def read_again(self) -> None:
+        del self.read  # two sets of lists would be the peak of memory
+        self.read = shortlists(self.points, self.costs, self.prices)
+
+    def start_again_if_astray(self) -> None:
+        lists, arcs, prices = self.read.lists, self.arcs, self.prices
+        best = lists.cost[:, 0] + prices[lists.sink[:, 0]] * self.points.priced
+        extra = best - arcs.least(self.points, prices)
+        point = np.flatnonzero(extra < -lists.error)
+        if len(point) > FEW_ASTRAY * self.limits.k:
+            own = arcs.sink[arcs.largest()[point]]
+            self._start_again(point, own, lists.sink[point, 0], extra[point])
+
+    def unlisted(self) -> Array:
+        """(n,): a bound on the cost + price of all arcs that the flow lacks."""
+        beyond_lists = self.read.bound_at(self.prices, self.points.priced)
+        return np.minimum(self._missing().bound, beyond_lists)
+
+    def is_proven(self, tolerance: float, share: float) -> bool:
+        """Whether the flow is optimal within the tolerance, or but for this share of the points."""
+        least = self.arcs.least(self.points, self.prices)
+        doubt = np.maximum(least - self.unlisted(), 0) * self.points.mass
+        is_near = doubt.sum() <= tolerance * self.arcs.total_cost
+        return bool(is_near or np.count_nonzero(doubt) <= share * len(doubt))
+
+    def _start_again(self, point: Array, own: Array, sink: Array, extra: Array) -> None:
+        new = lowest_of_each(own, extra, NEW_ARCS) | lowest_of_each(sink, extra, NEW_ARCS)
+        self.arcs = self.arcs.joined(*arcs_between(self.points, self.costs, point[new], sink[new]))
+        self.potentials = np.append(self.start, 0.0)
+
+    def _missing(self) -> "_Missing":
+        arcs, priced = self.arcs, self.points.priced
+        return _missing(self.read.lists, arcs.start, arcs.sink, priced, self.prices, self.near)
+
+
+def _listed_arcs(points: Points, costs: Costs, lists: Lists, wanted: Array) -> tuple[Array, Arcs]:
+    at = np.flatnonzero(wanted)
+    return arcs_between(points, costs, at // wanted.shape[1], lists.sink.ravel()[at])
+
+
+class _Missing(NamedTuple):
+    """Of the listed arcs that the flow lacks: a mask of those nearly tight, and a bound on all."""
+
+    tight: Array
+    bound: Array
+
+
+@kernel
+def _missing(
+    lists: Lists, start: Array, sink: Array, priced: Array, prices: Array, near: Array
+) -> _Missing:
+    n, width = lists.sink.shape
+    tight, bound = np.zeros((n, width), np.bool_), np.full(n, np.inf)
+    listed, cost, error, values = lists.sink, lists.cost, lists.error, np.empty(width)
+    for i in range(n):
+        best = 0
+        for place in range(width):
+            values[place] = cost[i, place] + priced[i] * prices[listed[i, place]]
+            best = place if values[place] < values[best] else best
+        for place in range(width):
+            j, is_missing = listed[i, place], True
+            for arc in range(start[i], start[i + 1]):
+                is_missing &= sink[arc] != j
+            if is_missing:
+                margin = 2 * error[i] + priced[i] * min(near[listed[i, best]], near[j])
+                tight[i, place] = values[place] <= values[best] + margin
+                bound[i] = min(bound[i], values[place] - error[i])
+    return _Missing(tight, bound)

@@ -1,0 +1,149 @@
+"""One reading of wide points: each one's few cheapest clusters, at estimated costs.
+
+A reading is a matrix product, in float32 where that will do, and little more.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._problem.costs import Charges, Costs
+from capclust._solve.distances import CostLaw, cost_of
+from capclust._solve.jit import smaller, vector_kernel
+from capclust._solve.points import Points
+from capclust._solve.transport.products import ProductFrame
+from capclust._solve.transport.tags import NEVER, mask_for, tag_of, tagged
+from capclust._support.arrays import Array, spans
+from capclust._support.threads import in_threads
+
+# A block of products stays in the cache, but has enough rows for BLAS. A task is several blocks.
+BLOCK_VALUES, LEAST_HEIGHT, TASK_VALUES, LEAST_BLOCKS = 1 << 17, 256, 1 << 21, 4
+# The length of a list. With very many points to a cluster, prices move little, and a shorter one
+# will do.
+LONG, SHORT, MANY_PER_CLUSTER = 8, 4, 1000
+# The least of a row is found among the minima of so many interleaved lanes.
+LANES = 32
+# `reach` is the median over so many probes, each of up to so many points for each cluster.
+PROBES, PROBE_PER_CLUSTER = 5, 4
+
+
+class _Block(NamedTuple):
+    """Points from `first` on. A squared distance is products[i, j] + norms[i] + center_norms[j]."""
+
+    products: Array
+    norms: Array
+    center_norms: Array
+    charges: Charges
+    law: CostLaw
+    first: int
+
+
+class Lists(NamedTuple):
+    """By point: its `sink`s (n, width), the cheapest first, and their `cost` per unit of mass.
+
+    Attributes:
+        unlisted: no other cluster has a lower cost + price.
+        error: no cost is off by more.
+        nearest: the least cost in any cluster.
+    """
+
+    sink: Array
+    cost: Array
+    unlisted: Array
+    error: Array
+    nearest: Array
+
+    def take(self, rows: slice) -> "Lists":
+        return Lists(*(column[rows] for column in self))
+
+
+@dataclass(frozen=True, eq=False)
+class Shortlists:
+    """Lists that were made at these `prices`.
+
+    A cluster whose price fell by its `reach` would draw points that do not list it: about a
+    quarter as many as it has.
+    """
+
+    lists: Lists
+    prices: Array
+    reach: Array
+
+    def bound_at(self, prices: Array, priced: Array) -> Array:
+        """(n,): no unlisted cluster has a lower cost + price at these other prices."""
+        return self.lists.unlisted - self.lists.error + (prices - self.prices).min() * priced
+
+
+def shortlists(points: Points, costs: Costs, prices: Array, width: int = 0) -> Shortlists:
+    n, k = len(points), costs.k
+    shape = n, min(width or (SHORT if n >= MANY_PER_CLUSTER * k else LONG), k)
+    lists = Lists(np.empty(shape, np.int32), np.empty(shape), *(np.empty(n) for _ in range(3)))
+    frame = ProductFrame.of(costs.centers, points.x.dtype, costs.space.quadratic)
+    doubled, law = np.ascontiguousarray(frame.doubled.T), CostLaw.of(costs.space)
+    charges, height = Charges(points.rate, points.priced), max(LEAST_HEIGHT, BLOCK_VALUES // k)
+    stride = max(n // (PROBES * PROBE_PER_CLUSTER * k), 1)
+
+    def read(task: slice) -> Array:
+        probes, buffer = np.full((PROBES, k), NEVER), np.empty((height, k), doubled.dtype)
+        for first in range(task.start, task.stop, height):
+            rows = slice(first, min(first + height, task.stop))
+            x, norms = frame.seen(points, rows)
+            products = np.matmul(x, doubled, buffer[: len(x)])
+            block = _Block(products, norms, frame.norms, charges.take(rows), law, first)
+            _select(block, prices, lists.take(rows), probes, stride)
+            lists.error[rows] = frame.error(norms) * charges.rate[rows]
+        return probes
+
+    probes = np.full((PROBES, k), NEVER)
+    tasks = list(spans(n, 1, height * max(LEAST_BLOCKS, TASK_VALUES // (height * k))))
+    for found in in_threads(read, tasks):
+        np.minimum(probes, found, out=probes)
+    return Shortlists(lists, prices.copy(), np.median(probes, axis=0))
+
+
+@vector_kernel
+def _select(block: _Block, prices: Array, lists: Lists, probes: Array, stride: int) -> None:
+    """Fill the lists. `probes` get the least reduced costs of some points' unlisted arcs."""
+    products, norms, center_norms, (rates, priced), (power, _), first = block
+    sink, cost, unlisted, _, nearest = lists
+    (n, width), k = sink.shape, len(prices)
+    law = CostLaw(power, 0.0)  # wide points lie on no globe, and knowing so allows SIMD
+    mask, turns = mask_for(k), -(-k // LANES)
+    # For the point in hand: cost + price, tagged with the cluster; NEVER once that is listed.
+    value, lanes = np.full(turns * LANES, NEVER), np.empty(LANES)
+    for i in range(n):
+        rate, pays, norm, least = rates[i], 1.0 * priced[i], norms[i], NEVER
+        if power == 2:  # without the branches of `cost_of`, this runs in SIMD
+            for j in range(k):
+                plain = rate * (products[i, j] + norm + center_norms[j])
+                value[j], least = tagged(plain + pays * prices[j], j, mask), smaller(least, plain)
+        else:
+            for j in range(k):
+                plain = rate * cost_of(products[i, j] + norm + center_norms[j], law)
+                value[j], least = tagged(plain + pays * prices[j], j, mask), smaller(least, plain)
+        nearest[i] = max(least, 0.0)
+
+        for lane in range(LANES):
+            lanes[lane] = value[lane]
+        for turn in range(1, turns):
+            for lane in range(LANES):  # an unsigned index spares a test for negative ones
+                lanes[lane] = smaller(lanes[lane], value[np.uint64(turn * LANES + lane)])
+        for place in range(width + 1):
+            least = NEVER
+            for lane in range(LANES):
+                least = smaller(least, lanes[lane])
+            unlisted[i] = least
+            if place < width:
+                j = sink[i, place] = tag_of(least, mask)
+                cost[i, place], value[j] = least - pays * prices[j], NEVER
+                least = NEVER
+                for turn in range(turns):
+                    least = smaller(least, value[np.uint64(turn * LANES + j % LANES)])
+                lanes[j % LANES] = least
+
+        number, off_stride = divmod(first + i, stride)
+        if pays and not off_stride:
+            best, probe = cost[i, 0] + prices[sink[i, 0]], number % PROBES
+            for j in range(k):
+                probes[probe, j] = smaller(probes[probe, j], value[j] - best)

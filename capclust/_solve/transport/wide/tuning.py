@@ -1,0 +1,142 @@
+"""Prices that nearly keep the limits, by accelerated ascent of the dual on the shortlists.
+
+A step takes one sweep over the lists, where shortest paths would take one search for each point
+that moves. Sizes are smoothed: a point within a *band* of a boundary counts for both sides. The
+lists say nothing of prices that are far from those at which they were made, so each price stays in
+a trust region, and the next reading goes on from there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._problem.limits import Limits
+from capclust._solve.jit import kernel, smaller
+from capclust._solve.points import Points
+from capclust._solve.transport.balance import Bounds
+from capclust._solve.transport.tags import NEVER, tag_of, tagged
+from capclust._solve.transport.wide.shortlists import Shortlists
+from capclust._support.arrays import Array, spans
+from capclust._support.threads import in_threads
+
+# Nesterov's method, with this share of the step that each cluster would take if it were alone.
+# Momentum is what moves the prices of a whole group of clusters against those of the others.
+STEPS, STEP_SHARE, MOMENTUM = 20, 0.5, 0.8
+# It ends early once the smoothed sizes are off by this many points to a cluster.
+CLOSE_ENOUGH = 0.5
+# A cluster's band is to hold this many times the root of its points: about the noise in its size.
+BAND_POINTS = 2.0
+# A price may rise by this share of the mean lead of its points over their unlisted clusters.
+RISE_SHARE = 0.7
+# A thread sweeps so many arcs at a time.
+ARCS_PER_TASK = 1 << 18
+BISECTIONS, PLACE_MASK = 40, 63
+
+
+class Tuned(NamedTuple):
+    """`labels` are the cheapest listed clusters at these prices.
+
+    `unsettled` is the share of the demand that the trust regions have kept out of place.
+    """
+
+    prices: Array
+    labels: Array
+    bands: Array
+    unsettled: float
+
+
+def tuned(points: Points, read: Shortlists, limits: Limits, bands: Array | None) -> Tuned:
+    """`bands` (k,) are those of an earlier call, if there was one."""
+    lists, k, total = read.lists, limits.k, points.total
+    lowest, highest = read.prices - read.reach, read.prices + _most_rise(points, read)
+    if bands is None:
+        values = lists.cost[:, :2] + read.prices[lists.sink[:, :2]] * points.priced[:, None]
+        bands = np.full(k, np.mean(values[:, -1] - values[:, 0]) * (k / len(points)) ** 0.5)
+    widest = np.clip(highest - lowest, NEVER**-0.5, NEVER**0.5)
+    bounds, mean = Bounds.of(limits, total), total / k
+    in_band = mean * min(BAND_POINTS * (k / len(points)) ** 0.5, 1 / 4)
+    labels, tasks = (
+        np.empty(len(points), np.int32),
+        list(spans(len(points), lists.sink.shape[1], ARCS_PER_TASK)),
+    )
+
+    def sweep(prices: Array, bands: Array) -> Array:
+        def some(rows: slice) -> Array:
+            mine = lists.sink[rows], lists.cost[rows], points.demand[rows]
+            return _smoothed_sizes(*mine, prices, bands, labels[rows])
+
+        return sum(in_threads(some, tasks), np.zeros((2, k)))
+
+    prices = ahead = read.prices
+    slack = unsettled = 0.0
+    for _ in range(STEPS):
+        bands = np.clip(bands, NEVER**-0.5, widest)
+        sizes, slope = sweep(ahead, bands)
+        step = STEP_SHARE / np.maximum(slope, in_band / bands)
+        bands = bands * np.sqrt(np.clip(in_band / np.maximum(slope * bands, in_band / 2), 0.5, 2))
+        slack = _slack_price(sizes, ahead, step, bounds, total)
+        targets = np.clip(sizes + (ahead - slack) / step, *bounds)
+        wanted = ahead + step * np.clip(sizes - targets, -sizes - mean, targets + mean)
+        wanted[(bounds.low < targets) & (targets < bounds.high)] = slack
+        before, prices = prices, np.clip(wanted, lowest, highest)
+        unsettled = np.abs(sizes - targets)[prices != wanted].sum() / total
+        if np.abs(sizes - targets).sum() <= CLOSE_ENOUGH * k * total / len(points):
+            break
+        ahead = np.clip(prices + MOMENTUM * (prices - before), lowest, highest)
+    if (limits.low == limits.high).all():
+        slack = float(np.median(prices))
+    prices = limits.admissible(prices - slack)
+    sweep(prices, bands)
+    return Tuned(prices, labels, bands, unsettled)
+
+
+def _most_rise(points: Points, read: Shortlists) -> Array:
+    lists, k = read.lists, len(read.prices)
+    best, demand = lists.sink[:, 0], points.demand
+    lead = np.clip(lists.unlisted - lists.cost[:, 0] - read.prices[best], 0, NEVER**0.5)
+    sizes = np.bincount(best, demand, k)
+    means = np.bincount(best, lead * demand, k) / np.where(sizes > 0, sizes, 1)
+    return RISE_SHARE * np.where(sizes > 0, means, means.max())
+
+
+@kernel
+def _slack_price(sizes: Array, prices: Array, step: Array, bounds: Bounds, total: float) -> float:
+    """The price of room, at which the sizes that the clusters aim for add up to the total."""
+    low, high = np.inf, -np.inf
+    for j in range(len(sizes)):
+        low = min(low, prices[j] + step[j] * (sizes[j] - bounds.high[j]))
+        high = max(high, prices[j] + step[j] * (sizes[j] - bounds.low[j]))
+    for _ in range(BISECTIONS):
+        middle, aimed = (low + high) / 2, 0.0
+        for j in range(len(sizes)):
+            size = sizes[j] + (prices[j] - middle) / step[j]
+            aimed += min(max(size, bounds.low[j]), bounds.high[j])
+        low, high = (middle, high) if aimed > total else (low, middle)
+    return (low + high) / 2
+
+
+@kernel
+def _smoothed_sizes(
+    sink: Array, cost: Array, demand: Array, prices: Array, bands: Array, labels: Array
+) -> Array:
+    """(2, k): each size, and how fast it falls with its price. Also fills `labels`."""
+    found = np.zeros((2, len(prices)))
+    for i in range(len(sink)):
+        pays, least, second = 1.0 * (demand[i] > 0), NEVER, NEVER
+        for place in range(sink.shape[1]):
+            value = tagged(
+                cost[i, place] + pays * prices[np.uint32(sink[i, place])], place, PLACE_MASK
+            )
+            least, second = smaller(least, value), smaller(second, max(least, value))
+        a = labels[i] = sink[i, tag_of(least, PLACE_MASK)]
+        found[0, a] += demand[i]
+        if second - least < bands[a]:
+            b = sink[i, tag_of(second, PLACE_MASK)]
+            band = min(bands[a], bands[b])
+            if second - least < band:
+                across = demand[i] * (1 - (second - least) / band) / 2
+                found[0, a] -= across
+                found[0, b] += across
+                found[1, a] += demand[i] / (2 * band)
+                found[1, b] += demand[i] / (2 * band)
+    return found
