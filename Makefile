@@ -39,7 +39,7 @@ $(OLDEST)/.installed: pyproject.toml
 	$(OLDEST_PYTHON) -m venv --clear "$(OLDEST)"
 	sed -nE '/^dependencies/,/^demo/p' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | \
 		sed 's/>=/==/' > "$(OLDEST)/minimums.txt"
-	"$(OLDEST)/bin/python" -m pip install -q -c "$(OLDEST)/minimums.txt" -e ".[all,java]" \
+	CAPCLUST_COMPILE=0 "$(OLDEST)/bin/python" -m pip install -q -c "$(OLDEST)/minimums.txt" -e ".[all,java]" \
 		duckdb geopandas hypothesis "moto[server]" polars pytest pytest-xdist
 	touch $@
 
@@ -48,7 +48,7 @@ bench: $(VENV)/.bench
 
 # DATA is a folder of public instances; docs/benchmarks.md says what it holds.
 bench-all: bench
-	$(RUN) for name in coreset_accuracy sketch hard_limits scaling sweep; do python -m benchmarks.$$name || exit; done
+	$(RUN) for name in coreset_accuracy sketch hard_limits scaling index sweep; do python -m benchmarks.$$name || exit; done
 	$(RUN) for name in exact_labels efforts records; do python -m benchmarks.$$name --data "$(DATA)" || exit; done
 
 wheel: $(BIN)/python

@@ -5,7 +5,6 @@ Everyone gets all cores, and a warm-up where there is code to compile.
 
 import json
 import os
-import shutil
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -99,10 +98,9 @@ def warm_up_files(work: Path) -> Path:
     return datasets.mixture_files(work, 1_000_000, files=2)
 
 
-def capclust_on_files(source: Path, work: Path, k: int, engine: str = "local") -> Row:
-    run_fit(warm_up_files(work), work / "labels", "--k", k, "--engine", engine)
-    args = source, work / "labels", "--k", k, "--engine", engine
-    seconds, summary = middle([run_fit(*args) for _ in range(3 if engine == "spark" else 1)])
+def capclust_on_files(source: Path, work: Path, k: int) -> Row:
+    run_fit(warm_up_files(work), work / "labels", "--k", k)
+    seconds, summary = run_fit(source, work / "labels", "--k", k)
     return measured("capclust", seconds, summary["cost"], summary["sizes"])
 
 
@@ -145,51 +143,9 @@ def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
     )
 
 
-def capclust_on_spark(source: Path, work: Path, k: int) -> Row:
-    spark_session()
-    return capclust_on_files(source, work, k, "spark")
-
-
 def read_through_java() -> None:
-    """Treat local files as capclust treats an object store or HDFS."""
+    """Treat local files as capclust treats HDFS, or an object store through Hadoop's connector."""
     from capclust._engine.spark import files as spark_files
 
-    spark_files._is_mounted = lambda _: False
-
-
-def capclust_through_java(source: Path, work: Path, k: int) -> Row:
-    read_through_java()
-    return capclust_on_spark(source, work, k) | {"who": "capclust, read by Java"}
-
-
-def spark_copy(source: Path, work: Path, k: int) -> Row:
-    def copy(folder: Path) -> tuple[float, None]:
-        shutil.rmtree(work / "peer", ignore_errors=True)
-        return timed(lambda: spark.read.parquet(str(folder)).write.parquet(str(work / "peer")))
-
-    spark = spark_session()
-    copy(warm_up_files(work))
-    seconds, _ = middle([copy(source) for _ in range(3)])
-    return {"who": "Spark's copy", "seconds": round(seconds, 3), "cost": "", "largest / limit": ""}
-
-
-def mllib(source: Path, work: Path, k: int, solver: str) -> Row:
-    """KMeans caches its input itself. Its block solver uses native BLAS if the system has one."""
-    from pyspark.ml.clustering import KMeans
-    from pyspark.ml.feature import VectorAssembler
-
-    def job(folder: Path) -> Any:
-        frame = spark.read.parquet(str(folder))
-        frame = VectorAssembler(inputCols=frame.columns, outputCol="features").transform(frame)
-        model = KMeans(k=k, seed=0, solver=solver).fit(frame)
-        model.transform(frame).drop("features").write.mode("overwrite").parquet(str(work / "peer"))
-        return model
-
-    spark = spark_session()
-    job(warm_up_files(work))
-    seconds, model = timed(lambda: job(source))
-    sizes = spark.read.parquet(str(work / "peer")).groupBy("prediction").count().collect()
-    blas = spark._jvm.dev.ludovic.netlib.blas.BLAS.getInstance().getClass().getSimpleName()
-    return measured(
-        f"MLlib ({solver}, {blas})", seconds, model.summary.trainingCost, [row[1] for row in sizes]
-    )
+    spark_files._is_direct = lambda _: False
+    spark_files.SparkRunner._write_directly = spark_files.SparkRunner._write_as_lines

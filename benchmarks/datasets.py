@@ -112,3 +112,22 @@ def mixture_files(folder: Path, rows: int, d: int = 8, files: int | None = None)
             write_table(mixture(rows // files, d, part), folder / f"part-{part:05d}.parquet")
         (folder / "_SUCCESS").touch()
     return folder
+
+
+def spark_files(folder: Path, rows: int, d: int) -> Path:
+    """Ten files of 40 Gaussian blobs with random weights; wide rows are one column. Made once."""
+    folder, rng = folder / f"blobs-{rows}x{d}", np.random.default_rng(d)
+    means, widths = rng.normal(0, 4 / (d / 8) ** 0.5, (40, d)), rng.uniform(0.5, 2, (40, 1))
+    shares = rng.dirichlet(np.ones(40))
+    if not (folder / "_SUCCESS").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        for part in range(10):
+            blob, path = rng.choice(40, rows // 10, p=shares), folder / f"part-{part:05d}.parquet"
+            x = means[blob] + widths[blob] * rng.standard_normal((rows // 10, d))
+            if d <= 8:
+                write_table(x, path)
+            else:
+                vectors = pa.FixedSizeListArray.from_arrays(x.astype(np.float32).ravel(), d)
+                pq.write_table(pa.table({"vector": vectors}), path, use_dictionary=False)
+        (folder / "_SUCCESS").touch()
+    return folder

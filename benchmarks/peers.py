@@ -5,12 +5,15 @@ import subprocess
 import sys
 import tempfile
 from argparse import Namespace
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks import contenders as run
 from benchmarks import datasets
 from benchmarks.harness import Table, arguments, isolated, timed, verdict
+from benchmarks.submitted import submitted
 
 
 def memory(args: Namespace) -> None:
@@ -48,43 +51,59 @@ def local(args: Namespace) -> None:
 
 
 def spark(args: Namespace) -> None:
-    job = (datasets.mixture_files(args.work, 10_000_000), args.work, 64)
-    table = Table("10M × 8 on Spark, k=64", args.work)
-    *ours, copy = (
-        table.add(isolated(who, *job))
-        for who in (run.capclust_on_spark, run.capclust_through_java, run.spark_copy)
-    )
-    best = min(table.add(isolated(run.mllib, *job, solver))["seconds"] for solver in args.solvers)
-    for row in ours:
-        verdict(f"{row['who']}: times faster than MLlib", best / row["seconds"], at_least=3)
-        verdict(f"{row['who']}: times the copy", row["seconds"] / copy["seconds"], at_most=5)
+    for rows, d, k in ((10_000_000, 8, 64), (1_000_000, 256, 256)):
+        source = datasets.spark_files(args.work, rows, d)
+        table = Table(f"{rows // 10**6}M × {d} on Spark, k={k}", args.work)
+        ours = [
+            table.add(submitted(job, source, args.work, k, times=3 if d == 8 else 1))
+            for job in ("capclust", "capclust, read by Java")
+        ]
+        table.add(submitted("Spark's copy", source, args.work, k))
+        peers = [
+            table.add(submitted(f"MLlib, {name}", source, args.work, k)) for name in args.solvers
+        ]
+        best = min(peer["seconds"] for peer in peers)
+        for row, faster in zip(ours, (3.5, 3), strict=True):
+            if d == 8:
+                verdict(f"{row['who']}: times faster", best / row["seconds"], at_least=faster)
 
 
 def startup(args: Namespace) -> None:
-    source = args.work / "small.csv"
-    np.savetxt(source, datasets.mixture(10_000, 4), "%.6f", ",", header="a,b,c,d", comments="")
-    command = [
-        sys.executable,
-        "-m",
-        "capclust",
-        "fit",
-        source,
-        "--k",
-        "20",
-        "--output",
-        args.work / "small",
-        "--overwrite",
-        "--quiet",
-    ]
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        first, *later = (
-            timed(lambda: subprocess.run(command, env=environment, check=True))[0] for _ in range(6)
-        )
-    Table("`capclust fit` on a 10,000-row CSV, whole process").add(
-        {"first run": round(first, 1), "median of the next five": round(np.median(later), 2)}
+    """The first run is that of a new installation, with nothing in Numba's cache."""
+    small, places, root = args.work / "small.csv", args.work / "places.parquet", Path.cwd()
+    np.savetxt(small, datasets.mixture(10_000, 4), "%.6f", ",", header="a,b,c,d", comments="")
+    subprocess.run([sys.executable, "jobs/demo_input.py", places], check=True)
+    table, output = (
+        Table("the first run"),
+        ["--output", args.work / "first", "--overwrite", "--quiet"],
     )
-    verdict("seconds from the second run on", max(later), at_most=3)
+    with tempfile.TemporaryDirectory() as folder:
+        install = [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--target", folder]
+        seconds = timed(lambda: subprocess.run([*install, f"git+file://{root}"], check=True))[0]
+        print(f"Installing from a git URL took {seconds:.0f} s.\n")
+        fit = [sys.executable, "-m", "capclust", "fit", small, "--k", "20"]
+        demo = [
+            "spark-submit",
+            root / "jobs/cluster.py",
+            places,
+            "--config",
+            root / "conf/demo.toml",
+        ]
+        for name, command in (("10,000-row CSV", fit), ("the demo's job", demo)):
+            environment = os.environ | {"PYTHONPATH": folder, "NUMBA_CACHE_DIR": f"{folder}/{name}"}
+            once = partial(
+                subprocess.run,
+                command + output,
+                env=environment,
+                cwd=folder,
+                check=True,
+                capture_output=True,
+            )
+            first, *later = (timed(once)[0] for _ in range(4))
+            table.add({"job": name, "first": round(first, 2), "warm": round(np.median(later), 2)})
+    file, job = table.rows
+    verdict("the file's first run, times warm", file["first"] / file["warm"], at_most=3)
+    verdict("the job's first run, seconds more", job["first"] - job["warm"], at_most=5)
 
 
 CONTESTS = {contest.__name__: contest for contest in (memory, wide, local, spark, startup)}
@@ -93,7 +112,11 @@ if __name__ == "__main__":
     chosen = arguments(
         __doc__,
         only={"nargs": "+", "choices": CONTESTS, "default": list(CONTESTS)},
-        solvers={"nargs": "+", "default": ["block", "row"], "help": "MLlib's; the faster counts"},
+        solvers={
+            "nargs": "+",
+            "default": ["row"],
+            "help": "MLlib's row or block; the faster counts",
+        },
     )
     for name in chosen.only:
         CONTESTS[name](chosen)

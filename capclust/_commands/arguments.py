@@ -107,7 +107,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (purpose, positionals, _, examples) in COMMANDS.items():
         output = " --output PATH" if "output" in flags_of(name) else ""
-        usage = f"capclust {name} {positionals.upper()}{output} [options]"
+        usage = f"{f'capclust {name} {positionals.upper()}'.strip()}{output} [options]"
         description = f"{purpose.capitalize()}.\n\nexamples:\n  {examples}"
         command = commands.add_parser(
             name, help=purpose, usage=usage, description=description, **style

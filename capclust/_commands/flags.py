@@ -147,6 +147,12 @@ COMMANDS = {
         f"output {_SKETCH} {_LIMITS} {_SOLVER} checkpoint available-now every max-files {_READING}",
         "capclust stream state incoming/ --features x,y --op change --k 20 --output current",
     ),
+    "warm": (
+        "compile the solver now, as for an image, so that no run has to",
+        "",
+        "",
+        "capclust warm",
+    ),
 }
 POSITIONALS = {
     "input": "a Parquet or CSV file, folder or glob; a Delta table; or table:NAME of Spark",
@@ -156,4 +162,5 @@ POSITIONALS = {
 
 
 def flags_of(command: str) -> list[str]:
-    return [*COMMANDS[command][2].split(), "engine", "config", "quiet"]
+    own = COMMANDS[command][2].split()
+    return [*own, "engine", "config", "quiet"] if own else ["quiet"]

@@ -4,17 +4,20 @@ import io
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
-from capclust._support.arrays import Array
+from capclust._support.arrays import IN_CACHE, Array, spans
 
 # Keys fall in this many shards, which merge in parallel.
 SHARDS = 64
 # Waiting tallies are merged into the large one once they reach this multiple of its size, or
 # LEAST_WAITING bytes. Only merged keys take the quick way of `_absorb`, so entries wait less.
 PATIENCE, ENTRIES_PATIENCE, LEAST_WAITING = 2, 0.25, 1 << 21
+# From this width on, copying samples is most of the work of a merge.
+WIDE_SAMPLE, WIDE_PATIENCE = 32, 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +68,10 @@ class Tally:
     def merged(cls, parts: Sequence["Tally"]) -> "Tally":
         if len(parts) == 1:
             return parts[0]
-        keys, sums, rank, sample = map(
-            np.concatenate, zip(*(part.arrays for part in parts), strict=True)
+        keys, sums, rank = map(
+            np.concatenate, zip(*(part.arrays[:3] for part in parts), strict=True)
         )
-        return cls.of(keys, sums, rank, lambda index: sample.take(index, axis=0))
+        return cls.of(keys, sums, rank, partial(_gathered, [part.sample for part in parts]))
 
     @property
     def totals(self) -> Array:
@@ -85,6 +88,19 @@ class Tally:
 
     def __len__(self) -> int:
         return len(self.keys)
+
+
+def _gathered(samples: list[Array], index: Array) -> Array:
+    """Some rows of these arrays, as if they were joined. Wide ones are too dear to join."""
+    if samples[0].shape[1] < WIDE_SAMPLE:
+        return np.concatenate(samples).take(index, axis=0)
+    found, first = np.empty((len(index), samples[0].shape[1])), 0
+    for sample in samples:
+        at = np.flatnonzero((first <= index) & (index < first + len(sample)))
+        for some in spans(len(at), sample.shape[1], IN_CACHE):
+            found[at[some]] = sample[index[at[some]] - first]
+        first += len(sample)
+    return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +143,8 @@ class _Pile:
 
     def add(self, part: Tally | Entries) -> None:
         if isinstance(part, Entries):
-            part, patience = part.tally(self._absorb(part)), ENTRIES_PATIENCE
+            part = part.tally(self._absorb(part))
+            patience = ENTRIES_PATIENCE if part.sample.shape[1] < WIDE_SAMPLE else WIDE_PATIENCE
         else:
             patience = PATIENCE
         self.parts.append(part)

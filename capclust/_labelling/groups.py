@@ -7,7 +7,7 @@ import numpy as np
 
 from capclust._engine.tally import Tally
 from capclust._labelling.bands import Bands
-from capclust._problem.pricing import Placement
+from capclust._problem.pricing import Placement, Pricing
 from capclust._problem.rows import Rows
 from capclust._solve.order import spatial_order
 from capclust._solve.points import Points
@@ -22,6 +22,16 @@ class MarginRange(NamedTuple):
 
     least: Array
     width: Array
+
+
+def placed(pricing: Pricing, points: Points) -> Placement:
+    """`Pricing.place`, on all the driver's cores."""
+
+    def place(rows: slice, x: Array) -> Placement:
+        return pricing.place(x, points.weight[rows], points.demand[rows])
+
+    parts = points.blockwise(place)
+    return Placement(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +67,7 @@ class Groups:
             points=Points(x, weight, demand, space),
             counts=counts.astype(np.int64),
             pure=pure,
-            placement=bands.pricing.place(x, rows.weight, rows.demand),
+            placement=placed(bands.pricing, Points(x, rows.weight, rows.demand, space)),
         )
 
     @property

@@ -6,7 +6,7 @@ import numpy as np
 
 from capclust._coreset.passes import Measure
 from capclust._labelling.bands import Bands
-from capclust._labelling.groups import Groups
+from capclust._labelling.groups import Groups, placed
 from capclust._problem.pricing import Pricing
 from capclust._problem.resources import DRIVER_VALUES
 from capclust._solve.points import Points
@@ -51,7 +51,7 @@ class Planner:
 
     def first(self, pricing: Pricing, coreset: Points) -> Bands:
         """Bands from the coreset, whose margins say only how deep each cluster is."""
-        cluster, _, margin = pricing.place(coreset.x, coreset.weight, coreset.demand)
+        cluster, _, margin = placed(pricing, coreset)
         depth = _depth(cluster, margin, coreset.demand, pricing.k)
         crowded = np.full(pricing.k, self.measure.rows > CROWDED * self.budget)
         return self._bands(pricing, FIRST_EDGE * depth, depth, crowded)
@@ -62,7 +62,7 @@ class Planner:
         The rows of a group are taken to spread evenly over `width` about its new margin.
         """
         points, k = groups.points, pricing.k
-        cluster, _, margin = pricing.place(points.x, points.weight, points.demand)
+        cluster, _, margin = placed(pricing, points)
         depth = _depth(cluster, margin, points.demand, k)
         tied = (width == 0) & (margin < TIED_DEPTH * depth[cluster])
         crowded = np.bincount(cluster[tied], groups.distinct[tied], k) > self._room(k)

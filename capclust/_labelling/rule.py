@@ -3,7 +3,7 @@
 A row's label is a function of that row alone, so a retried task writes the same labels.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -80,7 +80,7 @@ class Rule:
     def __call__(self, rows: Rows) -> Labelled:
         costs, weight, demand = self.pricing.costs, rows.weight, rows.demand
         x = costs.space.embed(rows.x)
-        labels, cheapest = self._labels(rows, x)
+        labels, cheapest, nearest = self._labels(rows, x)
         cost = costs.of(x, labels)
 
         def cost_in(clusters: Array) -> Array:
@@ -88,39 +88,33 @@ class Rule:
             other[differs] = costs.of(x[differs], clusters[differs])
             return other * weight
 
-        unpriced, ones = replace(self.pricing, prices=np.zeros(costs.k)), np.ones(len(x))
         terms = Terms(
             cost=float((cost * weight).sum()),
             priced=float((cost_in(cheapest) + demand * self.pricing.prices[cheapest]).sum()),
-            nearest=float(cost_in(unpriced.nearly_best(x, ones, ones)).sum()),
+            nearest=float(cost_in(nearest).sum()),
         )
         return Labelled(labels, terms)
 
     def labels_only(self, rows: Rows) -> Labelled:
         """The same labeller, where nobody reads the terms."""
-        labels, _ = self._labels(rows, self.pricing.costs.space.embed(rows.x))
+        labels, _, _ = self._labels(rows, self.pricing.costs.space.embed(rows.x))
         return Labelled(labels, Terms())
 
-    def _labels(self, rows: Rows, x: Array) -> tuple[Array, Array]:
-        """Each row's label, and its cheapest cluster at the final prices. `x` is embedded."""
-        if self.moves is None:
-            labels = self.pricing.labels(x, rows.weight, rows.demand)
-            return labels, labels
-        labels = np.full(len(x), -1)
-        if self._safe_margin is not None:
-            last_pass = self.moves.bands.pricing
-            labels = last_pass.labels_beyond(x, rows.weight, rows.demand, self._safe_margin)
+    def _labels(self, rows: Rows, x: Array) -> tuple[Array, Array, Array]:
+        """Each row's label, its cheapest cluster at the final prices, and its nearest centre."""
+        pricing = self.pricing if self.moves is None else self.moves.bands.pricing
+        labels, nearest = pricing.labels_beyond(x, rows.weight, rows.demand, self._safe_margin)
         cheapest, near = labels.copy(), np.flatnonzero(labels < 0)
         rows, x = rows[near], x[near]
         cheapest[near] = self.pricing.labels(x, rows.weight, rows.demand)
-        labels[near] = self.moves.labels(rows, x)
-        return labels, cheapest
+        labels[near] = cheapest[near] if self.moves is None else self.moves.labels(rows, x)
+        return labels, cheapest, nearest
 
     @cached_property
-    def _safe_margin(self) -> Array | None:
+    def _safe_margin(self) -> Array:
         """Beyond this, neither the moves nor the last change of prices can touch a row."""
         if self.moves is None or self.moves.ceiling is None:
-            return None
+            return np.full(self.pricing.k, 0.0 if self.moves is None else np.inf)
         repriced = self.moves.bands.pricing.safe_margin(self.pricing.prices)
         return np.maximum(self.moves.ceiling, SAFETY * repriced)
 

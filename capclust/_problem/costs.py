@@ -12,10 +12,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from capclust._problem.metric import Space
-from capclust._support.arrays import Array, spans, squared_norms
+from capclust._support.arrays import IN_CACHE, Array, spans, squared_norms
 
-# Blocks of this many numbers stay in the cache.
-IN_CACHE = 1 << 16
 # A block has enough rows to keep BLAS busy, even where fewer would fill the cache: more, the wider.
 LEAST_HEIGHT, HEIGHT_PER_AXIS, BLAS_HEIGHT = 64, 8, 512
 # NumPy is slow along rows shorter than this, so narrower blocks are stored by columns.
@@ -103,13 +101,22 @@ class Costs:
         return [np.float32, np.float64] if modest and self.space.power <= 2 else [np.float64]
 
     def estimates(
-        self, x: Array, charges: Charges, prices: Array, precision: type
+        self,
+        x: Array,
+        charges: Charges,
+        prices: Array,
+        precision: type,
+        nearest: Array | None = None,
     ) -> Iterator[Estimates]:
-        """`priced` by matrix products, a block at a time. That is many times faster."""
+        """`priced` by matrix products, a block at a time. That is many times faster.
+
+        `nearest` (n,), if given, is filled with the centres that seem nearest.
+        """
         (k, d), centered = self.centers.shape, self._centered
         # In plain k-means, one product gives it all: rows get a last coordinate of 1 for that.
         plain = self.space.quadratic and bool(charges.priced.all() and (charges.rate == 1).all())
-        matrix: Array = np.vstack([-2 * centered.centers.T, centered.norms + prices * plain])
+        folded = plain and nearest is None
+        matrix: Array = np.vstack([-2 * centered.centers.T, centered.norms + prices * folded])
         matrix = matrix.astype(precision)
         height = max(LEAST_HEIGHT, 2 * IN_CACHE // k, min(BLAS_HEIGHT, HEIGHT_PER_AXIS * d))
         order: Literal["C", "F"] = "F" if d < NARROW else "C"
@@ -118,9 +125,13 @@ class Costs:
             block = buffer[: rows.stop - rows.start]
             norms = squared_norms(np.subtract(x[rows], centered.origin, block[:, :d], order=order))
             values = block @ matrix
+            if nearest is not None:
+                nearest[rows] = values.argmin(axis=1)
             if not plain:
                 values += norms[:, None]
                 values = self._with_prices(values, charges.take(rows), prices)
+            elif not folded:
+                values += prices.astype(precision)
             yield Estimates(rows, values, norms)
 
     def rounding_error(self, norms: Array, labels: Array, precision: type) -> Array:

@@ -16,8 +16,9 @@ from capclust._problem.costs import Charges, Costs
 from capclust._support.arrays import Array, spans
 from capclust._support.hashing import mix, uniform
 
-# Above this k, the k × k table of `margin_scales` is not built, and every boundary counts alike.
-MOST_SCALED = 2048
+# Above this k, or this many terms in all distances between centres, the table of `margin_scales`
+# is not built, and every boundary counts alike.
+MOST_SCALED, MOST_SCALED_TERMS = 2048, 1 << 25
 # Centres that coincide are taken to lie this share of the usual distance apart.
 LEAST_APART = 1e-6
 # Keeps two boundaries from being exactly as near, which rounding would then decide.
@@ -32,6 +33,13 @@ class Placement(NamedTuple):
     cluster: Array
     runner_up: Array
     margin: Array
+
+
+class Glance(NamedTuple):
+    """Some rows' `labels`; and each row's `nearest` centre, or one that is about as near."""
+
+    labels: Array
+    nearest: Array
 
 
 class _Ranking(NamedTuple):
@@ -60,13 +68,6 @@ class Pricing:
     def labels(self, x: Array, weight: Array, demand: Array) -> Array:
         return self._exact_ranking(x, Charges.of(weight, demand), None).best
 
-    def nearly_best(self, x: Array, weight: Array, demand: Array) -> Array:
-        """Like `labels` at half the cost, but a near tie may go either way."""
-        costs = self.costs
-        blocks = costs.estimates(x, Charges.of(weight, demand), self.prices, costs.precisions[0])
-        with np.errstate(all="ignore"):
-            return np.concatenate([block.values.argmin(axis=1) for block in blocks])
-
     def place(self, x: Array, weight: Array, demand: Array) -> Placement:
         """The margin is the reduced cost of the runner-up, per unit of demand, times its scale."""
         charges = Charges.of(weight, demand)
@@ -77,15 +78,17 @@ class Pricing:
         movable = charges.priced & (runner_up != cluster)
         return Placement(cluster, runner_up, np.where(movable, margin, np.inf))
 
-    def labels_beyond(self, x: Array, weight: Array, demand: Array, margin: Array) -> Array:
+    def labels_beyond(self, x: Array, weight: Array, demand: Array, margin: Array) -> Glance:
         """The cluster of each row whose margin plainly passes that cluster's `margin`, or else −1.
 
         This takes half the time of `place`.
         """
-        ranking = self._ranking(x, Charges.of(weight, demand), self.costs.precisions[0], None)
+        nearest = np.empty(len(x), np.intp)
+        charges, precision = Charges.of(weight, demand), self.costs.precisions[0]
+        ranking = self._ranking(x, charges, precision, None, nearest)
         if (scales := self.margin_scales) is not None:
             margin = margin / scales.min(axis=1, where=scales > 0, initial=1e300)
-        return np.where(ranking.lead > margin[ranking.best], ranking.best, -1)
+        return Glance(np.where(ranking.lead > margin[ranking.best], ranking.best, -1), nearest)
 
     @cached_property
     def margin_scales(self) -> Array | None:
@@ -95,7 +98,7 @@ class Pricing:
         distance, a margin ranks the rows at such a boundary fairly against those at all others.
         """
         k = self.k
-        if k > MOST_SCALED:
+        if k > MOST_SCALED or k * self.costs.centers.size > MOST_SCALED_TERMS:
             return None
         apart = self.costs.distances(self.costs.centers)
         apart = np.maximum(apart, LEAST_APART * (np.median(apart) or apart.max() or 1.0))
@@ -129,14 +132,22 @@ class Pricing:
         return _Ranking(best, second, np.zeros(0))
 
     def _ranking(
-        self, x: Array, charges: Charges, precision: type, scales: Array | None
+        self,
+        x: Array,
+        charges: Charges,
+        precision: type,
+        scales: Array | None,
+        nearest: Array | None = None,
     ) -> _Ranking:
-        """`_best_two` of estimates, with all that rounding could add taken off the lead."""
+        """`_best_two` of estimates, with all that rounding could add taken off the lead.
+
+        It fills `nearest` on the way, if that is given.
+        """
         best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
         lead, norms = np.empty(len(x)), np.empty(len(x))
         factors: Array | None = None if scales is None else scales.astype(precision)
         with np.errstate(all="ignore"):
-            for block in self.costs.estimates(x, charges, self.prices, precision):
+            for block in self.costs.estimates(x, charges, self.prices, precision, nearest):
                 rows = block.rows
                 best[rows], second[rows], lead[rows] = _best_two(block.values, factors)
                 norms[rows] = block.norms

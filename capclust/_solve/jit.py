@@ -10,13 +10,15 @@ import llvmlite.ir
 import numba
 from numba.extending import intrinsic
 
+from capclust._solve.prebuilt import KernelCache
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _INTERPRETED = bool(numba.config.DISABLE_JIT)  # type: ignore[attr-defined]
 
 
 def kernel(function: F) -> F:
-    """Compile on first use, without the GIL, and keep the result on disk if that is possible."""
+    """Runs without the GIL. Unless it is prebuilt, it is compiled on first use and then cached."""
     return _compile(function)
 
 
@@ -70,6 +72,7 @@ def _compile(function: F, **options: Any) -> F:
         _check_writable(compiled.stats.cache_path)
     except (RuntimeError, OSError):  # no cache folder is writable
         compiled = numba.njit(**options)(function)
+    compiled._cache = KernelCache(function, compiled._cache)
     return cast(F, compiled)
 
 

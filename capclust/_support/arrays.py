@@ -11,6 +11,8 @@ Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 
 BLOCK_VALUES = 1 << 21
+# Blocks of this many numbers stay in the cache.
+IN_CACHE = 1 << 16
 
 
 def dense(x: Matrix) -> Array:

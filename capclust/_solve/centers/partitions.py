@@ -11,37 +11,41 @@ import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.centers.lloyd import OVERSHOOT, WEISZFELD_STEPS, Start, recentered
-from capclust._solve.centers.means import centers_of
-from capclust._solve.centers.seeding import balanced_seeds
+from capclust._solve.centers.allotting import allotted_seeds, means, reallotted
+from capclust._solve.centers.lloyd import OVERSHOOT, Start, recentered
 from capclust._solve.effort import Effort
 from capclust._solve.points import Points
-from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.assignment import Assignment, is_for_pairs, solve_assignment
 from capclust._solve.transport.candidates import labelled
 from capclust._solve.transport.samples import Level, growing_samples
+from capclust._solve.transport.wide.islands import islands_of
 from capclust._solve.transport.wide.shortlists import shortlists
 from capclust._solve.transport.wide.tuning import tuned
-from capclust._support.arrays import Array, dense, squared_norms
-from capclust._support.watch import checkpoint, out_of_time, report
+from capclust._support.arrays import Array, squared_norms
+from capclust._support.watch import out_of_time, report
 
-# Seeds come from groups of about so many clusters, which plain k-means finds in so many rounds.
-GROUP_SIZE, GROUP_ROUNDS = 4, 4
 # The mean of m points adds about 1 / m to the cost. So the rounds are shared among the samples with
 # fewer points to a cluster than this, and the first larger one gets a single round.
 ENOUGH_PER_CLUSTER = 1000
 # If exact sizes cost this much more than the last round's did, the centres do not suit them yet.
-SURPRISE, LEAST_GAIN = 0.01, 1e-3
+SURPRISE, LEAST_GAIN = 0.05, 1e-3
 # Some points gain by any move of their centre. Up to this share of a usual cost, that is harmless.
 USUAL_GAIN = 0.5
+# Centres are allotted anew, once on each sample, if islands hold so many of them on average.
+# One that holds more than this share is no natural group, and cutting it would undo the rounds.
+PER_ISLAND, LARGEST_ISLAND = 2, 1 / 8
 
 
 class _Round(NamedTuple):
-    """Centres and prices for the next round, and this one's cost for each unit of weight."""
+    """Centres and prices for the next round, and this one's cost for each unit of weight.
+
+    Centres were last allotted to islands on a sample of `allotted_on` points.
+    """
 
     start: Start
     bands: Array | None = None
     mean_cost: float = np.inf
+    allotted_on: int = 0
 
 
 def partition(
@@ -55,7 +59,7 @@ def partition(
             break
     if init is not None:  # the noise of a small sample would carry them away
         levels = levels[-1:]
-    last = _Round(Start(init or _seeds(levels[0], rng), np.zeros(k)))
+    last = _Round(Start(init or allotted_seeds(levels[0].points, k, rng), np.zeros(k)))
     if is_for_pairs(points, last.start.costs, k):
         return None
     shared = sum(len(level.points) < ENOUGH_PER_CLUSTER * k for level in levels)
@@ -64,7 +68,7 @@ def partition(
         for turn in range(max(rounds, 1)):
             if not out_of_time():
                 report(f"round {turn + 1} on {len(level.points):,} of {len(points):,} points")
-                last = _round(level, last, is_bold=0 < turn < rounds - 1)
+                last = _round(level, last, turn, rounds, rng)
     del levels, level
     report("exact sizes")
     costs, prices = last.start
@@ -81,18 +85,24 @@ def partition(
     return found
 
 
-def _round(level: Level, last: _Round, is_bold: bool) -> _Round:
+def _round(level: Level, last: _Round, turn: int, rounds: int, rng: np.random.Generator) -> _Round:
     (points, limits), (costs, prices) = level, last.start
     read = shortlists(points, costs, limits.admissible(prices))
     found = tuned(points, read, limits, last.bands)
     place = (read.lists.sink == found.labels[:, None]).argmax(axis=1)
     own = read.lists.cost[np.arange(len(points)), place]
-    moved = _means(points, costs, found.labels)
-    if is_bold:
+    mean_cost, moved = own @ points.mass / points.weight.sum(), means(points, costs, found.labels)
+    if 0 < turn < rounds - 1:
         step = OVERSHOOT * (moved.centers - costs.centers)
         moved = costs.with_centers(costs.space.project(costs.centers + step))
+    if last.allotted_on < len(points):
+        islands = islands_of(points, costs, read)
+        sizes = np.bincount(islands)
+        if sizes.mean() > PER_ISLAND and sizes.max() <= LARGEST_ISLAND * limits.k:
+            start = reallotted(points, Start(moved, found.prices), found.labels, islands, rng)
+            return _Round(start, found.bands, mean_cost, len(points))
     prices = found.prices + _surcharges(points, found.labels, own, costs, moved)
-    return _Round(Start(moved, prices), found.bands, own @ points.mass / points.weight.sum())
+    return _Round(Start(moved, prices), found.bands, mean_cost, last.allotted_on)
 
 
 def _surcharges(points: Points, labels: Array, own: Array, before: Costs, after: Costs) -> Array:
@@ -107,36 +117,3 @@ def _surcharges(points: Points, labels: Array, own: Array, before: Costs, after:
     to_few = np.zeros(before.k)
     np.maximum.at(to_few, labels, own - labelled(points, after, labels).cost)
     return np.maximum(np.maximum(to_all, to_few - USUAL_GAIN * np.median(own)), 0)
-
-
-def _means(points: Points, costs: Costs, labels: Array) -> Costs:
-    n = len(points)
-    arcs = Arcs(np.arange(n + 1), labels, np.zeros(n), points.mass)
-    return costs.with_centers(centers_of(points, arcs, costs.centers, WEISZFELD_STEPS))
-
-
-def _seeds(level: Level, rng: np.random.Generator) -> Costs:
-    """Each natural group of points is cut into as many pieces as its demand fills.
-
-    Cuts through all points at once would slice every natural cluster, and random seeds would leave
-    some with far too few centres.
-    """
-    points, limits = level
-    count, k = limits.k // GROUP_SIZE, limits.k
-    groups = Costs(points.space, dense(points.x[np.sort(rng.choice(len(points), count, False))]))
-    for _ in range(GROUP_ROUNDS):
-        labels = shortlists(points, groups, np.zeros(count), width=1).lists.sink.ravel()
-        groups = _means(points, groups, labels)
-    due = np.bincount(labels, points.demand if points.total else None, count)
-    due = due * k / due.sum()
-    pieces = due.astype(np.int64)
-    pieces[np.argsort(pieces - due, kind="stable")[: k - pieces.sum()]] += 1
-    members = np.split(
-        np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels, None, count))
-    )
-    centers = []
-    for group in np.flatnonzero(pieces):
-        checkpoint()
-        some = points.take(members[group])
-        centers.append(balanced_seeds(some, np.ones(pieces[group]), rng).centers)
-    return groups.with_centers(np.vstack(centers))

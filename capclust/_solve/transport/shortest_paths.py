@@ -41,6 +41,13 @@ from capclust._support.watch import checkpoint
 # nodes, which takes about a tenth of a second.
 DRAINED, FULL, PAUSED = range(3)
 NODES_PER_CALL = 1 << 19
+# In place of a source: a search from all nodes with excess at once.
+EVERYWHERE = -2
+# That is tried once searches from one source reach this share of the nodes, and at least so many.
+BROAD_SHARE, LEAST_BROAD = 1 / 16, 48
+# The last search counts for this share of what we take searches to reach. A node of a broad search
+# counts for so many, since it also disturbs the prices.
+RECENT, BROAD_DEARNESS = 1 / 8, 2
 
 
 class _Tree(NamedTuple):
@@ -117,10 +124,12 @@ def _settle(arcs: ArcLists, mass: Array, priced: Array, prices: Array) -> Array:
 def _drain(
     arcs: ArcLists, graph: Residual, bounds: Bounds, balance: Balance, prices: Array, stuck: Array
 ) -> int:
-    """Send excess along paths: from the clusters first, and last from the slack node.
+    """Send excess along paths, from one cluster at a time while deficits are near.
 
-    A search from the slack node visits nearly every cluster. So no path passes through it: it takes
-    in all that reaches it, and one search then serves its paths to all deficits.
+    A search from the slack node visits nearly every cluster. So no such path passes through it: it
+    takes in all that reaches it. A *broad* search starts from all excess at once, and serves its
+    paths to all deficits. One comes whenever it promises more paths for its work, and last for what
+    the slack node has taken in.
     """
     nodes = len(prices)
     tree = _Tree(
@@ -137,6 +146,8 @@ def _drain(
     excess, slack, least = balance.excess, nodes - 1, least_deficit(balance)
     sources = np.nonzero(excess[:slack] > balance.tiny)[0]
     waiting, turn, work = len(sources), 0, 0
+    # The nodes that were lately reached for each path, by either kind of search.
+    narrow, broad = 0.0, max(BROAD_SHARE * nodes, LEAST_BROAD)
     while True:
         source = slack
         if waiting:
@@ -150,16 +161,22 @@ def _drain(
             continue
         if work > NODES_PER_CALL:
             return PAUSED
-        farthest, count = _search(source, arcs.flow, graph, bounds, balance, prices, stuck, tree)
-        work += count
+        is_broad = source == slack or narrow > broad
+        start = EVERYWHERE if is_broad else source
+        farthest, count = _search(start, arcs.flow, graph, bounds, balance, prices, stuck, tree)
         _close_search(farthest, tree.reached[:count], tree.distance, prices, stuck)
-        for at in range(0 if farthest == NONE else count if source == slack else 1):
-            end = tree.reached[at] if source == slack else farthest
-            if end == farthest or (source == slack and excess[end] < -least):
+        work, paths = work + count, 0
+        for at in range(0 if farthest == NONE else count if is_broad else 1):
+            end = tree.reached[at] if is_broad else farthest
+            if not is_broad or excess[end] < -least:
                 if is_full(graph):
                     return FULL
-                steps = _trace(source, end, graph.moves, tree, path)
-                _augment(path, steps, arcs, graph, bounds, balance)
+                steps = _trace(end, graph.moves, tree, path)
+                paths += _augment(path, steps, arcs, graph, bounds, balance)
+        if is_broad:
+            broad = BROAD_DEARNESS * count / max(paths, 1)
+        else:
+            narrow += (count - narrow) * RECENT
 
 
 @kernel
@@ -173,7 +190,7 @@ def _search(
     stuck: Array,
     tree: _Tree,
 ) -> tuple[int, int]:
-    """Dijkstra's algorithm to the nearest deficit or the slack node, or from that to all deficits.
+    """Dijkstra's algorithm to the nearest deficit or slack node, or from EVERYWHERE to all.
 
     Returns the farthest of them or NONE, and the count of nodes reached.
     """
@@ -182,10 +199,13 @@ def _search(
     excess, target, (low, high) = balance.excess, balance.target, bounds
     slack, least = len(target), least_deficit(balance)
 
-    distance[source] = 0.0
-    heap[0] = reached[0] = source
-    waiting = count = 1
-    deficit, to_beat = NONE, np.inf
+    is_broad, waiting = source == EVERYWHERE, 0
+    for root in range(0 if is_broad else source, slack + 1 if is_broad else source + 1):
+        if excess[root] > balance.tiny and not stuck[root]:
+            distance[root], parent[root], came_by[root], place[root] = 0.0, NONE, NONE, waiting
+            heap[waiting] = reached[waiting] = root
+            waiting += 1
+    count, deficit, to_beat = waiting, NONE, np.inf
 
     def reach(node: int, length: float, tail: int, move: int) -> None:
         nonlocal waiting, count, deficit, to_beat
@@ -193,7 +213,7 @@ def _search(
             reached[count], place[node] = node, NONE
             count += 1
         distance[node], parent[node], came_by[node] = length, tail, move
-        if source != slack and (node == slack or excess[node] < -least):
+        if not is_broad and (node == slack or excess[node] < -least):
             deficit, to_beat = node, length
         else:
             if place[node] == NONE:
@@ -205,7 +225,7 @@ def _search(
         a = heap[0]
         waiting -= 1
         sift_down(heap, place, distance, waiting, heap[waiting])
-        if source == slack and excess[a] < -least:
+        if is_broad and excess[a] < -least:
             deficit = a
         # An edge's reduced cost is key + prices[b] − prices[a]. Only rounding makes it negative.
         here = distance[a]
@@ -251,17 +271,17 @@ def _close_search(
 
 
 @kernel
-def _trace(source: int, deficit: int, moves: Array, tree: _Tree, path: _Path) -> int:
-    """Fill `path` from the deficit back to the source, and return its number of steps."""
+def _trace(deficit: int, moves: Array, tree: _Tree, path: _Path) -> int:
+    """Fill `path` from the deficit back to its source, and return its number of steps."""
     parent, came_by = tree.parent, tree.move
     steps, b = 0, deficit
-    while b != source:
+    while parent[b] != NONE:
         a, move = parent[b], came_by[b]
         point = NONE if move == NONE else moves[move, POINT]
         if point != NONE:
             path.enters[steps] = moves[move, ENTERS]
             # A point that would enter a cluster and leave it again need only change arcs once.
-            while a != source and came_by[a] != NONE and moves[came_by[a], POINT] == point:
+            while came_by[a] != NONE and moves[came_by[a], POINT] == point:
                 a, move = parent[a], came_by[a]
             path.leaves[steps] = moves[move, LEAVES]
         path.tail[steps], path.head[steps], path.point[steps] = a, b, point
@@ -273,8 +293,8 @@ def _trace(source: int, deficit: int, moves: Array, tree: _Tree, path: _Path) ->
 @kernel
 def _augment(
     path: _Path, steps: int, arcs: ArcLists, graph: Residual, bounds: Bounds, balance: Balance
-) -> None:
-    """Send as much along the path as its narrowest step allows."""
+) -> bool:
+    """Send as much along the path as its narrowest step allows. Returns whether that is any."""
     tail, head, point, leaves, enters = path
     flow, excess, target = arcs.flow, balance.excess, balance.target
     source, deficit = tail[steps - 1], head[0]
@@ -288,7 +308,7 @@ def _augment(
             amount = min(amount, flow[leaves[step]])
 
     if amount <= 0:  # an earlier path of the same tree has used up a step
-        return
+        return False
     excess[source] -= amount
     excess[deficit] += amount
     for step in range(steps):
@@ -299,3 +319,4 @@ def _augment(
             add_moves(graph, arcs, point[step : step + 1], enters[step : step + 1])
         flow[enters[step]] += amount
         flow[leaves[step]] -= amount
+    return True

@@ -15,22 +15,22 @@ from capclust._solve.graphs import components
 from capclust._solve.points import Points
 from capclust._solve.transport.balance import relative_prices
 from capclust._solve.transport.candidates import labelled, nearest, squared_lengths
-from capclust._solve.transport.pairwise import CLUSTER_COUNTS, route_pairwise
+from capclust._solve.transport.pairwise import route_pairwise
 from capclust._solve.transport.screening import screen
 from capclust._solve.transport.wide.shortlists import Shortlists, shortlists
 from capclust._solve.transport.wide.tuning import Tuned
 from capclust._support.arrays import Array, squared_norms
 
 # Two centres are on one island if they are within this share of their points' usual distance.
-CLOSE = 0.35
+CLOSE = 0.42
 # Groups lie far apart if the gaps between them are so many times that distance, as so many points
 # tell it, and the largest has less than this share of the centres.
 FAR, PROBE, MOST_TOGETHER = 2, 256, 0.9
 # Tuning leaves an island off by about this many points times the root of its clusters. Prices move
 # if, beyond that, this share of the demand is on the wrong islands.
 NOISE, WORTHWHILE = 2, 1e-3
-# The small problem has about so many points for each island.
-PER_ISLAND = 200
+# The small problem has about so many points for each island, and tables of the islands squared.
+PER_ISLAND, MOST_ISLANDS = 200, 1500
 
 
 def lie_far_apart(points: Points, costs: Costs) -> bool:
@@ -56,14 +56,14 @@ def levelled(
     The small problem asks only for the change of sizes that the real one needs, which cancels most
     of the difference between the two.
     """
-    islands, prices = _islands(points, costs, read), tuning.prices
+    islands, prices = islands_of(points, costs, read), tuning.prices
     clusters = np.bincount(islands)
     count, own = len(clusters), islands[tuning.labels]
     sizes = np.bincount(own, points.demand, count)
     merged = Limits(np.bincount(islands, limits.low), np.bincount(islands, limits.high))
     noise = NOISE * np.sqrt(clusters) * points.total / len(points)
     astray = np.maximum(merged.violation(sizes) - noise, 0)[clusters > 1].sum()
-    if astray < WORTHWHILE * points.total or not 1 < count < CLUSTER_COUNTS.stop:
+    if astray < WORTHWHILE * points.total or not 1 < count <= MOST_ISLANDS:
         return None
 
     middles = np.zeros((count, points.width))
@@ -85,7 +85,7 @@ def levelled(
     return limits.admissible(prices + (relative_prices(potentials, merged) - start)[islands])
 
 
-def _islands(points: Points, costs: Costs, read: Shortlists) -> Array:
+def islands_of(points: Points, costs: Costs, read: Shortlists) -> Array:
     """The number of each cluster's island."""
     k, best, ones = costs.k, read.lists.sink[:, 0], np.ones(costs.k)
     weight = np.bincount(best, points.weight, k)

@@ -28,9 +28,12 @@ from capclust._support.arrays import Array
 UNSETTLED, MOST_TUNINGS = 0.02, 10
 # An arc is nearly tight within so many bands.
 TIGHT_BANDS = 1.5
-# Prices have gone astray if more points than this to a cluster would rather be elsewhere. The next
-# flow then has so many more arcs into and out of each cluster.
-FEW_ASTRAY, NEW_ARCS = 3, 32
+# Prices have gone astray if more than this share of the points, and so many to a cluster, would
+# rather be elsewhere.
+ASTRAY_SHARE, FEW_ASTRAY = 0.01, 3
+# A flow that starts again has at least so many more arcs into and out of each cluster. At most it
+# has this share of a cluster's points, doubled for each start.
+LEAST_NEW_ARCS, NEW_ARCS_SHARE = 16, 1 / 16
 # Points are read again, up to so many times, while the lists prove nothing for this share of them.
 MOST_READINGS, MANY_SUSPECTS = 20, 0.1
 
@@ -92,6 +95,7 @@ class _Flow:
     near: Array
     arcs: Arcs
     potentials: Array
+    restarts: int = 0
 
     @classmethod
     def tight(cls, points: Points, costs: Costs, limits: Limits, prices: Array) -> "_Flow":
@@ -123,11 +127,15 @@ class _Flow:
         points, arcs, start, others = self.points, self.arcs, self.start, np.flatnonzero(~stuck)
         if not len(others):
             return
-        lists = shortlists(points, self.costs.of_clusters(others), start[others], width=1).lists
         own = arcs.largest()
         point = np.flatnonzero(stuck[arcs.sink[own]] & points.priced)
-        own, sink = own[point], others[lists.sink[point, 0]].astype(np.int32)
-        extra = lists.cost[point, 0] + start[sink] - arcs.cost[own] - start[arcs.sink[own]]
+        if not len(point):
+            return
+        is_few = 2 * len(point) < len(points)  # or else a copy of them would be too large
+        costs, rows = self.costs.of_clusters(others), slice(None) if is_few else point
+        lists = shortlists(points.take(point) if is_few else points, costs, start[others], 1).lists
+        own, sink = own[point], others[lists.sink[rows, 0]].astype(np.int32)
+        extra = lists.cost[rows, 0] + start[sink] - arcs.cost[own] - start[arcs.sink[own]]
         self._start_again(point, arcs.sink[own], sink, extra)
 
     def read_again(self) -> None:
@@ -139,7 +147,7 @@ class _Flow:
         best = lists.cost[:, 0] + prices[lists.sink[:, 0]] * self.points.priced
         extra = best - arcs.least(self.points, prices)
         point = np.flatnonzero(extra < -lists.error)
-        if len(point) > FEW_ASTRAY * self.limits.k:
+        if len(point) > max(FEW_ASTRAY * self.limits.k, ASTRAY_SHARE * len(self.points)):
             own = arcs.sink[arcs.largest()[point]]
             self._start_again(point, own, lists.sink[point, 0], extra[point])
 
@@ -156,7 +164,13 @@ class _Flow:
         return bool(is_near or np.count_nonzero(doubt) <= share * len(doubt))
 
     def _start_again(self, point: Array, own: Array, sink: Array, extra: Array) -> None:
-        new = lowest_of_each(own, extra, NEW_ARCS) | lowest_of_each(sink, extra, NEW_ARCS)
+        self.restarts += 1
+        usual = max(LEAST_NEW_ARCS, int(NEW_ARCS_SHARE * len(self.points) / self.limits.k))
+        # Every cluster at either end gets some, and those at the end with few clusters many.
+        new = lowest_of_each(sink, extra, usual << self.restarts)
+        new &= lowest_of_each(own, extra, usual << self.restarts)
+        for end in (own, sink):
+            new |= lowest_of_each(end, extra, LEAST_NEW_ARCS)
         self.arcs = self.arcs.joined(*arcs_between(self.points, self.costs, point[new], sink[new]))
         self.potentials = np.append(self.start, 0.0)
 

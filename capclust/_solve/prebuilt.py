@@ -1,0 +1,116 @@
+"""Kernels that were compiled at installation, or by `capclust warm`.
+
+Numba's own cache holds only for one model of processor and for the sources' times, so it seldom
+survives the way into a wheel or an image. These files hold for the sources' text, the versions of
+Python and Numba, and a whole family of processors. Whatever they lack, Numba compiles as usual.
+They are code, like `.pyc` files, and no stored format.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding
+import numba
+from numba.core.compiler import CompileResult
+from numba.core.serialize import dumps
+
+from capclust._support.progress import log
+
+PACKAGE = Path(__file__).parents[1]
+# These hold the kernels, and all functions, constants and named tuples that kernels use.
+SOURCES = "_sketch", "_solve", "_problem", "_support"
+# What x86-64-v3 adds to the first such processors, as LLVM names it. Servers have it since 2015.
+V3_FEATURES = "avx", "avx2", "bmi", "bmi2", "cx16", "f16c", "fma", "lzcnt", "movbe", "popcnt"
+# Names the folder in which a process keeps all that it compiles.
+RECORD_INTO = "CAPCLUST_RECORD_KERNELS"
+
+
+def processor_family() -> str:
+    """The target, for LLVM, that this machine shares with most others."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return "generic"
+    features = llvmlite.binding.get_host_cpu_features()
+    return "x86-64-v3" if all(features.get(name) for name in V3_FEATURES) else "x86-64"
+
+
+def homes() -> list[Path]:
+    """The folders that may hold prebuilt kernels. They are written to the first that allows it."""
+    found = [PACKAGE / "_solve" / "compiled"]
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        found.insert(0, Path(chosen, "capclust"))
+    own = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+    return [*found, Path(own, "capclust")] if Path(own).is_absolute() else found
+
+
+@cache
+def stamp() -> str:
+    """The name, within a home, of the folder whose kernels suit this process."""
+    digest = hashlib.sha256()
+    for path in sorted(path for name in SOURCES for path in (PACKAGE / name).rglob("*.py")):
+        digest.update(path.read_bytes())
+    parts = sys.implementation.cache_tag, sys.platform, platform.machine(), processor_family()
+    versions = f"numba{numba.__version__}", f"llvmlite{llvmlite.__version__}"
+    return "-".join([*parts, *versions, digest.hexdigest()[:12]])
+
+
+class KernelCache:
+    """Stands in for the cache of one kernel, and passes on to Numba's `usual` one what it lacks."""
+
+    def __init__(self, function: Callable[..., Any], usual: Any) -> None:
+        self._name, self._usual = f"{function.__module__}.{function.__qualname__}", usual
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._usual, name)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        for folder in _folders():
+            try:
+                payload = pickle.loads((folder / self._file(signature)).read_bytes())
+            except (OSError, EOFError, pickle.UnpicklingError):
+                continue
+            context.refresh()
+            return CompileResult._rebuild(context, *payload)
+        if RECORD_INTO in os.environ:
+            return None
+        if (found := self._usual.load_overload(signature, context)) is None:
+            _tell_of_compiling()
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if RECORD_INTO not in os.environ:
+            self._usual.save_overload(signature, compiled)
+        elif not compiled.library.has_dynamic_globals:
+            path = Path(os.environ[RECORD_INTO], self._file(signature))
+            partial = path.with_suffix(f".{os.getpid()}")
+            partial.write_bytes(dumps(compiled._reduce()))
+            partial.replace(path)
+
+    def _file(self, signature: Any) -> str:
+        digest = hashlib.sha256(f"{self._name}{signature}".encode()).hexdigest()[:16]
+        return f"{self._name.rpartition('.')[2]}-{digest}.kernel"
+
+
+@cache
+def _folders() -> list[Path]:
+    """None for a package in a zip, whose sources are not at hand, or when bounds are checked."""
+    if not PACKAGE.is_dir() or numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        return []
+    return [home / stamp() for home in homes() if home.is_dir() and (home / stamp()).is_dir()]
+
+
+@cache
+def _tell_of_compiling() -> None:
+    if _folders():
+        log.info("Compiling a part of the solver that this problem is the first to need")
+    else:
+        log.warning(
+            "Compiling the solver, which takes up to a minute, once. To do that ahead of time, "
+            "as for an image, run `capclust warm`."
+        )
