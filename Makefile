@@ -46,10 +46,11 @@ $(OLDEST)/.installed: pyproject.toml
 bench: $(VENV)/.bench
 	$(RUN) python -m benchmarks.peers && python -m benchmarks.plot
 
-# DATA is a folder of public instances; docs/benchmarks.md says what it holds.
-bench-all: bench
-	$(RUN) for name in coreset_accuracy sketch hard_limits scaling index sweep; do python -m benchmarks.$$name || exit; done
-	$(RUN) for name in exact_labels efforts records; do python -m benchmarks.$$name --data "$(DATA)" || exit; done
+# DATA is a folder of public instances; docs/benchmarks.md says what it holds. About two hours.
+bench-all: $(VENV)/.bench
+	$(RUN) for name in peers plot index sweep "efforts --data $(DATA)" "records --data $(DATA)" \
+		coreset_accuracy "exact_labels --data $(DATA)" hard_limits sketch scaling; \
+		do python -m benchmarks.$$name || status=1; done; exit $${status:-0}
 
 wheel: $(BIN)/python
 	"$(BIN)/python" -m pip wheel --no-deps --wheel-dir dist .

@@ -106,7 +106,7 @@ def startup(args: Namespace) -> None:
     verdict("the job's first run, seconds more", job["first"] - job["warm"], at_most=5)
 
 
-CONTESTS = {contest.__name__: contest for contest in (memory, wide, local, spark, startup)}
+CONTESTS = {contest.__name__: contest for contest in (startup, memory, wide, local, spark)}
 
 if __name__ == "__main__":
     chosen = arguments(

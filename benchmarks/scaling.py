@@ -54,12 +54,13 @@ def job(
 
 
 def largest_summary(spark: Any) -> float:
-    """What a task of a pass sends into the shuffle, in the pass where that is most."""
+    """What a task of a pass sends to the shuffle or the driver, in the pass where that is most."""
     java, store = spark._jvm, spark._jsc.sc().statusStore()
     nothing = spark._sc._gateway.new_array(java.double, 0), java.java.util.ArrayList()
     listed = store.stageList(None, False, False, *nothing)
     stages = map(listed.apply, range(listed.size()))
-    sent = [one.shuffleWriteBytes() / one.numTasks() for one in stages if one.inputRecords()]
+    reading = [one for one in stages if one.inputRecords()]
+    sent = [max(one.shuffleWriteBytes(), one.resultSize()) / one.numTasks() for one in reading]
     return round(max(sent) / 1e6, 1)
 
 
@@ -100,10 +101,10 @@ def tenfold(args: Namespace, master: str | None) -> None:
 
 
 def partitions(args: Namespace) -> None:
-    table = Table("20 partitions; 2,000; and 2,000 with a task for each")
+    table = Table("20 partitions; 2,000; and 200 with a task for each, which merge in a tree")
     few, *many = (
         table.add(isolated(job, args.work, args.rows // 5, "local[*]", *layout))
-        for layout in ((20, False), (2000, False), (2000, True))
+        for layout in ((20, False), (2000, False), (200, True))
     )
     most = max(row["MB collected"] for row in many)
     verdict("ratio of bytes collected", most / few["MB collected"], at_most=1.1)

@@ -69,7 +69,7 @@ def exercises() -> list[Callable[[], None]]:
         partial(quick, np.rint(plane), Request(20), standardize=True),
         partial(quick, plane, Request(10), metric="haversine", power=1),
         partial(quick, plane[:3000], Request(10), power=3, medoids=True),
-        partial(quick, plane, Request(3), centers=plane[[0, 0, 1]]),
+        partial(quick, plane, Request(12), centers=plane[[0] * 11 + [1]]),
         partial(_from_file, plane, Request(10), coreset_size=1000, effort="low"),
         partial(_from_file, plane[:2000], Request(10), effort="low"),
         partial(_sketched, plane),

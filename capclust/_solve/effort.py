@@ -87,7 +87,7 @@ EFFORTS = {
         regroup_steps=0,
         regroup_sweeps=0,
         columns=0,
-        partition_rounds=4,
+        partition_rounds=6,
         exact_rounds=1,
         partition_gap=1e-3,
     ),

@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from capclust._engine.file_work import BatchWork, Labelling
+from capclust._engine.file_work import BatchWork, Labelling, Recounting
 from capclust._engine.files import Reading
 from capclust._engine.local import LocalRunner
 from capclust._engine.passes import Receipt, Terms
@@ -45,6 +45,8 @@ Feeds: TypeAlias = list[tuple[DataFrame, Feed]]
 
 # The bytes of files that are worth another task.
 LEAST_PART = 1 << 18
+# The driver counts so many written labels in less time than a job takes to start.
+FEW_LABELS = 1 << 24
 # Whatever the user's session says, these make Java hand over every row and value as it is stored.
 FAITHFUL = {
     "spark.sql.caseSensitive": "true",
@@ -91,15 +93,18 @@ class SparkRunner:
     def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
         if not reading.snapshot.rows:
             return {}
-        if _needs_driver(reading, self._spark.version):
-            return self._driver.map(job, reading, work)
         values = reading.snapshot.rows * reading.width
+        # Labels alone pack into a byte or two each, which even Hadoop's files hand over quickly.
+        is_near = _is_direct(reading) or len(reading.names) == 1
+        is_light = isinstance(work, Recounting) and values <= FEW_LABELS and is_near
+        if is_light or _needs_driver(reading, self._spark.version):
+            return self._driver.map(job, reading, work)
         tasks = task_count(self._spark, values)
         pieces = [
             frame.coalesce(tasks).mapInArrow(MapTask(work, reading.batch_rows, feed), PIECES)
             for frame, feed in self._feeds(reading, tasks)
         ]
-        return merged(job, _union(pieces), values)
+        return merged(job, _union(pieces), values, tasks * len(pieces))
 
     def write(self, reading: Reading, labelling: Labelling, store: Store, folder: str) -> Receipt:
         self._check_not_encrypting()

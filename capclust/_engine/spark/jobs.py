@@ -16,6 +16,8 @@ from capclust._support.errors import InputError
 VALUES_PER_TASK = 1 << 27
 # A shard is merged from at most FAN_IN summaries at a time, which bounds the memory of that task.
 FAN_IN, VALUES_PER_SUMMARY = 128, 1 << 20
+# The driver merges so few summaries in less time than a shuffle takes to start.
+FEW_TASKS = 4
 
 
 def task_count(spark: SparkSession, values: int) -> int:
@@ -24,8 +26,16 @@ def task_count(spark: SparkSession, values: int) -> int:
     return cores * max(1, -(-values // (VALUES_PER_TASK * cores)))
 
 
-def merged(name: str, pieces: DataFrame, values: int) -> Summary:
-    """Merge on the cluster what the tasks of a pass over so many numbers found."""
+def merged(name: str, pieces: DataFrame, values: int, tasks: int | None = None) -> Summary:
+    """Merge what the tasks of a pass over so many numbers found. They are at most `tasks`."""
+    if tasks is None or tasks > FEW_TASKS:
+        pieces = _merged_on_cluster(pieces, values)
+    with job(pieces.sparkSession, name):
+        found = pieces.collect()
+    return merge(from_piece(row.name, row.piece) for row in found)
+
+
+def _merged_on_cluster(pieces: DataFrame, values: int) -> DataFrame:
     spark = pieces.sparkSession
     # Few rows make small summaries, however many tasks there could be.
     senders = min(task_count(spark, values), values // VALUES_PER_SUMMARY)
@@ -33,9 +43,7 @@ def merged(name: str, pieces: DataFrame, values: int) -> Summary:
         senders = -(-senders // FAN_IN)
         spread = pieces.repartition(SHARDS * senders, "shard", F.spark_partition_id() % senders)
         pieces = spread.mapInArrow(reduce_task, PIECES)
-    with job(spark, name):
-        shards = pieces.repartition("shard").mapInArrow(reduce_task, PIECES).collect()
-    return merge(from_piece(row.name, row.piece) for row in shards)
+    return pieces.repartition("shard").mapInArrow(reduce_task, PIECES)
 
 
 @contextmanager

@@ -27,6 +27,8 @@ from capclust._support.watch import out_of_time, report
 # The mean of m points adds about 1 / m to the cost. So the rounds are shared among the samples with
 # fewer points to a cluster than this, and the first larger one gets a single round.
 ENOUGH_PER_CLUSTER = 1000
+# A sample of up to this share of the points is so cheap beside them that it gets twice the rounds.
+CHEAP_SHARE = 1 / 8
 # If exact sizes cost this much more than the last round's did, the centres do not suit them yet.
 SURPRISE, LEAST_GAIN = 0.05, 1e-3
 # Some points gain by any move of their centre. Up to this share of a usual cost, that is harmless.
@@ -65,6 +67,8 @@ def partition(
     shared = sum(len(level.points) < ENOUGH_PER_CLUSTER * k for level in levels)
     for number, level in enumerate(levels):
         rounds = (effort.partition_rounds + shared - 1 - number) // shared if number < shared else 1
+        if number < shared and len(level.points) <= CHEAP_SHARE * len(points):
+            rounds *= 2
         for turn in range(max(rounds, 1)):
             if not out_of_time():
                 report(f"round {turn + 1} on {len(level.points):,} of {len(points):,} points")

@@ -12,7 +12,7 @@ from capclust._solve.distances import CostLaw, cost_between, cost_of
 from capclust._solve.jit import smaller, vector_kernel
 from capclust._solve.points import Points
 from capclust._solve.transport.products import ProductFrame
-from capclust._solve.transport.tags import NEVER, place_of_least
+from capclust._solve.transport.tags import NEVER, SHORT_MASK, place_of_least
 from capclust._support.arrays import Array, spans
 from capclust._support.threads import in_threads
 
@@ -56,6 +56,7 @@ class _LowerBounds(NamedTuple):
 
 def screen(points: Points, costs: Costs, prices: Array) -> Screening:
     x, n, k, d = points.x, len(points), costs.k, points.width
+    assert RUNNERS_UP < k <= SHORT_MASK + 1, "the kernel would pass the ends of its arrays"
     shape = n, 1 + RUNNERS_UP
     shortlists = Shortlists(np.empty(shape, np.int32), np.empty(shape), np.empty(n))
     frame = ProductFrame.of(costs.centers, x.dtype, allow_float32=True)

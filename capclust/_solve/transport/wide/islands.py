@@ -57,6 +57,8 @@ def levelled(
     of the difference between the two.
     """
     islands, prices = islands_of(points, costs, read), tuning.prices
+    if islands.max() == 1:  # `screen` needs three, so one cluster counts as an island of its own
+        islands[np.argmax(islands == np.bincount(islands).argmax())] = 2
     clusters = np.bincount(islands)
     count, own = len(clusters), islands[tuning.labels]
     sizes = np.bincount(own, points.demand, count)
