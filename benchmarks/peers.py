@@ -18,8 +18,8 @@ from benchmarks.submitted import submitted
 
 def memory(args: Namespace) -> None:
     for name, rows, k, faster, dearer in (
-        ("flights", 100_000, 20, 500, 1.002),
-        ("cities", 20_000, 50, 200, 1),
+        ("flights", 100_000, 20, 100, 1.002),
+        ("cities", 20_000, 50, 100, 1),
     ):
         table = Table(f"{rows:,} {name} in memory, k={k}", args.work)
         ours, peer = (
