@@ -19,31 +19,34 @@ from benchmarks.harness import timed
 SETTINGS = "--driver-memory", "8g", "--conf", "spark.log.level=ERROR"
 
 
+def submit(who: str, source: Path, work: Path, k: int, *flags: str) -> tuple[float, Row]:
+    """The seconds of one job, and its summary."""
+    output, environment = work / "submitted", os.environ | {"PYTHONPATH": str(Path.cwd())}
+    command = ["spark-submit", *SETTINGS, __file__, who, source, output, str(k), *flags]
+    shutil.rmtree(output, ignore_errors=True)
+    seconds, done = timed(
+        lambda: subprocess.run(command, env=environment, capture_output=True, text=True)
+    )
+    assert not done.returncode, done.stdout[-2000:] + done.stderr[-2000:]
+    summary = output / "summary.json"
+    return seconds, json.loads(summary.read_text()) if summary.exists() else {}
+
+
 def submitted(who: str, source: Path, work: Path, k: int, times: int = 1) -> Row:
     """The middle one of so many runs. Sizes are counted from the labels that were written."""
-    output, environment = work / "submitted", os.environ | {"PYTHONPATH": str(Path.cwd())}
-    command = ["spark-submit", *SETTINGS, __file__, who, source, output, str(k)]
-
-    def once() -> tuple[float, object]:
-        shutil.rmtree(output, ignore_errors=True)
-        return timed(
-            lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
-        )
-
-    seconds, _ = middle([once() for _ in range(times)])
+    seconds, summary = middle([submit(who, source, work, k) for _ in range(times)])
     if who == "Spark's copy":
         return {"who": who, "seconds": round(seconds, 3), "cost": "", "largest / limit": ""}
-    labels = pq.read_table(output / "labels", columns=["cluster"])["cluster"].to_numpy()
-    cost = json.loads((output / "summary.json").read_text())["cost"]
-    return measured(who, seconds, cost, np.bincount(labels, minlength=k))
+    labels = pq.read_table(work / "submitted/labels", columns=["cluster"])["cluster"].to_numpy()
+    return measured(who, seconds, summary["cost"], np.bincount(labels, minlength=k))
 
 
-def by_capclust(who: str, source: str, output: str, k: str) -> None:
+def by_capclust(who: str, source: str, output: str, k: str, *flags: str) -> None:
     from capclust.cli import main
 
     if who.endswith("Java"):
         read_through_java()
-    sys.exit(main(["fit", source, "--k", k, "--output", output], spark=True))
+    sys.exit(main(["fit", source, "--k", k, "--output", output, *flags], spark=True))
 
 
 def by_spark(who: str, source: str, output: str, k: str) -> None:

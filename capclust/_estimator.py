@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from capclust import _pipeline, _report
 from capclust._engine.arrays import ArrayEngine
-from capclust._engine.inputs import as_centers, check_rows, column_names
+from capclust._engine.inputs import as_centers, check_rows, sites_and_fixed, stated_for
 from capclust._problem import former_names
 from capclust._problem.limits import Request, Sizes
 from capclust._problem.model import Model
@@ -35,50 +35,72 @@ former_names.register()
 class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
     """All that the estimators share; they differ only in their arguments."""
 
-    def _options(self, features: tuple[str, ...] | None) -> Options:
+    def _options(self, data: ArrayEngine) -> Options:
         raise NotImplementedError
 
     def fit(
-        self: Self, X: Any, y: Any = None, sample_weight: Any = None, demand: Any = None
+        self: Self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        demand: Any = None,
+        *,
+        strata: Any = None,
+        previous: Any = None,
+        pinned: Any = None,
     ) -> Self:
         """Cluster the rows of X (n, d): an array, a data frame or a sparse matrix.
 
-        `sample_weight` (n,) multiplies each row's cost. `demand` (n,) is what each row adds to
-        its cluster's size, and defaults to its weight. `y` is ignored.
+        Args:
+            y: ignored.
+            sample_weight: (n,), multiplies each row's cost.
+            demand: (n,), what each row adds to its cluster's size; its weight by default. Or
+                (n, m), for m sizes that each have their own limits.
+            strata: (n,) categories, of each of which every cluster gets its share.
+            previous: (n,) former clusters, which it costs `move_cost` to leave. −1 is a new row.
+            pinned: (n,) clusters that rows must keep. −1 is free.
         """
-        options = self._options(column_names(X))
-        data = self._check(X, sample_weight, demand, options.metric, reset=True)
-        result = _pipeline.fit(data, options)
+        plan = {"strata": strata, "previous": previous, "pinned": pinned}
+        metric = getattr(self, "metric", "euclidean")
+        data = self._check(X, sample_weight, demand, metric, plan, reset=True)
+        result = _pipeline.fit(data, self._options(data))
         labels, solution = result.labelling.labels, result.solution
-        assert labels is not None and solution is not None
+        assert labels is not None
         self._adopt(result.model)
         self.labels_ = labels
-        self.inertia_ = solution.cost
-        self.n_iter_ = solution.relaxed.iterations
         self.summary_ = summarize(result)
+        self.inertia_ = self.summary_["cost"]
+        self.n_iter_ = 1 if solution is None else solution.relaxed.iterations
         rows = shown(*data.x.shape)
         self._picture = np.array(dense(data.x[rows])), labels[rows]
         return self
 
-    def predict(self, X: Any, sample_weight: Any = None, demand: Any = None) -> Array:
-        """Labels (n,) by the price rule, row by row. Any rows will do; sizes are not enforced."""
-        return _pipeline.predict(self._check_new(X, sample_weight, demand), self._model_)
+    def predict(
+        self, X: Any, sample_weight: Any = None, demand: Any = None, *, strata: Any = None
+    ) -> Array:
+        """Labels (n,) by the price rule, row by row. Any rows will do; sizes are not enforced.
+
+        A row that is unserved, or out of every centre's reach, gets −1.
+        """
+        return _pipeline.predict(self._check_new(X, sample_weight, demand, strata), self._model_)
 
     def transform(self, X: Any) -> Array:
         """The distance (n, k) from each row to each centre."""
-        data, costs = self._check_new(X, None, None), self._model_.pricing.costs
+        data, model = self._check_new(X, None, None), self._model_
+        costs = model.tariff if model.tariff.is_table else model.pricing.costs
         return np.concatenate(
             list(data.map(lambda rows: costs.distances(costs.space.embed(rows.x))))
         )
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the cost of the labels that `predict` gives."""
-        data, pricing = self._check_new(X, sample_weight, None), self._model_.pricing
+        data, model = self._check_new(X, sample_weight, None), self._model_
+        rule, tariff = _pipeline.price_rule(model), model.tariff
 
         def cost(rows: Rows) -> float:
-            x = pricing.costs.space.embed(rows.x)
-            labels = pricing.labels(x, rows.weight, rows.demand)
-            return float(rows.weight @ pricing.costs.of(x, labels))
+            labels = rule.labels_only(rows).labels
+            each = tariff.distance_to(model.space.embed(rows.x), labels) ** model.space.power
+            return float(rows.weight @ np.where(labels < 0, tariff.unserved_cost, each))
 
         return -sum(data.map(cost))
 
@@ -98,9 +120,14 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
 
     def _adopt(self, model: Model) -> None:
         self._model, self._n_features_out = model, model.k
-        self.cluster_centers_, self.prices_ = model.centers, model.prices
+        self.cluster_centers_, self.prices_ = model.centers, model.all_prices
+        self.__dict__.pop("center_indices_", None)
+        if model.sites is not None:
+            self.center_indices_ = model.sites
 
-    def _check(self, X: Any, weight: Any, demand: Any, metric: str, reset: bool) -> ArrayEngine:
+    def _check(
+        self, X: Any, weight: Any, demand: Any, metric: str, plan: dict[str, Any], reset: bool
+    ) -> ArrayEngine:
         x = validate_data(
             self,
             X,
@@ -110,10 +137,21 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
             ensure_all_finite=False,
         )
         names = getattr(self, "feature_names_in_", None)
-        return check_rows(x, weight, demand, metric, names=None if names is None else tuple(names))
+        names = None if names is None else tuple(names)
+        return check_rows(x, weight, demand, metric, names=names, plan=plan)
 
-    def _check_new(self, X: Any, weight: Any, demand: Any) -> ArrayEngine:
-        return self._check(X, weight, demand, self._model_.space.metric, reset=False)
+    def _check_new(self, X: Any, weight: Any, demand: Any, strata: Any = None) -> ArrayEngine:
+        """Rows that come without their several demands are taken to have the usual ones."""
+        model = self._model_
+        demands = 1 if model.scheme is None else model.scheme.conditions.demands
+        if demand is None and model.scheme is not None and demands > 1:
+            demand = np.tile(model.scheme.usual, (np.shape(X)[0], 1))
+        data = self._check(X, weight, demand, model.space.metric, {"strata": strata}, reset=False)
+        if (given := max(len(data.roles.demands), 1)) != demands:
+            raise InputError(
+                f"The model was fitted on {demands} demands, and these rows have {given}."
+            )
+        return data
 
     @property
     def _repr_html_(self) -> Any:
@@ -138,10 +176,14 @@ class CapacitatedKMeans(_Base):
         subject to size_min[j] ≤ Σ_{label[i] = j} demand[i] ≤ size_max[j]
 
     Args:
-        n_clusters: k. None takes the fewest clusters that fit under `size_max`.
-        size_min, size_max: one number, or one per cluster. With no limits, sizes are equal.
-        tolerance: limits of mean size × (1 ± tolerance).
-        metric: "euclidean", "haversine" (latitude, longitude in degrees) or "cosine".
+        n_clusters: k. None takes the fewest clusters that fit under `size_max` and within
+            `max_distance`, or else the most that reach `size_min`.
+        size_min, size_max: one number, or one per cluster or per site. With no limits, sizes are
+            equal. For m demands they have the shape (1, m) or (k, m).
+        tolerance: limits of mean size × (1 ± tolerance). One number, or one per demand.
+        metric: "euclidean", "haversine" (latitude, longitude in degrees) or "cosine"; or
+            "precomputed", where X (rows, sites) holds travel costs. An infinite or absent one is
+            forbidden.
         medoids: whether each centre must be a row.
         effort: "low", "medium" or "high".
         random_state: the seed.
@@ -149,12 +191,19 @@ class CapacitatedKMeans(_Base):
         standardize: whether to divide each feature by its standard deviation.
         init: (k, d) centres to start from. Each cluster keeps its number.
         time_limit: seconds after which the search stops. The limits still hold.
+        max_distance: no row is farther from its centre.
+        unserved_cost: a row may stay out, at this cost × its weight.
+        move_cost: leaving the `previous` cluster costs this × the row's weight.
+        sites: (s, d) candidates, of which k become the centres.
+        fixed_centers: (f, d), the centres of the first clusters.
 
     Attributes:
-        labels_: (n,), within the limits.
+        labels_: (n,), within the limits. An unserved row has −1.
+        center_indices_: (k,), each centre's row of `sites`, or its column of travel costs.
         cluster_centers_: (k, d), in the input's units.
         inertia_: the cost.
-        prices_: (k,). A row belongs where weight × distance^power + demand × price is least.
+        prices_: (k,), or a column for each demand and category. A row belongs where
+            weight × distance^power + demand × price is least.
         summary_: the fields of summary.json.
         n_iter_: the assignments solved on all rows.
 
@@ -165,13 +214,18 @@ class CapacitatedKMeans(_Base):
 
     # For estimators that an earlier release pickled.
     time_limit: float | None = None
+    max_distance: float | None = None
+    unserved_cost: float | None = None
+    move_cost: float | None = None
+    sites: Any = None
+    fixed_centers: Any = None
 
     def __init__(
         self,
         n_clusters: int | None = 8,
         size_min: Sizes = None,
         size_max: Sizes = None,
-        tolerance: float | None = None,
+        tolerance: Sizes = None,
         metric: str = "euclidean",
         medoids: bool = False,
         effort: str = "medium",
@@ -181,6 +235,11 @@ class CapacitatedKMeans(_Base):
         standardize: bool = False,
         init: Any = None,
         time_limit: float | None = None,
+        max_distance: float | None = None,
+        unserved_cost: float | None = None,
+        move_cost: float | None = None,
+        sites: Any = None,
+        fixed_centers: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.size_min = size_min
@@ -194,34 +253,44 @@ class CapacitatedKMeans(_Base):
         self.standardize = standardize
         self.init = init
         self.time_limit = time_limit
+        self.max_distance = max_distance
+        self.unserved_cost = unserved_cost
+        self.move_cost = move_cost
+        self.sites = sites
+        self.fixed_centers = fixed_centers
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "CapacitatedKMeans":
         """A model stored by `save`, by the command line or by Spark ML, ready to `predict`."""
         model = load_model(LocalStore(), fspath(path))
-        asked, space = model.request, model.space
-        sizes = [
-            None if size is None else np.asarray(size).tolist()
-            for size in (asked.min_size, asked.max_size)
-        ]
+        space = model.space
         loaded = cls(
             model.k,
-            sizes[0],
-            sizes[1],
-            asked.tolerance,
+            *model.limits_as_given,
             space.metric,
             power=space.power,
             standardize=space.scale is not None,
+            **model.charges,
         )
         loaded._adopt(model)
-        loaded.n_features_in_ = model.centers.shape[1]
+        loaded.n_features_in_ = model.width
         if len(model.features) == loaded.n_features_in_:
             loaded.feature_names_in_ = np.array(model.features, object)
         return loaded
 
-    def _options(self, features: tuple[str, ...] | None) -> Options:
+    def _options(self, data: ArrayEngine) -> Options:
+        features = data.roles.features
+        problem = stated_for(
+            data.roles,
+            self.metric,
+            (self.n_clusters, self.size_min, self.size_max, self.tolerance),
+            max_distance=self.max_distance,
+            unserved_cost=self.unserved_cost,
+            move_cost=self.move_cost,
+            **sites_and_fixed(self.sites, self.fixed_centers, self.metric, data.width, features),
+        )
         return Options(
-            Request(self.n_clusters, self.size_min, self.size_max, self.tolerance),
+            **problem,
             metric=self.metric,
             power=self.power,
             standardize=self.standardize,
@@ -241,7 +310,7 @@ class CapacitatedKMedians(CapacitatedKMeans):
         n_clusters: int | None = 8,
         size_min: Sizes = None,
         size_max: Sizes = None,
-        tolerance: float | None = None,
+        tolerance: Sizes = None,
         metric: str = "euclidean",
         medoids: bool = False,
         effort: str = "medium",
@@ -251,10 +320,24 @@ class CapacitatedKMedians(CapacitatedKMeans):
         standardize: bool = False,
         init: Any = None,
         time_limit: float | None = None,
+        max_distance: float | None = None,
+        unserved_cost: float | None = None,
+        move_cost: float | None = None,
+        sites: Any = None,
+        fixed_centers: Any = None,
     ) -> None:
         shared = n_clusters, size_min, size_max, tolerance, metric, medoids, effort, random_state
         super().__init__(
-            *shared, power=power, standardize=standardize, init=init, time_limit=time_limit
+            *shared,
+            power=power,
+            standardize=standardize,
+            init=init,
+            time_limit=time_limit,
+            max_distance=max_distance,
+            unserved_cost=unserved_cost,
+            move_cost=move_cost,
+            sites=sites,
+            fixed_centers=fixed_centers,
         )
 
 
@@ -292,7 +375,7 @@ class KMeansConstrained(_Base):
         self.copy_x = copy_x
         self.n_jobs = n_jobs
 
-    def predict(self, X: Any, size_min: Any = "init", size_max: Any = "init") -> Array:
+    def predict(self, X: Any, size_min: Any = "init", size_max: Any = "init") -> Array:  # type: ignore[override]
         """Labels that keep these limits on X; "init" means the fitted ones.
 
         Where the fitted limits cannot hold on so many rows or so few, the price rule answers.
@@ -313,12 +396,17 @@ class KMeansConstrained(_Base):
         assert labels is not None
         return labels
 
-    def _options(self, features: tuple[str, ...] | None) -> Options:
+    def _options(self, data: ArrayEngine) -> Options:
         init = (
             None
             if isinstance(self.init, str) or callable(self.init)
-            else as_centers(self.init, features)
+            else as_centers(self.init, data.roles.features)
         )
+        if data.roles.others:
+            raise InputError(
+                "KMeansConstrained takes one demand, and no strata, previous or pinned. Use "
+                "CapacitatedKMeans."
+            )
         return Options(
             _open_ended(self.n_clusters, self.size_min, self.size_max),
             init=init,

@@ -3,14 +3,18 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from capclust import _pipeline
 from capclust._coreset.build import draw_coreset, take_survey
 from capclust._coreset.result import Coreset
-from capclust._engine.inputs import as_centers, check_rows, column_names
+from capclust._engine.inputs import as_places, check_rows, column_names, stated_for
+from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.limits import Request, Sizes
 from capclust._problem.metric import Space
 from capclust._problem.options import Options
 from capclust._problem.resources import default_coreset_size
+from capclust._report.summary import summarize
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
 
@@ -20,7 +24,7 @@ class AssignResult:
     """The result of `assign`.
 
     Attributes:
-        labels: (n,), each row's centre.
+        labels: (n,), each row's centre, or −1 if it is unserved.
         cost: Σ weight × distance^power.
         prices: (k,), the duals. Above 0 a maximum binds, below 0 a minimum.
         lower_bound: no assignment within the limits costs less. With equal demands it is `cost`.
@@ -34,17 +38,23 @@ class AssignResult:
 
 def assign(
     X: Any,
-    centers: Any,
+    centers: Any = None,
     size_min: Sizes = None,
     size_max: Sizes = None,
     power: float = 2,
     sample_weight: Any = None,
     demand: Any = None,
     *,
-    tolerance: float | None = None,
+    tolerance: Sizes = None,
     metric: str = "euclidean",
     effort: str = "medium",
     time_limit: float | None = None,
+    strata: Any = None,
+    max_distance: float | None = None,
+    unserved_cost: float | None = None,
+    previous: Any = None,
+    move_cost: float | None = None,
+    pinned: Any = None,
 ) -> AssignResult:
     """Assign the rows of X (n, d) to fixed `centers` (k, d), within size limits.
 
@@ -54,24 +64,32 @@ def assign(
     With no limits given, sizes are equal. The result is optimal if all demands are equal. If X and
     `centers` are both data frames, their columns are matched by name.
 
+    The other arguments are as for `CapacitatedKMeans` and its `fit`. With travel costs, `centers`
+    are numbers of X's columns, or None for all.
+
     >>> assign([[1], [2], [3], [4]], [[0], [10]], size_max=[1, 3]).labels.tolist()
     [0, 1, 1, 1]
     """
-    fixed = as_centers(centers, column_names(X))
+    plan = {"strata": strata, "previous": previous, "pinned": pinned}
+    data = check_rows(X, sample_weight, demand, metric, plan=plan)
+    if centers is None and metric == PRECOMPUTED:
+        centers = np.arange(data.width)
+    fixed = as_places(centers, metric, data.width, column_names(X))
     if fixed is None or not len(fixed):
         raise InputError("Give at least one centre.")
+    charges = {"max_distance": max_distance, "unserved_cost": unserved_cost, "move_cost": move_cost}
     options = Options(
-        Request(len(fixed), size_min, size_max, tolerance),
+        **stated_for(data.roles, metric, (len(fixed), size_min, size_max, tolerance), **charges),
         metric=metric,
         power=power,
         centers=fixed,
         effort=effort,
         time_limit=time_limit,
     )
-    result = _pipeline.fit(check_rows(X, sample_weight, demand, metric), options)
-    labels, solution = result.labelling.labels, result.solution
-    assert labels is not None and solution is not None
-    return AssignResult(labels, solution.cost, result.model.prices, solution.lower_bound)
+    result = _pipeline.fit(data, options)
+    summary, labels = summarize(result), result.labelling.labels
+    assert labels is not None
+    return AssignResult(labels, summary["cost"], result.model.all_prices, summary["lower_bound"])
 
 
 def build_coreset(

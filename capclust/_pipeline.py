@@ -4,11 +4,13 @@
 
 Rows in memory are the case where the coreset is the whole input, so the solver's own labels are the
 answer. A sketch is the case where the coreset is all that is left, so there are no labels.
+
+A *plan* asks for more than one demand and free centres. `_plans/run.py` has its stages.
 """
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,19 +25,24 @@ from capclust._engine.inputs import check_centers
 from capclust._engine.passes import Seen, Terms
 from capclust._labelling.exchange import exact_rule, whole_rule
 from capclust._labelling.rule import Rule
-from capclust._problem.limits import Limits, Totals, check_enough_rows
+from capclust._plans.passes import KeyedRule, PlanRule
+from capclust._plans.run import Outcome, plan_held, plan_streamed, rule_of
+from capclust._problem.limits import Limits, Request, Totals, check_enough_rows
 from capclust._problem.metric import Space
 from capclust._problem.model import Model
 from capclust._problem.options import Options, check_size
 from capclust._problem.pricing import Pricing
 from capclust._problem.resources import check_memory, default_coreset_size
+from capclust._problem.rows import Rows
 from capclust._solve.limit_search import within_limits
+from capclust._solve.points import Points
 from capclust._solve.solver import centers_in_input_units, is_for_line, solve_coreset, solve_rows
 from capclust._solve.transport.prices import decisive_prices
 from capclust._solve.whole import Solution
 from capclust._support.arrays import Array
+from capclust._support.errors import InputError
 from capclust._support.threads import aside
-from capclust._support.watch import watching
+from capclust._support.watch import Watch, watching
 
 # With no solving to do, a sample serves only the report's picture.
 PICTURE_SIZE = 2000
@@ -54,7 +61,7 @@ class Labelling(NamedTuple):
         counted: what the labels amount to, if that is known without another pass.
     """
 
-    rule: Rule
+    rule: Rule | PlanRule | KeyedRule
     exact: bool
     labels: Array | None = None
     counted: Counted | None = None
@@ -72,11 +79,14 @@ class Result:
     seen: Seen | None = None
     solution: Solution | None = None
     init: Array | None = None
+    plan: Outcome | None = None
 
 
 def fit(engine: Engine, options: Options) -> Result:
     """Cluster the engine's rows."""
     check_centers(options.given_centers, engine.width, options.metric)
+    if options.conditions is not None:
+        return _plan(engine, options)
     sample: Sample
     if isinstance(engine, ArrayEngine):
         sample = take_all(engine, options)
@@ -116,13 +126,11 @@ def solve(engine: Engine, sample: Sample, options: Options) -> Result:
             options.request, totals, sample.large_demands, attempt, progress
         )
         if watch.cut_short:
-            progress.note(
-                f"The search was stopped by the time limit of {options.time_limit:g} s. A longer "
-                "one may cost less, and another run may give other clusters."
-            )
+            _note_time_limit(engine, options)
         else:
             again = partial(_solution, sample)
             advise_on_room(solution, totals, options, again, progress)
+    assert isinstance(labelling.rule, Rule)
     pricing = labelling.rule.pricing
     features, weight, demand = engine.roles.in_model
     model = Model(
@@ -134,6 +142,7 @@ def solve(engine: Engine, sample: Sample, options: Options) -> Result:
         features=features,
         weight=weight,
         demand=demand,
+        names=options.names,
     )
     return Result(engine, sample, model, limits, labelling, engine.seen, solution, options.init)
 
@@ -150,18 +159,28 @@ def rebalance(
     If these turn out to be the rows of a `known` result, that is the answer.
     """
     check_centers(model.centers, engine.width, model.space.metric)
+    if model.scheme is not None:
+        if known is not None and not known.labelling.rule.breaks_ties:
+            engine.check()
+            if known.seen == engine.seen:
+                return known
+        return _plan(engine, _options_of(model, seed=seed, coreset_size=size), model)
     size = _coreset_size(engine, size, model.k)
     survey = take_survey(engine, size, seed)
     if known is not None and known.seen == engine.seen and not known.labelling.rule.breaks_ties:
         return known
     sample = draw_coreset(engine, survey, model.space, False, model.k, size)
-    options = Options(model.request_for(survey.totals), centers=model.centers, seed=seed)
+    options = Options(
+        model.request_for(survey.totals), centers=model.centers, seed=seed, names=model.names
+    )
     return solve(engine, sample, options)
 
 
 def by_prices(engine: Engine, model: Model) -> Result:
     """The price rule for any rows. The limits are only there to compare the sizes with."""
     check_centers(model.centers, engine.width, model.space.metric)
+    if model.scheme is not None:
+        return _plan(engine, _options_of(model, approximate=True), model)
     sample = pilot_sample(take_survey(engine, PICTURE_SIZE, seed=0), model.space)
     limits = model.request_for(sample.totals).unchecked_limits(sample.totals, model.k)
     return Result(engine, sample, model, limits, Labelling(Rule(model.pricing), exact=False))
@@ -169,8 +188,75 @@ def by_prices(engine: Engine, model: Model) -> Result:
 
 def predict(engine: ArrayEngine, model: Model) -> Array:
     """Labels by the price rule, for rows in memory."""
-    batches = engine.map(Rule(model.pricing).labels_only)
+    batches = engine.map(price_rule(model).labels_only)
     return np.concatenate([batch.labels for batch in batches]).astype(np.int32)
+
+
+def price_rule(model: Model) -> Rule | PlanRule:
+    return Rule(model.pricing) if model.scheme is None else rule_of(model)
+
+
+def fit_by_keys(
+    engine: Engine, rows: Rows, keys: Array, positions: Array, options: Options
+) -> Result:
+    """For an engine whose one feature is a key. The driver holds its usable `rows`, with costs."""
+    with watching(options.time_limit) as watch:
+        found = plan_held(engine, rows, options, lambda at: engine.row_name(int(positions[at])))
+    result, order = _result(engine, options, found, watch), np.argsort(keys)
+    assert found.labels is not None
+    rule = KeyedRule(keys[order], found.labels[order])
+    return replace(result, labelling=result.labelling._replace(rule=rule))
+
+
+def _plan(engine: Engine, options: Options, stored: Model | None = None) -> Result:
+    """At the centres of a `stored` model, if there is one."""
+    conditions = options.conditions
+    assert conditions is not None
+    for given in (conditions.sites, conditions.fixed_centers):
+        check_centers(given, engine.width, options.metric)
+    if stored is not None and stored.width != engine.width:
+        raise InputError(f"The model takes {stored.width} costs for a row, not {engine.width}.")
+    with watching(options.time_limit) as watch:
+        if isinstance(engine, ArrayEngine):
+            found = plan_held(engine, engine.rows, options, engine.row_name)
+        else:
+            size = _coreset_size(engine, options.coreset_size, conditions.k or 1)
+            found = plan_streamed(engine, options, size, stored)
+    return _result(engine, options, found, watch)
+
+
+def _result(engine: Engine, options: Options, found: Outcome, watch: Watch) -> Result:
+    if watch.cut_short:
+        _note_time_limit(engine, options)
+    rows, audit, totals = found.rows, found.audit, found.quotas.resources.demands[0]
+    points = Points(rows.x, rows.weight, rows.demand, found.model.space)
+    sample = Sample(rows.x, points, np.ones(len(rows)), totals, rows.demand, whole=False)
+    seen = engine.seen.rows if engine.seen else totals.rows
+    counted = Counted(seen, totals.rows, audit.sizes[:-1, 0], audit.terms)
+    labelling = Labelling(found.rule, not options.approximate, found.labels, counted)
+    limits = found.quotas.limits(0)
+    return Result(
+        engine, sample, found.model, limits, labelling, engine.seen, None, options.init, found
+    )
+
+
+def _options_of(model: Model, **more: Any) -> Options:
+    """Those that keep the centres of a stored plan."""
+    assert model.scheme is not None
+    space, conditions = model.space, model.scheme.conditions
+    given: dict[str, Any] = {
+        "centers": model.centers,
+        "conditions": conditions,
+        "names": model.names,
+    }
+    return Options(Request(model.k), metric=space.metric, power=space.power, **given | more)
+
+
+def _note_time_limit(engine: Engine, options: Options) -> None:
+    engine.progress.note(
+        f"The search was stopped by the time limit of {options.time_limit:g} s. A longer one may "
+        "cost less, and another run may give other clusters."
+    )
 
 
 def _with_whole_column(engine: Engine, options: Options) -> Options:

@@ -39,7 +39,7 @@ def advise_on_room(
     more = k + math.ceil(MORE * k)
     if options.request.k is not None or len(points) > MOST_POINTS or more > len(points):
         return
-    if cost <= (1 + TIGHT) * solved.nearest_cost:
+    if options.request.wants_most or cost <= (1 + TIGHT) * solved.nearest_cost:
         return
     try:
         limits = options.request.limits(totals, more)

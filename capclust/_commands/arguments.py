@@ -17,10 +17,26 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
+_BY_DEMAND = "min-size", "max-size", "tolerance"
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+class _ByDemand(argparse.Action):
+    """Limits that name their demands add up. Of others, the last counts."""
+
+    def __call__(
+        self, parser: Any, namespace: argparse.Namespace, values: Any, _: Any = None
+    ) -> None:  # type: ignore[override]
+        before = getattr(namespace, self.dest, None)
+        if before is not None and isinstance(before, dict) != isinstance(values, dict):
+            parser.error(
+                f"{self.option_strings[0]} names its demand in one place, and not in another"
+            )
+        setattr(namespace, self.dest, before | values if isinstance(before, dict) else values)
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
@@ -65,7 +81,11 @@ def _warn_of_likely_slips(argv: list[str], given: dict[str, Any]) -> None:
     for argument, following in zip(argv, [*argv[1:], ""], strict=True):
         flag, equals, text = argument.partition("=")
         if flag.startswith("--") and flag[2:] in FLAGS and "action" not in FLAGS[flag[2:]]:
-            texts.setdefault(flag, []).append(text if equals else following)
+            text = text if equals else following
+            demand, is_named, sizes = text.rpartition("=")
+            if is_named and flag[2:] in _BY_DEMAND:
+                flag, text = f"{flag} {demand}", sizes
+            texts.setdefault(flag, []).append(text)
     for flag, (*dropped, text) in texts.items():
         if dropped := [other for other in dropped if other != text]:
             log.warning(
@@ -74,7 +94,7 @@ def _warn_of_likely_slips(argv: list[str], given: dict[str, Any]) -> None:
                 text,
                 " or ".join(dropped),
             )
-        if flag not in ("--min-size", "--max-size"):
+        if not flag.startswith(("--min-size", "--max-size")):
             continue
         parts = text.split(",")
         one_each = len(parts) == given.get("k") and all(re.match(r"[1-9]\d\d", p) for p in parts)
@@ -122,6 +142,8 @@ def _parser() -> argparse.ArgumentParser:
             )
         for flag in flags_of(name):
             settings: dict[str, Any] = FLAGS[flag] | {"default": argparse.SUPPRESS}
+            if flag in _BY_DEMAND:
+                settings["action"] = _ByDemand
             command.add_argument(f"--{flag}", **settings)
     return parser
 
@@ -146,11 +168,15 @@ def _from_config(parser: argparse.ArgumentParser, command: str, path: str) -> di
         elif name in flags_of(command):
             if isinstance(value, bool) and "action" in FLAGS[name]:
                 argv.append(f"--{name}" if value else f"--no-{name}")
+            elif isinstance(value, dict) and name in _BY_DEMAND:
+                argv += [f"--{name}={demand}={_joined(one)}" for demand, one in value.items()]
             else:
-                argv.append(
-                    f"--{name}={','.join(map(str, value)) if isinstance(value, list) else value}"
-                )
+                argv.append(f"--{name}={_joined(value)}")
     try:
         return vars(parser.parse_args(argv)) | direct
     except InputError as error:
         raise InputError(f"In {path}: {error}") from None
+
+
+def _joined(value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value)

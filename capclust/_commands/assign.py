@@ -9,9 +9,14 @@ from capclust._commands.context import Context
 from capclust._commands.given_centers import read_model
 from capclust._commands.reading import files_of, find_input, open_engine
 from capclust._commands.results import check_format, output_folder, write_all
-from capclust._support.errors import MissingColumnError
+from capclust._engine.files import FileEngine
+from capclust._problem.conditions import PRECOMPUTED
+from capclust._problem.model import Model
+from capclust._storage.publish import Staging
+from capclust._support.errors import InputError, MissingColumnError
 from capclust._support.progress import log
-from capclust._tables.roles import Roles
+from capclust._tables.roles import PINNED_ROLE, PREVIOUS_ROLE, PlanRoles, Roles
+from capclust._tables.sources import Source
 
 
 def run(args: Namespace, context: Context) -> None:
@@ -23,20 +28,43 @@ def run(args: Namespace, context: Context) -> None:
         given.demand or model.demand,
         given.id,
     )
+    if model.space.metric == PRECOMPUTED and not model.features:
+        raise InputError(
+            "A model that was fitted on --costs cannot label other rows. Run `capclust fit` on "
+            "their costs, with the chosen sites in --sites."
+        )
+    if model.scheme is not None:
+        roles = PlanRoles.of(roles, model.scheme.columns)
     source = find_input(context, args.input)
 
     with output_folder(context, args, args.overwrite, source.places) as stage:
         source = files_of(context, source, stage)
-        try:
-            engine = open_engine(context, args, source, roles, model.space.metric, stage)
-        except MissingColumnError as error:
-            # Where a row's demand is its weight, the price rule needs neither.
-            if error.name != model.weight or roles.demand or args.exact:
-                raise
-            log.info("The input has no column %r, so each row counts 1", model.weight)
-            engine = open_engine(
-                context, args, source, replace(roles, weight=None), model.space.metric, stage
-            )
+        engine = _open(context, args, source, roles, model, stage)
         check_format(context, args, engine)
         result = (_pipeline.rebalance if args.exact else _pipeline.by_prices)(engine, model)
         write_all(context, args, engine, result, stage)
+
+
+def _open(
+    context: Context, args: Namespace, source: Source, roles: Roles, model: Model, stage: Staging
+) -> FileEngine:
+    """New rows may lack some of the model's columns."""
+    while True:
+        try:
+            return open_engine(context, args, source, roles, model.space.metric, stage)
+        except MissingColumnError as error:
+            homes = [
+                role
+                for role in (PREVIOUS_ROLE, PINNED_ROLE)
+                if roles.others.get(role) == error.name
+            ]
+            if homes:
+                log.info("The input has no column %r, so each row is new and free", error.name)
+                others = {role: name for role, name in roles.others.items() if role not in homes}
+                roles = PlanRoles.of(roles, others)
+            # Where a row's demand is its weight, the price rule needs neither.
+            elif error.name == model.weight == roles.weight and not (roles.demand or args.exact):
+                log.info("The input has no column %r, so each row counts 1", model.weight)
+                roles = replace(roles, weight=None)
+            else:
+                raise

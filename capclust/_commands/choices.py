@@ -2,39 +2,131 @@
 
 import csv
 from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from capclust._problem.limits import Request
+import numpy as np
+
+from capclust._commands.side_tables import Places
+from capclust._engine.inputs import stated_for
 from capclust._problem.options import Options
 from capclust._support.arrays import Array
-from capclust._tables.roles import Roles
+from capclust._support.errors import InputError
+from capclust._support.names import fold
+from capclust._tables.roles import PlanRoles, Roles
+
+
+class Given(NamedTuple):
+    """What the files beside the input hold."""
+
+    centers: Places | None = None
+    init: Array | None = None
+    sites: Places | None = None
+    fixed: Places | None = None
 
 
 def roles_from(args: Namespace) -> Roles:
-    features = args.features
-    if isinstance(features, str):  # a name with a comma goes in double quotes
-        features = next(csv.reader([features], skipinitialspace=True), [])
+    features = _names(args.features) if isinstance(args.features, str) else args.features
     return Roles(
         None if features is None else tuple(features), args.weight, args.demand, args.id, args.op
     )
 
 
+def plan_roles(args: Namespace) -> PlanRoles:
+    """With the columns that only a fit takes."""
+    more = {"stratify": args.stratify, "previous": args.previous, "pinned": args.pinned}
+    return PlanRoles(**vars(roles_from(args)) | more)
+
+
+def with_several_demands(roles: Roles) -> Roles:
+    """The demand read as a list of columns; the same roles if it is no list."""
+    names = _names(roles.demand or "")
+    if len(names) < 2 or not isinstance(roles, PlanRoles):
+        return roles
+    return replace(roles, demand=names[0], more_demands=tuple(names[1:]))
+
+
 def options_from(
-    args: Namespace, centers: Array | None = None, init: Array | None = None
+    args: Namespace, roles: Roles | None = None, given: Given | None = None
 ) -> Options:
     """A flag that was not given takes its default here, so that a stored value can come first."""
-    given = init if centers is None else centers
-    k = len(given) if args.k is None and given is not None else args.k
+    roles, (centers, init, sites, fixed) = roles or roles_from(args), given or Given()
+    k, demands, counted = args.k, roles.demands, init if centers is None else centers.x
+    k = len(counted) if k is None and counted is not None else k
+    low, high = (_sizes(flag, getattr(args, f"{flag}_size"), demands) for flag in ("min", "max"))
+    if (places := centers or sites) is not None:
+        low, high = _filled(places.low, low), _filled(places.high, high)
+    if fixed is not None and (fixed.low is not None or fixed.high is not None):
+        raise InputError(
+            "--fixed-centers takes no limits of its own. Give one for each cluster with --min-size "
+            "and --max-size, or use --sites with a column `required`."
+        )
+    tolerance = args.tolerance
+    if isinstance(tolerance, dict):
+        tolerance = _sizes("tolerance", tolerance, demands)
+    problem = stated_for(
+        roles,
+        args.metric,
+        (k, low, high, tolerance),
+        max_distance=args.max_distance,
+        unserved_cost=args.unserved_cost,
+        move_cost=args.move_cost,
+        sites=None if sites is None else sites.x,
+        required=None if sites is None else sites.required,
+        fixed_centers=None if fixed is None else fixed.x,
+    )
+    named = [one for one in (centers, fixed, sites) if one is not None]
+    names = [name for one in named for name in one.names or [None] * len(one.x)]
     return Options(
-        Request(k, args.min_size, args.max_size, args.tolerance),
+        **problem,
         metric=args.metric or "euclidean",
         power=2.0 if args.power is None else args.power,
         standardize=args.standardize,
         medoids=args.medoids,
-        centers=centers,
+        centers=None if centers is None else centers.x,
         init=init,
+        names=tuple(names) if any(names) else (),
         effort=args.effort,
         time_limit=args.time_limit,
         seed=args.seed or 0,
         coreset_size=args.coreset_size,
         approximate=args.approximate,
     )
+
+
+def _names(text: str) -> list[str]:
+    """A name with a comma goes in double quotes."""
+    return next(csv.reader([text], skipinitialspace=True), [])
+
+
+def _sizes(flag: str, given: Any, demands: Sequence[str]) -> Any:
+    """As it is, or with a column for each demand if it names them."""
+    flag = "--tolerance" if flag == "tolerance" else f"--{flag}-size"
+    if not isinstance(given, dict):
+        if len(demands) > 1 and np.size(given) > 1:
+            raise InputError(f"With several demands, say which is meant: {flag} {demands[0]}=N.")
+        return given
+    folded, columns = [fold(name) for name in demands], [[np.nan]] * max(len(demands), 1)
+    for name, sizes in given.items():
+        if fold(name) not in folded:
+            raise InputError(f"{flag} names {name!r}, which is not in --demand. Add it there.")
+        columns[folded.index(fold(name))] = np.ravel(sizes).tolist()
+    if len({len(column) for column in columns} - {1}) > 1:
+        raise InputError(
+            f"{flag} has lists of different lengths. Give one number, or one per cluster."
+        )
+    return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def _filled(own: Array | None, flag: Any) -> Any:
+    """The limits in a file, with the flag's where it has a blank."""
+    if own is None or flag is None:
+        return flag if own is None else own
+    flag = np.array(flag, float)
+    flag = flag.reshape(len(flag), -1)
+    if len(flag) not in (1, len(own)):
+        raise InputError(
+            f"There are {len(flag)} sizes for {len(own)} centres. Give one, or one each."
+        )
+    return np.where(np.isnan(own), flag, own)

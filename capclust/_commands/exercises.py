@@ -13,7 +13,7 @@ from scipy import sparse
 
 from capclust import _pipeline
 from capclust._engine.files import FileEngine
-from capclust._engine.inputs import check_rows
+from capclust._engine.inputs import check_rows, stated_for
 from capclust._engine.local import LocalRunner
 from capclust._problem.limits import Request
 from capclust._problem.options import Options
@@ -53,6 +53,14 @@ def _from_file(x: Array, request: Request, demand: str | None = None, **options:
         _pipeline.fit(engine, chosen)
 
 
+def _plan(x: Array) -> None:
+    loads = np.column_stack([_loads(len(x)), _loads(len(x))[::-1]])
+    data = check_rows(x, None, loads, plan={})
+    for sites in (None, x[::2]):
+        problem = stated_for(data.roles, "euclidean", (4, None, None, 0.1), sites=sites)
+        _pipeline.fit(data, Options(**problem, effort="low"))
+
+
 def _sketched(x: Array) -> None:
     Sketch(x.min(axis=0), x.max(axis=0)).insert(x)
 
@@ -82,6 +90,7 @@ def exercises() -> list[Callable[[], None]]:
         partial(quick, plane, Request(10, tolerance=0.01), _loads(10_000)),
         partial(quick, plane[:60], Request(6, tolerance=1e-4), snug),
         partial(fit, plane[:40], Request(None, None, 60), _loads(40)),
+        partial(_plan, plane[:200]),
         partial(_from_file, plane, Request(10, tolerance=0.01), "load", coreset_size=1000),
     ]
     for dtype in (np.float64, np.float32):

@@ -8,6 +8,17 @@ def numbers(text: str) -> list[float]:
     return [float(part) for part in text.split(",")]
 
 
+def sizes(text: str) -> list[float] | dict[str, list[float]]:
+    """Numbers, which may be for one demand alone, as in kg=800."""
+    name, is_named, values = text.rpartition("=")
+    return {name: numbers(values)} if is_named else numbers(values)
+
+
+def fractions(text: str) -> float | list[float] | dict[str, list[float]]:
+    found = sizes(text)
+    return found[0] if isinstance(found, list) and len(found) == 1 else found
+
+
 def _value(metavar: str, help: str, type: Any = str, default: Any = None) -> dict[str, Any]:
     return {"metavar": metavar, "help": help, "type": type, "default": default}
 
@@ -28,15 +39,42 @@ FLAGS = {
         "every numeric column with no other role)",
     ),
     "weight": _value("COL", "multiplies a row's cost"),
-    "demand": _value("COL", "what a row adds to its cluster's size (default: its weight)"),
+    "demand": _value(
+        "COL",
+        "what a row adds to its cluster's size (default: its weight); "
+        "`fit` takes several, as kg,m3",
+    ),
+    "stratify": _value("COL", "each cluster gets its share of each category"),
+    "previous": _value("COL", "each row's former cluster; -1 or null for a new row"),
+    "move-cost": _value("C", "what leaving the former cluster costs, times the weight", float),
+    "pinned": _value("COL", "a cluster that the row must keep; -1 or null for a free row"),
+    "max-distance": _value("D", "no row is farther from its centre", float),
+    "unserved-cost": _value("C", "a row may stay out, at this cost times its weight", float),
+    "sites": _value(
+        "FILE",
+        "candidates for the centres, with the feature columns "
+        "and perhaps name, min_size, max_size and required",
+    ),
+    "fixed-centers": _value("FILE", "the centres of the first clusters; the others are free"),
+    "costs": _value("FILE", "travel costs in place of features: row id, site id, cost"),
     "id": _value("COL", "tells identical rows apart, so that each keeps its label in any order"),
     "op": _value(
         "COL", "+1 or -1, insert or delete, or Delta's _change_type (default: all rows are inserts)"
     ),
-    "k": _value("K", "number of clusters (default: the fewest that fit under --max-size)", int),
-    "min-size": _value("N[,N...]", "least size: one number, or one per cluster", numbers),
-    "max-size": _value("N[,N...]", "greatest size: one number, or one per cluster", numbers),
-    "tolerance": _value("T", "sizes within this fraction of the mean, such as 0.05", float),
+    "k": _value(
+        "K",
+        "number of clusters (default: from --max-size or --max-distance, or else --min-size)",
+        int,
+    ),
+    "min-size": _value(
+        "N[,N...]", "least size: one number, or one per cluster; kg=N is for one demand", sizes
+    ),
+    "max-size": _value("N[,N...]", "greatest size, likewise", sizes),
+    "tolerance": _value(
+        "T",
+        "sizes within this fraction of the mean, such as 0.05; or one for each demand",
+        fractions,
+    ),
     "power": _value("R", "cost is distance^R: 2 is k-means (default), 1 is k-median", float),
     "metric": _choice(
         "euclidean haversine cosine", "haversine takes lat,lon in degrees and gives kilometres"
@@ -97,6 +135,7 @@ FLAGS = {
 _COLUMNS = "features weight demand id"
 _LIMITS = "k min-size max-size tolerance"
 _SOLVER = "standardize medoids init effort time-limit"
+_PLAN = "stratify max-distance unserved-cost sites fixed-centers costs previous move-cost pinned"
 _READING = "bad-rows encoding delimiter decimal header-row"
 _SKETCH = f"{_COLUMNS} op power metric seed coreset-size low high"
 # name: (what it does, positionals, flags, examples)
@@ -104,7 +143,7 @@ COMMANDS = {
     "fit": (
         "cluster rows within size limits, and label them",
         "input",
-        f"output {_COLUMNS} {_LIMITS} power metric {_SOLVER} centers seed coreset-size "
+        f"output {_COLUMNS} {_LIMITS} power metric {_SOLVER} centers {_PLAN} seed coreset-size "
         f"approximate format overwrite {_READING}",
         """20 clusters of equal size:
     capclust fit rows.parquet --k 20 --output out
@@ -112,7 +151,10 @@ COMMANDS = {
     capclust fit shops.csv --features lat,lon --metric haversine --k 12 \\
         --demand revenue --tolerance 0.05 --format csv --output out
   as few vans as carry at most 120 parcels each:
-    capclust fit stops.csv --features x,y --demand parcels --max-size 120 --output out""",
+    capclust fit stops.csv --features x,y --demand parcels --max-size 120 --output out
+  6 of the depots, by travel time, with limits on weight and volume:
+    capclust fit stops.csv --id stop --costs minutes.csv --power 1 --k 6 \\
+        --demand kg,m3 --max-size kg=800 --max-size m3=12 --output out""",
     ),
     "assign": (
         "label new rows by a model's prices",

@@ -100,8 +100,8 @@ def from_csv(
         [source.store.fetch(file.path, context.scratch) for file in source.files],
         target,
         features=roles.features,
-        numbers=[name for name in (roles.weight, roles.demand) if name],
-        others=[name for name in (roles.id, roles.op) if name],
+        numbers=roles.numbers,
+        others=[name for name in (roles.id, roles.op, *roles.others.values()) if name],
         options=CsvOptions(args.encoding, args.delimiter, args.decimal, args.header_row),
         lenient=lenient,
     )

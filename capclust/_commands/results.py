@@ -83,7 +83,7 @@ def write_all(
     store, labels = stage.store, f"{stage.path}/labels"
     parquet = labels if args.format == "parquet" else _parquet_labels(stage)
     rule = result.labelling.rule
-    counted = engine.write(rule, result.model.k, store, parquet, rule.breaks_ties)
+    counted = engine.write(rule, result.model, store, parquet, rule.breaks_ties)
     if args.format == "parquet" and context.engine == "spark":
         store.write(f"{labels}/{SUCCESS}", b"")  # schedulers wait for this after a job
     if args.format == "csv":
@@ -147,5 +147,9 @@ def write_results(stage: Staging, result: Result, counted: Counted | None = None
         summary["cost"],
         "sizes are estimates" if summary["estimated"] else verdict,
     )
+    if summary["unserved_rows"]:
+        log.warning("%s rows are unserved, and have no cluster", f"{summary['unserved_rows']:,}")
+    if summary["moved_rows"] is not None:
+        log.info("%s rows have left their previous cluster", f"{summary['moved_rows']:,}")
     if summary["skipped_rows"]:
         log.warning("%s unusable rows have no cluster", f"{summary['skipped_rows']:,}")

@@ -96,7 +96,7 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
 
     rows, weight, demand, fractional = found["totals"].totals
     check_weight(weight)
-    box, pilot = Box.of(found["box"]), Rows.unpack(found["pilot"].sample)
+    box, pilot = Box.of(found["box"]), Rows.unpack(found["pilot"].sample, engine.width)
     totals = Totals(
         rows=int(rows),
         weight=weight,

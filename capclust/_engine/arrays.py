@@ -1,6 +1,7 @@
 """The engine for arrays in memory."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -28,9 +29,12 @@ class ArrayEngine(Engine):
         demand: Array,
         metric: str,
         names: tuple[str, ...] | None = None,
+        extra: Array | None = None,
+        categories: dict[float, bytes] | None = None,
     ) -> None:
         super().__init__(Roles(names), (), x.shape[1], metric, False, Progress())
         self.x, self.weight, self.demand = x, weight, demand
+        self.rows = Rows(x, weight, demand, extra=extra, categories=categories)
 
     def map(self, work: Callable[[Rows], R], identified: bool = False) -> Iterator[R]:
         """`work` on each batch of rows, in order."""
@@ -38,7 +42,9 @@ class ArrayEngine(Engine):
 
         def rows(span: slice) -> Rows:
             position = np.arange(span.start, span.stop) if identified else None
-            return Rows(dense(self.x[span]), self.weight[span], self.demand[span], None, position)
+            some = self.rows[span]
+            x = some.x if self.absent and not isinstance(some.x, np.ndarray) else dense(some.x)
+            return replace(some, x=x, position=position)
 
         return in_threads(lambda span: work(rows(span)), batches)
 
@@ -48,10 +54,6 @@ class ArrayEngine(Engine):
 
     def row_name(self, position: int) -> str:
         return f"X[{position}]"
-
-    def check(self) -> None:
-        """Raise if a row is unusable."""
-        self.scan("check", lambda _: {})
 
     def _bad_rows_fix(self) -> str:
         return "Mend or drop such rows."

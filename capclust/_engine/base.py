@@ -7,12 +7,13 @@ from functools import cached_property
 
 from capclust._engine.passes import SHOWN_FEATURES, Checked, Counting, Labeller, Pass, Seen, Terms
 from capclust._engine.tally import Summary, Tally
+from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.resources import check_dimension
-from capclust._problem.rows import PROBLEMS
+from capclust._problem.rows import PROBLEMS, Rows
 from capclust._support.arrays import Array, round_bits
 from capclust._support.errors import ChangedInputError, InputError
 from capclust._support.progress import Progress
-from capclust._tables.roles import Roles
+from capclust._tables.roles import PINNED_ROLE, PREVIOUS_ROLE, Roles
 
 # Totals keep so few bits that engines, which add them up in different orders, agree on them.
 CENSUS_BITS = 12
@@ -72,7 +73,7 @@ class Engine(ABC):
     @property
     def feature_names(self) -> list[str]:
         """One name for each of the `width` features."""
-        names = self.roles.features or ("X",)
+        names = self.roles.features or (self.roles.id or "X",)
         return (
             list(names)
             if len(names) == self.width
@@ -88,6 +89,15 @@ class Engine(ABC):
             raise self._refusal(summary["problems"])
         self._compare(Seen(*summary["seen"].totals.tolist()) if summary else Seen())
         return summary
+
+    def check(self) -> None:
+        """Raise if a row is unusable and may not be skipped."""
+        self.scan("check", _nothing)
+
+    @property
+    def absent(self) -> float:
+        """The value of what a sparse vector leaves out."""
+        return float("inf") if self.metric == PRECOMPUTED else 0.0
 
     def count_labels(self, labeller: Labeller, k: int, identified: bool) -> Counted:
         """The sizes and the terms of labels that are not written."""
@@ -116,6 +126,7 @@ class Engine(ABC):
     def _refusal(self, problems: Tally) -> InputError:
         column, kind = divmod(int(problems.keys[0]), len(PROBLEMS))
         names = [*self.feature_names, self.roles.weight or "weight", self.roles.demand or "demand"]
+        names += self._extra_names()
         value, *features = problems.sample[0]
         count, what = int(problems.sums[0, 0]), PROBLEMS[kind]
         if kind == 0 and column < self.width and len(self.roles.features or ()) == 1 < self.width:
@@ -129,6 +140,11 @@ class Engine(ABC):
             f"{what}; for example {value:.10g} in the row with {row}. {self._bad_rows_fix()}"
         )
 
+    def _extra_names(self) -> list[str]:
+        others = self.roles.others
+        homes = (others.get(role, role) for role in (PREVIOUS_ROLE, PINNED_ROLE))
+        return [*self.roles.demands[1:], *homes]
+
     def _bad_rows_fix(self) -> str:
         return "Mend the data, or use --bad-rows skip to keep such rows with no cluster."
 
@@ -138,3 +154,7 @@ class Engine(ABC):
 
     @abstractmethod
     def _scan(self, name: str, work: Checked, identified: bool) -> Summary: ...
+
+
+def _nothing(rows: Rows) -> Summary:
+    return {}

@@ -10,6 +10,7 @@ from capclust._engine.base import Counted, Engine
 from capclust._engine.file_work import Adding, BatchWork, Labelling, Passing, Recounting
 from capclust._engine.passes import Checked, Labeller, Receipt, Seen
 from capclust._engine.tally import Summary
+from capclust._problem.model import Model
 from capclust._problem.rows import Rows
 from capclust._storage.store import Store
 from capclust._support.errors import ChangedInputError
@@ -17,6 +18,7 @@ from capclust._support.progress import Progress
 from capclust._tables.batches import (
     DEMAND,
     ID,
+    KEY,
     OPERATION,
     POSITION,
     WEIGHT,
@@ -94,7 +96,8 @@ class FileEngine(Engine):
         }
         roles = roles.resolve(kinds, metric)
         features = roles.features or ()
-        width = self._vector_width(features[0]) if kinds[features[0]] == VECTOR else len(features)
+        is_vector = any(kinds[name] == VECTOR for name in features)
+        width = self._vector_width(features[0]) if is_vector else max(len(features), 1)
         super().__init__(roles, kinds, width, metric, skip_bad_rows, progress)
         self.table_version = snapshot.version
 
@@ -110,10 +113,10 @@ class FileEngine(Engine):
         return map(reader.rows, self._reading(reader.names).batches())
 
     def write(
-        self, labeller: Labeller, k: int, store: Store, folder: str, identified: bool
+        self, labeller: Labeller, model: Model, store: Store, folder: str, identified: bool
     ) -> Counted:
         """Write every row with its cluster as Parquet, and count what is then in the files."""
-        renamed = renamed_labels(self.snapshot.schema.names)
+        renamed = renamed_labels(self.snapshot.schema.names, bool(model.names))
         demand = None
         if name := self.roles.demand or self.roles.weight:
             top, *inner = self._paths[name]
@@ -124,15 +127,16 @@ class FileEngine(Engine):
             receipt = Receipt()
             for part in self.snapshot.uniform_parts():
                 names = part.schema.names + [part.position] * identified
-                form = LabelFormat.of(part, renamed)
+                form = LabelFormat.of(part, renamed, model.names)
                 labelling = Labelling(self._reader(identified), labeller, self.metric, form)
                 reading = Reading(self._store, part, names, self.width)
                 receipt = receipt.plus(self._runner.write(reading, labelling, store, folder))
             files = take_snapshot(find_source(store, folder))
             back = Reading(store, files, [LABEL, *(demand or ())[:1]], 1)
-            counted = self._runner.map("count labels", back, Recounting(k, demand))
+            counted = self._runner.map("count labels", back, Recounting(model.k, demand))
         self.scans += 1
         rows, labelled = counted["rows"].totals.tolist()
+        labelled += receipt.unserved
         self._compare(Seen(rows, labelled, receipt.fingerprint))
         return Counted(rows, labelled, counted["sizes"].totals, receipt.terms)
 
@@ -176,12 +180,13 @@ class FileEngine(Engine):
         names: dict[str, str | None] = {
             f"x{j}": name for j, name in enumerate(roles.features or ())
         }
-        names |= {WEIGHT: roles.weight, DEMAND: roles.demand, OPERATION: roles.op}
+        names |= {WEIGHT: roles.weight, DEMAND: roles.demand, OPERATION: roles.op, **roles.others}
+        names[KEY] = roles.id if roles.is_keyed else None
         names[ID] = roles.id if identified else None
         paths = {role: self._paths[name] for role, name in names.items() if name is not None}
         if identified:
             paths[POSITION] = (self.snapshot.position,)
-        return RowReader(paths, self.width)
+        return RowReader(paths, self.width, self.absent)
 
     def _reading(self, names: list[str], width: int | None = None) -> Reading:
         return Reading(self._store, self.snapshot, names, width or self.width)

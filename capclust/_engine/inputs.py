@@ -1,16 +1,29 @@
 """Arrays that users hand us: checked once, at the door."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from capclust._engine.arrays import ArrayEngine
+from capclust._problem.conditions import PRECOMPUTED, stated
 from capclust._problem.rows import LARGEST, Rows
 from capclust._support.arrays import Array, Matrix, dense
+from capclust._support.arrow import numbers, to_arrow
 from capclust._support.errors import InputError
 from capclust._support.names import find_column, fold
-from capclust._tables.roles import warn_if_swapped
+from capclust._tables.batches import extra_of
+from capclust._tables.roles import (
+    MORE_DEMAND,
+    PINNED_ROLE,
+    PREVIOUS_ROLE,
+    STRATUM_ROLE,
+    PlanRoles,
+    Roles,
+    warn_if_swapped,
+)
 
 
 def check_rows(
@@ -20,8 +33,13 @@ def check_rows(
     metric: str = "euclidean",
     empty: bool = False,
     names: tuple[str, ...] | None = None,
+    plan: dict[str, Any] | None = None,
 ) -> ArrayEngine:
-    """The rows behind an engine, whose `x` is a float array or a CSR matrix."""
+    """The rows behind an engine, whose `x` is a float array or a CSR matrix.
+
+    Where a `plan` may be made, that has its "strata", "previous" and "pinned", and `demand` may
+    have several columns.
+    """
     if metric == "haversine":
         warn_if_swapped(names or column_names(x) or ())
     x = as_matrix(x, "X")
@@ -30,13 +48,103 @@ def check_rows(
     weight = (
         np.ones(x.shape[0]) if weight is None else _amounts(weight, x.shape[0], "sample_weight")
     )
+    roles, columns = PlanRoles(names), dict[str, pa.Array]()
+    if plan is not None:
+        demand, roles, columns = _plan_columns(demand, plan, roles, x.shape[0])
     demand = weight if demand is None else _amounts(demand, x.shape[0], "demand")
-    engine = ArrayEngine(x, weight, demand, metric, names)
-    if not isinstance(x, np.ndarray):  # a row's largest value shows all that can be wrong with it
-        x = dense(x if metric == "haversine" else abs(x).max(axis=1)).reshape(len(weight), -1)
-    if Rows(x, weight, demand).usable(metric) is not None:
-        engine.check()
+    engine = ArrayEngine(x, weight, demand, metric, names, *extra_of(columns, len(weight)))
+    engine.roles = roles
+    if isinstance(x, np.ndarray):
+        probe = engine
+    elif metric == PRECOMPUTED:
+        if not (x.data >= 0).all():
+            raise InputError(
+                "X has a travel cost that is negative or NaN. Mend it, or leave it out."
+            )
+        probe = ArrayEngine(
+            np.zeros((len(weight), 1)), weight, demand, metric, None, engine.rows.extra
+        )
+        probe.roles = replace(roles, features=None)
+    else:  # a row's largest value shows all that can be wrong with it
+        probe, x = engine, dense(x if metric == "haversine" else abs(x).max(axis=1))
+    features = x.reshape(len(weight), -1) if probe is engine and len(weight) else probe.x
+    if len(weight) and replace(probe.rows, x=features).usable(metric) is not None:
+        probe.check()
     return engine
+
+
+def _plan_columns(
+    demand: Any, plan: dict[str, Any], roles: PlanRoles, rows: int
+) -> tuple[Any, PlanRoles, dict[str, pa.Array]]:
+    """The first demand; and the roles and the values of all further columns."""
+    columns = {}
+    if demand is not None and np.ndim(demand) == 2 and np.shape(demand)[1]:
+        names = column_names(demand) or [f"demand {j}" for j in range(np.shape(demand)[1])]
+        demand, *more = (_amounts(one, rows, "demand") for one in np.asarray(demand).T)
+        columns = {f"{MORE_DEMAND}{j}": to_arrow(one) for j, one in enumerate(more, 1)}
+        roles = replace(roles, demand=names[0], more_demands=tuple(names[1:])) if more else roles
+    for role in (PREVIOUS_ROLE, PINNED_ROLE):
+        if plan.get(role) is not None:
+            column = _column(plan[role], rows, role)
+            try:
+                columns[role] = to_arrow(numbers(column))
+            except pa.ArrowException:
+                raise InputError(
+                    f"{role} must hold the numbers of clusters, and -1 for none."
+                ) from None
+    if plan.get("strata") is not None:
+        columns[STRATUM_ROLE] = _column(plan["strata"], rows, "strata")
+    named = {role: role for role in columns} | roles.others
+    return demand, PlanRoles.of(roles, named), columns
+
+
+def _column(given: Any, rows: int, name: str) -> pa.Array:
+    """Values of any type, of which None, NaN and pandas' NA are null."""
+    values = np.asarray(given, object if isinstance(given, list | tuple) else None)
+    if values.shape != (rows,):
+        raise InputError(
+            f"{name} must have one value for each of the {rows:,} rows, not the shape "
+            f"{values.shape}."
+        )
+    try:
+        return pa.array(values, from_pandas=True)
+    except pa.ArrowException:  # mixed types
+        return pa.array([None if value is None else str(value) for value in values], pa.string())
+
+
+def as_places(
+    given: Any, metric: str, width: int, features: Sequence[str] | None = None
+) -> Array | None:
+    """Centres or sites. For travel costs they are numbers of columns, and come back as (k, 1)."""
+    if given is None or metric != PRECOMPUTED:
+        return as_centers(given, features)
+    columns = np.asarray(given)
+    is_flat = columns.ndim == 1 or columns.shape[1:] == (1,)
+    if not (is_flat and columns.dtype.kind in "iuf" and np.isin(columns, np.arange(width)).all()):
+        raise InputError(
+            f"With travel costs, centres and sites are numbers of columns, from 0 to {width - 1}."
+        )
+    return columns.astype(np.float64).reshape(-1, 1)
+
+
+def sites_and_fixed(
+    sites: Any, fixed: Any, metric: str, width: int, features: Sequence[str] | None = None
+) -> dict[str, Array | None]:
+    """As `Conditions` takes them. For travel costs, the sites are by default all columns."""
+    sites, fixed = (as_places(given, metric, width, features) for given in (sites, fixed))
+    if metric == PRECOMPUTED and sites is None:
+        sites = np.setdiff1d(np.arange(width), [] if fixed is None else fixed)[:, None] * 1.0
+    return {"sites": sites, "fixed_centers": fixed}
+
+
+def stated_for(
+    roles: Roles, metric: str, limits: tuple[Any, Any, Any, Any], **more: Any
+) -> dict[str, Any]:
+    """`stated`, for rows with these roles. The `limits` are k, minimum, maximum and tolerance."""
+    if PREVIOUS_ROLE not in roles.others:  # as in a first year
+        more.pop("move_cost", None)
+    is_plan = bool(roles.others) or metric == PRECOMPUTED
+    return stated(*limits, demands=max(len(roles.demands), 1), is_plan=is_plan, **more)
 
 
 def as_matrix(x: Any, name: str) -> Matrix:
@@ -87,7 +195,7 @@ def as_centers(centers: Any, features: Sequence[str] | None = None) -> Array | N
 
 
 def check_centers(centers: Array | None, width: int, metric: str) -> None:
-    if centers is None:
+    if centers is None or metric == PRECOMPUTED:
         return
     if centers.shape[1] != width:
         raise InputError(

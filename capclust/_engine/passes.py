@@ -47,10 +47,11 @@ class Receipt(NamedTuple):
 
     terms: Terms = Terms()
     fingerprint: int = 0
+    unserved: int = 0
 
     def plus(self, other: "Receipt") -> "Receipt":
         terms = Terms(*(a + b for a, b in zip(self.terms, other.terms, strict=True)))
-        return Receipt(terms, self.fingerprint + other.fingerprint)
+        return Receipt(terms, self.fingerprint + other.fingerprint, self.unserved + other.unserved)
 
 
 # Each takes a batch of usable rows.
@@ -103,11 +104,12 @@ class Counting:
 
 
 def label_rows(labeller: Labeller, rows: Rows, metric: str) -> tuple[Array, Receipt]:
-    """Each row's cluster, or −1 if it is unusable."""
+    """Each row's cluster, or −1 if it is unusable or unserved."""
     usable = rows.usable(metric)
     good = rows if usable is None else rows[usable]
     labels = np.full(len(rows), -1, np.int32)
     if not len(good):
         return labels, Receipt()
-    labels[slice(None) if usable is None else usable], terms = labeller(good)
-    return labels, Receipt(terms, int(good.mark.sum()))
+    own, terms = labeller(good)
+    labels[slice(None) if usable is None else usable] = own
+    return labels, Receipt(terms, int(good.mark.sum()), int(np.count_nonzero(own < 0)))

@@ -11,6 +11,7 @@ import numpy as np
 
 from capclust._coreset.passes import Measure
 from capclust._engine.tally import Entries, Findings, Tally
+from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, on_grid
@@ -68,6 +69,10 @@ class Bands:
             directions=1,
             alone=0.0,
         )
+
+    @property
+    def space(self) -> Space:
+        return self.pricing.costs.space
 
     def band(self, cluster: Array, margin: Array) -> Array:
         """From 0 to `count`; −1 within the edge."""

@@ -5,12 +5,14 @@ A row's label is a function of that row alone, so a retried task writes the same
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
 from capclust._engine.passes import Labelled, Terms
 from capclust._engine.tally import Summary, Tally
-from capclust._labelling.bands import SAFETY, Bands
+from capclust._labelling.bands import SAFETY, Bands, Located
+from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array
@@ -20,8 +22,20 @@ from capclust._support.hashing import mix, uniform
 SIEVE_BITS = 18
 
 
+class Grouping(Protocol):
+    """What puts rows in clusters and groups, as `Bands` does."""
+
+    @property
+    def space(self) -> Space: ...
+
+    def locate(self, rows: Rows, x: Array) -> Located: ...
+
+
+G = TypeVar("G", bound=Grouping)
+
+
 @dataclass(frozen=True, eq=False)
-class Moves:
+class Moves(Generic[G]):
     """The groups of `bands` that leave their cluster, wholly or in part.
 
     A row's *spot* is the complex number g + t × 1j: its group's place g in the ascending `groups`,
@@ -31,7 +45,7 @@ class Moves:
     No row moves whose margin passes its cluster's `ceiling`, if that is given.
     """
 
-    bands: Bands
+    bands: G
     groups: Array
     starts: Array
     clusters: Array
@@ -70,7 +84,7 @@ class Rule:
     """
 
     pricing: Pricing
-    moves: Moves | None = None
+    moves: Moves[Bands] | None = None
 
     @property
     def breaks_ties(self) -> bool:
@@ -127,13 +141,13 @@ class TiePass:
     bin's rank is its least tie-breaker, and its sample is its group.
     """
 
-    bands: Bands
+    bands: Grouping
     groups: Array
     edges: Array
     steps: Array
 
     def __call__(self, rows: Rows) -> Summary:
-        x = self.bands.pricing.costs.space.embed(rows.x)
+        x = self.bands.space.embed(rows.x)
         _, spot = spots(self.groups, self.bands.locate(rows, x).group, rows)
         interval = np.searchsorted(self.edges, spot, "right") - 1
         into = spot.imag - self.edges.imag[interval]

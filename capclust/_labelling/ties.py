@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._engine.base import Engine
-from capclust._labelling.bands import Bands, Located
-from capclust._labelling.rule import Moves, TiePass
+from capclust._labelling.bands import Located
+from capclust._labelling.rule import G, Grouping, Moves, TiePass
 from capclust._solve.packing.shares import Shares
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
@@ -41,7 +41,7 @@ class _Histogram(NamedTuple):
     rows: Array
 
 
-def moves_for(engine: Engine, bands: Bands, located: Located, shares: Shares) -> Moves:
+def moves_for(engine: Engine, bands: G, located: Located, shares: Shares) -> Moves[G]:
     """The table that gives each cluster its `shares` of these groups.
 
     `located` has the groups' keys, and `shares.group` indexes it. `Moves` numbers them anew.
@@ -63,7 +63,7 @@ def moves_for(engine: Engine, bands: Bands, located: Located, shares: Shares) ->
     return Moves(bands, groups, group + 1j * breakers, shares.cluster[moved])
 
 
-def _select(engine: Engine, bands: Bands, groups: Array, cuts: _Cuts) -> Array:
+def _select(engine: Engine, bands: Grouping, groups: Array, cuts: _Cuts) -> Array:
     """The tie-breaker at each cut. They are uniform hashes, so one pass nearly always finds all."""
     middle, spread = cuts.rank / cuts.size, WINDOW / np.sqrt(cuts.size)
     low, high = np.maximum(middle - spread, 0), np.minimum(middle + spread, 1)
@@ -93,7 +93,7 @@ def _select(engine: Engine, bands: Bands, groups: Array, cuts: _Cuts) -> Array:
 
 
 def _histogram(
-    engine: Engine, bands: Bands, groups: Array, group: Array, windows: _Windows, is_finest: bool
+    engine: Engine, bands: Grouping, groups: Array, group: Array, windows: _Windows, is_finest: bool
 ) -> _Histogram:
     """Fine bins within the windows, and one bin for each stretch between them."""
     opens, closes = np.sort(group + 1j * windows.low), np.sort(group + 1j * windows.high)

@@ -151,9 +151,9 @@ class Request:
                         f"There are {len(sizes)} {name} sizes for {k} clusters. "
                         "Give one number, or one per cluster."
                     )
-        if k is None and high is None:
+        if k is None and high is None and not low:
             raise InputError(
-                "Give the number of clusters (k), or a maximum size to derive it from."
+                "Give the number of clusters (k), or a maximum or minimum size to derive it from."
             )
         if low is not None and high is not None and (low > high).any():
             raise InfeasibleError("A minimum size is above its maximum. Swap or change them.")
@@ -167,8 +167,19 @@ class Request:
         return self.min_size is None and self.max_size is None and self.tolerance is None
 
     def least_k(self, totals: Totals) -> int:
-        """k if given, or else a number below which nothing fits. Raises if it plainly fails."""
-        return self.limits(totals, int(self.k or self._enough_for(totals))).k
+        """k if given, or else the first to try: no better one fits. Raises if it plainly fails."""
+        derive = self._filled_by if self.wants_most else self._enough_for
+        return self.limits(totals, int(self.k or derive(totals))).k
+
+    @property
+    def wants_most(self) -> bool:
+        """Whether k is to be the most clusters that reach the minimum."""
+        return self.k is None and self.max_size is None
+
+    def _filled_by(self, totals: Totals) -> int:
+        asked = Limits(np.atleast_1d(np.asarray(self.min_size, float)), np.full(1, np.inf))
+        least = max(asked.inward(totals.grain).low[0], totals.least_demand)
+        return _check_k(max(1, min(int(totals.demand / least * (1 + ROUNDING)), totals.rows)))
 
     def _enough_for(self, totals: Totals) -> int:
         asked = Limits(np.zeros(1), np.atleast_1d(np.asarray(self.max_size, float)))

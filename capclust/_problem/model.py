@@ -2,21 +2,47 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from capclust._problem.conditions import CHARGES, PRECOMPUTED, Conditions
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits, Request, Totals
 from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
+from capclust._problem.tariff import Tariff
 from capclust._support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """What the model of a plan adds.
+
+    Attributes:
+        conditions: for centres that are chosen already.
+        prices: (k, M), of each demand and then of each category, whose `codes` ascend.
+        usual: (m,), the mean demands of a row.
+        width: the features of a row, which for travel costs are the sites.
+        sites: (k,), the number of each centre among the sites, or −1 for a fixed one.
+        columns: the input's further columns, by role.
+    """
+
+    conditions: Conditions
+    prices: Array
+    codes: Array
+    usual: Array
+    width: int
+    sites: Array | None
+    columns: dict[str, str]
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """`centers` are in the input's units. `request` was made for rows of total demand `total`.
 
-    `features`, `weight` and `demand` name the input's columns; one feature may be a vector.
+    `features`, `weight` and `demand` name the input's columns; one feature may be a vector. `names`
+    are the clusters'. With a `scheme`, `prices` and `request` are those of the first demand.
     """
 
     space: Space
@@ -27,10 +53,52 @@ class Model:
     features: tuple[str, ...] = ()
     weight: str | None = None
     demand: str | None = None
+    names: tuple[str | None, ...] = ()
+    scheme: Scheme | None = None
 
     @property
     def k(self) -> int:
         return len(self.centers)
+
+    @property
+    def width(self) -> int:
+        return self.centers.shape[1] if self.scheme is None else self.scheme.width
+
+    @property
+    def sites(self) -> Array | None:
+        """(k,): each centre's column of the travel costs, or its number among the sites."""
+        if self.space.metric == PRECOMPUTED:
+            return self.centers[:, 0].astype(np.intp)
+        return None if self.scheme is None else self.scheme.sites
+
+    @property
+    def all_prices(self) -> Array:
+        """(k,), or (k, M) if there are several resources."""
+        return (
+            self.scheme.prices if self.scheme and self.scheme.prices.shape[1] > 1 else self.prices
+        )
+
+    @property
+    def limits_as_given(self) -> tuple[Any, Any, Any]:
+        """The minimum, the maximum and the tolerance, as plain numbers and lists."""
+        given = self.request.min_size, self.request.max_size, self.request.tolerance
+        if self.scheme is not None and self.scheme.conditions.demands > 1:
+            low, high, tolerance = (
+                None if np.isnan(one).all() else one for one in self.scheme.conditions.asked[:3]
+            )
+            return tuple(None if one is None else one.tolist() for one in (low, high, tolerance))  # type: ignore[return-value]
+        return tuple(None if one is None else np.asarray(one).tolist() for one in given)  # type: ignore[return-value]
+
+    @property
+    def charges(self) -> dict[str, Any]:
+        return {name: self.scheme and getattr(self.scheme.conditions, name) for name in CHARGES}
+
+    @property
+    def tariff(self) -> Tariff:
+        plain = Tariff(self.space, self.space.embed(self.centers))
+        return (
+            Tariff.of(self.space, plain.centers, self.scheme.conditions) if self.scheme else plain
+        )
 
     @cached_property
     def pricing(self) -> Pricing:

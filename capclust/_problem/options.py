@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from capclust._problem.conditions import PRECOMPUTED, Conditions
 from capclust._problem.limits import Request
 from capclust._problem.metric import METRICS
 from capclust._problem.resources import MAX_CORESET
@@ -16,7 +17,11 @@ EFFORTS = ("low", "medium", "high")
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """`centers` stay where they are; `init` are centres to start from. Both are in input units."""
+    """`centers` stay where they are; `init` are centres to start from. Both are in input units.
+
+    With `conditions` this is a plan, and they take the place of the `request`. `names` are those of
+    the `centers`, or else of the fixed centres and then the sites.
+    """
 
     request: Request
     _: KW_ONLY
@@ -31,9 +36,11 @@ class Options:
     coreset_size: int | None = None
     approximate: bool = False
     time_limit: float | None = None
+    conditions: Conditions | None = None
+    names: tuple[str | None, ...] = ()
 
     def __post_init__(self) -> None:
-        check_choice("metric", self.metric, METRICS)
+        check_choice("metric", self.metric, METRICS + (PRECOMPUTED,) * bool(self.conditions))
         check_choice("effort", self.effort, EFFORTS)
         check_power(self.power)
         object.__setattr__(self, "seed", check_seed(self.seed))
@@ -46,6 +53,8 @@ class Options:
             )
         if self.centers is not None and (self.medoids or self.init is not None):
             raise InputError("Fixed centres do not move, so they cannot go with medoids or init.")
+        if self.conditions is not None:
+            self._check_plan(self.conditions)
         if self.coreset_size is not None:
             check_size(self.coreset_size, self.request.k or 1)
         given = self.given_centers
@@ -53,6 +62,17 @@ class Options:
             raise InputError(
                 f"{len(given)} centres were given, but k is {self.request.k}. Make them agree."
             )
+
+    def _check_plan(self, conditions: Conditions) -> None:
+        has_own = conditions.sites is not None or conditions.fixed_centers is not None
+        if self.centers is not None and has_own:
+            raise InputError("With all centres fixed, there is no room for sites or fixed_centers.")
+        if self.metric == PRECOMPUTED and (self.medoids or self.init is not None):
+            raise InputError(
+                "Travel costs have no coordinates, so they cannot go with medoids or init."
+            )
+        if self.medoids and conditions.sites is not None:
+            raise InputError("Centres are either medoids or sites. Drop one of the two.")
 
     @property
     def given_centers(self) -> Array | None:

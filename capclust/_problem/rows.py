@@ -1,7 +1,7 @@
 """A batch of rows as every pass sees it, and what makes a row unusable."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,12 @@ PROBLEMS = (
     "not a latitude from -90 to 90 (are latitude and longitude swapped?)",
     "not a longitude from -180 to 360",
     "all zero, which has no direction for the cosine metric",
+    "neither the number of a cluster, nor -1 or null",
+    "not a travel cost, which is a number from 0, or infinity",
 )
+# The last columns of `extra`. Before them come the demands after the first.
+PREVIOUS, PINNED, STRATUM = -3, -2, -1
+MOST_CLUSTER = 2**31
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,9 @@ class Rows:
     `ids` are the id column, as Arrow has it. `position` differs from row to row and is the same in
     every pass; in files it counts the rows from 0. `sign` is +1 for an insert and −1 for a delete.
     Each is there only for the passes that ask for it.
+
+    `extra` (n, m + 2) is what a plan's rows bring besides, with −1 for none. A stratum is a code,
+    and `categories` has the text of each.
     """
 
     x: Array
@@ -38,10 +46,24 @@ class Rows:
     ids: Any = None
     position: Array | None = None
     sign: Array | None = None
+    extra: Array | None = None
+    categories: dict[float, bytes] | None = None
 
     @classmethod
-    def unpack(cls, values: Array) -> "Rows":
-        return cls(np.ascontiguousarray(values[:, :-2]), values[:, -2].copy(), values[:, -1].copy())
+    def unpack(cls, values: Array, width: int | None = None) -> "Rows":
+        """The `width` of the features is needed if there may be an `extra`."""
+        d = width or values.shape[1] - 2
+        x, extra = np.ascontiguousarray(values[:, :d]), values[:, d + 2 :]
+        weight, demand = values[:, d].copy(), values[:, d + 1].copy()
+        return cls(x, weight, demand, extra=extra.copy() if extra.shape[1] else None)
+
+    @classmethod
+    def joined(cls, parts: list["Rows"], width: int) -> "Rows":
+        rows = cls.unpack(np.vstack([part.pack() for part in parts]), width)
+        if parts[0].categories is None:
+            return rows
+        named = (pair for part in parts for pair in (part.categories or {}).items())
+        return replace(rows, categories=dict(named))
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -50,10 +72,11 @@ class Rows:
         ids = self.ids
         if ids is not None:
             ids = ids.take(to_arrow(np.arange(len(self))[index]))
-        position, sign = (
-            None if extra is None else extra[index] for extra in (self.position, self.sign)
+        position, sign, extra = (
+            None if more is None else more[index] for more in (self.position, self.sign, self.extra)
         )
-        return Rows(self.x[index], self.weight[index], self.demand[index], ids, position, sign)
+        amounts = self.weight[index], self.demand[index]
+        return Rows(self.x[index], *amounts, ids, position, sign, extra, self.categories)
 
     @cached_property
     def tie_breaker(self) -> Array | None:
@@ -65,7 +88,8 @@ class Rows:
     @cached_property
     def key(self) -> Array:
         """A hash of all that the clustering knows of a row."""
-        return hash_rows(self.x, self.weight, self.demand)
+        extra = () if self.extra is None else self.extra.T
+        return hash_rows(self.x, self.weight, self.demand, *extra)
 
     @property
     def mark(self) -> Array:
@@ -73,19 +97,27 @@ class Rows:
         return (self.key >> np.uint64(44)).view(np.int64)
 
     def pack(self, index: Array | None = None) -> Array:
-        """Features, weight and demand side by side, (n, d + 2)."""
-        parts = self.x, self.weight[:, None], self.demand[:, None]
+        """Features, weight, demand and any `extra`, side by side."""
+        parts = [self.x, self.weight[:, None], self.demand[:, None]]
+        parts += [] if self.extra is None else [self.extra]
         return np.hstack([part if index is None else part.take(index, axis=0) for part in parts])
 
     def problems(self, metric: str) -> Iterator[tuple[int, int, Array]]:
         """(column of `pack`, index into PROBLEMS, mask of rows) for each problem present."""
         x, d = self.x, self.x.shape[1]
         found: list[tuple[int, int, Any]] = []
-        if len(x) and not -LARGEST < x.min() <= x.max() < LARGEST:
+        if metric == "precomputed":
+            broken = ~(x >= 0)
+            found += [(int(j), 6, broken[:, j]) for j in np.flatnonzero(broken.any(axis=0))]
+        elif len(x) and not -LARGEST < x.min() <= x.max() < LARGEST:
             broken = ~(np.abs(x) < LARGEST)
             found += [(int(j), 0, broken[:, j]) for j in np.flatnonzero(broken.any(axis=0))]
-        for column, values in ((d, self.weight), (d + 1, self.demand)):
+        extra = [] if self.extra is None else list(self.extra.T)
+        amounts = [self.weight, self.demand, *extra[:PREVIOUS]]
+        for column, values in enumerate(amounts, d):
             found += [(column, 0, ~(np.abs(values) < LARGEST)), (column, 1, values < 0)]
+        for column, values in enumerate(extra[PREVIOUS:STRATUM], d + len(amounts)):
+            found.append((column, 5, values != np.rint(values).clip(-1, MOST_CLUSTER)))
         if metric == "haversine":
             found += [(0, 2, np.abs(x[:, 0]) > 90), (1, 3, (x[:, 1] < -180) | (x[:, 1] > 360))]
         if metric == "cosine":

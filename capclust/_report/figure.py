@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from capclust._support.errors import InputError
+
 from .colours import PALETTE, pick_colours
 from .formats import count
 from .marks import MOST_MARKED, MOST_NUMBERED, dot_width
@@ -20,6 +22,8 @@ def plot(
     summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw `points` (m, d), coloured by `labels` (m,), and the centres on `ax` or a new figure."""
+    if summary["metric"] == "precomputed":
+        raise InputError("Travel costs have no coordinates to plot. Plot the labels on your own.")
     view = project(summary, points, labels)
     if ax is None:
         try:

@@ -14,6 +14,7 @@ from .standings import Standings
 
 _MOST_LISTED = 1000  # table rows; more would make the page slow to open
 _MOST_PRICES = 10
+_MOST_COLUMNS = 6  # of sizes, in the table of clusters
 
 
 def render_page(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray) -> str:
@@ -30,9 +31,19 @@ def render_page(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarr
     few = k <= marks.MOST_NUMBERED
     bars, dearest = marks.size_bars(limits), limits.by_price()[:_MOST_PRICES]
 
+    names = summary.get("names")
+    listed = [*(summary.get("demands") or ()), *(summary.get("strata") or ())]
+    resources = [(formats.name(one["name"]), Standings(one)) for one in listed]
+    distances = [
+        summary[key] for key in ("mean_distances", "largest_distances") if summary.get(key)
+    ]
+
     def cluster(i: int) -> dict[str, Any]:
         return {
             "id": i,
+            "name": formats.name(names[i] or "") if names else "",
+            "others": [formats.number(one.sizes[i]) for _, one in resources[1:_MOST_COLUMNS]],
+            "distances": [formats.number(column[i]) for column in distances],
             "colour": colours[i],
             "size": formats.number(limits.sizes[i]),
             "allowed": limits.allowed(i),
@@ -56,6 +67,11 @@ def render_page(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarr
         version=summary["version"],
         palette=PALETTE,
         view=view,
+        has_map=summary["metric"] != "precomputed",
+        has_names=bool(names),
+        has_distances=bool(distances),
+        resources=[_resource(*one) for one in resources] if len(resources) > 1 else [],
+        other_columns=[title for title, _ in resources[1:_MOST_COLUMNS]],
         sample=_sample_note(len(view.points), summary),
         map=marks.cluster_map(view, colours, dearest),
         chart=None if few else marks.size_chart(limits),
@@ -86,10 +102,23 @@ def _overview(summary: Mapping[str, Any], limits: Standings) -> dict[str, Any]:
     return {
         "title": f"{rows} in {clusters}{aside}",
         "verdict": wording.verdict(summary, limits),
-        "findings": [wording.total_cost(summary), wording.balance(summary), wording.gap(summary)],
+        "findings": [
+            wording.total_cost(summary),
+            wording.balance(summary),
+            wording.gap(summary),
+            *wording.of_plan(summary),
+        ],
         "notes": summary.get("notes", []),
         "binding": wording.binding(limits),
     }
+
+
+def _resource(title: str, limits: Standings) -> tuple[str, str, str, str]:
+    """A line for one demand or category: its name, its sizes, their limits, and how they stand."""
+    allowed = limits.allowed(0) if limits.shared else "by cluster"
+    broken = formats.count(int(limits.broken.sum()), "cluster")
+    standing = f"Broken in {broken}." if limits.broken.any() else wording.binding(limits)
+    return title, formats.span(limits.sizes.min(), limits.sizes.max()), allowed, standing
 
 
 def _sample_note(points: int, summary: Mapping[str, Any]) -> str:

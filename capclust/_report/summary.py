@@ -6,10 +6,14 @@ import numpy as np
 
 from capclust._engine.base import Counted
 from capclust._pipeline import Result
+from capclust._plans.passes import PlanRule
+from capclust._plans.run import Outcome
+from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.model import Model
 from capclust._support.arrays import Array, squared_norms
 from capclust._support.errors import InfeasibleError
 from capclust._support.version import __version__
+from capclust._tables.roles import PREVIOUS_ROLE, Roles
 
 # A picture shows at most this many rows, and keeps at most that many numbers.
 SHOWN_POINTS, SHOWN_VALUES = 20_000, 1 << 22
@@ -17,8 +21,13 @@ SHOWN_POINTS, SHOWN_VALUES = 20_000, 1 << 22
 
 def picture(result: Result) -> tuple[Array, Array]:
     """Some rows of the coreset to draw, and their labels by the price rule."""
-    model, rows = result.model, result.sample.rows
+    model, plan = result.model, result.plan
+    if model.space.metric == PRECOMPUTED:
+        return np.empty((0, 1)), np.empty(0, np.intp)
+    rows = result.sample.rows if plan is None else plan.rows
     rows = rows[shown(*rows.x.shape)]
+    if plan is not None:
+        return rows.x, PlanRule(plan.rule.prices)(rows).labels
     return rows.x, model.pricing.labels(model.space.embed(rows.x), rows.weight, rows.demand)
 
 
@@ -32,7 +41,10 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
     model, limits, engine, totals = result.model, result.limits, result.engine, result.sample.totals
     counted = counted or result.labelling.counted
     assert counted is not None
-    hold = limits.hold(counted.sizes)
+    hold, plan = limits.hold(counted.sizes), result.plan
+    if plan is not None:  # the audit has counted what the labels do not show
+        agrees = np.allclose(counted.sizes, plan.audit.sizes[:-1, 0], rtol=1e-9, atol=0)
+        hold = hold and agrees and plan.quotas.hold(plan.audit.sizes)
     if result.labelling.exact and not hold:
         raise InfeasibleError(
             "The labels broke the size limits when they were counted, so they were discarded. The "
@@ -40,9 +52,11 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
             "id.",
             proven=False,
         )
-    cost, priced, nearest = counted.terms
+    cost, priced, nearest = counted.terms if plan is None else plan.audit.terms
     bound = None
-    if hold and not counted.estimated:
+    if hold and plan is not None:
+        bound = plan.bound
+    elif hold and not counted.estimated:
         bound = min(max(limits.inward(totals.grain).bound(priced, model.prices), 0.0), cost)
     whole = totals.whole_demands and not counted.estimated
     return {
@@ -62,6 +76,9 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
         "prices": model.prices.tolist(),
         "centers": model.centers.tolist(),
         "moved": None if result.init is None else _moved(model, result.init),
+        "names": list(model.names) or None,
+        "center_indices": None if model.sites is None else model.sites.tolist(),
+        **_of_plan(plan, engine.roles),
         "notes": list(engine.progress.notes),
         "features": engine.feature_names,
         "weight": model.weight,
@@ -76,6 +93,35 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
         "bytes_collected": engine.bytes_collected,
         "seconds": {stage: round(seconds, 4) for stage, seconds in engine.progress.seconds.items()},
         "version": __version__,
+    }
+
+
+def _of_plan(plan: Outcome | None, roles: Roles) -> dict[str, Any]:
+    if plan is None or plan.model.scheme is None:
+        unknown = "moved_rows max_distance mean_distances largest_distances demands strata"
+        return {"unserved_rows": 0, **dict.fromkeys(unknown.split())}
+    audit, scheme, quotas = plan.audit, plan.model.scheme, plan.quotas
+    resources = [
+        {
+            "name": name,
+            "sizes": audit.sizes[:-1, at].tolist(),
+            "min_sizes": quotas.low[:-1, at].tolist(),
+            "max_sizes": [
+                None if np.isinf(size) else size for size in quotas.high[:-1, at].tolist()
+            ],
+            "prices": scheme.prices[:, at].tolist(),
+        }
+        for at, name in enumerate(quotas.resources.names)
+    ]
+    demands = scheme.conditions.demands
+    return {
+        "unserved_rows": round(audit.rows[-1]),
+        "moved_rows": audit.moved if PREVIOUS_ROLE in roles.others else None,
+        "max_distance": scheme.conditions.max_distance,
+        "mean_distances": audit.distance[:-1].tolist(),
+        "largest_distances": audit.farthest[:-1].tolist(),
+        "demands": resources[:demands],
+        "strata": sorted(resources[demands:], key=lambda one: str(one["name"])) or None,
     }
 
 

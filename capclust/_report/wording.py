@@ -8,7 +8,12 @@ from .standings import Standings
 
 _MOST_NAMES = 12
 _ENGINES = {"local": "one machine", "spark": "Spark", "memory": "one machine, in memory"}
-_METRICS = {"euclidean": "straight line", "haversine": "great circle, in km", "cosine": "cosine"}
+_METRICS = {
+    "euclidean": "straight line",
+    "haversine": "great circle, in km",
+    "cosine": "cosine",
+    "precomputed": "given travel costs",
+}
 
 
 class Finding(NamedTuple):
@@ -33,7 +38,12 @@ def verdict(summary: Mapping[str, Any], limits: Standings) -> Verdict:
     column, sizes = size_column(summary), span(limits.sizes.min(), limits.sizes.max())
     measure = f", measured in {column}" if column else " row" if sizes == "1" else " rows"
     detail = f"{'The size is' if summary['k'] == 1 else 'Sizes are'} {sizes}{measure}. "
-    if limits.unlimited:
+    if len(summary.get("demands") or ()) > 1 or summary.get("strata"):
+        if summary["limits_hold"]:
+            return Verdict(
+                "good", "The size limits hold", "That is so for every demand and category."
+            )
+    elif limits.unlimited:
         return Verdict("good", "No size limits were set", detail.strip())
     if limits.shared:
         detail += f"Allowed: {limits.allowed(0)}."
@@ -85,11 +95,35 @@ def total_cost(summary: Mapping[str, Any]) -> Finding:
         distance = f"standardized {distance}"
     raised = {1: "", 2: ", squared"}.get(power, f", to the power {number(power)}")
     weighted = f", times “{name(weight)}”" if weight else ""
+    charges = [
+        charge
+        for charge, key in (("unserved rows", "unserved_rows"), ("any moves", "moved_rows"))
+        if summary.get(key)
+    ]
+    weighted += f", with the charges for {' and '.join(charges)}" if charges else ""
     return Finding(
         "Estimated cost" if summary["estimated"] else "Total cost",
         amount(summary["cost"]),
         f"Each row's {distance} to its centre{raised}{weighted}, added up. Lower is tighter.",
     )
+
+
+def of_plan(summary: Mapping[str, Any]) -> list[Finding]:
+    """The distances, and the rows that were left out or moved, as far as the run has them."""
+    if not summary.get("largest_distances"):
+        return []
+    km, radius = " km" if summary["metric"] == "haversine" else "", summary["max_distance"]
+    allowed = "" if radius is None else f" Allowed: {number(radius)}{km}."
+    farthest, rows = number(max(summary["largest_distances"])), summary["rows"]
+    found = [Finding("Largest distance", f"{farthest}{km}", f"From a row to its centre.{allowed}")]
+    for title, key, detail in (
+        ("Rows left out", "unserved_rows", "They have no cluster."),
+        ("Rows moved", "moved_rows", "They have left their previous cluster."),
+    ):
+        if summary[key] is not None:
+            share = f"{percent(summary[key] / rows)} of all. {detail}" if summary[key] else "None."
+            found.append(Finding(title, f"{summary[key]:,}", share))
+    return found
 
 
 def binding(limits: Standings) -> str:

@@ -34,15 +34,20 @@ def within_limits(
     if request.is_open and not totals.equal_demands:
         return _as_even_as_possible(request.least_k(totals), totals, demands, attempt, progress)
     k = request.least_k(totals)
+    if request.wants_most:  # what a row has beyond the minimum fills no other cluster
+        least = float(np.max(request.min_size or 0))
+        useful = totals.demand - np.maximum(demands - least, 0).sum()
+        k = max(1, min(k, int(useful / least * (1 + FINE))))
     while True:
         limits = request.limits(totals, k)
         try:
             return attempt(limits)
         except InfeasibleError:
-            if request.k is not None or k >= totals.rows:
+            if request.k is not None or (k == 1 if request.wants_most else k >= totals.rows):
                 raise
-            log.info("The rows were not fitted into %d clusters; trying more", k)
-            k = min(k + 1 + int(K_STEP * k), totals.rows)
+            log.info("The rows were not fitted into %d clusters; trying another number", k)
+            step = 1 + int(K_STEP * k)
+            k = k - step if request.wants_most else min(k + step, totals.rows)
 
 
 def _as_even_as_possible(

@@ -6,24 +6,27 @@ from typing import Any
 
 import numpy as np
 
+from capclust._problem.conditions import CHARGES, Asked, Conditions
 from capclust._problem.limits import Request
 from capclust._problem.metric import Space
-from capclust._problem.model import Model
+from capclust._problem.model import Model, Scheme
 from capclust._storage.commits import last_commit
 from capclust._storage.formats import canonical, check_header, reading
 from capclust._storage.publish import staging
 from capclust._storage.store import LocalStore, Store, is_hidden
 from capclust._support.errors import StorageError
 
-VERSION = 1
+# A model with no names and no scheme is written as version 1, which earlier releases read.
+VERSION = 2
 FILE = "model.json"
+_ASKED = "min_sizes", "max_sizes", "tolerances", "totals"
 
 
 def model_to_text(model: Model) -> str:
     space, asked = model.space, model.request
     document = {
         "format": "capclust model",
-        "version": VERSION,
+        "version": 1,
         "metric": space.metric,
         "power": float(space.power),
         "scale": _plain(space.scale),
@@ -37,6 +40,8 @@ def model_to_text(model: Model) -> str:
         "prices": model.prices.tolist(),
         "centers": model.centers.tolist(),
     }
+    if model.names or model.scheme:
+        document |= {"version": VERSION, "names": list(model.names), "plan": _stored(model.scheme)}
     return json.dumps({**document, "sha256": hashlib.sha256(canonical(document)).hexdigest()})
 
 
@@ -60,7 +65,40 @@ def model_from_text(text: str | bytes, name: str) -> Model:
             tuple(document["features"]),
             document["weight"],
             document["demand"],
+            tuple(document.get("names", ())),
+            _scheme(document.get("plan"), len(centers)),
         )
+
+
+def _stored(scheme: Scheme | None) -> dict[str, Any] | None:
+    if scheme is None:
+        return None
+    asked = zip(_ASKED, scheme.conditions.asked, strict=True)
+    return {
+        **{name: _plain(values) for name, values in asked},
+        **{name: getattr(scheme.conditions, name) for name in CHARGES},
+        "prices": scheme.prices.tolist(),
+        "categories": scheme.codes.tolist(),
+        "mean_demands": scheme.usual.tolist(),
+        "width": scheme.width,
+        "sites": None if scheme.sites is None else scheme.sites.tolist(),
+        "columns": list(scheme.columns.items()),
+    }
+
+
+def _scheme(plan: dict[str, Any] | None, k: int) -> Scheme | None:
+    if plan is None:
+        return None
+    asked = Asked(*(np.array(plan[name], float) for name in _ASKED))
+    return Scheme(
+        conditions=Conditions(k, asked, **{name: plan[name] for name in CHARGES}),
+        prices=np.array(plan["prices"], float),
+        codes=np.array(plan["categories"], float),
+        usual=np.array(plan["mean_demands"], float),
+        width=plan["width"],
+        sites=None if plan["sites"] is None else np.array(plan["sites"], np.intp),
+        columns=dict(plan["columns"]),
+    )
 
 
 def load_model(store: Store, path: str) -> Model:
@@ -108,8 +146,9 @@ def write_model(store: Store, folder: str, model: Model) -> None:
 
 
 def _plain(values: Any) -> Any:
-    """Numbers for JSON, which has no infinity but as text."""
+    """Numbers for JSON, which has infinity only as text, and NaN only as null."""
     if values is None:
         return None
     array = np.asarray(values, float)
-    return np.where(np.isinf(array), "inf", array.astype(object)).tolist()
+    plain = np.where(np.isinf(array), "inf", array.astype(object))
+    return np.where(np.isnan(array), np.array(None), plain).tolist()

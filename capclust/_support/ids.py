@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from capclust._support.arrays import Array
-from capclust._support.arrow import is_binary, is_list, numbers, to_arrow, unwrapped
+from capclust._support.arrow import integers, is_binary, is_list, numbers, to_arrow, unwrapped
 from capclust._support.hashing import hash_bytes
 
 _FRACTION = r"^(-?\d+|\d{4}-\d\d-\d\d \d\d:\d\d:\d\d|\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0*)$"
@@ -107,3 +107,24 @@ def _shortened(texts: pa.Array) -> pa.Array:
 
 def _texts(texts: list[str | None]) -> pa.Array:
     return pa.array(texts, pa.large_string())
+
+
+def keys_of(ids: pa.Array) -> Array:
+    """A hash of each id that a float holds exactly; NaN for null."""
+    texts = id_text(ids)
+    return np.where(numbers(texts.is_null()) > 0, np.nan, _short_hashes(texts))
+
+
+def coded(values: pa.Array) -> tuple[Array, dict[float, bytes]]:
+    """For few distinct values: their keys, and the text of each in order of appearance.
+
+    Null is the empty text.
+    """
+    encoded = id_text(values).cast(pa.large_binary()).dictionary_encode(null_encoding="encode")
+    texts = [text or b"" for text in encoded.dictionary.to_pylist()]
+    keys = _short_hashes(pa.array(texts, pa.large_binary()))
+    return keys[integers(encoded.indices)], dict(zip(keys.tolist(), texts, strict=True))
+
+
+def _short_hashes(texts: pa.Array) -> Array:
+    return (hash_bytes(texts) >> np.uint64(12)).astype(np.float64)

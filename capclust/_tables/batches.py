@@ -10,13 +10,25 @@ import pyarrow as pa
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, spans
 from capclust._support.arrow import integers, is_list, numbers, unwrapped
-from capclust._tables.roles import NUMBER, ON_REQUEST, OTHER, VECTOR
+from capclust._support.ids import coded, keys_of
+from capclust._tables.roles import (
+    MORE_DEMAND,
+    NUMBER,
+    ON_REQUEST,
+    OTHER,
+    PINNED_ROLE,
+    PREVIOUS_ROLE,
+    STRATUM_ROLE,
+    VECTOR,
+)
 
 # A column, and the fields of structs on the way down from it.
 ColumnPath: TypeAlias = tuple[str, ...]
 
 # The names under which engines hand over the columns that are not features.
 WEIGHT, DEMAND, ID, POSITION, OPERATION = "weight", "demand", "id", "position", "operation"
+# An id that takes the place of the features.
+KEY = "key"
 # A vector of Spark ML, as it is stored.
 VECTOR_FIELDS = ["type", "size", "indices", "values"]
 OPERATIONS = {
@@ -46,10 +58,14 @@ def regrouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Recor
 
 @dataclass(frozen=True)
 class RowReader:
-    """`paths` has the columns for x0, x1, …, and any of WEIGHT, DEMAND, ID, POSITION, OPERATION."""
+    """`paths` has the columns for x0, x1, … or for KEY, and for any of the other roles.
+
+    `absent` is the value of what a sparse vector leaves out.
+    """
 
     paths: dict[str, ColumnPath]
     width: int
+    absent: float = 0.0
 
     @property
     def names(self) -> list[str]:
@@ -58,7 +74,7 @@ class RowReader:
 
     def rows(self, batch: pa.RecordBatch) -> Rows:
         columns = {role: column_at(batch, path) for role, path in self.paths.items()}
-        return _read_rows(columns, self.width)
+        return _read_rows(columns, self.width, self.absent)
 
 
 def column_at(batch: pa.RecordBatch, path: ColumnPath) -> pa.Array:
@@ -68,10 +84,12 @@ def column_at(batch: pa.RecordBatch, path: ColumnPath) -> pa.Array:
     return unwrapped(column)
 
 
-def _read_rows(columns: Mapping[str, pa.Array], width: int) -> Rows:
-    first = columns["x0"]
-    if kind_of(first.type) == VECTOR:
-        x = _vectors(first, width)
+def _read_rows(columns: Mapping[str, pa.Array], width: int, absent: float) -> Rows:
+    first = columns.get("x0")
+    if first is None:
+        x = keys_of(columns[KEY])[:, None]
+    elif kind_of(first.type) == VECTOR:
+        x = _vectors(first, width, absent)
     else:
         x = np.empty((len(first), width))
         features = [numbers(columns[f"x{j}"]) for j in range(width)]
@@ -85,7 +103,23 @@ def _read_rows(columns: Mapping[str, pa.Array], width: int) -> Rows:
         columns.get(ID),
         integers(columns[POSITION]) if POSITION in columns else None,
         _signs(columns[OPERATION]) if OPERATION in columns else None,
+        *extra_of(columns, len(x)),
     )
+
+
+def extra_of(
+    columns: Mapping[str, pa.Array], rows: int
+) -> tuple[Array | None, dict[float, bytes] | None]:
+    """`Rows.extra` and `Rows.categories`, from those of a plan's columns that there are."""
+    more = [numbers(column) for role, column in columns.items() if role.startswith(MORE_DEMAND)]
+    if not more and not columns.keys() & {PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE}:
+        return None, None
+    none = np.full(rows, -1.0)
+    homes = [
+        numbers(columns[role]) if role in columns else none for role in (PREVIOUS_ROLE, PINNED_ROLE)
+    ]
+    codes, categories = coded(columns[STRATUM_ROLE]) if STRATUM_ROLE in columns else (none, None)
+    return np.column_stack([*more, *np.where(np.isnan(homes), -1, homes), codes]), categories
 
 
 def kind_of(kind: pa.DataType) -> str:
@@ -110,7 +144,7 @@ def width_of(vector: object) -> int:
     return len(vector)  # type: ignore[arg-type]
 
 
-def _vectors(column: pa.Array, width: int) -> Array:
+def _vectors(column: pa.Array, width: int, absent: float) -> Array:
     """Lists, or dense and sparse vectors, as (n, width). A null or a wrong length becomes NaN."""
     indices, sparse = None, np.zeros(len(column), np.bool_)
     if pa.types.is_struct(column.type):
@@ -124,7 +158,7 @@ def _vectors(column: pa.Array, width: int) -> Array:
     if indices is not None:
         place[sparse[row]] = numbers(indices.flatten())[np.repeat(sparse, _lengths(indices))]
         lengths = np.where(sparse, numbers(size), lengths)
-    x, fits = np.zeros((len(column), width)), lengths == width
+    x, fits = np.full((len(column), width), absent), lengths == width
     x[row[fits[row]], place[fits[row]]] = values[fits[row]]
     x[~fits] = np.nan
     return x

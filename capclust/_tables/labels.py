@@ -15,7 +15,7 @@ from capclust._support.arrays import Array
 from capclust._support.arrow import to_arrow
 from capclust._tables.annotations import Struct, with_annotations
 from capclust._tables.metadata import labels_metadata
-from capclust._tables.roles import LABEL
+from capclust._tables.roles import LABEL, LABEL_NAME
 from capclust._tables.snapshot import Snapshot
 from capclust._tables.types import leaves
 
@@ -31,15 +31,18 @@ def part_paths(store: Store, folder: str) -> Iterator[str]:
 
 @dataclass(frozen=True, eq=False)
 class LabelFormat:
-    """The input's columns, and then ours."""
+    """The input's columns, and then ours: the cluster, and its name if clusters have `names`."""
 
     schema: pa.Schema
     int96: bool
     annotations: dict[str, list[Struct]]
+    names: tuple[str | None, ...]
 
     @classmethod
-    def of(cls, snapshot: Snapshot, renamed: dict[str, str]) -> "LabelFormat":
-        label = pa.field(LABEL, pa.int32())
+    def of(
+        cls, snapshot: Snapshot, renamed: dict[str, str], names: tuple[str | None, ...]
+    ) -> "LabelFormat":
+        ours = [pa.field(LABEL, pa.int32()), *[pa.field(LABEL_NAME, pa.string())] * bool(names)]
         fields = [field.with_name(renamed.get(field.name, field.name)) for field in snapshot.schema]
         timed = [
             layout
@@ -53,15 +56,19 @@ class LabelFormat:
             if layout.schema.field(name).type == snapshot.schema.field(name).type
         }
         return cls(
-            schema=pa.schema([*fields, label], labels_metadata(snapshot, renamed, label) or None),
+            schema=pa.schema([*fields, *ours], labels_metadata(snapshot, renamed, ours) or None),
             # Arrow writes all timestamps as INT96 or none, and only an instant may be one.
             int96=bool(timed) and all(layout.only_int96 for layout in timed),
             annotations=annotations,
+            names=names,
         )
 
     def labelled(self, batch: pa.RecordBatch, labels: Array) -> pa.RecordBatch:
         """`batch` begins with the input's columns. A negative label becomes null."""
-        columns = [*batch.columns[: len(self.schema) - 1], to_arrow(labels, labels < 0)]
+        ours = [to_arrow(labels, labels < 0)]
+        if self.names:
+            ours.append(pa.array(self.names, pa.string()).take(ours[0]))
+        columns = [*batch.columns[: len(self.schema) - len(ours)], *ours]
         return pa.RecordBatch.from_arrays(columns, schema=self.schema)
 
     def write(self, batches: Iterator[pa.RecordBatch], store: Store, path: str) -> None:

@@ -35,7 +35,7 @@ def _index_name(index: Any) -> Any:
 
 
 def labels_metadata(
-    snapshot: Snapshot, renamed: dict[str, str], label: pa.Field
+    snapshot: Snapshot, renamed: dict[str, str], ours: list[pa.Field]
 ) -> dict[bytes, bytes]:
     """The metadata of all files together. On keys that we do not know, the first file wins."""
     metadata: dict[bytes, bytes] = {}
@@ -47,7 +47,7 @@ def labels_metadata(
             metadata[key] = json.dumps(merge(snapshot, renamed)).encode()
     if SPARK in metadata:
         try:
-            metadata[SPARK] = json.dumps(_spark(snapshot, renamed, label)).encode()
+            metadata[SPARK] = json.dumps(_spark(snapshot, renamed, ours)).encode()
         except NoSparkTypeError:  # Spark then goes by Parquet's own types
             del metadata[SPARK]
     return metadata
@@ -152,7 +152,7 @@ def _reference_system(column: dict[str, Any]) -> object:
     return "OGC:CRS84" if code == "EPSG:4326" else code  # GeoParquet always puts x first
 
 
-def _spark(snapshot: Snapshot, renamed: dict[str, str], label: pa.Field) -> dict[str, Any]:
+def _spark(snapshot: Snapshot, renamed: dict[str, str], ours: list[pa.Field]) -> dict[str, Any]:
     """Spark takes this for the whole schema, so it must list every column."""
     known: dict[str, Any] = {}
     for stored, document in _documents(snapshot, SPARK):
@@ -167,7 +167,7 @@ def _spark(snapshot: Snapshot, renamed: dict[str, str], label: pa.Field) -> dict
         fields.append(
             described | {"name": renamed.get(field.name, field.name), "nullable": field.nullable}
         )
-    return {"type": "struct", "fields": [*fields, spark_field(label)]}
+    return {"type": "struct", "fields": [*fields, *map(spark_field, ours)]}
 
 
 def _is_nanoseconds(kind: pa.DataType) -> bool:

@@ -11,7 +11,9 @@ from capclust._support.progress import log
 
 # Booleans and nested numbers are features only on request.
 NUMBER, ON_REQUEST, VECTOR, OTHER = "number", "on request", "vector", "other"
-LABEL = "cluster"
+LABEL, LABEL_NAME = "cluster", "cluster_name"
+# The roles of a plan's further columns. Demands after the first are MORE_DEMAND and a number.
+MORE_DEMAND, PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE = "demand_", "previous", "pinned", "stratum"
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,28 @@ class Roles:
         """The names that a model remembers: its features, weight and demand."""
         return self.features or (), self.weight, self.demand
 
+    @property
+    def demands(self) -> tuple[str, ...]:
+        """Empty if rows are only counted."""
+        more = (name for role, name in self.others.items() if role.startswith(MORE_DEMAND))
+        return tuple(name for name in (self.demand or self.weight, *more) if name)
+
+    @property
+    def others(self) -> dict[str, str]:
+        """The further columns of a plan, by role."""
+        return {}
+
+    @property
+    def numbers(self) -> list[str]:
+        """The columns that hold numbers, but for the features."""
+        others = (name for role, name in self.others.items() if role != STRATUM_ROLE)
+        return [name for name in (self.weight, self.demand, *others) if name is not None]
+
+    @property
+    def is_keyed(self) -> bool:
+        """Whether the id takes the place of features."""
+        return False
+
     def resolve(self, kinds: Mapping[str, str], metric: str = "euclidean") -> "Roles":
         """The same roles under the input's own spelling, given the kind of each of its columns."""
         names = list(kinds)
@@ -36,20 +60,25 @@ class Roles:
             None if name is None else find_column(name, names)
             for name in (self.weight, self.demand, self.id, self.op)
         )
+        others = [find_column(name, names) for name in self.others.values()]
         if self.features is None:
             features = _default_features(
-                {n: kind for n, kind in kinds.items() if n not in (weight, demand, id_, op)}
+                {
+                    n: kind
+                    for n, kind in kinds.items()
+                    if n not in (weight, demand, id_, op, *others)
+                }
             )
             log.info("Features: %s", ", ".join(features))
         else:
             features = tuple(find_column(name, names) for name in self.features)
-        if not features:
+        if not features and not self.is_keyed:
             raise InputError("No features were named. Give at least one column.")
         if len(set(features)) < len(features):
             raise InputError(f"A feature is named twice in {list(features)}. Name each once.")
         lone_vector = len(features) == 1 and kinds[features[0]] == VECTOR
-        for name in (*(() if lone_vector else features), weight, demand):
-            if name is not None and kinds[name] not in (NUMBER, ON_REQUEST):
+        for name in (*(() if lone_vector else features), *self.numbers):
+            if kinds[name := find_column(name, names)] not in (NUMBER, ON_REQUEST):
                 raise InputError(
                     f"Column {name!r} is not numeric. Features are numeric columns or one array or "
                     "vector column; weights and demands are numeric. Cast it, or leave it out."
@@ -57,6 +86,48 @@ class Roles:
         if metric == "haversine":
             warn_if_swapped(features)
         return replace(self, features=features, weight=weight, demand=demand, id=id_, op=op)
+
+
+@dataclass(frozen=True)
+class PlanRoles(Roles):
+    """With the columns that only a plan has. A sketch's state stores plain `Roles`."""
+
+    more_demands: tuple[str, ...] = ()
+    previous: str | None = None
+    pinned: str | None = None
+    stratify: str | None = None
+    keyed: bool = False
+
+    @classmethod
+    def of(cls, roles: Roles, others: Mapping[str, str]) -> "PlanRoles":
+        more = tuple(name for role, name in others.items() if role.startswith(MORE_DEMAND))
+        homes = others.get(PREVIOUS_ROLE), others.get(PINNED_ROLE), others.get(STRATUM_ROLE)
+        plain = roles.features, roles.weight, roles.demand, roles.id, roles.op
+        return cls(*plain, more, *homes, keyed=roles.is_keyed)
+
+    @property
+    def others(self) -> dict[str, str]:
+        more = {f"{MORE_DEMAND}{j}": name for j, name in enumerate(self.more_demands, 1)}
+        named = {
+            PREVIOUS_ROLE: self.previous,
+            PINNED_ROLE: self.pinned,
+            STRATUM_ROLE: self.stratify,
+        }
+        return more | {role: name for role, name in named.items() if name}
+
+    @property
+    def is_keyed(self) -> bool:
+        return self.keyed
+
+    def resolve(self, kinds: Mapping[str, str], metric: str = "euclidean") -> "Roles":
+        plain = super().resolve(kinds, metric)
+        others = {role: find_column(name, list(kinds)) for role, name in self.others.items()}
+        resolved = PlanRoles.of(plain, others)
+        if len(set(resolved.demands)) < len(resolved.demands):
+            raise InputError(
+                f"A demand is named twice in {list(resolved.demands)}. Name each once."
+            )
+        return resolved
 
 
 def column_paths(
@@ -110,11 +181,11 @@ def warn_if_swapped(features: Sequence[str]) -> None:
         )
 
 
-def renamed_labels(names: list[str]) -> dict[str, str]:
+def renamed_labels(names: list[str], with_names: bool = False) -> dict[str, str]:
     """New names for the input's own `cluster` columns, which make way for ours."""
     renamed: dict[str, str] = {}
     for name in names:
-        if name.lower() == LABEL:
+        if name.lower() in (LABEL, LABEL_NAME)[: 1 + with_names]:
             renamed[name] = spare_name(name, [*names, *renamed.values()])
             log.warning("The input's column %r is kept as %r", name, renamed[name])
     return renamed

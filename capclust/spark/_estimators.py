@@ -7,10 +7,9 @@ from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
 from capclust import _pipeline
-from capclust._engine.inputs import as_centers
+from capclust._engine.inputs import as_centers, as_places, sites_and_fixed, stated_for
 from capclust._engine.spark.frames import FrameEngine
 from capclust._engine.spark.pinning import CannotPinError, may_vary
-from capclust._problem.limits import Request
 from capclust._problem.options import Options
 from capclust._report.summary import summarize
 from capclust._support.progress import Progress
@@ -36,34 +35,44 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
         self.setParams(**params)
 
     def _fit(self, dataset: DataFrame) -> CapacitatedKMeansModel:
-        options = self._options()
         check_free_name(dataset, self._get("predictionCol"))
         engine = FrameEngine(
-            dataset, self._roles(), options.metric, self._skips_bad_rows(), Progress()
+            dataset, self._roles(), self._get("metric"), self._skips_bad_rows(), Progress()
         )
+        options = self._options(engine)
         # Without a pin, the passes still notice if they see different rows.
         with suppress(CannotPinError):
             if may_vary(dataset):
                 engine.pin()
         try:
             result = _pipeline.fit(engine, options)
-            rule = result.labelling.rule
-            counted = engine.count_labels(rule, result.model.k, rule.breaks_ties)
+            rule, counted = result.labelling.rule, result.labelling.counted
+            counted = counted or engine.count_labels(rule, result.model.k, rule.breaks_ties)
         finally:
             engine.release()
         model = CapacitatedKMeansModel._fitted(result, summarize(result, counted), dataset)
         return self._copyValues(model)._setDefault(k=result.model.k)._resetUid(self.uid)
 
-    def _options(self) -> Options:
-        get = self._get
-        centers, init, k = as_centers(get("centers")), as_centers(get("initCenters")), get("k")
-        given = init if centers is None else centers
+    def _options(self, engine: FrameEngine) -> Options:
+        get, metric, width = self._get, self._get("metric"), engine.width
+        centers, init = as_places(get("centers"), metric, width), as_centers(get("initCenters"))
+        given, k = init if centers is None else centers, get("k")
+        is_derived = get("maxSize") is not None or get("maxDistance") is not None
         if k is None and given is not None:
             k = len(given)
-        elif k is None and get("maxSize") is None and not isinstance(get("minSize"), list):
+        elif k is None and not is_derived and not isinstance(get("minSize"), list):
             k = DEFAULT_K
+        places = get("sites"), get("fixedCenters")
+        has_places = centers is None or any(places)
+        problem = stated_for(
+            engine.roles,
+            metric,
+            (k or None, get("minSize"), get("maxSize"), get("tolerance")),
+            **self._charges(),
+            **(sites_and_fixed(*places, metric, width) if has_places else {}),
+        )
         return Options(
-            Request(k, get("minSize"), get("maxSize"), get("tolerance")),
+            **problem,
             metric=get("metric"),
             power=get("power"),
             standardize=get("standardize"),

@@ -8,17 +8,18 @@ from pyspark.ml import Model as SparkModel
 from pyspark.sql import DataFrame
 
 from capclust import _pipeline, _report
-from capclust._engine.inputs import check_centers, check_rows
+from capclust._engine.inputs import check_centers, check_rows, stated_for
 from capclust._engine.spark.frames import FrameEngine
 from capclust._engine.spark.pinning import CannotPinError, may_vary
-from capclust._labelling.rule import Rule
-from capclust._problem.limits import Request
+from capclust._problem.conditions import PRECOMPUTED, Asked
 from capclust._problem.model import Model
 from capclust._report.summary import picture
 from capclust._storage.model_file import model_from_text, model_to_text
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
+from capclust._support.names import fold
 from capclust._support.progress import Progress
+from capclust._tables.roles import PINNED_ROLE, PREVIOUS_ROLE, PlanRoles, Roles
 from capclust.spark._params import ClusteringParams
 from capclust.spark._storage import Stored
 
@@ -75,8 +76,16 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
 
     @property
     def prices(self) -> Array:
-        """(k,). A row belongs where weight × distance^power + demand × price is least."""
-        return self._model.prices.copy()
+        """(k,), or a column for each demand and category.
+
+        A row belongs where weight × distance^power + demand × price is least.
+        """
+        return self._model.all_prices.copy()
+
+    @property
+    def centerIndices(self) -> list[int] | None:
+        """Each centre's number among the sites, or among the travel costs."""
+        return None if self._model.sites is None else self._model.sites.tolist()
 
     @property
     def hasSummary(self) -> bool:
@@ -91,10 +100,15 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
 
     def predict(self, value: Any) -> int:
         """The cluster of one vector, by the price rule."""
-        x = np.reshape(value.toArray() if hasattr(value, "toArray") else value, (1, -1))
-        check_centers(self._model.centers, x.shape[1], self._model.space.metric)
-        row = check_rows(x, None, None, self._model.space.metric)
-        return int(_pipeline.predict(row, self._model)[0])
+        model, scheme = self._model, self._model.scheme
+        x = np.reshape(value.toArray() if hasattr(value, "toArray") else value, (1, -1)) * 1.0
+        if model.space.metric == PRECOMPUTED and hasattr(value, "indices"):
+            x[0, np.setdiff1d(np.arange(x.size), value.indices)] = np.inf
+        check_centers(model.centers, x.shape[1], model.space.metric)
+        usual = scheme.usual[None] if scheme and scheme.conditions.demands > 1 else None
+        return int(
+            _pipeline.predict(check_rows(x, None, usual, model.space.metric, plan={}), model)[0]
+        )
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the clusters as a map or a projection, and return the matplotlib axes."""
@@ -112,7 +126,10 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         if by_prices and roles.demand is None:  # then the price rule needs no weight
             roles = replace(roles, weight=None)
         roles = replace(roles, id=None) if by_prices else roles
-        width = model.centers.shape[1]
+        for role in {PREVIOUS_ROLE, PINNED_ROLE} & roles.others.keys():  # new rows have neither
+            if fold(roles.others[role].partition(".")[0]) not in map(fold, dataset.columns):
+                roles = replace(roles, **{role: None})  # type: ignore[arg-type]
+        width = model.width
         engine = FrameEngine(
             dataset, roles, model.space.metric, self._skips_bad_rows(), Progress(), width=width
         )
@@ -120,36 +137,73 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         if not by_prices and may_vary(dataset):
             _pin(engine)
         if by_prices or not engine.census.rows:
-            return engine.labelled(Rule(model.pricing).labels_only, name, identified=False)
-        request = Request(
-            model.k, self._get("minSize"), self._get("maxSize"), self._get("tolerance")
-        )
-        fitted = self._result
-        reusable = fitted and fitted.labelling.exact and request.same_limits(model.request)
+            return engine.labelled(_pipeline.price_rule(model).labels_only, name, identified=False)
+        model, fitted = self._with_own_limits(roles), self._result
+        reusable = fitted and fitted.labelling.exact and model is self._model
         rule = _pipeline.rebalance(
             engine,
-            replace(model, request=request),
+            model,
             seed=self._get("seed"),
             size=self._get("coresetSize"),
             known=fitted if reusable else None,
         ).labelling.rule
         return engine.labelled(rule.labels_only, name, rule.breaks_ties)
 
+    def _with_own_limits(self, roles: PlanRoles) -> Model:
+        """The model with the limits that are set now; itself if they have not changed."""
+        model, charges = self._model, self._charges()
+        low, high, tolerance = (self._get(name) for name in ("minSize", "maxSize", "tolerance"))
+        if model.scheme is None:
+            problem = stated_for(
+                roles, model.space.metric, (model.k, low, high, tolerance), **charges
+            )
+            if "conditions" in problem:
+                raise InputError(
+                    "This model was fitted with one demand, and with no strata, pins, previous "
+                    "clusters, maxDistance or unservedCost. Set those on an estimator, and fit it."
+                )
+            request = problem["request"]
+            return model if request.same_limits(model.request) else replace(model, request=request)
+
+        before = model.scheme.conditions
+        asked = Asked.of(low, high, tolerance, before.demands)._replace(
+            made_for=before.asked.made_for
+        )
+        if asked.is_open or len(asked.low) > model.k:  # of the sites' limits, the model has its own
+            asked = before.asked
+        pairs = zip(asked[:3], before.asked[:3], strict=True)
+        if charges == model.charges and all(
+            np.array_equal(*pair, equal_nan=True) for pair in pairs
+        ):
+            return model
+        conditions = replace(before, asked=asked, **charges)
+        return replace(model, scheme=replace(model.scheme, conditions=conditions))
+
     def _to_text(self) -> str:
         return model_to_text(self._model)
 
     def _from_text(self, text: str, name: str) -> None:
         model = self._model = model_from_text(text, name)
-        asked, features = model.request, model.features
-        if len(features) == model.centers.shape[1]:
+        features, (low, high, tolerance) = model.features, model.limits_as_given
+        roles = PlanRoles.of(
+            Roles(demand=model.demand), model.scheme.columns if model.scheme else {}
+        )
+        if len(features) == model.width:
             self._setDefault(featuresCols=list(features))
         elif features:
             self._setDefault(featuresCol=features[0])
         self.setParams(
             k=model.k,
-            minSize=asked.min_size,
-            maxSize=asked.max_size,
-            tolerance=asked.tolerance,
+            minSize=low,
+            maxSize=high,
+            tolerance=tolerance,
+            demandCols=list(roles.demands) if roles.more_demands else None,
+            strataCol=roles.stratify,
+            previousCol=roles.previous,
+            pinnedCol=roles.pinned,
+            maxDistance=model.charges["max_distance"],
+            unservedCost=model.charges["unserved_cost"],
+            moveCost=model.charges["move_cost"],
             weightCol=model.weight,
             demandCol=model.demand,
             metric=model.space.metric,

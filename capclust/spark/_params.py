@@ -8,7 +8,7 @@ from pyspark.ml.param import Param, Params, TypeConverters
 
 from capclust._problem.options import check_choice
 from capclust._support.errors import InputError
-from capclust._tables.roles import Roles
+from capclust._tables.roles import PlanRoles
 
 # Parameters of Spark's KMeans that we do not have, and what takes their place.
 OF_MLLIB = {
@@ -40,7 +40,10 @@ class ClusteringParams(Params):
     """Each parameter `p` also has `getP()`, which gives None if it is unset, and `setP(value)`."""
 
     k = _param(
-        "k", "number of clusters; if unset, the fewest that fit under maxSize", TypeConverters.toInt
+        "k",
+        "number of clusters; if unset, the fewest that fit under maxSize and within "
+        "maxDistance. 0 derives it from minSize too",
+        TypeConverters.toInt,
     )
     featuresCol = _param("featuresCol", "a vector or array column", TypeConverters.toString)
     featuresCols = _param(
@@ -55,14 +58,45 @@ class ClusteringParams(Params):
         "what a row adds to its cluster's size; default: its weight",
         TypeConverters.toString,
     )
+    demandCols = _param(
+        "demandCols", "several demands, each with its own limits", TypeConverters.toListString
+    )
+    strataCol = _param(
+        "strataCol", "each cluster gets its share of each category", TypeConverters.toString
+    )
+    previousCol = _param(
+        "previousCol",
+        "each row's former cluster; -1 or null for a new row",
+        TypeConverters.toString,
+    )
+    moveCost = _param(
+        "moveCost",
+        "what leaving the former cluster costs, times the weight",
+        TypeConverters.toFloat,
+    )
+    pinnedCol = _param(
+        "pinnedCol",
+        "a cluster that the row must keep; -1 or null for a free row",
+        TypeConverters.toString,
+    )
+    maxDistance = _param("maxDistance", "no row is farther from its centre", TypeConverters.toFloat)
+    unservedCost = _param(
+        "unservedCost", "a row may stay out, at this cost times its weight", TypeConverters.toFloat
+    )
+    sites = _param("sites", "candidates (s × d), of which k become the centres", _plain)
+    fixedCenters = _param("fixedCenters", "the centres of the first clusters", _plain)
     idCol = _param("idCol", "tells identical rows apart", TypeConverters.toString)
     minSize = _param("minSize", "least size: one number, or one per cluster", _plain)
     maxSize = _param("maxSize", "greatest size: one number, or one per cluster", _plain)
     tolerance = _param(
-        "tolerance", "sizes within this fraction of the mean", TypeConverters.toFloat
+        "tolerance", "sizes within this fraction of the mean; or one for each demand", _plain
     )
     power = _param("power", "cost is distance^power", TypeConverters.toFloat)
-    metric = _param("metric", "euclidean, haversine or cosine", TypeConverters.toString)
+    metric = _param(
+        "metric",
+        "euclidean, haversine or cosine; or precomputed, where the features are travel costs",
+        TypeConverters.toString,
+    )
     standardize = _param(
         "standardize", "divide each feature by its standard deviation", TypeConverters.toBoolean
     )
@@ -112,15 +146,29 @@ class ClusteringParams(Params):
     def _get(self, name: str) -> Any:
         return self.getOrDefault(name) if self.isDefined(name) else None
 
-    def _roles(self) -> Roles:
+    def _roles(self) -> PlanRoles:
         vector = self.isSet("featuresCol") and not self.isSet("featuresCols")
         features = tuple((not vector and self._get("featuresCols")) or [self._get("featuresCol")])
-        return Roles(
+        demands = self._get("demandCols") or [self._get("demandCol") or None]
+        if self.isSet("demandCols") and self._get("demandCol") not in (None, "", demands[0]):
+            raise InputError("Set demandCol or demandCols, and not both.")
+        return PlanRoles(
             features,
             self._get("weightCol") or None,
-            self._get("demandCol") or None,
+            demands[0],
             self._get("idCol") or None,
+            more_demands=tuple(demands[1:]),
+            previous=self._get("previousCol") or None,
+            pinned=self._get("pinnedCol") or None,
+            stratify=self._get("strataCol") or None,
         )
+
+    def _charges(self) -> dict[str, Any]:
+        return {
+            "max_distance": self._get("maxDistance"),
+            "unserved_cost": self._get("unservedCost"),
+            "move_cost": self._get("moveCost"),
+        }
 
     def _skips_bad_rows(self) -> bool:
         check_choice("badRows", self._get("badRows"), ("error", "skip"))

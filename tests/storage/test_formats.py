@@ -134,7 +134,7 @@ def test_a_damaged_file_is_refused_or_reads_the_same(name):
 
 def test_a_newer_or_truncated_file_is_refused_by_name(run, tmp_path):
     model = shutil.copytree(GOLDEN / "model-v1", tmp_path / "model") / "model.json"
-    model.write_text(model.read_text().replace('"version": 1', '"version": 2'))
+    model.write_text(model.read_text().replace('"version": 1', '"version": 3'))
     logged = run("assign", model.parent, "rows.csv", "--output", tmp_path / "out", status=2)
     assert str(model) in logged and "Upgrade capclust" in logged
 

@@ -135,9 +135,9 @@ class SparkRunner:
         ]
         files, receipt = [], Receipt()
         for (answer,) in _union(frames).collect():
-            paths, (terms, fingerprint) = json.loads(answer)
+            paths, (terms, *counts) = json.loads(answer)
             files += paths
-            receipt = receipt.plus(Receipt(Terms(*terms), fingerprint))
+            receipt = receipt.plus(Receipt(Terms(*terms), *counts))
         return files, receipt
 
     def _write_as_lines(

@@ -22,6 +22,7 @@ from capclust._tables.roles import (
     NUMBER,
     ON_REQUEST,
     OTHER,
+    STRATUM_ROLE,
     VECTOR,
     Roles,
     column_paths,
@@ -72,6 +73,9 @@ class FrameEngine(Engine):
         for role, name in ((WEIGHT, roles.weight), (DEMAND, roles.demand)):
             if name is not None:
                 self._inputs[role] = self._input(name).cast("double")
+        for role, name in roles.others.items():
+            is_text = role == STRATUM_ROLE
+            self._inputs[role] = self._text(name) if is_text else self._input(name).cast("double")
         super().__init__(roles, self._paths, width, metric, skip_bad_rows, progress)
         ship(self._spark)
 
@@ -121,14 +125,13 @@ class FrameEngine(Engine):
         return summary
 
     def _reader(self, inputs: dict[str, Column]) -> RowReader:
-        return RowReader({role: (role,) for role in inputs}, self.width)
+        return RowReader({role: (role,) for role in inputs}, self.width, self.absent)
 
     def _inputs_for(self, identified: bool) -> dict[str, Column]:
         if not identified:
             return self._inputs
         if self.roles.id is not None:
-            path = self._paths[self.roles.id][0]
-            return self._inputs | {ID: _as_text(quoted_column(path), self._type_at(path))}
+            return self._inputs | {ID: self._text(self.roles.id)}
         if self._position is not None:
             return self._inputs | {POSITION: F.col(self._position)}
         # The order of the rows may differ from one job to the next, but rows that are equal in
@@ -136,6 +139,10 @@ class FrameEngine(Engine):
         content = F.xxhash64(F.struct("*").cast("string"))
         copy = F.row_number().over(Window.partitionBy(content).orderBy(content))
         return self._inputs | {POSITION: F.xxhash64(content, copy)}
+
+    def _text(self, name: str) -> Column:
+        path = self._paths[name][0]
+        return _as_text(quoted_column(path), self._type_at(path))
 
     def _type_at(self, path: tuple[str, ...]) -> T.DataType:
         kind: Any = self._schema

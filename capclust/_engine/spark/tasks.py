@@ -203,11 +203,12 @@ class LabelTask:
     def __call__(self, *columns: pa.Array) -> pa.Array:
         batches = pa.table(list(columns), self.reader.names).to_batches()
         parts = [
-            label_rows(self.labeller, self.reader.rows(batch), self.metric)[0]
+            label_rows(self.labeller, self.reader.rows(batch), self.metric)
             for batch in regrouped(batches, batch_rows(self.reader.width))
         ]
-        labels = np.concatenate([np.zeros(0, np.int32), *parts])
-        if not self.skip_bad_rows and (labels < 0).any():
+        labels = np.concatenate([np.zeros(0, np.int32), *(own for own, _ in parts)])
+        unserved = sum(receipt.unserved for _, receipt in parts)
+        if not self.skip_bad_rows and (labels < 0).sum() > unserved:
             raise InputError(
                 "A row has a null or invalid value. Mend it, or skip bad rows to give it no "
                 "cluster."

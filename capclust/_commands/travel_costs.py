@@ -1,0 +1,118 @@
+"""`--costs`: a long table of row id, site id and cost, as a matrix on the driver."""
+
+from argparse import Namespace
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from scipy import sparse
+
+from capclust._commands.context import Context
+from capclust._commands.side_tables import SideTable, naming, open_table
+from capclust._engine.files import FileEngine
+from capclust._problem.conditions import PRECOMPUTED
+from capclust._problem.resources import check_memory
+from capclust._problem.rows import Rows
+from capclust._storage.publish import Staging
+from capclust._support.arrays import Array
+from capclust._support.arrow import numbers
+from capclust._support.errors import InputError
+from capclust._support.ids import coded, keys_of
+
+MOST_PAIRS = 200_000_000
+# Reading a pair takes as much memory as this share of a point that is solved.
+PAIRS_PER_POINT = 8
+# With more than this share of all pairs, the matrix is dense.
+DENSE_SHARE = 1 / 2
+
+
+class Travel(NamedTuple):
+    """The usable `rows`, whose features are their costs; and the names of the `sites`."""
+
+    rows: Rows
+    keys: Array
+    positions: Array
+    sites: tuple[str | None, ...]
+
+
+def open_costs(context: Context, args: Namespace, stage: Staging) -> SideTable:
+    with naming("--costs", args.costs):
+        table = open_table(context, args, args.costs, stage, lambda header: header[2:3])
+        if len(table.snapshot.schema) < 3:
+            raise InputError("It needs three columns, in this order: row id, site id and cost.")
+        pairs, fix = table.snapshot.rows, "Leave out the pairs that are too far apart to matter."
+        if pairs > MOST_PAIRS:
+            raise InputError(f"The driver holds {MOST_PAIRS:,} pairs, and it has {pairs:,}. {fix}")
+        check_memory(pairs // PAIRS_PER_POINT, 1, 0, fix)
+    return table
+
+
+def read_travel(
+    engine: FileEngine, table: SideTable, sites: tuple[str | None, ...], path: str
+) -> Travel:
+    """The columns are these `sites`, or else all, in the order of their first pairs."""
+    engine.check()
+    if not engine.snapshot.rows:
+        raise InputError("The input has no rows. Check the path, and any filter that made it.")
+    rows = Rows.joined(list(engine.rows()), 1)
+    usable = rows.usable(PRECOMPUTED)
+    positions = np.arange(len(rows)) if usable is None else np.flatnonzero(usable)
+    rows = rows[positions]
+    if not len(rows):
+        raise InputError("No row of the input is usable: each has a null or invalid value.")
+    keys = rows.x[:, 0]
+    order = np.argsort(keys, kind="stable")
+    if len(twins := order[1:][np.diff(keys[order]) == 0]):
+        raise InputError(
+            f"The id in {engine.roles.id!r} of {engine.row_name(int(positions[twins[0]]))} is also "
+            "that of an earlier row. Travel costs need a different id in every row."
+        )
+    with naming("--costs", path), engine.progress.stage("read costs"):
+        matrix, sites = _matrix(table, keys[order], order, sites)
+    return Travel(replace(rows, x=matrix), keys, positions, sites)
+
+
+def _matrix(
+    table: SideTable, keys: Array, order: Array, named: tuple[str | None, ...]
+) -> tuple[sparse.csr_matrix | Array, tuple[str | None, ...]]:
+    columns = {key: j for j, key in enumerate(keys_of(pa.array(named, pa.large_string())))}
+    if len(columns) < len(named):
+        raise InputError("--sites names a site twice. Name each once.")
+    sites, parts, names = list(named), [], table.snapshot.schema.names[:3]
+    for batch in table.batches(names):
+        row_keys, (site_keys, texts) = keys_of(batch.column(0)), coded(batch.column(1))
+        for key, text in texts.items():
+            if not named and columns.setdefault(key, len(columns)) == len(sites):
+                sites.append(text.decode(errors="replace"))
+        distinct, place = np.unique(site_keys, return_inverse=True)
+        column = np.array([columns.get(key, -1) for key in distinct.tolist()], np.int32)[place]
+        at, cost = np.searchsorted(keys, row_keys).clip(max=len(keys) - 1), _costs(batch, names[2])
+        wanted = (keys[at] == row_keys) & (column >= 0) & (cost < np.inf)
+        parts.append((cost[wanted], order[at[wanted]].astype(np.int32), column[wanted]))
+    cost, row, column = map(np.concatenate, zip(*parts, strict=True))
+    del parts
+    if not len(cost):
+        raise InputError(
+            f"No pair matches: its first column, {names[0]!r}, must hold the input's ids, and its "
+            f"second, {names[1]!r}, the sites."
+        )
+    matrix = sparse.csr_matrix((cost, (row, column)), (len(keys), len(sites)))
+    if matrix.nnz < len(cost):
+        raise InputError(f"{len(cost) - matrix.nnz:,} pairs come twice. Keep one cost for each.")
+    if matrix.nnz <= DENSE_SHARE * len(keys) * len(sites):
+        return matrix, tuple(sites)
+    full = np.full(matrix.shape, np.inf)
+    full[row, column] = cost
+    return full, tuple(sites)
+
+
+def _costs(batch: pa.RecordBatch, name: str) -> Array:
+    """A blank is NaN, and so is no pair."""
+    try:
+        cost = numbers(batch.column(2))
+    except pa.ArrowException:
+        raise InputError(f"Its third column, {name!r}, must hold the costs, as numbers.") from None
+    if (cost < 0).any():
+        raise InputError(f"Column {name!r} has the cost {np.nanmin(cost):g}. None may be negative.")
+    return cost

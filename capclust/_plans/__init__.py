@@ -1,0 +1,1 @@
+"""Plans: runs with several demands, sites, a radius, travel costs or a former clustering."""

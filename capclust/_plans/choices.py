@@ -1,0 +1,114 @@
+"""Choosing what a plan leaves open: the number of clusters, or the limits on unequal demands."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from capclust._problem.limits import EVEN, check_enough_rows
+from capclust._problem.quotas import check_counts, cluster_counts
+from capclust._solve.limit_search import K_STEP
+from capclust._solve.plans.brief import Brief
+from capclust._solve.plans.refusals import StrandedError, lonely_rows
+from capclust._support.errors import InfeasibleError, InputError
+from capclust._support.progress import Progress, log
+
+R = TypeVar("R")
+
+# While a radius is not met, k grows by this share. It is then narrowed by bisection.
+RADIUS_STEP = 0.25
+
+
+def within_limits(
+    brief: Brief, pinned: int, attempt: Callable[[Brief], R], progress: Progress
+) -> tuple[Brief, R]:
+    """Run `attempt` as asked, or else as tightly as it succeeds. All pins are below `pinned`."""
+    conditions = brief.conditions
+    if conditions.k is None:
+        return _with_derived_k(brief, pinned, attempt)
+    if pinned > conditions.k:
+        raise InputError(
+            f"A row is pinned to cluster {pinned - 1}, but the {conditions.k} clusters are "
+            "numbered from 0. Raise k, or change the pin."
+        )
+    brief = replace(brief, k=conditions.k)
+    uneven = [one for one in brief.resources.demands if not one.equal_demands and one.demand]
+    if not (conditions.asked.is_open and uneven):
+        return brief, _checked(brief, attempt)
+
+    most = 2 * len(uneven) * max(one.most_demand * brief.k / one.demand for one in uneven)
+    while True:
+        try:
+            result = _checked(brief, attempt)
+            break
+        except InfeasibleError as error:
+            if isinstance(error, StrandedError) or brief.widened > most:
+                raise
+            brief = replace(brief, widened=2 * brief.widened + EVEN)
+    if brief.widened:
+        progress.note(
+            f"No way was found to bring all sizes within {EVEN:.0%} of their mean, since rows are "
+            f"never split. The limits were widened by {brief.widened:.0%} of it on either side."
+        )
+    return brief, result
+
+
+def _checked(brief: Brief, attempt: Callable[[Brief], R]) -> R:
+    conditions = brief.conditions
+    may_stay_out = conditions.unserved_cost is not None
+    if brief.options.centers is None and conditions.sites is None:
+        check_enough_rows(brief.resources.rows + conditions.locked, brief.k)
+    if not conditions.by_site:
+        check_counts(brief.quotas(conditions.asked), may_stay_out)
+    elif conditions.fixed_centers is None:  # as if the largest sites were also the least demanding
+        asked = conditions.asked
+        low, high = np.nan_to_num(asked.low), np.where(np.isnan(asked.high), np.inf, asked.high)
+        low, high = np.sort(low, axis=0)[: brief.k], np.sort(high, axis=0)[-brief.k :]
+        check_counts(brief.quotas(asked._replace(low=low, high=high)), may_stay_out)
+    return attempt(brief)
+
+
+def _with_derived_k(brief: Brief, pinned: int, attempt: Callable[[Brief], R]) -> tuple[Brief, R]:
+    """The fewest clusters that fit; or the most, if a minimum size is all that is asked."""
+    conditions, failures = brief.conditions, list[InfeasibleError]()
+    fewest, most = cluster_counts(conditions.asked, brief.resources)
+    fixed = 0 if conditions.fixed_centers is None else len(conditions.fixed_centers)
+    most = min(
+        most, fixed + (brief.resources.rows if conditions.sites is None else len(conditions.sites))
+    )
+    fewest, tariff = (
+        max(min(fewest, int(most)), conditions.locked, pinned, 1),
+        brief.tariff(np.empty((0, 1))),
+    )
+    has_radius = conditions.max_distance is not None and conditions.unserved_cost is None
+    if has_radius and not tariff.is_table:
+        fewest = max(fewest, len(lonely_rows(brief.items, tariff.chord, int(most))))
+    most = max(int(most), fewest)
+
+    def tried(k: int) -> tuple[Brief, R] | None:
+        try:
+            return (sized := replace(brief, k=k)), _checked(sized, attempt)
+        except InfeasibleError as error:
+            if isinstance(error, StrandedError) and error.is_final:
+                raise
+            log.info("The rows were not fitted into %d clusters", k)
+            failures.append(error)
+            return None
+
+    wants_most = conditions.max_distance is None and np.isnan(conditions.asked.high).all()
+    k, end = (most, fewest) if wants_most else (fewest, most)
+    failed, step = k, RADIUS_STEP if has_radius else K_STEP
+    while (found := tried(k)) is None:
+        if k == end:
+            raise InfeasibleError(str(failures[-1]), fewest == most and failures[-1].proven)
+        failed = k
+        k += int(math.copysign(min(1 + int(step * k), abs(end - k)), end - k))
+    while abs(k - failed) > 1 + int(K_STEP * k):
+        middle = (k + failed) // 2
+        if (better := tried(middle)) is None:
+            failed = middle
+        else:
+            k, found = middle, better
+    return found

@@ -1,0 +1,223 @@
+"""The passes of a plan, and its labellers. They run next to the rows."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._coreset.passes import Measure
+from capclust._engine.passes import Labelled, Terms
+from capclust._engine.tally import Findings, Summary, Tally
+from capclust._labelling.bands import Located
+from capclust._labelling.rule import Moves
+from capclust._problem.border import Border
+from capclust._problem.items import NONE, Items
+from capclust._problem.metric import Space
+from capclust._problem.quotas import Resources
+from capclust._problem.rows import PINNED, PREVIOUS, STRATUM, Rows
+from capclust._problem.tariff import Ranking, Tariff
+from capclust._support.arrays import IN_CACHE, Array, on_grid, round_bits, spans
+from capclust._support.hashing import mix, uniform
+
+# So many bytes of a category's name are kept.
+NAME_BYTES = 80
+# Of the rows out of reach, the farthest in each of so many random buckets is kept.
+STRANDED_BUCKETS = 4096
+# Chances keep so few bits that engines, whose products round differently, agree on them.
+CHANCE_BITS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class CensusPass:
+    """The totals of every demand and category. Moments are taken about any `origin`."""
+
+    origin: Array | None = None
+
+    def __call__(self, rows: Rows) -> Summary:
+        demands = rows.demand[:, None]
+        extra = np.full((len(rows), -PREVIOUS), float(NONE)) if rows.extra is None else rows.extra
+        demands = np.ascontiguousarray(np.hstack([demands, extra[:, :PREVIOUS]]).T)
+        least = np.concatenate(
+            [demands.min(axis=1), -demands.max(axis=1), [-extra[:, PINNED].max()]]
+        )
+        sums = [demands.sum(axis=1), (demands != np.rint(demands)).sum(axis=1)]
+        found = {
+            "demands": Tally.total(np.concatenate(sums)),
+            "least": Tally.of(np.arange(len(least)), np.empty((len(least), 0)), least),
+        }
+        if rows.categories is not None:
+            codes, counts = np.unique(extra[:, STRATUM], return_counts=True)
+            texts = [rows.categories[code][:NAME_BYTES].ljust(NAME_BYTES, b"\0") for code in codes]
+            names = np.frombuffer(b"".join(texts), np.uint8).reshape(-1, NAME_BYTES).astype(float)
+            keys = codes.astype(np.uint64)
+            found["strata"] = Tally.of(keys, counts[:, None] * 1.0, sample=names.__getitem__)
+        if self.origin is not None:
+            apart = np.ascontiguousarray((rows.x - self.origin).T)
+            found["moments"] = Tally.total(np.append(apart.sum(axis=1), (apart**2).sum(axis=1)))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class PriceRule:
+    """A row belongs where its cost plus its charges at `prices` (k + 1, M) is least.
+
+    Identical rows make a group. `codes` are those of the categories.
+    """
+
+    tariff: Tariff
+    prices: Array
+    codes: Array
+
+    @property
+    def space(self) -> Space:
+        return self.tariff.space
+
+    def items(self, rows: Rows) -> Items:
+        return Items.of(rows, self.space, self.codes)
+
+    def blocks(self, items: Items) -> list[Items]:
+        return [items[rows] for rows in spans(len(items), self.tariff.k + 1, 2 * IN_CACHE)]
+
+    def ranking(self, items: Items) -> Ranking:
+        parts = [
+            Ranking.of(self.tariff.table(block) + block.charges(self.prices))
+            for block in self.blocks(items)
+        ]
+        return Ranking(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def clusters(self, rows: Rows) -> Array:
+        """A row with no cluster that it may join is unserved."""
+        best, least, _ = self.ranking(self.items(rows))
+        return np.where(np.isinf(least), self.tariff.k, best)
+
+    def locate(self, rows: Rows, x: Array) -> Located:
+        return Located(self.clusters(rows), rows.key)
+
+
+@dataclass(frozen=True, eq=False)
+class BorderPass:
+    """The rows that the `border` draws, each with its chance; and the sizes of all others."""
+
+    rule: PriceRule
+    border: Border
+    measure: Measure
+    resources: Resources
+    salt: int
+
+    def __call__(self, rows: Rows) -> Findings:
+        items, measure = self.rule.items(rows), self.measure
+        ranking, bulk = self.rule.ranking(items), items.bulk(self.resources.units)
+        copies = measure.importance(rows) / measure.share(rows.weight, rows.demand)
+        chance = round_bits(self.border.chance(ranking, bulk, copies), CHANCE_BITS)
+        is_drawn = uniform(mix(rows.key, measure.seed + self.salt)) < chance
+        drawn = np.flatnonzero(is_drawn)
+        totals = self.resources.totals[: items.demands.shape[1]]
+        others = replace(items, demands=on_grid(items.demands, 2 * totals), count=~is_drawn * 1.0)
+
+        def sample(at: Array) -> Array:
+            return np.column_stack([rows.pack(drawn[at]), chance[drawn[at]]])
+
+        found = {
+            "border": Tally.of(rows.key[drawn], np.ones((len(drawn), 1)), sample=sample),
+            "others": Tally.total(others.sizes(ranking.best, self.rule.prices.shape)),
+        }
+        if len(lost := np.flatnonzero(np.isinf(ranking.least))):
+            keys, ones = rows.key[lost] % np.uint64(STRANDED_BUCKETS), np.ones((len(lost), 1))
+            farther = -round_bits(self.rule.tariff.distances(items.x[lost]).min(axis=1), 40)
+            found["stranded"] = Tally.of(keys, ones, farther, lambda at: rows.pack(lost[at]))
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class PlanRule:
+    """A labeller: the price rule, and the groups that go elsewhere. An unserved row gets NONE."""
+
+    prices: PriceRule
+    moves: Moves[PriceRule] | None = None
+
+    @property
+    def breaks_ties(self) -> bool:
+        return self.moves is not None and self.moves.divides
+
+    def clusters(self, rows: Rows) -> Array:
+        """With k for the unserved."""
+        if self.moves is None:
+            return self.prices.clusters(rows)
+        return self.moves.labels(rows, rows.x)
+
+    def __call__(self, rows: Rows) -> Labelled:
+        clusters = self.clusters(rows)
+        return Labelled(np.where(clusters < self.prices.tariff.k, clusters, NONE), Terms())
+
+    labels_only = __call__
+
+
+@dataclass(frozen=True, eq=False)
+class KeyedRule:
+    """A labeller for rows whose one feature is a key, from ascending `keys` and their labels."""
+
+    keys: Array
+    labels: Array
+    breaks_ties = False
+
+    def __call__(self, rows: Rows) -> Labelled:
+        at = np.searchsorted(self.keys, rows.x[:, 0]).clip(max=len(self.keys) - 1)
+        return Labelled(self.labels[at], Terms())
+
+    labels_only = __call__
+
+
+class Audit(NamedTuple):
+    """What some labels amount to. `terms` has the priced cost at the final prices.
+
+    Attributes:
+        sizes: (k + 1, M).
+        rows, distance, farthest: (k + 1,): each cluster's rows, their mean and largest distance.
+        moved: the rows that have left their previous cluster.
+    """
+
+    terms: Terms
+    sizes: Array
+    rows: Array
+    distance: Array
+    farthest: Array
+    moved: int
+
+    @classmethod
+    def of(cls, found: Summary) -> "Audit":
+        *terms, moved = found["terms"].totals.tolist()
+        rows, distances = found["clusters"].sums.T
+        sizes, means = found["sizes"].totals.reshape(len(rows), -1), distances / rows.clip(1)
+        return cls(Terms(*terms), sizes, rows, means, -found["clusters"].rank + 0.0, round(moved))
+
+
+def audited(rule: PriceRule, items: Items, clusters: Array) -> Summary:
+    """The tallies of an `Audit`, for single rows."""
+    tariff, count, terms, first = rule.tariff, rule.tariff.k + 1, np.zeros(3), 0
+    for block in rule.blocks(items):
+        table, rows = tariff.table(block), np.arange(len(block))
+        own, nearest = table[rows, clusters[first + rows]], table[rows, table.argmin(axis=1)]
+        table += block.charges(rule.prices)
+        columns = np.array([own, table[rows, table.argmin(axis=1)], nearest])
+        terms += columns.sum(axis=1, where=own < np.inf)
+        first += len(block)
+    is_served = clusters < tariff.k
+    distance = np.where(is_served, tariff.distance_to(items.x, clusters * is_served), 0)
+    farthest = np.zeros(count)
+    np.maximum.at(farthest, clusters, distance)
+    sums = np.column_stack([np.bincount(clusters, each, count) for each in (items.count, distance)])
+    moved = ((items.previous > NONE) & ((items.previous != clusters) | ~is_served)).sum()
+    return {
+        "terms": Tally.total(np.append(terms, moved)),
+        "sizes": Tally.total(items.sizes(clusters, rule.prices.shape)),
+        "clusters": Tally.of(np.arange(count), sums, -farthest),
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class AuditPass:
+    labeller: PlanRule
+    final: PriceRule
+
+    def __call__(self, rows: Rows) -> Findings:
+        return audited(self.final, self.final.items(rows), self.labeller.clusters(rows))

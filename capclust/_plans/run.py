@@ -1,0 +1,235 @@
+"""One run of a plan.
+
+    rows ─► survey and census ─► centres from a sample ─► rounds at the borders ─► audit
+
+Rows that the driver holds need no rounds. `_pipeline` turns the outcome into a result.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._coreset.build import Survey, take_survey
+from capclust._engine.base import Engine
+from capclust._engine.tally import merge
+from capclust._plans.census import Census
+from capclust._plans.choices import within_limits
+from capclust._plans.passes import Audit, AuditPass, CensusPass, PlanRule, PriceRule, audited
+from capclust._plans.rounds import Finished, exact_labels, rule_for
+from capclust._problem.conditions import PRECOMPUTED
+from capclust._problem.items import NONE, Items
+from capclust._problem.limits import check_weight
+from capclust._problem.metric import Space
+from capclust._problem.model import Model, Scheme
+from capclust._problem.options import Options
+from capclust._problem.quotas import Quotas
+from capclust._problem.resources import check_memory
+from capclust._problem.rows import Rows
+from capclust._solve.plans.brief import Brief
+from capclust._solve.plans.free import FreeCenters
+from capclust._solve.plans.regions import MOST_ROWS
+from capclust._solve.plans.sites import Sites
+from capclust._solve.plans.solver import Placed, placed_and_finished, solve_all
+from capclust._support.arrays import Array, dense, spans
+from capclust._support.hashing import hash_rows
+from capclust._support.threads import aside, in_threads
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`rows` are all or a sample, in the input's units. Rows that were held have `labels`."""
+
+    model: Model
+    quotas: Quotas
+    audit: Audit
+    bound: float
+    rule: PlanRule
+    rows: Rows
+    labels: Array | None = None
+
+
+class _Begun(NamedTuple):
+    brief: Brief
+    pinned: int
+
+
+def plan_held(
+    engine: Engine, rows: Rows, options: Options, name_row: Callable[[int], str | None]
+) -> Outcome:
+    """For all rows at once."""
+    check_weight(weight := float(rows.weight.sum()))
+    check_memory(len(rows), 1, 0, "Use `capclust fit` or capclust.spark, which stream the rows.")
+    if options.metric != PRECOMPUTED:
+        rows = replace(rows, x=dense(rows.x))
+    found = CensusPass(rows.x[0] if options.standardize else None)(rows)
+    brief, pinned = _begin(
+        engine, Census.of(found, len(rows), weight, _names(engine, options)), rows, options
+    )
+    brief = replace(
+        brief, items=replace(brief.items, number=np.arange(len(rows))), name_row=name_row
+    )
+    with engine.progress.stage("solve"):
+        brief, (placed, flow) = within_limits(brief, pinned, solve_all, engine.progress)
+    rule, items = _price_rule(brief, placed), brief.items
+    blocks = list(spans(len(items), items.x.shape[1]))
+    parts = in_threads(lambda block: audited(rule, items[block], flow.cluster[block]), blocks)
+    labels = np.where(flow.cluster < brief.k, flow.cluster, NONE).astype(np.int32)
+    return _outcome(
+        engine, brief, Finished(placed, PlanRule(rule)), Audit.of(merge(parts)), rows, labels
+    )
+
+
+def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None = None) -> Outcome:
+    """For rows that stay where they are. A model to go `by` has the scale and the prices."""
+    survey = take_survey(engine, size, options.seed)
+    found = engine.scan("census", CensusPass(survey.low if options.standardize else None))
+    census = Census.of(found, survey.totals.rows, survey.totals.weight, _names(engine, options))
+    brief, pinned = _begin(
+        engine, census._replace(scale=by.space.scale) if by else census, survey.pilot, options
+    )
+    items = brief.items.counted(survey.copies / survey.chance)
+    brief = replace(brief, items=items, is_sample=not survey.complete)
+    if by is not None and options.approximate:
+        brief, finished = _by_model(replace(brief, k=by.k), by)
+    elif survey.complete:
+        brief, finished = _from_all(engine, brief, pinned, survey)
+    else:
+
+        def attempt(sized: Brief) -> Finished:
+            finish = partial(exact_labels, engine, survey, size, sized)
+            return placed_and_finished(sized, finish, engine.progress)
+
+        brief, finished = within_limits(brief, pinned, attempt, engine.progress)
+    work = AuditPass(finished.rule, _price_rule(brief, finished.placed))
+    audit = Audit.of(engine.scan("audit", work, finished.rule.breaks_ties))
+    return _outcome(engine, brief, finished, audit, survey.pilot)
+
+
+def rule_of(model: Model) -> PlanRule:
+    """The price rule of a stored plan."""
+    assert model.scheme is not None
+    scheme = model.scheme
+    return PlanRule(PriceRule(model.tariff, np.pad(scheme.prices, ((0, 1), (0, 0))), scheme.codes))
+
+
+def _names(engine: Engine, options: Options) -> list[str]:
+    assert options.conditions is not None
+    named = engine.roles.demands
+    if named or (count := options.conditions.demands) == 1:
+        return [*named] or ["size"]
+    return [f"demand {j}" for j in range(count)]
+
+
+def _begin(engine: Engine, census: Census, rows: Rows, options: Options) -> _Begun:
+    assert options.conditions is not None
+    space, resources = Space(options.metric, options.power, census.scale), census.resources
+    if options.metric != PRECOMPUTED:
+        space.check_extent(rows.x.min(axis=0), rows.x.max(axis=0), resources.demands[0].weight)
+    items, rng = Items.of(rows, space, resources.codes), np.random.default_rng(options.seed)
+    brief = Brief(items, space, resources, options, options.conditions, engine.row_name, rng)
+    return _Begun(brief, census.pinned)
+
+
+def _from_all(engine: Engine, brief: Brief, pinned: int, survey: Survey) -> tuple[Brief, Finished]:
+    """The pilot holds every distinct row. If all rows are few, each is solved by itself."""
+    distinct, origin = brief.items, np.arange(len(brief.items))
+    if survey.totals.rows <= MOST_ROWS:
+        origin = origin.repeat(survey.copies.astype(np.intp))
+        brief = replace(brief, items=distinct[origin].counted(np.ones(len(origin))))
+    with engine.progress.stage("solve"):
+        brief, (placed, flow) = within_limits(brief, pinned, solve_all, engine.progress)
+    rule = _price_rule(brief, placed)
+    if brief.options.approximate:
+        return brief, Finished(placed, PlanRule(rule))
+    flow = flow._replace(item=origin[flow.item])
+    return brief, Finished(placed, rule_for(engine, rule, survey.pilot, distinct, flow))
+
+
+def _by_model(brief: Brief, model: Model) -> tuple[Brief, Finished]:
+    """The model's prices, for the categories that these rows have."""
+    rule, codes = rule_of(model).prices, brief.resources.codes
+    demands = len(brief.resources.demands)
+    known = rule.prices[:, demands:]
+    usual = known.mean(axis=1) if known.size else np.zeros(len(known))
+    by_code = dict(zip(rule.codes, known.T, strict=True))
+    prices = np.column_stack(
+        [rule.prices[:, :demands], *(by_code.get(code, usual) for code in codes)]
+    )
+    centers = rule.tariff.centers
+    placed = Placed(FreeCenters(centers, brief.conditions.asked, None), centers, prices)
+    return brief, Finished(placed, PlanRule(PriceRule(rule.tariff, prices, codes)))
+
+
+def _price_rule(brief: Brief, placed: Placed) -> PriceRule:
+    tariff = brief.tariff(placed.placing.centers(placed.spots))
+    return PriceRule(tariff, placed.prices, brief.resources.codes)
+
+
+def _outcome(
+    engine: Engine,
+    brief: Brief,
+    finished: Finished,
+    audit: Audit,
+    rows: Rows,
+    labels: Array | None = None,
+) -> Outcome:
+    placed, conditions, resources = finished.placed, brief.conditions, brief.resources
+    asked = placed.placing.asked(placed.spots)
+    quotas, totals = brief.quotas(asked), resources.totals[: conditions.demands]
+    if conditions.k is None and asked.is_open:  # with a k, that would ask for equal sizes
+        asked = asked._replace(low=np.zeros_like(asked.low))
+    totals = totals if asked.made_for is None else asked.made_for
+    asked = asked._replace(made_for=totals)
+    centers, sites = aside(partial(_in_input_units, brief, placed, rows))
+    features, weight, demand = engine.roles.in_model
+    scheme = Scheme(
+        conditions=conditions.at_centers(brief.k, asked),
+        prices=placed.prices[:-1],
+        codes=resources.codes,
+        usual=resources.units[: conditions.demands],
+        width=rows.x.shape[1],
+        sites=sites,
+        columns=engine.roles.others,
+    )
+    names = brief.options.names
+    if sites is not None and conditions.sites is not None and names:
+        first = len(names) - len(conditions.sites)
+        names = tuple(names[first + site if site > NONE else j] for j, site in enumerate(sites))
+    model = Model(
+        space=brief.space,
+        centers=centers,
+        prices=placed.prices[:-1, 0],
+        request=asked.request(0, brief.k),
+        total=float(totals[0]),
+        features=features,
+        weight=weight,
+        demand=demand,
+        names=(*names, *[None] * (brief.k - len(names))) if names else (),
+        scheme=scheme,
+    )
+    bound = audit.terms.priced - quotas.inward().worth(placed.prices)
+    bound = min(max(bound, audit.terms.nearest), audit.terms.cost)
+    return Outcome(model, quotas, audit, bound, finished.rule, rows, labels)
+
+
+def _in_input_units(brief: Brief, placed: Placed, rows: Rows) -> tuple[Array, Array | None]:
+    """The centres, of which given ones come back to the last bit; and their numbers as sites."""
+    conditions, options, placing = brief.conditions, brief.options, placed.placing
+    fixed = conditions.fixed_centers if options.centers is None else options.centers
+    centers, first = placing.centers(placed.spots), 0 if fixed is None else len(fixed)
+    found, sites = brief.space.restore(centers).copy(), None
+    if isinstance(placing, Sites) and conditions.sites is not None:
+        sites = np.maximum(placed.spots - first, NONE)
+        found[first:] = conditions.sites[sites[first:]]
+    elif isinstance(placing, Sites):
+        keys = hash_rows(brief.space.embed(rows.x))
+        order = np.argsort(keys, kind="stable")
+        found[first:] = rows.x[
+            order[np.searchsorted(keys, hash_rows(centers[first:]), sorter=order)]
+        ]
+    if fixed is not None:
+        found[:first] = fixed
+    return found, sites

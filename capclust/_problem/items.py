@@ -1,0 +1,96 @@
+"""Rows as a plan sees them: several demands, a category, and clusters that they come with."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from capclust._problem.metric import Space
+from capclust._problem.rows import PINNED, PREVIOUS, STRATUM, Rows
+from capclust._support.arrays import Array, Matrix
+
+NONE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Items:
+    """Each stands for `count` rows, and the other fields are those of one such row.
+
+    The M *resources* of a cluster are the m demands, and then the rows of each category.
+
+    Attributes:
+        x: (n, d), embedded; or the travel costs, dense or sparse.
+        demands: (n, m).
+        stratum, previous, pinned: the number of a category or a cluster, or NONE.
+        number: the row's place in the input, or NONE if that is not known.
+    """
+
+    x: Matrix
+    weight: Array
+    demands: Array
+    stratum: Array
+    previous: Array
+    pinned: Array
+    count: Array
+    number: Array
+
+    @classmethod
+    def of(cls, rows: Rows, space: Space, categories: Array) -> "Items":
+        """`categories` are the ascending codes of the strata."""
+        n = len(rows)
+        extra = np.full((n, -PREVIOUS), float(NONE)) if rows.extra is None else rows.extra
+        stratum = np.full(n, NONE)
+        if len(categories):
+            at = np.searchsorted(categories, extra[:, STRATUM]).clip(max=len(categories) - 1)
+            stratum = np.where(categories[at] == extra[:, STRATUM], at, NONE)
+        return cls(
+            x=space.embed(rows.x),
+            weight=rows.weight,
+            demands=np.column_stack([rows.demand, extra[:, :PREVIOUS]]),
+            stratum=stratum,
+            previous=extra[:, PREVIOUS].astype(np.int64),
+            pinned=extra[:, PINNED].astype(np.int64),
+            count=np.ones(n),
+            number=np.full(n, NONE),
+        )
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def __getitem__(self, index: Array | slice) -> "Items":
+        return Items(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def counted(self, count: Array) -> "Items":
+        return replace(self, count=count)
+
+    @cached_property
+    def has_homes(self) -> bool:
+        """Whether some rows tell clusters apart by their numbers."""
+        return bool((self.previous > NONE).any() or (self.pinned > NONE).any())
+
+    def charges(self, prices: Array) -> Array:
+        """(n, clusters): what each row pays at `prices` (clusters, M).
+
+        A row of no known category pays the mean of the categories' prices.
+        """
+        m = self.demands.shape[1]
+        charges = self.demands[:, :1] * prices[:, 0] if m == 1 else self.demands @ prices[:, :m].T
+        if prices.shape[1] > m:
+            charges += np.vstack([prices[:, m:].T, prices[:, m:].mean(axis=1)])[self.stratum]
+        return charges
+
+    def bulk(self, units: Array) -> Array:
+        """How large each row is, with each demand counted in its `units` (M,)."""
+        m = self.demands.shape[1]
+        return (self.demands / units[:m]).sum(axis=1) + (len(units) > m)
+
+    def sizes(self, cluster: Array, shape: tuple[int, ...]) -> Array:
+        """(clusters, M), if each item goes to its `cluster`."""
+        (clusters, resources), m = shape, self.demands.shape[1]
+        sizes = np.zeros(shape)
+        for demand in range(m):
+            sizes[:, demand] = np.bincount(cluster, self.count * self.demands[:, demand], clusters)
+        if resources > m:
+            cells = cluster * resources + m + self.stratum
+            sizes += np.bincount(cells, self.count, sizes.size).reshape(shape)
+        return sizes

@@ -1,0 +1,241 @@
+"""Simulated annealing of a plan's whole rows. Each cluster may also choose its site.
+
+A limit may be broken at a fine, which rises while it is. Costs include the prices, and sizes within
+the limits earn them back. That changes nothing for labels that fit, but it lets an excess wander
+along the borders for next to nothing until it finds room.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._solve.jit import smaller, vector_kernel
+from capclust._support.arrays import Array, spans
+from capclust._support.watch import checkpoint, out_of_time
+
+# Stands for infinity, which SIMD cannot take. It is far above any cost, in units of a usual one.
+BARRED = 1e30
+# Each sweep multiplies a fine by one of these, so that a limit holds most of the time.
+FINE_RISE, FINE_FALL, MOST_FINE = 1.02, 0.995, 1e12
+# A run that is cold and has met no labels that fit goes on for up to this many sweeps.
+REPAIR_SWEEPS = 1500
+# Of 256 trials, so many go to any cluster, and so many go on as a chain and not as a swap.
+FAR, CHAINS = 16, 100
+# Up to so many rows, the best labels are noted after any move, and otherwise after a sweep.
+FEW_ROWS = 500
+STEPS_PER_CALL = 1 << 19
+# A trial is accepted if it costs less than the temperature times one of these: Metropolis' rule.
+_THRESHOLDS = -np.log((np.arange(4096) + 0.5) / 4096)
+
+
+class Puzzle(NamedTuple):
+    """n rows, and one more of no cost or demand that stands for "no row". There are k clusters.
+
+    Attributes:
+        cost: (n + 1, k), of each row in each cluster, but for the way to its site.
+        travel: (n + 1, s), of each row at each site. If s is 0, no site is chosen.
+        unsuited: (k, s), BARRED where a cluster may not have a site, and otherwise 0.
+        has_site: (k,), false for the cluster of the unserved rows.
+        near: (n, w), where a row may go: a cluster j < k, or the cluster of the row j − k.
+        demands: (n + 1, m), in usual rows, as are the limits `low` and `high` (k, M).
+        stratum: (n + 1,), the resource that a row counts for, or −1.
+        prices: (k, M), which `cost` includes.
+    """
+
+    cost: Array
+    travel: Array
+    unsuited: Array
+    has_site: Array
+    near: Array
+    demands: Array
+    stratum: Array
+    low: Array
+    high: Array
+    prices: Array
+
+
+class Run(NamedTuple):
+    """`totals` are the present cost and that of the `best` labels, less the cost at the start."""
+
+    labels: Array
+    sites: Array
+    best: Array
+    best_sites: Array
+    totals: Array
+    fines: Array
+    random: Array
+
+    @property
+    def fits(self) -> bool:
+        return bool(self.totals[1] < BARRED)
+
+
+def anneal(
+    puzzle: Puzzle, labels: Array, sites: Array, heats: Array, fine: float, seed: int, needed: bool
+) -> Run:
+    """One sweep at each of the `heats`. Unless it is `needed`, it stops at the time limit."""
+    labels, sites = labels.astype(np.int64), sites.astype(np.int64)
+    fines = np.full((2, *puzzle.low.shape), fine)
+    totals, random = np.array([0.0, BARRED]), np.array([seed], np.uint64)
+    run = Run(labels, sites, labels.copy(), sites.copy(), totals, fines, random)
+    hot, cold = np.array_split(heats, 2)
+    repair = np.full(REPAIR_SWEEPS, heats[-1])
+    for sweeps in (hot, cold, repair):
+        if sweeps is cold and not needed:  # what was met so far is mostly the start
+            run.totals[1] = BARRED
+        for some in spans(
+            len(sweeps), len(labels) * (8 if sweeps is repair else 1), STEPS_PER_CALL
+        ):
+            checkpoint()
+            if (sweeps is repair and run.fits) or ((run.fits or not needed) and out_of_time()):
+                return run
+            _sweeps(puzzle, run, sweeps[some], fine, _THRESHOLDS)
+    return run
+
+
+@vector_kernel
+def _sweeps(puzzle: Puzzle, run: Run, heats: Array, least_fine: float, thresholds: Array) -> None:
+    """Offer each row another cluster: alone, or else while a row from there moves on or back."""
+    cost, travel, unsuited, has_site, near, demands, stratum, low, high, prices = puzzle
+    label, site, best, best_site, totals, fines, random = run
+    (n, width), (k, resources), m, sites = near.shape, low.shape, demands.shape[1], travel.shape[1]
+    nobody, room = n, min(n, 4 * np.bincount(label).max() + 16)
+    members, place = np.empty((k, room), np.int64), np.empty(n, np.int64)
+    count, size = np.zeros(k, np.int64), np.zeros((k, resources))
+    # Each cluster's travel at each site; and BARRED where it is unsuited or another's.
+    at_site, closed = np.zeros((k, sites)), unsuited.copy()
+
+    def fine(j: int, r: int, amount: float) -> float:
+        within = min(max(amount, low[j, r]), high[j, r])
+        broken = fines[0, j, r] * max(amount - within, 0.0) + fines[1, j, r] * max(
+            within - amount, 0.0
+        )
+        return broken - prices[j, r] * within
+
+    def fine_change(j: int, out: int, into: int) -> float:
+        change = 0.0
+        for r in range(m):
+            now = size[j, r]
+            change += fine(j, r, now + demands[into, r] - demands[out, r]) - fine(j, r, now)
+        if stratum[out] != stratum[into]:
+            for r, step in ((stratum[out], -1.0), (stratum[into], 1.0)):
+                if r >= 0:
+                    change += fine(j, r, size[j, r] + step) - fine(j, r, size[j, r])
+        return change
+
+    def travel_change(j: int, out: int, into: int) -> float:
+        least = BARRED
+        for s in range(sites):
+            least = smaller(least, at_site[j, s] - travel[out, s] + travel[into, s] + closed[j, s])
+        return least - at_site[j, site[j]]
+
+    def broken_in(j: int) -> int:
+        broken = 0
+        for r in range(resources):
+            broken += not low[j, r] <= size[j, r] <= high[j, r]
+        return broken
+
+    def shift(i: int, j: int, sign: int) -> float:
+        """Let row i enter (+1) or leave (−1) cluster j. Returns the change of the true cost."""
+        if sign > 0:
+            members[j, count[j]], place[i], label[i] = i, count[j], j
+        else:
+            last = members[j, count[j] - 1]
+            members[j, place[i]], place[last] = last, place[i]
+        count[j] += sign
+        change = cost[i, j]
+        for r in range(m):
+            size[j, r] += sign * demands[i, r]
+            change -= prices[j, r] * demands[i, r]
+        if stratum[i] >= 0:
+            size[j, stratum[i]] += sign
+            change -= prices[j, stratum[i]]
+        if has_site[j]:
+            for s in range(sites):
+                at_site[j, s] += sign * travel[i, s]
+            change += travel[i, site[j]]
+        return sign * change
+
+    def settle(j: int) -> float:
+        """Give cluster j its best site. Returns the change of the cost."""
+        old = new = site[j]
+        for s in range(sites):
+            if at_site[j, s] + closed[j, s] < at_site[j, new]:
+                new = s
+        if new != old:
+            site[j] = new
+            for other in range(k):
+                closed[other, old] = unsuited[other, old]
+                closed[other, new] = BARRED if other != j else 0.0
+        return at_site[j, new] - at_site[j, old]
+
+    for i in range(n):
+        shift(i, label[i], 1)
+    broken = 0
+    for j in range(k):
+        broken += broken_in(j)
+        for other in range(k):
+            if has_site[other] and other != j:
+                closed[j, site[other]] = BARRED
+
+    bits, total = random[0], totals[0]
+    for heat in heats:
+        for i in range(n):
+            if not broken and total < totals[1] and (i == 0 or n <= FEW_ROWS):
+                totals[1] = total
+                for row in range(n):
+                    best[row] = label[row]
+                for j in range(k):
+                    best_site[j] = site[j]
+            bits ^= bits << np.uint64(13)  # Marsaglia's xorshift64, of which each byte is one draw
+            bits ^= bits >> np.uint64(7)
+            bits ^= bits << np.uint64(17)
+            draws = int(np.int64(bits >> np.uint64(1)))
+            a, b = label[i], near[i, (draws & 255) ** 2 * width >> 16]  # the nearer, the likelier
+            b = (draws >> 47) * k >> 16 if draws >> 8 & 255 < FAR else b if b < k else label[b - k]
+            if a == b or count[b] == room or cost[i, b] >= BARRED:
+                continue
+            threshold = heat * thresholds[draws >> 16 & 4095]
+
+            # Row i goes from a to b. In a second trial, row q then goes from b to c.
+            q, c = nobody, a
+            for trial in range(2 if count[b] else 1):
+                if trial:
+                    q = members[b, (draws >> 28 & 4095) * count[b] >> 12]
+                    if draws >> 40 & 255 < CHAINS:
+                        c = near[q, (draws >> 48 & 255) * width >> 8]
+                        c = c if c < k else label[c - k]
+                        c = a if c == b or count[c] == room else c
+                clusters, outs, intos = (a, b, c), (i, q, nobody), (q if c == a else nobody, i, q)
+                touched = 2 if c == a else 3
+                change, savings = cost[i, b] - cost[i, a] + cost[q, c] - cost[q, b], 0.0
+                for at in range(touched):
+                    j = clusters[at]
+                    change += fine_change(j, outs[at], intos[at])
+                    if has_site[j]:
+                        savings += 2 * travel[outs[at], site[j]]  # seldom is more saved
+                if change - savings >= threshold:
+                    continue
+                for at in range(touched):
+                    if has_site[clusters[at]]:
+                        change += travel_change(clusters[at], outs[at], intos[at])
+                if change >= threshold:
+                    continue
+
+                for step in range(2 + 2 * trial):
+                    j = (a, b, b, c)[step]
+                    broken -= broken_in(j)
+                    total += shift(i if step < 2 else q, j, 1 if step % 2 else -1)
+                    broken += broken_in(j)
+                for at in range(touched):
+                    if has_site[clusters[at]]:
+                        total += settle(clusters[at])
+                break
+
+        for j in range(k):
+            for r in range(resources):
+                for side in range(2):
+                    is_broken = size[j, r] < low[j, r] if side else size[j, r] > high[j, r]
+                    raised = fines[side, j, r] * (FINE_RISE if is_broken else FINE_FALL)
+                    fines[side, j, r] = min(max(raised, least_fine), MOST_FINE * least_fine)
+    random[0], totals[0] = bits, total

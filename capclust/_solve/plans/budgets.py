@@ -1,0 +1,28 @@
+"""How hard to search for a plan. As in `effort.py`, it is counted in work."""
+
+from typing import NamedTuple
+
+
+class Budget(NamedTuple):
+    """Attributes:
+    starts: the most seedings of the centres.
+    solves: the linear programmes for the search of the centres.
+    swap_work: the costs that the search of sites without limits may read.
+    rounding_steps, region_steps: trials of annealing, at fixed centres and with moving sites.
+    exact_arcs, nodes: the size up to which branch and bound seeks the optimum, and its nodes.
+    """
+
+    starts: int
+    solves: int
+    swap_work: float
+    rounding_steps: float
+    region_steps: float
+    exact_arcs: int
+    nodes: int
+
+
+BUDGETS = {
+    "low": Budget(1, 10, 5e7, 1e6, 0, 150, 200),
+    "medium": Budget(4, 80, 1e9, 5e6, 3e7, 600, 1000),
+    "high": Budget(10, 400, 1.5e10, 4e7, 6e8, 3000, 5000),
+}

@@ -1,0 +1,46 @@
+"""Some rows and clusters of a plan, in the form that the annealing takes."""
+
+import numpy as np
+
+from capclust._problem.items import Items
+from capclust._problem.limits import ROUNDING
+from capclust._problem.quotas import Quotas
+from capclust._solve.plans.annealing import BARRED, Puzzle
+from capclust._support.arrays import Array
+
+
+def puzzle_of(
+    rows: Items, cost: Array, near: Array, quotas: Quotas, prices: Array, taken: Array | float = 0.0
+) -> Puzzle:
+    """At fixed centres, in units of a usual cost. Other rows have `taken` some of the sizes."""
+    units, (k, resources), m = quotas.resources.units, quotas.shape, rows.demands.shape[1]
+    # Half the rounding that `Quotas.hold` allows. A limit of 0 must allow for running sums too.
+    low = np.where(quotas.low > 0, quotas.low * (1 - ROUNDING / 2) - taken, -BARRED * units)
+    high = np.minimum(
+        quotas.high * (1 + ROUNDING / 2) - taken + ROUNDING**1.2 * units, BARRED * units
+    )
+    return Puzzle(
+        cost=padded(cost),
+        travel=np.zeros((len(rows) + 1, 0)),
+        unsuited=np.zeros((k, 0)),
+        has_site=np.zeros(k, np.bool_),
+        near=np.ascontiguousarray(near, np.int64),
+        demands=padded(rows.demands / units[:m]),
+        stratum=np.append(rows.stratum + m * (resources > m), -1).astype(np.int64),
+        low=np.ascontiguousarray(low / units),
+        high=np.ascontiguousarray(high / units),
+        prices=np.ascontiguousarray(prices * units),
+    )
+
+
+def padded(table: Array) -> Array:
+    """With a row of zeros for "no row", and nothing infinite."""
+    return np.ascontiguousarray(np.pad(np.minimum(table, BARRED), ((0, 1), (0, 0))))
+
+
+def least_columns(table: Array, count: int) -> Array:
+    """For each row, the columns of its `count` least values, the least first."""
+    count = min(count, table.shape[1])
+    columns = np.argpartition(table, count - 1, axis=1)[:, :count]
+    order = np.take_along_axis(table, columns, 1).argsort(axis=1, kind="stable")
+    return np.take_along_axis(columns, order, 1)

@@ -1,0 +1,140 @@
+"""Why a plan has failed, and what would fit."""
+
+import numpy as np
+
+from capclust._problem.items import NONE, Items
+from capclust._problem.limits import number
+from capclust._problem.quotas import Quotas
+from capclust._problem.tariff import Tariff
+from capclust._solve.plans.brief import Brief
+from capclust._solve.plans.task import BLOCK_VALUES
+from capclust._solve.transport.arcs import lowest_of_each
+from capclust._support.arrays import Array, spans, squared_norms
+from capclust._support.errors import InfeasibleError
+
+# A message names so many rows, limits, and features of a row.
+SHOWN_ROWS, SHOWN_LIMITS, SHOWN_FEATURES = 3, 4, 4
+# So many of a cluster's stranded rows, the farthest, join the sample from which centres are found.
+WITNESSES = 24
+_NOT_FOUND, _MAY_EXIST = "No way was found", " (one may exist)"
+
+
+class StrandedError(InfeasibleError):
+    """Some rows are out of reach of all centres. Other centres might reach these `witnesses`.
+
+    It `is_final` if no number of clusters would.
+    """
+
+    is_final = False
+
+    def __init__(self, message: str, proven: bool, witnesses: Items | None = None) -> None:
+        super().__init__(message, proven)
+        self.witnesses = witnesses
+
+
+def nearest_allowed(items: Items, tariff: Tariff) -> tuple[Array, Array]:
+    """Each row's nearest centre or else its pinned one, and the distance to that."""
+    clusters, distances = [], []
+    for rows in spans(len(items), tariff.k, BLOCK_VALUES):
+        table, pinned = tariff.distances(items.x[rows]), items.pinned[rows]
+        clusters.append(np.where(pinned > NONE, pinned, table.argmin(axis=1)))
+        distances.append(table[np.arange(len(table)), clusters[-1]])
+    return np.concatenate(clusters), np.concatenate(distances)
+
+
+def stranded(
+    brief: Brief, items: Items, tariff: Tariff, proven: bool, rows: float = 0
+) -> StrandedError:
+    """For `items` that no cluster may take. They are the farthest of so many `rows`, or all."""
+    cluster, distance = nearest_allowed(items, tariff)
+    order, rows = np.argsort(-distance, kind="stable"), int(rows or items.count.sum())
+    examples = ", ".join(_row(brief, items, at) for at in order[:SHOWN_ROWS])
+    subject = "1 row is" if rows == 1 else f"{rows:,} rows are"
+    if tariff.max_distance < np.inf:
+        problem = f"{subject} farther than max_distance, {number(tariff.max_distance)}, from"
+    else:
+        problem = f"{subject} without a travel cost to"
+    fixes = ["set unserved_cost to let rows stay out"]
+    if (items.pinned > NONE).any():
+        fixes = ["unpin those that are pinned", *fixes[: int((items.pinned == NONE).any())]]
+    if distance.max() < np.inf:
+        fixes.insert(0, f"raise max_distance to {number(distance.max() * (1 + 1e-11))}")
+    if proven:
+        message = f"{problem} every centre that they may join, such as {examples}."
+    else:
+        message = (
+            f"{_NOT_FOUND} to reach all rows with {brief.k} clusters{_MAY_EXIST}. At best, "
+            f"{problem} every centre that they may join, such as {examples}."
+        )
+        fixes.append("raise k")
+    kept = np.flatnonzero(lowest_of_each(cluster, -distance, WITNESSES))
+    witnesses = items[kept].counted(np.ones(len(kept)))
+    return StrandedError(f"{message} To go on, {', or '.join(fixes)}.", proven, witnesses)
+
+
+def out_of_limits(brief: Brief, quotas: Quotas, sizes: Array, proven: bool) -> InfeasibleError:
+    """It offers limits that these `sizes` (k + 1, M), of labels that keep all else, would keep."""
+    broken, fixes = quotas.violation(sizes), []
+    for resource in np.flatnonzero(broken.any(axis=0)).tolist():
+        limits, own, name = (
+            quotas.limits(resource),
+            sizes[:-1, resource],
+            brief.resources.called(resource),
+        )
+        if not limits.alike:
+            fixes.append(f"limits wider by {number(broken[:, resource].max())}{name}")
+            continue
+        if own.min() < limits.low[0]:
+            fixes.append(f"a minimum of {number(own.min())}{name}")
+        if own.max() > limits.high[0]:
+            fixes.append(f"a maximum of {number(own.max())}{name}")
+    causes = [
+        cause
+        for cause, applies in (
+            ("max_distance", brief.conditions.max_distance is not None),
+            ("the pairs that have a travel cost", brief.tariff(np.empty((0, 1))).is_table),
+            ("the pinned rows", (brief.items.pinned > NONE).any()),
+        )
+        if applies
+    ]
+    finding = (
+        "It is proven impossible to keep the size limits"
+        if proven
+        else f"{_NOT_FOUND} to keep the size limits{_MAY_EXIST}"
+    )
+    given = f"given {' and '.join(causes)}" if causes else "since rows are never split"
+    more = f", and {len(fixes) - SHOWN_LIMITS} more such changes" * (len(fixes) > SHOWN_LIMITS)
+    fix = f"It works with {' and '.join(fixes[:SHOWN_LIMITS])}{more}." if fixes else "Widen them."
+    return InfeasibleError(f"{finding} with {brief.k} clusters, {given}. {fix}", proven)
+
+
+def lonely_rows(items: Items, chord: float, most: int) -> list[int]:
+    """Up to `most` rows of which no two can share a centre."""
+    squared, found = np.full(len(items), np.inf), list[int]()
+    while len(found) < most and squared.max() > (2 * chord) ** 2 * (1 + 1e-9):
+        found.append(int(squared.argmax()))
+        np.minimum(squared, squared_norms(items.x - items.x[found[-1]]), out=squared)
+    return found
+
+
+def too_scattered(brief: Brief, lonely: list[int]) -> InfeasibleError:
+    examples = ", ".join(_row(brief, brief.items, at) for at in lonely[:SHOWN_ROWS])
+    return InfeasibleError(
+        f"{brief.k} clusters cannot reach all rows: {len(lonely)} of them, such as {examples}, "
+        f"lie more than twice max_distance from one another. Raise k to at least {len(lonely)}, "
+        "give no k, raise max_distance, or set unserved_cost to let rows stay out."
+    )
+
+
+def _row(brief: Brief, items: Items, at: int) -> str:
+    if items.number[at] > NONE and (name := brief.name_row(int(items.number[at]))):
+        return name
+    x = items.x[at : at + 1]
+    values = brief.space.restore(x if isinstance(x, np.ndarray) else x.toarray())[0]
+    return f"the row at ({', '.join(f'{value:.8g}' for value in values[:SHOWN_FEATURES])})"
+
+
+def now_proven(error: InfeasibleError) -> InfeasibleError:
+    return InfeasibleError(
+        str(error).replace(_NOT_FOUND, "There is no way").replace(_MAY_EXIST, "")
+    )

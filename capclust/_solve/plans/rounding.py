@@ -1,0 +1,109 @@
+"""From the split assignment of a plan to whole rows. This is NP-hard, and may fail."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._solve.plans.annealing import anneal
+from capclust._solve.plans.budgets import Budget
+from capclust._solve.plans.programmes import exact_labels
+from capclust._solve.plans.puzzles import least_columns, puzzle_of
+from capclust._solve.plans.relaxation import FINE, Relaxed
+from capclust._solve.plans.task import Flow, Task
+from capclust._solve.transport.arcs import lowest_of_each
+from capclust._support.arrays import Array
+
+# Ever more of each cluster's rows are annealed, those nearest its border first, and ever hotter.
+ATTEMPTS = (40, 0.3), (160, 1.0), (640, 3.0)
+LAST_HEAT, LEAST_SWEEPS, MOST_SWEEPS, NEAR = 0.01, 600, 20_000, 6
+# The rows that are annealed make a table of at most so many costs.
+MOST_COSTS = 1 << 24
+# Up to so many arcs, branch and bound is tried when all else has failed.
+MOST_ARCS = 6000
+
+
+class Whole(NamedTuple):
+    """Whole rows. If they do not `fit`, they are near it, and it may be `proven` that none do."""
+
+    flow: Flow
+    cost: float
+    fits: bool
+    proven: bool = False
+
+
+def made_whole(relaxed: Relaxed, budget: Budget, rng: np.random.Generator) -> Whole:
+    task, start = relaxed.task, relaxed.flow.rounded()
+    best = judged(task, start)
+    if relaxed.shortfall:
+        return best._replace(proven=relaxed.proven)
+    if best.fits and best.cost <= relaxed.cost * (1 + FINE):
+        return best
+    for per_cluster, heat in ATTEMPTS:
+        flow = _annealed(relaxed, start, per_cluster, heat, budget.rounding_steps, rng)
+        if (best := _better(task, best, judged(task, flow))).fits:
+            break
+    arcs = len(task.items) * task.tariff.k
+    is_optimal = best.cost <= relaxed.cost * (1 + FINE)
+    if arcs <= ((0 if is_optimal else budget.exact_arcs) if best.fits else MOST_ARCS):
+        exact = exact_labels(task, budget.nodes)
+        if exact.flow is not None:
+            best = _better(task, best, judged(task, exact.flow))
+        return best._replace(proven=exact.impossible and not best.fits)
+    return best
+
+
+def judged(task: Task, flow: Flow) -> Whole:
+    cost = task.cost(flow)
+    return Whole(flow, cost, task.quotas.hold(task.sizes(flow)) and cost < np.inf)
+
+
+def _better(task: Task, *found: Whole) -> Whole:
+    def merit(one: Whole) -> tuple[float, float]:
+        missed = task.quotas.violation(task.sizes(one.flow)) / task.quotas.resources.units
+        return float(missed.max()), one.cost
+
+    return min(found, key=merit)
+
+
+def _annealed(
+    relaxed: Relaxed,
+    start: Flow,
+    per_cluster: int,
+    heat: float,
+    steps: float,
+    rng: np.random.Generator,
+) -> Flow:
+    task, prices = relaxed.task, relaxed.prices
+    arc = _at_border(relaxed, start, per_cluster)
+    if not len(arc):
+        return start
+    item, labels = start.item[arc], start.cluster[arc]
+    values, gap = task.priced(item, prices), relaxed.reading.ranking.gap[item]
+    usual = np.append(gap[gap > FINE * gap.max()], 0.0)
+    unit = float(np.median(usual)) or relaxed.cost / task.items.count.sum() or 1.0
+    loose = Flow(item, labels, np.ones(len(arc)))
+    taken = task.sizes(start) - task.sizes(loose)
+    near = least_columns(values, NEAR)
+    puzzle = puzzle_of(task.items[item], values / unit, near, task.quotas, prices / unit, taken)
+    heats = np.geomspace(heat, LAST_HEAT, int(np.clip(steps / len(arc), LEAST_SWEEPS, MOST_SWEEPS)))
+    seed = int(rng.integers(1, 2**63))
+    run = anneal(puzzle, labels, np.zeros(task.tariff.k + 1), heats, 1.0, seed, needed=True)
+    return Flow.of(
+        np.append(start.item, item),
+        np.append(start.cluster, run.best if run.fits else run.labels),
+        np.append(start.amount - np.bincount(arc, minlength=len(start.item)), loose.amount),
+    )
+
+
+def _at_border(relaxed: Relaxed, flow: Flow, per_cluster: int) -> Array:
+    """Arcs of the flow, each once for every row of it that may move."""
+    task, clusters = relaxed.task, relaxed.task.tariff.k + 1
+    gap, bulk = relaxed.reading.ranking.gap[flow.item], task.bulk[flow.item]
+    strata = max(len(task.quotas.resources.codes), 1)
+    per_cluster = max(min(per_cluster, MOST_COSTS // clusters**2), NEAR)
+    movable = np.flatnonzero((gap < np.inf) & (bulk > 0))
+    group = (flow.cluster * strata + task.items.stratum[flow.item].clip(0))[movable]
+    # Large rows do more, and small ones are needed for the last bit.
+    score = gap[movable] / np.sqrt(bulk[movable])
+    arcs = movable[lowest_of_each(group, score, max(per_cluster // strata, NEAR))]
+    return arcs.repeat(np.minimum(flow.amount[arcs], per_cluster // 4 + 1).astype(np.int64))
