@@ -17,8 +17,9 @@ from capclust._support.watch import checkpoint, out_of_time
 BARRED = 1e30
 # Each sweep multiplies a fine by one of these, so that a limit holds most of the time.
 FINE_RISE, FINE_FALL, MOST_FINE = 1.02, 0.995, 1e12
-# A run that is cold and has met no labels that fit goes on for up to this many sweeps.
-REPAIR_SWEEPS = 1500
+# A run that is cold and has met no labels that fit goes on for up to this many sweeps. Fines then
+# rise faster, and hardly fall, or an excess would only go back and forth between a few clusters.
+REPAIR_SWEEPS, REPAIR_RISE, REPAIR_FALL = 3000, 1.1, 0.9995
 # Of 256 trials, so many go to any cluster, and so many go on as a chain and not as a swap.
 FAR, CHAINS = 16, 100
 # Up to so many rows, the best labels are noted after any move, and otherwise after a sweep.
@@ -89,16 +90,20 @@ def anneal(
             checkpoint()
             if (sweeps is repair and run.fits) or ((run.fits or not needed) and out_of_time()):
                 return run
-            _sweeps(puzzle, run, sweeps[some], fine, _THRESHOLDS)
+            rates = (REPAIR_RISE, REPAIR_FALL) if sweeps is repair else (FINE_RISE, FINE_FALL)
+            _sweeps(puzzle, run, sweeps[some], (fine, *rates), _THRESHOLDS)
     return run
 
 
 @vector_kernel
-def _sweeps(puzzle: Puzzle, run: Run, heats: Array, least_fine: float, thresholds: Array) -> None:
+def _sweeps(
+    puzzle: Puzzle, run: Run, heats: Array, fining: tuple[float, float, float], thresholds: Array
+) -> None:
     """Offer each row another cluster: alone, or else while a row from there moves on or back."""
     cost, travel, unsuited, has_site, near, demands, stratum, low, high, prices = puzzle
     label, site, best, best_site, totals, fines, random = run
     (n, width), (k, resources), m, sites = near.shape, low.shape, demands.shape[1], travel.shape[1]
+    least_fine, rise, fall = fining
     nobody, room = n, min(n, 4 * np.bincount(label).max() + 16)
     members, place = np.empty((k, room), np.int64), np.empty(n, np.int64)
     count, size = np.zeros(k, np.int64), np.zeros((k, resources))
@@ -236,6 +241,6 @@ def _sweeps(puzzle: Puzzle, run: Run, heats: Array, least_fine: float, threshold
             for r in range(resources):
                 for side in range(2):
                     is_broken = size[j, r] < low[j, r] if side else size[j, r] > high[j, r]
-                    raised = fines[side, j, r] * (FINE_RISE if is_broken else FINE_FALL)
+                    raised = fines[side, j, r] * (rise if is_broken else fall)
                     fines[side, j, r] = min(max(raised, least_fine), MOST_FINE * least_fine)
     random[0], totals[0] = bits, total

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.items import NONE, Items
 from capclust._problem.limits import number
 from capclust._problem.quotas import Quotas
@@ -92,7 +93,7 @@ def out_of_limits(brief: Brief, quotas: Quotas, sizes: Array, proven: bool) -> I
         cause
         for cause, applies in (
             ("max_distance", brief.conditions.max_distance is not None),
-            ("the pairs that have a travel cost", brief.tariff(np.empty((0, 1))).is_table),
+            ("the pairs that have a travel cost", _lacks_costs(brief)),
             ("the pinned rows", (brief.items.pinned > NONE).any()),
         )
         if applies
@@ -124,6 +125,12 @@ def too_scattered(brief: Brief, lonely: list[int]) -> InfeasibleError:
         f"lie more than twice max_distance from one another. Raise k to at least {len(lonely)}, "
         "give no k, raise max_distance, or set unserved_cost to let rows stay out."
     )
+
+
+def _lacks_costs(brief: Brief) -> bool:
+    x = brief.items.x
+    is_table = brief.space.metric == PRECOMPUTED
+    return is_table and (not isinstance(x, np.ndarray) or bool(np.isinf(x).any()))
 
 
 def _row(brief: Brief, items: Items, at: int) -> str:
