@@ -22,7 +22,7 @@ class Budget(NamedTuple):
 
 
 BUDGETS = {
-    "low": Budget(1, 10, 5e7, 1e6, 0, 150, 200),
-    "medium": Budget(4, 80, 1e9, 5e6, 3e7, 600, 1000),
-    "high": Budget(10, 400, 1.5e10, 4e7, 6e8, 3000, 5000),
+    "low": Budget(1, 30, 5e7, 1e6, 0, 150, 200),
+    "medium": Budget(4, 400, 1e9, 5e6, 3e7, 600, 1000),
+    "high": Budget(10, 1500, 1.5e10, 4e7, 6e8, 3000, 5000),
 }

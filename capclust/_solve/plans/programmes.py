@@ -30,11 +30,15 @@ class Moves(NamedTuple):
 
 
 class Boxed(NamedTuple):
-    """The rows on each move, the new prices, and by how many usual rows the limits are missed."""
+    """The rows on each move, the new prices, and by how many usual rows the limits are missed.
+
+    `promise` is the dual bound that those prices would have if the moves were all there are.
+    """
 
     amount: Array
     prices: Array
     shortfall: float
+    promise: float
 
 
 class Exact(NamedTuple):
@@ -87,7 +91,10 @@ def boxed_step(task: Task, now: Reading, moves: Moves, radius: float) -> Boxed |
     new.flat[limited] = np.where(np.abs(prices) > NO_PRICE * unit, prices, 0) / units
     shortfall = float(found.x[count + len(limited) :].sum())
     return Boxed(
-        found.x[:count].clip(0), quotas.admissible(new), shortfall * (shortfall > NO_SLACK)
+        found.x[:count].clip(0),
+        quotas.admissible(new),
+        shortfall * (shortfall > NO_SLACK),
+        now.cost + found.fun * unit,
     )
 
 

@@ -2,11 +2,12 @@
 
 With several resources this is no flow, and far too large for the simplex method. But at good prices
 only rows near a border are in doubt. So each step draws those, with a few others that stand for the
-rest, and solves a small programme for the change that the true sizes need. Its prices are kept if
-they raise the dual bound on all rows. The sample closes in on the border until it is exact.
+rest, and solves a small programme for the change that the true sizes need. Prices move towards
+its own as far as that raises the dual bound on all rows, within a trust region. The sample closes
+in on the border until it is exact.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,15 @@ from capclust._support.watch import checkpoint
 FINE, ROUGH = 1e-9, 2e-4
 # A step draws so many items for each limit, and at least LEAST_DRAWN, with up to WIDTH moves each.
 DRAWN_PER_LIMIT, LEAST_DRAWN, WIDTH = 8, 600, 3
-# The box grows by this factor while it binds, up to MOST_GROWTH times in all.
-GROWTH, MOST_GROWTH, MOST_STEPS = 4, 1e14, 120
+# The box grows by this factor while it binds and a step keeps this share of its promise.
+GROWTH, GOOD_STEP, MOST_GROWTH, MOST_STEPS = 4, 0.5, 1e14, 300
+# A step is shortened to a third up to so many times. The moves that it lacked are offered to so
+# many later steps.
+BACKTRACKS, REMEMBERED = 5, 6
+# After so many steps in a row that gain nothing, the box shrinks and the sample grows.
+NULL_STEPS = 3
+# From this many steps on, the sample grows with each.
+PATIENCE = 12
 # After so many steps in a row that miss the limits, we look for a proof that they cannot hold.
 SUSPICIOUS = 3
 # Amounts that differ by this share are equal.
@@ -44,6 +52,7 @@ class Relaxed:
     cost: float
     shortfall: float = 0.0
     proven: bool = False
+    steps: int = 0
 
     @property
     def prices(self) -> Array:
@@ -53,6 +62,15 @@ class Relaxed:
     @property
     def stranded(self) -> Array:
         return np.flatnonzero(np.isinf(self.reading.ranking.least))
+
+
+class _Box(NamedTuple):
+    """So many items with so many moves each, for prices within `radius` or `tried` before."""
+
+    size: int
+    width: int
+    radius: float
+    tried: list[Array]
 
 
 class _Drawn(NamedTuple):
@@ -77,41 +95,53 @@ def relax(task: Task, prices: Array, tolerance: float = FINE) -> Relaxed:
     limits = int(((quotas.low > 0) | (quotas.high < np.inf)).sum())
     size, width = max(LEAST_DRAWN, DRAWN_PER_LIMIT * limits), WIDTH
     radius = first_radius = _usual_margin(task, now)
-    misses = 0
+    misses, nulls, tried = 0, 0, list[Array]()
     for turn in range(MOST_STEPS):
         checkpoint()
-        moves, complete = _drawn(task, now, size, width, radius, turn)
+        moves, complete = _drawn(task, now, _Box(size, width, radius, tried), turn)
         if (step := boxed_step(task, now, moves, radius)) is None:
             radius /= GROWTH
             continue
-        after = task.read(step.prices)
-        has_risen = after.bound > now.bound
-        best = after if has_risen else now
+        best, share = _along(task, now, step.prices)
         flow, is_real = _moved(task, now, moves, step.amount)
         cost = _cost_after(task, now, moves, step.amount)
+        misses = misses + 1 if step.shortfall else 0
         if step.shortfall:
-            misses += 1
             change = quotas.admissible(step.prices - now.prices)
             proven = misses >= SUSPICIOUS and _proves_infeasible(task, change)
             if found.shortfall:
                 found = Relaxed(task, flow, best, cost, step.shortfall, proven)
             if proven or radius > MOST_GROWTH * first_radius:
                 break
-        else:
-            misses = 0
-            if is_real or tolerance > FINE:
-                found = Relaxed(task, flow, best, cost)
-                noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
-                if complete or abs(cost - best.bound) <= tolerance * cost + noise:
-                    break
-        if step.shortfall and (has_risen or complete):
+        elif is_real or tolerance > FINE:
+            found = Relaxed(task, flow, best, cost)
+            noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
+            if complete or abs(cost - best.bound) <= tolerance * cost + noise:
+                break
+
+        is_good = best.bound - now.bound >= GOOD_STEP * (step.promise - now.bound)
+        if step.shortfall and (is_good or complete):
             radius *= GROWTH
-        elif not has_risen:
-            radius, size, width = radius / 2, 2 * size, width + 1
-        else:
+        elif 0 < share < 1:
+            length = np.abs((step.prices - now.prices) * quotas.resources.units).max()
+            radius = min(radius, length or radius) * max(2 * share, 1 / GROWTH)
+        nulls = 0 if share else nulls + 1
+        if nulls == NULL_STEPS:
+            nulls, radius, size, width = 0, radius / GROWTH, 2 * size, width + 1
+        elif share and turn >= PATIENCE and not is_good:
             size += size // GROWTH
-        now = best
-    return found
+        now, tried = best, [step.prices, *tried][:REMEMBERED]
+    return replace(found, steps=turn + 1)
+
+
+def _along(task: Task, now: Reading, prices: Array) -> tuple[Reading, float]:
+    """The first reading on the way back from these prices that beats `now`, and its share of it."""
+    for backtrack in range(BACKTRACKS):
+        share = 3.0**-backtrack
+        reading = task.read(prices if share == 1 else now.prices + share * (prices - now.prices))
+        if reading.bound > now.bound:
+            return reading, share
+    return now, 0.0
 
 
 def _shortfall(task: Task, sizes: Array) -> float:
@@ -122,10 +152,14 @@ def _usual_margin(task: Task, now: Reading) -> float:
     gap, bulk = now.ranking.gap, task.bulk
     margins = gap[movable := (gap > 0) & (gap < np.inf) & (bulk > 0)] / bulk[movable]
     usual = np.median(margins) if len(margins) else now.cost / task.items.count.sum()
+    if task.tariff.move_cost:  # it may dwarf the margins of the rows that must move
+        own = task.arc_costs(Flow.whole(task.items, now.ranking.best))
+        usual = min(usual, np.median(own) or usual)
     return float(usual) or 1.0
 
 
-def _drawn(task: Task, now: Reading, size: int, width: int, radius: float, salt: int) -> _Drawn:
+def _drawn(task: Task, now: Reading, box: _Box, salt: int) -> _Drawn:
+    size, width, radius, tried = box
     ranking, count, bulk, clusters = now.ranking, task.items.count, task.bulk, task.tariff.k + 1
     reach = 2 * radius * bulk
     in_box = (ranking.gap <= reach) & (bulk > 0)
@@ -142,6 +176,15 @@ def _drawn(task: Task, now: Reading, size: int, width: int, radius: float, salt:
     if wanted.sum() > size * width and width < clusters:
         nearest = np.zeros_like(wanted)
         np.put_along_axis(nearest, np.argpartition(reduced, width, axis=1)[:, :width], True, 1)
+        # A cluster that no row is offered would seem to need an ever lower price.
+        entering = min(size // clusters + 1, len(index) - 1)
+        margins = reduced * (chance / np.maximum(count * bulk**2, 1e-300))[index, None]
+        np.put_along_axis(nearest, np.argpartition(margins, entering, axis=0)[:entering], True, 0)
+        # Where many clusters tie, as for rows that pay to move, the nearest few are all alike.
+        draws = uniform(mix(np.arange(wanted.size), salt)).reshape(wanted.shape)
+        nearest[np.arange(len(index)), (draws * wanted).argmax(axis=1)] = True
+        for prices in tried:
+            nearest[np.arange(len(index)), task.priced(index, prices).argmin(axis=1)] = True
         wanted, complete = wanted & nearest, False
     row, target = np.nonzero(wanted)
     item = index[row]

@@ -5,7 +5,7 @@ from dataclasses import fields
 import numpy as np
 from scipy import sparse
 
-from capclust._problem.items import Items
+from capclust._problem.items import NONE, Items
 from capclust._solve.plans.brief import Brief, Placing, Trial
 from capclust._solve.plans.relaxation import ROUGH, relax
 from capclust._support.arrays import Array
@@ -20,7 +20,7 @@ LEAST_USEFUL = 0.4
 
 
 def search(brief: Brief, placing: Placing, start: Array | None = None) -> Trial:
-    """The best spots found. From a `start`, they are relocated only to bring rows within reach."""
+    """The best spots found. From a `start` or a former plan, they are relocated only if need be."""
     limits = brief.k * len(brief.resources.names)
     solves = brief.budget.solves * min(USUAL_LIMITS / limits, 1) ** 0.5
     starts = placing.starts(brief) if start is None else [start]
@@ -31,7 +31,8 @@ def search(brief: Brief, placing: Placing, start: Array | None = None) -> Trial:
             best, left = min(best or found, found, key=lambda trial: trial.merit), left - used
     assert best is not None
 
-    keeps_places = start is not None or brief.options.init is not None
+    has_past = brief.options.init is not None or (brief.items.previous > NONE).any()
+    keeps_places = start is not None or has_past
     while (
         brief.k > placing.locked
         and best.relaxed.cost + best.relaxed.shortfall
@@ -51,12 +52,12 @@ def search(brief: Brief, placing: Placing, start: Array | None = None) -> Trial:
 def descend(
     brief: Brief, placing: Placing, spots: Array, prices: Array | None, rounds: int
 ) -> tuple[Trial, int]:
-    """The best trial met, and the number of them."""
+    """The best trial met, and the programmes solved."""
     best, used = None, 0
-    while used < rounds:
+    for _ in range(rounds):
         task = brief.task(placing.centers(spots), placing.asked(spots), lenient=True)
         relaxed = relax(task, np.zeros(task.quotas.shape) if prices is None else prices, ROUGH)
-        trial, used = Trial(spots, relaxed), used + 1
+        trial, used = Trial(spots, relaxed), used + 1 + relaxed.steps
         has_gained = best is None or trial.merit < (best.merit[0], best.merit[1] * (1 - LEAST_GAIN))
         best = min(best or trial, trial, key=lambda one: one.merit)
         if not has_gained or relaxed.shortfall or (reaches_all(best) and out_of_time()):
