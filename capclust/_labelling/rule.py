@@ -56,7 +56,10 @@ class Moves(Generic[G]):
         return len(self.clusters) > len(self.groups)
 
     def labels(self, rows: Rows, x: Array) -> Array:
-        labels, group = self.bands.locate(rows, x)
+        return self.applied(self.bands.locate(rows, x), rows)
+
+    def applied(self, located: Located, rows: Rows) -> Array:
+        labels, group = located.cluster.copy(), located.group
         index, spot = spots(self.groups, group, rows)
         labels[index] = self.clusters[np.searchsorted(self.starts, spot, "right") - 1]
         return labels

@@ -1,5 +1,6 @@
 """The passes of a plan, and its labellers. They run next to the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -139,14 +140,10 @@ class PlanRule:
     def breaks_ties(self) -> bool:
         return self.moves is not None and self.moves.divides
 
-    def clusters(self, rows: Rows) -> Array:
-        """With k for the unserved."""
-        if self.moves is None:
-            return self.prices.clusters(rows)
-        return self.moves.labels(rows, rows.x)
-
     def __call__(self, rows: Rows) -> Labelled:
-        clusters = self.clusters(rows)
+        clusters = (
+            self.prices.clusters(rows) if self.moves is None else self.moves.labels(rows, rows.x)
+        )
         return Labelled(np.where(clusters < self.prices.tariff.k, clusters, NONE), Terms())
 
     labels_only = __call__
@@ -191,16 +188,26 @@ class Audit(NamedTuple):
         return cls(Terms(*terms), sizes, rows, means, -found["clusters"].rank + 0.0, round(moved))
 
 
-def audited(rule: PriceRule, items: Items, clusters: Array) -> Summary:
-    """The tallies of an `Audit`, for single rows."""
-    tariff, count, terms, first = rule.tariff, rule.tariff.k + 1, np.zeros(3), 0
+def audited(
+    rule: PriceRule, final: Array, items: Items, relabel: Callable[[Array], Array]
+) -> Summary:
+    """The tallies of an `Audit` at the `final` prices. `relabel` changes the rule's labels."""
+    tariff, count, parts = rule.tariff, rule.tariff.k + 1, []
     for block in rule.blocks(items):
         table, rows = tariff.table(block), np.arange(len(block))
-        own, nearest = table[rows, clusters[first + rows]], table[rows, table.argmin(axis=1)]
-        table += block.charges(rule.prices)
-        columns = np.array([own, table[rows, table.argmin(axis=1)], nearest])
-        terms += columns.sum(axis=1, where=own < np.inf)
-        first += len(block)
+        best, priced = (
+            (table + block.charges(rule.prices)).argmin(axis=1),
+            table + block.charges(final),
+        )
+        nearest = table[rows, table.argmin(axis=1)]
+        parts.append((best, table[rows, best], priced[rows, priced.argmin(axis=1)], nearest))
+    best, own, *least = map(np.concatenate, zip(*parts, strict=True))
+    clusters = relabel(np.where(np.isinf(own), tariff.k, best))
+    for rows in np.array_split(
+        changed := np.flatnonzero(clusters != best), len(changed) * count // IN_CACHE + 1
+    ):
+        own[rows] = tariff.table(items[rows])[np.arange(len(rows)), clusters[rows]]
+    terms = np.array([own, *least]).sum(axis=1, where=own < np.inf)
     is_served = clusters < tariff.k
     distance = np.where(is_served, tariff.distance_to(items.x, clusters * is_served), 0)
     farthest = np.zeros(count)
@@ -217,7 +224,12 @@ def audited(rule: PriceRule, items: Items, clusters: Array) -> Summary:
 @dataclass(frozen=True, eq=False)
 class AuditPass:
     labeller: PlanRule
-    final: PriceRule
+    final: Array
 
     def __call__(self, rows: Rows) -> Findings:
-        return audited(self.final, self.final.items(rows), self.labeller.clusters(rows))
+        rule, moves = self.labeller.prices, self.labeller.moves
+
+        def relabel(best: Array) -> Array:
+            return best if moves is None else moves.applied(Located(best, rows.key), rows)
+
+        return audited(rule, self.final, rule.items(rows), relabel)

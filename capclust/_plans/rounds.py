@@ -26,7 +26,7 @@ from capclust._problem.rows import Rows
 from capclust._solve.packing.shares import Shares
 from capclust._solve.plans import refusals
 from capclust._solve.plans.brief import Brief
-from capclust._solve.plans.relaxation import Relaxed, relax
+from capclust._solve.plans.relaxation import FINE, Relaxed, relax
 from capclust._solve.plans.rounding import made_whole
 from capclust._solve.plans.solver import Placed, strictly
 from capclust._solve.plans.task import Flow, Task
@@ -36,12 +36,17 @@ from capclust._support.threads import aside
 
 # A pass returns about so many rows for each point that a coreset would have, or for each limit.
 PER_POINT, PER_LIMIT = 6, 100
-# Passes end when the gap is estimated at this share of the cost. Prices are found more exactly.
-GOOD_ENOUGH, PRICE_TOLERANCE = 1e-5, 1e-8
+# Passes end when the gap is estimated within the budget's. A row that moves needlessly is worse
+# than its cost says, so with a `move_cost` the gap is at most this. Prices are found more exactly.
+GAP_FOR_MOVES, PRICE_TOLERANCE = 1e-6, 1e-7
+# The driver's own rows are solved to this share of the gap.
+OWN_SHARE = 1 / 10
+# That of the `Border` in the first pass, and in later ones.
+STEEPNESS = 1.0, 1.4
 # The driver's rows are tried once the sizes need no more than this share of them to move.
-FEW_MOVING = 1 / 3
+FEW_MOVING = 1 / 5
 # So many passes may fail to fit the limits, each with twice the rows of the last.
-MOST_FAILURES = 3
+MOST_FAILURES = 2
 # Where two clusters are as near as this share of the cost, rounding might choose between them.
 TIE = 1e-9
 
@@ -72,7 +77,7 @@ def exact_labels(
 ) -> Finished:
     """The brief's items are the survey's pilot. `size` is that of a coreset."""
     with engine.progress.stage("prices"):
-        start = aside(partial(strictly, brief, placed, PRICE_TOLERANCE))
+        start = aside(partial(strictly, brief, placed, roughly=True))
     tariff, prices, codes = start.task.tariff, start.prices, brief.resources.codes
     if brief.options.approximate:
         return Finished(placed._replace(prices=prices), PlanRule(PriceRule(tariff, prices, codes)))
@@ -83,7 +88,7 @@ def exact_labels(
     last = 3 + math.ceil(math.log10(survey.totals.rows))
     for salt in range(1, last + 1):
         rule = PriceRule(tariff, prices, codes)
-        border = aside(partial(_border, sample, prices, wanted << failures))
+        border = aside(partial(_border, sample, prices, wanted << failures, STEEPNESS[salt > 1]))
         work = BorderPass(rule, border, survey.measure, brief.resources, salt)
         found, is_last = engine.scan("exchange", work), salt == last or failures == MOST_FAILURES
         with engine.progress.stage("prices"):
@@ -107,10 +112,10 @@ def rule_for(engine: Engine, rule: PriceRule, rows: Rows, items: Items, flow: Fl
     return PlanRule(rule, moves_for(engine, rule, located, shares))
 
 
-def _border(sample: _Sample, prices: Array, size: int) -> Border:
+def _border(sample: _Sample, prices: Array, size: int, steepness: float) -> Border:
     task, copies, chance = sample
     return Border.fitted(
-        task.read(prices).ranking, task.bulk, copies, 1 / chance, len(prices), size
+        task.read(prices).ranking, task.bulk, copies, 1 / chance, len(prices), size, steepness
     )
 
 
@@ -159,7 +164,10 @@ class _Rounds:
         best, unseen = own.read(rule.prices).ranking.best, copies / chance - copies
         room = quotas.less(others - items.counted(unseen).sizes(best, quotas.shape))
         weighted = relax(
-            Task(items.counted(copies / chance), rule.tariff, room), rule.prices, PRICE_TOLERANCE
+            Task(items.counted(copies / chance), rule.tariff, room),
+            rule.prices,
+            PRICE_TOLERANCE,
+            roughly=True,
         )
         prices = rule.prices if weighted.shortfall else quotas.admissible(weighted.prices)
         step = _Step(_Sample(weighted.task, copies, chance), prices, None, weighted.shortfall > 0)
@@ -170,7 +178,8 @@ class _Rounds:
         ):
             return step
 
-        relaxed = relax(own, prices)
+        own_cost = own.read(prices).cost if unseen.any() else np.inf
+        relaxed = relax(own, prices, max(OWN_SHARE * self._affordable / (own_cost or 1.0), FINE))
         if not is_last and unseen.any() and self._is_wasteful(relaxed, prices, best, unseen):
             return step
         whole = made_whole(relaxed, brief.budget, brief.rng)
@@ -189,4 +198,9 @@ class _Rounds:
         staying = relaxed.task.priced(left, prices)[np.arange(len(left)), best[left]]
         gap = relaxed.cost - now.bound + (staying - now.ranking.least[left]) @ unseen[left]
         log.debug("the gap may be %.2g", gap / (self.cost or 1.0))
-        return bool(gap > GOOD_ENOUGH * self.cost)
+        return bool(gap > self._affordable)
+
+    @property
+    def _affordable(self) -> float:
+        gap = self.brief.budget.gap
+        return self.cost * (min(gap, GAP_FOR_MOVES) if self.brief.conditions.move_cost else gap)

@@ -75,7 +75,10 @@ def plan_held(
         brief, (placed, flow) = within_limits(brief, pinned, solve_all, engine.progress)
     rule, items = _price_rule(brief, placed), brief.items
     blocks = list(spans(len(items), items.x.shape[1]))
-    parts = in_threads(lambda block: audited(rule, items[block], flow.cluster[block]), blocks)
+    parts = in_threads(
+        lambda block: audited(rule, rule.prices, items[block], lambda _: flow.cluster[block]),
+        blocks,
+    )
     labels = np.where(flow.cluster < brief.k, flow.cluster, NONE).astype(np.int32)
     return _outcome(
         engine, brief, Finished(placed, PlanRule(rule)), Audit.of(merge(parts)), rows, labels
@@ -103,7 +106,7 @@ def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None 
             return placed_and_finished(sized, finish, engine.progress)
 
         brief, finished = within_limits(brief, pinned, attempt, engine.progress)
-    work = AuditPass(finished.rule, _price_rule(brief, finished.placed))
+    work = AuditPass(finished.rule, finished.placed.prices)
     audit = Audit.of(engine.scan("audit", work, finished.rule.breaks_ties))
     return _outcome(engine, brief, finished, audit, survey.pilot)
 

@@ -8,7 +8,7 @@ from capclust._problem.tariff import Ranking
 from capclust._support.arrays import Array
 
 # The zeal is found by bisection between these powers of two.
-ZEAL_POWERS, BISECTIONS = (-60.0, 60.0), 16
+ZEAL_POWERS, BISECTIONS = (-100.0, 100.0), 12
 # A row is at least this share of its cluster's depth from the border, so that ties are thinned too.
 LEAST_MARGIN = 1e-9
 
@@ -17,12 +17,14 @@ LEAST_MARGIN = 1e-9
 class Border:
     """A row's *margin* is its gap over its bulk: the change of prices that would move it.
 
-    It is drawn with the chance `zeal` × its heft / its margin, where margins count in units of its
-    cluster's `depth` (k + 1,). So the border is drawn whole, and far rows stand for many.
+    It is drawn with the chance `zeal` × its bulk with all its copies / its margin^`steepness`.
+    Margins count in units of the cluster's `depth` (k + 1,). So the border is drawn whole, and far
+    rows stand for many. The better the prices, the steeper it may be.
     """
 
     depth: Array
     zeal: float
+    steepness: float
 
     @classmethod
     def fitted(
@@ -33,6 +35,7 @@ class Border:
         stands_for: Array | float,
         clusters: int,
         size: float,
+        steepness: float = 1.0,
     ) -> "Border":
         """One that draws about `size` items, if each of these `stands_for` so many."""
         movable = np.isfinite(ranking.gap) & (bulk > 0)
@@ -43,19 +46,19 @@ class Border:
         logs = np.log(np.maximum(margin / typical, LEAST_MARGIN**0.5))
         means = np.bincount(best, logs * times, clusters) / (np.bincount(best, times, clusters) + 1)
         depth = typical * np.exp(means)
-        urge = cls(depth, 1.0)._urge(ranking, bulk, copies)[movable]
+        urge = cls(depth, 1.0, steepness)._urge(ranking, bulk, copies)[movable]
         if times.sum() <= size:
-            return cls(depth, 2.0 ** ZEAL_POWERS[1])
+            return cls(depth, 2.0 ** ZEAL_POWERS[1], steepness)
         low, high = ZEAL_POWERS
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
             fits = (np.minimum(urge * 2**middle, 1) * times).sum() <= size
             low, high = (middle, high) if fits else (low, middle)
-        return cls(depth, 2.0**low)
+        return cls(depth, 2.0**low, steepness)
 
     def chance(self, ranking: Ranking, bulk: Array, copies: Array) -> Array:
         return np.minimum(self.zeal * self._urge(ranking, bulk, copies), 1.0)
 
     def _urge(self, ranking: Ranking, bulk: Array, copies: Array) -> Array:
         margin = ranking.gap / (np.where(bulk > 0, bulk, 1) * self.depth[ranking.best])
-        return copies * bulk / np.maximum(margin, LEAST_MARGIN)
+        return copies * bulk / np.maximum(margin, LEAST_MARGIN) ** self.steepness

@@ -105,9 +105,12 @@ class Tariff:
         if self.penalty < np.inf and barred.any():
             edge = self.max_distance**self.space.power if 0 < self.max_distance < np.inf else 1.0
             fines = self.penalty * np.clip(cost / edge, 1, MOST_PENALTIES)
-        with np.errstate(invalid="ignore"):
-            cost *= items.weight[:, None]
-        return np.where(barred, fines, cost) if barred.any() else cost
+        if (items.weight != 1).any():
+            with np.errstate(invalid="ignore"):
+                cost *= items.weight[:, None]
+        if barred.any():
+            np.copyto(cost, fines, where=barred)
+        return cost
 
     def _with_homes(self, items: Items, table: Array) -> Array:
         unserved = self.unserved_cost
@@ -134,7 +137,7 @@ class Tariff:
 
     def _squared(self, x: Array) -> Array:
         """By a matrix product, and directly where its rounding could matter."""
-        origin = np.median(self.centers, axis=0)
+        origin = self.centers.mean(axis=0)
         rows, centers = x - origin, self.centers - origin
         norms, center_norms = squared_norms(rows), squared_norms(centers)
         left = np.column_stack([rows, norms, np.ones(len(rows))])
@@ -142,7 +145,7 @@ class Tariff:
         size = norms.max(initial=0) + center_norms.max()
         unsure = squared < TINY * size
         if (edge := self.chord**2) < np.inf:
-            unsure |= (squared > edge - ROUNDING * size) & (squared < edge + ROUNDING * size)
+            unsure |= (squared > edge - ROUNDING * size) ^ (squared > edge + ROUNDING * size)
         row, center = np.divmod(np.flatnonzero(unsure), self.k)
         squared[row, center] = squared_norms(x[row] - self.centers[center])
         return squared

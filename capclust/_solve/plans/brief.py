@@ -24,7 +24,11 @@ PENALTY = 1e3
 
 @dataclass(frozen=True, eq=False)
 class Brief:
-    """The `items` are all rows, or else a sample. `name_row` tells a user which row is meant."""
+    """The `items` are all rows, or else a sample. `name_row` tells a user which row is meant.
+
+    Open limits are `widened` by this share. Centres that are sought on a sample aim at a radius
+    that is smaller by the share `caution`, since other rows will need some room.
+    """
 
     items: Items
     space: Space
@@ -36,6 +40,7 @@ class Brief:
     k: int = 1
     is_sample: bool = False
     widened: float = 0.0
+    caution: float = 0.0
 
     @property
     def budget(self) -> Budget:
@@ -46,7 +51,10 @@ class Brief:
 
     def tariff(self, centers: Array, lenient: bool = False) -> Tariff:
         strict = Tariff.of(self.space, centers, self.conditions)
-        return replace(strict, penalty=self._penalty) if lenient and strict.may_bar else strict
+        if not (lenient and strict.may_bar):
+            return strict
+        radius = strict.max_distance * (1 - self.caution * self.is_sample)
+        return replace(strict, max_distance=radius, penalty=self._penalty)
 
     def quotas(self, asked: Asked) -> Quotas:
         """For all rows, as the user would state them."""

@@ -118,9 +118,16 @@ def lonely_rows(items: Items, chord: float, most: int) -> list[int]:
     return found
 
 
-def too_scattered(brief: Brief, lonely: list[int]) -> InfeasibleError:
-    examples = ", ".join(_row(brief, brief.items, at) for at in lonely[:SHOWN_ROWS])
-    return InfeasibleError(
+def check_scatter(brief: Brief, items: Items) -> None:
+    """Raise if more than k of these rows each need a centre of their own."""
+    tariff = brief.tariff(np.empty((0, 1)))
+    is_given = brief.options.centers is not None  # then the rows out of reach say more
+    if is_given or tariff.is_table or tariff.chord == np.inf or tariff.unserved_cost < np.inf:
+        return
+    if len(lonely := lonely_rows(items, tariff.chord, brief.k + 1)) <= brief.k:
+        return
+    examples = ", ".join(_row(brief, items, at) for at in lonely[:SHOWN_ROWS])
+    raise InfeasibleError(
         f"{brief.k} clusters cannot reach all rows: {len(lonely)} of them, such as {examples}, "
         f"lie more than twice max_distance from one another. Raise k to at least {len(lonely)}, "
         "give no k, raise max_distance, or set unserved_cost to let rows stay out."

@@ -23,6 +23,8 @@ from capclust._support.watch import checkpoint
 FINE, ROUGH = 1e-9, 2e-4
 # A step draws so many items for each limit, and at least LEAST_DRAWN, with up to WIDTH moves each.
 DRAWN_PER_LIMIT, LEAST_DRAWN, WIDTH = 8, 600, 3
+# Solving for one item takes about as long as reading so many, so up to MANY_DRAWN come cheap.
+READ_PER_DRAWN, MANY_DRAWN = 25, 6000
 # The box grows by this factor while it binds and a step keeps this share of its promise.
 GROWTH, GOOD_STEP, MOST_GROWTH, MOST_STEPS = 4, 0.5, 1e14, 300
 # A step is shortened to a third up to so many times. The moves that it lacked are offered to so
@@ -80,8 +82,8 @@ class _Drawn(NamedTuple):
     complete: bool
 
 
-def relax(task: Task, prices: Array, tolerance: float = FINE) -> Relaxed:
-    """Above FINE, the flow may keep the limits only about as well as it is optimal."""
+def relax(task: Task, prices: Array, tolerance: float = FINE, roughly: bool = False) -> Relaxed:
+    """If `roughly`, the prices are what counts, and the flow need only nearly keep the limits."""
     items, quotas = task.items, task.quotas
     with np.errstate(invalid="ignore"):
         now = task.read(quotas.admissible(prices))
@@ -93,7 +95,10 @@ def relax(task: Task, prices: Array, tolerance: float = FINE) -> Relaxed:
     found = Relaxed(task, found.flow, now, now.cost, _shortfall(task, now.sizes))
 
     limits = int(((quotas.low > 0) | (quotas.high < np.inf)).sum())
-    size, width = max(LEAST_DRAWN, DRAWN_PER_LIMIT * limits), WIDTH
+    size, width = (
+        max(LEAST_DRAWN, DRAWN_PER_LIMIT * limits, min(len(items) // READ_PER_DRAWN, MANY_DRAWN)),
+        WIDTH,
+    )
     radius = first_radius = _usual_margin(task, now)
     misses, nulls, tried = 0, 0, list[Array]()
     for turn in range(MOST_STEPS):
@@ -113,7 +118,7 @@ def relax(task: Task, prices: Array, tolerance: float = FINE) -> Relaxed:
                 found = Relaxed(task, flow, best, cost, step.shortfall, proven)
             if proven or radius > MOST_GROWTH * first_radius:
                 break
-        elif is_real or tolerance > FINE:
+        elif is_real or roughly:
             found = Relaxed(task, flow, best, cost)
             noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
             if complete or abs(cost - best.bound) <= tolerance * cost + noise:

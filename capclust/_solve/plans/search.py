@@ -13,10 +13,14 @@ from capclust._support.watch import out_of_time, report
 
 # A descent has so many rounds, or fewer after a relocation, while each gains LEAST_GAIN.
 ROUNDS, RELOCATED_ROUNDS, LEAST_GAIN = 20, 4, 5e-4
+# A round takes about as long as so many programmes, besides its own.
+ROUND_WORK = 2
 # The budget's solves are for up to so many limits. More get fewer, since each takes longer.
 USUAL_LIMITS = 60
 # The cluster that moves is the least useful with this chance, or else the next, and so on.
 LEAST_USEFUL = 0.4
+# While the rows do not fit, so many times as many relocations may fail.
+NEEDED_PATIENCE = 4
 
 
 def search(brief: Brief, placing: Placing, start: Array | None = None) -> Trial:
@@ -32,18 +36,22 @@ def search(brief: Brief, placing: Placing, start: Array | None = None) -> Trial:
     assert best is not None
 
     has_past = brief.options.init is not None or (brief.items.previous > NONE).any()
-    keeps_places = start is not None or has_past
+    keeps_places, failures = start is not None or has_past, 0
     while (
         brief.k > placing.locked
         and best.relaxed.cost + best.relaxed.shortfall
         and not out_of_time()
     ):
         is_needed = bool(best.relaxed.shortfall) or not reaches_all(best)
+        if failures >= brief.budget.failures * (NEEDED_PATIENCE if is_needed else 1):
+            break
         if left <= (-solves if is_needed else 0) or (keeps_places and not is_needed):
             break
         report(f"moving centres, cost {best.relaxed.cost:.6g}")
         found, used = descend(brief, placing, *_relocated(brief, placing, best), RELOCATED_ROUNDS)
+        failures += 1
         if found.merit < best.merit:
+            failures = 0 if _has_gained(found, best) else failures
             best = descend(brief, placing, found.spots, found.relaxed.prices, ROUNDS)[0]
         left -= used
     return best
@@ -56,9 +64,11 @@ def descend(
     best, used = None, 0
     for _ in range(rounds):
         task = brief.task(placing.centers(spots), placing.asked(spots), lenient=True)
-        relaxed = relax(task, np.zeros(task.quotas.shape) if prices is None else prices, ROUGH)
-        trial, used = Trial(spots, relaxed), used + 1 + relaxed.steps
-        has_gained = best is None or trial.merit < (best.merit[0], best.merit[1] * (1 - LEAST_GAIN))
+        relaxed = relax(
+            task, np.zeros(task.quotas.shape) if prices is None else prices, ROUGH, roughly=True
+        )
+        trial, used = Trial(spots, relaxed), used + ROUND_WORK + relaxed.steps
+        has_gained = best is None or _has_gained(trial, best)
         best = min(best or trial, trial, key=lambda one: one.merit)
         if not has_gained or relaxed.shortfall or (reaches_all(best) and out_of_time()):
             break
@@ -67,6 +77,10 @@ def descend(
             break
     assert best is not None
     return best, used
+
+
+def _has_gained(trial: Trial, before: Trial) -> bool:
+    return trial.merit < (before.relaxed.shortfall, before.relaxed.cost * (1 - LEAST_GAIN))
 
 
 def reaches_all(trial: Trial) -> bool:

@@ -15,7 +15,7 @@ from capclust._solve.plans.brief import Brief, Placing, Trial
 from capclust._solve.plans.free import FreeCenters
 from capclust._solve.plans.puzzles import least_columns
 from capclust._solve.plans.regions import regrouped
-from capclust._solve.plans.relaxation import FINE, Relaxed, relax
+from capclust._solve.plans.relaxation import FINE, ROUGH, Relaxed, relax
 from capclust._solve.plans.rounding import MOST_ARCS, Whole, judged, made_whole
 from capclust._solve.plans.search import descend, joined, sampled, search
 from capclust._solve.plans.sites import Sites
@@ -33,6 +33,8 @@ R = TypeVar("R")
 PER_CLUSTER, LEAST_SAMPLE, LARGER, LARGER_ROUNDS = 40, 4000, 10, 4
 # Rows that the centres fail to reach join the sample up to so many times.
 MOST_SEARCHES = 12
+# The `caution` of the first search on a sample, and of those after the limits have failed.
+CAUTIONS = 0.02, 0.07, 0.15
 # Medoids are chosen among all rows up to this many, or else among those nearest to free centres.
 MOST_MEDOIDS, MEDOIDS_PER_CLUSTER = 2000, 8
 # Up to so many items, centres and whole labels take turns, so many times.
@@ -73,6 +75,7 @@ def placed_and_finished(
     brief: Brief, finish: Callable[[Placed], R], progress: Progress | None = None
 ) -> R:
     """Find centres, and `finish` with them on all rows. If that strands some, find better ones."""
+    refusals.check_scatter(brief, brief.items)
     placing = aside(lambda: _placing(brief))
     size = max(PER_CLUSTER * brief.k, LEAST_SAMPLE)
     if isinstance(placing, Sites):
@@ -81,10 +84,19 @@ def placed_and_finished(
     if isinstance(placing, FreeCenters) and samples[0] is not brief.items:
         samples.append(sampled(brief.items, brief.resources.units, LARGER * size, brief.rng))
 
+    # Where rows may stay out, a smaller radius would only leave out more of them.
+    has_radius = (
+        brief.conditions.max_distance is not None and brief.conditions.unserved_cost is None
+    )
+    has_seen_all = samples[0] is brief.items and not brief.is_sample
+    may_retry = has_radius and not has_seen_all and brief.k > placing.locked
+    cautions = list(CAUTIONS) if may_retry else [0.0]
+
     def best(start: Array | None) -> Trial:
-        trial = search(brief.on_sample(samples[0]), placing, start)
-        for larger in map(brief.on_sample, samples[1:]):
-            trial = descend(larger, placing, trial.spots, trial.relaxed.prices, LARGER_ROUNDS)[0]
+        first, *larger = map(replace(brief, caution=cautions[0]).on_sample, samples)
+        trial = search(first, placing, start)
+        for other in larger:
+            trial = descend(other, placing, trial.spots, trial.relaxed.prices, LARGER_ROUNDS)[0]
         return trial
 
     trial: Trial | None = None
@@ -95,12 +107,16 @@ def placed_and_finished(
         try:
             return finish(Placed(placing, trial.spots, trial.relaxed.prices))
         except refusals.StrandedError as error:
-            has_seen_all = samples[0] is brief.items and not brief.is_sample
             is_hopeless = start is not None and np.array_equal(start, trial.spots)
             if error.proven or has_seen_all or is_hopeless or not searches_left:
                 raise
             assert error.witnesses is not None
             samples = [joined(sample, error.witnesses) for sample in samples]
+            refusals.check_scatter(brief, joined(error.witnesses, samples[0]))
+        except InfeasibleError as error:
+            if error.proven or len(cautions) == 1 or not searches_left:
+                raise
+            del cautions[0]
     raise AssertionError("The last search returns, or raises.")
 
 
@@ -109,9 +125,9 @@ def solve_all(brief: Brief) -> Solved:
     return placed_and_finished(brief, lambda placed: aside(lambda: _finished(brief, placed)))
 
 
-def strictly(brief: Brief, placed: Placed, tolerance: float = FINE) -> Relaxed:
+def strictly(brief: Brief, placed: Placed, roughly: bool = False) -> Relaxed:
     """The split assignment that keeps the radius. Raises if that strands a row."""
-    relaxed = relax(placed.task(brief), placed.prices, tolerance)
+    relaxed = relax(placed.task(brief), placed.prices, ROUGH if roughly else FINE, roughly)
     if len(relaxed.stranded):
         rows, tariff = brief.items[relaxed.stranded], relaxed.task.tariff
         if isinstance(sites := placed.placing, Sites) and not brief.options.medoids:
@@ -134,10 +150,6 @@ def _placing(brief: Brief) -> Placing:
     fixed = np.empty((0, 1 if is_table else items.x.shape[1])) if given is None else given
     fixed, asked = dense(space.embed(fixed)), conditions.asked
     init = None if options.init is None else dense(space.embed(options.init))
-    if conditions.max_distance is not None and conditions.unserved_cost is None and not is_table:
-        lonely = refusals.lonely_rows(items, brief.tariff(fixed).chord, brief.k + 1)
-        if len(lonely) > brief.k > len(fixed):
-            raise refusals.too_scattered(brief, lonely)
     free = FreeCenters(fixed, asked, init)
     if conditions.sites is None:
         if not options.medoids:
