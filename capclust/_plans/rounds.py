@@ -37,14 +37,14 @@ from capclust._support.threads import aside
 # A pass returns about so many rows for each point that a coreset would have, or for each limit.
 PER_POINT, PER_LIMIT = 6, 100
 # Passes end when the gap is estimated within the budget's. A row that moves needlessly is worse
-# than its cost says, so with a `move_cost` the gap is at most this. Prices are found more exactly.
-GAP_FOR_MOVES, PRICE_TOLERANCE = 1e-6, 1e-7
-# The driver's own rows are solved to this share of the gap.
-OWN_SHARE = 1 / 10
+# than its cost says, so with a `move_cost` the gap is at most this.
+GAP_FOR_MOVES = 1e-6
+# The weighted sample and the driver's own rows are solved to these shares of the gap.
+PRICE_SHARE, OWN_SHARE = 1 / 100, 1 / 5
 # That of the `Border` in the first pass, and in later ones.
 STEEPNESS = 1.0, 1.4
 # The driver's rows are tried once the sizes need no more than this share of them to move.
-FEW_MOVING = 1 / 5
+FEW_MOVING = 1 / 8
 # So many passes may fail to fit the limits, each with twice the rows of the last.
 MOST_FAILURES = 2
 # Where two clusters are as near as this share of the cost, rounding might choose between them.
@@ -166,7 +166,7 @@ class _Rounds:
         weighted = relax(
             Task(items.counted(copies / chance), rule.tariff, room),
             rule.prices,
-            PRICE_TOLERANCE,
+            PRICE_SHARE * self._gap,
             roughly=True,
         )
         prices = rule.prices if weighted.shortfall else quotas.admissible(weighted.prices)
@@ -179,7 +179,9 @@ class _Rounds:
             return step
 
         own_cost = own.read(prices).cost if unseen.any() else np.inf
-        relaxed = relax(own, prices, max(OWN_SHARE * self._affordable / (own_cost or 1.0), FINE))
+        relaxed = relax(
+            own, prices, max(OWN_SHARE * self._gap * self.cost / (own_cost or 1.0), FINE)
+        )
         if not is_last and unseen.any() and self._is_wasteful(relaxed, prices, best, unseen):
             return step
         whole = made_whole(relaxed, brief.budget, brief.rng)
@@ -198,9 +200,9 @@ class _Rounds:
         staying = relaxed.task.priced(left, prices)[np.arange(len(left)), best[left]]
         gap = relaxed.cost - now.bound + (staying - now.ranking.least[left]) @ unseen[left]
         log.debug("the gap may be %.2g", gap / (self.cost or 1.0))
-        return bool(gap > self._affordable)
+        return bool(gap > self._gap * self.cost)
 
     @property
-    def _affordable(self) -> float:
+    def _gap(self) -> float:
         gap = self.brief.budget.gap
-        return self.cost * (min(gap, GAP_FOR_MOVES) if self.brief.conditions.move_cost else gap)
+        return min(gap, GAP_FOR_MOVES) if self.brief.conditions.move_cost else gap

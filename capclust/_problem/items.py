@@ -79,6 +79,12 @@ class Items:
             charges += np.vstack([prices[:, m:].T, prices[:, m:].mean(axis=1)])[self.stratum]
         return charges
 
+    def charge_in(self, prices: Array, cluster: Array) -> Array:
+        """(n,): the same for one cluster each, and for rows of known categories."""
+        m = self.demands.shape[1]
+        charge = np.einsum("ij,ij->i", self.demands, prices[cluster, :m])
+        return charge + prices[cluster, m + self.stratum] if prices.shape[1] > m else charge
+
     def bulk(self, units: Array) -> Array:
         """How large each row is, with each demand counted in its `units` (M,)."""
         m = self.demands.shape[1]

@@ -32,6 +32,8 @@ GROWTH, GOOD_STEP, MOST_GROWTH, MOST_STEPS = 4, 0.5, 1e14, 300
 BACKTRACKS, REMEMBERED = 5, 6
 # After so many steps in a row that gain nothing, the box shrinks and the sample grows.
 NULL_STEPS = 3
+# The extra chance of an item that a step would move falls by this factor with each later one.
+FADING = 0.7
 # From this many steps on, the sample grows with each.
 PATIENCE = 12
 # After so many steps in a row that miss the limits, we look for a proof that they cannot hold.
@@ -67,12 +69,16 @@ class Relaxed:
 
 
 class _Box(NamedTuple):
-    """So many items with so many moves each, for prices within `radius` or `tried` before."""
+    """So many items with so many moves each, for prices within `radius` or `tried` before.
+
+    Each item is drawn with at least the chance `doubt`.
+    """
 
     size: int
     width: int
     radius: float
     tried: list[Array]
+    doubt: Array
 
 
 class _Drawn(NamedTuple):
@@ -100,16 +106,24 @@ def relax(task: Task, prices: Array, tolerance: float = FINE, roughly: bool = Fa
         WIDTH,
     )
     radius = first_radius = _usual_margin(task, now)
-    misses, nulls, tried = 0, 0, list[Array]()
+    misses, nulls, is_near, tried = 0, 0, False, list[Array]()
+    doubt = np.zeros(len(items))
     for turn in range(MOST_STEPS):
         checkpoint()
-        moves, complete = _drawn(task, now, _Box(size, width, radius, tried), turn)
+        moves, complete = _drawn(task, now, _Box(size, width, radius, tried, doubt), turn)
+        if is_near:  # so the items' own rows may be enough
+            moves = moves._replace(most=items.count[moves.item])
         if (step := boxed_step(task, now, moves, radius)) is None:
             radius /= GROWTH
             continue
-        best, share = _along(task, now, step.prices)
+        after = task.read(step.prices)
+        best, share = _along(task, now, after)
+        doubt = np.maximum(FADING * doubt, _regrets(task, now, after, size // 2))
         flow, is_real = _moved(task, now, moves, step.amount)
         cost = _cost_after(task, now, moves, step.amount)
+        noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
+        is_close = not step.shortfall and abs(cost - best.bound) <= tolerance * cost + noise
+        was_near, is_near = is_near, is_close and not is_near
         misses = misses + 1 if step.shortfall else 0
         if step.shortfall:
             change = quotas.admissible(step.prices - now.prices)
@@ -120,9 +134,11 @@ def relax(task: Task, prices: Array, tolerance: float = FINE, roughly: bool = Fa
                 break
         elif is_real or roughly:
             found = Relaxed(task, flow, best, cost)
-            noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
-            if complete or abs(cost - best.bound) <= tolerance * cost + noise:
+            if complete or is_close:
                 break
+        if was_near:
+            now, size = best, size + size // 2
+            continue
 
         is_good = best.bound - now.bound >= GOOD_STEP * (step.promise - now.bound)
         if step.shortfall and (is_good or complete):
@@ -139,11 +155,28 @@ def relax(task: Task, prices: Array, tolerance: float = FINE, roughly: bool = Fa
     return replace(found, steps=turn + 1)
 
 
-def _along(task: Task, now: Reading, prices: Array) -> tuple[Reading, float]:
-    """The first reading on the way back from these prices that beats `now`, and its share of it."""
+def _regrets(task: Task, now: Reading, after: Reading, size: int) -> Array:
+    """Chances for about `size` items, by what they would lose at the new prices if they stayed.
+
+    A few rows far from any border may be all that links two groups of clusters.
+    """
+    staying = now.ranking.least + task.items.charge_in(after.prices - now.prices, now.ranking.best)
+    regret = (
+        (staying - after.ranking.least)
+        * task.items.count
+        * (after.ranking.best != now.ranking.best)
+    )
+    regret = regret.clip(0)
+    return np.minimum(size * regret / (regret.sum() or 1.0), 1)
+
+
+def _along(task: Task, now: Reading, after: Reading) -> tuple[Reading, float]:
+    """The first reading on the way back from `after` that beats `now`, and its share of it."""
     for backtrack in range(BACKTRACKS):
         share = 3.0**-backtrack
-        reading = task.read(prices if share == 1 else now.prices + share * (prices - now.prices))
+        reading = (
+            task.read(now.prices + share * (after.prices - now.prices)) if backtrack else after
+        )
         if reading.bound > now.bound:
             return reading, share
     return now, 0.0
@@ -164,12 +197,13 @@ def _usual_margin(task: Task, now: Reading) -> float:
 
 
 def _drawn(task: Task, now: Reading, box: _Box, salt: int) -> _Drawn:
-    size, width, radius, tried = box
+    size, width, radius, tried, doubt = box
     ranking, count, bulk, clusters = now.ranking, task.items.count, task.bulk, task.tariff.k + 1
     reach = 2 * radius * bulk
     in_box = (ranking.gap <= reach) & (bulk > 0)
     ranking = ranking._replace(gap=np.where(in_box, ranking.gap, np.inf))
     chance = Border.fitted(ranking, bulk, count, 1.0, clusters, size).chance(ranking, bulk, count)
+    chance = np.maximum(chance, doubt * in_box)
     if in_box.sum() <= size:
         chance = in_box.astype(float)
     index = np.flatnonzero(uniform(mix(np.arange(len(count)), salt)) < chance)
