@@ -25,8 +25,8 @@ from capclust._engine.inputs import check_centers
 from capclust._engine.passes import Seen, Terms
 from capclust._labelling.exchange import exact_rule, whole_rule
 from capclust._labelling.rule import Rule
+from capclust._plans.outcome import Outcome, rule_of
 from capclust._plans.passes import KeyedRule, PlanRule
-from capclust._plans.run import Outcome, plan_held, plan_streamed, rule_of
 from capclust._problem.limits import Limits, Request, Totals, check_enough_rows
 from capclust._problem.metric import Space
 from capclust._problem.model import Model
@@ -200,6 +200,8 @@ def fit_by_keys(
     engine: Engine, rows: Rows, keys: Array, positions: Array, options: Options
 ) -> Result:
     """For an engine whose one feature is a key. The driver holds its usable `rows`, with costs."""
+    from capclust._plans.run import plan_held
+
     with watching(options.time_limit) as watch:
         found = plan_held(engine, rows, options, lambda at: engine.row_name(int(positions[at])))
     result, order = _result(engine, options, found, watch), np.argsort(keys)
@@ -210,6 +212,8 @@ def fit_by_keys(
 
 def _plan(engine: Engine, options: Options, stored: Model | None = None) -> Result:
     """At the centres of a `stored` model, if there is one."""
+    from capclust._plans.run import plan_held, plan_streamed  # SciPy's solvers are slow to import
+
     conditions = options.conditions
     assert conditions is not None
     for given in (conditions.sites, conditions.fixed_centers):

@@ -3,11 +3,13 @@
 import logging
 import re
 import sys
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 
 from capclust._commands.arguments import parse
-from capclust._support.errors import CapclustError
+from capclust._support.errors import CapclustError, InputError, MissingColumnError
 from capclust._support.progress import log
 
 __all__ = ["main"]
@@ -27,7 +29,7 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
         log.setLevel(logging.WARNING if args.quiet else logging.INFO)
         from capclust._commands.context import Context  # after --help has had its turn
 
-        with Context("spark" if spark else args.engine) as context:
+        with Context("spark" if spark else args.engine) as context, _one_demand(args):
             import_module(f"capclust._commands.{args.command}").run(args, context)
         return 0
     except CapclustError as error:
@@ -45,6 +47,19 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+
+
+@contextmanager
+def _one_demand(args: Namespace) -> Iterator[None]:
+    """A list of demands would otherwise be reported as a missing column."""
+    try:
+        yield
+    except MissingColumnError as error:
+        if args.command != "fit" and error.name == args.demand and "," in error.name:
+            raise InputError(
+                f"`capclust {args.command}` takes one column in --demand. Only `fit` takes several."
+            ) from None
+        raise
 
 
 class _Lines(logging.Formatter):

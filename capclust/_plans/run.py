@@ -6,7 +6,7 @@ Rows that the driver holds need no rounds. `_pipeline` turns the outcome into a 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from capclust._engine.base import Engine
 from capclust._engine.tally import merge
 from capclust._plans.census import Census
 from capclust._plans.choices import within_limits
+from capclust._plans.outcome import Outcome, rule_of
 from capclust._plans.passes import Audit, AuditPass, CensusPass, PlanRule, PriceRule, audited
 from capclust._plans.rounds import Finished, exact_labels, rule_for
 from capclust._problem.conditions import PRECOMPUTED
@@ -25,7 +26,6 @@ from capclust._problem.limits import check_weight
 from capclust._problem.metric import Space
 from capclust._problem.model import Model, Scheme
 from capclust._problem.options import Options
-from capclust._problem.quotas import Quotas
 from capclust._problem.resources import check_memory
 from capclust._problem.rows import Rows
 from capclust._solve.plans.brief import Brief
@@ -36,19 +36,6 @@ from capclust._solve.plans.solver import Placed, placed_and_finished, solve_all
 from capclust._support.arrays import Array, dense, spans
 from capclust._support.hashing import hash_rows
 from capclust._support.threads import aside, in_threads
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """`rows` are all or a sample, in the input's units. Rows that were held have `labels`."""
-
-    model: Model
-    quotas: Quotas
-    audit: Audit
-    bound: float
-    rule: PlanRule
-    rows: Rows
-    labels: Array | None = None
 
 
 class _Begun(NamedTuple):
@@ -109,13 +96,6 @@ def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None 
     work = AuditPass(finished.rule, finished.placed.prices)
     audit = Audit.of(engine.scan("audit", work, finished.rule.breaks_ties))
     return _outcome(engine, brief, finished, audit, survey.pilot)
-
-
-def rule_of(model: Model) -> PlanRule:
-    """The price rule of a stored plan."""
-    assert model.scheme is not None
-    scheme = model.scheme
-    return PlanRule(PriceRule(model.tariff, np.pad(scheme.prices, ((0, 1), (0, 0))), scheme.codes))
 
 
 def _names(engine: Engine, options: Options) -> list[str]:

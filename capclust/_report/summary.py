@@ -6,8 +6,8 @@ import numpy as np
 
 from capclust._engine.base import Counted
 from capclust._pipeline import Result
+from capclust._plans.outcome import Outcome
 from capclust._plans.passes import PlanRule
-from capclust._plans.run import Outcome
 from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.model import Model
 from capclust._support.arrays import Array, squared_norms

@@ -224,6 +224,13 @@ def test_the_sketch_refuses_the_options_of_plans_by_name(flag, run, tmp_path):
     assert flag in run("update", tmp_path / "state", "rows.csv", flag, "1", status=2)
 
 
+def test_the_sketch_refuses_several_demands(run, table, tmp_path):
+    x, columns = stops(20)
+    source = table(x, **columns)
+    logged = run("update", tmp_path / "state", source, "--demand", "kg,m3", "--k", 2, status=2)
+    assert "Only `fit` takes several" in logged
+
+
 @pytest.mark.spark
 def test_spark_ml_takes_the_options_and_stores_them(spark, tmp_path):
     from capclust import spark as ml

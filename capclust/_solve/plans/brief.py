@@ -44,7 +44,9 @@ class Brief:
 
     @property
     def budget(self) -> Budget:
-        return BUDGETS[self.options.effort]
+        budget = BUDGETS[self.options.effort]
+        # Limits that nobody asked for are better widened than wrestled with.
+        return budget._replace(nodes=1) if self.conditions.asked.is_open else budget
 
     def on_sample(self, items: Items) -> "Brief":
         return self if items is self.items else replace(self, items=items, is_sample=True)

@@ -28,7 +28,7 @@ class Budget(NamedTuple):
 
 
 BUDGETS = {
-    "low": Budget(1, 30, 2, 5e7, 1e6, 0, 150, 200, 3e-3),
-    "medium": Budget(4, 400, 10, 1e9, 5e6, 3e7, 600, 1000, 1e-3),
+    "low": Budget(1, 30, 2, 5e7, 1e6, 0, 150, 100, 3e-3),
+    "medium": Budget(4, 400, 10, 1e9, 5e6, 3e7, 600, 300, 1e-3),
     "high": Budget(10, 3000, 100, 1.5e10, 4e7, 6e8, 3000, 5000, 1e-5),
 }

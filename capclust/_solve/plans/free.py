@@ -19,7 +19,7 @@ from capclust._support.arrays import Array, dense, squared_norms
 WEISZFELD_STEPS = 8
 # A centre is pulled towards its farthest row up to so many times. The first pulls bring that row
 # within reach, by a margin that grows. Later ones shrink, and so approach the least enclosing ball.
-PULLS, FULL_PULLS, FIRST_MARGIN, LAST_MARGIN = 80, 14, 1e-6, 1e-2
+PULLS, FULL_PULLS, FIRST_MARGIN, LAST_MARGIN = 40, 12, 1e-6, 1e-2
 
 
 @dataclass(frozen=True, eq=False)

@@ -90,7 +90,10 @@ def placed_and_finished(
     )
     has_seen_all = samples[0] is brief.items and not brief.is_sample
     may_retry = has_radius and not has_seen_all and brief.k > placing.locked
-    cautions = list(CAUTIONS) if may_retry else [0.0]
+    has_limits = brief.conditions.k is not None or not brief.conditions.asked.is_open
+    cautions = list(CAUTIONS) if may_retry and has_limits else [0.0]
+    if samples[-1] is brief.items and not brief.is_sample:  # the last rounds see all rows
+        cautions[0] = 0.0
 
     def best(start: Array | None) -> Trial:
         first, *larger = map(replace(brief, caution=cautions[0]).on_sample, samples)
@@ -104,10 +107,12 @@ def placed_and_finished(
         start = None if trial is None else trial.spots
         with progress.stage("solve") if progress else nullcontext():
             trial = aside(partial(best, start))
+        placed = Placed(placing, trial.spots, trial.relaxed.prices)
         try:
-            return finish(Placed(placing, trial.spots, trial.relaxed.prices))
+            return finish(placed)
         except refusals.StrandedError as error:
-            is_hopeless = start is not None and np.array_equal(start, trial.spots)
+            # Another search helps only with rows that the last one has not seen.
+            is_hopeless = start is not None and _strands(brief.on_sample(samples[0]), placed)
             if error.proven or has_seen_all or is_hopeless or not searches_left:
                 raise
             assert error.witnesses is not None
@@ -118,6 +123,10 @@ def placed_and_finished(
                 raise
             del cautions[0]
     raise AssertionError("The last search returns, or raises.")
+
+
+def _strands(brief: Brief, placed: Placed) -> bool:
+    return bool(np.isinf(placed.task(brief).costs(slice(None)).min(axis=1)).any())
 
 
 def solve_all(brief: Brief) -> Solved:
