@@ -109,7 +109,7 @@ def _overview(summary: Mapping[str, Any], limits: Standings) -> dict[str, Any]:
             *wording.of_plan(summary),
         ],
         "notes": summary.get("notes", []),
-        "binding": wording.binding(limits),
+        "binding": wording.binding(limits, wording.first_of_several(summary)),
     }
 
 

@@ -38,10 +38,10 @@ def verdict(summary: Mapping[str, Any], limits: Standings) -> Verdict:
     column, sizes = size_column(summary), span(limits.sizes.min(), limits.sizes.max())
     measure = f", measured in {column}" if column else " row" if sizes == "1" else " rows"
     detail = f"{'The size is' if summary['k'] == 1 else 'Sizes are'} {sizes}{measure}. "
-    if len(summary.get("demands") or ()) > 1 or summary.get("strata"):
+    if first_of_several(summary):
         if summary["limits_hold"]:
             return Verdict(
-                "good", "The size limits hold", "That is so for every demand and category."
+                "good", "The size limits hold", "Every demand and category keeps its own limits."
             )
     elif limits.unlimited:
         return Verdict("good", "No size limits were set", detail.strip())
@@ -126,7 +126,16 @@ def of_plan(summary: Mapping[str, Any]) -> list[Finding]:
     return found
 
 
-def binding(limits: Standings) -> str:
+def first_of_several(summary: Mapping[str, Any]) -> str:
+    """The name of the first demand if other sizes have limits too; otherwise empty."""
+    demands = summary.get("demands") or ()
+    return name(demands[0]["name"]) if len(demands) > 1 or summary.get("strata") else ""
+
+
+def binding(limits: Standings, demand: str = "") -> str:
+    if demand:
+        text = binding(limits)
+        return f"For “{demand}”, {text[0].lower()}{text[1:]}"
     sides = {"maximum": int((limits.prices > 0).sum()), "minimum": int((limits.prices < 0).sum())}
     parts = [f"the {side} binds in {count(n, 'cluster')}" for side, n in sides.items() if n]
     if not parts:
