@@ -65,10 +65,6 @@ class Quotas:
     def limits(self, resource: int) -> Limits:
         return Limits(self.low[:-1, resource], self.high[:-1, resource])
 
-    @property
-    def alike(self) -> bool:
-        return all(self.limits(resource).alike for resource in range(self.shape[1]))
-
     def inward(self) -> "Quotas":
         """The same limits, less the room that whole rows cannot use or could never fill."""
         sides = [self.limits(at).inward(grain) for at, grain in enumerate(self.resources.grains)]

@@ -128,7 +128,7 @@ def of_plan(summary: Mapping[str, Any]) -> list[Finding]:
 
 def first_of_several(summary: Mapping[str, Any]) -> str:
     """The name of the first demand if other sizes have limits too; otherwise empty."""
-    demands = summary.get("demands") or ()
+    demands = summary.get("demands") or []
     return name(demands[0]["name"]) if len(demands) > 1 or summary.get("strata") else ""
 
 
