@@ -77,6 +77,12 @@ def test_piles_of_identical_rows_are_divided(table, fit):
     assert (result.labels.groupby(["cluster", "kind"]).size() == 2500).all()
 
 
+def test_a_pile_may_hold_several_medoids(table, fit):
+    x = np.repeat([[0.0], [1], [9], [9.5]], [9000, 1, 2998, 1], axis=0)
+    result = fit(table(x), "--k", 4, "--medoids", "--max-distance", 1)
+    assert sorted(np.ravel(result.summary["centers"])) == [0, 0, 0, 9]
+
+
 def test_far_rows_that_the_sample_misses_are_reached_or_left_out(table, fit, run, tmp_path, engine):
     x = np.vstack([np.random.default_rng(0).random((20_000, 2)), [[9, 9], [9, 9.5]]])
     source, flags = table(x), ["--max-distance", 1, "--coreset-size", 200, "--engine", engine]

@@ -187,6 +187,9 @@ def _medoid_places(brief: Brief, free: FreeCenters) -> Array:
         near = [least_columns(brief.tariff(one[None]).distances(x).T, count) for one in centers]
         spread = brief.rng.choice(len(x), min(len(x), max(brief.k, MOST_MEDOIDS // 4)), False)
         x = x[np.union1d(np.concatenate(near), spread)]
+    elif not brief.is_sample:  # each of several identical rows may be a medoid
+        copies = np.minimum(brief.items.count, min(brief.k, MOST_MEDOIDS // len(x)))
+        x = x.repeat(copies.astype(np.intp), axis=0)
     return dense(x) if len(x) >= brief.k else np.resize(x, (brief.k, x.shape[1]))
 
 
