@@ -78,7 +78,7 @@ def test_piles_of_identical_rows_are_divided(table, fit):
 
 
 def test_a_pile_may_hold_several_medoids(table, fit):
-    x = np.repeat([[0.0], [1], [9], [9.5]], [9000, 1, 2998, 1], axis=0)
+    x = np.repeat([[0.0], [1], [9], [9.5]], [8999, 1, 2999, 1], axis=0)
     result = fit(table(x), "--k", 4, "--medoids", "--max-distance", 1)
     assert sorted(np.ravel(result.summary["centers"])) == [0, 0, 0, 9]
 
