@@ -146,9 +146,13 @@ class SamplePass:
         strata = Entries(keys, self.measure.amounts(rows), clock, rows.pack)
         if self.origin is None:
             return {"strata": strata}
-        apart = np.ascontiguousarray((rows.x - self.origin).T)
-        moments = np.concatenate([apart.sum(axis=1), np.square(apart).sum(axis=1)])
-        return {"strata": strata, "moments": Tally.total(moments)}
+        return {"strata": strata, "moments": moments(rows.x, self.origin)}
+
+
+def moments(x: Array, origin: Array) -> Tally:
+    """The sum of each feature about the origin, and then that of its square."""
+    apart = np.ascontiguousarray((x - origin).T)
+    return Tally.total(np.concatenate([apart.sum(axis=1), np.square(apart).sum(axis=1)]))
 
 
 def _runs(cuts: Array, positions: Array) -> Array:

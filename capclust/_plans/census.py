@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capclust._coreset.build import SCALE_BITS
 from capclust._engine.tally import Summary
 from capclust._problem.limits import Totals
 from capclust._problem.quotas import Resources
@@ -12,7 +13,7 @@ from capclust._support.errors import InputError
 
 MOST_CATEGORIES = 1000
 # Fractional totals keep this many bits, which hides the noise of summing in another order.
-TOTAL_BITS, SCALE_BITS = 44, 36
+TOTAL_BITS = 44
 
 
 class Census(NamedTuple):

@@ -74,7 +74,7 @@ def _with_derived_k(brief: Brief, pinned: int, attempt: Callable[[Brief], R]) ->
     """The fewest clusters that fit; or the most, if a minimum size is all that is asked."""
     conditions, failures = brief.conditions, list[InfeasibleError]()
     fewest, most = cluster_counts(conditions.asked, brief.resources)
-    fixed = 0 if conditions.fixed_centers is None else len(conditions.fixed_centers)
+    fixed = conditions.fixed_count
     most = min(
         most, fixed + (brief.resources.rows if conditions.sites is None else len(conditions.sites))
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._coreset.passes import Measure
+from capclust._coreset.passes import Measure, moments
 from capclust._engine.passes import Labelled, Terms
 from capclust._engine.tally import Findings, Summary, Tally
 from capclust._labelling.bands import Located
@@ -53,8 +53,7 @@ class CensusPass:
             keys = codes.astype(np.uint64)
             found["strata"] = Tally.of(keys, counts[:, None] * 1.0, sample=names.__getitem__)
         if self.origin is not None:
-            apart = np.ascontiguousarray((rows.x - self.origin).T)
-            found["moments"] = Tally.total(np.append(apart.sum(axis=1), (apart**2).sum(axis=1)))
+            found["moments"] = moments(rows.x, self.origin)
         return found
 
 

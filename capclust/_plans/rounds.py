@@ -29,7 +29,7 @@ from capclust._solve.plans.brief import Brief
 from capclust._solve.plans.relaxation import FINE, Relaxed, relax
 from capclust._solve.plans.rounding import made_whole
 from capclust._solve.plans.solver import Placed, strictly
-from capclust._solve.plans.task import Flow, Task
+from capclust._solve.plans.task import Flow, Reading, Task
 from capclust._support.arrays import Array
 from capclust._support.progress import log
 from capclust._support.threads import aside
@@ -178,11 +178,12 @@ class _Rounds:
         ):
             return step
 
-        own_cost = own.read(prices).cost if unseen.any() else np.inf
+        now = own.read(prices) if unseen.any() else None
+        own_cost = np.inf if now is None else now.cost
         relaxed = relax(
             own, prices, max(OWN_SHARE * self._gap * self.cost / (own_cost or 1.0), FINE)
         )
-        if not is_last and unseen.any() and self._is_wasteful(relaxed, prices, best, unseen):
+        if not is_last and now is not None and self._is_wasteful(relaxed, now, best, unseen):
             return step
         whole = made_whole(relaxed, brief.budget, brief.rng)
         if whole.fits:
@@ -191,13 +192,12 @@ class _Rounds:
             raise refusals.out_of_limits(brief, asked, others + own.sizes(whole.flow), proven=False)
         return step._replace(has_failed=True)
 
-    def _is_wasteful(self, relaxed: Relaxed, prices: Array, best: Array, unseen: Array) -> bool:
+    def _is_wasteful(self, relaxed: Relaxed, now: Reading, best: Array, unseen: Array) -> bool:
         """Whether the gap would be large: in the driver's rows, or in those that they stand for."""
         if relaxed.shortfall:
             return True
-        now = relaxed.task.read(prices)
         left = np.flatnonzero(now.ranking.best != best)
-        staying = relaxed.task.priced(left, prices)[np.arange(len(left)), best[left]]
+        staying = relaxed.task.priced(left, now.prices)[np.arange(len(left)), best[left]]
         gap = relaxed.cost - now.bound + (staying - now.ranking.least[left]) @ unseen[left]
         log.debug("the gap may be %.2g", gap / (self.cost or 1.0))
         return bool(gap > self._gap * self.cost)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._coreset.build import Survey, take_survey
+from capclust._coreset.sample import points_of
 from capclust._engine.base import Engine
 from capclust._engine.tally import merge
 from capclust._plans.census import Census
@@ -33,8 +34,8 @@ from capclust._solve.plans.free import FreeCenters
 from capclust._solve.plans.regions import MOST_ROWS
 from capclust._solve.plans.sites import Sites
 from capclust._solve.plans.solver import Placed, placed_and_finished, solve_all
+from capclust._solve.solver import centers_in_input_units
 from capclust._support.arrays import Array, dense, spans
-from capclust._support.hashing import hash_rows
 from capclust._support.threads import aside, in_threads
 
 
@@ -53,7 +54,7 @@ def plan_held(
         rows = replace(rows, x=dense(rows.x))
     found = CensusPass(rows.x[0] if options.standardize else None)(rows)
     brief, pinned = _begin(
-        engine, Census.of(found, len(rows), weight, _names(engine, options)), rows, options
+        engine, Census.of(found, len(rows), weight, _names(engine)), rows, options
     )
     brief = replace(
         brief, items=replace(brief.items, number=np.arange(len(rows))), name_row=name_row
@@ -76,7 +77,7 @@ def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None 
     """For rows that stay where they are. A model to go `by` has the scale and the prices."""
     survey = take_survey(engine, size, options.seed)
     found = engine.scan("census", CensusPass(survey.low if options.standardize else None))
-    census = Census.of(found, survey.totals.rows, survey.totals.weight, _names(engine, options))
+    census = Census.of(found, survey.totals.rows, survey.totals.weight, _names(engine))
     brief, pinned = _begin(
         engine, census._replace(scale=by.space.scale) if by else census, survey.pilot, options
     )
@@ -98,12 +99,8 @@ def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None 
     return _outcome(engine, brief, finished, audit, survey.pilot)
 
 
-def _names(engine: Engine, options: Options) -> list[str]:
-    assert options.conditions is not None
-    named = engine.roles.demands
-    if named or (count := options.conditions.demands) == 1:
-        return [*named] or ["size"]
-    return [f"demand {j}" for j in range(count)]
+def _names(engine: Engine) -> list[str]:
+    return [*engine.roles.demands] or ["size"]
 
 
 def _begin(engine: Engine, census: Census, rows: Rows, options: Options) -> _Begun:
@@ -208,11 +205,8 @@ def _in_input_units(brief: Brief, placed: Placed, rows: Rows) -> tuple[Array, Ar
         sites = np.maximum(placed.spots - first, NONE)
         found[first:] = conditions.sites[sites[first:]]
     elif isinstance(placing, Sites):
-        keys = hash_rows(brief.space.embed(rows.x))
-        order = np.argsort(keys, kind="stable")
-        found[first:] = rows.x[
-            order[np.searchsorted(keys, hash_rows(centers[first:]), sorter=order)]
-        ]
+        points = points_of(rows, brief.space)
+        found[first:] = centers_in_input_units(centers[first:], points, rows.x, options)
     if fixed is not None:
         found[:first] = fixed
     return found, sites

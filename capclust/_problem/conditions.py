@@ -107,10 +107,13 @@ class Conditions:
         return self.sites is not None and 1 < len(self.asked.low) == len(self.sites)
 
     @property
+    def fixed_count(self) -> int:
+        return 0 if self.fixed_centers is None else len(self.fixed_centers)
+
+    @property
     def locked(self) -> int:
         """The first clusters, whose centres are given."""
-        fixed = 0 if self.fixed_centers is None else len(self.fixed_centers)
-        return fixed + (0 if self.required is None else int(self.required.sum()))
+        return self.fixed_count + (0 if self.required is None else int(self.required.sum()))
 
     def at_centers(self, k: int, asked: Asked) -> "Conditions":
         """For centres that have been chosen already."""
@@ -131,8 +134,7 @@ class Conditions:
             raise InfeasibleError(
                 f"{self.locked} centres are fixed or required, but k is {k}. Raise k."
             )
-        fixed = 0 if self.fixed_centers is None else len(self.fixed_centers)
-        if self.sites is not None and len(self.sites) + fixed < k:
+        if self.sites is not None and len(self.sites) + self.fixed_count < k:
             raise InputError(
                 f"k is {k}, but there are only {len(self.sites)} sites. Lower k, or add sites."
             )

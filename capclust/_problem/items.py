@@ -63,10 +63,15 @@ class Items:
     def counted(self, count: Array) -> "Items":
         return replace(self, count=count)
 
+    @property
+    def home(self) -> Array:
+        """(n,): each row's pinned cluster, or else its previous one."""
+        return np.where(self.pinned > NONE, self.pinned, self.previous)
+
     @cached_property
     def has_homes(self) -> bool:
         """Whether some rows tell clusters apart by their numbers."""
-        return bool((self.previous > NONE).any() or (self.pinned > NONE).any())
+        return bool((self.home > NONE).any())
 
     def charges(self, prices: Array) -> Array:
         """(n, clusters): what each row pays at `prices` (clusters, M).

@@ -65,6 +65,10 @@ class Quotas:
     def limits(self, resource: int) -> Limits:
         return Limits(self.low[:-1, resource], self.high[:-1, resource])
 
+    def of_clusters(self, clusters: Array) -> "Quotas":
+        """Those of only these clusters, of which the last must be that of the unserved."""
+        return replace(self, low=self.low[clusters], high=self.high[clusters])
+
     def inward(self) -> "Quotas":
         """The same limits, less the room that whole rows cannot use or could never fill."""
         sides = [self.limits(at).inward(grain) for at, grain in enumerate(self.resources.grains)]

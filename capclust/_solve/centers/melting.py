@@ -30,7 +30,7 @@ ALL_AT_BORDER = 8
 # So many trials are made between two checkpoints.
 STEPS_PER_CALL = 1 << 20
 # A trial is accepted if it costs less than the temperature times one of these: Metropolis' rule.
-_THRESHOLDS = -np.log((np.arange(4096) + 0.5) / 4096)
+THRESHOLDS = -np.log((np.arange(4096) + 0.5) / 4096)
 
 
 class Region(NamedTuple):
@@ -87,7 +87,7 @@ def melt(region: Region, labels: Array, heats: Array, fine: float, seed: int) ->
         for some in spans(len(sweeps), work, STEPS_PER_CALL):
             if out_of_time() or (sweeps is repair and run.totals[1] < np.inf):
                 return run.best
-            _sweeps(region, run, sweeps[some], _THRESHOLDS)
+            _sweeps(region, run, sweeps[some], THRESHOLDS)
     return run.best
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capclust._solve.centers.melting import THRESHOLDS
 from capclust._solve.jit import smaller, vector_kernel
 from capclust._support.arrays import Array, spans
 from capclust._support.watch import checkpoint, out_of_time
@@ -25,8 +26,6 @@ FAR, CHAINS = 16, 100
 # Up to so many rows, the best labels are noted after any move, and otherwise after a sweep.
 FEW_ROWS = 500
 STEPS_PER_CALL = 1 << 19
-# A trial is accepted if it costs less than the temperature times one of these: Metropolis' rule.
-_THRESHOLDS = -np.log((np.arange(4096) + 0.5) / 4096)
 
 
 class Puzzle(NamedTuple):
@@ -91,7 +90,7 @@ def anneal(
             if (sweeps is repair and run.fits) or ((run.fits or not needed) and out_of_time()):
                 return run
             rates = (REPAIR_RISE, REPAIR_FALL) if sweeps is repair else (FINE_RISE, FINE_FALL)
-            _sweeps(puzzle, run, sweeps[some], (fine, *rates), _THRESHOLDS)
+            _sweeps(puzzle, run, sweeps[some], (fine, *rates), THRESHOLDS)
     return run
 
 

@@ -27,7 +27,7 @@ def best_sites(brief: Brief, sites: Sites, most_arcs: int) -> Exact:
     table = np.column_stack([sites.travel(items, tariff)[:, site] + homes[:, cluster], homes[:, k]])
     quotas = replace(brief, k=count if sites.by_site else k).quotas(sites.limits).inward()
     own = np.append(site if sites.by_site else cluster, -1)
-    quotas = replace(quotas, low=quotas.low[own], high=quotas.high[own])
+    quotas = quotas.of_clusters(own)
     is_required = np.isin(site, sites.required)
     groups = [(site, 0, 1), (cluster, *[1 if are_numbered else k] * 2)]
     if are_numbered:

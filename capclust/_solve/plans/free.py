@@ -72,7 +72,7 @@ class FreeCenters:
     def _anchors(self, brief: Brief) -> Array:
         """Where clusters must be or have been: (k, d), with NaN for the others."""
         items, k = brief.items, brief.k
-        home = np.where(items.pinned > NONE, items.pinned, items.previous)
+        home = items.home
         housed = np.flatnonzero((home > NONE) & (home < k))
         anchors, rows = np.zeros((k, items.x.shape[1])), np.bincount(home[housed], minlength=k)
         np.add.at(anchors, home[housed], items.x[housed] / rows[home[housed], None])

@@ -4,7 +4,7 @@ As in `centers/regrouping.py`, a region is annealed, and its cheaper patches are
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple
 
@@ -134,9 +134,7 @@ class _Plan:
         )
         np.fill_diagonal(apart, np.inf)
         near = len(clusters) + least_columns(apart, min(NEIGHBOURS, len(rows) - 1))
-        quotas = replace(
-            self.quotas, low=self.quotas.low[clusters], high=self.quotas.high[clusters]
-        )
+        quotas = self.quotas.of_clusters(clusters)
         kinds, own = self.sites.kinds, np.append(spots[job.clusters], spots[job.clusters[0]])
         suited = kinds[offered] == kinds[own, None]
         suited &= (clusters >= self.sites.locked)[:, None] | (offered == own[:, None])
@@ -156,9 +154,8 @@ class _Plan:
         """Take over each patch of changed clusters that is cheaper, unless its sites are taken."""
         k, old, spots = len(self.spots), self.labels[found.rows], self.spots.copy()
         spots[found.clusters] = found.spots
-        changes = self.costs(found.rows, found.labels, spots) - self.costs(
-            found.rows, old, self.spots
-        )
+        before = self.costs(found.rows, old, self.spots)
+        changes = self.costs(found.rows, found.labels, spots) - before
         # Unserved rows tie no clusters together, and a site that changes hands ties two.
         one, other = (
             np.where(old == k, found.labels, old),
@@ -167,7 +164,7 @@ class _Plan:
         giver, taker = np.nonzero(self.spots[found.clusters, None] == found.spots)
         ends = np.append(one, found.clusters[giver]), np.append(other, found.clusters[taker])
         patch = components(*ends, k + 1)
-        least = FINE * self.costs(found.rows, old, self.spots).mean()
+        least = FINE * before.mean()
         for number in np.flatnonzero(np.bincount(patch[one], changes) <= least):
             trial = np.where(patch[:k] == number, spots, self.spots)
             if len(np.unique(trial)) == k:

@@ -113,7 +113,7 @@ class Sites:
         """(k,): the sites that are required, or best for a cluster's own rows; otherwise NONE."""
         items, anchors = brief.items, np.full(brief.k, NONE)
         anchors[: self.locked] = self.required
-        home = np.where(items.pinned > NONE, items.pinned, items.previous)
+        home = items.home
         for j in range(self.locked, brief.k):
             if self.init is not None:
                 cost = brief.tariff(self.places).distances(self.init[j : j + 1])[0]

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.items import NONE
 from capclust._solve.plans import refusals
 from capclust._solve.plans.branching import best_sites
@@ -154,7 +155,7 @@ def strictly(brief: Brief, placed: Placed, roughly: bool = False) -> Relaxed:
 
 def _placing(brief: Brief) -> Placing:
     conditions, options, space, items = brief.conditions, brief.options, brief.space, brief.items
-    is_table = brief.tariff(np.empty((0, 1))).is_table
+    is_table = space.metric == PRECOMPUTED
     given = conditions.fixed_centers if options.centers is None else options.centers
     fixed = np.empty((0, 1 if is_table else items.x.shape[1])) if given is None else given
     fixed, asked = dense(space.embed(fixed)), conditions.asked
@@ -282,8 +283,5 @@ def _by_branching(
     other = Solved(Placed(sites, exact.chosen, prices), exact.flow)
     if not _judged(brief, other).fits:
         return found
-    return (
-        _repriced(brief, other)
-        if isinstance(found, InfeasibleError)
-        else _better(brief, found, _repriced(brief, other))
-    )
+    best = other if isinstance(found, InfeasibleError) else _better(brief, found, other)
+    return _repriced(brief, other) if best is other else best
