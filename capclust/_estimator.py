@@ -15,7 +15,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from capclust import _pipeline, _report
 from capclust._engine.arrays import ArrayEngine
-from capclust._engine.inputs import as_centers, check_rows, sites_and_fixed, stated_for
+from capclust._engine.inputs import (
+    as_centers,
+    check_rows,
+    neighbours_in,
+    sites_and_fixed,
+    stated_for,
+)
 from capclust._problem import former_names
 from capclust._problem.limits import Request, Sizes
 from capclust._problem.model import Model
@@ -72,7 +78,7 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         self.inertia_ = self.summary_["cost"]
         self.n_iter_ = 1 if solution is None else solution.relaxed.iterations
         rows = shown(*data.x.shape)
-        self._picture = np.array(dense(data.x[rows])), labels[rows]
+        self._picture = data.x[rows].copy(), labels[rows]
         return self
 
     def predict(
@@ -107,7 +113,8 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
     def plot(self, ax: Any = None) -> Any:
         """Draw the clusters as a map or a projection, and return the matplotlib axes."""
         check_is_fitted(self, "summary_", msg="Only a model that was fitted here has rows to plot.")
-        return _report.plot(self.summary_, *self._picture, ax)
+        x, labels = self._picture
+        return _report.plot(self.summary_, dense(x), labels, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the model in the folder `path`, where the command line and Spark ML can read it."""
@@ -196,6 +203,9 @@ class CapacitatedKMeans(_Base):
         move_cost: leaving the `previous` cluster costs this × the row's weight.
         sites: (s, d) candidates, of which k become the centres.
         fixed_centers: (f, d), the centres of the first clusters.
+        connectivity: (n, n), sparse or dense, or a function of X that gives that. Two rows are
+            neighbours if either of their entries is not 0, and each cluster is then in one piece.
+        link_islands: whether to join each island of that graph to its nearest neighbour.
 
     Attributes:
         labels_: (n,), within the limits. An unserved row has −1.
@@ -219,6 +229,8 @@ class CapacitatedKMeans(_Base):
     move_cost: float | None = None
     sites: Any = None
     fixed_centers: Any = None
+    connectivity: Any = None
+    link_islands: bool = False
 
     def __init__(
         self,
@@ -240,6 +252,8 @@ class CapacitatedKMeans(_Base):
         move_cost: float | None = None,
         sites: Any = None,
         fixed_centers: Any = None,
+        connectivity: Any = None,
+        link_islands: bool = False,
     ) -> None:
         self.n_clusters = n_clusters
         self.size_min = size_min
@@ -258,6 +272,8 @@ class CapacitatedKMeans(_Base):
         self.move_cost = move_cost
         self.sites = sites
         self.fixed_centers = fixed_centers
+        self.connectivity = connectivity
+        self.link_islands = link_islands
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "CapacitatedKMeans":
@@ -288,6 +304,7 @@ class CapacitatedKMeans(_Base):
             unserved_cost=self.unserved_cost,
             move_cost=self.move_cost,
             **sites_and_fixed(self.sites, self.fixed_centers, self.metric, data.width, features),
+            **neighbours_in(self.connectivity, self.link_islands, data.x, len(data.weight)),
         )
         return Options(
             **problem,
@@ -325,6 +342,8 @@ class CapacitatedKMedians(CapacitatedKMeans):
         move_cost: float | None = None,
         sites: Any = None,
         fixed_centers: Any = None,
+        connectivity: Any = None,
+        link_islands: bool = False,
     ) -> None:
         shared = n_clusters, size_min, size_max, tolerance, metric, medoids, effort, random_state
         super().__init__(
@@ -338,6 +357,8 @@ class CapacitatedKMedians(CapacitatedKMeans):
             move_cost=move_cost,
             sites=sites,
             fixed_centers=fixed_centers,
+            connectivity=connectivity,
+            link_islands=link_islands,
         )
 
 

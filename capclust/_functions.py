@@ -8,7 +8,7 @@ import numpy as np
 from capclust import _pipeline
 from capclust._coreset.build import draw_coreset, take_survey
 from capclust._coreset.result import Coreset
-from capclust._engine.inputs import as_places, check_rows, column_names, stated_for
+from capclust._engine.inputs import as_places, check_rows, column_names, neighbours_in, stated_for
 from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.limits import Request, Sizes
 from capclust._problem.metric import Space
@@ -55,14 +55,17 @@ def assign(
     previous: Any = None,
     move_cost: float | None = None,
     pinned: Any = None,
+    connectivity: Any = None,
+    link_islands: bool = False,
 ) -> AssignResult:
     """Assign the rows of X (n, d) to fixed `centers` (k, d), within size limits.
 
         minimise   Σ_i weight[i] × distance(X[i], centers[label[i]]) ^ power
         subject to size_min[j] ≤ Σ_{label[i] = j} demand[i] ≤ size_max[j]
 
-    With no limits given, sizes are equal. The result is optimal if all demands are equal. If X and
-    `centers` are both data frames, their columns are matched by name.
+    With no limits given, sizes are equal. The result is optimal if all demands are equal and
+    clusters need not be connected. If X and `centers` are both data frames, their columns are
+    matched by name.
 
     The other arguments are as for `CapacitatedKMeans` and its `fit`. With travel costs, `centers`
     are numbers of X's columns, or None for all.
@@ -78,8 +81,9 @@ def assign(
     if fixed is None or not len(fixed):
         raise InputError("Give at least one centre.")
     charges = {"max_distance": max_distance, "unserved_cost": unserved_cost, "move_cost": move_cost}
+    more = charges | neighbours_in(connectivity, link_islands, data.x, len(data.weight))
     options = Options(
-        **stated_for(data.roles, metric, (len(fixed), size_min, size_max, tolerance), **charges),
+        **stated_for(data.roles, metric, (len(fixed), size_min, size_max, tolerance), **more),
         metric=metric,
         power=power,
         centers=fixed,

@@ -25,8 +25,9 @@ from capclust._engine.inputs import check_centers
 from capclust._engine.passes import Seen, Terms
 from capclust._labelling.exchange import exact_rule, whole_rule
 from capclust._labelling.rule import Rule
+from capclust._labelling.spreads import estimated_spread, spread_of
 from capclust._plans.outcome import Outcome, rule_of
-from capclust._plans.passes import KeyedRule, PlanRule
+from capclust._plans.passes import HeldRule, PlanRule
 from capclust._problem.limits import Limits, Request, Totals, check_enough_rows
 from capclust._problem.metric import Space
 from capclust._problem.model import Model
@@ -61,7 +62,7 @@ class Labelling(NamedTuple):
         counted: what the labels amount to, if that is known without another pass.
     """
 
-    rule: Rule | PlanRule | KeyedRule
+    rule: Rule | PlanRule | HeldRule
     exact: bool
     labels: Array | None = None
     counted: Counted | None = None
@@ -84,7 +85,7 @@ class Result:
 
 def fit(engine: Engine, options: Options) -> Result:
     """Cluster the engine's rows."""
-    check_centers(options.given_centers, engine.width, options.metric)
+    _check_places(engine, options)
     if options.conditions is not None:
         return _plan(engine, options)
     sample: Sample
@@ -196,18 +197,26 @@ def price_rule(model: Model) -> Rule | PlanRule:
     return Rule(model.pricing) if model.scheme is None else rule_of(model)
 
 
-def fit_by_keys(
-    engine: Engine, rows: Rows, keys: Array, positions: Array, options: Options
-) -> Result:
-    """For an engine whose one feature is a key. The driver holds its usable `rows`, with costs."""
+def fit_held(engine: Engine, rows: Rows, positions: Array, options: Options) -> Result:
+    """A plan for the engine's usable `rows`, which the driver holds, with any travel costs."""
     from capclust._plans.run import plan_held
 
+    _check_places(engine, options)
     with watching(options.time_limit) as watch:
         found = plan_held(engine, rows, options, lambda at: engine.row_name(int(positions[at])))
-    result, order = _result(engine, options, found, watch), np.argsort(keys)
-    assert found.labels is not None
-    rule = KeyedRule(keys[order], found.labels[order])
-    return replace(result, labelling=result.labelling._replace(rule=rule))
+    result, labels = (
+        _result(engine, options, found, watch),
+        np.full(positions[-1] + 1, -1, np.int32),
+    )
+    labels[positions] = found.labels
+    return replace(result, labelling=result.labelling._replace(rule=HeldRule(labels)))
+
+
+def _check_places(engine: Engine, options: Options) -> None:
+    conditions = options.conditions
+    others = () if conditions is None else (conditions.sites, conditions.fixed_centers)
+    for given in (options.given_centers, *others):
+        check_centers(given, engine.width, options.metric)
 
 
 def _plan(engine: Engine, options: Options, stored: Model | None = None) -> Result:
@@ -216,8 +225,6 @@ def _plan(engine: Engine, options: Options, stored: Model | None = None) -> Resu
 
     conditions = options.conditions
     assert conditions is not None
-    for given in (conditions.sites, conditions.fixed_centers):
-        check_centers(given, engine.width, options.metric)
     if stored is not None and stored.width != engine.width:
         raise InputError(f"The model takes {stored.width} costs for a row, not {engine.width}.")
     with watching(options.time_limit) as watch:
@@ -236,7 +243,7 @@ def _result(engine: Engine, options: Options, found: Outcome, watch: Watch) -> R
     points = Points(rows.x, rows.weight, rows.demand, found.model.space)
     sample = Sample(rows.x, points, np.ones(len(rows)), totals, rows.demand, whole=False)
     seen = engine.seen.rows if engine.seen else totals.rows
-    counted = Counted(seen, totals.rows, audit.sizes[:-1, 0], audit.terms)
+    counted = Counted(seen, totals.rows, audit.sizes[:-1, 0], audit.terms, audit.spread)
     labelling = Labelling(found.rule, not options.approximate, found.labels, counted)
     limits = found.quotas.limits(0)
     return Result(
@@ -299,7 +306,8 @@ def _labelling(
         terms = Terms(
             cost=solution.cost, priced=np.nan, nearest=aside(lambda: relaxed.nearest_cost)
         )
-        estimate = Counted(sample.totals.rows, sample.totals.rows, relaxed.sizes, terms, True)
+        rows, spread = sample.totals.rows, aside(partial(estimated_spread, relaxed, sample.totals))
+        estimate = Counted(rows, rows, relaxed.sizes, terms, spread, estimated=True)
         return Labelling(rule, exact=False, counted=estimate)
     if isinstance(sample, AllRows):
         labels = sample.labels_of(shares)
@@ -322,7 +330,7 @@ def _counted(
     # The solver has its bound already. This is the priced cost from which that would follow.
     priced = solution.lower_bound - solution.relaxed.limits.bound(0.0, rule.pricing.prices)
     terms = Terms(solution.cost, priced, solution.relaxed.nearest_cost)
-    return Counted(len(labels), len(labels), sizes, terms)
+    return Counted(len(labels), len(labels), sizes, terms, spread_of(sample.points, solution))
 
 
 def _coreset_size(engine: Engine, asked: int | None, k: int) -> int:

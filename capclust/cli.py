@@ -3,13 +3,11 @@
 import logging
 import re
 import sys
-from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
 
 from capclust._commands.arguments import parse
-from capclust._support.errors import CapclustError, InputError, MissingColumnError
+from capclust._support.errors import CapclustError
 from capclust._support.progress import log
 
 __all__ = ["main"]
@@ -27,9 +25,11 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
     try:
         args = parse(sys.argv[1:] if argv is None else list(argv))
         log.setLevel(logging.WARNING if args.quiet else logging.INFO)
-        from capclust._commands.context import Context  # after --help has had its turn
+        # These load NumPy and Arrow, so --help has its turn first.
+        from capclust._commands.choices import one_demand
+        from capclust._commands.context import Context
 
-        with Context("spark" if spark else args.engine) as context, _one_demand(args):
+        with Context("spark" if spark else args.engine) as context, one_demand(args):
             import_module(f"capclust._commands.{args.command}").run(args, context)
         return 0
     except CapclustError as error:
@@ -47,19 +47,6 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
-
-
-@contextmanager
-def _one_demand(args: Namespace) -> Iterator[None]:
-    """A list of demands would otherwise be reported as a missing column."""
-    try:
-        yield
-    except MissingColumnError as error:
-        if args.command != "fit" and error.name == args.demand and "," in error.name:
-            raise InputError(
-                f"`capclust {args.command}` takes one column in --demand. Only `fit` takes several."
-            ) from None
-        raise
 
 
 class _Lines(logging.Formatter):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from capclust import _pipeline
 from capclust._commands.choices import roles_from
 from capclust._commands.context import Context
+from capclust._commands.geography import crs_of
 from capclust._commands.given_centers import read_model
 from capclust._commands.reading import files_of, find_input, open_engine
 from capclust._commands.results import check_format, output_folder, write_all
@@ -51,7 +52,7 @@ def _open(
     """New rows may lack some of the model's columns."""
     while True:
         try:
-            return open_engine(context, args, source, roles, model.space.metric, stage)
+            return open_engine(context, args, source, roles, model.space.metric, stage, model)
         except MissingColumnError as error:
             homes = [
                 role
@@ -66,5 +67,7 @@ def _open(
             elif error.name == model.weight == roles.weight and not (roles.demand or args.exact):
                 log.info("The input has no column %r, so each row counts 1", model.weight)
                 roles = replace(roles, weight=None)
+            elif (error.name,) == model.features and crs_of(model) and not args.features:
+                raise InputError(f"{error} Name the coordinates in --features.") from None
             else:
                 raise

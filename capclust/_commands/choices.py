@@ -1,8 +1,8 @@
 """From parsed arguments to the roles of columns and the options of a fit."""
 
-import csv
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,8 +12,8 @@ from capclust._commands.side_tables import Places
 from capclust._engine.inputs import stated_for
 from capclust._problem.options import Options
 from capclust._support.arrays import Array
-from capclust._support.errors import InputError
-from capclust._support.names import fold
+from capclust._support.errors import InputError, MissingColumnError
+from capclust._support.names import fold, listed
 from capclust._tables.roles import PlanRoles, Roles
 
 
@@ -24,10 +24,11 @@ class Given(NamedTuple):
     init: Array | None = None
     sites: Places | None = None
     fixed: Places | None = None
+    neighbours: Array | None = None
 
 
 def roles_from(args: Namespace) -> Roles:
-    features = _names(args.features) if isinstance(args.features, str) else args.features
+    features = listed(args.features) if isinstance(args.features, str) else args.features
     return Roles(
         None if features is None else tuple(features), args.weight, args.demand, args.id, args.op
     )
@@ -41,17 +42,30 @@ def plan_roles(args: Namespace) -> PlanRoles:
 
 def with_several_demands(roles: Roles) -> Roles:
     """The demand read as a list of columns; the same roles if it is no list."""
-    names = _names(roles.demand or "")
+    names = listed(roles.demand or "")
     if len(names) < 2 or not isinstance(roles, PlanRoles):
         return roles
     return replace(roles, demand=names[0], more_demands=tuple(names[1:]))
+
+
+@contextmanager
+def one_demand(args: Namespace) -> Iterator[None]:
+    """Outside `fit`, a list of demands would otherwise be reported as a missing column."""
+    try:
+        yield
+    except MissingColumnError as error:
+        if args.command != "fit" and error.name == args.demand and "," in error.name:
+            raise InputError(
+                f"`capclust {args.command}` takes one column in --demand. Only `fit` takes several."
+            ) from None
+        raise
 
 
 def options_from(
     args: Namespace, roles: Roles | None = None, given: Given | None = None
 ) -> Options:
     """A flag that was not given takes its default here, so that a stored value can come first."""
-    roles, (centers, init, sites, fixed) = roles or roles_from(args), given or Given()
+    roles, (centers, init, sites, fixed, neighbours) = roles or roles_from(args), given or Given()
     k, demands, counted = args.k, roles.demands, init if centers is None else centers.x
     k = len(counted) if k is None and counted is not None else k
     low, high = (_sizes(flag, getattr(args, f"{flag}_size"), demands) for flag in ("min", "max"))
@@ -75,6 +89,8 @@ def options_from(
         sites=None if sites is None else sites.x,
         required=None if sites is None else sites.required,
         fixed_centers=None if fixed is None else fixed.x,
+        neighbours=neighbours,
+        link_islands=args.link_islands or None,
     )
     named = [one for one in (centers, fixed, sites) if one is not None]
     names = [name for one in named for name in one.names or [None] * len(one.x)]
@@ -93,11 +109,6 @@ def options_from(
         coreset_size=args.coreset_size,
         approximate=args.approximate,
     )
-
-
-def _names(text: str) -> list[str]:
-    """A name with a comma goes in double quotes."""
-    return next(csv.reader([text], skipinitialspace=True), [])
 
 
 def _sizes(flag: str, given: Any, demands: Sequence[str]) -> Any:

@@ -1,6 +1,7 @@
 """`capclust coreset`."""
 
 from argparse import Namespace
+from dataclasses import replace
 
 from capclust._commands.choices import options_from, roles_from
 from capclust._commands.context import Context
@@ -35,7 +36,7 @@ def run(args: Namespace, context: Context) -> None:
 
     with staging(store, target) as stage:
         engine = open_engine(context, args, source, roles_from(args), options.metric, stage)
-        rows = make_coreset(engine, options).rows
+        rows = make_coreset(engine, replace(options, metric=engine.metric)).rows
         write_coreset(rows, engine.roles, context.scratch / "coreset.parquet")
         store.upload(context.scratch / "coreset.parquet", stage.path)
         stage.publish(replace=args.overwrite)

@@ -61,6 +61,12 @@ def _plan(x: Array) -> None:
         _pipeline.fit(data, Options(**problem, effort="low"))
 
 
+def _connected(x: Array) -> None:
+    data, path = check_rows(x, None, None), np.column_stack([range(1, len(x)), range(len(x) - 1)])
+    problem = stated_for(data.roles, "euclidean", (4, None, None, None), neighbours=path)
+    _pipeline.fit(data, Options(**problem, effort="low"))
+
+
 def _sketched(x: Array) -> None:
     Sketch(x.min(axis=0), x.max(axis=0)).insert(x)
 
@@ -91,6 +97,7 @@ def exercises() -> list[Callable[[], None]]:
         partial(quick, plane[:60], Request(6, tolerance=1e-4), snug),
         partial(fit, plane[:40], Request(None, None, 60), _loads(40)),
         partial(_plan, plane[:200]),
+        partial(_connected, plane[:40]),
         partial(_from_file, plane, Request(10, tolerance=0.01), "load", coreset_size=1000),
     ]
     for dtype in (np.float64, np.float32):

@@ -9,11 +9,14 @@ from capclust import _pipeline
 from capclust._commands.choices import Given, options_from, plan_roles, with_several_demands
 from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_centers, read_model
+from capclust._commands.held import Held, hold
+from capclust._commands.neighbours import read_neighbours
 from capclust._commands.reading import files_of, find_input, open_engine
 from capclust._commands.results import check_format, output_folder, write_all
 from capclust._commands.side_tables import Places, SideTable, naming, read_places
 from capclust._engine.files import FileEngine
 from capclust._problem.conditions import PRECOMPUTED
+from capclust._problem.model import Model
 from capclust._storage.publish import Staging
 from capclust._support.errors import InputError, MissingColumnError
 from capclust._tables.roles import Roles
@@ -24,15 +27,17 @@ _CLASHES = {
     "costs": "features metric standardize medoids centers fixed_centers init approximate",
     "sites": "centers medoids",
     "fixed_centers": "centers",
+    "adjacency": "approximate",
+    "contiguous": "approximate",
 }
 
 
 def run(args: Namespace, context: Context) -> None:
-    files = args.init, args.centers, args.sites, args.fixed_centers, args.costs
+    files = args.init, args.centers, args.sites, args.fixed_centers, args.costs, args.adjacency
     context.choose_engine(args.input, args.output, *files)
     _check_flags(args)
     roles = plan_roles(args)
-    if not any(files):  # a mistake should not wait for Spark to start
+    if not any(files) and not args.contiguous:  # a mistake should not wait for Spark to start
         options_from(args, with_several_demands(roles))
     previous = read_model(context, args.init) if args.init else None
     if previous is not None and roles.features is None:
@@ -49,16 +54,17 @@ def run(args: Namespace, context: Context) -> None:
             roles = replace(roles, features=(), id=key, keyed=True)
         engine = _open(context, args, source, roles, stage)
         check_format(context, args, engine)
-        if costs is None:
-            init = None if previous is None else centers_for(previous, engine.roles.features or ())
-            centers, sites, fixed = (
-                read_centers(context, args, flag, engine, stage)
-                for flag in ("centers", "sites", "fixed_centers")
-            )
-            options = options_from(args, engine.roles, Given(centers, init, sites, fixed))
-            result = _pipeline.fit(engine, options)
+        args.metric = engine.metric
+        held = hold(engine) if args.costs or args.adjacency or args.contiguous else None
+        neighbours = read_neighbours(context, args, engine, held, stage) if held else None
+        if held and costs:
+            held, beside = _with_travel_costs(context, args, engine, held, costs, stage)
         else:
-            result = _by_travel_costs(context, args, engine, costs, stage)
+            beside = _centers(context, args, engine, previous, stage)
+        options = options_from(args, engine.roles, beside._replace(neighbours=neighbours))
+        result = (
+            _pipeline.fit_held(engine, *held, options) if held else _pipeline.fit(engine, options)
+        )
         write_all(context, args, engine, result, stage)
 
 
@@ -85,17 +91,33 @@ def _open(
     return open_engine(context, args, source, several, metric, stage)
 
 
-def _by_travel_costs(
-    context: Context, args: Namespace, engine: FileEngine, costs: SideTable, stage: Staging
-) -> _pipeline.Result:
-    from capclust._commands.travel_costs import read_travel
+def _centers(
+    context: Context, args: Namespace, engine: FileEngine, previous: Model | None, stage: Staging
+) -> Given:
+    features = engine.roles.features or ()
+    init = None if previous is None else centers_for(previous, features, engine.crs)
+    centers, sites, fixed = (
+        read_centers(context, args, flag, engine, stage)
+        for flag in ("centers", "sites", "fixed_centers")
+    )
+    return Given(centers, init, sites, fixed)
+
+
+def _with_travel_costs(
+    context: Context,
+    args: Namespace,
+    engine: FileEngine,
+    held: Held,
+    costs: SideTable,
+    stage: Staging,
+) -> tuple[Held, Given]:
+    from capclust._commands.travel_costs import with_travel
 
     sites = Places(np.empty((0, 0)))
     if args.sites:
         with naming("--sites", args.sites):
-            sites = read_places(context, args, args.sites, stage, (), engine.roles.demands)
-    travel = read_travel(engine, costs, sites.names, args.costs)
-    sites = sites._replace(x=np.arange(len(travel.sites), dtype=float)[:, None], names=travel.sites)
-    flags = Namespace(**vars(args) | {"metric": PRECOMPUTED})
-    options = options_from(flags, engine.roles, Given(sites=sites))
-    return _pipeline.fit_by_keys(engine, travel.rows, travel.keys, travel.positions, options)
+            sites = read_places(context, args, args.sites, stage, engine)
+    held, names = with_travel(engine, held, costs, sites.names, args.costs)
+    return held, Given(
+        sites=sites._replace(x=np.arange(len(names), dtype=float)[:, None], names=names)
+    )

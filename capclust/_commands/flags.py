@@ -35,8 +35,8 @@ FLAGS = {
     "output": _value("PATH", "where the result goes"),
     "features": _value(
         "a,b,c",
-        "numeric columns, or one array or vector column (default: "
-        "every numeric column with no other role)",
+        "numeric columns, or one array, vector or geometry column (default: the geometry of a GIS "
+        "file, or else every numeric column with no other role)",
     ),
     "weight": _value("COL", "multiplies a row's cost"),
     "demand": _value(
@@ -57,13 +57,16 @@ FLAGS = {
     ),
     "fixed-centers": _value("FILE", "the centres of the first clusters; the others are free"),
     "costs": _value("FILE", "travel costs in place of features: row id, site id, cost"),
+    "adjacency": _value("FILE", "pairs of ids that are neighbours: each cluster is in one piece"),
+    "contiguous": _switch("each cluster is in one piece, of polygons that share a border"),
+    "link-islands": _switch("join each island to its nearest neighbour"),
     "id": _value("COL", "tells identical rows apart, so that each keeps its label in any order"),
     "op": _value(
         "COL", "+1 or -1, insert or delete, or Delta's _change_type (default: all rows are inserts)"
     ),
     "k": _value(
         "K",
-        "number of clusters (default: from --max-size or --max-distance, or else --min-size)",
+        "number of clusters (`fit` can derive it from --max-size, --max-distance or --min-size)",
         int,
     ),
     "min-size": _value(
@@ -81,9 +84,7 @@ FLAGS = {
     ),
     "standardize": _switch("divide each feature by its standard deviation"),
     "medoids": _switch("each centre is one of the rows"),
-    "centers": _value(
-        "FILE", "fixed centres, from a CSV or Parquet file with the feature columns: only assign"
-    ),
+    "centers": _value("FILE", "keep these centres: a model, or a table with the feature columns"),
     "init": _value("MODEL", "start from this model's centres, and keep its cluster numbers"),
     "cold": _switch("do not start from the last solve's centres"),
     "effort": _choice("low medium high", "how hard to search (default: medium)", "medium"),
@@ -116,16 +117,24 @@ FLAGS = {
     "bad-rows": _choice(
         "error skip", "skip keeps rows with null or invalid values, with no cluster", "error"
     ),
-    "format": _choice("parquet csv delta", "of the labels (default: parquet)", "parquet"),
-    "encoding": _value("NAME", "of a CSV input, such as cp1252 (default: detected)"),
-    "delimiter": _value("CHAR", "of a CSV input, such as ; or tab (default: detected)"),
-    "decimal": _value("CHAR", "decimal mark of a CSV input (default: detected)"),
-    "header-row": _value(
-        "LINE", "line of a CSV input that holds the column names (default: detected)", int
+    "format": _choice(
+        "parquet csv delta geoparquet geojson gpkg", "of the labels (default: parquet)", "parquet"
     ),
+    "encoding": _value("NAME", "of a CSV input or a shapefile, such as cp1252 (default: detected)"),
+    "delimiter": _value("CHAR", "of a CSV input, such as ; or tab (default: detected)"),
+    "decimal": _value("CHAR", "decimal mark of a CSV input or a sheet (default: detected)"),
+    "header-row": _value(
+        "LINE",
+        "line of a CSV input or a sheet that holds the column names (default: detected)",
+        int,
+    ),
+    "sheet": _value("NAME", "of a workbook (default: the only one that fits)"),
+    "layer": _value("NAME", "of a GIS file that has several"),
+    "crs": _value("CODE", "coordinate system of the geometry or the features, such as EPSG:27700"),
     "engine": _choice(
         "auto spark local",
-        "auto needs no Java for local files and object stores, and uses Spark for others",
+        "auto needs no Java for local files and object stores; it uses Spark for others, and "
+        "for `stream` if it is installed",
         "auto",
     ),
     "config": _value("FILE.toml", "options as keys, such as max-size = 500; flags win over it"),
@@ -136,20 +145,24 @@ _COLUMNS = "features weight demand id"
 _LIMITS = "k min-size max-size tolerance"
 _SOLVER = "standardize medoids init effort time-limit"
 _PLAN = "stratify max-distance unserved-cost sites fixed-centers costs previous move-cost pinned"
-_READING = "bad-rows encoding delimiter decimal header-row"
+_CONNECTED = "adjacency contiguous link-islands"
+_READING = "bad-rows encoding delimiter decimal header-row sheet layer"
 _SKETCH = f"{_COLUMNS} op power metric seed coreset-size low high"
 # name: (what it does, positionals, flags, examples)
 COMMANDS = {
     "fit": (
         "cluster rows within size limits, and label them",
         "input",
-        f"output {_COLUMNS} {_LIMITS} power metric {_SOLVER} centers {_PLAN} seed coreset-size "
-        f"approximate format overwrite {_READING}",
+        f"output {_COLUMNS} {_LIMITS} power metric {_SOLVER} centers {_PLAN} {_CONNECTED} "
+        f"seed coreset-size approximate crs format overwrite {_READING}",
         """20 clusters of equal size:
     capclust fit rows.parquet --k 20 --output out
   territories of about equal revenue:
     capclust fit shops.csv --features lat,lon --metric haversine --k 12 \\
         --demand revenue --tolerance 0.05 --format csv --output out
+  districts in one piece each, from polygons:
+    capclust fit tracts.gpkg --k 7 --weight population --tolerance 0.01 \\
+        --contiguous --format gpkg --output out
   as few vans as carry at most 120 parcels each:
     capclust fit stops.csv --features x,y --demand parcels --max-size 120 --output out
   6 of the depots, by travel time, with limits on weight and volume:
@@ -159,13 +172,13 @@ COMMANDS = {
     "assign": (
         "label new rows by a model's prices",
         "model input",
-        f"output {_COLUMNS} exact format overwrite {_READING}",
+        f"output {_COLUMNS} exact crs format overwrite {_READING}",
         "capclust assign out/model new.parquet --output new-labels",
     ),
     "coreset": (
         "write a small weighted sample that stands for all rows",
         "input",
-        f"output {_COLUMNS} {_LIMITS} power metric standardize seed coreset-size overwrite "
+        f"output {_COLUMNS} {_LIMITS} power metric standardize seed coreset-size crs overwrite "
         f"{_READING}",
         "capclust coreset rows.parquet --k 20 --coreset-size 4000 --output coreset.parquet",
     ),
@@ -197,7 +210,7 @@ COMMANDS = {
     ),
 }
 POSITIONALS = {
-    "input": "a Parquet or CSV file, folder or glob; a Delta table; or table:NAME of Spark",
+    "input": "Parquet, CSV, GIS or xlsx (a file, folder or glob), a Delta table, or table:NAME",
     "model": "the model/ folder of a fit",
     "state": "the folder that holds the sketch",
 }

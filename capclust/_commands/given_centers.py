@@ -3,28 +3,31 @@
 from argparse import Namespace
 
 from capclust._commands.context import Context, is_catalog
+from capclust._commands.geography import crs_of
 from capclust._commands.side_tables import Places, naming, read_places
-from capclust._engine.base import Engine
+from capclust._engine.files import FileEngine
 from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.model import Model
-from capclust._storage.model_file import load_model
+from capclust._storage.model_file import FILE, load_model
 from capclust._storage.publish import COMMITS, Staging
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
+from capclust._tables.gis.crs import are_alike, moved_features
 
 
 def read_model(context: Context, path: str) -> Model:
     return load_model(context.store(path), path)
 
 
-def centers_for(model: Model, features: tuple[str, ...]) -> Array:
-    """A model's centres, with their columns in the order of `features`."""
+def centers_for(model: Model, features: tuple[str, ...], crs: str | None = None) -> Array:
+    """A model's centres, with their columns in the order of `features`, and in their system."""
     if model.space.metric == PRECOMPUTED:
         raise InputError(
             "That model was fitted on travel costs, so its centres have no coordinates."
         )
-    if not model.features or len(features) == 1 or len(model.features) == 1:
-        return model.centers
+    own = crs_of(model)
+    if (own and crs and not are_alike(own, crs)) or len(model.features) <= 1 or len(features) == 1:
+        return moved_features(model.centers, own, crs)
     if sorted(model.features) != sorted(features):
         raise InputError(
             f"The model was fitted on {list(model.features)}, not on {list(features)}. "
@@ -34,7 +37,7 @@ def centers_for(model: Model, features: tuple[str, ...]) -> Array:
 
 
 def read_centers(
-    context: Context, args: Namespace, flag: str, engine: Engine, stage: Staging
+    context: Context, args: Namespace, flag: str, engine: FileEngine, stage: Staging
 ) -> Places | None:
     """The rows of that flag's table, which has the feature columns; or the centres of a model."""
     features, given = engine.roles.features or (), getattr(args, flag)
@@ -45,11 +48,11 @@ def read_centers(
         path = store.resolve(given)
         inside = set(store.names(path) or ())
         if (
-            path.endswith("model.json")
-            or {"model", "model.json", COMMITS} & inside
+            path.endswith(FILE)
+            or {"model", FILE, COMMITS} & inside
             or (path.endswith("/model") and not store.exists(path))
         ):
             model = load_model(store, path)
-            return Places(centers_for(model, features), model.names)
+            return Places(centers_for(model, features, engine.crs), model.names)
     with naming(f"--{flag.replace('_', '-')}", given):
-        return read_places(context, args, given, stage, features, engine.roles.demands)
+        return read_places(context, args, given, stage, engine)

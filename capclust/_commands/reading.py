@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from capclust._commands.context import Context, is_catalog
+from capclust._commands.converting import convert, kind_of_files
+from capclust._commands.geography import Located, locate, refuse_geometry
 from capclust._engine.files import FileEngine
+from capclust._problem.model import Model
 from capclust._storage.publish import Staging
 from capclust._storage.store import DELTA_LOG, LocalStore
-from capclust._support.progress import log
 from capclust._tables.roles import Roles
-from capclust._tables.snapshot import take_snapshot
+from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import Source, find_source
 from capclust._tables.versions import CATALOG, Table
 
@@ -57,51 +59,65 @@ def files_of(context: Context, given: Input, stage: Staging) -> Source:
 
 
 def open_engine(
-    context: Context, args: Namespace, given: Input, roles: Roles, metric: str, stage: Staging
+    context: Context,
+    args: Namespace,
+    given: Input,
+    roles: Roles,
+    metric: str,
+    stage: Staging,
+    model: Model | None = None,
 ) -> FileEngine:
-    return open_files(context, args, files_of(context, given, stage), roles, metric, stage).engine
+    """Its geometry may be the features, and then picks the metric unless a `model` has one."""
+    source, _ = _as_parquet(context, args, files_of(context, given, stage), roles, stage)
+    snapshot = _snapshot(context, args, source, roles)
+    located = locate(args, source.store, snapshot, roles, metric, model)
+    return _engine(context, args, source, snapshot, located)
 
 
 def open_files(
     context: Context, args: Namespace, source: Source, roles: Roles, metric: str, stage: Staging
 ) -> Opened:
-    """CSV first becomes Parquet in the work folder, so that both engines see the same rows."""
-    skip, store, rows = args.bad_rows == "skip", stage.store, None
-    if not source.parquet:
-        path = f"{stage.folder}/input-{secrets.token_hex(4)}.parquet"
-        local = Path(path) if isinstance(store, LocalStore) else context.scratch / "input.parquet"
-        with context.progress.stage("read CSV"):
-            rows = from_csv(context, args, source, roles, local, skip)
-            if not isinstance(store, LocalStore):
-                store.upload(local, path)
-        entry = store.entry(path)
-        assert entry is not None
-        source = Source(store, path, stage.folder, [entry])
-    runner, named = context.runner(), roles.id is not None
-    with context.progress.stage("open"):
-        snapshot = take_snapshot(source, keep_range=args.format == "parquet" and not named)
+    """For a state."""
+    source, rows = _as_parquet(context, args, source, roles, stage)
+    snapshot = _snapshot(context, args, source, roles)
+    refuse_geometry(args, source.store, snapshot, roles)
     if rows is None:
         counted = {file.path: sum(file.groups) for file in snapshot.files}
         rows = [counted.get(file.path, 0) for file in source.files]
-    engine = FileEngine(runner, source.store, snapshot, roles, metric, skip, context.progress)
-    return Opened(engine, rows)
+    return Opened(_engine(context, args, source, snapshot, Located(roles, metric)), rows)
 
 
-def from_csv(
-    context: Context, args: Namespace, source: Source, roles: Roles, target: Path, lenient: bool
-) -> list[int]:
-    """Convert the source to the one Parquet file `target`. Returns the rows of each file."""
-    from capclust._tables.csv.dialect import CsvOptions
-    from capclust._tables.csv.input import csv_to_parquet
+def _as_parquet(
+    context: Context, args: Namespace, source: Source, roles: Roles, stage: Staging
+) -> tuple[Source, list[int] | None]:
+    """Other files become Parquet in the work folder, so that both engines see the same rows.
 
-    if keys := {key: None for file in source.files for key in source.folder_values(file)}:
-        log.warning("Folder names do not become columns for CSV input: %s", ", ".join(keys))
-    return csv_to_parquet(
-        [source.store.fetch(file.path, context.scratch) for file in source.files],
-        target,
-        features=roles.features,
-        numbers=roles.numbers,
-        others=[name for name in (roles.id, roles.op, *roles.others.values()) if name],
-        options=CsvOptions(args.encoding, args.delimiter, args.decimal, args.header_row),
-        lenient=lenient,
+    Each one's count of rows comes back too.
+    """
+    if source.parquet:
+        return source, None
+    store, name = stage.store, f"input-{secrets.token_hex(4)}"
+    folder = f"{stage.folder}/{name}"
+    local = Path(folder) if isinstance(store, LocalStore) else context.scratch / name
+    with context.progress.stage(f"read {kind_of_files(source)}"):
+        rows = convert(context, args, source, roles, local, lenient=args.bad_rows == "skip")
+        if not isinstance(store, LocalStore):
+            store.make_folder(folder)
+            for file in list(local.iterdir()):
+                store.upload(file, f"{folder}/{file.name}")
+    return find_source(store, folder), rows
+
+
+def _snapshot(context: Context, args: Namespace, source: Source, roles: Roles) -> Snapshot:
+    with context.progress.stage("open"):
+        return take_snapshot(source, keep_range=args.format == "parquet" and roles.id is None)
+
+
+def _engine(
+    context: Context, args: Namespace, source: Source, snapshot: Snapshot, located: Located
+) -> FileEngine:
+    roles, metric, geometry, crs = located
+    skip, runner = args.bad_rows == "skip", context.runner()
+    return FileEngine(
+        runner, source.store, snapshot, roles, metric, skip, context.progress, geometry, crs
     )

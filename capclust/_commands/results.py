@@ -4,30 +4,43 @@ import json
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from capclust import _report
 from capclust._commands.context import Context
+from capclust._commands.gis_labels import check_gis_format, is_geoparquet, write_gis
 from capclust._engine.base import Counted
 from capclust._engine.files import FileEngine
+from capclust._engine.local import LocalRunner
 from capclust._pipeline import Result
+from capclust._report.clusters import cluster_table, territories
+from capclust._report.outlines import Outlines, is_geographic_run, outlines_of
 from capclust._report.summary import picture, summarize
 from capclust._storage import commits
 from capclust._storage.model_file import FILE, model_to_text
 from capclust._storage.publish import (
+    CLUSTERS,
     MARK,
     MARK_TEXT,
     SUCCESS,
+    TERRITORIES,
     Staging,
     check_output_folder,
     recover,
     staging,
 )
 from capclust._storage.store import DELTA_LOG, LocalStore
-from capclust._support.errors import StorageError
-from capclust._support.progress import log
+from capclust._support.errors import InputError, StorageError
+from capclust._support.progress import Progress, log
+from capclust._tables.csv.output import small_csv, write_csv
+from capclust._tables.gis.geometry import shapely
+from capclust._tables.gis.output import GIS_FORMATS
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import find_source
+
+# The driver reads so many written labels again in less time than a job takes to start.
+NEAR_ROWS = 2_000_000
 
 
 @contextmanager
@@ -70,6 +83,8 @@ def output_folder(
 
 
 def check_format(context: Context, args: Namespace, engine: FileEngine) -> None:
+    if args.format in GIS_FORMATS:
+        check_gis_format(args, engine)
     if args.format == "delta" and not context.has_delta:
         from capclust._tables.delta.labels import check_writable
 
@@ -81,14 +96,38 @@ def write_all(
 ) -> None:
     """The labels, and then the rest, with the sizes that were counted from them."""
     store, labels = stage.store, f"{stage.path}/labels"
-    parquet = labels if args.format == "parquet" else _parquet_labels(stage)
-    rule = result.labelling.rule
+    is_final = args.format == "parquet" or (
+        args.format == "geoparquet" and is_geoparquet(engine, args)
+    )
+    parquet, rule = labels if is_final else _parquet_labels(stage), result.labelling.rule
     counted = engine.write(rule, result.model, store, parquet, rule.breaks_ties)
-    if args.format == "parquet" and context.engine == "spark":
+    if is_final and context.engine == "spark":
         store.write(f"{labels}/{SUCCESS}", b"")  # schedulers wait for this after a job
+
+    def written() -> FileEngine:
+        is_near = counted.rows <= NEAR_ROWS
+        return engine.over_labels(
+            store, parquet, LocalRunner(Progress()) if is_near else context.runner()
+        )
+
     if args.format == "csv":
-        _write_csv(context, stage, labels)
-    write_results(stage, result, counted)
+        with _labels_file(context, stage, "labels.csv", "CSV") as local:
+            snapshot = take_snapshot(find_source(store, parquet))
+            batches = snapshot.read(store, snapshot.schema.names, 1 << 14)
+            write_csv(batches, snapshot.schema, local, snapshot.annotated_as("INTERVAL"))
+    elif args.format in GIS_FORMATS and not is_final:
+        name = "part-00000.parquet" if args.format == "geoparquet" else f"labels.{args.format}"
+        with _labels_file(context, stage, name, args.format) as local:
+            write_gis(written(), args.format, local)
+    outlines = None
+    try:
+        if is_geographic_run(engine):
+            shapely()
+            with context.progress.stage("outlines"):
+                outlines = outlines_of(written(), result.model.centers)
+    except InputError as error:  # a library is missing, which is no reason to lose the labels
+        log.info("There is no %s. %s", TERRITORIES, error)
+    write_results(stage, result, counted, outlines)
 
 
 def _parquet_labels(stage: Staging) -> str:
@@ -96,19 +135,15 @@ def _parquet_labels(stage: Staging) -> str:
     return f"{stage.folder}/labels"
 
 
-def _write_csv(context: Context, stage: Staging, folder: str) -> None:
-    from capclust._tables.csv.output import write_csv
-
+@contextmanager
+def _labels_file(context: Context, stage: Staging, name: str, form: str) -> Iterator[Path]:
+    """A path on this machine, whose file then goes into `labels/`."""
     store = stage.store
-    with context.progress.stage("write CSV"):
-        snapshot = take_snapshot(find_source(store, _parquet_labels(stage)))
-        local = Path(
-            stage.folder if isinstance(store, LocalStore) else context.scratch, "labels.csv"
-        )
-        batches = snapshot.read(store, snapshot.schema.names, 1 << 14)
-        write_csv(batches, snapshot.schema, local, snapshot.annotated_as("INTERVAL"))
-        store.make_folder(folder)
-        store.upload(local, f"{folder}/labels.csv")
+    with context.progress.stage(f"write {form}"):
+        local = Path(stage.folder if isinstance(store, LocalStore) else context.scratch, name)
+        yield local
+        store.make_folder(f"{stage.path}/labels")
+        store.upload(local, f"{stage.path}/labels/{name}")
 
 
 def _commit_delta(context: Context, stage: Staging) -> int:
@@ -123,21 +158,29 @@ def _commit_delta(context: Context, stage: Staging) -> int:
         return write_delta(store, take_snapshot(find_source(store, parquet)), table)
 
 
-def write_results(stage: Staging, result: Result, counted: Counted | None = None) -> None:
-    store, summary = stage.store, summarize(result, counted)
+def write_results(
+    stage: Staging, result: Result, counted: Counted | None = None, outlines: Outlines | None = None
+) -> None:
+    store, summary, model = stage.store, summarize(result, counted), result.model
+    if model.space.metric != "haversine":
+        model = replace(model, crs=result.engine.crs)
     store.make_folder(f"{stage.path}/model")
-    store.write(f"{stage.path}/model/{FILE}", model_to_text(result.model).encode())
+    store.write(f"{stage.path}/model/{FILE}", model_to_text(model).encode())
     fields = ",\n".join(
         f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in summary.items()
     )
     store.write(f"{stage.path}/summary.json", f"{{\n{fields}\n}}\n".encode())
-    store.write(
-        f"{stage.path}/report.html", _report.render_page(summary, *picture(result)).encode()
-    )
+    table = cluster_table(summary)
+    store.write(f"{stage.path}/{CLUSTERS}", small_csv(table))
+    if outlines is not None:
+        store.write(f"{stage.path}/{TERRITORIES}", territories(table, outlines.on_globe).encode())
+    page = _report.render_page(summary, *picture(result), outlines and outlines.on_map)
+    store.write(f"{stage.path}/report.html", page.encode())
 
     sizes = summary["sizes"]
     verdict = "limits hold" if summary["limits_hold"] else "limits are not enforced"
+    verdict += ", and each cluster is connected" * summary["connected"]
     log.info(
         "%s rows in %s clusters of size %.10g to %.10g, cost %.6g; %s",
         f"{summary['rows']:,}",

@@ -14,7 +14,7 @@ from capclust._engine.arrays import ArrayEngine
 from capclust._problem.limits import Totals
 from capclust._problem.options import Options
 from capclust._sketch.state import State, StateFolder
-from capclust._storage.model_file import load_model, write_model
+from capclust._storage.model_file import FILE, load_model, write_model
 from capclust._support.errors import InfeasibleError, InputError
 
 LAST_MODEL = "_last-model"
@@ -55,7 +55,7 @@ def _options(
 ) -> Options:
     """The flags, filled in from the state, and the centres to start from."""
     last, previous = f"{folder.path}/{LAST_MODEL}", None
-    if folder.store.exists(f"{last}/model.json") and not args.cold:
+    if folder.store.exists(f"{last}/{FILE}") and not args.cold:
         previous = load_model(folder.store, last)
     if args.init and (previous is None or args.command != "stream"):
         previous = read_model(context, args.init)

@@ -2,18 +2,16 @@
 
 from argparse import Namespace
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
 from capclust._commands.context import Context
+from capclust._commands.held import Held, Ids, ids_of
 from capclust._commands.side_tables import SideTable, naming, open_table
 from capclust._engine.files import FileEngine
-from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.resources import check_memory
-from capclust._problem.rows import Rows
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
 from capclust._support.arrow import numbers
@@ -25,15 +23,6 @@ MOST_PAIRS = 200_000_000
 PAIRS_PER_POINT = 8
 # With more than this share of all pairs, the matrix is dense.
 DENSE_SHARE = 1 / 2
-
-
-class Travel(NamedTuple):
-    """The usable `rows`, whose features are their costs; and the names of the `sites`."""
-
-    rows: Rows
-    keys: Array
-    positions: Array
-    sites: tuple[str | None, ...]
 
 
 def open_costs(context: Context, args: Namespace, stage: Staging) -> SideTable:
@@ -48,33 +37,21 @@ def open_costs(context: Context, args: Namespace, stage: Staging) -> SideTable:
     return table
 
 
-def read_travel(
-    engine: FileEngine, table: SideTable, sites: tuple[str | None, ...], path: str
-) -> Travel:
-    """The columns are these `sites`, or else all, in the order of their first pairs."""
-    engine.check()
-    if not engine.snapshot.rows:
-        raise InputError("The input has no rows. Check the path, and any filter that made it.")
-    rows = Rows.joined(list(engine.rows()), 1)
-    usable = rows.usable(PRECOMPUTED)
-    positions = np.arange(len(rows)) if usable is None else np.flatnonzero(usable)
-    rows = rows[positions]
-    if not len(rows):
-        raise InputError("No row of the input is usable: each has a null or invalid value.")
-    keys = rows.x[:, 0]
-    order = np.argsort(keys, kind="stable")
-    if len(twins := order[1:][np.diff(keys[order]) == 0]):
-        raise InputError(
-            f"The id in {engine.roles.id!r} of {engine.row_name(int(positions[twins[0]]))} is also "
-            "that of an earlier row. Travel costs need a different id in every row."
-        )
+def with_travel(
+    engine: FileEngine, held: Held, table: SideTable, sites: tuple[str | None, ...], path: str
+) -> tuple[Held, tuple[str | None, ...]]:
+    """The rows with their costs as features, and the sites' names.
+
+    Those are these `sites`, or else all, in the order of their first pairs.
+    """
+    ids = ids_of(engine, held, engine.roles.id or "", "Travel costs")
     with naming("--costs", path), engine.progress.stage("read costs"):
-        matrix, sites = _matrix(table, keys[order], order, sites)
-    return Travel(replace(rows, x=matrix), keys, positions, sites)
+        matrix, sites = _matrix(table, ids, sites)
+    return held._replace(rows=replace(held.rows, x=matrix)), sites
 
 
 def _matrix(
-    table: SideTable, keys: Array, order: Array, named: tuple[str | None, ...]
+    table: SideTable, ids: Ids, named: tuple[str | None, ...]
 ) -> tuple[sparse.csr_matrix | Array, tuple[str | None, ...]]:
     columns = {key: j for j, key in enumerate(keys_of(pa.array(named, pa.large_string())))}
     if len(columns) < len(named):
@@ -87,9 +64,9 @@ def _matrix(
                 sites.append(text.decode(errors="replace"))
         distinct, place = np.unique(site_keys, return_inverse=True)
         column = np.array([columns.get(key, -1) for key in distinct.tolist()], np.int32)[place]
-        at, cost = np.searchsorted(keys, row_keys).clip(max=len(keys) - 1), _costs(batch, names[2])
-        wanted = (keys[at] == row_keys) & (column >= 0) & (cost < np.inf)
-        parts.append((cost[wanted], order[at[wanted]].astype(np.int32), column[wanted]))
+        row, cost = ids.find(row_keys), _costs(batch, names[2])
+        wanted = (row >= 0) & (column >= 0) & (cost < np.inf)
+        parts.append((cost[wanted], row[wanted].astype(np.int32), column[wanted]))
     cost, row, column = map(np.concatenate, zip(*parts, strict=True))
     del parts
     if not len(cost):
@@ -97,10 +74,10 @@ def _matrix(
             f"No pair matches: its first column, {names[0]!r}, must hold the input's ids, and its "
             f"second, {names[1]!r}, the sites."
         )
-    matrix = sparse.csr_matrix((cost, (row, column)), (len(keys), len(sites)))
+    matrix = sparse.csr_matrix((cost, (row, column)), (len(ids.keys), len(sites)))
     if matrix.nnz < len(cost):
         raise InputError(f"{len(cost) - matrix.nnz:,} pairs come twice. Keep one cost for each.")
-    if matrix.nnz <= DENSE_SHARE * len(keys) * len(sites):
+    if matrix.nnz <= DENSE_SHARE * len(ids.keys) * len(sites):
         return matrix, tuple(sites)
     full = np.full(matrix.shape, np.inf)
     full[row, column] = cost

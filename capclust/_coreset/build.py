@@ -15,7 +15,7 @@ from capclust._problem.metric import Space
 from capclust._problem.resources import DRIVER_VALUES
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, round_bits
-from capclust._support.errors import InputError
+from capclust._support.errors import EmptyInputError
 
 # As multiples of the coreset's size: the *pilot*, a subsample that finds the heavy cells; and the
 # strata, of which neighbours merge once their true totals are known.
@@ -81,13 +81,13 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
     """The first pass, for a coreset of this size."""
     census = engine.census
     if not census.rows:
-        raise InputError("The input has no rows. Check the path, and any filter that made it.")
+        raise EmptyInputError()
     wanted = max(size, min(PILOT * size, DRIVER_VALUES // engine.width))
     measure = Measure(census.rows, census.weight, census.demand, seed)
     work = SurveyPass(measure, np.inf if census.rows <= wanted else wanted)
     found = engine.scan("survey", work)
     if "totals" not in found:
-        raise InputError("No row of the input is usable: each has a null or invalid value.")
+        raise EmptyInputError(has_rows=True)
     measure = replace(measure, repeats=_repeats(found["repeats"].totals.reshape(2, -1)))
     if census.rows > wanted > STARVED * len(found["pilot"]) and measure.repeats is not None:
         # Identical rows hash alike, so there were too few distinct ones for this rate.

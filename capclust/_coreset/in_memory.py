@@ -92,11 +92,13 @@ def _deviations(x: Matrix, counts: Array) -> Array:
 def _embedded(x: Matrix, space: Space, k: int) -> Matrix:
     """Embed all rows. A large sparse matrix stays sparse, and float32 is not copied needlessly."""
     is_dense = isinstance(x, np.ndarray)
-    if x.shape[0] * x.shape[1] <= SMALL or (is_dense and x.dtype == np.float64):
+    is_heavy = is_dense and is_heavy_shape(len(x), x.shape[1], k)
+    is_small = x.shape[0] * x.shape[1] <= SMALL and not is_heavy
+    if is_small or (is_dense and x.dtype == np.float64):
         return space.embed(dense(x))
     if space.metric == "euclidean" and space.scale is None:
         return np.ascontiguousarray(x) if is_dense else x
-    if is_dense and is_heavy_shape(len(x), x.shape[1], k):
+    if is_heavy:
         return Embedded(np.ascontiguousarray(x), space)
     if is_dense or space.globe:
         return space.embed(dense(x))

@@ -5,7 +5,16 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
-from capclust._engine.passes import SHOWN_FEATURES, Checked, Counting, Labeller, Pass, Seen, Terms
+from capclust._engine.passes import (
+    SHOWN_FEATURES,
+    Checked,
+    Counting,
+    Labeller,
+    Pass,
+    Seen,
+    Spread,
+    Terms,
+)
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.resources import check_dimension
@@ -13,6 +22,7 @@ from capclust._problem.rows import PROBLEMS, Rows
 from capclust._support.arrays import Array, round_bits
 from capclust._support.errors import ChangedInputError, InputError
 from capclust._support.progress import Progress
+from capclust._tables.gis.crs import LONLAT
 from capclust._tables.roles import PINNED_ROLE, PREVIOUS_ROLE, Roles
 
 # Totals keep so few bits that engines, which add them up in different orders, agree on them.
@@ -36,6 +46,7 @@ class Counted:
     labelled: int
     sizes: Array
     terms: Terms
+    spread: Spread | None
     estimated: bool = False
 
 
@@ -43,6 +54,7 @@ class Engine(ABC):
     """Runs passes over one input, and notices if that input changes between them."""
 
     name: str
+    is_by_geometry = False
 
     def __init__(
         self,
@@ -64,6 +76,8 @@ class Engine(ABC):
         self.scans = self.bytes_collected = 0
         self.seen: Seen | None = None
         self.table_version: int | None = None
+        # The coordinate system of two features, if it is known.
+        self.crs = LONLAT if metric == "haversine" else None
 
     @cached_property
     def census(self) -> Census:
@@ -103,7 +117,8 @@ class Engine(ABC):
         """The sizes and the terms of labels that are not written."""
         found = self.scan("labels", Counting(labeller, k), identified)
         seen, terms = Seen(*found["seen"].totals.tolist()), Terms(*found["terms"].totals.tolist())
-        return Counted(seen.rows, seen.usable, found["sizes"].totals, terms)
+        spread = Spread.tallied(found["spread"])
+        return Counted(seen.rows, seen.usable, found["sizes"].totals, terms, spread)
 
     @property
     def names_rows(self) -> bool:
@@ -129,8 +144,14 @@ class Engine(ABC):
         names += self._extra_names()
         value, *features = problems.sample[0]
         count, what = int(problems.sums[0, 0]), PROBLEMS[kind]
-        if kind == 0 and column < self.width and len(self.roles.features or ()) == 1 < self.width:
-            what += f", or in a vector whose length is not {self.width}"
+        if kind == 0 and column < self.width:
+            if self.is_by_geometry:
+                subject = "1 row has" if count == 1 else f"{count:,} rows have"
+                return InputError(
+                    f"{subject} a null, empty or unreadable geometry. {self._bad_rows_fix()}"
+                )
+            if len(self.roles.features or ()) == 1 < self.width:
+                what += f", or in a vector whose length is not {self.width}"
         row = ", ".join(
             f"{name}={x:.10g}" for name, x in zip(names, features[:SHOWN_FEATURES], strict=False)
         )

@@ -13,7 +13,8 @@ from capclust._engine.tally import Summary
 from capclust._problem.model import Model
 from capclust._problem.rows import Rows
 from capclust._storage.store import Store
-from capclust._support.errors import ChangedInputError
+from capclust._support.arrays import Array
+from capclust._support.errors import ChangedInputError, InputError
 from capclust._support.progress import Progress
 from capclust._tables.batches import (
     DEMAND,
@@ -29,19 +30,26 @@ from capclust._tables.batches import (
     regrouped,
     width_of,
 )
+from capclust._tables.gis.crs import is_geographic
+from capclust._tables.gis.geometry import Geometry
 from capclust._tables.labels import LabelFormat
 from capclust._tables.metadata import index_columns
 from capclust._tables.roles import (
     LABEL,
     NUMBER,
     ON_REQUEST,
+    OTHER,
     VECTOR,
+    PlanRoles,
     Roles,
     column_paths,
     renamed_labels,
 )
 from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import find_source
+
+# The driver looks through so many values for a bad row, to say where it is.
+SEARCHED_VALUES = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,11 @@ class FileEngine(Engine):
         metric: str,
         skip_bad_rows: bool,
         progress: Progress,
+        geometry: Geometry | None = None,
+        crs: str | None = None,
     ) -> None:
+        """The table's `geometry` may be its one feature. `crs` is that of the features."""
+        self.geometry = geometry
         self.name, self.snapshot, self._runner, self._store = runner.name, snapshot, runner, store
         columns = column_paths(snapshot.schema, _describe)
         self._paths = {name: path for name, (path, _) in columns.items()}
@@ -94,12 +106,25 @@ class FileEngine(Engine):
             name: ON_REQUEST if kind == NUMBER and name in indexes else kind
             for name, (_, kind) in columns.items()
         }
+        if geometry is not None:
+            kinds[geometry.name] = OTHER if roles.features is None else VECTOR
         roles = roles.resolve(kinds, metric)
         features = roles.features or ()
-        is_vector = any(kinds[name] == VECTOR for name in features)
-        width = self._vector_width(features[0]) if is_vector else max(len(features), 1)
+        self.is_by_geometry = geometry is not None and features == (geometry.name,)
+        width = 2 if self.is_by_geometry else max(len(features), 1)
+        if not self.is_by_geometry and any(kinds[name] == VECTOR for name in features):
+            width = self._vector_width(features[0])
         super().__init__(roles, kinds, width, metric, skip_bad_rows, progress)
         self.table_version = snapshot.version
+        if crs is not None and width != 2:
+            raise InputError(f"A coordinate system is for two features, not {width}. Name them.")
+        self.crs = crs or self.crs
+
+    @property
+    def feature_names(self) -> list[str]:
+        if not self.is_by_geometry:
+            return super().feature_names
+        return ["latitude", "longitude"] if is_geographic(self.crs) else ["x", "y"]
 
     @property
     def id_type(self) -> pa.DataType:
@@ -111,6 +136,28 @@ class FileEngine(Engine):
         """All rows, in order, usable or not."""
         reader = self._reader(identified=False)
         return map(reader.rows, self._reading(reader.names).batches())
+
+    def features_of(self, batch: pa.RecordBatch) -> Array:
+        return self._reader(identified=False).rows(batch).x
+
+    def batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        """Some top-level columns of all rows, in order."""
+        return self.snapshot.read(self._store, names, rows)
+
+    def column(self, name: str) -> Iterator[pa.Array]:
+        """One column of all rows, in order and in parts."""
+        path = self._paths[name]
+        return (column_at(batch, path) for batch in self.batches([path[0]], batch_rows(1)))
+
+    def over_labels(self, store: Store, folder: str, runner: Runner) -> "FileEngine":
+        """The engine for what `write` wrote, in which each row's label is its previous cluster."""
+        snapshot = take_snapshot(find_source(store, folder))
+        names = dict(zip(self.snapshot.schema.names, snapshot.schema.names, strict=False))
+        features = tuple(names.get(name, name) for name in self.roles.features or ())
+        roles = PlanRoles(features, id=self.roles.id, previous=LABEL, keyed=self.roles.is_keyed)
+        return FileEngine(
+            runner, store, snapshot, roles, "euclidean", True, Progress(), self.geometry, self.crs
+        )
 
     def write(
         self, labeller: Labeller, model: Model, store: Store, folder: str, identified: bool
@@ -138,7 +185,7 @@ class FileEngine(Engine):
         rows, labelled = counted["rows"].totals.tolist()
         labelled += receipt.unserved
         self._compare(Seen(rows, labelled, receipt.fingerprint))
-        return Counted(rows, labelled, counted["sizes"].totals, receipt.terms)
+        return Counted(rows, labelled, counted["sizes"].totals, receipt.terms, receipt.spread)
 
     @property
     def names_rows(self) -> bool:
@@ -146,6 +193,15 @@ class FileEngine(Engine):
 
     def row_name(self, position: int) -> str | None:
         return self.snapshot.row_name(position)
+
+    def _bad_rows_fix(self) -> str:
+        """With the place of the first such row, unless the driver would take long to find it."""
+        fix, start = super()._bad_rows_fix(), 0
+        for rows in self.rows() if self.snapshot.rows * self.width <= SEARCHED_VALUES else ():
+            if (usable := rows.usable(self.metric)) is not None and not usable.all():
+                return f"The first bad one is {self.row_name(start + int(usable.argmin()))}. {fix}"
+            start += len(rows)
+        return fix
 
     def _expected_rows(self) -> int | None:
         return self.snapshot.rows if self._runner.counts_rows else None
@@ -186,14 +242,15 @@ class FileEngine(Engine):
         paths = {role: self._paths[name] for role, name in names.items() if name is not None}
         if identified:
             paths[POSITION] = (self.snapshot.position,)
-        return RowReader(paths, self.width, self.absent)
+        geometry = self.geometry if self.is_by_geometry else None
+        return RowReader(paths, self.width, self.absent, geometry)
 
     def _reading(self, names: list[str], width: int | None = None) -> Reading:
         return Reading(self._store, self.snapshot, names, width or self.width)
 
     def _vector_width(self, name: str) -> int:
         path = self._paths[name]
-        batches = self.snapshot.read(self._store, [path[0]], 256)
+        batches = self.batches([path[0]], 256)
         vectors = (vector.as_py() for batch in batches for vector in column_at(batch, path))
         return next((width_of(vector) for vector in vectors if vector), 1)
 

@@ -137,6 +137,21 @@ def sites_and_fixed(
     return {"sites": sites, "fixed_centers": fixed}
 
 
+def neighbours_in(connectivity: Any, link_islands: bool, X: Any, rows: int) -> dict[str, Any]:
+    """As `Conditions` takes them, from a matrix or from a function of X that gives one."""
+    matrix = connectivity(X) if callable(connectivity) else connectivity
+    pairs = None
+    if matrix is not None:
+        matrix = matrix if hasattr(matrix, "tocsr") else as_matrix(matrix, "connectivity")
+        if matrix.shape != (rows, rows):
+            raise InputError(
+                f"connectivity must have the shape ({rows}, {rows}), a row and a column for each "
+                f"row of X, not {matrix.shape}."
+            )
+        pairs = np.column_stack(matrix.nonzero()).astype(np.int64)
+    return {"neighbours": pairs, "link_islands": link_islands or None}
+
+
 def stated_for(
     roles: Roles, metric: str, limits: tuple[Any, Any, Any, Any], **more: Any
 ) -> dict[str, Any]:

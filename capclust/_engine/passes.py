@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -37,9 +37,40 @@ class Terms(NamedTuple):
     nearest: float = 0.0
 
 
+class Spread(NamedTuple):
+    """For each cluster: its `rows`, the `total` of their distances, and the `farthest`."""
+
+    rows: Array
+    total: Array
+    farthest: Array
+
+    @classmethod
+    def of(cls, labels: Array, distance: Array, k: int, count: Array | None = None) -> "Spread":
+        """Each label stands for `count` rows."""
+        count, farthest = np.ones(len(labels)) if count is None else count, np.zeros(k)
+        np.maximum.at(farthest, labels, distance)
+        return cls(
+            np.bincount(labels, count, k), np.bincount(labels, count * distance, k), farthest
+        )
+
+    @classmethod
+    def tallied(cls, tally: Tally) -> "Spread":
+        return cls(tally.sums[:, 0], tally.sums[:, 1], -tally.rank + 0.0)
+
+    @property
+    def tally(self) -> Tally:
+        sums = np.column_stack([self.rows, self.total])
+        return Tally.of(np.arange(len(sums)), sums, -self.farthest)
+
+    def plus(self, other: "Spread") -> "Spread":
+        farthest = np.maximum(self.farthest, other.farthest)
+        return Spread(self.rows + other.rows, self.total + other.total, farthest)
+
+
 class Labelled(NamedTuple):
     labels: Array
     terms: Terms
+    spread: Spread | None = None
 
 
 class Receipt(NamedTuple):
@@ -48,10 +79,25 @@ class Receipt(NamedTuple):
     terms: Terms = Terms()
     fingerprint: int = 0
     unserved: int = 0
+    spread: Spread | None = None
 
     def plus(self, other: "Receipt") -> "Receipt":
-        terms = Terms(*(a + b for a, b in zip(self.terms, other.terms, strict=True)))
-        return Receipt(terms, self.fingerprint + other.fingerprint, self.unserved + other.unserved)
+        return Receipt(
+            Terms(*(a + b for a, b in zip(self.terms, other.terms, strict=True))),
+            self.fingerprint + other.fingerprint,
+            self.unserved + other.unserved,
+            self.spread.plus(other.spread)
+            if self.spread and other.spread
+            else self.spread or other.spread,
+        )
+
+    def to_json(self) -> list[Any]:
+        return [*self[:3], self.spread and [column.tolist() for column in self.spread]]
+
+    @classmethod
+    def from_json(cls, values: list[Any]) -> "Receipt":
+        terms, fingerprint, unserved, spread = values
+        return cls(Terms(*terms), fingerprint, unserved, spread and Spread(*map(np.array, spread)))
 
 
 # Each takes a batch of usable rows.
@@ -92,15 +138,16 @@ def _problem(rows: Rows, column: int, kind: int) -> Tally:
 
 @dataclass(frozen=True)
 class Counting:
-    """A pass that labels the rows, and keeps only the sizes and the terms."""
+    """A pass that labels the rows, and keeps only what they amount to."""
 
     labeller: Labeller
     k: int
 
     def __call__(self, rows: Rows) -> Findings:
-        labels, terms = self.labeller(rows)
+        labels, terms, spread = self.labeller(rows)
         sizes = np.bincount(labels, rows.demand, self.k)
-        return {"sizes": Tally.total(sizes), "terms": Tally.total(np.array(terms))}
+        found = {"sizes": Tally.total(sizes), "terms": Tally.total(np.array(terms))}
+        return found if spread is None else found | {"spread": spread.tally}
 
 
 def label_rows(labeller: Labeller, rows: Rows, metric: str) -> tuple[Array, Receipt]:
@@ -110,6 +157,6 @@ def label_rows(labeller: Labeller, rows: Rows, metric: str) -> tuple[Array, Rece
     labels = np.full(len(rows), -1, np.int32)
     if not len(good):
         return labels, Receipt()
-    own, terms = labeller(good)
+    own, terms, spread = labeller(good)
     labels[slice(None) if usable is None else usable] = own
-    return labels, Receipt(terms, int(good.mark.sum()), int(np.count_nonzero(own < 0)))
+    return labels, Receipt(terms, int(good.mark.sum()), int(np.count_nonzero(own < 0)), spread)

@@ -153,7 +153,7 @@ class ExchangePass:
 
     def __call__(self, rows: Rows) -> Findings:
         measure = self.bands.measure
-        x = self.bands.pricing.costs.space.embed(rows.x)
+        x = self.bands.space.embed(rows.x)
         importance = measure.importance(rows)
         cluster, group = self.bands.locate(rows, x, importance)
         sums = [*measure.amounts(rows), rows.mark.astype(np.float64)]

@@ -50,7 +50,7 @@ class Groups:
 
     @classmethod
     def of(cls, tally: Tally, bands: Bands) -> "Groups":
-        space, rows = bands.pricing.costs.space, Rows.unpack(tally.sample)
+        space, rows = bands.space, Rows.unpack(tally.sample)
         x = space.embed(rows.x)
         order = spatial_order(x.__getitem__, x.shape)
         rows, x = rows[order], x[order]

@@ -9,7 +9,7 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from capclust._engine.passes import Labelled, Terms
+from capclust._engine.passes import Labelled, Spread, Terms
 from capclust._engine.tally import Summary, Tally
 from capclust._labelling.bands import SAFETY, Bands, Located
 from capclust._problem.metric import Space
@@ -110,7 +110,8 @@ class Rule:
             priced=float((cost_in(cheapest) + demand * self.pricing.prices[cheapest]).sum()),
             nearest=float(cost_in(nearest).sum()),
         )
-        return Labelled(labels, terms)
+        distance = cost ** (1 / costs.space.power)
+        return Labelled(labels, terms, Spread.of(labels, distance, costs.k))
 
     def labels_only(self, rows: Rows) -> Labelled:
         """The same labeller, where nobody reads the terms."""

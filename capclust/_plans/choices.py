@@ -1,6 +1,5 @@
 """Choosing what a plan leaves open: the number of clusters, or the limits on unequal demands."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
@@ -9,11 +8,11 @@ import numpy as np
 
 from capclust._problem.limits import EVEN, check_enough_rows
 from capclust._problem.quotas import check_counts, cluster_counts
-from capclust._solve.limit_search import K_STEP
+from capclust._solve.limit_search import K_STEP, first_k_that_fits
 from capclust._solve.plans.brief import Brief
 from capclust._solve.plans.refusals import StrandedError, lonely_rows
 from capclust._support.errors import InfeasibleError, InputError
-from capclust._support.progress import Progress, log
+from capclust._support.progress import Progress
 
 R = TypeVar("R")
 
@@ -72,7 +71,7 @@ def _checked(brief: Brief, attempt: Callable[[Brief], R]) -> R:
 
 def _with_derived_k(brief: Brief, pinned: int, attempt: Callable[[Brief], R]) -> tuple[Brief, R]:
     """The fewest clusters that fit; or the most, if a minimum size is all that is asked."""
-    conditions, failures = brief.conditions, list[InfeasibleError]()
+    conditions = brief.conditions
     fewest, most = cluster_counts(conditions.asked, brief.resources)
     fixed = conditions.fixed_count
     most = min(
@@ -87,28 +86,20 @@ def _with_derived_k(brief: Brief, pinned: int, attempt: Callable[[Brief], R]) ->
         fewest = max(fewest, len(lonely_rows(brief.items, tariff.chord, int(most))))
     most = max(int(most), fewest)
 
-    def tried(k: int) -> tuple[Brief, R] | None:
-        try:
-            return (sized := replace(brief, k=k)), _checked(sized, attempt)
-        except InfeasibleError as error:
-            if isinstance(error, StrandedError) and error.is_final:
-                raise
-            log.info("The rows were not fitted into %d clusters", k)
-            failures.append(error)
-            return None
+    def sized(k: int) -> tuple[Brief, R]:
+        with_k = replace(brief, k=k)
+        return with_k, _checked(with_k, attempt)
 
     wants_most = conditions.max_distance is None and np.isnan(conditions.asked.high).all()
-    k, end = (most, fewest) if wants_most else (fewest, most)
-    failed, step = k, RADIUS_STEP if has_radius else K_STEP
-    while (found := tried(k)) is None:
-        if k == end:
-            raise InfeasibleError(str(failures[-1]), fewest == most and failures[-1].proven)
-        failed = k
-        k += int(math.copysign(min(1 + int(step * k), abs(end - k)), end - k))
-    while abs(k - failed) > 1 + int(K_STEP * k):
-        middle = (k + failed) // 2
-        if (better := tried(middle)) is None:
-            failed = middle
-        else:
-            k, found = middle, better
-    return found
+    first, last = (most, fewest) if wants_most else (fewest, most)
+    step = RADIUS_STEP if has_radius else K_STEP
+    try:
+        return first_k_that_fits(first, last, sized, step, _is_final)
+    except InfeasibleError as error:
+        if _is_final(error) or fewest == most:
+            raise
+        raise InfeasibleError(str(error), proven=False) from None  # not for every k
+
+
+def _is_final(error: InfeasibleError) -> bool:
+    return isinstance(error, StrandedError) and error.is_final

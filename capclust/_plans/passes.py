@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._coreset.passes import Measure, moments
-from capclust._engine.passes import Labelled, Terms
+from capclust._engine.passes import Labelled, Spread, Terms
 from capclust._engine.tally import Findings, Summary, Tally
 from capclust._labelling.bands import Located
 from capclust._labelling.rule import Moves
@@ -149,16 +149,14 @@ class PlanRule:
 
 
 @dataclass(frozen=True, eq=False)
-class KeyedRule:
-    """A labeller for rows whose one feature is a key, from ascending `keys` and their labels."""
+class HeldRule:
+    """A labeller for rows that the driver has held: the `labels` of all, by their positions."""
 
-    keys: Array
     labels: Array
-    breaks_ties = False
+    breaks_ties = True
 
     def __call__(self, rows: Rows) -> Labelled:
-        at = np.searchsorted(self.keys, rows.x[:, 0]).clip(max=len(self.keys) - 1)
-        return Labelled(self.labels[at], Terms())
+        return Labelled(self.labels[rows.position], Terms())
 
     labels_only = __call__
 
@@ -168,23 +166,21 @@ class Audit(NamedTuple):
 
     Attributes:
         sizes: (k + 1, M).
-        rows, distance, farthest: (k + 1,): each cluster's rows, their mean and largest distance.
+        spread: of k + 1 clusters.
         moved: the rows that have left their previous cluster.
     """
 
     terms: Terms
     sizes: Array
-    rows: Array
-    distance: Array
-    farthest: Array
+    spread: Spread
     moved: int
 
     @classmethod
     def of(cls, found: Summary) -> "Audit":
         *terms, moved = found["terms"].totals.tolist()
-        rows, distances = found["clusters"].sums.T
-        sizes, means = found["sizes"].totals.reshape(len(rows), -1), distances / rows.clip(1)
-        return cls(Terms(*terms), sizes, rows, means, -found["clusters"].rank + 0.0, round(moved))
+        spread = Spread.tallied(found["clusters"])
+        sizes = found["sizes"].totals.reshape(len(spread.rows), -1)
+        return cls(Terms(*terms), sizes, spread, round(moved))
 
 
 def audited(
@@ -209,14 +205,11 @@ def audited(
     terms = np.array([own, *least]).sum(axis=1, where=own < np.inf)
     is_served = clusters < tariff.k
     distance = np.where(is_served, tariff.distance_to(items.x, clusters * is_served), 0)
-    farthest = np.zeros(count)
-    np.maximum.at(farthest, clusters, distance)
-    sums = np.column_stack([np.bincount(clusters, each, count) for each in (items.count, distance)])
     moved = ((items.previous > NONE) & ((items.previous != clusters) | ~is_served)).sum()
     return {
         "terms": Tally.total(np.append(terms, moved)),
         "sizes": Tally.total(items.sizes(clusters, rule.prices.shape)),
-        "clusters": Tally.of(np.arange(count), sums, -farthest),
+        "clusters": Spread.of(clusters, distance, count).tally,
     }
 
 

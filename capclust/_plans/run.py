@@ -29,13 +29,18 @@ from capclust._problem.model import Model, Scheme
 from capclust._problem.options import Options
 from capclust._problem.resources import check_memory
 from capclust._problem.rows import Rows
+from capclust._solve.connected.graph import Graph
+from capclust._solve.connected.islands import links
+from capclust._solve.connected.solver import solve_connected
 from capclust._solve.plans.brief import Brief
 from capclust._solve.plans.free import FreeCenters
+from capclust._solve.plans.refusals import row_name
 from capclust._solve.plans.regions import MOST_ROWS
 from capclust._solve.plans.sites import Sites
-from capclust._solve.plans.solver import Placed, placed_and_finished, solve_all
+from capclust._solve.plans.solver import Placed, Solved, placed_and_finished, solve_all
 from capclust._solve.solver import centers_in_input_units
-from capclust._support.arrays import Array, dense, spans
+from capclust._support.arrays import Array, dense, spans, squared_norms
+from capclust._support.progress import Progress
 from capclust._support.threads import aside, in_threads
 
 
@@ -60,7 +65,8 @@ def plan_held(
         brief, items=replace(brief.items, number=np.arange(len(rows))), name_row=name_row
     )
     with engine.progress.stage("solve"):
-        brief, (placed, flow) = within_limits(brief, pinned, solve_all, engine.progress)
+        solve = _solver_for(brief, engine.progress)
+        brief, (placed, flow) = within_limits(brief, pinned, solve, engine.progress)
     rule, items = _price_rule(brief, placed), brief.items
     blocks = list(spans(len(items), items.x.shape[1]))
     parts = in_threads(
@@ -97,6 +103,23 @@ def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None 
     work = AuditPass(finished.rule, finished.placed.prices)
     audit = Audit.of(engine.scan("audit", work, finished.rule.breaks_ties))
     return _outcome(engine, brief, finished, audit, survey.pilot)
+
+
+def _solver_for(brief: Brief, progress: Progress) -> Callable[[Brief], Solved]:
+    items, pairs = brief.items, brief.conditions.neighbours
+    if pairs is None:
+        return solve_all
+    if brief.conditions.link_islands and len(added := links(pairs, items.x)):
+        apart = brief.space.distance(squared_norms(items.x[added[:, 0]] - items.x[added[:, 1]]))
+        one, other = (row_name(brief, items, at) for at in added[apart.argmax()])
+        unit = "km" if brief.space.globe else "in the features' units"
+        progress.note(
+            f"Islands were joined to their nearest neighbours by {len(added):,} "
+            f"link{'s' * (len(added) > 1)}. The longest, of {apart.max():,.6g} {unit}, is between "
+            f"{one} and {other}."
+        )
+        pairs = np.vstack([pairs, added])
+    return partial(solve_connected, Graph.of(pairs[:, 0], pairs[:, 1], len(items)))
 
 
 def _names(engine: Engine) -> list[str]:
@@ -192,7 +215,8 @@ def _outcome(
     )
     bound = audit.terms.priced - quotas.inward().worth(placed.prices)
     bound = min(max(bound, audit.terms.nearest), audit.terms.cost)
-    return Outcome(model, quotas, audit, bound, finished.rule, rows, labels)
+    connected = conditions.neighbours is not None
+    return Outcome(model, quotas, audit, bound, finished.rule, rows, labels, connected)
 
 
 def _in_input_units(brief: Brief, placed: Placed, rows: Rows) -> tuple[Array, Array | None]:

@@ -1,6 +1,6 @@
 """What a *plan* may ask beyond one demand and free centres, checked once."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +64,9 @@ class Conditions:
 
     For travel costs, either holds numbers of columns, as (s, 1). `required` (s,) marks the sites
     that must be chosen. With no `k`, it is derived.
+
+    Each cluster must be connected by the pairs (p, 2) of rows that are `neighbours`, and by the
+    shortest pairs between islands if we are to `link_islands`.
     """
 
     k: int | None
@@ -75,8 +78,15 @@ class Conditions:
     sites: Array | None = None
     required: Array | None = None
     fixed_centers: Array | None = None
+    neighbours: Array | None = None
+    link_islands: bool | None = None
 
     def __post_init__(self) -> None:
+        if self.link_islands and self.neighbours is None:
+            raise InputError(
+                "Linking islands needs to know the neighbours: give --adjacency or --contiguous "
+                "(connectivity in Python)."
+            )
         for name in CHARGES:
             value = getattr(self, name)
             if value is not None and not (
@@ -116,8 +126,8 @@ class Conditions:
         return self.fixed_count + (0 if self.required is None else int(self.required.sum()))
 
     def at_centers(self, k: int, asked: Asked) -> "Conditions":
-        """For centres that have been chosen already."""
-        return replace(self, k=k, asked=asked, sites=None, required=None, fixed_centers=None)
+        """For centres that have been chosen already, and for any rows."""
+        return Conditions(k, asked, **{name: getattr(self, name) for name in CHARGES})
 
     def _check_derivable(self) -> None:
         has_sizes = not (np.isnan(self.asked.low).all() and np.isnan(self.asked.high).all())

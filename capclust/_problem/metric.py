@@ -33,8 +33,11 @@ class Space:
         """Whether cost is the squared straight-line distance itself."""
         return self.power == 2 and not self.globe
 
-    def embed(self, x: Array) -> Array:
-        """Rows (n, d) in the input's units, as the points between which distance is taken."""
+    def embed(self, x: Array, out: Array | None = None) -> Array:
+        """Rows (n, d) in the input's units, as the points between which distance is taken.
+
+        `out`, which may be `x` itself, is room that the result may use.
+        """
         if self.metric == "haversine":
             lat, lon = np.radians(x[:, 0]), np.radians(x[:, 1])
             ring = np.cos(lat)
@@ -42,8 +45,8 @@ class Space:
                 [ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)]
             )
         if self.metric == "cosine":
-            return self.project(x)
-        return x if self.scale is None else x / self.scale
+            return self.project(x, out)
+        return x if self.scale is None else np.divide(x, self.scale, out=out)
 
     def restore(self, points: Array) -> Array:
         """Embedded points in the input's units."""
@@ -52,15 +55,15 @@ class Space:
             return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
         return points if self.scale is None else points * self.scale
 
-    def project(self, points: Array) -> Array:
+    def project(self, points: Array, out: Array | None = None) -> Array:
         """The closest places at which a centre may lie: on the sphere, if there is one."""
         if self.metric == "euclidean":
             return points
         norms = np.sqrt(squared_norms(points))
-        unit = points / np.where(norms > 0, norms, 1.0)[:, None]
+        unit = np.divide(points, np.where(norms > 0, norms, 1.0)[:, None], out=out)
         # Rows that cancel out have no mean direction; any is as good as another.
         unit[norms == 0, 0] = 1.0
-        return unit * (self.globe or 1.0)
+        return unit * self.globe if self.globe else unit
 
     def extent(self, low: Array, high: Array) -> float:
         """A bound on the straight-line distance between embedded rows of this box."""

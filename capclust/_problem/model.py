@@ -42,7 +42,8 @@ class Model:
     """`centers` are in the input's units. `request` was made for rows of total demand `total`.
 
     `features`, `weight` and `demand` name the input's columns; one feature may be a vector. `names`
-    are the clusters'. With a `scheme`, `prices` and `request` are those of the first demand.
+    are the clusters'. With a `scheme`, `prices` and `request` are those of the first demand. `crs`
+    is the coordinate system of Euclidean centres, where it is known.
     """
 
     space: Space
@@ -55,6 +56,7 @@ class Model:
     demand: str | None = None
     names: tuple[str | None, ...] = ()
     scheme: Scheme | None = None
+    crs: str | None = None
 
     @property
     def k(self) -> int:

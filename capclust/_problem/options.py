@@ -71,6 +71,11 @@ class Options:
             raise InputError(
                 "Travel costs have no coordinates, so they cannot go with medoids or init."
             )
+        if self.metric == PRECOMPUTED and conditions.link_islands:
+            raise InputError(
+                "Travel costs do not tell which rows are near each other, so islands cannot be "
+                "linked. Add a pair of neighbours for each."
+            )
         if self.medoids and conditions.sites is not None:
             raise InputError("Centres are either medoids or sites. Drop one of the two.")
 

@@ -91,6 +91,10 @@ class Quotas:
     def violation(self, sizes: Array) -> Array:
         return Limits(self.low, self.high).violation(sizes)
 
+    def missed(self, sizes: Array) -> Array:
+        """The violation, in usual rows."""
+        return self.violation(sizes) / self.resources.units
+
     def hold(self, sizes: Array) -> bool:
         return not self.violation(sizes).any()
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from capclust._problem.conditions import PRECOMPUTED
 from capclust._support.errors import InputError
 
 from .colours import PALETTE, pick_colours
@@ -22,7 +23,7 @@ def plot(
     summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw `points` (m, d), coloured by `labels` (m,), and the centres on `ax` or a new figure."""
-    if summary["metric"] == "precomputed":
+    if summary["metric"] == PRECOMPUTED:
         raise InputError("Travel costs have no coordinates to plot. Plot the labels on your own.")
     view = project(summary, points, labels)
     if ax is None:

@@ -1,54 +1,21 @@
-"""What the pictures draw: styles that the page and the plot share, and SVG geometry."""
+"""What the pictures draw: styles that the page and the plot share, and the charts of sizes."""
 
 from typing import Any
 
 import numpy as np
 
-from .colours import PALETTE
 from .formats import ticks
-from .projection import Axis, View
+from .projection import Axis
 from .standings import Standings
 
 MOST_NUMBERED = 30  # beyond this, numbered centres would cover the picture
 MOST_MARKED = 300  # beyond this, so would dark dots
-_WIDTH = 2000  # of the map's grid; whole coordinates keep the page small
 _CHART = (1000, 200)
-_LAYERS = 4
 
 
 def dot_width(points: int) -> float:
     """A dot's diameter in thousandths of the picture's width."""
     return round(float(np.clip(450 / np.sqrt(points + 1), 3.6, 11)), 1)
-
-
-def cluster_map(view: View, colours: np.ndarray, notable: list[int]) -> dict[str, Any]:
-    """The map. If there are too many centres to number, only the `notable` ones are."""
-    k = len(view.centers)
-    # Centres are dots too, so that a cluster shows even if the sample missed it.
-    xy = np.vstack([view.points, view.centers])
-    shown = view.shows(xy)
-    spots = view.place(xy[shown]) * _WIDTH
-    paints = colours[np.r_[view.labels, np.arange(k)][shown]]
-    # Where clusters overlap, a single layer would bury them under the last colour.
-    layers = [
-        (colour, _dots(spots[layer::_LAYERS][paints[layer::_LAYERS] == paint]))
-        for layer in range(_LAYERS)
-        for paint, colour in enumerate(PALETTE)
-    ]
-    numbered = list(range(k)) if k <= MOST_NUMBERED else notable[::-1]
-    dotted = [i for i in range(k) if i not in numbered] if k <= MOST_MARKED else []
-    visible = view.shows(view.centers)
-    places = np.round(100 * view.place(view.centers) / (1, view.shape), 2)
-    return {
-        "width": _WIDTH,
-        "height": round(_WIDTH * view.shape),
-        "dot": dot_width(len(xy)) * _WIDTH / 1000,
-        "layers": [(colour, path) for colour, path in layers if path],
-        "centers": [(i, *places[i], i in numbered) for i in dotted + numbered if visible[i]],
-        "dotted": bool(dotted),
-        "across": _grid(view.x),
-        "up": _grid(view.y),
-    }
 
 
 def size_bars(limits: Standings) -> np.ndarray:

@@ -1,10 +1,12 @@
 """Flatten rows and centres to the two axes of a picture, and choose its frame."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from capclust._support.names import words_of
+from capclust._tables.roles import LATITUDE
 
 from . import formats
 
@@ -30,6 +32,7 @@ class View(NamedTuple):
     y: Axis
     shape: float  # height over width
     note: str
+    is_swapped: bool = False  # the second of two features goes across
 
     def place(self, xy: np.ndarray) -> np.ndarray:
         """Positions in widths of the frame, from its top left corner."""
@@ -61,6 +64,7 @@ def project(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray) 
     scale = np.ones(d) if summary["scale"] is None else np.asarray(summary["scale"], dtype=float)
     globe, cosine = summary["metric"] == "haversine", summary["metric"] == "cosine"
 
+    order = [0, 1]
     if d == 1:
         # Multiples of the golden ratio fill the strip evenly, and the same way every time.
         heights = np.r_[np.arange(len(points)) * 0.6180339887 % 1 * 0.9 + 0.05, np.full(k, 0.5)]
@@ -79,7 +83,9 @@ def project(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray) 
             "variation. Clusters that overlap here can still be far apart."
         )
     else:
-        order = [1, 0] if globe or _is_latitude(names[0]) else [0, 1]
+        is_projected = bool(summary.get("km_per_unit")) and not globe
+        if globe or (_is_latitude(names[0]) and not is_projected):
+            order.reverse()
         xy = np.vstack([points, centers])[:, order]
         if globe:
             xy[:, 0] = _unwrap(xy[:, 0])
@@ -88,17 +94,17 @@ def project(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray) 
             aspect = 1 / max(np.cos(np.radians(latitude)), 0.1)
         else:
             aspect = scale[order[0]] / scale[order[1]]
-        across, up, shape, stretched = _frame(xy, len(points), aspect, keep_aspect=globe)
+        across, up, shape, stretched = _frame(
+            xy, len(points), aspect, keep_aspect=globe or is_projected
+        )
         x = _axis(formats.name(names[order[0]]), *across, compass="EW" if globe else "")
         y = _axis(formats.name(names[order[1]]), *up, compass="NS" if globe else "")
         note = "The two axes have different scales." if stretched else ""
-    return View(xy[:-k], labels, xy[-k:], x, y, shape, note)
+    return View(xy[:-k], labels, xy[-k:], x, y, shape, note, order == [1, 0])
 
 
 def _is_latitude(name: str) -> bool:
-    """Match `lat`, `pickupLat` and `store_latitude`, but not `latency` or `flat`."""
-    words = re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", str(name))
-    return any(word.lower() in ("lat", "latitude") for word in words)
+    return bool(words_of(str(name)) & LATITUDE)
 
 
 def _unwrap(longitudes: np.ndarray) -> np.ndarray:

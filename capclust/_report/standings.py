@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from capclust._problem.limits import Limits
+
 from .formats import number, span
 
 
@@ -16,10 +18,9 @@ class Standings:
         self.low = np.asarray(summary["min_sizes"], dtype=float)
         self.high = np.array([np.inf if v is None else v for v in summary["max_sizes"]], float)
         self.prices = np.asarray(summary["prices"], dtype=float)
-        slack = 1e-9 * self.sizes  # sums of fractional demands carry rounding error
-        self.over = self.sizes > self.high + slack
-        self.under = self.sizes < self.low - slack
-        self.broken = self.over | self.under
+        self.broken = Limits(self.low, self.high).violation(self.sizes) > 0
+        self.over = self.broken & (self.sizes > self.high)
+        self.under = self.broken & (self.sizes < self.low)
         self.unlimited = not self.low.any() and bool(np.isinf(self.high).all())
         self.shared = bool((self.low == self.low[0]).all() and (self.high == self.high[0]).all())
 

@@ -13,6 +13,7 @@ from capclust._problem.model import Model
 from capclust._support.arrays import Array, squared_norms
 from capclust._support.errors import InfeasibleError
 from capclust._support.version import __version__
+from capclust._tables.gis.crs import km_per_unit, title
 from capclust._tables.roles import PREVIOUS_ROLE, Roles
 
 # A picture shows at most this many rows, and keeps at most that many numbers.
@@ -20,12 +21,15 @@ SHOWN_POINTS, SHOWN_VALUES = 20_000, 1 << 22
 
 
 def picture(result: Result) -> tuple[Array, Array]:
-    """Some rows of the coreset to draw, and their labels by the price rule."""
+    """Some rows to draw, with their labels; for those of a coreset, by the price rule."""
     model, plan = result.model, result.plan
     if model.space.metric == PRECOMPUTED:
         return np.empty((0, 1)), np.empty(0, np.intp)
     rows = result.sample.rows if plan is None else plan.rows
-    rows = rows[shown(*rows.x.shape)]
+    some = shown(*rows.x.shape)
+    rows = rows[some]
+    if plan is not None and plan.labels is not None:
+        return rows.x, plan.labels[some]
     if plan is not None:
         return rows.x, PlanRule(plan.rule.prices)(rows).labels
     return rows.x, model.pricing.labels(model.space.embed(rows.x), rows.weight, rows.demand)
@@ -59,6 +63,10 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
     elif hold and not counted.estimated:
         bound = min(max(limits.inward(totals.grain).bound(priced, model.prices), 0.0), cost)
     whole = totals.whole_demands and not counted.estimated
+    spread, space = counted.spread if plan is None else plan.audit.spread, model.space
+    assert spread is not None
+    rows, total, farthest = (column[: model.k] for column in spread)
+    is_flat = space.metric == "euclidean" and space.scale is None
     return {
         "rows": counted.rows,
         "skipped_rows": counted.rows - counted.labelled,
@@ -73,6 +81,10 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
         "sizes": [round(size) if whole else size for size in counted.sizes.tolist()],
         "min_sizes": limits.low.tolist(),
         "max_sizes": [None if np.isinf(size) else size for size in limits.high.tolist()],
+        "row_counts": np.rint(rows).astype(int).tolist(),
+        "mean_distances": (total / np.where(rows > 0, rows, 1)).tolist(),
+        "largest_distances": farthest.tolist(),
+        "total_weight": float(totals.weight),
         "prices": model.prices.tolist(),
         "centers": model.centers.tolist(),
         "moved": None if result.init is None else _moved(model, result.init),
@@ -84,6 +96,8 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
         "weight": model.weight,
         "demand": model.demand,
         "metric": model.space.metric,
+        "crs": engine.crs and title(engine.crs),
+        "km_per_unit": 1.0 if space.globe else km_per_unit(engine.crs if is_flat else None),
         "power": model.space.power,
         "scale": None if model.space.scale is None else model.space.scale.tolist(),
         "table_version": engine.table_version,
@@ -98,8 +112,8 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
 
 def _of_plan(plan: Outcome | None, roles: Roles) -> dict[str, Any]:
     if plan is None or plan.model.scheme is None:
-        unknown = "moved_rows max_distance mean_distances largest_distances demands strata"
-        return {"unserved_rows": 0, **dict.fromkeys(unknown.split())}
+        unknown = "moved_rows max_distance demands strata"
+        return {"connected": False, "unserved_rows": 0, **dict.fromkeys(unknown.split())}
     audit, scheme, quotas = plan.audit, plan.model.scheme, plan.quotas
     resources = [
         {
@@ -115,11 +129,10 @@ def _of_plan(plan: Outcome | None, roles: Roles) -> dict[str, Any]:
     ]
     demands = scheme.conditions.demands
     return {
-        "unserved_rows": round(audit.rows[-1]),
+        "connected": plan.connected,
+        "unserved_rows": round(audit.spread.rows[-1]),
         "moved_rows": audit.moved if PREVIOUS_ROLE in roles.others else None,
         "max_distance": scheme.conditions.max_distance,
-        "mean_distances": audit.distance[:-1].tolist(),
-        "largest_distances": audit.farthest[:-1].tolist(),
         "demands": resources[:demands],
         "strata": sorted(resources[demands:], key=lambda one: str(one["name"])) or None,
     }

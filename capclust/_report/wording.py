@@ -69,8 +69,6 @@ def balance(summary: Mapping[str, Any]) -> Finding:
     cost, nearest = summary["cost"], summary["nearest_cost"]
     title = "Cost of balance"
     baseline = "sending every row to its nearest centre, whatever the sizes"
-    if nearest is None:
-        return Finding(title, "not measured", f"This run was not compared with {baseline}.")
     if cost <= nearest * (1 + 1e-9):
         return Finding(title, "none", f"The cost is no higher than that of {baseline}.")
     extra = percent(cost / nearest - 1) if nearest else amount(cost)
@@ -78,51 +76,62 @@ def balance(summary: Mapping[str, Any]) -> Finding:
 
 
 def gap(summary: Mapping[str, Any]) -> Finding:
-    title, share = "Proven gap", summary["assignment_gap"]
+    title, share = "Assignment", summary["assignment_gap"]
     if share is None:
         return Finding(title, "not proven", "A cheaper assignment to these centres may exist.")
     subject = "assignment to these centres that keeps the limits"
     if share <= 1e-12:
-        return Finding(title, "none", f"This is the best {subject}.")
+        return Finding(title, "optimal", f"This is proven to be the best {subject}.")
+    if summary.get("connected"):
+        subject += ", even one in pieces"
     bound = percent(share, round_up=True)
-    return Finding(title, f"at most {bound}", f"How far this is from the best {subject}.")
+    return Finding(title, f"within {bound}", f"Of the cost of the best {subject}.")
 
 
-def total_cost(summary: Mapping[str, Any]) -> Finding:
-    power, weight = summary["power"], summary["weight"]
-    distance = "distance in km" if summary["metric"] == "haversine" else "distance"
-    if summary["scale"] is not None:
-        distance = f"standardized {distance}"
-    raised = {1: "", 2: ", squared"}.get(power, f", to the power {number(power)}")
-    weighted = f", times “{name(weight)}”" if weight else ""
-    charges = [
-        charge
-        for charge, key in (("unserved rows", "unserved_rows"), ("any moves", "moved_rows"))
-        if summary.get(key)
+def length(summary: Mapping[str, Any], distance: float, digits: int = 4) -> str:
+    """In kilometres, where the units are known."""
+    scale = summary.get("km_per_unit")
+    return f"{number(distance * scale, digits)} km" if scale else number(distance, digits)
+
+
+def distances(summary: Mapping[str, Any]) -> list[Finding]:
+    """An estimator that an earlier release pickled has none."""
+    if not (rows := summary.get("row_counts")) or not sum(rows):
+        return []
+    mean = sum(n * one for n, one in zip(rows, summary["mean_distances"], strict=True)) / sum(rows)
+    how = "From a row to its centre"
+    how += ", in standard deviations" * (summary["scale"] is not None)
+    how += ", by estimate." if summary["estimated"] else "."
+    radius = summary["max_distance"]
+    allowed = "" if radius is None else f" Allowed: {length(summary, radius)}."
+    return [
+        Finding("Mean distance", length(summary, mean), f"{how} Lower is tighter."),
+        Finding(
+            "Largest distance", length(summary, max(summary["largest_distances"])), how + allowed
+        ),
     ]
-    weighted += f", with the charges for {' and '.join(charges)}" if charges else ""
-    return Finding(
-        "Estimated cost" if summary["estimated"] else "Total cost",
-        amount(summary["cost"]),
-        f"Each row's {distance} to its centre{raised}{weighted}, added up. Lower is tighter.",
-    )
+
+
+def typical_distance(summary: Mapping[str, Any]) -> str:
+    """What the distance is that stands for a cost."""
+    power, weight = summary["power"], summary["weight"]
+    mean = {1: "mean", 2: "root mean square"}.get(power, f"mean at power {number(power)}")
+    weighted = f", weighted by “{name(weight)}”" if weight else ""
+    is_charged = summary.get("unserved_rows") or summary.get("moved_rows")
+    charges = ", with the charges for rows that were left out or moved" if is_charged else ""
+    return f"The {mean} of the rows' distances to their centres{weighted}{charges}."
 
 
 def of_plan(summary: Mapping[str, Any]) -> list[Finding]:
-    """The distances, and the rows that were left out or moved, as far as the run has them."""
-    if not summary.get("largest_distances"):
-        return []
-    km, radius = " km" if summary["metric"] == "haversine" else "", summary["max_distance"]
-    allowed = "" if radius is None else f" Allowed: {number(radius)}{km}."
-    farthest, rows = number(max(summary["largest_distances"])), summary["rows"]
-    found = [Finding("Largest distance", f"{farthest}{km}", f"From a row to its centre.{allowed}")]
-    for title, key, detail in (
-        ("Rows left out", "unserved_rows", "They have no cluster."),
-        ("Rows moved", "moved_rows", "They have left their previous cluster."),
+    """The rows that were left out or moved, as far as the run has them."""
+    found = []
+    for title, rows, detail in (
+        ("Rows left out", summary.get("unserved_rows") or None, "They have no cluster."),
+        ("Rows moved", summary.get("moved_rows"), "They have left their previous cluster."),
     ):
-        if summary[key] is not None:
-            share = f"{percent(summary[key] / rows)} of all. {detail}" if summary[key] else "None."
-            found.append(Finding(title, f"{summary[key]:,}", share))
+        if rows is not None:
+            share = f"{percent(rows / summary['rows'])} of all. {detail}" if rows else "None."
+            found.append(Finding(title, f"{rows:,}", share))
     return found
 
 
@@ -149,7 +158,6 @@ def facts(summary: Mapping[str, Any]) -> dict[str, str]:
     columns = ", ".join(name(feature) for feature in features[:_MOST_NAMES])
     if len(features) > _MOST_NAMES:
         columns += f" and {len(features) - _MOST_NAMES:,} more"
-    km = " km" if summary["metric"] == "haversine" else ""
     scaled = "" if summary["scale"] is None else ", on standardized columns"
     method = {1: "k-median", 2: "k-means"}.get(summary["power"])
     found = {
@@ -160,10 +168,12 @@ def facts(summary: Mapping[str, Any]) -> dict[str, str]:
         "Demand": summary["demand"] and name(summary["demand"]),
         "Distance": _METRICS[summary["metric"]] + scaled,
         "Method": method or f"distance to the power {number(summary['power'])}",
+        "Coordinates": summary["crs"] and name(summary["crs"]),
+        "Cost": f"{amount(summary['cost'])}, as in summary.json",
         "Labels": not summary["exact"] and "by prices alone, so limits are not enforced",
         "Centres moved": moved
-        and f"{number(moved['mean'], 3)}{km} on average since the previous model, "
-        f"{number(moved['max'], 3)}{km} at most",
+        and f"{length(summary, moved['mean'], 3)} on average since the previous model, "
+        f"{length(summary, moved['max'], 3)} at most",
         "Coreset": summary["coreset_size"] and count(summary["coreset_size"], "weighted point"),
         "Ran on": _ENGINES.get(summary["engine"], summary["engine"]),
         "Passes over the data": summary["scans"] and f"{summary['scans']:,}",

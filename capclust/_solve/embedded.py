@@ -7,7 +7,7 @@ import numpy as np
 
 from capclust._problem.costs import FLOAT32_NORMS
 from capclust._problem.metric import Space
-from capclust._support.arrays import Array, dense, squared_norms
+from capclust._support.arrays import Array, squared_norms
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +23,14 @@ class Embedded:
         return self.rows.shape
 
     def __getitem__(self, index: Any) -> Array:
-        return self.space.embed(dense(self.rows[index]))
+        x = self.rows[index].astype(np.float64)
+        return self.space.embed(x, out=x)
 
     def toarray(self) -> Array:
         return self[:]
 
     def roughly(self, index: Any) -> Array:
-        """Some rows to the precision of float32, in a third of the time."""
+        """Some rows to the precision of float32, which is quicker."""
         rows = self.rows[index]
         if self.space.scale is not None:
             return rows * (1 / self.space.scale).astype(np.float32)

@@ -32,6 +32,12 @@ def inlined(function: F) -> F:
     return cast(F, numba.njit(inline="always", error_model="numpy")(function))
 
 
+def uncounted(function: F) -> F:
+    """The same, with no counting at all, as tuples of arrays need. It must make no array."""
+    options: dict[str, Any] = {"_nrt": False, "forceinline": True, "error_model": "numpy"}
+    return cast(F, numba.njit(**options)(function))
+
+
 def _minimum(_typing: Any, a: Any, b: Any) -> Any:
     """`min` as one instruction. LLVM turns the built-in into a masked store, which is slow."""
 

@@ -38,16 +38,40 @@ def within_limits(
         least = float(np.max(request.min_size or 0))
         useful = totals.demand - np.maximum(demands - least, 0).sum()
         k = max(1, min(k, int(useful / least * (1 + FINE))))
+    last = k if request.k is not None else 1 if request.wants_most else max(k, totals.rows)
+    return first_k_that_fits(k, last, lambda k: attempt(request.limits(totals, k)))
+
+
+def first_k_that_fits(
+    first: int,
+    last: int,
+    attempt: Callable[[int], R],
+    step: float = K_STEP,
+    is_final: Callable[[InfeasibleError], bool] = lambda _: False,
+) -> R:
+    """The result for the k nearest to `first`, to within K_STEP. Else the last error.
+
+    k moves by the share `step` until an attempt succeeds, and is then narrowed by bisection. The
+    search ends at `last`, or at an error that `is_final`.
+    """
+    k = failed = first
     while True:
-        limits = request.limits(totals, k)
         try:
-            return attempt(limits)
-        except InfeasibleError:
-            if request.k is not None or (k == 1 if request.wants_most else k >= totals.rows):
+            found = attempt(k)
+            break
+        except InfeasibleError as error:
+            if k == last or is_final(error):
                 raise
             log.info("The rows were not fitted into %d clusters; trying another number", k)
-            step = 1 + int(K_STEP * k)
-            k = k - step if request.wants_most else min(k + step, totals.rows)
+        stride = min(1 + int(step * k), abs(last - k))
+        failed, k = k, k + (stride if last > k else -stride)
+    while abs(k - failed) > 1 + int(K_STEP * max(k, failed)):
+        middle = (k + failed) // 2
+        try:
+            k, found = middle, attempt(middle)
+        except InfeasibleError:
+            failed = middle
+    return found
 
 
 def _as_even_as_possible(

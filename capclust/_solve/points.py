@@ -1,6 +1,6 @@
 """The solver's input: weighted points with demands."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -16,7 +16,8 @@ from capclust._support.threads import in_threads
 R = TypeVar("R")
 
 # Sparse inputs and float32 samples up to this many values are converted once, not at every reading.
-SMALL = 1 << 23
+# Wide rows are read as float32 anyway, so converting many of them would only take memory.
+SMALL, SMALL_IF_WIDE = 1 << 23, 1 << 20
 # From this dimension on, a matrix product finds distances faster than a loop.
 WIDE = 24
 # A thread's task holds about this many numbers, and a point counts for at least LEAST_WORK of them.
@@ -75,7 +76,7 @@ class Points:
         """Some of the points, each standing for `factor` like it."""
         if self.is_sparse:
             x = self.x[index]
-        elif len(index) * self.width <= SMALL:
+        elif len(index) * self.width <= (SMALL if self.width < WIDE else SMALL_IF_WIDE):
             x = dense(
                 self.x.take(index, axis=0) if isinstance(self.x, np.ndarray) else self.x[index]
             )
@@ -113,7 +114,11 @@ class Points:
         return index, replace(self.take(index, stands_for / unit), demand=demand)
 
     def blockwise(self, work: Callable[[slice, Array], R], effort: int = 0) -> list[R]:
-        """`work(rows, their dense x)` over all points. `effort` is its cost per point.
+        """`work(rows, their dense x)` over all points. `effort` is its cost per point."""
+        return list(self.lazily(work, effort))
+
+    def lazily(self, work: Callable[[slice, Array], R], effort: int = 0) -> Iterable[R]:
+        """The same, for results that are too large to hold all at once.
 
         Wide rows of float32 stay so, since converting them would take as long as the work.
         """
@@ -124,7 +129,7 @@ class Points:
         if len(self) * per_point <= TASK_VALUES:
             return [work(slice(0, len(self)), block(x))]
         blocks = list(spans(len(self), per_point, TASK_VALUES))
-        return list(in_threads(lambda rows: work(rows, block(x[rows])), blocks))
+        return in_threads(lambda rows: work(rows, block(x[rows])), blocks)
 
 
 def _taken_in_threads(x: Array, index: Array) -> Array:

@@ -31,7 +31,9 @@ def solve_coreset(points: Points, totals: Totals, asked: Limits, options: Option
     """Centres for a coreset, and an assignment that splits fewer than k of its points."""
     points, _ = points.in_order()
     limits = asked.inward(totals.grain)
-    found = basic(_relaxed(points, limits, totals, options, np.random.default_rng(options.seed)))
+    found = basic(
+        split_solution(points, limits, totals, options, np.random.default_rng(options.seed))
+    )
     if options.centers is None and not options.medoids:
         found = basic(solve_assignment(points, recentered(found), limits, found.prices, FINE))
     return Solution(found, found.cost)
@@ -52,7 +54,7 @@ def solve_rows(
         best = Solution(relaxed, relaxed.cost, rounded(relaxed, counts))
     else:
         packer = Packer(counts, np.ones(len(points), np.bool_), totals, options, rng, is_free)
-        best = packer.whole(_relaxed(points, limits, totals, options, rng))
+        best = packer.whole(split_solution(points, limits, totals, options, rng))
     assert best.shares is not None
     return replace(best, shares=best.shares.renumbered(order))
 
@@ -87,9 +89,10 @@ def _optimum_on_line(
     return None if found is None else Costs(points.space, found[:, None])
 
 
-def _relaxed(
+def split_solution(
     points: Points, limits: Limits, totals: Totals, options: Options, rng: np.random.Generator
 ) -> Assignment:
+    """Centres, with points free to split. The points must be in order."""
     space, given = points.space, options.given_centers
     costs = None if given is None else Costs(space, dense(space.embed(given)))
     if costs is not None and options.centers is not None:

@@ -15,7 +15,15 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 
 from capclust._storage.formats import check_header, reading
-from capclust._storage.publish import COMMITS, MARK, MARK_TEXT, SUCCESS, write_new
+from capclust._storage.publish import (
+    CLUSTERS,
+    COMMITS,
+    MARK,
+    MARK_TEXT,
+    SUCCESS,
+    TERRITORIES,
+    write_new,
+)
 from capclust._storage.store import DELTA_LOG, REQUESTS, Store, is_hidden, parent_and_name
 from capclust._support.errors import StorageError
 
@@ -122,6 +130,7 @@ def _settle(store: Store, folder: str) -> None:
     while (last := last_commit(store, folder)) and last != settled:
         settled = last
         try:
+            _copy_extras(store, folder, last)
             for name, path in last.copies.items():
                 store.make_folder(parent_and_name(f"{folder}/{name}")[0])
                 store.copy(f"{folder}/{path}", f"{folder}/{name}")
@@ -137,13 +146,22 @@ def _settle(store: Store, folder: str) -> None:
                     store.write(success, b"")
 
 
+def _copy_extras(store: Store, folder: str, last: Commit) -> None:
+    """These lie beside the commit's summary, if its run made them."""
+    for name in (CLUSTERS, TERRITORIES):
+        if store.exists(own := f"{folder}/{COMMITS}/{last.id}/{name}"):
+            store.copy(own, f"{folder}/{name}")
+        else:
+            store.delete(f"{folder}/{name}")
+
+
 def _outdated(store: Store, folder: str, last: Commit) -> Iterator[str]:
     for name in store.names(f"{folder}/labels") or ():
         part = _PART.fullmatch(name)
         if part and part[1]:
             stale = part[1] < last.id
         else:  # what else lies in a Delta table is its own
-            stale = last.labels_version is None or bool(part) or name == "labels.csv"
+            stale = last.labels_version is None or bool(part) or name.startswith("labels.")
         if stale and name != DELTA_LOG and not last.lists(f"labels/{name}"):
             yield f"{folder}/labels/{name}"
     for name in store.names(f"{folder}/{COMMITS}") or ():

@@ -16,8 +16,8 @@ from capclust._storage.publish import staging
 from capclust._storage.store import LocalStore, Store, is_hidden
 from capclust._support.errors import StorageError
 
-# A model with no names and no scheme is written as version 1, which earlier releases read.
-VERSION = 2
+# A model is written in the first version that can hold it, so that earlier releases read it.
+VERSION = 3
 FILE = "model.json"
 _ASKED = "min_sizes", "max_sizes", "tolerances", "totals"
 
@@ -40,8 +40,10 @@ def model_to_text(model: Model) -> str:
         "prices": model.prices.tolist(),
         "centers": model.centers.tolist(),
     }
-    if model.names or model.scheme:
-        document |= {"version": VERSION, "names": list(model.names), "plan": _stored(model.scheme)}
+    if model.names or model.scheme or model.crs:
+        document |= {"version": 2, "names": list(model.names), "plan": _stored(model.scheme)}
+    if model.crs:
+        document |= {"version": 3, "crs": model.crs}
     return json.dumps({**document, "sha256": hashlib.sha256(canonical(document)).hexdigest()})
 
 
@@ -67,6 +69,7 @@ def model_from_text(text: str | bytes, name: str) -> Model:
             document["demand"],
             tuple(document.get("names", ())),
             _scheme(document.get("plan"), len(centers)),
+            document.get("crs"),
         )
 
 

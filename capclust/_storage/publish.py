@@ -16,7 +16,18 @@ from capclust._support.errors import StorageError
 
 MARK, CLAIMED, COMMITS, SUCCESS = "_CAPCLUST", "claimed", "_commits", "_SUCCESS"
 MARK_TEXT = b"capclust wrote this folder, and --overwrite may replace it.\n"
-OURS = {MARK, COMMITS, SUCCESS, "labels", "model", "summary.json", "report.html"}
+CLUSTERS, TERRITORIES = "clusters.csv", "territories.geojson"
+OURS = {
+    MARK,
+    COMMITS,
+    SUCCESS,
+    CLUSTERS,
+    TERRITORIES,
+    "labels",
+    "model",
+    "summary.json",
+    "report.html",
+}
 # An object store cannot tell whether a work folder's run is alive. At this age we take it for dead.
 ABANDONED_SECONDS = 2 * 24 * 3600
 

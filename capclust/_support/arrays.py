@@ -42,3 +42,13 @@ def round_bits(values: Any, bits: int) -> Array:
     """Keep the leading `bits` bits, which hides the noise of summing in another order."""
     mantissa, exponent = np.frexp(values)
     return np.ldexp(np.rint(np.ldexp(mantissa, bits)), exponent - bits)
+
+
+def added_by_pair(one: Array, other: Array, amount: Array) -> tuple[Array, Array, Array]:
+    """The distinct pairs of these numbers, ascending, and the total amount of each."""
+    width = int(other.max()) + 1
+    pairs = one.astype(np.int64) * width + other
+    if (pairs[1:] > pairs[:-1]).all():
+        return one, other, amount
+    pairs, index = np.unique(pairs, return_inverse=True)
+    return pairs // width, pairs % width, np.bincount(index, amount)

@@ -15,6 +15,23 @@ class MissingColumnError(InputError):
         self.name = name
 
 
+class EmptyInputError(InputError):
+    def __init__(self, has_rows: bool = False) -> None:
+        super().__init__(
+            "No row of the input is usable: each has a null or invalid value."
+            if has_rows
+            else "The input has no rows. Check the path, and any filter that made it."
+        )
+
+
+class SeveralTablesError(InputError):
+    """A file holds more than one. `finding` says which."""
+
+    def __init__(self, finding: str, flag: str = "") -> None:
+        super().__init__(f"{finding} Choose one with {flag}.")
+        self.finding = finding
+
+
 class ChangedInputError(InputError):
     def __init__(self, detail: str = "") -> None:
         super().__init__(

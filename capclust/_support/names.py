@@ -1,7 +1,9 @@
 """Matching the names a user typed against the names that exist."""
 
+import csv
 import difflib
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 
 from capclust._support.errors import InputError, MissingColumnError
 
@@ -15,10 +17,14 @@ def suggestion(name: str, known: Sequence[str]) -> str:
     return f"Choose from: {', '.join(known[:20])}{more}."
 
 
+def matches(name: str, known: Iterable[str]) -> list[str]:
+    """Those that `name` may mean. Letter case and spaces count only to settle a tie."""
+    alike = [other for other in known if fold(other) == fold(name)]
+    return [other for other in alike if other == name] or alike
+
+
 def find_column(name: str, columns: Sequence[str]) -> str:
-    """The column meant by `name`. Letter case and spaces count only to settle a tie."""
-    found = [column for column in columns if column == name]
-    found = found or [column for column in columns if fold(column) == fold(name)]
+    found = matches(name, columns)
     if not found:
         raise MissingColumnError(
             f"The input has no column {name!r}. {suggestion(name, columns)}", name
@@ -28,6 +34,16 @@ def find_column(name: str, columns: Sequence[str]) -> str:
             f"{name!r} matches several columns: {found}. Rename one, or spell it exactly."
         )
     return found[0]
+
+
+def listed(text: str) -> list[str]:
+    """Names with commas between them. One that has a comma goes in double quotes."""
+    return next(csv.reader([text], skipinitialspace=True), [])
+
+
+def words_of(name: str) -> set[str]:
+    """In lower case. `pickupLat` and `store_lat2` have the word `lat`; `flat` does not."""
+    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
 
 
 def fold(name: str) -> str:

@@ -11,6 +11,7 @@ from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, spans
 from capclust._support.arrow import integers, is_list, numbers, unwrapped
 from capclust._support.ids import coded, keys_of
+from capclust._tables.gis.geometry import Geometry
 from capclust._tables.roles import (
     MORE_DEMAND,
     NUMBER,
@@ -60,12 +61,13 @@ def regrouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.Recor
 class RowReader:
     """`paths` has the columns for x0, x1, … or for KEY, and for any of the other roles.
 
-    `absent` is the value of what a sparse vector leaves out.
+    `absent` is the value of what a sparse vector leaves out. With a `geometry`, x0 is that.
     """
 
     paths: dict[str, ColumnPath]
     width: int
     absent: float = 0.0
+    geometry: Geometry | None = None
 
     @property
     def names(self) -> list[str]:
@@ -74,7 +76,7 @@ class RowReader:
 
     def rows(self, batch: pa.RecordBatch) -> Rows:
         columns = {role: column_at(batch, path) for role, path in self.paths.items()}
-        return _read_rows(columns, self.width, self.absent)
+        return _read_rows(columns, self.width, self.absent, self.geometry)
 
 
 def column_at(batch: pa.RecordBatch, path: ColumnPath) -> pa.Array:
@@ -84,10 +86,14 @@ def column_at(batch: pa.RecordBatch, path: ColumnPath) -> pa.Array:
     return unwrapped(column)
 
 
-def _read_rows(columns: Mapping[str, pa.Array], width: int, absent: float) -> Rows:
+def _read_rows(
+    columns: Mapping[str, pa.Array], width: int, absent: float, geometry: Geometry | None
+) -> Rows:
     first = columns.get("x0")
     if first is None:
         x = keys_of(columns[KEY])[:, None]
+    elif geometry is not None:
+        x = geometry.points(first)
     elif kind_of(first.type) == VECTOR:
         x = _vectors(first, width, absent)
     else:

@@ -29,6 +29,11 @@ def index_columns(snapshot: Snapshot) -> set[str]:
     }
 
 
+def geo_metadata(snapshot: Snapshot) -> dict[str, Any] | None:
+    """What GeoParquet says of all files together."""
+    return _geo(snapshot, {}) if any(_documents(snapshot, GEO)) else None
+
+
 def _index_name(index: Any) -> Any:
     """pandas names a stored index, and describes a range."""
     return index if isinstance(index, str) else index.get("name")

@@ -1,12 +1,11 @@
 """Which columns play which role, and what the column of labels is called."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from capclust._support.errors import InputError
-from capclust._support.names import find_column
+from capclust._support.names import find_column, words_of
 from capclust._support.progress import log
 
 # Booleans and nested numbers are features only on request.
@@ -14,6 +13,9 @@ NUMBER, ON_REQUEST, VECTOR, OTHER = "number", "on request", "vector", "other"
 LABEL, LABEL_NAME = "cluster", "cluster_name"
 # The roles of a plan's further columns. Demands after the first are MORE_DEMAND and a number.
 MORE_DEMAND, PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE = "demand_", "previous", "pinned", "stratum"
+# Words in the names of coordinates.
+LATITUDE, LONGITUDE = {"lat", "latitude"}, {"lon", "lng", "long", "longitude"}
+_NORTH, _EAST = LATITUDE | {"y", "northing"}, LONGITUDE | {"x", "easting"}
 
 
 @dataclass(frozen=True)
@@ -165,14 +167,17 @@ def _default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
     )
 
 
+def is_north_first(features: Sequence[str]) -> bool | None:
+    """Whether two features are named like y and x, or like x and y; None if like neither."""
+    if len(features) != 2:
+        return None
+    first, second = map(words_of, features)
+    as_yx, as_xy = first & _NORTH or second & _EAST, first & _EAST or second & _NORTH
+    return None if bool(as_yx) == bool(as_xy) else bool(as_yx)
+
+
 def warn_if_swapped(features: Sequence[str]) -> None:
-    words = [
-        set(re.findall("[a-z0-9]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower()))
-        for name in features
-    ]
-    if len(words) == 2 and (
-        words[0] & {"lon", "lng", "long", "longitude", "x"} or words[1] & {"lat", "latitude", "y"}
-    ):
+    if is_north_first(features) is False:
         log.warning(
             "Haversine takes latitude first, but the features look swapped: "
             "%s, %s. Use --features %s,%s, or put the columns in that order.",

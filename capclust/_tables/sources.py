@@ -1,4 +1,4 @@
-"""Which files are the input, and whether they are Parquet or CSV."""
+"""Which files are the input, and of what kind they are."""
 
 import re
 from dataclasses import dataclass
@@ -15,6 +15,9 @@ from capclust._tables.logs import live_files
 
 PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 CSV = re.compile(r"\.(csv|tsv|tab|psv|txt)(\.gz)?$", re.IGNORECASE)
+GIS = re.compile(r"\.(geojsonl?|gpkg|shp|fgb|zip)$", re.IGNORECASE)
+SIDECARS = re.compile(r"\.(dbf|shx|prj|cpg|qix|sbn|sbx|qmd|qpj)$", re.IGNORECASE)
+WORKBOOK = re.compile(r"\.(xls[xmb]?|ods)$", re.IGNORECASE)
 # Documents, and files that are still being written or are kept as a spare.
 NOT_ROWS = re.compile(
     r"^(readme|licen[cs]e|notes|changelog)([.-][^.]*\.(txt|md)|\.txt)?$|^~\$|~$"
@@ -61,6 +64,18 @@ class Source:
     def is_parquet(self, file: Entry) -> bool:
         return bool(PARQUET.search(file.name)) or self.store.read(file.path, 4) == b"PAR1"
 
+    def is_gis(self, file: Entry) -> bool:
+        if file.name.lower().endswith(".json"):
+            return self.store.read(file.path, 256).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"{")
+        return bool(GIS.search(file.name))
+
+    def is_workbook(self, file: Entry) -> bool:
+        """Some programs give this name to plain text. A true one is a zip or an OLE file."""
+        return bool(WORKBOOK.search(file.name)) and self.store.read(file.path, 2) in (
+            b"PK",
+            b"\xd0\xcf",
+        )
+
     def name_of(self, file: Entry) -> str:
         """The file's path below `root`."""
         return file.path[len(self.root) + 1 :]
@@ -72,7 +87,7 @@ class Source:
 
 
 def find_source(store: Store, given: str) -> Source:
-    """One table: the files are all Parquet or all CSV, and there is at least one."""
+    """One table: the files are all of one kind, and there is at least one."""
     source, others = find_tables(store, store.resolve(given))
     if not source.files and len(others) == 1:  # whatever its name, the user must mean this one
         source, others = Source(store, source.path, source.root, others), []
@@ -81,7 +96,7 @@ def find_source(store: Store, given: str) -> Source:
         problem = "is empty" if store.exists(source.path) else "does not exist"
         raise InputError(
             f"{given} {'holds no table' if others else problem}. "
-            "Give a Parquet or CSV file, folder or glob, or a Delta table."
+            "Give a Parquet, CSV, GIS or xlsx file, folder or glob, or a Delta table."
         )
     names = [file.name for file in source.files]
     if any(map(PARQUET.search, names)) and any(map(CSV.search, names)):
@@ -97,13 +112,18 @@ def find_tables(store: Store, path: str) -> tuple[Source, list[Entry]]:
     root, found = list_files(store, path)
     found = live_files(store, root, found, lambda: list_files(store, path)[1])
     possible = [file for file in found if not NOT_ROWS.search(file.name)]
-    files = [file for file in possible if _is_named_like_a_table(file.name)] or possible
+    files = [file for file in possible if _is_named_like_a_table(file.name)]
+    for kind in (GIS, WORKBOOK):
+        files = files or [file for file in possible if kind.search(file.name)]
+    if files and GIS.search(files[0].name):
+        found = [file for file in found if not SIDECARS.search(file.name)]
+    files = files or possible
     return Source(store, path, root, files), sorted(set(found) - set(files))
 
 
 def warn_of_others(others: list[Entry]) -> None:
     for file in others:
-        log.warning("Leaving out %s, which is neither Parquet nor CSV", file.path)
+        log.warning("Leaving out %s, which is not of the input's kind", file.path)
 
 
 def _is_named_like_a_table(name: str) -> bool:

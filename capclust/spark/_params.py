@@ -19,9 +19,16 @@ OF_MLLIB = {
     "distanceMeasure": "Set metric to euclidean, haversine or cosine.",
     "maxBlockSizeInMB": "Leave it out: blocks are sized by the dimension.",
 }
+# Options that need all rows on the driver, in an order.
+ON_DRIVER = "connectivity", "adjacency", "contiguous", "linkIslands"
 
 
 def _refuse(name: str) -> NoReturn:
+    if name in ON_DRIVER:
+        raise InputError(
+            f"Spark ML does not take {name}, since connected clusters are cut on the driver. Use "
+            "`capclust fit --adjacency` on either engine, or capclust.CapacitatedKMeans."
+        )
     raise InputError(f"{name} is a parameter of Spark's KMeans, but not of ours. {OF_MLLIB[name]}")
 
 
@@ -134,7 +141,7 @@ class ClusteringParams(Params):
     def setParams(self, **values: Any) -> Any:
         """Set parameters by name. None unsets one."""
         for name, value in values.items():
-            if name in OF_MLLIB:
+            if name in OF_MLLIB or name in ON_DRIVER:
                 _refuse(name)
             check_choice("parameter", name, tuple(param.name for param in self.params))
             if value is None:
@@ -177,11 +184,11 @@ class ClusteringParams(Params):
 
 def _add_accessors(name: str) -> None:
     suffix = name[0].upper() + name[1:]
-    if name not in OF_MLLIB:
+    if name in _OURS:
         setattr(ClusteringParams, f"get{suffix}", lambda self: self._get(name))
     setattr(ClusteringParams, f"set{suffix}", lambda self, value: self.setParams(**{name: value}))
 
 
 _OURS = [name for name, value in vars(ClusteringParams).items() if isinstance(value, Param)]
-for _name in (*_OURS, *OF_MLLIB):
+for _name in (*_OURS, *OF_MLLIB, *ON_DRIVER):
     _add_accessors(_name)

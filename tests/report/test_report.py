@@ -1,3 +1,4 @@
+import json
 import re
 import subprocess
 import sys
@@ -8,7 +9,7 @@ import pytest
 
 from capclust._report import formats, plot, render_page, render_summary
 from capclust._report.colours import PALETTE, pick_colours
-from capclust._report.marks import cluster_map
+from capclust._report.drawing import map_data
 from capclust._report.projection import project
 
 NO_POINTS = (np.empty((0, 2)), np.empty(0, int))
@@ -30,6 +31,13 @@ def result(points=None, k=3, **changes):
         "sizes": [100] * k,
         "min_sizes": [90] * k,
         "max_sizes": [110] * k,
+        "row_counts": [100] * k,
+        "mean_distances": [1.5] * k,
+        "largest_distances": [4.0] * k,
+        "max_distance": None,
+        "total_weight": 100.0 * k,
+        "crs": None,
+        "km_per_unit": None,
         "limits_hold": True,
         "exact": True,
         "estimated": False,
@@ -56,7 +64,7 @@ class Parsed(HTMLParser):
     def __init__(self, html):
         super().__init__()
         self.tags, self.attributes, self.pieces = set(), set(), []
-        self.feed(re.sub(r"<style>.*?</style>", "", html, flags=re.S))
+        self.feed(re.sub(r"<(style|script)\b.*?</\1>", "", html, flags=re.S))
         self.text = " ".join(" ".join(self.pieces).split())
 
     def handle_starttag(self, tag, attrs):
@@ -65,6 +73,10 @@ class Parsed(HTMLParser):
 
     def handle_data(self, data):
         self.pieces.append(data)
+
+
+def drawn(html):
+    return re.search(r'id="data">(.*?)</script>', html)[1]
 
 
 def page_text(**changes):
@@ -78,7 +90,7 @@ def axes():
 
 def test_the_page_gives_the_verdict_then_costs_gap_and_times():
     text = page_text(moved={"mean": 0.25, "max": 2.0, "per_center": []})
-    wanted = ["The size limits hold", "10% more", "at most 0.19%", "read 0.5 s", "solve 2.5 min"]
+    wanted = ["The size limits hold", "10% more", "within 0.19%", "read 0.5 s", "solve 2.5 min"]
     places = [text.index(phrase) for phrase in [*wanted, "0.25 on average"]]
     assert places == sorted(places)
 
@@ -92,32 +104,38 @@ def test_broken_limits_are_named_with_the_remedy():
 
 
 def test_estimates_and_unproven_figures_say_so():
-    text = page_text(
-        estimated=True, limits_hold=None, nearest_cost=None, lower_bound=None, assignment_gap=None
-    )
-    for phrase in ("hold, by estimate", "Estimated cost", "not measured", "not proven"):
+    text = page_text(estimated=True, limits_hold=None, lower_bound=None, assignment_gap=None)
+    for phrase in ("hold, by estimate", "centre, by estimate", "not proven"):
         assert phrase in text
     assert "Proven floor" not in text
 
 
 def test_prices_are_savings_with_the_largest_first():
     text = page_text(prices=[2.5, 0, -7.0], demand="parcels", weight="visits")
-    assert "Cluster 2: lower the minimum 7 Cluster 0: raise the maximum 2.5" in text
+    assert "Cluster 2: lower the minimum 0.64% Cluster 0: raise the maximum 0.23%" in text
     assert "one unit of “parcels”" in text
     assert "No limit binds" in page_text()
 
 
 def test_each_cluster_shows_its_own_limits():
     text = page_text(min_sizes=[0, 50, 100], max_sizes=[120, None, 100])
-    assert "0 100 at most 120 within limits 1 100 at least 50 within limits 2 100 100" in text
+    assert (
+        "0 100 at most 120 1.5 4 within limits 1 100 at least 50 1.5 4 within limits 2 100 100"
+        in text
+    )
 
 
-def test_the_page_needs_no_script_and_no_other_file():
-    html = render_page(*result(k=50))
-    parsed = Parsed(html)
-    assert not parsed.tags & {"script", "link", "img", "iframe"}
+def test_distances_are_in_kilometres_where_the_units_are_known():
+    text = page_text(km_per_unit=0.001, total_weight=11.0, assignment_gap=0.0)
+    assert "Mean distance 0.0015 km" in text and "This result 0.01 km" in text
+    assert "Assignment optimal" in text
+
+
+def test_the_page_needs_no_other_file():
+    parsed = Parsed(html := render_page(*result(k=50)))
+    assert not parsed.tags & {"link", "img", "iframe"}
     assert not parsed.attributes & {"src", "href"}
-    assert not re.search(r"url\(|@import|https?:", html)
+    assert "default-src 'none'" in html
 
 
 def test_column_names_stay_text():
@@ -126,7 +144,7 @@ def test_column_names_stay_text():
     for html in (render_page(summary, points, labels), render_summary(summary)):
         parsed = Parsed(html)
         assert name in parsed.text
-        assert "em" not in parsed.tags and "id" not in parsed.attributes
+        assert "em" not in parsed.tags and "<em" not in html
 
 
 def test_the_notebook_summary_leaves_the_theme_alone():
@@ -149,7 +167,8 @@ def test_identical_rows_and_empty_samples_render_without_nan(k, rows, value, d, 
         np.full((50, d), value), k, metric=metric, seconds={"solve": 0.0}, **zeros, **empty
     )
     html = render_page(summary, points[:rows], labels[:rows]) + render_summary(summary)
-    assert not re.search(r"(?<![a-z])(nan|inf|None)(?![a-z])", html)
+    own = re.sub(r"<script>.*?</script>", "", html, flags=re.S)
+    assert not re.search(r"(?<![a-z])(nan|NaN|inf|Infinity|None)(?![a-z])", own)
     assert "Too far away" not in html
 
 
@@ -205,16 +224,16 @@ def test_neighbouring_clusters_differ_in_colour():
     assert len(set(pick_colours(centers[: len(PALETTE)]))) == len(PALETTE)
 
 
-def test_dots_are_drawn_in_their_place_and_their_colour():
-    view = project(*result())
-    drawn = cluster_map(view, np.array([4, 1, 2]), [])
-    found = {
-        (colour, *spot)
-        for colour, path in drawn["layers"]
-        for spot in np.array(re.findall(r"m(-?\d+) (-?\d+)", path), int).cumsum(axis=0)
-    }
-    spots = np.rint(view.place(view.points) * drawn["width"])
-    assert found == {(PALETTE[[4, 1, 2][i]], *xy) for i, xy in zip(view.labels, spots, strict=True)}
+def test_dots_are_drawn_in_their_place_and_their_cluster():
+    summary, points, labels = result()
+    view = project(summary, points, labels)
+    data = map_data(summary, view, np.array([4, 1, 2]), None)
+    for cluster, dots in enumerate(data["dots"]):
+        shares = np.reshape(dots, (-1, 2)) / (data["width"], data["height"])
+        low, high = (np.array([axis[end] for axis in data["axes"]]) for end in ("low", "high"))
+        np.testing.assert_allclose(
+            low + shares * (high - low), points[labels == cluster], atol=1e-4
+        )
 
 
 def test_the_page_stays_small_with_many_clusters_and_lists_broken_ones_first():
@@ -229,7 +248,7 @@ def test_the_page_stays_small_with_many_clusters_and_lists_broken_ones_first():
 
 def test_the_page_stays_small_with_many_columns():
     html = render_page(*result(np.random.default_rng(0).normal(size=(100, 4000))))
-    assert len(html) < 50_000 and "and 3,988 more" in html
+    assert len(html) < 250_000 and "and 3,988 more" in html
 
 
 def test_the_page_imports_no_heavy_library():
@@ -255,8 +274,8 @@ def test_the_plot_has_the_projection_and_colours_of_the_page(axes):
     assert plot(summary, points, labels, axes) is axes
     dots = axes.collections[0]
     np.testing.assert_allclose(dots.get_offsets(), points[:, ::-1])
-    on_page = re.findall(r'class="badge c(\d+)"', render_page(summary, points, labels))
-    assert [to_hex(c) for c in dots.get_facecolors()[:3]] == [PALETTE[int(i)] for i in on_page]
+    on_page = json.loads(drawn(render_page(summary, points, labels)))["colours"]
+    assert [to_hex(c) for c in dots.get_facecolors()[:3]] == [PALETTE[i] for i in on_page]
 
 
 def test_the_plot_does_not_read_column_names_as_mathematics(axes):

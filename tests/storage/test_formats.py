@@ -103,6 +103,14 @@ def test_a_version_3_state_follows_its_table_and_a_version_1_commit_is_read(run,
     assert again.labels.cluster.tolist() == again.labels.cluster_input.tolist()
 
 
+def test_a_version_3_model_labels_rows_in_another_coordinate_system(run, tmp_path):
+    """Its centres are at longitudes 15 and 16, in metres of UTM."""
+    (tmp_path / "rows.csv").write_text("geometry\nPOINT (15.9 50)\nPOINT (15.1 50)\n")
+    flags = "--crs", "EPSG:4326", "--output", tmp_path / "out"
+    run("assign", GOLDEN / "model-v3", tmp_path / "rows.csv", *flags)
+    assert results(tmp_path / "out").labels.cluster.tolist() == [1, 0]
+
+
 READERS = {
     "model-v1/model.json": lambda data: model_to_text(model_from_text(data, "the file")),
     "sketch-v1.bin": lambda data: Sketch.from_bytes(data).to_bytes(),
@@ -134,7 +142,7 @@ def test_a_damaged_file_is_refused_or_reads_the_same(name):
 
 def test_a_newer_or_truncated_file_is_refused_by_name(run, tmp_path):
     model = shutil.copytree(GOLDEN / "model-v1", tmp_path / "model") / "model.json"
-    model.write_text(model.read_text().replace('"version": 1', '"version": 3'))
+    model.write_text(model.read_text().replace('"version": 1', '"version": 4'))
     logged = run("assign", model.parent, "rows.csv", "--output", tmp_path / "out", status=2)
     assert str(model) in logged and "Upgrade capclust" in logged
 

@@ -17,7 +17,7 @@ from pyspark.sql.types import StructType
 from capclust._engine.file_work import BatchWork, Labelling, Recounting
 from capclust._engine.files import Reading
 from capclust._engine.local import LocalRunner
-from capclust._engine.passes import Receipt, Terms
+from capclust._engine.passes import Receipt
 from capclust._engine.spark.jobs import escape_glob, job, merged, quoted_column, task_count
 from capclust._engine.spark.shipping import is_connect, ship
 from capclust._engine.spark.tasks import (
@@ -135,9 +135,9 @@ class SparkRunner:
         ]
         files, receipt = [], Receipt()
         for (answer,) in _union(frames).collect():
-            paths, (terms, *counts) = json.loads(answer)
+            paths, more = json.loads(answer)
             files += paths
-            receipt = receipt.plus(Receipt(Terms(*terms), *counts))
+            receipt = receipt.plus(Receipt.from_json(more))
         return files, receipt
 
     def _write_as_lines(

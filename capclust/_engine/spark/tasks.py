@@ -141,7 +141,7 @@ class WriteTask:
         for first in labelled:
             paths.append(f"{self.folder}/{secrets.token_hex(8)}")
             self.labelling.format.write(chain([first], labelled), self.store, paths[-1])
-        answer = json.dumps([paths, reduce(Receipt.plus, receipts, Receipt())])
+        answer = json.dumps([paths, reduce(Receipt.plus, receipts, Receipt()).to_json()])
         yield pa.record_batch([pa.array([answer])], ["answer"])
 
 

@@ -90,7 +90,7 @@ def _weighted_offsets(
     def add_up(rows: slice, x: Array) -> Array:
         return _add_up(x, centers, points.rate[rows], arcs.start[rows.start :], arcs.sink, weights)
 
-    both = sum(points.blockwise(add_up), np.zeros((k, d + 1)))
+    both = sum(points.lazily(add_up), np.zeros((k, d + 1)))
     return both[:, :d], both[:, d]
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._solve.jit import vector_kernel
+from capclust._solve.metropolis import THRESHOLDS, draws_of, enlist, stirred
 from capclust._solve.packing.fitting import Tolerant
 from capclust._support.arrays import Array, spans
 from capclust._support.watch import out_of_time
@@ -29,8 +30,6 @@ MEDOID_GAIN = 4
 ALL_AT_BORDER = 8
 # So many trials are made between two checkpoints.
 STEPS_PER_CALL = 1 << 20
-# A trial is accepted if it costs less than the temperature times one of these: Metropolis' rule.
-THRESHOLDS = -np.log((np.arange(4096) + 0.5) / 4096)
 
 
 class Region(NamedTuple):
@@ -139,12 +138,8 @@ def _sweeps(region: Region, run: _Run, heats: Array, thresholds: Array) -> None:
 
     def shift(i: int, j: int, sign: int) -> None:
         """Let row i enter (+1) or leave (−1) cluster j."""
-        if sign > 0:
-            members[j, count[j]], place[i], label[i] = i, count[j], j
-        else:
-            last = members[j, count[j] - 1]
-            members[j, place[i]], place[last] = last, place[i]
-        count[j] += sign
+        enlist(members, place, count, i, j, sign)
+        label[i] = j
         size[j] += sign * demand[i]
         mass[j] += sign * weight[i]
         if model == MEANS and mass[j] > 1e-9:
@@ -170,10 +165,8 @@ def _sweeps(region: Region, run: _Run, heats: Array, thresholds: Array) -> None:
     bits, total = random[0], totals[0]
     for heat in heats:
         for i in range(n):
-            bits ^= bits << np.uint64(13)  # Marsaglia's xorshift64, of which each byte is one draw
-            bits ^= bits >> np.uint64(7)
-            bits ^= bits << np.uint64(17)
-            draws = int(np.int64(bits >> np.uint64(1)))
+            bits = stirred(bits)
+            draws = draws_of(bits)
             is_far = draws >> 8 & 255 < FAR
             neighbour = near[i, (draws & 255) ** 2 * width >> 16]  # the nearer, the likelier
             a, b = label[i], (draws >> 44) * k >> 19 if is_far else label[neighbour]

@@ -65,7 +65,8 @@ def partition(
     if is_for_pairs(points, last.start.costs, k):
         return None
     shared = sum(len(level.points) < ENOUGH_PER_CLUSTER * k for level in levels)
-    for number, level in enumerate(levels):
+    for number in range(len(levels)):
+        level = levels.pop(0)  # its sample is not held beyond its rounds
         rounds = (effort.partition_rounds + shared - 1 - number) // shared if number < shared else 1
         if number < shared and len(level.points) <= CHEAP_SHARE * len(points):
             rounds *= 2
@@ -73,7 +74,7 @@ def partition(
             if not out_of_time():
                 report(f"round {turn + 1} on {len(level.points):,} of {len(points):,} points")
                 last = _round(level, last, turn, rounds, rng)
-    del levels, level
+    del level
     report("exact sizes")
     costs, prices = last.start
     found = solve_assignment(points, costs, limits, prices, effort.partition_gap)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._solve.jit import inlined, kernel
+from capclust._solve.metropolis import stirred
 from capclust._solve.packing.fitting import Tolerant, violation
 from capclust._solve.transport.arcs import Arcs, lowest_of_each
 from capclust._solve.transport.assignment import Assignment
@@ -245,10 +246,6 @@ def _some_arc_into(j: int, into: Array, into_start: Array, random: Array) -> int
 
 @inlined
 def _draw(random: Array) -> float:
-    """A uniform number in [0, 1), by Marsaglia's xorshift64."""
-    bits = random[0]
-    bits ^= bits << np.uint64(13)
-    bits ^= bits >> np.uint64(7)
-    bits ^= bits << np.uint64(17)
-    random[0] = bits
+    """A uniform number in [0, 1)."""
+    random[0] = bits = stirred(random[0])
     return np.int64(bits >> np.uint64(11)) * 2.0**-53

@@ -4,9 +4,9 @@ import heapq
 
 import numpy as np
 
-from capclust._problem.limits import Limits, number
+from capclust._problem.limits import Limits
+from capclust._problem.unkept import changes_to_keep, unkept
 from capclust._support.arrays import Array
-from capclust._support.errors import InfeasibleError
 
 # Best fit reads all clusters for each point, so it is tried up to this many points × clusters.
 MOST_FOR_BEST_FIT = 1 << 28
@@ -54,26 +54,5 @@ def check_packable(demand: Array, counts: Array, limits: Limits) -> None:
         # This is a dual feasible function of Fekete and Schepers.
         if counts @ np.maximum(np.ceil((q + 1) * shares) - 1, 0) > q * limits.k:
             rows = np.repeat(demand, counts)
-            raise failure(np.bincount(worst_fit(rows, limits), rows, limits.k), limits, proven=True)
-
-
-def failure(sizes: Array, limits: Limits, proven: bool) -> InfeasibleError:
-    """The error for limits that were not kept. It offers limits that these `sizes` would keep."""
-    if limits.alike:
-        fixes = []
-        if sizes.min() < limits.low[0]:
-            fixes.append(f"a minimum of {number(sizes.min())}")
-        if sizes.max() > limits.high[0]:
-            fixes.append(f"a maximum of {number(sizes.max())}")
-        fix = " and ".join(fixes)
-    else:
-        fix = f"limits wider by {number(limits.violation(sizes).max())}"
-    finding = (
-        "It is proven impossible to keep the size limits"
-        if proven
-        else "No way was found to keep the size limits (one may exist)"
-    )
-    return InfeasibleError(
-        f"{finding} with {limits.k} clusters, since rows are never split. It works with {fix}.",
-        proven,
-    )
+            sizes = np.bincount(worst_fit(rows, limits), rows, limits.k)
+            raise unkept(limits.k, changes_to_keep(limits, sizes), proven=True)

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from capclust._problem.limits import Limits
+from capclust._problem.unkept import changes_to_keep, unkept
 from capclust._solve.packing.anneal import Schedule, anneal
-from capclust._solve.packing.blind import MOST_FOR_BEST_FIT, best_fit, failure, worst_fit
+from capclust._solve.packing.blind import MOST_FOR_BEST_FIT, best_fit, worst_fit
 from capclust._solve.packing.evening import evened
 from capclust._solve.packing.fitting import cost_of_labels, fits, sizes_of, worst_violation
 from capclust._solve.packing.mending import mended
@@ -50,7 +51,8 @@ def pack(relaxed: Assignment, steps: float, rng: np.random.Generator, complete: 
         found.append(solved)
     result = min(found, key=merit)
     if not fits(relaxed, result):
-        raise failure(sizes_of(relaxed, best), relaxed.limits, proven=impossible and complete)
+        changes = changes_to_keep(relaxed.limits, sizes_of(relaxed, best))
+        raise unkept(relaxed.limits.k, changes, proven=impossible and complete)
     return result
 
 

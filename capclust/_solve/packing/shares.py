@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, added_by_pair
 
 # This many rows of a group are packed one by one, and bundles then grow by a row after every so
 # many more. So a huge group makes few points, which can still add up to any count.
@@ -24,12 +24,8 @@ class Shares:
 
     @classmethod
     def of(cls, group: Array, cluster: Array, count: Array) -> "Shares":
-        k = int(cluster.max()) + 1
-        pairs = group.astype(np.int64) * k + cluster
-        if (pairs[1:] > pairs[:-1]).all():
-            return cls(group, cluster, count.astype(np.int64))
-        pairs, index = np.unique(pairs, return_inverse=True)
-        return cls(pairs // k, pairs % k, np.bincount(index, count).astype(np.int64))
+        group, cluster, count = added_by_pair(group, cluster, count)
+        return cls(group, cluster, count.astype(np.int64))
 
     def renumbered(self, numbers: Array) -> "Shares":
         """The same shares, with group g called `numbers[g]`, which is a permutation."""

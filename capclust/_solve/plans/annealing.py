@@ -1,23 +1,23 @@
 """Simulated annealing of a plan's whole rows. Each cluster may also choose its site.
 
-A limit may be broken at a fine, which rises while it is. Costs include the prices, and sizes within
-the limits earn them back. That changes nothing for labels that fit, but it lets an excess wander
-along the borders for next to nothing until it finds room.
+A limit may be broken at a fine, which rises while it is (`fines.py`).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from capclust._solve.centers.melting import THRESHOLDS
 from capclust._solve.jit import smaller, vector_kernel
+from capclust._solve.metropolis import THRESHOLDS, draws_of, enlist, stirred
+from capclust._solve.plans.fines import Books, Fining, adapt, book, broken_in, fine_change
 from capclust._support.arrays import Array, spans
 from capclust._support.watch import checkpoint, out_of_time
 
 # Stands for infinity, which SIMD cannot take. It is far above any cost, in units of a usual one.
 BARRED = 1e30
 # Each sweep multiplies a fine by one of these, so that a limit holds most of the time.
-FINE_RISE, FINE_FALL, MOST_FINE = 1.02, 0.995, 1e12
+FINE_RISE, FINE_FALL = 1.02, 0.995
 # A run that is cold and has met no labels that fit goes on for up to this many sweeps. Fines then
 # rise faster, and hardly fall, or an excess would only go back and forth between a few clusters.
 REPAIR_SWEEPS, REPAIR_RISE, REPAIR_FALL = 3000, 1.1, 0.9995
@@ -71,15 +71,27 @@ class Run(NamedTuple):
 
 
 def anneal(
-    puzzle: Puzzle, labels: Array, sites: Array, heats: Array, fine: float, seed: int, needed: bool
+    puzzle: Puzzle,
+    labels: Array,
+    sites: Array,
+    heats: Array,
+    fine: Array | float,
+    seed: int,
+    needed: bool,
+    *,
+    sweeper: Callable[[Puzzle, Run, Array, Fining, Array], None] | None = None,
+    repair_sweeps: int = REPAIR_SWEEPS,
 ) -> Run:
-    """One sweep at each of the `heats`. Unless it is `needed`, it stops at the time limit."""
+    """One sweep at each of the `heats`. Unless it is `needed`, it stops at the time limit.
+
+    Fines begin at `fine`, and never fall below its least. A `sweeper` brings other moves.
+    """
     labels, sites = labels.astype(np.int64), sites.astype(np.int64)
-    fines = np.full((2, *puzzle.low.shape), fine)
+    fines = np.full((2, *puzzle.low.shape), fine, np.float64)
     totals, random = np.array([0.0, BARRED]), np.array([seed], np.uint64)
     run = Run(labels, sites, labels.copy(), sites.copy(), totals, fines, random)
     hot, cold = np.array_split(heats, 2)
-    repair = np.full(REPAIR_SWEEPS, heats[-1])
+    repair = np.full(repair_sweeps, heats[-1])
     for sweeps in (hot, cold, repair):
         if sweeps is cold and not needed:  # what was met so far is mostly the start
             run.totals[1] = BARRED
@@ -90,42 +102,23 @@ def anneal(
             if (sweeps is repair and run.fits) or ((run.fits or not needed) and out_of_time()):
                 return run
             rates = (REPAIR_RISE, REPAIR_FALL) if sweeps is repair else (FINE_RISE, FINE_FALL)
-            _sweeps(puzzle, run, sweeps[some], (fine, *rates), THRESHOLDS)
+            fining = Fining(float(np.min(fine)), *rates)
+            (sweeper or _sweeps)(puzzle, run, sweeps[some], fining, THRESHOLDS)
     return run
 
 
 @vector_kernel
-def _sweeps(
-    puzzle: Puzzle, run: Run, heats: Array, fining: tuple[float, float, float], thresholds: Array
-) -> None:
+def _sweeps(puzzle: Puzzle, run: Run, heats: Array, fining: Fining, thresholds: Array) -> None:
     """Offer each row another cluster: alone, or else while a row from there moves on or back."""
     cost, travel, unsuited, has_site, near, demands, stratum, low, high, prices = puzzle
     label, site, best, best_site, totals, fines, random = run
-    (n, width), (k, resources), m, sites = near.shape, low.shape, demands.shape[1], travel.shape[1]
-    least_fine, rise, fall = fining
+    (n, width), k, sites = near.shape, len(low), travel.shape[1]
     nobody, room = n, min(n, 4 * np.bincount(label).max() + 16)
     members, place = np.empty((k, room), np.int64), np.empty(n, np.int64)
-    count, size = np.zeros(k, np.int64), np.zeros((k, resources))
+    count = np.zeros(k, np.int64)
+    books = Books(np.zeros(low.shape), fines, low, high, prices, demands, stratum)
     # Each cluster's travel at each site; and BARRED where it is unsuited or another's.
     at_site, closed = np.zeros((k, sites)), unsuited.copy()
-
-    def fine(j: int, r: int, amount: float) -> float:
-        within = min(max(amount, low[j, r]), high[j, r])
-        broken = fines[0, j, r] * max(amount - within, 0.0) + fines[1, j, r] * max(
-            within - amount, 0.0
-        )
-        return broken - prices[j, r] * within
-
-    def fine_change(j: int, out: int, into: int) -> float:
-        change = 0.0
-        for r in range(m):
-            now = size[j, r]
-            change += fine(j, r, now + demands[into, r] - demands[out, r]) - fine(j, r, now)
-        if stratum[out] != stratum[into]:
-            for r, step in ((stratum[out], -1.0), (stratum[into], 1.0)):
-                if r >= 0:
-                    change += fine(j, r, size[j, r] + step) - fine(j, r, size[j, r])
-        return change
 
     def travel_change(j: int, out: int, into: int) -> float:
         least = BARRED
@@ -133,27 +126,11 @@ def _sweeps(
             least = smaller(least, at_site[j, s] - travel[out, s] + travel[into, s] + closed[j, s])
         return least - at_site[j, site[j]]
 
-    def broken_in(j: int) -> int:
-        broken = 0
-        for r in range(resources):
-            broken += not low[j, r] <= size[j, r] <= high[j, r]
-        return broken
-
     def shift(i: int, j: int, sign: int) -> float:
         """Let row i enter (+1) or leave (−1) cluster j. Returns the change of the true cost."""
-        if sign > 0:
-            members[j, count[j]], place[i], label[i] = i, count[j], j
-        else:
-            last = members[j, count[j] - 1]
-            members[j, place[i]], place[last] = last, place[i]
-        count[j] += sign
-        change = cost[i, j]
-        for r in range(m):
-            size[j, r] += sign * demands[i, r]
-            change -= prices[j, r] * demands[i, r]
-        if stratum[i] >= 0:
-            size[j, stratum[i]] += sign
-            change -= prices[j, stratum[i]]
+        enlist(members, place, count, i, j, sign)
+        label[i] = j
+        change = cost[i, j] - book(books, i, j, sign)
         if has_site[j]:
             for s in range(sites):
                 at_site[j, s] += sign * travel[i, s]
@@ -177,7 +154,7 @@ def _sweeps(
         shift(i, label[i], 1)
     broken = 0
     for j in range(k):
-        broken += broken_in(j)
+        broken += broken_in(books, j)
         for other in range(k):
             if has_site[other] and other != j:
                 closed[j, site[other]] = BARRED
@@ -191,10 +168,8 @@ def _sweeps(
                     best[row] = label[row]
                 for j in range(k):
                     best_site[j] = site[j]
-            bits ^= bits << np.uint64(13)  # Marsaglia's xorshift64, of which each byte is one draw
-            bits ^= bits >> np.uint64(7)
-            bits ^= bits << np.uint64(17)
-            draws = int(np.int64(bits >> np.uint64(1)))
+            bits = stirred(bits)
+            draws = draws_of(bits)
             a, b = label[i], near[i, (draws & 255) ** 2 * width >> 16]  # the nearer, the likelier
             b = (draws >> 47) * k >> 16 if draws >> 8 & 255 < FAR else b if b < k else label[b - k]
             if a == b or count[b] == room or cost[i, b] >= BARRED:
@@ -215,7 +190,7 @@ def _sweeps(
                 change, savings = cost[i, b] - cost[i, a] + cost[q, c] - cost[q, b], 0.0
                 for at in range(touched):
                     j = clusters[at]
-                    change += fine_change(j, outs[at], intos[at])
+                    change += fine_change(books, j, outs[at], intos[at])
                     if has_site[j]:
                         savings += 2 * travel[outs[at], site[j]]  # seldom is more saved
                 if change - savings >= threshold:
@@ -228,18 +203,12 @@ def _sweeps(
 
                 for step in range(2 + 2 * trial):
                     j = (a, b, b, c)[step]
-                    broken -= broken_in(j)
+                    broken -= broken_in(books, j)
                     total += shift(i if step < 2 else q, j, 1 if step % 2 else -1)
-                    broken += broken_in(j)
+                    broken += broken_in(books, j)
                 for at in range(touched):
                     if has_site[clusters[at]]:
                         total += settle(clusters[at])
                 break
-
-        for j in range(k):
-            for r in range(resources):
-                for side in range(2):
-                    is_broken = size[j, r] < low[j, r] if side else size[j, r] > high[j, r]
-                    raised = fines[side, j, r] * (rise if is_broken else fall)
-                    fines[side, j, r] = min(max(raised, least_fine), MOST_FINE * least_fine)
+        adapt(books, fining)
     random[0], totals[0] = bits, total

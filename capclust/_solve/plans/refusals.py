@@ -7,17 +7,17 @@ from capclust._problem.items import NONE, Items
 from capclust._problem.limits import number
 from capclust._problem.quotas import Quotas
 from capclust._problem.tariff import Tariff
+from capclust._problem.unkept import MAY_EXIST, NOT_FOUND, changes_to_keep, unkept
 from capclust._solve.plans.brief import Brief
 from capclust._solve.plans.task import BLOCK_VALUES
 from capclust._solve.transport.arcs import lowest_of_each
 from capclust._support.arrays import Array, spans, squared_norms
 from capclust._support.errors import InfeasibleError
 
-# A message names so many rows, limits, and features of a row.
-SHOWN_ROWS, SHOWN_LIMITS, SHOWN_FEATURES = 3, 4, 4
+# A message names so many rows, and features of a row.
+SHOWN_ROWS, SHOWN_FEATURES = 3, 4
 # So many of a cluster's stranded rows, the farthest, join the sample from which centres are found.
 WITNESSES = 24
-_NOT_FOUND, _MAY_EXIST = "No way was found", " (one may exist)"
 
 
 class StrandedError(InfeasibleError):
@@ -49,7 +49,7 @@ def stranded(
     """For `items` that no cluster may take. They are the farthest of so many `rows`, or all."""
     cluster, distance = nearest_allowed(items, tariff)
     order, rows = np.argsort(-distance, kind="stable"), int(rows or items.count.sum())
-    examples = ", ".join(_row(brief, items, at) for at in order[:SHOWN_ROWS])
+    examples = ", ".join(row_name(brief, items, at) for at in order[:SHOWN_ROWS])
     subject = "1 row is" if rows == 1 else f"{rows:,} rows are"
     if tariff.max_distance < np.inf:
         problem = f"{subject} farther than max_distance, {number(tariff.max_distance)}, from"
@@ -64,7 +64,7 @@ def stranded(
         message = f"{problem} every centre that they may join, such as {examples}."
     else:
         message = (
-            f"{_NOT_FOUND} to reach all rows with {brief.k} clusters{_MAY_EXIST}. At best, "
+            f"{NOT_FOUND} to reach all rows with {brief.k} clusters{MAY_EXIST}. At best, "
             f"{problem} every centre that they may join, such as {examples}."
         )
         fixes.append("raise k")
@@ -75,38 +75,36 @@ def stranded(
 
 def out_of_limits(brief: Brief, quotas: Quotas, sizes: Array, proven: bool) -> InfeasibleError:
     """It offers limits that these `sizes` (k + 1, M), of labels that keep all else, would keep."""
-    broken, fixes = quotas.violation(sizes), []
-    for resource in np.flatnonzero(broken.any(axis=0)).tolist():
-        limits, own, name = (
-            quotas.limits(resource),
-            sizes[:-1, resource],
-            brief.resources.called(resource),
-        )
-        if not limits.alike:
-            fixes.append(f"limits wider by {number(broken[:, resource].max())}{name}")
-            continue
-        if own.min() < limits.low[0]:
-            fixes.append(f"a minimum of {number(own.min())}{name}")
-        if own.max() > limits.high[0]:
-            fixes.append(f"a maximum of {number(own.max())}{name}")
+    changes = [
+        change + brief.resources.called(resource)
+        for resource in range(sizes.shape[1])
+        for change in changes_to_keep(quotas.limits(resource), sizes[:-1, resource])
+    ]
     causes = [
         cause
         for cause, applies in (
             ("max_distance", brief.conditions.max_distance is not None),
             ("the pairs that have a travel cost", _lacks_costs(brief)),
             ("the pinned rows", (brief.items.pinned > NONE).any()),
+            ("that each must be connected", brief.conditions.neighbours is not None),
         )
         if applies
     ]
-    finding = (
-        "It is proven impossible to keep the size limits"
-        if proven
-        else f"{_NOT_FOUND} to keep the size limits{_MAY_EXIST}"
+    return unkept(brief.k, changes, proven, causes)
+
+
+def beyond_reach_if_connected(brief: Brief, items: Items, proven: bool) -> StrandedError:
+    """For `items` that some centre would reach, but not that of a cluster which they border on."""
+    examples = ", ".join(row_name(brief, items, at) for at in range(min(len(items), SHOWN_ROWS)))
+    finding = "There is no way" if proven else NOT_FOUND
+    reach = "a travel cost" if brief.conditions.max_distance is None else "max_distance"
+    return StrandedError(
+        f"{finding} to cut {brief.k} connected clusters within the limits in which every row has a "
+        f"centre within {reach}{'' if proven else MAY_EXIST}. At best {len(items):,} do not, such "
+        f"as {examples}. Raise k or max_distance, widen the limits, or set unserved_cost to let "
+        "rows stay out.",
+        proven,
     )
-    given = f"given {' and '.join(causes)}" if causes else "since rows are never split"
-    more = f", and {len(fixes) - SHOWN_LIMITS} more such changes" * (len(fixes) > SHOWN_LIMITS)
-    fix = f"It works with {' and '.join(fixes[:SHOWN_LIMITS])}{more}." if fixes else "Widen them."
-    return InfeasibleError(f"{finding} with {brief.k} clusters, {given}. {fix}", proven)
 
 
 def lonely_rows(items: Items, chord: float, most: int) -> list[int]:
@@ -126,7 +124,7 @@ def check_scatter(brief: Brief, items: Items) -> None:
         return
     if len(lonely := lonely_rows(items, tariff.chord, brief.k + 1)) <= brief.k:
         return
-    examples = ", ".join(_row(brief, items, at) for at in lonely[:SHOWN_ROWS])
+    examples = ", ".join(row_name(brief, items, at) for at in lonely[:SHOWN_ROWS])
     raise InfeasibleError(
         f"{brief.k} clusters cannot reach all rows: {len(lonely)} of them, such as {examples}, "
         f"lie more than twice max_distance from one another. Raise k to at least {len(lonely)}, "
@@ -140,7 +138,7 @@ def _lacks_costs(brief: Brief) -> bool:
     return is_table and (not isinstance(x, np.ndarray) or bool(np.isinf(x).any()))
 
 
-def _row(brief: Brief, items: Items, at: int) -> str:
+def row_name(brief: Brief, items: Items, at: int) -> str:
     if items.number[at] > NONE and (name := brief.name_row(int(items.number[at]))):
         return name
     x = items.x[at : at + 1]
@@ -149,6 +147,4 @@ def _row(brief: Brief, items: Items, at: int) -> str:
 
 
 def now_proven(error: InfeasibleError) -> InfeasibleError:
-    return InfeasibleError(
-        str(error).replace(_NOT_FOUND, "There is no way").replace(_MAY_EXIST, "")
-    )
+    return InfeasibleError(str(error).replace(NOT_FOUND, "There is no way").replace(MAY_EXIST, ""))

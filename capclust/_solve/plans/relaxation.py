@@ -7,7 +7,7 @@ its own as far as that raises the dual bound on all rows, within a trust region.
 in on the border until it is exact.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -68,17 +68,40 @@ class Relaxed:
         return np.flatnonzero(np.isinf(self.reading.ranking.least))
 
 
-class _Box(NamedTuple):
-    """So many items with so many moves each, for prices within `radius` or `tried` before.
+@dataclass(eq=False)
+class _Box:
+    """The trust region: `size` items with `width` moves each, for prices within `radius`.
 
-    Each item is drawn with at least the chance `doubt`.
+    Moves for prices `tried` before are offered too. Each item is drawn with at least the chance
+    `doubt`. `nulls` counts the steps in a row that gained nothing.
     """
 
     size: int
-    width: int
     radius: float
-    tried: list[Array]
     doubt: Array
+    width: int = WIDTH
+    tried: list[Array] = field(default_factory=list)
+    nulls: int = 0
+
+    @classmethod
+    def around(cls, task: Task, now: Reading) -> "_Box":
+        limits = int(((task.quotas.low > 0) | (task.quotas.high < np.inf)).sum())
+        cheap = min(len(task.items) // READ_PER_DRAWN, MANY_DRAWN)
+        size = max(LEAST_DRAWN, DRAWN_PER_LIMIT * limits, cheap)
+        return cls(size, _usual_margin(task, now), np.zeros(len(task.items)))
+
+    def resize(self, must_grow: bool, share: float, length: float, is_slow: bool) -> None:
+        """After a step of this `length`, of which this `share` was taken."""
+        if must_grow:
+            self.radius *= GROWTH
+        elif 0 < share < 1:
+            self.radius = min(self.radius, length or self.radius) * max(2 * share, 1 / GROWTH)
+        self.nulls = 0 if share else self.nulls + 1
+        if self.nulls == NULL_STEPS:
+            self.nulls, self.radius = 0, self.radius / GROWTH
+            self.size, self.width = 2 * self.size, self.width + 1
+        elif share and is_slow:
+            self.size += self.size // GROWTH
 
 
 class _Drawn(NamedTuple):
@@ -98,27 +121,21 @@ def relax(task: Task, prices: Array, tolerance: float = FINE, roughly: bool = Fa
         return Relaxed(task, found.flow, now, np.inf, np.inf, proven=True)
     if quotas.hold(now.sizes) and now.cost - now.bound <= tolerance * now.cost:
         return found
-    found = Relaxed(task, found.flow, now, now.cost, _shortfall(task, now.sizes))
+    found = Relaxed(task, found.flow, now, now.cost, float(quotas.missed(now.sizes).sum()))
 
-    limits = int(((quotas.low > 0) | (quotas.high < np.inf)).sum())
-    size, width = (
-        max(LEAST_DRAWN, DRAWN_PER_LIMIT * limits, min(len(items) // READ_PER_DRAWN, MANY_DRAWN)),
-        WIDTH,
-    )
-    radius = first_radius = _usual_margin(task, now)
-    misses, nulls, is_near, tried = 0, 0, False, list[Array]()
-    doubt = np.zeros(len(items))
+    box = _Box.around(task, now)
+    widest, misses, is_near = MOST_GROWTH * box.radius, 0, False
     for turn in range(MOST_STEPS):
         checkpoint()
-        moves, complete = _drawn(task, now, _Box(size, width, radius, tried, doubt), turn)
+        moves, complete = _drawn(task, now, box, turn)
         if is_near:  # so the items' own rows may be enough
             moves = moves._replace(most=items.count[moves.item])
-        if (step := boxed_step(task, now, moves, radius)) is None:
-            radius /= GROWTH
+        if (step := boxed_step(task, now, moves, box.radius)) is None:
+            box.radius /= GROWTH
             continue
         after = task.read(step.prices)
         best, share = _along(task, now, after)
-        doubt = np.maximum(FADING * doubt, _regrets(task, now, after, size // 2))
+        box.doubt = np.maximum(FADING * box.doubt, _regrets(task, now, after, box.size // 2))
         flow, is_real = _moved(task, now, moves, step.amount)
         cost = _cost_after(task, now, moves, step.amount)
         noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
@@ -130,28 +147,24 @@ def relax(task: Task, prices: Array, tolerance: float = FINE, roughly: bool = Fa
             proven = misses >= SUSPICIOUS and _proves_infeasible(task, change)
             if found.shortfall:
                 found = Relaxed(task, flow, best, cost, step.shortfall, proven)
-            if proven or radius > MOST_GROWTH * first_radius:
+            if proven or box.radius > widest:
                 break
         elif is_real or roughly:
             found = Relaxed(task, flow, best, cost)
             if complete or is_close:
                 break
         if was_near:
-            now, size = best, size + size // 2
+            now, box.size = best, box.size + box.size // 2
             continue
 
         is_good = best.bound - now.bound >= GOOD_STEP * (step.promise - now.bound)
-        if step.shortfall and (is_good or complete):
-            radius *= GROWTH
-        elif 0 < share < 1:
-            length = np.abs((step.prices - now.prices) * quotas.resources.units).max()
-            radius = min(radius, length or radius) * max(2 * share, 1 / GROWTH)
-        nulls = 0 if share else nulls + 1
-        if nulls == NULL_STEPS:
-            nulls, radius, size, width = 0, radius / GROWTH, 2 * size, width + 1
-        elif share and turn >= PATIENCE and not is_good:
-            size += size // GROWTH
-        now, tried = best, [step.prices, *tried][:REMEMBERED]
+        box.resize(
+            must_grow=bool(step.shortfall) and (is_good or complete),
+            share=share,
+            length=np.abs((step.prices - now.prices) * quotas.resources.units).max(),
+            is_slow=turn >= PATIENCE and not is_good,
+        )
+        now, box.tried = best, [step.prices, *box.tried][:REMEMBERED]
     return replace(found, steps=turn + 1)
 
 
@@ -182,10 +195,6 @@ def _along(task: Task, now: Reading, after: Reading) -> tuple[Reading, float]:
     return now, 0.0
 
 
-def _shortfall(task: Task, sizes: Array) -> float:
-    return float((task.quotas.violation(sizes) / task.quotas.resources.units).sum())
-
-
 def _usual_margin(task: Task, now: Reading) -> float:
     gap, bulk = now.ranking.gap, task.bulk
     margins = gap[movable := (gap > 0) & (gap < np.inf) & (bulk > 0)] / bulk[movable]
@@ -197,13 +206,13 @@ def _usual_margin(task: Task, now: Reading) -> float:
 
 
 def _drawn(task: Task, now: Reading, box: _Box, salt: int) -> _Drawn:
-    size, width, radius, tried, doubt = box
+    size, width = box.size, box.width
     ranking, count, bulk, clusters = now.ranking, task.items.count, task.bulk, task.tariff.k + 1
-    reach = 2 * radius * bulk
+    reach = 2 * box.radius * bulk
     in_box = (ranking.gap <= reach) & (bulk > 0)
     ranking = ranking._replace(gap=np.where(in_box, ranking.gap, np.inf))
     chance = Border.fitted(ranking, bulk, count, 1.0, clusters, size).chance(ranking, bulk, count)
-    chance = np.maximum(chance, doubt * in_box)
+    chance = np.maximum(chance, box.doubt * in_box)
     if in_box.sum() <= size:
         chance = in_box.astype(float)
     index = np.flatnonzero(uniform(mix(np.arange(len(count)), salt)) < chance)
@@ -222,7 +231,7 @@ def _drawn(task: Task, now: Reading, box: _Box, salt: int) -> _Drawn:
         # Where many clusters tie, as for rows that pay to move, the nearest few are all alike.
         draws = uniform(mix(np.arange(wanted.size), salt)).reshape(wanted.shape)
         nearest[np.arange(len(index)), (draws * wanted).argmax(axis=1)] = True
-        for prices in tried:
+        for prices in box.tried:
             nearest[np.arange(len(index)), task.priced(index, prices).argmin(axis=1)] = True
         wanted, complete = wanted & nearest, False
     row, target = np.nonzero(wanted)

@@ -59,7 +59,7 @@ def judged(task: Task, flow: Flow) -> Whole:
 
 def _better(task: Task, *found: Whole) -> Whole:
     def merit(one: Whole) -> tuple[float, float]:
-        missed = task.quotas.violation(task.sizes(one.flow)) / task.quotas.resources.units
+        missed = task.quotas.missed(task.sizes(one.flow))
         return float(missed.max()), one.cost
 
     return min(found, key=merit)

@@ -14,7 +14,7 @@ import numpy as np
 from capclust._problem.items import Items
 from capclust._problem.quotas import Quotas
 from capclust._problem.tariff import Ranking, Tariff
-from capclust._support.arrays import Array, spans
+from capclust._support.arrays import Array, added_by_pair, spans
 from capclust._support.threads import in_threads
 
 R = TypeVar("R")
@@ -33,11 +33,8 @@ class Flow(NamedTuple):
     @classmethod
     def of(cls, item: Array, cluster: Array, amount: Array) -> "Flow":
         """From arcs in any order. Those alike are added, and empty ones are dropped."""
-        clusters = int(cluster.max()) + 1
-        pairs, index = np.unique(item.astype(np.int64) * clusters + cluster, return_inverse=True)
-        amount = np.bincount(index, amount)
-        item, cluster = np.divmod(pairs[amount > 0], clusters)
-        return cls(item, cluster, amount[amount > 0])
+        item, cluster, amount = added_by_pair(item, cluster, amount)
+        return cls(item[amount > 0], cluster[amount > 0], amount[amount > 0])
 
     @classmethod
     def whole(cls, items: Items, labels: Array) -> "Flow":

@@ -56,7 +56,7 @@ def _tidy_blocks(dialect: Dialect, skip: int) -> Iterator[bytes]:
         if len(cells) != width:
             if len(cells) < named or any(map(str.strip, cells[width:])):
                 raise InputError(
-                    f"{dialect.path}, line {line}: expected {width} cells as in the header on "
+                    f"{dialect.label}, line {line}: expected {width} cells as in the header on "
                     f"line {header.line}, found {len(cells)} "
                     f"({dialect.delimiter.join(cells)[:60]!r}). Correct the row, quote cells that "
                     f"contain {dialect.delimiter!r}, or set --delimiter or --header-row."

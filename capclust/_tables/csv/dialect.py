@@ -62,11 +62,13 @@ class Dialect:
     """How one file is written.
 
     Attributes:
+        label: What a message calls it.
         padded: Spaces after a delimiter belong to the delimiter.
         offset: Where the data begin, in bytes, if the encoding is UTF-8.
     """
 
     path: Path
+    label: str
     encoding: str
     delimiter: str
     padded: bool
@@ -77,12 +79,12 @@ class Dialect:
         """The rows below the header that are not blank."""
         with open_text(self.path, self.encoding) as text:
             body = islice(text, self.header.end, None)
-            yield from _parse(body, self.delimiter, self.padded, self.header.end, self.path)
+            yield from _parse(body, self.delimiter, self.padded, self.header.end, self.label)
 
 
-def detect(path: Path, options: CsvOptions) -> Dialect | None:
+def detect(path: Path, options: CsvOptions, label: str | None = None) -> Dialect | None:
     """The dialect of a file, or None if the file is blank."""
-    encoding = encoding_of(path, options.encoding)
+    encoding, label = encoding_of(path, options.encoding), label or str(path)
     skip = (options.header_row or 1) - 1
     with open_text(path, encoding) as text:
         raw = list(islice(text, skip))
@@ -97,15 +99,15 @@ def detect(path: Path, options: CsvOptions) -> Dialect | None:
     if declared := re.fullmatch(r'"?sep=([\t -~])"?[,;\t]*\s*', lines[0], re.IGNORECASE):
         delimiter, skip = delimiter or declared[1], max(skip, 1)
     sample = lines[skip:]
-    delimiter = delimiter or _delimiter(path, sample)
+    delimiter = delimiter or _delimiter(label, sample)
     rows = list(_parse(sample, delimiter, True, skip))
     if options.header_row and (not rows or rows[0].line != options.header_row):
-        raise InputError(f"{path} has no column names on line {skip + 1}. Check --header-row.")
+        raise InputError(f"{label} has no column names on line {skip + 1}. Check --header-row.")
     if not rows:
         return None
-    header = rows[0] if options.header_row else _header(path, rows)
+    header = rows[0] if options.header_row else _header(label, rows)
     if header is not rows[0]:
-        log.info("%s: the header is on line %d; skipped what is above it.", path, header.line)
+        log.info("%s: the header is on line %d; skipped what is above it.", label, header.line)
 
     plain = [row.cells for row in _parse(lines[header.line - 1 :], delimiter, False)]
     padded = (
@@ -114,13 +116,13 @@ def detect(path: Path, options: CsvOptions) -> Dialect | None:
         or any(re.match(' +"', cell) for cells in plain for cell in cells)
     )
     offset = len("".join(raw[: header.end]).encode())
-    return Dialect(path, encoding, delimiter, padded, header, offset)
+    return Dialect(path, label, encoding, delimiter, padded, header, offset)
 
 
 def _parse(
-    lines: Iterable[str], delimiter: str, padded: bool, skipped: int = 0, path: Path | None = None
+    lines: Iterable[str], delimiter: str, padded: bool, skipped: int = 0, label: str | None = None
 ) -> Iterator[Row]:
-    """Rows that are not blank. Given `path`, an open quote is an error in that file."""
+    """Rows that are not blank. Given `label`, an open quote is an error in that file."""
     # The default limit is below the size of a polygon stored as text.
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     taken: list[str] = []
@@ -132,7 +134,7 @@ def _parse(
 
     try:
         for cells in csv.reader(recorded(), delimiter=delimiter, skipinitialspace=padded):
-            if path and cells and (len(taken) > 1 or cells[-1].endswith(("\n", "\r"))):
+            if label and cells and (len(taken) > 1 or cells[-1].endswith(("\n", "\r"))):
                 # A stray quote swallows the rows after it. Only a strict reader notices,
                 # but that also objects to harmless spaces after a closing quote.
                 tight = (re.sub('" +', '"', line) for line in taken)
@@ -143,7 +145,7 @@ def _parse(
             taken.clear()
     except csv.Error as error:
         raise InputError(
-            f"Cannot read line {skipped + 1} of {path or 'the CSV file'} ({error}). "
+            f"Cannot read line {skipped + 1} of {label or 'the CSV file'} ({error}). "
             'Look for a quote that is not closed; inside a quoted cell, write " as "".'
         ) from None
 
@@ -154,7 +156,7 @@ def _usual_width(rows: list[Row]) -> tuple[int, int]:
     return max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
 
 
-def _delimiter(path: Path, lines: list[str]) -> str:
+def _delimiter(label: str, lines: list[str]) -> str:
     """The delimiter that splits the most rows into equally many cells."""
     filled = [line.strip() for line in lines if line.strip()]
     text = "".join(filled)
@@ -162,7 +164,7 @@ def _delimiter(path: Path, lines: list[str]) -> str:
         log.warning(
             "%s has one name above values with commas, so it is read as one column. "
             "If the commas separate columns, name each of them in the header.",
-            path,
+            label,
         )
         return ";"
 
@@ -176,7 +178,7 @@ def _delimiter(path: Path, lines: list[str]) -> str:
     return max((d for d in _DELIMITERS if d in text), key=agreement, default=",")
 
 
-def _header(path: Path, rows: list[Row]) -> Row:
+def _header(label: str, rows: list[Row]) -> Row:
     """The row that best names the columns of numbers, among those above the data."""
     width, _ = _usual_width(rows)
     body = [row.cells for row in rows[len(rows) // 2 :][:20] if len(row.cells) == width]
@@ -208,7 +210,7 @@ def _header(path: Path, rows: list[Row]) -> Row:
         previous_end = row.end
     if not candidates:
         raise InputError(
-            f"{path} seems to have no header: line {row.line} holds numbers "
+            f"{label} seems to have no header: line {row.line} holds numbers "
             f"({', '.join(row.cells)[:60]}) and no names precede it. Add a line of column names, "
             f"or pass --header-row {row.line} if these are the names."
         )

@@ -21,6 +21,7 @@ from capclust._tables.csv.cells import filled, read_cells
 from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
 from capclust._tables.csv.display import bare_cell
 from capclust._tables.csv.numbers import Contents, Sightings, are_int64, parse
+from capclust._tables.gis.geometry import sniffed
 
 _GROUP_ROWS = 1 << 17
 _GROUP_BYTES = 1 << 27
@@ -46,7 +47,7 @@ class _File:
 
 
 def csv_to_parquet(
-    files: Sequence[Path],
+    files: Sequence[Path | Dialect],
     target: Path,
     *,
     features: Sequence[str] | None,
@@ -58,7 +59,9 @@ def csv_to_parquet(
     """Write the rows of `files`, in order, to the Parquet file `target`. Returns each one's count.
 
     Args:
-        features: Columns to parse as numbers. None means every column of numbers.
+        files: Each with its dialect, if that is known already.
+        features: Columns to parse as numbers, or one of geometry. None means every column of
+            numbers.
         numbers: More columns to parse as numbers, such as weights.
         others: Columns with another role, which never become features by themselves.
         lenient: In a column of numbers, turn other text into null instead of raising.
@@ -66,12 +69,15 @@ def csv_to_parquet(
     Raises:
         InputError: A file is malformed or ambiguous. No `target` is left behind.
     """
-    sources = [_describe(dialect) for path in files if (dialect := detect(path, options))]
+    dialects = [file if isinstance(file, Dialect) else detect(file, options) for file in files]
+    sources = [_describe(dialect) for dialect in dialects if dialect]
     if not sources:
         raise InputError(f"The input is empty: no header in {', '.join(map(str, files[:3]))}.")
     for source in sources[1:]:
         _align(source, sources[0])
     names = list(sources[0].columns)
+    if features and len(features) == 1 and _holds_geometry(sources[0], features[0]):
+        features = ()
     required = {find_column(name, names) for name in (*(features or ()), *numbers)}
     reserved = {find_column(name, names) for name in others}
     for source in sources:
@@ -107,7 +113,13 @@ def csv_to_parquet(
         target.unlink(missing_ok=True)
         raise
     rows = {source.dialect.path: source.rows for source in sources}
-    return [rows.get(path, 0) for path in files]
+    return [rows.get(dialect.path, 0) if dialect else 0 for dialect in dialects]
+
+
+def _holds_geometry(source: _File, name: str) -> bool:
+    index = source.columns[find_column(name, list(source.columns))].index
+    cells = (row.cells[index].strip() for row in source.dialect.rows() if index < len(row.cells))
+    return sniffed(next(filter(None, cells), None)) is not None
 
 
 def _describe(dialect: Dialect) -> _File:
@@ -125,7 +137,7 @@ def _describe(dialect: Dialect) -> _File:
                 name = f"{stem}_{copy}"
             taken.add(name)
             if given:
-                log.warning("%s repeats the name %r; renamed it %r.", dialect.path, given, name)
+                log.warning("%s repeats the name %r; renamed it %r.", dialect.label, given, name)
         source.columns[name] = _Column(index, named=bool(given))
     return source
 
@@ -145,7 +157,7 @@ def _require_same_columns(source: _File, first: _File, named_only: bool = False)
         for name, column in one.columns.items():
             if name not in other.columns and (column.named or not named_only):
                 raise MissingColumnError(
-                    f"{one.dialect.path} has a column {name!r} that {other.dialect.path} lacks. "
+                    f"{one.dialect.label} has a column {name!r} that {other.dialect.label} lacks. "
                     "All input files need the same columns.",
                     name,
                 )
@@ -254,7 +266,7 @@ def _place(source: _File, name: str, cells: Sightings) -> str:
     )
     more = f" (and {cells.count - 1:,} more like it)" if cells.count > 1 else ""
     value = cells.example[:60]
-    return f"{source.dialect.path}{next(lines, '')}: column {name!r} has {value!r}{more}"
+    return f"{source.dialect.label}{next(lines, '')}: column {name!r} has {value!r}{more}"
 
 
 def _type(name: str, sources: list[_File], numeric: bool) -> pa.DataType:
@@ -287,6 +299,6 @@ def _convert(source: _File, schema: pa.Schema, marks: dict[str, str]) -> Iterato
         for name, total in sums.items()
     ):
         raise InputError(
-            f"The last row of {source.dialect.path} ({label!r}) holds the totals of the rows "
+            f"The last row of {source.dialect.label} ({label!r}) holds the totals of the rows "
             "above it. Delete that row."
         )

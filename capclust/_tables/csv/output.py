@@ -1,10 +1,12 @@
 """Writing one CSV file that a spreadsheet opens without running any of it."""
 
 import codecs
+import csv
+import io
 import json
 import math
 import struct
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
@@ -45,7 +47,25 @@ def write_csv(
                 _cells(_intervals(column) if field.name in intervals else _as_shown(column, field))
                 for column, field in zip(batch.columns, schema, strict=True)
             ]
+            columns = [_defuse(one) if one.type == pa.string() else one for one in columns]
             arrow_csv.write_csv(pa.RecordBatch.from_arrays(columns, names), file, options)
+
+
+def small_csv(columns: Mapping[str, Sequence[Any]]) -> bytes:
+    """The same for a table of Python's numbers and text."""
+    text = io.StringIO()
+    rows = [list(row) for row in (columns, *zip(*columns.values(), strict=True))]
+    places = [(row, at) for row in rows for at, cell in enumerate(row) if isinstance(cell, str)]
+    harmless = _defuse(pa.array([row[at] for row, at in places], pa.string())).to_pylist()
+    for (row, at), cell in zip(places, harmless, strict=True):
+        row[at] = cell
+    csv.writer(text).writerows(rows)
+    return codecs.BOM_UTF8 + text.getvalue().encode()
+
+
+def as_text(column: pa.Array, field: pa.Field) -> pa.Array:
+    """What its cells would say, for a format in which text is never a formula."""
+    return _cells(_as_shown(column, field)).cast(pa.string())
 
 
 def _as_shown(column: pa.Array, field: pa.Field) -> pa.Array:
@@ -94,19 +114,19 @@ def _clock_text(column: pa.Array) -> pa.Array:
 
 
 def _cells(column: pa.Array) -> pa.Array:
-    """The column as numbers, booleans or harmless text."""
+    """The column as numbers, booleans or text."""
     dtype, types = column.type, pa.types
     if types.is_float16(dtype):
         return column.cast(pa.float32())
     if types.is_integer(dtype) or types.is_floating(dtype) or types.is_boolean(dtype):
         return column
     if types.is_timestamp(dtype) or types.is_date(dtype):
-        return _defuse(_clock_text(column))
+        return _clock_text(column)
     if types.is_time(dtype) or types.is_string(dtype) or types.is_large_string(dtype):
-        return _defuse(column.cast(pa.string()))
+        return column.cast(pa.string())
     values = (_plain(value, dtype) for value in column.to_pylist())
     texts = [v if v is None or isinstance(v, str) else _json(v) for v in values]
-    return _defuse(pa.array(texts, pa.string()))
+    return pa.array(texts, pa.string())
 
 
 def _defuse(text: pa.Array) -> pa.Array:

@@ -31,6 +31,8 @@ FAR, PROBE, MOST_TOGETHER = 2, 256, 0.9
 NOISE, WORTHWHILE = 2, 1e-3
 # The small problem has about so many points for each island, and tables of the islands squared.
 PER_ISLAND, MOST_ISLANDS = 200, 1500
+# With more than this share of the real problem's arcs, it pays only across empty space.
+SMALL = 0.9
 
 
 def lie_far_apart(points: Points, costs: Costs) -> bool:
@@ -67,11 +69,14 @@ def levelled(
     astray = np.maximum(merged.violation(sizes) - noise, 0)[clusters > 1].sum()
     if astray < WORTHWHILE * points.total or not 1 < count <= MOST_ISLANDS:
         return None
+    size = min(len(points), PER_ISLAND * count)
+    is_small = size * count <= SMALL * len(points) * costs.k
+    if not (is_small or lie_far_apart(points, costs)):
+        return None
 
     middles = np.zeros((count, points.width))
     np.add.at(middles, islands, costs.centers / clusters[islands, None])
     coarse = costs.with_centers(costs.space.project(middles))
-    size = min(len(points), PER_ISLAND * count)
     index, sample = points.sample(points.demand / points.total, size, offset=0.5)
     # At these prices, an island is as cheap for its points as its clusters are.
     home = own[index]

@@ -1,0 +1,94 @@
+"""From CSV files, workbooks and GIS files to a folder of Parquet on this machine."""
+
+import secrets
+from argparse import Namespace
+from pathlib import Path
+
+from capclust._commands.context import Context
+from capclust._storage.store import Entry
+from capclust._support.errors import InputError
+from capclust._support.progress import log
+from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
+from capclust._tables.csv.input import csv_to_parquet
+from capclust._tables.gis.input import fetch_with_sidecars, gis_to_parquet
+from capclust._tables.roles import Roles
+from capclust._tables.sources import Source
+from capclust._tables.workbook import Sheet, read_sheet
+
+GIS, WORKBOOK, CSV = "GIS", "workbook", "CSV"
+
+
+def kind_of_files(source: Source) -> str:
+    first = source.files[0]
+    return GIS if source.is_gis(first) else WORKBOOK if source.is_workbook(first) else CSV
+
+
+def convert(
+    context: Context, args: Namespace, source: Source, roles: Roles, folder: Path, lenient: bool
+) -> list[int]:
+    """Returns the rows of each file. If `lenient`, text among numbers becomes null."""
+    kind, others = (
+        kind_of_files(source),
+        [*filter(None, (roles.id, roles.op, *roles.others.values()))],
+    )
+    for flag, needed in (("sheet", WORKBOOK), ("layer", GIS)):
+        if getattr(args, flag) and kind != needed:
+            raise InputError(f"--{flag} is for {needed} files, and {source.path} is none. Drop it.")
+    if keys := {key: None for file in source.files for key in source.folder_values(file)}:
+        log.warning("Folder names do not become columns for %s input: %s", kind, ", ".join(keys))
+    folder.mkdir(parents=True)
+    if kind == GIS:
+        return [
+            gis_to_parquet(
+                fetch_with_sidecars(source.store, file, context.scratch),
+                folder / f"{number:05d}.parquet",
+                args.layer,
+                args.encoding,
+                others,
+            )
+            for number, file in enumerate(source.files)
+        ]
+
+    files: list[Path | Dialect] = []
+    stored = list[set[str]]()
+    for file in source.files:
+        if kind == CSV:
+            files.append(source.store.fetch(file.path, context.scratch))
+            continue
+        named = [*(roles.features or ()), *roles.numbers, *others]
+        sheet = _sheet(context, args, source, file, named)
+        if sheet.dialect is None:
+            raise InputError(f"The sheet of {file.path} is empty. Choose another with --sheet.")
+        files.append(sheet.dialect)
+        stored.append(set(sheet.numbers))
+    return csv_to_parquet(
+        files,
+        folder / "rows.parquet",
+        features=roles.features,
+        numbers=[*roles.numbers, *sorted(set.intersection(*stored) if stored else ())],
+        others=others,
+        options=_options(args),
+        lenient=lenient,
+    )
+
+
+def header_of(context: Context, args: Namespace, source: Source) -> list[str]:
+    """The names in the first file, if it is CSV or a workbook."""
+    kind, first, dialect = kind_of_files(source), source.files[0], None
+    if kind == CSV:
+        dialect = detect(source.store.fetch(first.path, context.scratch), _options(args))
+    elif kind == WORKBOOK:
+        dialect = _sheet(context, args, source, first, []).dialect
+    return [cell.strip() for cell in dialect.header.cells] if dialect else []
+
+
+def _sheet(
+    context: Context, args: Namespace, source: Source, file: Entry, named: list[str]
+) -> Sheet:
+    target = context.scratch / f"{secrets.token_hex(4)}.csv"
+    local = source.store.fetch(file.path, context.scratch)
+    return read_sheet(local, target, args.sheet, named, _options(args))
+
+
+def _options(args: Namespace) -> CsvOptions:
+    return CsvOptions(args.encoding, args.delimiter, args.decimal, args.header_row)

@@ -1,0 +1,89 @@
+"""`--format geoparquet`, `geojson` and `gpkg`: the written labels, with a geometry for each row."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from capclust._engine.files import FileEngine
+from capclust._support.arrays import Array
+from capclust._support.errors import InputError
+from capclust._support.extras import optional
+from capclust._tables.gis.crs import LONLAT, as_features, is_on_earth
+from capclust._tables.gis.geometry import only, shapely, shapes_in
+from capclust._tables.gis.output import GEOMETRY, write_geoparquet, write_layer
+from capclust._tables.roles import is_north_first, spare_name
+
+_BATCH_ROWS = 1 << 14
+
+
+def is_geoparquet(engine: FileEngine, args: Namespace) -> bool:
+    """Whether the labels are that already, as the engine writes them."""
+    return bool(engine.geometry and engine.geometry.declared and not args.crs)
+
+
+def check_gis_format(args: Namespace, engine: FileEngine) -> None:
+    if args.format == "geoparquet" and is_geoparquet(engine, args):
+        return
+    if engine.geometry is None and (engine.width != 2 or engine.metric == "cosine"):
+        raise InputError(
+            f"--format {args.format} needs a geometry, or two features to make points of. Use "
+            "--format parquet or csv."
+        )
+    if args.format == "geojson" and not is_on_earth(_crs_of(engine)):
+        raise InputError(
+            "GeoJSON must say where on Earth the rows are, and the input does not. Add --crs, or "
+            "--metric haversine for latitude and longitude; or use --format gpkg."
+        )
+    for module in ("shapely", "pyproj" if args.format == "geoparquet" else "pyogrio"):
+        optional(module, f"--format {args.format}")
+
+
+def write_gis(written: FileEngine, form: str, target: Path) -> None:
+    """The geometry keeps its system, unless GeoJSON has no name for that."""
+    library, geometry, crs = shapely(), written.geometry, _crs_of(written)
+    schema = written.snapshot.schema
+    name = geometry.name if geometry else spare_name(GEOMETRY, schema.names)
+    shown = LONLAT if form == "geojson" and not (crs or "").startswith("EPSG:") else crs
+
+    def shapes_of(batch: pa.RecordBatch) -> Array:
+        if geometry is None:
+            xy = as_features(written.features_of(batch), crs)
+            if crs is None and is_north_first(written.feature_names):
+                xy = np.fliplr(xy)
+            shapes = only(library.points(xy), np.isfinite(xy.sum(axis=1)))
+        else:
+            shapes = geometry.stored_shapes(batch.column(name))
+        return shapes_in(shapes, crs, shown) if crs and shown and shown != crs else shapes
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        field, at = pa.field(name, pa.binary()), schema.get_field_index(name)
+        full = schema.append(field) if at < 0 else schema.set(at, field)
+        for batch in written.batches(schema.names, _BATCH_ROWS):
+            wkb = pa.array(library.to_wkb(shapes_of(batch), flavor="iso"), pa.binary())
+            columns = [wkb if one == name else batch.column(one) for one in full.names]
+            yield pa.RecordBatch.from_arrays(columns, schema=full)
+
+    if form == "geoparquet":
+        return write_geoparquet(batches(), name, crs, target)
+    kinds = {"Point"}
+    if geometry is not None and form == "gpkg":
+        kinds = {
+            shape.geom_type + " Z" * shape.has_z
+            for part in written.column(name)
+            for shape in _of_each_kind(geometry.stored_shapes(part))
+        }
+    kind = kinds.pop() if len(kinds) == 1 and form == "gpkg" else "Unknown"
+    write_layer(batches(), name, shown, kind, target)
+
+
+def _of_each_kind(shapes: Array) -> Array:
+    kinds = 2 * shapely().get_type_id(shapes) + shapely().has_z(shapes)
+    distinct, first = np.unique(kinds, return_index=True)
+    return shapes[first[distinct >= 0]]
+
+
+def _crs_of(engine: FileEngine) -> str | None:
+    return engine.geometry.stored_crs if engine.geometry else engine.crs

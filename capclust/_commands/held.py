@@ -1,0 +1,59 @@
+"""An input whose rows the driver holds, since they come with travel costs or neighbours."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._engine.files import FileEngine
+from capclust._problem.items import NONE
+from capclust._problem.resources import check_memory
+from capclust._problem.rows import Rows
+from capclust._support.arrays import Array
+from capclust._support.errors import EmptyInputError, InputError
+from capclust._support.ids import keys_of
+
+
+class Held(NamedTuple):
+    """The usable `rows`, and their `positions` among all."""
+
+    rows: Rows
+    positions: Array
+
+
+class Ids(NamedTuple):
+    """Ascending `keys`, and the held row that has each."""
+
+    keys: Array
+    rows: Array
+
+    def find(self, keys: Array) -> Array:
+        """The row for each of these keys, or NONE."""
+        at = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[at] == keys, self.rows[at], NONE)
+
+
+def hold(engine: FileEngine) -> Held:
+    if not engine.snapshot.rows:
+        raise EmptyInputError()
+    fix = "Travel costs and neighbours need all rows on the driver. Give it more memory."
+    check_memory(engine.snapshot.rows, 1, engine.width, fix)
+    engine.check()
+    rows = Rows.joined(list(engine.rows()), engine.width)
+    usable = rows.usable(engine.metric)
+    positions = np.arange(len(rows)) if usable is None else np.flatnonzero(usable)
+    if not len(positions):
+        raise EmptyInputError(has_rows=True)
+    return Held(rows[positions], positions)
+
+
+def ids_of(engine: FileEngine, held: Held, name: str, purpose: str) -> Ids:
+    keys = np.concatenate([keys_of(part) for part in engine.column(name)])[held.positions]
+    order = np.argsort(keys, kind="stable")
+    twins, blanks = order[1:][np.diff(keys[order]) == 0], np.flatnonzero(np.isnan(keys))
+    for rows, problem in ((blanks, "missing"), (twins, "also that of an earlier row")):
+        if len(rows):
+            raise InputError(
+                f"The id in {name!r} of {engine.row_name(int(held.positions[rows[0]]))} is "
+                f"{problem}. {purpose} need a different id in every row."
+            )
+    return Ids(keys[order], order)

@@ -1,0 +1,195 @@
+"""The sweeps of an annealing in which every cluster stays in one piece.
+
+A row at a border *flips* to its neighbour's cluster. If that would cut its own in two, the smaller
+parts, its *branch*, flip with it. The last cluster is that of the unserved rows, and has no shape.
+"""
+
+import numpy as np
+
+from capclust._solve.connected.branches import Edges, branch, fronts_for
+from capclust._solve.jit import kernel, uncounted
+from capclust._solve.metropolis import draws_of, stirred
+from capclust._solve.plans.annealing import BARRED, Puzzle, Run
+from capclust._solve.plans.fines import Books, Fining, adapt, book, broken_in, fine_change
+from capclust._support.arrays import Array
+
+# Of 256 trials, so many look for a branch although the row alone would not flip.
+HOPEFUL = 12
+# For so many rows, a sweep offers one to an empty cluster, or else to the unserved.
+ROWS_PER_LEAP = 16
+# Up to so many rows, the best labels are noted after any flip, and otherwise after a sweep.
+FEW_ROWS = 5000
+
+
+@kernel
+def flips(
+    edges: Edges,
+    owner: Array,
+    puzzle: Puzzle,
+    run: Run,
+    heats: Array,
+    fining: Fining,
+    thresholds: Array,
+) -> None:
+    """Offer each row at a border the cluster beyond: alone, or while a row from there flips too.
+
+    `owner` has, for each site, the row that a cluster must hold to have it: −1 but for medoids.
+    """
+    cost, travel, unsuited, _, _, demands, stratum, low, high, prices = puzzle
+    label, site, best, best_site, totals, fines, random = run
+    n, k, sites = len(label), len(low), len(owner)
+    nobody, unserved = n, k - 1
+    books = Books(np.zeros(low.shape), fines, low, high, prices, demands, stratum)
+    count, first = np.zeros(k, np.int64), np.zeros(k + 2, np.int64)
+    tails, heads = np.empty(len(edges.head), np.int64), np.empty(len(edges.head), np.int64)
+    fronts, searches = fronts_for(n), 0
+    # Each cluster's travel at each site, as of the labels `settled`.
+    at_site, settled = np.zeros((k, sites)), np.full(n, unserved)
+    broken = np.zeros(1, np.int64)
+
+    def cost_in(i: int, j: int) -> float:
+        return cost[i, j] + (travel[i, site[j]] if j < unserved else 0.0)
+
+    def change_of(i: int, b: int) -> float:
+        a = label[i]
+        fined = fine_change(books, a, i, nobody) + fine_change(books, b, nobody, i)
+        return cost_in(i, b) - cost_in(i, a) + fined
+
+    def flip(i: int, b: int) -> float:
+        """Returns the change of the true cost."""
+        a, label[i] = label[i], b
+        count[a] -= 1
+        count[b] += 1
+        broken[0] -= broken_in(books, a) + broken_in(books, b)
+        charged = book(books, i, b, 1) - book(books, i, a, -1)
+        broken[0] += broken_in(books, a) + broken_in(books, b)
+        return cost_in(i, b) - cost_in(i, a) - charged
+
+    for i in range(n):
+        count[label[i]] += 1
+        book(books, i, label[i], 1)
+    for j in range(k):
+        broken[0] += broken_in(books, j)
+
+    bits, total = random[0], totals[0]
+    for heat in heats:
+        total += _settle(run, travel, unsuited, owner, at_site, settled)
+        arcs = _borders(edges, label, first, tails, heads)
+        leap = int(count[:unserved].argmin())
+        leap = unserved if count[leap] else leap
+        has_flipped = True
+        for trial in range(arcs + n // ROWS_PER_LEAP + 1):
+            if has_flipped and not broken[0] and total < totals[1]:
+                totals[1] = total
+                for row in range(n):
+                    best[row] = label[row]
+                for j in range(k):
+                    best_site[j] = site[j]
+            has_flipped, bits = False, stirred(bits)
+            draws = draws_of(bits)
+            if trial < arcs:
+                i, b = tails[trial], label[heads[trial]]
+            else:
+                i, b = (draws >> 32) * n >> 31, leap
+            a = label[i]
+            if a == b or cost[i, b] >= BARRED or (trial >= arcs and b < unserved and count[b]):
+                continue
+            threshold, change = heat * thresholds[draws & 4095], change_of(i, b)
+
+            # Row i goes from a to b. If that is too dear, row q may then go from b to c.
+            q, c = nobody, a
+            if change >= threshold and draws >> 12 & 255 >= HOPEFUL:
+                if first[b] == first[b + 1]:
+                    continue
+                arc = first[b] + ((draws >> 20 & 0xFFFFF) * (first[b + 1] - first[b]) >> 20)
+                q, c = tails[arc], label[heads[arc]]
+                if label[q] != b or c == b or heads[arc] == i or cost[q, c] >= BARRED:
+                    continue
+                change = cost_in(i, b) - cost_in(i, a) + cost_in(q, c) - cost_in(q, b)
+                change += fine_change(books, b, q, i)
+                change += fine_change(books, a, i, q if c == a else nobody)
+                if c != a:
+                    change += fine_change(books, c, nobody, q)
+                if change >= threshold:
+                    continue
+
+            searches += 2
+            moved = branch(edges, label, i, unserved, fronts, searches)
+            if not moved or (moved > 1 and q != nobody) or (moved == 1 and change >= threshold):
+                continue
+            is_barred = False
+            for at in range(moved):
+                is_barred |= cost[fronts.queue[at], b] >= BARRED
+            if is_barred:
+                continue
+            change = gain = 0.0
+            for at in range(moved):
+                change += change_of(fronts.queue[at], b)
+                gain -= flip(fronts.queue[at], b)
+            if q == nobody and change >= threshold:
+                for at in range(moved):
+                    flip(fronts.queue[at], a)
+                continue
+            if q != nobody and branch(edges, label, q, unserved, fronts, searches + 1) != 1:
+                flip(i, a)
+                continue
+            total += (0.0 if q == nobody else flip(q, c)) - gain
+            has_flipped = n <= FEW_ROWS
+            for j in (a, b):
+                if j < unserved and owner[site[j]] >= 0 and label[owner[site[j]]] != j:
+                    total += _settle(run, travel, unsuited, owner, at_site, settled)
+        adapt(books, fining)
+    random[0], totals[0] = bits, total
+
+
+@uncounted
+def _borders(edges: Edges, label: Array, first: Array, tails: Array, heads: Array) -> int:
+    """List the arcs between clusters; those out of cluster j from `first[j]` on. Returns all."""
+    start, head = edges
+    for j in range(len(first)):
+        first[j] = 0
+    for i in range(len(label)):
+        foreign = 0
+        for arc in range(start[i], start[i + 1]):
+            foreign += label[head[arc]] != label[i]
+        first[label[i] + 2] += foreign
+    for j in range(2, len(first)):
+        first[j] += first[j - 1]
+    for i in range(len(label)):
+        own = label[i]
+        for arc in range(start[i], start[i + 1]):
+            if label[head[arc]] != own:
+                tails[first[own + 1]], heads[first[own + 1]] = i, head[arc]
+                first[own + 1] += 1
+    return first[-1]
+
+
+@uncounted
+def _settle(
+    run: Run, travel: Array, unsuited: Array, owner: Array, at_site: Array, settled: Array
+) -> float:
+    """Give each cluster its best free site. Returns the change of the cost."""
+    label, site = run.labels, run.sites
+    clusters, sites, change = len(site) - 1, len(owner), 0.0
+    if sites == clusters:
+        return change
+    for i in range(len(label)):
+        old, new = settled[i], label[i]
+        if old != new:
+            settled[i] = new
+            for s in range(sites):
+                at_site[old, s] -= travel[i, s]
+                at_site[new, s] += travel[i, s]
+    for j in range(clusters):
+        old = new = site[j]
+        least = at_site[j, old] if owner[old] < 0 or label[owner[old]] == j else BARRED
+        for s in range(sites):
+            if at_site[j, s] + unsuited[j, s] < least and (owner[s] < 0 or label[owner[s]] == j):
+                is_free = True
+                for other in range(clusters):
+                    is_free &= site[other] != s
+                if is_free:
+                    new, least = s, at_site[j, s]
+        site[j] = new
+        change += at_site[j, new] - at_site[j, old]
+    return change

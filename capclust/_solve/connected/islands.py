@@ -1,0 +1,98 @@
+"""*Islands* are the connected components of the graph. No cluster can lie on two."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from capclust._problem.limits import ROUNDING, number
+from capclust._solve.connected.graph import Graph
+from capclust._solve.graphs import components
+from capclust._solve.plans.brief import Brief
+from capclust._solve.plans.refusals import SHOWN_ROWS, StrandedError, row_name
+from capclust._support.arrays import Array
+from capclust._support.errors import InfeasibleError
+
+
+class Islands(NamedTuple):
+    """Each row's `island`; and for each island, the `fewest` and `most` clusters it may hold."""
+
+    island: Array
+    fewest: Array
+    most: Array
+
+
+def islands_of(brief: Brief, graph: Graph) -> Islands:
+    """Raises if counting shows that the clusters cannot be shared out among them."""
+    island = components(graph.tail, graph.head, len(graph))
+    count, conditions, k = island.max() + 1, brief.conditions, brief.k
+    sizes = np.column_stack([np.bincount(island, one) for one in brief.items.demands.T])
+    fewest, most = np.ones(count), np.full(count, np.inf)
+    if count > 1 and not conditions.by_site:
+        quotas, m = brief.quotas(conditions.asked).inward(), sizes.shape[1]
+        least, largest = quotas.low[:-1, :m].min(axis=0), quotas.high[:-1, :m].max(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            fewest = np.fmax.reduce(np.ceil(sizes / largest * (1 - ROUNDING)), axis=1, initial=1)
+            most = np.fmin.reduce(np.floor(sizes / least * (1 + ROUNDING)), axis=1, initial=np.inf)
+    if conditions.unserved_cost is not None:
+        fewest = np.zeros(count)
+    misfits = np.flatnonzero(fewest > most)
+    if len(misfits) or not fewest.sum() <= k <= most.sum():
+        raise _refusal(brief, island, sizes[:, 0], is_final=bool(len(misfits)))
+    return Islands(island, fewest, most)
+
+
+def _refusal(brief: Brief, island: Array, sizes: Array, is_final: bool) -> InfeasibleError:
+    rows, first = np.bincount(island), np.unique(island, return_index=True)[1]
+    others = np.argsort(-rows, kind="stable")[1:]
+
+    def described(at: int) -> str:
+        more = "alone" if rows[at] == 1 else f"with {rows[at] - 1:,} more"
+        size = "" if sizes[at] == rows[at] else f", of size {number(sizes[at])}"
+        return f"{row_name(brief, brief.items, first[at])} {more}{size}"
+
+    error = StrandedError(
+        f"The rows lie on {len(rows):,} islands with no neighbours between them, which cannot be "
+        f"cut into {brief.k} connected clusters within the limits. Beside the largest, of "
+        f"{rows.max():,} rows, there {'is' if len(others) == 1 else 'are'}: "
+        f"{'; '.join(map(described, others[:SHOWN_ROWS]))}"
+        f"{f'; and {len(others) - SHOWN_ROWS:,} more' * (len(others) > SHOWN_ROWS)}. Use "
+        "--link-islands (link_islands=True) to join each to its nearest neighbour, add the missing "
+        "pairs, or set unserved_cost to let rows stay out.",
+        proven=True,
+    )
+    error.is_final = is_final and not brief.conditions.asked.is_open
+    return error
+
+
+def links(pairs: Array, x: Array) -> Array:
+    """(links, 2): the shortest pairs of rows that make one island of all. This is Borůvka's way."""
+    found = np.empty((0, 2), np.int64)
+    while True:
+        edges = np.vstack([pairs, found])
+        if not (island := components(edges[:, 0], edges[:, 1], len(x))).any():
+            return found
+        distance, other = _nearest_elsewhere(x, island)
+        order = np.lexsort((distance, island))
+        row = order[np.unique(island[order], return_index=True)[1]]
+        row = row[island[row] != np.bincount(island).argmax()]
+        ends = np.sort(np.column_stack([row, other[row]]), axis=1)
+        found = np.unique(np.vstack([found, ends]), axis=0)
+
+
+def _nearest_elsewhere(x: Array, island: Array) -> tuple[Array, Array]:
+    """For the rows off the largest island, the distance to the nearest on another, and that row.
+
+    The numbers of two islands differ in some bit, so a search across each bit covers all pairs.
+    """
+    distance, other = np.full(len(x), np.inf), np.zeros(len(x), np.int64)
+    is_off = island != np.bincount(island).argmax()
+    for bit in range(int(island.max()).bit_length()):
+        for side in (0, 1):
+            is_here = island >> bit & 1 == side
+            here, there = np.flatnonzero(is_here & is_off), np.flatnonzero(~is_here)
+            if len(here):
+                apart, nearest = KDTree(x[there]).query(x[here])
+                nearer = apart < distance[here]
+                distance[here[nearer]], other[here[nearer]] = apart[nearer], there[nearest[nearer]]
+    return distance, other

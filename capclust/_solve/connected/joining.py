@@ -1,0 +1,120 @@
+"""From any labels to connected ones, whatever that does to the sizes.
+
+Each cluster keeps its main piece, and these grow over the rest.
+"""
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csgraph
+
+from capclust._problem.items import NONE
+from capclust._solve.connected.graph import Graph
+from capclust._solve.connected.islands import Islands
+from capclust._solve.plans.brief import Brief
+from capclust._solve.plans.refusals import StrandedError, row_name
+from capclust._support.arrays import Array
+from capclust._support.watch import checkpoint
+
+# The clusters take their ways between pinned rows in up to so many orders.
+PIN_ORDERS = 12
+# On such a way, a step within the cluster is this much shorter than one through another.
+OWN_STEP = 1e-3
+
+
+def joined_up(brief: Brief, graph: Graph, islands: Islands, labels: Array) -> Array:
+    """Labels up to k, which is that of the unserved rows. Those need not be connected."""
+    k, is_pinned = brief.k, brief.items.pinned > NONE
+    labels = _with_pins_joined(brief, graph, labels)
+    claim = np.where(is_pinned, len(labels), 1.0)  # a pinned row outweighs all others
+    island = _island_of_each(islands, labels, claim, k)
+    at_home = np.append(island, NONE)[labels] == islands.island
+
+    piece = graph.pieces(labels)
+    strength = np.bincount(piece, claim)[piece] * (at_home | is_pinned) * (labels < k)
+    order = np.lexsort((piece, -strength, labels))
+    main = order[np.unique(labels[order], return_index=True)[1]]
+    kept = np.where(np.isin(piece, piece[main[strength[main] > 0]]), labels, NONE)
+
+    for cluster in np.setdiff1d(np.arange(k), kept):
+        free = np.flatnonzero((islands.island == island[cluster]) & ~is_pinned)
+        if len(free) and (kept[free] == NONE).any():
+            kept[brief.rng.choice(free[kept[free] == NONE])] = cluster
+        elif len(free) and not np.isin(islands.island[kept > NONE], island[cluster]).any():
+            kept[brief.rng.choice(free)] = cluster
+
+    served = np.flatnonzero((labels < k) | (kept > NONE))
+    source = graph.among(served).nearest(np.flatnonzero(kept[served] > NONE))[1]
+    grown = np.full(len(labels), k)
+    grown[served] = np.where(source > NONE, kept[served][source], k)
+    return grown
+
+
+def _island_of_each(islands: Islands, labels: Array, claim: Array, k: int) -> Array:
+    """(k,): every island gets a number of clusters that suits it, and those that it has most of."""
+    count = len(islands.fewest)
+    if count == 1:
+        return np.zeros(k, np.intp)
+    cells = np.bincount(labels * count + islands.island, claim, (k + 1) * count)
+    overlap = cells.reshape(k + 1, count)[:k]
+    due = (overlap / np.maximum(overlap.sum(axis=1, keepdims=True), 1)).sum(axis=0)
+    clusters = islands.fewest.astype(np.intp)
+    for _ in range(k - clusters.sum()):
+        clusters[np.where(clusters < islands.most, due - clusters, -np.inf).argmax()] += 1
+    places = np.repeat(np.arange(count), clusters)
+    return places[linear_sum_assignment(overlap[:, places], maximize=True)[1]]
+
+
+def _with_pins_joined(brief: Brief, graph: Graph, labels: Array) -> Array:
+    """Labels in which the pinned rows of a cluster are in one piece."""
+    pinned = brief.items.pinned
+    labels = np.where(pinned > NONE, pinned, labels)
+    for _ in range(PIN_ORDERS):
+        tried, owner = labels.copy(), pinned.copy()
+        while len(split := _split_pins(graph, tried, pinned)):
+            checkpoint()
+            cluster, is_first = brief.rng.choice(split), np.array_equal(owner, pinned)
+            pins = np.flatnonzero(pinned == cluster)
+            way, lost = _way_between(graph, pins, tried, owner, brief.rng)
+            if len(lost):
+                break
+            tried[way] = owner[way] = cluster
+        else:
+            return tried
+        if is_first:
+            break
+    one, other = (row_name(brief, brief.items, at) for at in (pins[0], lost[0]))
+    error = StrandedError(
+        f"{'There is no way' if is_first else 'No way was found'} to connect {one} and {other}, "
+        f"which are pinned to cluster {cluster}, round the rows that are pinned to others. Unpin "
+        "some, or add pairs of neighbours.",
+        proven=is_first,
+    )
+    error.is_final = True
+    raise error
+
+
+def _split_pins(graph: Graph, labels: Array, pinned: Array) -> Array:
+    """The clusters whose pinned rows are in several pieces."""
+    rows = np.flatnonzero(pinned > NONE)
+    if not len(rows):
+        return rows
+    first = np.unique(graph.pieces(labels)[rows], return_index=True)[1]
+    return np.flatnonzero(np.bincount(pinned[rows[first]]) > 1)
+
+
+def _way_between(
+    graph: Graph, pins: Array, labels: Array, owner: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """A mask of a tree through the pins that avoids what others own; and the pins that it lacks."""
+    cluster = owner[pins[0]]
+    step = np.where(labels == cluster, OWN_STEP, 1.0) * rng.uniform(1, 2, len(labels))
+    step[(owner > NONE) & (owner != cluster)] = np.inf
+    distance, before = csgraph.dijkstra(
+        graph.matrix(step[graph.head]), indices=pins[0], return_predecessors=True
+    )
+    way, ends = np.zeros(len(labels), np.bool_), pins
+    while len(ends):
+        way[ends] = True
+        ends = np.unique(before[ends][before[ends] >= 0])
+        ends = ends[~way[ends]]
+    return way, pins[np.isinf(distance[pins])]

@@ -1,0 +1,1 @@
+"""Geometry: its columns, its files, and the systems of its coordinates."""

@@ -1,0 +1,42 @@
+"""Which column of a table holds its geometry."""
+
+import re
+from collections.abc import Sequence
+
+import pyarrow as pa
+
+from capclust._storage.store import Store
+from capclust._support.arrow import is_binary, is_text, unwrapped
+from capclust._tables.gis.crs import LONLAT, crs_text
+from capclust._tables.gis.geometry import Geometry, sniffed
+from capclust._tables.metadata import geo_metadata
+from capclust._tables.snapshot import Snapshot
+
+# Reading every column of text to find out would slow down runs that have no geometry.
+_LIKELY = re.compile(r"geo(m|g)|wk[tb]|^(shape|location|point|polygon|boundary)$", re.IGNORECASE)
+_SNIFFED_ROWS = 1024
+
+
+def likely_names(snapshot: Snapshot) -> list[str]:
+    """The declared geometry, the primary first; and then the columns that are named like one."""
+    document = geo_metadata(snapshot) or {}
+    declared = [document.get("primary_column", ""), *document.get("columns", {})]
+    names = [*declared, *filter(_LIKELY.search, snapshot.schema.names)]
+    return [name for name in dict.fromkeys(names) if name in snapshot.schema.names]
+
+
+def find_geometry(store: Store, snapshot: Snapshot, names: Sequence[str]) -> Geometry | None:
+    """The first of these columns that holds any."""
+    declared = (geo_metadata(snapshot) or {}).get("columns", {})
+    for name in names:
+        if name in declared:
+            crs = crs_text(declared[name].get("crs", LONLAT))
+            return Geometry(name, declared[name].get("encoding", "WKB"), crs, crs, declared=True)
+        kind = unwrapped(pa.nulls(0, snapshot.schema.field(name).type)).type
+        if not (is_text(kind) or is_binary(kind)):
+            continue
+        batch = next(snapshot.read(store, [name], _SNIFFED_ROWS), None)
+        values = [] if batch is None else unwrapped(batch.column(0)).to_pylist()
+        if found := sniffed(next(filter(None, values), None)):
+            return Geometry(name, found[0], crs_text(found[1]), crs_text(found[1]))
+    return None

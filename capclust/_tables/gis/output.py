@@ -1,0 +1,93 @@
+"""Writing labels as GeoParquet, GeoJSON or GeoPackage. Their geometry comes as WKB."""
+
+import json
+import warnings
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from capclust._support.arrow import is_binary, is_text, unwrapped
+from capclust._support.errors import StorageError, first_line
+from capclust._support.extras import optional
+from capclust._tables.csv.output import as_text
+from capclust._tables.gis.crs import projjson
+from capclust._tables.metadata import GEO
+from capclust._tables.roles import spare_name
+
+GEOMETRY = "geometry"
+DRIVERS = {"geojson": "GeoJSON", "gpkg": "GPKG"}
+GIS_FORMATS = ("geoparquet", *DRIVERS)
+# GDAL before 3.7 opens a later version only with a warning.
+_GEOPACKAGE = {"VERSION": "1.2"}
+
+
+def with_geo_metadata(schema: pa.Schema, name: str, crs: str | None) -> pa.Schema:
+    """In GeoParquet, null is an unknown system."""
+    column: dict[str, Any] = {"encoding": "WKB", "geometry_types": [], "crs": crs and projjson(crs)}
+    document = {"version": "1.0.0", "primary_column": name, "columns": {name: column}}
+    return schema.with_metadata((schema.metadata or {}) | {GEO: json.dumps(document).encode()})
+
+
+def write_geoparquet(
+    batches: Iterator[pa.RecordBatch], name: str, crs: str | None, target: Path
+) -> None:
+    first = next(batches)
+    with pq.ParquetWriter(target, with_geo_metadata(first.schema, name, crs)) as writer:
+        for batch in chain([first], batches):
+            writer.write_batch(batch)
+
+
+def write_layer(
+    batches: Iterable[pa.RecordBatch], name: str, crs: str | None, kind: str, target: Path
+) -> None:
+    """`kind` is the type that all shapes have, in GDAL's words. The suffix picks the format."""
+    form = target.suffix[1:]
+    pyogrio = optional("pyogrio", f"--format {form}")
+    simple = (_simplified(batch, name, form) for batch in batches)
+    first = next(simple)
+    # Left alone, GDAL would take a column `fid` for its own, and round coordinates.
+    settings: dict[str, Any] = {"SIGNIFICANT_FIGURES": 17}
+    if form == "gpkg":
+        taken = [other for other in first.schema.names if other != name]
+        settings = {"FID": spare_name("fid", taken), "GEOMETRY_NAME": spare_name("geom", taken)}
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "'crs' was not provided")
+            pyogrio.write_arrow(
+                pa.RecordBatchReader.from_batches(first.schema, chain([first], simple)),
+                target,
+                layer="labels",
+                driver=DRIVERS[form],
+                geometry_name=name,
+                geometry_type=kind,
+                crs=crs,
+                layer_options=settings,
+                dataset_options=_GEOPACKAGE if form == "gpkg" else None,
+            )
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        raise StorageError(
+            f"The labels cannot be written as {DRIVERS[form]} ({first_line(error)}). Use --format "
+            "geoparquet."
+        ) from None
+
+
+def _simplified(batch: pa.RecordBatch, geometry: str, form: str) -> pa.RecordBatch:
+    """With the types that GDAL's formats have, and names that differ in more than their case."""
+    names, columns, types = list[str](), [], pa.types
+    for field, stored in zip(batch.schema, batch.columns, strict=True):
+        column = unwrapped(stored)
+        kind = column.type
+        is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
+        is_kept = is_number or is_text(kind) or types.is_date32(kind) or types.is_timestamp(kind)
+        is_kept &= kind not in (pa.uint64(), pa.float16()) and not hasattr(stored, "storage")
+        if not (is_kept or field.name == geometry or (is_binary(kind) and form == "gpkg")):
+            column = as_text(stored, field)
+        elif types.is_timestamp(kind) and kind.tz:  # GDAL drops a zone that has a name
+            column = column.cast(pa.timestamp(kind.unit, "UTC"))
+        names.append(field.name if field.name == geometry else spare_name(field.name, names))
+        columns.append(column)
+    return pa.RecordBatch.from_arrays(columns, names)
