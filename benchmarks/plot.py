@@ -38,15 +38,16 @@ def draw_times(work: Path, target: Path) -> None:
             else ""
             for row in rows
         ]
+        times = [float(f"{row['seconds']:.3g}") for row in rows]
         ax.bar_label(
             bars,
-            [f"{row['seconds']:.3g} s{note}" for row, note in zip(rows, notes, strict=True)],
+            [f"{seconds:,g} s{note}" for seconds, note in zip(times, notes, strict=True)],
             padding=3,
             fontsize=8,
         )
         ax.set_title(contest["title"], loc="left", fontsize=10)
         ax.spines[["top", "right"]].set_visible(False)
-    ax.set(xscale="log", xlim=(0.03, 20_000), xlabel="seconds")
+    ax.set(xscale="log", xlim=(0.03, 200_000), xlabel="seconds")
     figure.savefig(target, dpi=110)
 
 

@@ -1,5 +1,7 @@
 """Our costs against published records. --data is a folder with records.csv and its instances."""
 
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -37,20 +39,19 @@ def main() -> None:
         __doc__,
         data={"type": Path, "required": True},
         only={"default": ""},
-        effort={"default": "high"},
+        efforts={"nargs": "+", "choices": TARGETS, "default": list(TARGETS)},
     )
     records = pd.read_csv(args.data / "records.csv")
     warm = pd.DataFrame(np.random.default_rng(0).random((40, 30)))
     solve(warm, 2, np.nan, "medium")
     solve(pd.DataFrame({"x": warm[0], "y": warm[1], "demand": warm[2]}), 6, 3.8, "medium")
-    for kind, (mean, worst, seconds) in TARGETS[args.effort].items():
+    for effort, kind in product(args.efforts, ("balanced", "median")):
+        mean, worst, seconds = TARGETS[effort][kind]
         chosen = records[records.file.str.startswith(kind) & records.file.str.contains(args.only)]
-        table = Table(kind)
+        table = Table(f"{kind}, {effort} effort")
         for record in chosen.itertuples():
             rows = pd.read_csv(args.data / record.file)
-            took, (cost, feasible) = timed(
-                lambda rows=rows, record=record: solve(rows, record.k, record.max_size, args.effort)
-            )
+            took, (cost, feasible) = timed(partial(solve, rows, record.k, record.max_size, effort))
             ratio = f"{cost / record.reference:.5f}"
             table.add(
                 {
