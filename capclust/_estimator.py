@@ -19,6 +19,7 @@ from capclust._engine.inputs import (
     as_centers,
     check_rows,
     neighbours_in,
+    refuse_shapes,
     sites_and_fixed,
     stated_for,
 )
@@ -135,6 +136,7 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
     def _check(
         self, X: Any, weight: Any, demand: Any, metric: str, plan: dict[str, Any], reset: bool
     ) -> ArrayEngine:
+        refuse_shapes(X, "X")
         x = validate_data(
             self,
             X,

@@ -1,20 +1,26 @@
-"""`--format geoparquet`, `geojson` and `gpkg`: the written labels, with a geometry for each row."""
+"""The written labels with a geometry for each row: in the GIS formats, and as WKT for CSV."""
 
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from capclust._engine.files import FileEngine
+from capclust._storage.store import Store
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
 from capclust._support.extras import optional
+from capclust._support.progress import log
+from capclust._tables.csv.output import as_text
 from capclust._tables.gis.crs import LONLAT, as_features, is_on_earth
+from capclust._tables.gis.finding import declared_names, find_geometry
 from capclust._tables.gis.geometry import only, shapely, shapes_in
 from capclust._tables.gis.output import GEOMETRY, write_geoparquet, write_layer
 from capclust._tables.roles import is_north_first, spare_name
+from capclust._tables.snapshot import Snapshot
 
 _BATCH_ROWS = 1 << 14
 
@@ -77,6 +83,28 @@ def write_gis(written: FileEngine, form: str, target: Path) -> None:
         }
     kind = kinds.pop() if len(kinds) == 1 and form == "gpkg" else "Unknown"
     write_layer(batches(), name, shown, kind, target)
+
+
+def with_wkt(
+    batches: Iterable[pa.RecordBatch], store: Store, snapshot: Snapshot
+) -> Iterator[pa.RecordBatch]:
+    """Declared geometry as WKT. What cannot be read, or all without Shapely, is kept as stored."""
+    names = declared_names(snapshot)
+    try:
+        library: Any = shapely() if names else None
+    except InputError as error:
+        log.warning("The geometry is not written as WKT. %s", error)
+        names = []
+    geometries = [*filter(None, (find_geometry(store, snapshot, [name]) for name in names))]
+    for batch in batches:
+        columns = batch.columns
+        for geometry in geometries:
+            at = batch.schema.get_field_index(geometry.name)
+            texts = library.to_wkt(geometry.stored_shapes(columns[at]), rounding_precision=-1)
+            unread = np.flatnonzero(np.equal(texts, np.array(None)))
+            texts[unread] = as_text(columns[at].take(unread), batch.schema.field(at)).to_pylist()
+            columns[at] = pa.array(texts, pa.string())
+        yield pa.RecordBatch.from_arrays(columns, batch.schema.names)
 
 
 def _of_each_kind(shapes: Array) -> Array:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from capclust import _report
 from capclust._commands.context import Context
-from capclust._commands.gis_labels import check_gis_format, is_geoparquet, write_gis
+from capclust._commands.gis_labels import check_gis_format, is_geoparquet, with_wkt, write_gis
 from capclust._engine.base import Counted
 from capclust._engine.files import FileEngine
 from capclust._engine.local import LocalRunner
@@ -114,6 +114,7 @@ def write_all(
         with _labels_file(context, stage, "labels.csv", "CSV") as local:
             snapshot = take_snapshot(find_source(store, parquet))
             batches = snapshot.read(store, snapshot.schema.names, 1 << 14)
+            batches = with_wkt(batches, store, snapshot)
             write_csv(batches, snapshot.schema, local, snapshot.annotated_as("INTERVAL"))
     elif args.format in GIS_FORMATS and not is_final:
         name = "part-00000.parquet" if args.format == "geoparquet" else f"labels.{args.format}"

@@ -162,7 +162,18 @@ def stated_for(
     return stated(*limits, demands=max(len(roles.demands), 1), is_plan=is_plan, **more)
 
 
+def refuse_shapes(x: Any, name: str) -> None:
+    """A frame or a series of GeoPandas would fail with a message about `float()`."""
+    kinds = list(x.dtypes) if hasattr(x, "columns") and hasattr(x, "dtypes") else []
+    if any(str(kind) == "geometry" for kind in [*kinds, getattr(x, "dtype", None)]):
+        raise InputError(
+            f"{name} holds a geometry, and must be numbers. Drop that column, or pass "
+            f"{name}.centroid.get_coordinates(); for haversine, take its columns as ['y', 'x']."
+        )
+
+
 def as_matrix(x: Any, name: str) -> Matrix:
+    refuse_shapes(x, name)
     try:
         if hasattr(x, "tocsr"):
             x = x.tocsr().astype(np.float64)

@@ -6,14 +6,17 @@ import json
 import re
 import shutil
 import sys
+from functools import partial
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 import shapely
 from maps import UTM, points, squares
 
+from capclust import CapacitatedKMeans, InputError, assign
 from capclust._report import outlines
 from capclust._tables.gis.contiguity import bordering
 
@@ -25,6 +28,9 @@ def written(frame, path):
         frame.to_parquet(path, geometry_encoding="geoarrow")
     elif path.suffix == ".parquet":
         frame.to_parquet(path)
+    elif path.suffix == ".zip":
+        frame.to_file(path.parent / "parts")
+        shutil.make_archive(path.with_suffix(""), "zip", path.parent / "parts")
     else:
         frame.to_file(path, driver="GeoJSON" if path.suffix == ".json" else None)
     return path
@@ -102,7 +108,7 @@ def test_latitude_and_longitude_become_points(form, run, tmp_path):
     assert np.array_equal(labels.geometry.y, frame.lat, equal_nan=True)
 
 
-@pytest.mark.parametrize("encoding", ["wkt", "ewkt", "hex", "wkb"])
+@pytest.mark.parametrize("encoding", ["wkt", "ewkt", "hex", "0x", "wkb"])
 def test_columns_of_wkt_and_wkb_give_the_result_of_a_gis_file(encoding, fit, tmp_path):
     frame = squares()
     wanted = fit(written(frame, tmp_path / "a.gpkg"), "--k", 2, *QUICK).summary
@@ -112,6 +118,7 @@ def test_columns_of_wkt_and_wkb_give_the_result_of_a_gis_file(encoding, fit, tmp
         "wkt": shapely.to_wkt(shapes, -1),
         "ewkt": "SRID=4326;" + shapely.to_wkt(shapes, -1),
         "hex": shapely.to_wkb(shapes, hex=True, include_srid=True),
+        "0x": "0x" + shapely.to_wkb(shapes, hex=True, include_srid=True),
         "wkb": shapely.to_wkb(shapes),
     }[encoding]
     source = tmp_path / ("b.parquet" if encoding == "wkb" else "b.csv")
@@ -121,6 +128,46 @@ def test_columns_of_wkt_and_wkb_give_the_result_of_a_gis_file(encoding, fit, tmp
         assert "--crs EPSG:4326" in fit(source, *flags).log
         flags += "--crs", "EPSG:4326"
     assert fit(source, *flags).summary["cost"] == pytest.approx(wanted["cost"])
+
+
+def test_text_that_looks_like_json_stays_text_in_geojson(fit, tmp_path):
+    notes = ["[1]", '{"a": null}', "true", "plain"] * 6
+    source = written(squares().assign(note=notes), tmp_path / "a.parquet")
+    folder = fit(source, "--k", 2, "--format", "geojson", *QUICK).folder
+    features = json.loads((folder / "labels/labels.geojson").read_text())["features"]
+    assert [one["properties"]["note"] for one in features] == notes
+
+
+@pytest.mark.parametrize("name", ["a.gpkg", "a.parquet", "arrow.parquet"])
+def test_csv_labels_hold_the_geometry_as_wkt(name, fit, engine, tmp_path):
+    frame = squares().to_crs(UTM)
+    flags = "--k", 2, "--format", "csv", "--engine", engine, *QUICK
+    found = fit(written(frame, tmp_path / name), *flags)
+    labels = pd.read_csv(found.folder / "labels/labels.csv")
+    assert shapely.equals_exact(shapely.from_wkt(labels.geometry), frame.geometry, 1e-9).all()
+    again = fit(
+        found.folder / "labels/labels.csv", "--k", 2, "--crs", UTM, *QUICK, output="again"
+    ).summary
+    assert again["cost"] == pytest.approx(found.summary["cost"])
+
+
+def test_csv_labels_keep_geometry_that_cannot_be_read(fit, tmp_path):
+    table = pq.read_table(written(squares(), tmp_path / "a.parquet"))
+    cells = [None, b"\x01\xff", *table["geometry"].to_pylist()[2:]]
+    at = table.schema.get_field_index("geometry")
+    pq.write_table(table.set_column(at, "geometry", [cells]), tmp_path / "b.parquet")
+    flags = "--features", "people,age", "--k", 2, "--format", "csv", *QUICK
+    labels = pd.read_csv(fit(tmp_path / "b.parquet", *flags).folder / "labels/labels.csv")
+    assert list(labels.geometry.fillna("").str[:7][:3]) == ["", "0x01ff", "POLYGON"]
+
+
+def test_an_estimator_says_what_to_do_with_a_geometry_column():
+    frame = points()[["geometry"]]
+    model = CapacitatedKMeans(2).fit(frame.get_coordinates())
+    for call in (model.predict, CapacitatedKMeans(2).fit, partial(assign, centers=[[0], [1]])):
+        for rows in (frame, frame.geometry):
+            with pytest.raises(InputError, match="get_coordinates"):
+                call(rows)
 
 
 def test_numbers_beside_undeclared_geometry_stay_the_features(fit, tmp_path):
@@ -279,6 +326,8 @@ def test_a_missing_library_is_named_and_costs_only_the_outlines(fit, run, tmp_pa
         monkeypatch.setitem(sys.modules, module, None)
     found = fit(sources[0], "--k", 2, *QUICK)
     assert found.summary["metric"] == "haversine" and "pip install shapely" in found.log
+    found = fit(sources[0], "--k", 2, "--format", "csv", *QUICK, output="csv")
+    assert pd.read_csv(found.folder / "labels/labels.csv").geometry.str.startswith("0x01").all()
     logged = run("fit", sources[1], "--k", 2, "--output", tmp_path / "o", status=2)
     assert "pip install pyogrio" in logged
 

@@ -17,12 +17,17 @@ _LIKELY = re.compile(r"geo(m|g)|wk[tb]|^(shape|location|point|polygon|boundary)$
 _SNIFFED_ROWS = 1024
 
 
-def likely_names(snapshot: Snapshot) -> list[str]:
-    """The declared geometry, the primary first; and then the columns that are named like one."""
+def declared_names(snapshot: Snapshot) -> list[str]:
+    """The columns that the table's metadata calls geometry, the primary first."""
     document = geo_metadata(snapshot) or {}
-    declared = [document.get("primary_column", ""), *document.get("columns", {})]
-    names = [*declared, *filter(_LIKELY.search, snapshot.schema.names)]
+    names = [document.get("primary_column", ""), *document.get("columns", {})]
     return [name for name in dict.fromkeys(names) if name in snapshot.schema.names]
+
+
+def likely_names(snapshot: Snapshot) -> list[str]:
+    """The declared geometry, and then the columns that are named like one."""
+    names = [*declared_names(snapshot), *filter(_LIKELY.search, snapshot.schema.names)]
+    return list(dict.fromkeys(names))
 
 
 def find_geometry(store: Store, snapshot: Snapshot, names: Sequence[str]) -> Geometry | None:

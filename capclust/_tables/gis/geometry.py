@@ -19,7 +19,7 @@ _WKT = re.compile(
     r"\s*(?:SRID=(\d+)\s*;\s*)?(?:MULTI)?(?:POINT|POLYGON|LINESTRING)\s*[ZM]{0,2}\s*(?:\(|EMPTY)",
     re.IGNORECASE,
 )
-_HEX = re.compile(r"(?:\\x)?((?:0[01])(?:[0-9a-fA-F]{2}){8,})\s*$")
+_HEX = re.compile(r"(?:\\x|0x)?((?:0[01])(?:[0-9a-fA-F]{2}){8,})\s*$")
 _PLAIN_POINT = np.dtype([("order", "u1"), ("kind", "<u4"), ("xy", "<f8", 2)])
 _HAS_SRID, _FLAGS = 0x20000000, 0xE0000000
 
@@ -66,7 +66,8 @@ class Geometry:
             if self.encoding == WKB:
                 return library.from_wkb(values, on_invalid="ignore")
             texts = [
-                text and text.rpartition(";")[2].strip().removeprefix("\\x") for text in values
+                text and text.rpartition(";")[2].strip().removeprefix("\\x").removeprefix("0x")
+                for text in values
             ]
             values = np.array([text or None for text in texts], object)
             is_hex = np.array([bool(text) and text[0] == "0" for text in texts], np.bool_)

@@ -49,8 +49,9 @@ def write_layer(
     pyogrio = optional("pyogrio", f"--format {form}")
     simple = (_simplified(batch, name, form) for batch in batches)
     first = next(simple)
-    # Left alone, GDAL would take a column `fid` for its own, and round coordinates.
-    settings: dict[str, Any] = {"SIGNIFICANT_FIGURES": 17}
+    # Left alone, GDAL would round coordinates, parse text that looks like JSON, and take a column
+    # `fid` for its own.
+    settings: dict[str, Any] = {"SIGNIFICANT_FIGURES": 17, "AUTODETECT_JSON_STRINGS": "NO"}
     if form == "gpkg":
         taken = [other for other in first.schema.names if other != name]
         settings = {"FID": spare_name("fid", taken), "GEOMETRY_NAME": spare_name("geom", taken)}
