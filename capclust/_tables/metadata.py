@@ -10,13 +10,12 @@ from typing import Any
 import pyarrow as pa
 
 from capclust._support.errors import InputError
+from capclust._tables import coreset_file
 from capclust._tables.snapshot import Snapshot
 from capclust._tables.spark_types import NoSparkTypeError, spark_field
 from capclust._tables.types import leaves
 
 PANDAS, GEO, SPARK = b"pandas", b"geo", b"org.apache.spark.sql.parquet.row.metadata"
-# Marks a stored coreset, which its labels are not.
-OURS = b"capclust"
 
 
 def index_columns(snapshot: Snapshot) -> set[str]:
@@ -46,7 +45,7 @@ def labels_metadata(
     metadata: dict[bytes, bytes] = {}
     for layout in snapshot.layouts:
         metadata |= {k: v for k, v in (layout.schema.metadata or {}).items() if k not in metadata}
-    metadata.pop(OURS, None)
+    metadata.pop(coreset_file.KEY, None)  # the labels of a stored coreset are not one
     for key, merge in ((PANDAS, _pandas), (GEO, _geo)):
         if any(_documents(snapshot, key)):
             metadata[key] = json.dumps(merge(snapshot, renamed)).encode()

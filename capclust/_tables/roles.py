@@ -149,12 +149,13 @@ def column_paths(
     return paths | {name: found for name, found in nested.items() if name not in paths}
 
 
+def is_bookkeeping(name: str) -> bool:
+    """Such a column is a feature only if the user names it."""
+    return name.lower() == LABEL or name.startswith("_")
+
+
 def _default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
-    numbers = tuple(
-        n
-        for n, kind in kinds.items()
-        if kind == NUMBER and n.lower() != LABEL and not n.startswith("_")
-    )
+    numbers = tuple(n for n, kind in kinds.items() if kind == NUMBER and not is_bookkeeping(n))
     vectors = tuple(name for name, kind in kinds.items() if kind == VECTOR)
     if numbers and vectors:
         log.warning(

@@ -1,11 +1,12 @@
 """The input, resolved once into files, row groups and one schema. Every engine reads just this."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import groupby
+from graphlib import CycleError, TopologicalSorter
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -287,33 +288,40 @@ def _folder_fields(files: list[DataFile], stored: dict[str, pa.Field]) -> dict[s
 def _categories(store: Store, files: list[DataFile], field: pa.Field) -> pa.Array | None:
     """The values in a column's dictionaries, unless they are too many to hand to every task."""
     found: dict[object, None] = {}
+    # Of ordered categories: each pair that some dictionary lists side by side.
+    steps: dict[tuple[object, object], None] = {}
     for file in files:
         if field.name not in file.layout.schema.names:
             return None
         with open_parquet(store, file.path) as opened:
             for group in np.flatnonzero(file.groups).tolist():
                 column = next(read_columns(opened, group, [field.name], 1)).column(field.name)
-                own = column.dictionary.to_pylist()
-                found = (
-                    _in_order(field, found, own)
-                    if field.type.ordered
-                    else found | dict.fromkeys(own)
-                )
+                # A file in which the column is all null may store it as any type.
+                own = column.dictionary.to_pylist() if pa.types.is_dictionary(column.type) else []
+                found |= dict.fromkeys(own)
+                steps |= dict.fromkeys(pairwise(own) if field.type.ordered else ())
                 if len(found) > MOST_CATEGORIES:
                     return None
-    return pa.array(list(found), field.type.value_type)
+    return pa.array(_in_order(field, list(found), steps), field.type.value_type)
 
 
-def _in_order(field: pa.Field, found: dict[object, None], own: list[object]) -> dict[object, None]:
-    """Ordered categories that agree with both lists."""
-    for first, second in ((list(found), own), (own, list(found))):
-        both, wanted = dict.fromkeys([*first, *second]), set(second)
-        if [value for value in both if value in wanted] == second:
-            return both
-    raise InputError(
-        f"The Parquet files order the categories of {field.name!r} differently. "
-        "Rewrite them with one list."
-    )
+def _in_order(
+    field: pa.Field, values: list[object], steps: Collection[tuple[object, object]]
+) -> list[object]:
+    """The values, with the first of each step before the second."""
+    place = {value: at for at, value in enumerate(values)}
+    if all(place[lower] < place[higher] for lower, higher in steps):
+        return values
+    sorter = TopologicalSorter(dict.fromkeys(values, ()))
+    for lower, higher in steps:
+        sorter.add(higher, lower)
+    try:
+        return list(sorter.static_order())
+    except CycleError:
+        raise InputError(
+            f"The Parquet files order the categories of {field.name!r} differently. "
+            "Rewrite them with one list."
+        ) from None
 
 
 def _with_room(field: pa.Field, categories: pa.Array | None) -> pa.Field:

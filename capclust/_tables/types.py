@@ -75,6 +75,7 @@ def _plain(leaf: pa.DataType) -> pa.DataType:
 def converted(column: pa.Array, kind: pa.DataType) -> pa.Array:
     """The same values as another type. Raises `ArrowInvalid` if one would change.
 
+    The exception is a decimal, which is rounded to floating point.
     Arrow's own cast refuses many nested types, and which depends on its version.
     """
     if column.type == kind:

@@ -8,8 +8,11 @@ import csv
 import datetime
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
+
+import pyarrow as pa
 
 from capclust._support.errors import InputError, SeveralTablesError, first_line
 from capclust._support.extras import optional
@@ -66,7 +69,12 @@ def read_sheet(
         for name, column in zip(header, zip(*body, strict=True), strict=False)
         if name and header.count(name) == 1 and _are_numbers(column)
     ]
-    return Sheet(dialect, numbers)
+    shown = {
+        at: pa.array([repr(cell) if _is_fraction(cell) else _text(cell, mark) for cell in column])
+        for at, column in enumerate(zip(*body, strict=True))
+        if any(map(_is_fraction, column))
+    }
+    return Sheet(replace(dialect, shown=shown), numbers)
 
 
 def _line_of(cells: Cells, row: int) -> int:
@@ -116,6 +124,10 @@ def _filled(cells: Sequence[Any]) -> list[Any]:
 
 def _is_number(cell: Any) -> bool:
     return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
+def _is_fraction(cell: Any) -> bool:
+    return isinstance(cell, float) and not cell.is_integer()
 
 
 def _are_numbers(column: Sequence[Any]) -> bool:

@@ -270,3 +270,39 @@ def test_east_asian_text_is_read_right_or_refused_as_unclear(convert, encoding):
             assert convert(content)["town"].to_pylist() == towns
         except InputError as error:
             assert len(towns) == 1 and f"--encoding {encoding}" in str(error)
+
+
+@pytest.mark.parametrize("delimiter", [",", ";"])
+@pytest.mark.parametrize(
+    "cells", [("1.250,- €", "980,- €"), ("1.250,-", "980,-"), ("1,250.-", "980.-")]
+)
+def test_a_dash_for_no_cents_tells_that_the_other_mark_is_for_thousands(convert, cells, delimiter):
+    text = f"x{delimiter}p\n" + "".join(f'0.5{delimiter}"{cell}"\n' for cell in cells)
+    assert convert(text, numbers=["p"])["p"].to_pylist() == [1250, 980]
+
+
+def test_amounts_with_a_dash_have_a_currency_too(convert):
+    with pytest.raises(InputError, match="mixes amounts"):
+        convert("x;p\n1;12,- €\n2;$5\n", numbers=["p"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["id,x\n1,1\n2,2\n3,3\n4,4\nTotal,10\n", "t,x\na,1\nb,2\nTotal,3\nSource: a survey,\n"],
+)
+def test_totals_are_refused_where_bad_rows_are_skipped(convert, text):
+    with pytest.raises(InputError, match="holds the totals"):
+        convert(text, lenient=True)
+
+
+def test_a_first_row_of_words_is_not_silently_taken_for_the_header(convert, caplog):
+    lines = ["name,x", "a,tbd", *(f"b,{at}.5" for at in range(6))]
+    table = convert("\r\r\n".join(lines), lenient=True)
+    assert table.column_names == ["name", "x"] and len(table) == 7
+    convert("\n".join([lines[0], "", *lines[1:]]), lenient=True)
+    assert "--header-row 1" in caplog.text
+
+
+def test_earlier_labels_with_a_word_among_them_stay_text(convert):
+    table = convert("x,cluster\n1,1\n2,2\n3,noise\n4,1\n")
+    assert table["cluster"].to_pylist() == ["1", "2", "noise", "1"]

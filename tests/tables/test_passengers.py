@@ -192,6 +192,39 @@ def test_files_that_differ_in_periods_or_in_ordered_categories(fit, run, tmp_pat
     assert "length of a period" in run("fit", source, *ARGS, "--output", tmp_path / "o", status=2)
 
 
+@pytest.mark.parametrize("blank", [[np.nan] * 2, pd.Categorical([None] * 2)])
+def test_categories_may_be_blank_in_one_file(blank, labelled, tmp_path):
+    (source := tmp_path / "in").mkdir()
+    pd.DataFrame({"x": [0.0, 1], "kind": pd.Categorical(["a", "b"])}).to_parquet(
+        source / "a.parquet"
+    )
+    pd.DataFrame({"x": [2.0, 3], "kind": blank}).to_parquet(source / "b.parquet")
+    for folder in labelled(source):
+        assert ordered(pq.read_table(folder).to_pandas()).kind.dropna().tolist() == ["a", "b"]
+
+
+def test_ordered_categories_are_merged_unless_they_contradict(fit, run, tmp_path):
+    (source := tmp_path / "in").mkdir()
+
+    def write(order):
+        size = pd.Categorical(list(order), list(order), ordered=True)
+        pd.DataFrame({"x": X[: len(order)], "size": size}).to_parquet(source / f"{order}.parquet")
+
+    for order in ("abd", "acd", "cb"):
+        write(order)
+    assert "".join(fit(source, *ARGS).labels["size"].cat.categories) == "acbd"
+    write("da")
+    assert "differently" in run("fit", source, *ARGS, "--output", tmp_path / "o", status=2)
+
+
+def test_a_date_that_csv_cannot_hold_is_named(run, tmp_path):
+    days = pa.array([[2**31 - 1]] * N, pa.list_(pa.int32())).cast(pa.list_(pa.date32()))
+    pq.write_table(pa.table({"x": X, "days": days}), source := tmp_path / "a.parquet")
+    assert "'days'" in run(
+        "fit", source, *ARGS, "--format", "csv", "--output", tmp_path / "o", status=2
+    )
+
+
 def test_folders_give_the_same_values_everywhere(labelled, tmp_path):
     for j, folder in enumerate(
         [

@@ -4,11 +4,13 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
+
+import pyarrow as pa
 
 from capclust._support.errors import InputError
 from capclust._support.progress import log
@@ -65,6 +67,8 @@ class Dialect:
         label: What a message calls it.
         padded: Spaces after a delimiter belong to the delimiter.
         offset: Where the data begin, in bytes, if the encoding is UTF-8.
+        shown: By index, a workbook's columns as they are to read if they stay text. In the file,
+            their numbers are spelled for the parser.
     """
 
     path: Path
@@ -74,6 +78,7 @@ class Dialect:
     padded: bool
     header: Row
     offset: int
+    shown: Mapping[int, pa.Array] = field(default_factory=dict)
 
     def rows(self) -> Iterator[Row]:
         """The rows below the header that are not blank."""
@@ -196,13 +201,14 @@ def _header(label: str, rows: list[Row]) -> Row:
         return next(filter(is_full, rows), rows[0])
     candidates = []
     previous_end = 0
+    is_double_spaced = all(below.line > above.end + 1 for above, below in pairwise(rows))
     for row in rows:
         cells = [row.cells[index].strip() for index in numeric if index < len(row.cells)]
         numbers = [cell for cell in cells if looks_numeric(cell)]
         words = {cell for cell in cells if not looks_numeric(cell) and not is_missing(cell)}
         years = all(re.fullmatch(r"(19|20)\d\d", cell) for cell in numbers)
         if words and (len(words) > len(numbers) or years):
-            after_gap = row.line > previous_end + 1
+            after_gap = row.line > previous_end + 1 and not is_double_spaced
             rank = len(words) + len(numbers), is_full(row), len(row.cells) == width, after_gap
             candidates.append((rank, row))
         elif numbers and len(row.cells) >= width and (is_full(row) or len(numbers) == len(cells)):
@@ -214,4 +220,12 @@ def _header(label: str, rows: list[Row]) -> Row:
             f"({', '.join(row.cells)[:60]}) and no names precede it. Add a line of column names, "
             f"or pass --header-row {row.line} if these are the names."
         )
-    return max(candidates, key=lambda candidate: candidate[0])[1]
+    best, header = max(candidates, key=lambda candidate: candidate[0])
+    rival = next(row for rank, row in candidates if rank[:-1] == best[:-1])
+    if rival is not header:
+        log.warning(
+            "%s: taking line %d for the header, and line %d for a title. If that is the header, "
+            "pass --header-row %d.",
+            *(label, header.line, rival.line, rival.line),
+        )
+    return header

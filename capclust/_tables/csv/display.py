@@ -21,6 +21,13 @@ _AMOUNT = "[-−–+(]?[ \\d.,'\u2019\u00a0\u202f]*(?:[eE][-+]?\\d+)?[-)]?"
 # The unit stands before or after the amount, inside or outside its sign or its parentheses.
 _BEFORE = rf"^{_SPACE}(?P<a>[-−–+(]?){_SPACE}(?P<unit>{UNIT}){_SPACE}(?P<b>{_AMOUNT}){_SPACE}$"
 _AFTER = rf"^{_SPACE}(?P<a>{_AMOUNT})(?P<unit>{UNIT})(?P<b>[-)]?){_SPACE}$"
+# Whole amounts, as in 12,- €. After thousands, the decimal mark stays to tell that they are that.
+_DASHES = (
+    (r"(\d\.\d{3}),(?:--?|–)([^\d]|$)", r"\1,0\2"),
+    (r"(\d,\d{3})\.(?:--?|–)([^\d]|$)", r"\1.0\2"),
+    (r"(\d)[.,](?:--?|–)([^\d]|$)", r"\1\2"),
+)
+_AMOUNTS = *_DASHES, (_BEFORE, r"\1\3"), (_AFTER, r"\1\3")
 # As the commonest languages of Excel write them.
 _TRUE = "true|yes|wahr|vrai|verdadero|vero|verdadeiro|waar|sant|sand|tosi|prawda|pravda|истина"
 _FALSE = "false|no|falsch|faux|falso|onwaar|falskt|falsk|epätosi|fałsz|nepravda|ложь"
@@ -56,9 +63,7 @@ def bare(cells: pa.Array) -> pa.Array:
         (rf"(?i)^\s*(?:{_TRUE})\s*$", "1"),
         (rf"(?i)^\s*(?:{_FALSE})\s*$", "0"),
         (zero, "0"),
-        (r"(\d)[.,](?:--?|–)([^\d]|$)", r"\1\2"),  # whole amounts, as in 12,- €
-        (_BEFORE, r"\1\3"),
-        (_AFTER, r"\1\3"),
+        *_AMOUNTS,
         (rf"(\d){_SPACE}([-)])$", r"\1\2"),
     ):
         cells = pc.replace_substring_regex(cells, pattern, replacement)
@@ -67,6 +72,8 @@ def bare(cells: pa.Array) -> pa.Array:
 
 def units(cells: pa.Array) -> set[str]:
     found = set()
+    for pattern, replacement in _DASHES:
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
     for pattern in (_BEFORE, _AFTER):
         matches = pc.extract_regex(cells, pattern).drop_null()
         found |= set(matches.field("unit").unique().to_pylist())
@@ -80,6 +87,6 @@ def are_percentages(cells: pa.Array) -> pa.BooleanArray:
 def bare_cell(cell: str) -> str:
     """`bare` for the digits and the unit of one cell."""
     cell = _in_ascii_digits(re.sub(_DIRECTION_MARKS, "", cell))
-    return (
-        re.sub(_AFTER, r"\1\3", re.sub(_BEFORE, r"\1\3", cell)) if re.search(r"\d", cell) else cell
-    )
+    for pattern, replacement in _AMOUNTS if re.search(r"\d", cell) else ():
+        cell = re.sub(pattern, replacement, cell)
+    return cell

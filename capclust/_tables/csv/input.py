@@ -1,14 +1,16 @@
 """Converting CSV files to one Parquet file, so that every engine reads the same table.
 
-Each file is streamed twice: once to learn the types of its columns, once to convert them.
+Once its dialect is known, each file is streamed twice: to learn its types, and to convert it.
 """
 
 import math
 import re
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -22,9 +24,12 @@ from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
 from capclust._tables.csv.display import bare_cell
 from capclust._tables.csv.numbers import Contents, Sightings, are_int64, parse
 from capclust._tables.gis.geometry import sniffed
+from capclust._tables.roles import is_bookkeeping
 
 _GROUP_ROWS = 1 << 17
 _GROUP_BYTES = 1 << 27
+# A row of totals is looked for among so many at the end, since notes may follow it.
+_TAIL_ROWS = 20
 _TOTAL = r"(?i)\W*((grand |sub)?totals?|totaal|totale|sum|summe|gesamt|итого|合计|合計)\W*"
 
 
@@ -44,6 +49,13 @@ class _File:
     dialect: Dialect
     columns: dict[str, _Column] = field(default_factory=dict)
     rows: int = 0
+
+
+class _TailRow(NamedTuple):
+    """A row near the end of a file, as it was read and as it was converted."""
+
+    cells: dict[str, str]
+    values: dict[str, Any]
 
 
 def csv_to_parquet(
@@ -193,6 +205,8 @@ def _is_feature(name: str, sources: list[_File], lenient: bool) -> bool:
     fractions = any(contents.decimal for _, contents in found)
     if not numbers or (not fractions and any(contents.codes for _, contents in found)):
         return False
+    if strays and is_bookkeeping(name):
+        return False
     if strays:
         source, contents = next(pair for pair in found if pair[1].strays.count)
         if numbers < 4 * strays and not (strays == 1 and numbers > 1):
@@ -279,7 +293,8 @@ def _type(name: str, sources: list[_File], numeric: bool) -> pa.DataType:
 
 
 def _convert(source: _File, schema: pa.Schema, marks: dict[str, str]) -> Iterator[pa.Table]:
-    sums = dict.fromkeys(marks, 0.0)
+    sums, done = dict.fromkeys(marks, 0.0), 0
+    tail: deque[_TailRow] = deque(maxlen=_TAIL_ROWS)
     for text in read_cells(source.dialect):
         arrays = []
         for name, dtype in zip(schema.names, schema.types, strict=True):
@@ -288,17 +303,29 @@ def _convert(source: _File, schema: pa.Schema, marks: dict[str, str]) -> Iterato
             if column.contents and name in marks:
                 cells = parse(cells, column.contents, marks[name], dtype)
                 sums[name] += pc.sum(cells.cast(pa.float64(), safe=False)).as_py() or 0.0
+            elif column.index in source.dialect.shown:
+                cells = source.dialect.shown[column.index].slice(done, len(text))
             arrays.append(cells.cast(dtype))
-        table = pa.Table.from_arrays(arrays, schema=schema)
+        table, done = pa.Table.from_arrays(arrays, schema=schema), done + len(text)
         yield table
-    # A totals row would pass for a point. The label alone proves nothing: Total is a name too.
-    last = table.slice(len(table) - 1).to_pylist()[0]
-    label = next((v for v in last.values() if isinstance(v, str) and re.fullmatch(_TOTAL, v)), None)
+        if done > source.rows - _TAIL_ROWS:
+            ends = (one.slice(max(len(one) - _TAIL_ROWS, 0)).to_pylist() for one in (text, table))
+            tail.extend(map(_TailRow, *ends))
+    _refuse_totals(source, tail, sums)
+
+
+def _refuse_totals(source: _File, tail: Sequence[_TailRow], sums: dict[str, float]) -> None:
+    """A totals row would pass for a point. The label alone proves nothing: Total is a name too."""
+    with_numbers = [row for row in tail if any(row.values[name] is not None for name in sums)]
+    if not with_numbers:
+        return
+    cells, values = with_numbers[-1]
+    label = next((cell for cell in cells.values() if re.fullmatch(_TOTAL, cell)), None)
     if label and any(
-        last[name] and math.isclose(2 * last[name], total, rel_tol=1e-3)
+        values[name] and math.isclose(2 * values[name], total, rel_tol=1e-3)
         for name, total in sums.items()
     ):
         raise InputError(
-            f"The last row of {source.dialect.label} ({label!r}) holds the totals of the rows "
+            f"The row {label!r} at the end of {source.dialect.label} holds the totals of the rows "
             "above it. Delete that row."
         )

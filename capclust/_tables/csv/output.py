@@ -44,7 +44,7 @@ def write_csv(
         file.write(codecs.BOM_UTF8 + header.encode() + b"\n")
         for batch in batches:
             columns = [
-                _cells(_intervals(column) if field.name in intervals else _as_shown(column, field))
+                _intervals(column) if field.name in intervals else _cells_of(column, field)
                 for column, field in zip(batch.columns, schema, strict=True)
             ]
             columns = [_defuse(one) if one.type == pa.string() else one for one in columns]
@@ -65,7 +65,17 @@ def small_csv(columns: Mapping[str, Sequence[Any]]) -> bytes:
 
 def as_text(column: pa.Array, field: pa.Field) -> pa.Array:
     """What its cells would say, for a format in which text is never a formula."""
-    return _cells(_as_shown(column, field)).cast(pa.string())
+    return _cells_of(column, field).cast(pa.string())
+
+
+def _cells_of(column: pa.Array, field: pa.Field) -> pa.Array:
+    try:
+        return _cells(_as_shown(column, field))
+    except OverflowError:
+        raise InputError(
+            f"Column {field.name!r} holds a date or a duration too large to write as text. Use "
+            "--format parquet."
+        ) from None
 
 
 def _as_shown(column: pa.Array, field: pa.Field) -> pa.Array:
