@@ -69,7 +69,7 @@ class Engine(ABC):
         if metric == "haversine" and width != 2:
             raise InputError(
                 f"Haversine takes two features, latitude and longitude, not {width}. "
-                "Use --features lat,lon."
+                "Name just those two, in that order."
             )
         self.roles, self.columns, self.width, self.metric = roles, columns, width, metric
         self.skip_bad_rows, self.progress = skip_bad_rows, progress

@@ -1,5 +1,6 @@
 """The Spark ML model, and its summary."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from capclust._problem.model import Model
 from capclust._report.summary import picture
 from capclust._storage.model_file import model_from_text, model_to_text
 from capclust._support.arrays import Array
-from capclust._support.errors import InputError
+from capclust._support.errors import EmptyInputError, InputError
 from capclust._support.names import fold
 from capclust._support.progress import Progress
 from capclust._tables.roles import PINNED_ROLE, PREVIOUS_ROLE, PlanRoles, Roles
@@ -136,8 +137,12 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         check_centers(model.centers, engine.width, model.space.metric)
         if not by_prices and may_vary(dataset):
             _pin(engine)
-        if by_prices or not engine.census.rows:
-            return engine.labelled(_pipeline.price_rule(model).labels_only, name, identified=False)
+        if not by_prices and engine.census.rows:
+            with suppress(EmptyInputError):  # every row is skipped
+                return self._balanced(engine, roles, name)
+        return engine.labelled(_pipeline.price_rule(model).labels_only, name, identified=False)
+
+    def _balanced(self, engine: FrameEngine, roles: PlanRoles, name: str) -> DataFrame:
         model, fitted = self._with_own_limits(roles), self._result
         reusable = fitted and fitted.labelling.exact and model is self._model
         rule = _pipeline.rebalance(

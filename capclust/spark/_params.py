@@ -34,6 +34,11 @@ def _refuse(name: str) -> NoReturn:
 
 def _plain(value: Any) -> Any:
     """Numbers, or nested sequences of them, in a form that JSON stores."""
+    if hasattr(value, "columns"):
+        raise InputError(
+            "Spark ML takes centres, sites and limits as plain numbers, and not as a table. Pass "
+            "table[features].to_numpy(), with the columns in the order of the features."
+        )
     if np.ndim(value) == 0 and not hasattr(value, "toArray"):
         return float(value)
     return [_plain(item) for item in (value.toArray() if hasattr(value, "toArray") else value)]
@@ -140,6 +145,8 @@ class ClusteringParams(Params):
 
     def setParams(self, **values: Any) -> Any:
         """Set parameters by name. None unsets one."""
+        if values.get("featuresCol") and "featuresCols" not in values:
+            self.clear(self.featuresCols)
         for name, value in values.items():
             if name in OF_MLLIB or name in ON_DRIVER:
                 _refuse(name)

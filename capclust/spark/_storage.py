@@ -10,6 +10,7 @@ from typing import Any
 from pyspark.errors import AnalysisException
 from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
 
+from capclust._engine.spark.jobs import escape_glob
 from capclust._storage.formats import check_header, reading
 from capclust._storage.model_file import FILE
 from capclust._support.errors import StorageError
@@ -90,6 +91,7 @@ class _Reader(MLReader):
 
 
 def _read(spark: Any, path: str) -> str | None:
+    path = escape_glob(path)
     try:  # given one path that is missing, Spark logs a stack trace; given two, it does not
         return "".join(row.value for row in spark.read.text([path, path], wholetext=True).head(1))
     except AnalysisException as error:

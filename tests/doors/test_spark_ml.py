@@ -235,3 +235,42 @@ def test_a_frame_that_would_change_between_passes_is_held_still_and_freed(frame,
 def test_a_mistyped_parameter_gets_a_suggestion():
     with pytest.raises(ValueError, match="Did you mean 'maxSize'"):
         CapacitatedKMeans(max_size=3)
+
+
+def test_a_saved_model_is_found_and_kept_whatever_its_name(model, tmp_path):
+    model.save(path := str(tmp_path / "m[1]"))
+    with pytest.raises(capclust.StorageError, match="already exists"):
+        model.save(path)
+    with pytest.raises(capclust.StorageError, match="Spark ML saved"):
+        capclust.CapacitatedKMeans.load(path).save(path)
+    np.testing.assert_array_equal(CapacitatedKMeansModel.load(path).prices, model.prices)
+
+
+def test_a_table_is_not_taken_for_its_column_names():
+    with pytest.raises(capclust.InputError, match="to_numpy"):
+        CapacitatedKMeans(centers=pd.DataFrame([[5, 6], [7, 8]]))
+
+
+def test_a_model_of_columns_can_be_turned_to_a_vector(model, frame):
+    arrays = frame.select("id", F.array(*XY).alias("v"))
+    assert labels(model.copy().setFeaturesCol("v").transform(arrays)) == labels(
+        model.transform(frame)
+    )
+
+
+def test_a_frame_of_only_bad_rows_is_refused_or_skipped(model, frame):
+    bad = frame.withColumn("x", F.lit(None).cast("double"))
+    with pytest.raises(capclust.InputError, match='badRows="skip"'):
+        model.transform(bad)
+    assert labels(model.copy().setBadRows("skip").transform(bad)) == [None] * 600
+
+
+@pytest.mark.skipif(bool(REMOTE), reason="Connect has no checkpoint folder")
+def test_fit_leaves_nothing_in_the_checkpoint_folder(spark, frame, tmp_path):
+    context = spark.sparkContext
+    context.setCheckpointDir(str(tmp_path))
+    try:
+        CapacitatedKMeans(k=2, featuresCols=XY).fit(frame.limit(50))
+    finally:
+        context._jsc.sc().setCheckpointDir(None)
+    assert [list(folder.iterdir()) for folder in tmp_path.iterdir()] == [[]]

@@ -106,6 +106,9 @@ class FrameEngine(Engine):
         labelled = by_rows.select("*", label.alias(name))
         return labelled if self._position is None else labelled.drop(self._position)
 
+    def _bad_rows_fix(self) -> str:
+        return 'Mend the data, or set badRows="skip" to keep such rows with no cluster.'
+
     def _count(self) -> tuple[int, float, float]:
         amounts = [self._inputs[role] for role in (WEIGHT, DEMAND) if role in self._inputs]
         with job(self._spark, "count"):

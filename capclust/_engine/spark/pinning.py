@@ -12,6 +12,7 @@ from typing import Any
 from pyspark.sql import DataFrame
 
 from capclust._engine.spark.shipping import is_connect
+from capclust._storage.hadoop import HadoopStore
 from capclust._support.errors import first_line
 
 # Operators that give the same set of rows whenever their inputs and expressions do.
@@ -80,8 +81,12 @@ def answering_for(frame: DataFrame, original: DataFrame) -> DataFrame:
 
 def release(frame: DataFrame) -> None:
     """Free a frame that `pinned` gave. Connect does so itself when the frame is dropped."""
-    if not is_connect(frame.sparkSession):
-        frame._jdf.queryExecution().analyzed().rdd().unpersist(False)
+    if is_connect(frame.sparkSession):
+        return
+    rdd = frame._jdf.queryExecution().analyzed().rdd()
+    rdd.unpersist(False)
+    if (folder := rdd.getCheckpointFile()).isDefined():
+        HadoopStore(frame.sparkSession, folder.get()).delete(folder.get())
 
 
 def _operators(plan: str) -> list[str]:

@@ -1,4 +1,4 @@
-"""The functions that Spark's executors run. They need only NumPy and PyArrow."""
+"""The functions that Spark's executors run. Importing them needs only NumPy and PyArrow."""
 
 import json
 import re
