@@ -29,8 +29,7 @@ from capclust._problem.model import Model
 from capclust._problem.options import Options
 from capclust._problem.rows import Rows
 from capclust._report.summary import shown, summarize
-from capclust._storage.model_file import load_model, save_model
-from capclust._storage.store import LocalStore
+from capclust._storage.model_file import load_model, save_model, store_without_spark
 from capclust._support.arrays import Array, dense
 from capclust._support.errors import InfeasibleError, InputError
 
@@ -280,7 +279,7 @@ class CapacitatedKMeans(_Base):
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "CapacitatedKMeans":
         """A model stored by `save`, by the command line or by Spark ML, ready to `predict`."""
-        model = load_model(LocalStore(), fspath(path))
+        model = load_model(store_without_spark(fspath(path)), fspath(path))
         space = model.space
         loaded = cls(
             model.k,

@@ -12,8 +12,9 @@ from capclust._problem.metric import Space
 from capclust._problem.model import Model, Scheme
 from capclust._storage.commits import last_commit
 from capclust._storage.formats import canonical, check_header, reading
+from capclust._storage.objects import ObjectStore, is_object_uri
 from capclust._storage.publish import staging
-from capclust._storage.store import LocalStore, Store, is_hidden
+from capclust._storage.store import LocalStore, Store, is_hidden, is_local
 from capclust._support.errors import StorageError
 
 # A model is written in the first version that can hold it, so that earlier releases read it.
@@ -136,10 +137,23 @@ def _committed_model(store: Store, output: str) -> Model | None:
     return None
 
 
+def store_without_spark(path: str) -> Store:
+    if is_object_uri(path):
+        return ObjectStore(path)
+    if not is_local(path):
+        raise StorageError(
+            f"Only Spark reaches {path}. Use a local folder or an object store, or capclust.spark."
+        )
+    return LocalStore()
+
+
 def save_model(model: Model, path: str) -> None:
-    """Write or replace model.json in a local folder."""
-    store = LocalStore()
-    write_model(store, store.resolve(path), model)
+    """Write or replace model.json in a folder."""
+    store = store_without_spark(path)
+    folder = store.resolve(path)
+    if store.names(f"{folder}/{FILE}"):  # its parameters would stay, and override this model's
+        raise StorageError(f"{path} holds a model that Spark ML saved. Choose another folder.")
+    write_model(store, folder, model)
 
 
 def write_model(store: Store, folder: str, model: Model) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
-from capclust._storage.store import Store, parent_and_name
+from capclust._storage.store import DELTA_LOG, Store, is_hidden, parent_and_name
 from capclust._support.errors import StorageError
 
 MARK, CLAIMED, COMMITS, SUCCESS = "_CAPCLUST", "claimed", "_commits", "_SUCCESS"
@@ -28,6 +28,8 @@ OURS = {
     "summary.json",
     "report.html",
 }
+# How the names of our files in those folders begin.
+OURS_BELOW = {"labels": ("part-", "labels."), "model": ("model.json",)}
 # An object store cannot tell whether a work folder's run is alive. At this age we take it for dead.
 ABANDONED_SECONDS = 2 * 24 * 3600
 
@@ -142,25 +144,35 @@ def check_output_folder(store: Store, target: str, overwrite: bool, inputs: Sequ
             f"{target} holds an earlier result. Add --overwrite to replace it, or choose another "
             "--output."
         )
-    if foreign := [
-        name
-        for name in names
-        if name not in OURS and name != ".DS_Store" and not name.endswith(".crc")
-    ]:
+    if foreign := _foreign(store, target, names):
         raise StorageError(
             f"{target} holds {foreign[0]!r}, which capclust did not write. "
             "Move it away, or choose another --output."
         )
 
 
-def check_apart(target: str, inputs: Sequence[str]) -> None:
+def _foreign(store: Store, target: str, names: list[str]) -> list[str]:
+    """What others have put in an output, at its top or among its model and its labels."""
+    found = [name for name in names if name not in OURS]
+    for folder, ours in OURS_BELOW.items():
+        inner = store.names(f"{target}/{folder}") or []
+        if DELTA_LOG not in inner:  # what lies in a Delta table is its own, and stays
+            found += [
+                f"{folder}/{name}"
+                for name in inner
+                if not (name.startswith(ours) or is_hidden(name))
+            ]
+    return [name for name in found if name != ".DS_Store" and not name.endswith(".crc")]
+
+
+def check_apart(target: str, inputs: Sequence[str], argument: str = "--output") -> None:
     for path in inputs:
         if f"{path}/".startswith(f"{target}/"):
             raise StorageError(
-                f"The output {target} holds the input {path}. Choose another --output."
+                f"The output {target} holds the input {path}. Choose another {argument}."
             )
         if target.startswith(f"{path}/"):
             raise StorageError(
                 f"The output {target} lies inside the input {path}, so a later run would read it. "
-                "Choose another --output."
+                f"Choose another {argument}."
             )

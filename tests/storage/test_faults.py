@@ -130,8 +130,10 @@ def test_overwrite_replaces_only_our_own_folder_and_never_the_input(earlier, run
         "coreset", source, "--output", out / "summary.json", "--overwrite", status=2
     )
     assert snapshot(tmp_path) == before
-    (out / "notes.txt").write_text("mine")
-    assert "'notes.txt'" in run(*rerun(earlier), status=2)
+    for name in ("model/mine.txt", "labels/notes.txt", "notes.txt"):
+        (out / name).write_text("mine")
+        assert repr(name) in run(*rerun(earlier), status=2)
+        (out / name).unlink()
 
 
 def test_a_result_that_appears_at_the_last_moment_is_not_replaced(earlier, run, monkeypatch):

@@ -13,7 +13,7 @@ import pytest
 from conftest import results
 from s3_server import LATE_ERROR, LOST_REPLY
 
-from capclust import Sketch
+from capclust import CapacitatedKMeans, Sketch, StorageError
 from capclust._sketch.state import StateFolder
 from capclust._storage import publish
 from capclust._storage.objects import ObjectStore
@@ -205,3 +205,19 @@ def test_the_same_commits_go_through_hadoop(through_java, table, run, fit, monke
     run("update", through_java(tmp_path / "state"), f"{out}/labels", "--k", 2)
     assert list(tmp_path.glob("committed/_commits/0000000002-*.json"))
     assert results(tmp_path / "committed").labels.cluster.value_counts().tolist() == [20] * 3
+
+
+def test_an_estimator_saves_to_the_store_and_never_to_a_folder_of_that_name(
+    s3, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    model = CapacitatedKMeans(2).fit(rows(range(10)))
+    for _ in range(2):
+        model.save(f"{s3.uri}/model")
+    assert list(s3.sizes()) == ["model/model.json"]
+    assert (
+        CapacitatedKMeans.load(f"{s3.uri}/model").cluster_centers_ == model.cluster_centers_
+    ).all()
+    with pytest.raises(StorageError, match="Only Spark"):
+        model.save("hdfs:///model")
+    assert not list(tmp_path.glob("*:"))
