@@ -34,7 +34,7 @@ def follow(args: Namespace, context: Context, folder: StateFolder, table: Table)
             f"{'--batch-id' if args.batch_id else '--op'} does not apply to a Delta table, whose "
             "own log says what has changed. Drop the flag."
         )
-    check_apart(folder.path, table.places)
+    check_apart(folder.path, table.places, "STATE")
     was_behind = False
     while True:
         state = folder.load()
@@ -104,7 +104,7 @@ def _advance(
                 f"The state already holds rows of {table.name}, which would count twice. Follow "
                 "the table in a new STATE folder."
             )
-        return following
+        return following.remembering(args.k)
 
     folder.commit(first, advanced)
     log.info(

@@ -94,6 +94,7 @@ class Intake:
         following = replace(state, ledger=ledger, applied=applied)
         if skip:
             following = following.plus(self._scan(skip), *self._spelling)
+            following = following.remembering(self._args.k, self._engine.roles.op)
             if not name:
                 self._check_nothing_returns(state, following, offer)
         return following

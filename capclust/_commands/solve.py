@@ -34,7 +34,7 @@ def publish(
 ) -> None:
     with output_folder(context, args, overwrite, [folder.path]) as stage:
         with context.progress.stage("decode"):
-            rows, totals = state.decode()
+            rows, totals, scale = state.decode()
         options = _options(args, context, folder, state, totals)
         engine = ArrayEngine(rows.x, rows.weight, rows.demand, state.metric)
         engine.roles, engine.progress = state.roles, context.progress
@@ -45,7 +45,7 @@ def publish(
                 f"{k:,} clusters need at least as many rows, and there are {totals.rows:,}. "
                 "Lower k."
             )
-        result = _pipeline.solve(engine, from_sketch(rows, totals, options), options)
+        result = _pipeline.solve(engine, from_sketch(rows, totals, scale, options), options)
         write_results(stage, result)
     write_model(folder.store, f"{folder.path}/{LAST_MODEL}", result.model)
 

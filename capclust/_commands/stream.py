@@ -51,7 +51,7 @@ class _Stream:
         self.args, self.context = args, context
         self.folder: StateFolder = open_state(context, args.state)
         output = context.store(args.output)
-        check_apart(self.folder.path, places)
+        check_apart(self.folder.path, places, "STATE")
         check_output_folder(output, output.resolve(args.output), True, [*places, self.folder.path])
         state = self.folder.load()
         if args.k is None and args.max_size is None and not args.init and not (state and state.k):

@@ -40,7 +40,7 @@ def fold_in(
 
     With `only_known` the files lack the column of operations, and so none of them may be new.
     """
-    check_apart(folder.path, given.places)
+    check_apart(folder.path, given.places, "STATE")
     state = folder.load()
     roles, metric = roles_for(args, state)
     if only_known and state:

@@ -15,7 +15,7 @@ from capclust._solve.embedded import Embedded
 from capclust._solve.packing.shares import Shares
 from capclust._solve.points import SMALL, Points
 from capclust._solve.transport.assignment import is_heavy_shape
-from capclust._support.arrays import BLOCK_VALUES, Array, Matrix, dense, spans
+from capclust._support.arrays import BLOCK_VALUES, Array, Matrix, dense, deviations, spans
 from capclust._support.hashing import hash_rows
 
 # Identical rows are solved as one if, of PROBE rows, fewer than this share are distinct. Repeats
@@ -45,7 +45,8 @@ def take_all(engine: ArrayEngine, options: Options) -> AllRows:
     check_weight(totals.weight)
     k = options.request.least_k(totals)
     check_memory(totals.rows, k, 0, "Use `capclust fit` or capclust.spark, which stream the rows.")
-    space = _space(x, np.ones(totals.rows), options)
+    scale = deviations(x, np.ones(totals.rows)) if options.standardize else None
+    space = Space(options.metric, options.power, scale)
     # Squares cannot overflow on usable rows, so up to power 2 we are spared reading them.
     largest = np.full(engine.width, float(max(x.max(), -x.min())) if space.power > 2 else 0.0)
     space.check_extent(-largest, largest, totals.weight)
@@ -60,8 +61,9 @@ def take_all(engine: ArrayEngine, options: Options) -> AllRows:
     return AllRows(x, points, counts, totals, engine.demand, whole=True, order=order)
 
 
-def from_sketch(rows: Rows, totals: Totals, options: Options) -> Sample:
-    points = points_of(rows, _space(rows.x, rows.weight, options))
+def from_sketch(rows: Rows, totals: Totals, scale: Array, options: Options) -> Sample:
+    space = Space(options.metric, options.power, scale if options.standardize else None)
+    points = points_of(rows, space)
     counts = rows.weight * (totals.rows / totals.weight)
     return Sample(rows.x, points, counts, totals, np.array([totals.most_demand]), whole=False)
 
@@ -74,19 +76,6 @@ def _is_repetitive(engine: ArrayEngine) -> bool:
     probe = max(2, min(PROBE, BLOCK_VALUES // engine.width))
     keys = _keys(engine, slice(None, None, len(engine.weight) // probe + 1))
     return len(np.unique(keys)) < MOSTLY_DISTINCT * len(keys)
-
-
-def _space(x: Matrix, counts: Array, options: Options) -> Space:
-    scale = _deviations(x, counts) if options.standardize else None
-    return Space(options.metric, options.power, scale)
-
-
-def _deviations(x: Matrix, counts: Array) -> Array:
-    """Standard deviations; 1 for a constant column."""
-    blocks, first = list(spans(*x.shape)), dense(x[:1])
-    mean = first + sum(counts[rows] @ (dense(x[rows]) - first) for rows in blocks) / counts.sum()
-    squares = sum(counts[rows] @ np.square(dense(x[rows]) - mean) for rows in blocks)
-    return np.sqrt(np.where(squares > 0, squares / counts.sum(), 1.0))
 
 
 def _embedded(x: Matrix, space: Space, k: int) -> Matrix:

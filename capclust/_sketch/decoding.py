@@ -16,7 +16,7 @@ from capclust._problem.rows import Rows
 from capclust._sketch.encoding import COUNT, Tables, exact_totals
 from capclust._sketch.layout import COUNTERS, PLACE_STEP, REPEATS, WEIGHT_STEP, Layout
 from capclust._sketch.peeling import Recovered, peel
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, deviations
 from capclust._support.errors import SketchError
 from capclust._support.hashing import mix, uniform
 
@@ -42,8 +42,15 @@ class _Weighted(NamedTuple):
     sure: Array
 
 
-def decode(layout: Layout, tables: Tables, k: int, space: Space) -> tuple[Rows, Totals]:
-    """The coreset of the surviving rows, and their totals."""
+class Decoded(NamedTuple):
+    """A coreset of the surviving rows, their totals, and their unweighted standard deviations."""
+
+    rows: Rows
+    totals: Totals
+    scale: Array
+
+
+def decode(layout: Layout, tables: Tables, k: int, space: Space) -> Decoded:
     count, weight, demand = exact_totals(tables)
     found = peel(layout, tables["buckets"])
     _check(found, tables, count, weight)
@@ -64,8 +71,9 @@ def decode(layout: Layout, tables: Tables, k: int, space: Space) -> tuple[Rows, 
         demand=_adding_up_to(demand, stands_for * rows.demand, sample.sure),
     )
     totals = replace(Totals.of(rows.weight, rows.demand), rows=count, weight=weight, demand=demand)
+    scale = deviations(rows.x, amounts.rows)
     if len(rows) <= layout.size:
-        return Rows(rows.x, amounts.weight, amounts.demand), totals
+        return Decoded(Rows(rows.x, amounts.weight, amounts.demand), totals, scale)
 
     measure = Measure(count, weight, demand, layout.seed)
     grid = Grid.over(space, rows.x.min(axis=0), rows.x.max(axis=0), layout.seed)
@@ -74,7 +82,7 @@ def decode(layout: Layout, tables: Tables, k: int, space: Space) -> tuple[Rows, 
     share = measure.share(amounts.weight, amounts.demand, amounts.rows)
     clock = -np.log(uniform(mix(index, layout.seed))) / share
     strata = Tally(index, np.column_stack(amounts), clock, rows.pack())
-    return thin(strata, parts, measure, layout.size)[0], totals
+    return Decoded(thin(strata, parts, measure, layout.size)[0], totals, scale)
 
 
 def _adding_up_to(total: float, amounts: Array, sure: Array) -> Array:

@@ -8,6 +8,7 @@ from capclust._problem.rows import Rows
 from capclust._sketch.encoding import CHECK, COUNT, ROW, checksum, decode_words, encode, scatter
 from capclust._sketch.layout import CLASSES, LIMB, SLOT, Layout
 from capclust._support.arrays import Array
+from capclust._support.errors import SketchError
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ def peel(layout: Layout, buckets: Array) -> Recovered:
         scatter(table, places, encode(rows, hashes, -copies))
         changed = np.unique(places)
         if sum(len(part[1]) for part in found) > layout.buckets:
-            raise ValueError("its tables contradict one another")
+            raise SketchError("The tables of this sketch contradict one another. Build it again.")
     values, hashes, copies = map(np.concatenate, zip(*found, strict=True))
     rows, clogged = Rows.unpack(values), np.asarray(table.any(axis=0))
     return Recovered(

@@ -26,6 +26,7 @@ from capclust._support.arrays import Array, dense, spans
 from capclust._support.arrow import unwrapped
 from capclust._support.errors import InputError, SketchError
 from capclust._support.ids import hash_ids
+from capclust._support.progress import log
 
 VERSION = 2
 DEFAULT_SIZE = 4000
@@ -123,7 +124,7 @@ class Sketch:
 
     def coreset(self) -> Coreset:
         """A coreset of the rows that remain. Raises `SketchError` if none can be trusted."""
-        rows, _ = decode(self._layout, self._tables, self._k, Space(power=self._power))
+        rows = decode(self._layout, self._tables, self._k, Space(power=self._power)).rows
         return Coreset(rows.x, rows.weight, rows.demand)
 
     def to_bytes(self) -> bytes:
@@ -243,6 +244,10 @@ def _differs_from_format_1(ids: pa.Array) -> bool:
 
 
 def _as_column(ids: Any, rows: int) -> pa.Array:
+    if hasattr(ids, "columns"):
+        raise InputError("ids must be one column, and not a table. Pass table[name].")
+    if getattr(ids, "shape", ())[1:] == (1,):  # stored sketches may hold such ids as they are
+        log.warning("These ids have the shape (n, 1), and cancel only ids of that shape")
     try:
         column = _as_arrow(ids)
         column = unwrapped(

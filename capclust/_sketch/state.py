@@ -9,11 +9,9 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, field, replace
 
 from capclust._engine.tally import Summary
-from capclust._problem.limits import Totals
 from capclust._problem.metric import Space
-from capclust._problem.rows import Rows
-from capclust._sketch.decoding import decode
-from capclust._sketch.encoding import exact_totals, tables_from
+from capclust._sketch.decoding import Decoded, decode
+from capclust._sketch.encoding import tables_from
 from capclust._sketch.layout import Layout
 from capclust._sketch.ledger import Contents, Ledger, Record
 from capclust._sketch.peeling import Recovered, peel
@@ -62,14 +60,13 @@ class State:
 
     @property
     def rows(self) -> int:
-        return exact_totals(self.sketch._tables)[0]
+        return self.sketch.rows
 
     def readable(self) -> Recovered:
         """The rows that can be read back: all of a small set, and a sample of a large one."""
         return peel(self.layout, self.sketch._tables["buckets"])
 
-    def decode(self) -> tuple[Rows, Totals]:
-        """A coreset of the rows that remain, and their exact totals."""
+    def decode(self) -> Decoded:
         space = Space(self.metric, self.power)
         return decode(self.layout, self.sketch._tables, self.sketch._k, space)
 
@@ -97,6 +94,10 @@ class State:
         more = tables_from(found, self.layout)
         tables = {name: table + more[name] for name, table in self.sketch._tables.items()}
         return replace(self, sketch=self.sketch._with(tables, spelling if settled else None))
+
+    def remembering(self, k: int | None, op: str | None = None) -> "State":
+        """With these as its default k and its column of operations, where they are given."""
+        return replace(self, k=k or self.k, roles=replace(self.roles, op=op or self.roles.op))
 
     def to_bytes(self) -> bytes:
         header = {

@@ -1,4 +1,4 @@
-"""`Space.cost`, for kernels. Every kernel that measures a cost does it through these."""
+"""`Space.cost`, for kernels. Only the hottest loops write out the common powers themselves."""
 
 import math
 from typing import NamedTuple

@@ -52,3 +52,11 @@ def added_by_pair(one: Array, other: Array, amount: Array) -> tuple[Array, Array
         return one, other, amount
     pairs, index = np.unique(pairs, return_inverse=True)
     return pairs // width, pairs % width, np.bincount(index, amount)
+
+
+def deviations(x: Matrix, counts: Array) -> Array:
+    """Standard deviations, if each row stands for `counts` rows; 1 for a constant column."""
+    blocks, first = list(spans(*x.shape)), dense(x[:1])
+    mean = first + sum(counts[rows] @ (dense(x[rows]) - first) for rows in blocks) / counts.sum()
+    squares = sum(counts[rows] @ np.square(dense(x[rows]) - mean) for rows in blocks)
+    return np.sqrt(np.where(squares > 0, squares / counts.sum(), 1.0))

@@ -1,17 +1,19 @@
 """`update`, `solve` and `stream` on a stored sketch."""
 
+import json
 import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import ROOT, results
 from processes import start, until, wait_for_exit
 from samples import blobs
 
-from capclust import Sketch
+from capclust import InputError, Sketch
 from capclust._sketch.state import StateFolder
 from capclust._storage.store import LocalStore
 
@@ -76,6 +78,36 @@ def test_changes_that_would_corrupt_the_state_are_refused(table, run, tmp_path):
         assert message in run("update", state, table([[2, 2]], name, **columns), *args, status=2)
     assert stored(state) == expected([[1, 1]])
     assert "not a capclust state" in run("update", tmp_path / "first", tmp_path / "seed", status=2)
+
+
+def test_a_later_update_teaches_the_state_its_op_column_and_its_k(table, run, tmp_path):
+    x, state = blobs([30, 30]), tmp_path / "state"
+    run("update", state, table(x, "monday"), *BOX)
+    run("update", state, table(x[:5], "tuesday", change=[-1] * 5), "--op", "change", "--k", 3)
+    forgotten = table(x[5:9], "wednesday", change=[-1] * 4)
+    assert "Add --op change" in run("update", state, forgotten, status=2)
+    assert stored(state) == expected(x[5:])
+    run("solve", state, "--output", tmp_path / "out")
+    assert results(tmp_path / "out").summary["k"] == 3
+
+
+@pytest.mark.parametrize(("rows", "within"), [(100, 1e-9), (10_000, 0.1)])
+def test_solve_standardizes_by_rows_and_not_by_weight(rows, within, table, run, tmp_path):
+    x = np.random.default_rng(0).normal(size=(rows, 2))
+    run("update", tmp_path / "state", table(x, w=1 + 9.0 * (x[:, 0] > 1)), "--weight", "w", *BOX)
+    run(
+        "solve", tmp_path / "state", "--standardize", "--tolerance", 0.2, "--output", tmp_path / "o"
+    )
+    scale = json.loads((tmp_path / "o/model/model.json").read_text())["scale"]
+    assert scale == pytest.approx(x.std(axis=0), rel=within)
+
+
+def test_ids_in_a_table_are_refused_and_a_column_vector_is_warned_of(caplog):
+    sketch = Sketch([0], [1], size=100)
+    with pytest.raises(InputError, match="one column"):
+        sketch.insert([[0.5]], pd.DataFrame({"id": [1]}))
+    sketch.insert([[0.5]], np.array([[1]]))
+    assert "(n, 1)" in caplog.text
 
 
 def test_successive_solves_keep_cluster_numbers_and_report_the_move(table, run, tmp_path):
