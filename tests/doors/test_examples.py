@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT, results
+from lakes import needs_delta
 from nbclient import NotebookClient
 
 README = (ROOT / "README.md").read_text()
@@ -83,7 +84,7 @@ def test_links_between_documents_lead_somewhere():
         "territories",
         pytest.param("spark_pipeline", marks=pytest.mark.spark),
         "stream_with_deletes",
-        "follow_delta",
+        pytest.param("follow_delta", marks=needs_delta),
     ],
 )
 def test_the_notebook_runs_and_draws(name, java, tmp_path, monkeypatch):

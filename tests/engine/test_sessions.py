@@ -5,7 +5,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from conftest import REMOTE, results
-from deltalake import DeltaTable, write_deltalake
+from lakes import DeltaTable, needs_delta, write_deltalake
 
 from capclust._engine.spark.catalog import quoted_name
 
@@ -56,6 +56,7 @@ def test_a_table_without_versions_is_one_set_of_changes(orders, spark, run, tmp_
     assert "not a Delta table" in run(*stream, status=2)
 
 
+@needs_delta
 def test_executors_reach_s3_and_delta_without_a_connector(spark, s3, run):
     path, http = f"{s3.uri}/t", {"allow_http": "true"}
     feed = {"delta.enableChangeDataFeed": "true"}
@@ -118,6 +119,7 @@ class WithDelta:
 
 
 @pytest.mark.skipif(REMOTE, reason="the stand-in would be taken for a classic session")
+@needs_delta
 def test_a_delta_table_of_the_catalog_is_pinned_and_followed(spark, run, monkeypatch, tmp_path):
     from capclust._engine.spark import catalog
 

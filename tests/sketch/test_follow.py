@@ -8,13 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from conftest import results
-from deltalake import DeltaTable, write_deltalake
+from lakes import DeltaTable, needs_delta, write_deltalake
 
 from capclust import Sketch
 from capclust._commands.context import Context
 from capclust._commands.states import open_state
 from capclust.cli import main
 
+pytestmark = needs_delta
 FEED = {"delta.enableChangeDataFeed": "true"}
 BOX = "--low", "0,0", "--high", "9,9", "--coreset-size", 50, "--k", 2
 COLUMNS = "--features", "x,day", "--weight", "w", "--id", "id"

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from conftest import results
-from deltalake import DeltaTable, write_deltalake
+from lakes import DeltaTable, needs_delta, write_deltalake
 
 from capclust import Sketch
 from capclust._commands.context import Context
@@ -72,6 +72,7 @@ def test_fit_leaves_a_whole_result(root, request, table, run, fit, tmp_path):
         assert again.summary["k"] == summary["k"] == again.labels.cluster_input.nunique()
 
 
+@needs_delta
 def test_update_takes_each_change_once(root, run, tmp_path):
     """A folder of files and a Delta table feed the one state in turn."""
     state, delta, files = f"{root}/state", tmp_path / "delta", tmp_path / "files"

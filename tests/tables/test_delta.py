@@ -11,11 +11,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from conftest import results
-from deltalake import DeltaTable, write_deltalake
+from lakes import DeltaTable, needs_delta, write_deltalake
 from s3_server import LATE_ERROR
 
 from capclust._engine.files import FileEngine
 
+pytestmark = needs_delta
 N = 60
 ROWS = pa.table(
     {
@@ -111,6 +112,8 @@ def test_deletion_vectors_and_a_missing_library_are_named(run, monkeypatch, tmp_
     (path / f"_delta_log/{1:020d}.json").write_text("\n".join(map(json.dumps, commit)))
     assert "deletion vectors" in run(*command, status=2)
     assert "deletion vectors" in run("fit", path, "--k", 2, "--output", tmp_path / "out", status=2)
+    monkeypatch.setattr("deltalake.__version__", "1.6.6")
+    assert "deltalake 1.7 or later" in run(*command, status=2)
     monkeypatch.setitem(sys.modules, "deltalake", None)
     assert "pip install deltalake" in run(*command, status=2)
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from capclust._storage.store import LocalStore, Store
 from capclust._support.errors import InputError, StorageError, first_line
-from capclust._support.extras import optional
+from capclust._tables.delta.library import import_deltalake
 from capclust._tables.delta.schema import check_names, for_delta
 from capclust._tables.snapshot import Snapshot
 from capclust._tables.types import converted
@@ -23,7 +23,7 @@ RUN_KEY = "capclustRun"
 
 def check_writable(schema: pa.Schema, path: str) -> None:
     """Refuse before the work what would fail after it."""
-    optional("deltalake", "--format delta")
+    import_deltalake("--format delta")
     _delta_schema(schema)
     if odd := re.search(r"[#?%\[\]|^\\\x00-\x1f]", path):
         raise InputError(
@@ -34,7 +34,7 @@ def check_writable(schema: pa.Schema, path: str) -> None:
 
 def write_delta(store: Store, labels: Snapshot, path: str) -> int:
     """Returns the table's new version."""
-    deltalake, schema = optional("deltalake", "--format delta"), _delta_schema(labels.schema)
+    deltalake, schema = import_deltalake("--format delta"), _delta_schema(labels.schema)
     run, failures = secrets.token_hex(8), []
     place = Path(path) if isinstance(store, LocalStore) else path
     options = {"allow_http": "true"} if store.is_object_store else None

@@ -16,7 +16,7 @@ import pyarrow as pa
 from capclust._storage.publish import Staging
 from capclust._storage.store import DELTA_LOG, REQUESTS, Entry, Store
 from capclust._support.errors import InputError, first_line
-from capclust._support.extras import optional
+from capclust._tables.delta.library import import_deltalake
 from capclust._tables.delta.schema import columns_of, partition_value
 from capclust._tables.sources import Declared, Source
 from capclust._tables.versions import (
@@ -40,7 +40,7 @@ USE_SPARK = "Run with --engine spark in a session that has Delta"
 class DeltaTable:
     def __init__(self, store: Store, path: str) -> None:
         self.name, self.places, self._store = path, [path], store
-        deltalake = optional("deltalake", f"The Delta table {path}")
+        deltalake = import_deltalake(f"The Delta table {path}")
         try:
             with TemporaryDirectory(prefix="capclust-") as scratch:
                 table = deltalake.DeltaTable(self._log_copied(scratch))
