@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from conftest import ROOT, results
+from lakes import needs_delta
 
 from capclust import CapacitatedKMeans, Sketch, StorageError
 from capclust._sketch.state import State
@@ -93,6 +94,7 @@ def test_a_version_2_sketch_and_state_cancel_deletes_and_know_their_files(table,
     assert sum(results(tmp_path / "out").summary["sizes"]) == 5
 
 
+@needs_delta
 def test_a_version_3_state_follows_its_table_and_a_version_1_commit_is_read(run, fit, tmp_path):
     lake = shutil.copytree(GOLDEN / "lake-v3", tmp_path / "lake")
     assert "0 inserts and 2 deletes" in run("update", lake / "state", lake / "table")
