@@ -6,8 +6,8 @@ from capclust._problem.limits import Limits, number
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
 
-# How a message says that a failure is not proven.
-NOT_FOUND, MAY_EXIST = "No way was found", " (one may exist)"
+# How a message says that a failure is proven, or that it is not.
+NO_WAY, NOT_FOUND, MAY_EXIST = "There is no way", "No way was found", " (one may exist)"
 SHOWN_FIXES = 4
 
 

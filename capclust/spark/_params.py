@@ -1,7 +1,7 @@
 """The parameters that estimators and models share."""
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from pyspark.ml.param import Param, Params, TypeConverters
@@ -19,17 +19,15 @@ OF_MLLIB = {
     "distanceMeasure": "Set metric to euclidean, haversine or cosine.",
     "maxBlockSizeInMB": "Leave it out: blocks are sized by the dimension.",
 }
-# Options that need all rows on the driver, in an order.
-ON_DRIVER = "connectivity", "adjacency", "contiguous", "linkIslands"
-
-
-def _refuse(name: str) -> NoReturn:
-    if name in ON_DRIVER:
-        raise InputError(
-            f"Spark ML does not take {name}, since connected clusters are cut on the driver. Use "
-            "`capclust fit --adjacency` on either engine, or capclust.CapacitatedKMeans."
-        )
-    raise InputError(f"{name} is a parameter of Spark's KMeans, but not of ours. {OF_MLLIB[name]}")
+# The message for each parameter that is refused by name.
+REFUSED = {
+    name: f"{name} is a parameter of Spark's KMeans, but not of ours. {advice}"
+    for name, advice in OF_MLLIB.items()
+} | {
+    name: f"Spark ML does not take {name}, since connected clusters are cut on the driver. Use "
+    "`capclust fit --adjacency` on either engine, or capclust.CapacitatedKMeans."
+    for name in ("connectivity", "adjacency", "contiguous", "linkIslands")
+}
 
 
 def _plain(value: Any) -> Any:
@@ -148,8 +146,8 @@ class ClusteringParams(Params):
         if values.get("featuresCol") and "featuresCols" not in values:
             self.clear(self.featuresCols)
         for name, value in values.items():
-            if name in OF_MLLIB or name in ON_DRIVER:
-                _refuse(name)
+            if name in REFUSED:
+                raise InputError(REFUSED[name])
             check_choice("parameter", name, tuple(param.name for param in self.params))
             if value is None:
                 self.clear(self.getParam(name))
@@ -197,5 +195,5 @@ def _add_accessors(name: str) -> None:
 
 
 _OURS = [name for name, value in vars(ClusteringParams).items() if isinstance(value, Param)]
-for _name in (*_OURS, *OF_MLLIB, *ON_DRIVER):
+for _name in (*_OURS, *REFUSED):
     _add_accessors(_name)

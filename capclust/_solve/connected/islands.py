@@ -10,6 +10,7 @@ from capclust._solve.connected.graph import Graph
 from capclust._solve.graphs import components
 from capclust._solve.plans.brief import Brief
 from capclust._solve.plans.refusals import SHOWN_ROWS, StrandedError, row_name
+from capclust._solve.transport.arcs import lowest_of_each
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
 
@@ -73,8 +74,7 @@ def links(pairs: Array, x: Array) -> Array:
         if not (island := components(edges[:, 0], edges[:, 1], len(x))).any():
             return found
         distance, other = _nearest_elsewhere(x, island)
-        order = np.lexsort((distance, island))
-        row = order[np.unique(island[order], return_index=True)[1]]
+        row = np.flatnonzero(lowest_of_each(island, distance, 1))
         row = row[island[row] != np.bincount(island).argmax()]
         ends = np.sort(np.column_stack([row, other[row]]), axis=1)
         found = np.unique(np.vstack([found, ends]), axis=0)

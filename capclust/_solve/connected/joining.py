@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csgraph
 
 from capclust._problem.items import NONE
+from capclust._problem.unkept import NO_WAY, NOT_FOUND
 from capclust._solve.connected.graph import Graph
 from capclust._solve.connected.islands import Islands
 from capclust._solve.plans.brief import Brief
@@ -84,7 +85,7 @@ def _with_pins_joined(brief: Brief, graph: Graph, labels: Array) -> Array:
             break
     one, other = (row_name(brief, brief.items, at) for at in (pins[0], lost[0]))
     error = StrandedError(
-        f"{'There is no way' if is_first else 'No way was found'} to connect {one} and {other}, "
+        f"{NO_WAY if is_first else NOT_FOUND} to connect {one} and {other}, "
         f"which are pinned to cluster {cluster}, round the rows that are pinned to others. Unpin "
         "some, or add pairs of neighbours.",
         proven=is_first,

@@ -29,6 +29,7 @@ from capclust._solve.plans.solver import Placed, Solved, placed_and_finished, st
 from capclust._solve.plans.task import Flow
 from capclust._solve.points import Points
 from capclust._solve.solver import split_solution
+from capclust._solve.transport.arcs import lowest_of_each
 from capclust._solve.transport.prices import decisive_prices
 from capclust._solve.transport.samples import assign_from_scratch
 from capclust._support.arrays import Array, dense, squared_norms
@@ -150,10 +151,9 @@ def _on_rows(brief: Brief, placed: Placed, labels: Array) -> Placed:
     """With every row as a site, and each medoid on its cluster's row nearest to the centre."""
     x, k, locked = dense(brief.items.x), brief.k, placed.placing.locked
     centers = placed.placing.centers(placed.spots)
-    order = np.lexsort((squared_norms(x - centers[labels % k]), labels))
-    clusters, first = np.unique(labels[order], return_index=True)
+    nearest = np.flatnonzero(lowest_of_each(labels, squared_norms(x - centers[labels % k]), 1))
     rows = np.full(k + 1, -1)
-    rows[clusters] = order[first]
+    rows[labels[nearest]] = nearest
     rows = rows[locked:k]
     rows[rows < 0] = np.setdiff1d(np.arange(len(x)), rows)[: (rows < 0).sum()]
     sites = Sites(

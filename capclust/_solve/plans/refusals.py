@@ -7,7 +7,7 @@ from capclust._problem.items import NONE, Items
 from capclust._problem.limits import number
 from capclust._problem.quotas import Quotas
 from capclust._problem.tariff import Tariff
-from capclust._problem.unkept import MAY_EXIST, NOT_FOUND, changes_to_keep, unkept
+from capclust._problem.unkept import MAY_EXIST, NO_WAY, NOT_FOUND, changes_to_keep, unkept
 from capclust._solve.plans.brief import Brief
 from capclust._solve.plans.task import BLOCK_VALUES
 from capclust._solve.transport.arcs import lowest_of_each
@@ -96,7 +96,7 @@ def out_of_limits(brief: Brief, quotas: Quotas, sizes: Array, proven: bool) -> I
 def beyond_reach_if_connected(brief: Brief, items: Items, proven: bool) -> StrandedError:
     """For `items` that some centre would reach, but not that of a cluster which they border on."""
     examples = ", ".join(row_name(brief, items, at) for at in range(min(len(items), SHOWN_ROWS)))
-    finding = "There is no way" if proven else NOT_FOUND
+    finding = NO_WAY if proven else NOT_FOUND
     reach = "a travel cost" if brief.conditions.max_distance is None else "max_distance"
     return StrandedError(
         f"{finding} to cut {brief.k} connected clusters within the limits in which every row has a "
@@ -147,4 +147,4 @@ def row_name(brief: Brief, items: Items, at: int) -> str:
 
 
 def now_proven(error: InfeasibleError) -> InfeasibleError:
-    return InfeasibleError(str(error).replace(NOT_FOUND, "There is no way").replace(MAY_EXIST, ""))
+    return InfeasibleError(str(error).replace(NOT_FOUND, NO_WAY).replace(MAY_EXIST, ""))
