@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +17,7 @@ from capclust._support.progress import log
 from capclust._tables.csv.output import as_text
 from capclust._tables.gis.crs import LONLAT, as_features, is_on_earth
 from capclust._tables.gis.finding import declared_names, find_geometry
-from capclust._tables.gis.geometry import only, shapely, shapes_in
+from capclust._tables.gis.geometry import Geometry, only, shapely, shapes_in
 from capclust._tables.gis.output import GEOMETRY, write_geoparquet, write_layer
 from capclust._tables.roles import is_north_first, spare_name
 from capclust._tables.snapshot import Snapshot
@@ -89,22 +89,24 @@ def with_wkt(
     batches: Iterable[pa.RecordBatch], store: Store, snapshot: Snapshot
 ) -> Iterator[pa.RecordBatch]:
     """Declared geometry as WKT. What cannot be read, or all without Shapely, is kept as stored."""
-    names = declared_names(snapshot)
-    try:
-        library: Any = shapely() if names else None
-    except InputError as error:
-        log.warning("The geometry is not written as WKT. %s", error)
-        names = []
-    geometries = [*filter(None, (find_geometry(store, snapshot, [name]) for name in names))]
-    for batch in batches:
-        columns = batch.columns
-        for geometry in geometries:
-            at = batch.schema.get_field_index(geometry.name)
-            texts = library.to_wkt(geometry.stored_shapes(columns[at]), rounding_precision=-1)
-            unread = np.flatnonzero(np.equal(texts, np.array(None)))
-            texts[unread] = as_text(columns[at].take(unread), batch.schema.field(at)).to_pylist()
-            columns[at] = pa.array(texts, pa.string())
-        yield pa.RecordBatch.from_arrays(columns, batch.schema.names)
+    for name in declared_names(snapshot):
+        try:
+            shapely()
+        except InputError as error:
+            log.warning("The geometry is not written as WKT. %s", error)
+            break
+        if geometry := find_geometry(store, snapshot, [name]):
+            batches = map(partial(_as_wkt, geometry), batches)
+    return iter(batches)
+
+
+def _as_wkt(geometry: Geometry, batch: pa.RecordBatch) -> pa.RecordBatch:
+    at = batch.schema.get_field_index(geometry.name)
+    column = batch.column(at)
+    texts = shapely().to_wkt(geometry.stored_shapes(column), rounding_precision=-1)
+    unread = np.flatnonzero(np.equal(texts, np.array(None)))
+    texts[unread] = as_text(column.take(unread), batch.schema.field(at)).to_pylist()
+    return batch.set_column(at, geometry.name, pa.array(texts, pa.string()))
 
 
 def _of_each_kind(shapes: Array) -> Array:

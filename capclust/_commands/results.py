@@ -5,6 +5,7 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from capclust import _report
@@ -104,6 +105,7 @@ def write_all(
     if is_final and context.engine == "spark":
         store.write(f"{labels}/{SUCCESS}", b"")  # schedulers wait for this after a job
 
+    @cache
     def written() -> FileEngine:
         is_near = counted.rows <= NEAR_ROWS
         return engine.over_labels(

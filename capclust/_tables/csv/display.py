@@ -22,12 +22,13 @@ _AMOUNT = "[-−–+(]?[ \\d.,'\u2019\u00a0\u202f]*(?:[eE][-+]?\\d+)?[-)]?"
 _BEFORE = rf"^{_SPACE}(?P<a>[-−–+(]?){_SPACE}(?P<unit>{UNIT}){_SPACE}(?P<b>{_AMOUNT}){_SPACE}$"
 _AFTER = rf"^{_SPACE}(?P<a>{_AMOUNT})(?P<unit>{UNIT})(?P<b>[-)]?){_SPACE}$"
 # Whole amounts, as in 12,- €. After thousands, the decimal mark stays to tell that they are that.
+_DASH = r"\d[.,][-–]"
 _DASHES = (
     (r"(\d\.\d{3}),(?:--?|–)([^\d]|$)", r"\1,0\2"),
     (r"(\d,\d{3})\.(?:--?|–)([^\d]|$)", r"\1.0\2"),
     (r"(\d)[.,](?:--?|–)([^\d]|$)", r"\1\2"),
 )
-_AMOUNTS = *_DASHES, (_BEFORE, r"\1\3"), (_AFTER, r"\1\3")
+_UNITS = (_BEFORE, r"\1\3"), (_AFTER, r"\1\3")
 # As the commonest languages of Excel write them.
 _TRUE = "true|yes|wahr|vrai|verdadero|vero|verdadeiro|waar|sant|sand|tosi|prawda|pravda|истина"
 _FALSE = "false|no|falsch|faux|falso|onwaar|falskt|falsk|epätosi|fałsz|nepravda|ложь"
@@ -59,21 +60,27 @@ def bare(cells: pa.Array) -> pa.Array:
     """Amounts without their unit, and truth values as 1 and 0. Other cells stay as they are."""
     # The accounting format shows zero as a dash.
     zero = rf"^{_SPACE}(?:{UNIT}{_SPACE}-|-{_SPACE}{UNIT}){_SPACE}$"
+    cells = _without_dashes(cells)
     for pattern, replacement in (
         (rf"(?i)^\s*(?:{_TRUE})\s*$", "1"),
         (rf"(?i)^\s*(?:{_FALSE})\s*$", "0"),
         (zero, "0"),
-        *_AMOUNTS,
+        *_UNITS,
         (rf"(\d){_SPACE}([-)])$", r"\1\2"),
     ):
         cells = pc.replace_substring_regex(cells, pattern, replacement)
     return cells
 
 
+def _without_dashes(cells: pa.Array) -> pa.Array:
+    if pc.match_substring_regex(cells, _DASH).true_count:  # most columns are spared the rest
+        for pattern, replacement in _DASHES:
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells
+
+
 def units(cells: pa.Array) -> set[str]:
-    found = set()
-    for pattern, replacement in _DASHES:
-        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    found, cells = set(), _without_dashes(cells)
     for pattern in (_BEFORE, _AFTER):
         matches = pc.extract_regex(cells, pattern).drop_null()
         found |= set(matches.field("unit").unique().to_pylist())
@@ -87,6 +94,6 @@ def are_percentages(cells: pa.Array) -> pa.BooleanArray:
 def bare_cell(cell: str) -> str:
     """`bare` for the digits and the unit of one cell."""
     cell = _in_ascii_digits(re.sub(_DIRECTION_MARKS, "", cell))
-    for pattern, replacement in _AMOUNTS if re.search(r"\d", cell) else ():
+    for pattern, replacement in (*_DASHES, *_UNITS) if re.search(r"\d", cell) else ():
         cell = re.sub(pattern, replacement, cell)
     return cell
