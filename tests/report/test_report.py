@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 from html.parser import HTMLParser
+from importlib.resources import files
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from capclust._report.colours import PALETTE, pick_colours
 from capclust._report.drawing import map_data
 from capclust._report.projection import project
 
+LEAFLET = files("capclust._report") / "templates" / "leaflet"
 NO_POINTS = (np.empty((0, 2)), np.empty(0, int))
 
 
@@ -79,6 +81,12 @@ def drawn(html):
     return re.search(r'id="data">(.*?)</script>', html)[1]
 
 
+def without_leaflet(html):
+    for name in ("leaflet.js", "leaflet.css"):
+        html = html.replace((LEAFLET / name).read_text("utf-8"), "")
+    return html
+
+
 def page_text(**changes):
     return Parsed(render_page(*result(**changes))).text
 
@@ -136,6 +144,7 @@ def test_the_page_needs_no_other_file():
     assert not parsed.tags & {"link", "img", "iframe"}
     assert not parsed.attributes & {"src", "href"}
     assert "default-src 'none'" in html
+    assert not re.search(r"url\(|@import|https?:", without_leaflet(html))
 
 
 def test_column_names_stay_text():
@@ -249,6 +258,7 @@ def test_the_page_stays_small_with_many_clusters_and_lists_broken_ones_first():
 def test_the_page_stays_small_with_many_columns():
     html = render_page(*result(np.random.default_rng(0).normal(size=(100, 4000))))
     assert len(html) < 250_000 and "and 3,988 more" in html
+    assert len(without_leaflet(html)) < 50_000
 
 
 def test_the_page_imports_no_heavy_library():
