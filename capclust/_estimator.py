@@ -18,10 +18,12 @@ from capclust._engine.arrays import ArrayEngine
 from capclust._engine.inputs import (
     as_centers,
     check_rows,
+    column_names,
     neighbours_in,
     refuse_shapes,
     sites_and_fixed,
     stated_for,
+    unpack_vectors,
 )
 from capclust._problem import former_names
 from capclust._problem.limits import Request, Sizes
@@ -32,6 +34,7 @@ from capclust._report.summary import shown, summarize
 from capclust._storage.model_file import load_model, save_model, store_without_spark
 from capclust._support.arrays import Array, dense
 from capclust._support.errors import InfeasibleError, InputError
+from capclust._support.progress import log
 
 Self = TypeVar("Self", bound="_Base")
 
@@ -81,6 +84,12 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         self._picture = data.x[rows].copy(), labels[rows]
         return self
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the rows that are kept for `plot`, since a pickle is handed to others."""
+        state = dict(super().__getstate__())
+        state.pop("_picture", None)
+        return state
+
     def predict(
         self, X: Any, sample_weight: Any = None, demand: Any = None, *, strata: Any = None
     ) -> Array:
@@ -110,10 +119,29 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
 
         return -sum(data.map(cost))
 
-    def plot(self, ax: Any = None) -> Any:
-        """Draw the clusters as a map or a projection, and return the matplotlib axes."""
-        check_is_fitted(self, "summary_", msg="Only a model that was fitted here has rows to plot.")
-        x, labels = self._picture
+    def plot(self, ax: Any = None, *, X: Any = None) -> Any:
+        """Draw the clusters as a map or a projection, and return the matplotlib axes.
+
+        `X` are the rows that were fitted, and may also be given in the place of `ax`. A model
+        that was pickled or copied keeps no rows, so without them it draws only its centres.
+        """
+        check_is_fitted(self, "summary_", msg="Only a model that was fitted has labels to plot.")
+        if X is None and ax is not None and not hasattr(ax, "scatter"):
+            ax, X = None, ax
+        if X is not None:
+            x = self._check_new(X, None, None).x
+            if x.shape[0] != len(self.labels_):
+                raise InputError(
+                    f"plot takes the {len(self.labels_):,} rows that were fitted, in their order, "
+                    f"and not {x.shape[0]:,} others."
+                )
+            rows = shown(*x.shape)
+            x, labels = x[rows], self.labels_[rows]
+        elif hasattr(self, "_picture"):
+            x, labels = self._picture
+        else:
+            log.warning("A pickled model keeps no rows. To draw them too, call plot(X=rows).")
+            x, labels = self.cluster_centers_[:0], self.labels_[:0]
         return _report.plot(self.summary_, dense(x), labels, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -136,15 +164,16 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         self, X: Any, weight: Any, demand: Any, metric: str, plan: dict[str, Any], reset: bool
     ) -> ArrayEngine:
         refuse_shapes(X, "X")
+        vectors = unpack_vectors(X, "X")
         x = validate_data(
             self,
-            X,
+            vectors,
             reset=reset,
             accept_sparse="csr",
             dtype=[np.float64, np.float32],
             ensure_all_finite=False,
         )
-        names = getattr(self, "feature_names_in_", None)
+        names = getattr(self, "feature_names_in_", None) if vectors is X else column_names(X)
         names = None if names is None else tuple(names)
         return check_rows(x, weight, demand, metric, names=names, plan=plan)
 
@@ -152,6 +181,8 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         """Rows that come without their several demands are taken to have the usual ones."""
         model = self._model_
         demands = 1 if model.scheme is None else model.scheme.conditions.demands
+        if strata is not None and (model.scheme is None or not len(model.scheme.codes)):
+            log.warning("strata are not used, since the model was fitted without any.")
         if demand is None and model.scheme is not None and demands > 1:
             demand = np.tile(model.scheme.usual, (np.shape(X)[0], 1))
         data = self._check(X, weight, demand, model.space.metric, {"strata": strata}, reset=False)
@@ -411,9 +442,10 @@ class KMeansConstrained(_Base):
         )
         try:
             labels = _pipeline.fit(data, Options(request, centers=model.centers)).labelling.labels
-        except InfeasibleError:
+        except InfeasibleError as error:
             if not all(fitted):
                 raise
+            log.warning("These rows are labelled by prices, and not within the limits. %s", error)
             return _pipeline.predict(data, model)
         assert labels is not None
         return labels

@@ -9,11 +9,12 @@ A *plan* asks for more than one demand and free centres. `_plans/run.py` has its
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from capclust._advice.changed_limits import note_model_limits
 from capclust._advice.room import advise_on_room
 from capclust._advice.strays import warn_of_strays
 from capclust._coreset.build import Drawn, draw_coreset, pilot_sample, take_survey
@@ -81,6 +82,15 @@ class Result:
     solution: Solution | None = None
     init: Array | None = None
     plan: Outcome | None = None
+
+    @property
+    def demands(self) -> tuple[list[float], list[Limits]]:
+        """The total of each demand over all rows, and the limits on each."""
+        if self.plan is None:
+            return [self.sample.totals.demand], [self.limits]
+        quotas = self.plan.quotas
+        totals = [one.demand for one in quotas.resources.demands]
+        return totals, [quotas.limits(demand) for demand in range(len(totals))]
 
 
 def fit(engine: Engine, options: Options) -> Result:
@@ -165,7 +175,8 @@ def rebalance(
             engine.check()
             if known.seen == engine.seen:
                 return known
-        return _plan(engine, _options_of(model, seed=seed, coreset_size=size), model)
+        options = _options_of(model, seed=seed, coreset_size=size)
+        return _with_note_of_scaling(model, _plan(engine, options, model))
     size = _coreset_size(engine, size, model.k)
     survey = take_survey(engine, size, seed)
     if known is not None and known.seen == engine.seen and not known.labelling.rule.breaks_ties:
@@ -174,17 +185,25 @@ def rebalance(
     options = Options(
         model.request_for(survey.totals), centers=model.centers, seed=seed, names=model.names
     )
-    return solve(engine, sample, options)
+    return _with_note_of_scaling(model, solve(engine, sample, options))
 
 
 def by_prices(engine: Engine, model: Model) -> Result:
     """The price rule for any rows. The limits are only there to compare the sizes with."""
     check_centers(model.centers, engine.width, model.space.metric)
     if model.scheme is not None:
-        return _plan(engine, _options_of(model, approximate=True), model)
+        options = _options_of(model, approximate=True)
+        return _with_note_of_scaling(model, _plan(engine, options, model))
     sample = pilot_sample(take_survey(engine, PICTURE_SIZE, seed=0), model.space)
     limits = model.request_for(sample.totals).unchecked_limits(sample.totals, model.k)
-    return Result(engine, sample, model, limits, Labelling(Rule(model.pricing), exact=False))
+    labelling = Labelling(Rule(model.pricing), exact=False)
+    return _with_note_of_scaling(model, Result(engine, sample, model, limits, labelling))
+
+
+def _with_note_of_scaling(model: Model, result: Result) -> Result:
+    """Return the result for a model's other rows, after saying what became of its limits."""
+    note_model_limits(model, *result.demands, result.engine.progress)
+    return result
 
 
 def predict(engine: ArrayEngine, model: Model) -> Array:
@@ -203,7 +222,8 @@ def fit_held(engine: Engine, rows: Rows, positions: Array, options: Options) -> 
 
     _check_places(engine, options)
     with watching(options.time_limit) as watch:
-        found = plan_held(engine, rows, options, lambda at: engine.row_name(int(positions[at])))
+        name_row = cache(lambda at: engine.row_name(int(positions[at])))
+        found = plan_held(engine, rows, options, name_row)
     result, labels = (
         _result(engine, options, found, watch),
         np.full(positions[-1] + 1, -1, np.int32),

@@ -8,6 +8,7 @@ from importlib import import_module
 
 from capclust._commands.arguments import parse
 from capclust._support.errors import CapclustError
+from capclust._support.option_names import as_flag, spelling_options
 from capclust._support.progress import log
 
 __all__ = ["main"]
@@ -28,9 +29,13 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
         # These load NumPy and Arrow, so --help has its turn first.
         from capclust._commands.choices import one_demand
         from capclust._commands.context import Context
+        from capclust._commands.converting import warn_of_unused_options
 
-        with Context("spark" if spark else args.engine) as context, one_demand(args):
+        engine = "spark" if spark else args.engine
+        with Context(engine) as context, one_demand(args), spelling_options(as_flag):
             import_module(f"capclust._commands.{args.command}").run(args, context)
+            if context.progress.seconds:  # a stream may have found nothing new to read
+                warn_of_unused_options(context, args)
         return 0
     except CapclustError as error:
         log.error("%s", error)

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from capclust._coreset.sample import Sample
+from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
+from capclust._engine.naming import ID_BYTES, decode_id, encode_ids
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.metric import Space
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, dense, squared_norms
-from capclust._support.ids import id_text
 
 # Strays are at most this share of the rows, and GAP times as far from the middle as any other.
 # The farthest rows of heavy-tailed data are seldom more than a few times apart.
@@ -24,7 +25,7 @@ LEAST_ROWS, MOST_FEATURES = 30, 3
 OPEN_SEA = 500
 # Above this many rows, a warning is not worth another pass.
 MOST_SCANNED = 5_000_000
-SHOWN, ID_BYTES = 5, 40
+SHOWN = 5
 # So many rows tell the middle. If more than this share lie at zero, they are meant to.
 PROBE, MOST_AT_ZERO = 2000, 1 / 4
 
@@ -47,12 +48,7 @@ class StrayPass:
         keys = strays.position if strays.position is not None else strays.tie_breaker
         keys = strays.key if keys is None else keys
         first = np.argsort(keys)[:SHOWN]
-        shown, ids = strays[first], np.zeros((len(first), ID_BYTES))
-        if shown.ids is not None:
-            for line, text in zip(ids, id_text(shown.ids).cast("large_binary"), strict=True):
-                content = (text.as_py() or b"")[:ID_BYTES]
-                line[: len(content)] = list(content)
-        samples = np.hstack([shown.x, ids])
+        samples = np.hstack([strays.x[first], encode_ids(strays[first])])
         return {
             "count": Tally.total(np.array([len(strays)])),
             "first": Tally.of(keys[first], np.ones((len(first), 1)), sample=lambda at: samples[at]),
@@ -70,11 +66,22 @@ def warn_of_strays(engine: Engine, sample: Sample) -> None:
         found = engine.scan("strays", work, identified=engine.names_rows)
         count, first = int(found["count"].totals[0]), found["first"]
         places = zip(first.keys[:SHOWN].tolist(), first.sample, strict=False)
-        examples = [_described(engine, position, values) for position, values in places]
+        strays = [
+            (engine.describe_row(position, decode_id(values[-ID_BYTES:])), values[:-ID_BYTES])
+            for position, values in places
+        ]
     else:
-        strays = work.mask(x)
-        count, examples = round(counts[strays].sum()), list(map(_place, x[strays][:SHOWN]))
-    engine.progress.note(
+        is_stray = work.mask(x)
+        count, strays = round(counts[is_stray].sum()), [(None, row) for row in x[is_stray][:SHOWN]]
+    warning = _warning(count, [f"{name or 'a row'} at {_place(row)}" for name, row in strays])
+    if isinstance(engine, ArrayEngine):  # its notes may be pickled, and a pickle holds no row
+        engine.progress.note(_warning(count, [name or "a row" for name, _ in strays]), warning)
+    else:
+        engine.progress.note(warning)
+
+
+def _warning(count: int, examples: list[str]) -> str:
+    return (
         f"{count:,} {'row lies' if count == 1 else 'rows lie'} far from all others, and may pull a "
         f"centre away: {'; '.join(examples)}{'; and more' if count > len(examples) else ''}. "
         "If that is a mistake, such as a failed geocoding, mend the input or leave such rows out."
@@ -105,13 +112,6 @@ def _find(space: Space, x: Array, counts: Array) -> StrayPass | None:
 def _median(values: Array, counts: Array) -> float:
     order = np.argsort(values)
     return float(values[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]])
-
-
-def _described(engine: Engine, position: int, sample: Array) -> str:
-    names = [engine.row_name(position)]
-    if text := bytes(sample[-ID_BYTES:].astype(np.uint8)).rstrip(b"\0"):
-        names.append(f"{engine.roles.id} {text.decode(errors='replace')!r}")
-    return f"{', '.join(filter(None, names)) or 'a row'} at {_place(sample[:-ID_BYTES])}"
 
 
 def _place(x: Array) -> str:

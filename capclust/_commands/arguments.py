@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from capclust._commands.flags import COMMANDS, FLAGS, POSITIONALS, flags_of
 from capclust._support.errors import InputError
 from capclust._support.names import suggestion
+from capclust._support.option_names import as_flag
 from capclust._support.progress import log
 from capclust._support.version import __version__
 
@@ -53,12 +54,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         raise InputError(f"`capclust {command}` does not take {unknown[0]!r}. {hint}")
     _warn_of_likely_slips(argv, given)
     configured = _from_config(parser, command, given["config"]) if "config" in given else {}
-    if "tolerance" in given:
-        configured = {
-            key: value for key, value in configured.items() if key not in ("min_size", "max_size")
-        }
-    if given.keys() & {"min_size", "max_size"}:
-        configured.pop("tolerance", None)
+    _combine_limits(configured, given)
 
     values = (
         {name.replace("-", "_"): flag["default"] for name, flag in FLAGS.items()}
@@ -73,6 +69,26 @@ def parse(argv: list[str]) -> argparse.Namespace:
             shown = "--output" if name == "output" else name.upper()
             raise InputError(f"{shown} is missing. See `capclust {command} --help`.")
     return argparse.Namespace(**values)
+
+
+def _combine_limits(configured: dict[str, Any], given: dict[str, Any]) -> None:
+    """Settle in place the limits that both the config file and the flags state.
+
+    A flag for one demand leaves the file's limits on the others. A tolerance and explicit sizes
+    exclude each other, so there the flag displaces the file's key.
+    """
+    for key in ("min_size", "max_size", "tolerance"):
+        if isinstance(given.get(key), dict) and isinstance(configured.get(key), dict):
+            given[key] = configured[key] | given[key]
+        elif isinstance(given.get(key), dict) and key in configured:
+            log.warning("%s replaces the config file's value for all demands.", as_flag(key))
+    for size in ("min_size", "max_size"):
+        for flag, key in ((size, "tolerance"), ("tolerance", size)):
+            if flag in given and configured.pop(key, None) is not None:
+                log.warning(
+                    "The config file's %s is not used, since %s is given.",
+                    *(key.replace("_", "-"), as_flag(flag)),
+                )
 
 
 def _warn_of_likely_slips(argv: list[str], given: dict[str, Any]) -> None:
@@ -149,29 +165,35 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _from_config(parser: argparse.ArgumentParser, command: str, path: str) -> dict[str, Any]:
-    """A config file's options. Keys that only other commands take are passed over."""
+    """A config file's options. Keys that only other commands take get a warning."""
     try:
         document = tomllib.loads(Path(path).read_text("utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read the config file {path}: {error}") from None
-    argv, direct = [command], {}
+    argv, direct, unused = [command], {}, []
     for key, value in document.items():
         name = key.replace("_", "-")
         if name not in FLAGS and name not in POSITIONALS:
             raise InputError(
                 f"{path} has an unknown key {key!r}. {suggestion(name, [*FLAGS, *POSITIONALS])}"
             )
-        if name in POSITIONALS:
+        if name not in (*flags_of(command), *COMMANDS[command][1].split()):
+            unused.append(name)
+        elif name in POSITIONALS:
             direct[name] = str(value)
         elif name == "features" and isinstance(value, list):
             direct[name] = [str(item) for item in value]  # type: ignore[assignment]
-        elif name in flags_of(command):
+        else:
             if isinstance(value, bool) and "action" in FLAGS[name]:
                 argv.append(f"--{name}" if value else f"--no-{name}")
             elif isinstance(value, dict) and name in _BY_DEMAND:
                 argv += [f"--{name}={demand}={_joined(one)}" for demand, one in value.items()]
             else:
                 argv.append(f"--{name}={_joined(value)}")
+    if unused:
+        log.warning(
+            "`capclust %s` does not use these keys of %s: %s.", command, path, ", ".join(unused)
+        )
     try:
         return vars(parser.parse_args(argv)) | direct
     except InputError as error:

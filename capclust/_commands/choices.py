@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capclust._commands.side_tables import Places
+from capclust._commands.places import Places
 from capclust._engine.inputs import stated_for
+from capclust._problem.conditions import Asked
 from capclust._problem.options import Options
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError, MissingColumnError
 from capclust._support.names import fold, listed
+from capclust._support.progress import log
 from capclust._tables.roles import PlanRoles, Roles
 
 
@@ -69,7 +71,14 @@ def options_from(
     k, demands, counted = args.k, roles.demands, init if centers is None else centers.x
     k = len(counted) if k is None and counted is not None else k
     low, high = (_sizes(flag, getattr(args, f"{flag}_size"), demands) for flag in ("min", "max"))
+    fixed_limits = None
+    if sites and fixed and (sites.low is not None or sites.high is not None):
+        # Fixed centres are not in the table of sites, so the flags alone give their limits.
+        least, most = (one if np.shape(one)[:1] == (1,) else None for one in (low, high))
+        fixed_limits = Asked.of(least, most, None, max(len(demands), 1))
     if (places := centers or sites) is not None:
+        if fixed_limits is None:
+            _warn_if_overridden(places, low, high)
         low, high = _filled(places.low, low), _filled(places.high, high)
     if fixed is not None and (fixed.low is not None or fixed.high is not None):
         raise InputError(
@@ -89,6 +98,7 @@ def options_from(
         sites=None if sites is None else sites.x,
         required=None if sites is None else sites.required,
         fixed_centers=None if fixed is None else fixed.x,
+        fixed_limits=fixed_limits,
         neighbours=neighbours,
         link_islands=args.link_islands or None,
     )
@@ -128,6 +138,19 @@ def _sizes(flag: str, given: Any, demands: Sequence[str]) -> Any:
             f"{flag} has lists of different lengths. Give one number, or one per cluster."
         )
     return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def _warn_if_overridden(places: Places, low: Any, high: Any) -> None:
+    for flag, own, given in (("--min-size", places.low, low), ("--max-size", places.high, high)):
+        if own is None or given is None:
+            continue
+        is_given = ~np.isnan(np.array(given, float).reshape(len(given), -1)).all(axis=0)
+        if (is_given & ~np.isnan(own).any(axis=0)).any():
+            log.warning(
+                "%s is not used where the table has a limit of its own, and it has one for every "
+                "row. To use the flag, remove that column.",
+                flag,
+            )
 
 
 def _filled(own: Array | None, flag: Any) -> Any:

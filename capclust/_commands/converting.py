@@ -7,15 +7,26 @@ from pathlib import Path
 from capclust._commands.context import Context
 from capclust._storage.store import Entry
 from capclust._support.errors import InputError
+from capclust._support.option_names import as_flag
 from capclust._support.progress import log
+from capclust._tables.converted import ConvertedFile
 from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
 from capclust._tables.csv.input import csv_to_parquet
-from capclust._tables.gis.input import fetch_with_sidecars, gis_to_parquet
+from capclust._tables.gis.input import fetch_with_sidecars, gis_to_parquet, may_be_shapefile
 from capclust._tables.roles import Roles
 from capclust._tables.sources import Source
 from capclust._tables.workbook import Sheet, read_sheet
 
-GIS, WORKBOOK, CSV = "GIS", "workbook", "CSV"
+GIS, WORKBOOK, CSV, SHAPEFILE = "GIS", "workbook", "CSV", "shapefile"
+# The options that say how to read a file, and the kinds of file that each is for.
+FILE_OPTIONS = {
+    "encoding": (CSV, SHAPEFILE),
+    "delimiter": (CSV,),
+    "decimal": (CSV, WORKBOOK),
+    "header_row": (CSV, WORKBOOK),
+    "sheet": (WORKBOOK,),
+    "layer": (GIS,),
+}
 
 
 def kind_of_files(source: Source) -> str:
@@ -25,8 +36,8 @@ def kind_of_files(source: Source) -> str:
 
 def convert(
     context: Context, args: Namespace, source: Source, roles: Roles, folder: Path, lenient: bool
-) -> list[int]:
-    """Returns the rows of each file. If `lenient`, text among numbers becomes null."""
+) -> list[ConvertedFile]:
+    """Write the source's rows into `folder`. If `lenient`, text among numbers becomes null."""
     kind, others = (
         kind_of_files(source),
         [*filter(None, (roles.id, roles.op, *roles.others.values()))],
@@ -36,33 +47,35 @@ def convert(
             raise InputError(f"--{flag} is for {needed} files, and {source.path} is none. Drop it.")
     if keys := {key: None for file in source.files for key in source.folder_values(file)}:
         log.warning("Folder names do not become columns for %s input: %s", kind, ", ".join(keys))
+    kinds = {kind, *(SHAPEFILE for file in source.files if may_be_shapefile(file.name))}
+    context.used_options.update(
+        name for name, wanted in FILE_OPTIONS.items() if getattr(args, name) and kinds & {*wanted}
+    )
     folder.mkdir(parents=True)
     if kind == GIS:
-        return [
-            gis_to_parquet(
-                fetch_with_sidecars(source.store, file, context.scratch),
-                folder / f"{number:05d}.parquet",
-                args.layer,
-                args.encoding,
-                others,
-            )
-            for number, file in enumerate(source.files)
-        ]
+        files = []
+        for number, file in enumerate(source.files):
+            local = fetch_with_sidecars(source.store, file, context.scratch)
+            target = folder / f"{number:05d}.parquet"
+            rows = gis_to_parquet(local, target, args.layer, args.encoding, others)
+            files.append(ConvertedFile(source.name_of(file) or file.name, rows))
+        return files
 
-    files: list[Path | Dialect] = []
+    tables: list[Path | Dialect] = []
     stored = list[set[str]]()
     for file in source.files:
         if kind == CSV:
-            files.append(source.store.fetch(file.path, context.scratch))
+            local = source.store.fetch(file.path, context.scratch)
+            tables.append(detect(local, _options(args)) or local)
             continue
         named = [*(roles.features or ()), *roles.numbers, *others]
         sheet = _sheet(context, args, source, file, named)
         if sheet.dialect is None:
             raise InputError(f"The sheet of {file.path} is empty. Choose another with --sheet.")
-        files.append(sheet.dialect)
+        tables.append(sheet.dialect)
         stored.append(set(sheet.numbers))
-    return csv_to_parquet(
-        files,
+    counts = csv_to_parquet(
+        tables,
         folder / "rows.parquet",
         features=roles.features,
         numbers=[*roles.numbers, *sorted(set.intersection(*stored) if stored else ())],
@@ -70,6 +83,21 @@ def convert(
         options=_options(args),
         lenient=lenient,
     )
+    return [
+        ConvertedFile(
+            source.name_of(file) or file.name, rows, table if isinstance(table, Dialect) else None
+        )
+        for file, rows, table in zip(source.files, counts, tables, strict=True)
+    ]
+
+
+def warn_of_unused_options(context: Context, args: Namespace) -> None:
+    """Name the options on how to read a file that applied to none of those that were read."""
+    for name, kinds in FILE_OPTIONS.items():
+        if getattr(args, name) and name not in context.used_options:
+            log.warning(
+                "%s was not used, since it is only for %s input.", as_flag(name), " or ".join(kinds)
+            )
 
 
 def header_of(context: Context, args: Namespace, source: Source) -> list[str]:

@@ -10,15 +10,18 @@ from capclust._commands.choices import Given, options_from, plan_roles, with_sev
 from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_centers, read_model
 from capclust._commands.held import Held, hold
+from capclust._commands.model_settings import note_other_settings
 from capclust._commands.neighbours import read_neighbours
+from capclust._commands.places import Places, read_places
 from capclust._commands.reading import files_of, find_input, open_engine
 from capclust._commands.results import check_format, output_folder, write_all
-from capclust._commands.side_tables import Places, SideTable, naming, read_places
+from capclust._commands.side_tables import SideTable
 from capclust._engine.files import FileEngine
 from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.model import Model
 from capclust._storage.publish import Staging
 from capclust._support.errors import InputError, MissingColumnError
+from capclust._support.progress import log
 from capclust._tables.roles import Roles
 from capclust._tables.sources import Source
 
@@ -62,6 +65,15 @@ def run(args: Namespace, context: Context) -> None:
         else:
             beside = _centers(context, args, engine, previous, stage)
         options = options_from(args, engine.roles, beside._replace(neighbours=neighbours))
+        models = {
+            "init": previous,
+            "centers": beside.centers and beside.centers.model,
+            "sites": beside.sites and beside.sites.model,
+            "fixed_centers": beside.fixed and beside.fixed.model,
+        }
+        for option, model in models.items():
+            if model is not None:
+                note_other_settings(option, model, options, engine.roles, context.progress)
         result = (
             _pipeline.fit_held(engine, *held, options) if held else _pipeline.fit(engine, options)
         )
@@ -74,6 +86,10 @@ def _check_flags(args: Namespace) -> None:
             if getattr(args, flag) and getattr(args, other):
                 first, second = (name.replace("_", "-") for name in (flag, other))
                 raise InputError(f"--{first} cannot go with --{second}. Drop one of the two.")
+    if args.coreset_size and (args.costs or args.adjacency or args.contiguous):
+        log.warning(
+            "--coreset-size is not used, since travel costs and neighbours need all rows at once."
+        )
     if args.move_cost is not None and not args.previous:
         raise InputError("--move-cost needs --previous, the column of each row's former cluster.")
 
@@ -115,8 +131,7 @@ def _with_travel_costs(
 
     sites = Places(np.empty((0, 0)))
     if args.sites:
-        with naming("--sites", args.sites):
-            sites = read_places(context, args, args.sites, stage, engine)
+        sites = read_places(context, args, "sites", stage, engine)
     held, names = with_travel(engine, held, costs, sites.names, args.costs)
     return held, Given(
         sites=sites._replace(x=np.arange(len(names), dtype=float)[:, None], names=names)

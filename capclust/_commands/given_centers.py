@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from capclust._commands.context import Context, is_catalog
 from capclust._commands.geography import crs_of
-from capclust._commands.side_tables import Places, naming, read_places
+from capclust._commands.places import Places, read_places
 from capclust._engine.files import FileEngine
 from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.model import Model
@@ -53,6 +53,5 @@ def read_centers(
             or (path.endswith("/model") and not store.exists(path))
         ):
             model = load_model(store, path)
-            return Places(centers_for(model, features, engine.crs), model.names)
-    with naming(f"--{flag.replace('_', '-')}", given):
-        return read_places(context, args, given, stage, engine)
+            return Places(centers_for(model, features, engine.crs), model.names, model=model)
+    return read_places(context, args, flag, stage, engine)

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from capclust._commands.context import Context
 from capclust._commands.held import Held, ids_of
-from capclust._commands.side_tables import naming, open_table
+from capclust._commands.side_tables import naming, open_table, warn_of_unused_columns
 from capclust._engine.files import FileEngine
 from capclust._problem.items import NONE
 from capclust._storage.publish import Staging
@@ -74,6 +74,8 @@ def _listed(
                 f"No pair matches: its first two columns, {names[0]!r} and {names[1]!r}, must hold "
                 f"ids of {engine.roles.id!r}, which has no {example!r}."
             )
+    known = "Only the first two are read, and each pair that is listed are neighbours."
+    warn_of_unused_columns(context, table, names, f"--adjacency {args.adjacency}", known)
     if unknown := int((~is_known[:-1]).sum()):
         log.warning(
             "Leaving out %s pairs of --adjacency with an id that no usable row has, such as %r.",

@@ -12,6 +12,7 @@ from capclust._engine.files import FileEngine
 from capclust._problem.model import Model
 from capclust._storage.publish import Staging
 from capclust._storage.store import DELTA_LOG, LocalStore
+from capclust._tables.converted import ConvertedFile
 from capclust._tables.roles import Roles
 from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import Source, find_source
@@ -68,44 +69,48 @@ def open_engine(
     model: Model | None = None,
 ) -> FileEngine:
     """Its geometry may be the features, and then picks the metric unless a `model` has one."""
-    source, _ = _as_parquet(context, args, files_of(context, given, stage), roles, stage)
+    source, converted = _as_parquet(context, args, files_of(context, given, stage), roles, stage)
     snapshot = _snapshot(context, args, source, roles)
     located = locate(args, source.store, snapshot, roles, metric, model)
-    return _engine(context, args, source, snapshot, located)
+    engine = _engine(context, args, source, snapshot, located)
+    engine.converted = converted
+    return engine
 
 
 def open_files(
     context: Context, args: Namespace, source: Source, roles: Roles, metric: str, stage: Staging
 ) -> Opened:
     """For a state."""
-    source, rows = _as_parquet(context, args, source, roles, stage)
+    source, converted = _as_parquet(context, args, source, roles, stage)
     snapshot = _snapshot(context, args, source, roles)
     refuse_geometry(args, source.store, snapshot, roles)
-    if rows is None:
-        counted = {file.path: sum(file.groups) for file in snapshot.files}
-        rows = [counted.get(file.path, 0) for file in source.files]
-    return Opened(_engine(context, args, source, snapshot, Located(roles, metric)), rows)
+    engine = _engine(context, args, source, snapshot, Located(roles, metric))
+    engine.converted = converted
+    if converted:
+        return Opened(engine, [file.rows for file in converted])
+    counted = {file.path: sum(file.groups) for file in snapshot.files}
+    return Opened(engine, [counted.get(file.path, 0) for file in source.files])
 
 
 def _as_parquet(
     context: Context, args: Namespace, source: Source, roles: Roles, stage: Staging
-) -> tuple[Source, list[int] | None]:
+) -> tuple[Source, list[ConvertedFile]]:
     """Other files become Parquet in the work folder, so that both engines see the same rows.
 
-    Each one's count of rows comes back too.
+    The list of the files that were converted comes back too.
     """
     if source.parquet:
-        return source, None
+        return source, []
     store, name = stage.store, f"input-{secrets.token_hex(4)}"
     folder = f"{stage.folder}/{name}"
     local = Path(folder) if isinstance(store, LocalStore) else context.scratch / name
     with context.progress.stage(f"read {kind_of_files(source)}"):
-        rows = convert(context, args, source, roles, local, lenient=args.bad_rows == "skip")
+        converted = convert(context, args, source, roles, local, lenient=args.bad_rows == "skip")
         if not isinstance(store, LocalStore):
             store.make_folder(folder)
             for file in list(local.iterdir()):
                 store.upload(file, f"{folder}/{file.name}")
-    return find_source(store, folder), rows
+    return find_source(store, folder), converted
 
 
 def _snapshot(context: Context, args: Namespace, source: Source, roles: Roles) -> Snapshot:

@@ -7,6 +7,7 @@ from capclust import _pipeline
 from capclust._commands.choices import options_from
 from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_model
+from capclust._commands.model_settings import note_other_settings
 from capclust._commands.results import output_folder, write_results
 from capclust._commands.states import open_state
 from capclust._coreset.in_memory import from_sketch
@@ -57,7 +58,7 @@ def _options(
     last, previous = f"{folder.path}/{LAST_MODEL}", None
     if folder.store.exists(f"{last}/{FILE}") and not args.cold:
         previous = load_model(folder.store, last)
-    if args.init and (previous is None or args.command != "stream"):
+    if is_given := bool(args.init) and (previous is None or args.command != "stream"):
         previous = read_model(context, args.init)
     k = args.k
     if k is None and args.max_size is None and len(args.min_size or ()) < 2:
@@ -67,6 +68,8 @@ def _options(
     options = options_from(Namespace(**vars(args) | filled))
     if previous is None or (not args.init and previous.k != options.request.least_k(totals)):
         return options
+    if is_given:
+        note_other_settings("init", previous, options, state.roles, context.progress)
     return replace(
         options,
         request=replace(options.request, k=options.request.k or previous.k),

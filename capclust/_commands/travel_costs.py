@@ -1,7 +1,7 @@
 """`--costs`: a long table of row id, site id and cost, as a matrix on the driver."""
 
 from argparse import Namespace
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -9,14 +9,15 @@ from scipy import sparse
 
 from capclust._commands.context import Context
 from capclust._commands.held import Held, Ids, ids_of
-from capclust._commands.side_tables import SideTable, naming, open_table
+from capclust._commands.side_tables import SideTable, naming, open_table, warn_of_unused_columns
 from capclust._engine.files import FileEngine
 from capclust._problem.resources import check_memory
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
 from capclust._support.arrow import numbers
 from capclust._support.errors import InputError
-from capclust._support.ids import coded, keys_of
+from capclust._support.ids import coded, id_text, keys_of
+from capclust._support.progress import log
 
 MOST_PAIRS = 200_000_000
 # Reading a pair takes as much memory as this share of a point that is solved.
@@ -34,6 +35,8 @@ def open_costs(context: Context, args: Namespace, stage: Staging) -> SideTable:
         if pairs > MOST_PAIRS:
             raise InputError(f"The driver holds {MOST_PAIRS:,} pairs, and it has {pairs:,}. {fix}")
         check_memory(pairs // PAIRS_PER_POINT, 1, 0, fix)
+    known = "Only the first three are read, as the row's id, the site's id and the cost."
+    warn_of_unused_columns(context, table, table.names[:3], f"--costs {args.costs}", known)
     return table
 
 
@@ -50,6 +53,28 @@ def with_travel(
     return held._replace(rows=replace(held.rows, x=matrix)), sites
 
 
+@dataclass
+class _Unmatched:
+    """Counts the pairs that are left out because one of their two ids matches nothing."""
+
+    noun: str
+    reason: str
+    pairs: int = 0
+    example: str | None = None
+
+    def add(self, ids: pa.Array, is_unmatched: Array) -> None:
+        if is_unmatched.any() and not self.pairs:
+            self.example = id_text(ids.slice(int(is_unmatched.argmax()), 1))[0].as_py()
+        self.pairs += int(is_unmatched.sum())
+
+    def warn(self) -> None:
+        if self.pairs:
+            log.warning(
+                "Leaving out %s pairs of --costs with a %s id that %s, such as %r.",
+                *(f"{self.pairs:,}", self.noun, self.reason, self.example),
+            )
+
+
 def _matrix(
     table: SideTable, ids: Ids, named: tuple[str | None, ...]
 ) -> tuple[sparse.csr_matrix | Array, tuple[str | None, ...]]:
@@ -57,6 +82,7 @@ def _matrix(
     if len(columns) < len(named):
         raise InputError("--sites names a site twice. Name each once.")
     sites, parts, names = list(named), [], table.snapshot.schema.names[:3]
+    unknown = [_Unmatched("row", "no usable row has"), _Unmatched("site", "is not in --sites")]
     for batch in table.batches(names):
         row_keys, (site_keys, texts) = keys_of(batch.column(0)), coded(batch.column(1))
         for key, text in texts.items():
@@ -65,6 +91,8 @@ def _matrix(
         distinct, place = np.unique(site_keys, return_inverse=True)
         column = np.array([columns.get(key, -1) for key in distinct.tolist()], np.int32)[place]
         row, cost = ids.find(row_keys), _costs(batch, names[2])
+        unknown[0].add(batch.column(0), row < 0)
+        unknown[1].add(batch.column(1), column < 0)
         wanted = (row >= 0) & (column >= 0) & (cost < np.inf)
         parts.append((cost[wanted], row[wanted].astype(np.int32), column[wanted]))
     cost, row, column = map(np.concatenate, zip(*parts, strict=True))
@@ -73,6 +101,14 @@ def _matrix(
         raise InputError(
             f"No pair matches: its first column, {names[0]!r}, must hold the input's ids, and its "
             f"second, {names[1]!r}, the sites."
+        )
+    for unmatched in unknown:
+        unmatched.warn()
+    if len(idle := np.flatnonzero(np.bincount(column, minlength=len(sites)) == 0)):
+        log.warning(
+            "%s of the sites, such as %r, have no cost in --costs, and so can serve no row.",
+            f"{len(idle):,}",
+            sites[idle[0]],
         )
     matrix = sparse.csr_matrix((cost, (row, column)), (len(ids.keys), len(sites)))
     if matrix.nnz < len(cost):

@@ -52,7 +52,7 @@ class ArrayEngine(Engine):
     def names_rows(self) -> bool:
         return True
 
-    def row_name(self, position: int) -> str:
+    def describe_row(self, position: int, row_id: str) -> str:
         return f"X[{position}]"
 
     def _bad_rows_fix(self) -> str:

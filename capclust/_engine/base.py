@@ -127,7 +127,15 @@ class Engine(ABC):
 
     def row_name(self, position: int) -> str | None:
         """How a user would find the row at a position, if they can."""
-        return None
+        return self.describe_row(position, self._id_at(position))
+
+    def describe_row(self, position: int, row_id: str) -> str | None:
+        """Name a row by its place in the input and by its id, as far as those are known."""
+        return f"{self.roles.id} {row_id!r}" if row_id else None
+
+    def _id_at(self, position: int) -> str:
+        """Return the id of a row as text. It is empty if this engine cannot look it up."""
+        return ""
 
     def _expected_rows(self) -> int | None:
         """The length of a progress bar, for engines that can follow a pass row by row."""

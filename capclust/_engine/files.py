@@ -1,6 +1,6 @@
 """The engine for a snapshot of Parquet files. Its runner decides where the work happens."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -15,6 +15,7 @@ from capclust._problem.rows import Rows
 from capclust._storage.store import Store
 from capclust._support.arrays import Array
 from capclust._support.errors import ChangedInputError, InputError
+from capclust._support.ids import id_text
 from capclust._support.progress import Progress
 from capclust._tables.batches import (
     DEMAND,
@@ -30,6 +31,7 @@ from capclust._tables.batches import (
     regrouped,
     width_of,
 )
+from capclust._tables.converted import ConvertedFile, locate_row
 from capclust._tables.gis.crs import is_geographic
 from capclust._tables.gis.geometry import Geometry
 from capclust._tables.labels import LabelFormat
@@ -98,6 +100,8 @@ class FileEngine(Engine):
     ) -> None:
         """The table's `geometry` may be its one feature. `crs` is that of the features."""
         self.geometry = geometry
+        # The user's own files, if the snapshot was converted from them.
+        self.converted: Sequence[ConvertedFile] = ()
         self.name, self.snapshot, self._runner, self._store = runner.name, snapshot, runner, store
         columns = column_paths(snapshot.schema, _describe)
         self._paths = {name: path for name, (path, _) in columns.items()}
@@ -191,8 +195,25 @@ class FileEngine(Engine):
     def names_rows(self) -> bool:
         return True
 
-    def row_name(self, position: int) -> str | None:
-        return self.snapshot.row_name(position)
+    def describe_row(self, position: int, row_id: str) -> str:
+        place, line = self.snapshot.row_name(position), None
+        if self.converted:
+            place, line = locate_row(self.converted, position)
+        name = ", ".join(filter(None, [place, super().describe_row(position, row_id)]))
+        return f"{name} ({line})" if line else name
+
+    def _id_at(self, position: int) -> str:
+        if self.roles.id is None:
+            return ""
+        path, groups = self._paths[self.roles.id], self.snapshot.row_groups()
+        group = next(one for one in groups if position < one.first_row + one.rows)
+        offset = position - group.first_row
+        for batch in self.snapshot.read(self._store, [path[0]], batch_rows(1), [group]):
+            if offset < len(batch):
+                text = id_text(column_at(batch.slice(offset, 1), path)).cast(pa.large_binary())[0]
+                return str((text.as_py() or b"").decode(errors="replace"))
+            offset -= len(batch)
+        return ""
 
     def _bad_rows_fix(self) -> str:
         """With the place of the first such row, unless the driver would take long to find it."""

@@ -9,14 +9,15 @@ import pyarrow as pa
 
 from capclust._engine.arrays import ArrayEngine
 from capclust._problem.conditions import PRECOMPUTED, stated
-from capclust._problem.rows import LARGEST, Rows
+from capclust._problem.rows import LARGEST, MORE_DEMAND, Rows
 from capclust._support.arrays import Array, Matrix, dense
 from capclust._support.arrow import numbers, to_arrow
 from capclust._support.errors import InputError
 from capclust._support.names import find_column, fold
+from capclust._support.option_names import option_name
+from capclust._support.progress import log
 from capclust._tables.batches import extra_of
 from capclust._tables.roles import (
-    MORE_DEMAND,
     PINNED_ROLE,
     PREVIOUS_ROLE,
     STRATUM_ROLE,
@@ -156,8 +157,11 @@ def stated_for(
     roles: Roles, metric: str, limits: tuple[Any, Any, Any, Any], **more: Any
 ) -> dict[str, Any]:
     """`stated`, for rows with these roles. The `limits` are k, minimum, maximum and tolerance."""
-    if PREVIOUS_ROLE not in roles.others:  # as in a first year
-        more.pop("move_cost", None)
+    if PREVIOUS_ROLE not in roles.others and more.pop("move_cost", None):  # as in a first year
+        log.warning(
+            "%s is not used, since no row has a former cluster. Give those in %s.",
+            *map(option_name, ("move_cost", "previous")),
+        )
     is_plan = bool(roles.others) or metric == PRECOMPUTED
     return stated(*limits, demands=max(len(roles.demands), 1), is_plan=is_plan, **more)
 
@@ -172,8 +176,40 @@ def refuse_shapes(x: Any, name: str) -> None:
         )
 
 
+def holds_vectors(column: Array) -> bool:
+    """Whether a column, as NumPy sees it, has a sequence in each cell."""
+    is_nested = column.dtype == object and any(np.ndim(cell) == 1 for cell in column[:100])
+    return column.ndim == 2 or (column.ndim == 1 and is_nested)
+
+
+def unpack_vectors(x: Any, name: str) -> Any:
+    """Return the (n, d) array for a frame or series with one column of vectors, or else `x`."""
+    if hasattr(x, "columns"):
+        names = column_names(x) or x.columns
+        if len(names) != 1:
+            return x
+        column = np.asarray(x[names[0]])
+    elif getattr(x, "ndim", 1) == 1 and hasattr(x, "__array__"):
+        column = np.asarray(x)
+    else:
+        return x
+    if not holds_vectors(column):
+        return x
+    if column.ndim == 2:
+        return column
+    lengths = np.array([len(cell) if np.ndim(cell) == 1 else -1 for cell in column])
+    usual = lengths[np.argmax(lengths >= 0)]
+    if len(odd := np.flatnonzero(lengths != usual)):
+        raise InputError(
+            f"{name} is a column of vectors of length {usual}, but {name}[{odd[0]}] is null or "
+            "has another length. Mend or drop such rows."
+        )
+    return np.stack(list(column))
+
+
 def as_matrix(x: Any, name: str) -> Matrix:
     refuse_shapes(x, name)
+    x = unpack_vectors(x, name)
     try:
         if hasattr(x, "tocsr"):
             x = x.tocsr().astype(np.float64)
@@ -211,7 +247,14 @@ def as_centers(centers: Any, features: Sequence[str] | None = None) -> Array | N
         folded = [fold(name) for name in names]
         if all(fold(feature) in folded for feature in features):
             wanted = [find_column(feature, names) for feature in features]
-            centers = np.column_stack([np.asarray(centers[name]) for name in wanted])
+            if unused := [name for name in names if name not in wanted]:
+                log.warning(
+                    "Of a table of centres or sites only the features are read, and not %s. Pass "
+                    "any limits as size_min and size_max.",
+                    ", ".join(map(repr, unused)),
+                )
+            columns = [np.asarray(centers[name]) for name in wanted]
+            centers = columns[0] if holds_vectors(columns[0]) else np.column_stack(columns)
         elif any(fold(name) in folded[:j] + folded[j + 1 :] for j, name in enumerate(features)):
             raise InputError(
                 f"The centres have the columns {list(names)} and the rows have {list(features)}. "

@@ -11,6 +11,7 @@ from capclust._problem.quotas import check_counts, cluster_counts
 from capclust._solve.limit_search import K_STEP, first_k_that_fits
 from capclust._solve.plans.brief import Brief
 from capclust._solve.plans.refusals import StrandedError, lonely_rows
+from capclust._solve.plans.relaxation import FINE
 from capclust._support.errors import InfeasibleError, InputError
 from capclust._support.progress import Progress
 
@@ -46,12 +47,24 @@ def within_limits(
             if isinstance(error, StrandedError) or brief.widened > most:
                 raise
             brief = replace(brief, widened=2 * brief.widened + EVEN)
-    if brief.widened:
-        progress.note(
-            f"No way was found to bring all sizes within {EVEN:.0%} of their mean, since rows are "
-            f"never split. The limits were widened by {brief.widened:.0%} of it on either side."
-        )
+    _note_widening(brief, progress)
     return brief, result
+
+
+def _note_widening(brief: Brief, progress: Progress) -> None:
+    """Say which default limits are wider than EVEN: after a failure, or to hold a large row."""
+    resources, quotas = brief.resources, brief.quotas(brief.conditions.asked)
+    may_stay_out = brief.conditions.unserved_cost is not None  # then there is no minimum anyway
+    for demand, totals in enumerate(resources.demands):
+        limits, mean = quotas.limits(demand), totals.demand / brief.k
+        low, high = limits.low[0], limits.high[0]
+        room = max(0.0 if may_stay_out else mean - low, high - mean)
+        if not totals.equal_demands and room > EVEN * mean * (1 + FINE):
+            progress.note(
+                f"No way was found to bring all sizes{resources.called(demand)} within {EVEN:.0%} "
+                f"of their mean, {mean:.6g}, since rows are never split. The limits were widened "
+                f"to {low:.6g} and {high:.6g}."
+            )
 
 
 def _checked(brief: Brief, attempt: Callable[[Brief], R]) -> R:
@@ -96,9 +109,9 @@ def _with_derived_k(brief: Brief, pinned: int, attempt: Callable[[Brief], R]) ->
     try:
         return first_k_that_fits(first, last, sized, step, _is_final)
     except InfeasibleError as error:
-        if _is_final(error) or fewest == most:
-            raise
-        raise InfeasibleError(str(error), proven=False) from None  # not for every k
+        if not _is_final(error) and fewest < most:
+            error.proven = False  # not for every k
+        raise
 
 
 def _is_final(error: InfeasibleError) -> bool:

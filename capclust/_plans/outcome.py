@@ -22,7 +22,6 @@ class Outcome:
     rule: PlanRule
     rows: Rows
     labels: Array | None = None
-    connected: bool = False
 
 
 def rule_of(model: Model) -> PlanRule:

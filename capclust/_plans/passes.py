@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._coreset.passes import Measure, moments
+from capclust._engine.naming import encode_ids
 from capclust._engine.passes import Labelled, Spread, Terms
 from capclust._engine.tally import Findings, Summary, Tally
 from capclust._labelling.bands import Located
@@ -18,7 +19,7 @@ from capclust._problem.quotas import Resources
 from capclust._problem.rows import PINNED, PREVIOUS, STRATUM, Rows
 from capclust._problem.tariff import Ranking, Tariff
 from capclust._support.arrays import IN_CACHE, Array, on_grid, round_bits, spans
-from capclust._support.hashing import mix, uniform
+from capclust._support.hashing import hash_rows, mix, uniform
 
 # So many bytes of a category's name are kept.
 NAME_BYTES = 80
@@ -126,6 +127,27 @@ class BorderPass:
             farther = -round_bits(self.rule.tariff.distances(items.x[lost]).min(axis=1), 40)
             found["stranded"] = Tally.of(keys, ones, farther, lambda at: rows.pack(lost[at]))
         return found
+
+
+@dataclass(frozen=True, eq=False)
+class LookupPass:
+    """Finds the position and the id of one row for each of some `keys` of `place_keys`."""
+
+    space: Space
+    keys: Array
+
+    def __call__(self, rows: Rows) -> Findings:
+        keys = place_keys(Items.of(rows, self.space, np.zeros(0)))
+        is_wanted = np.isin(keys, self.keys)
+        found, count = rows[is_wanted], int(is_wanted.sum())
+        position = np.zeros(count) if found.position is None else found.position * 1.0
+        ones = np.ones((count, 1))
+        return {"rows": Tally.of(keys[is_wanted], ones, position, lambda at: encode_ids(found[at]))}
+
+
+def place_keys(items: Items) -> Array:
+    """Return a hash of all that decides which centres each row can reach."""
+    return hash_rows(items.x, items.pinned * 1.0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,21 @@ import numpy as np
 from capclust._coreset.build import Survey, take_survey
 from capclust._coreset.sample import points_of
 from capclust._engine.base import Engine
+from capclust._engine.naming import decode_id
 from capclust._engine.tally import merge
 from capclust._plans.census import Census
 from capclust._plans.choices import within_limits
 from capclust._plans.outcome import Outcome, rule_of
-from capclust._plans.passes import Audit, AuditPass, CensusPass, PlanRule, PriceRule, audited
+from capclust._plans.passes import (
+    Audit,
+    AuditPass,
+    CensusPass,
+    LookupPass,
+    PlanRule,
+    PriceRule,
+    audited,
+    place_keys,
+)
 from capclust._plans.rounds import Finished, exact_labels, rule_for
 from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.items import NONE, Items
@@ -34,7 +44,7 @@ from capclust._solve.connected.islands import links
 from capclust._solve.connected.solver import solve_connected
 from capclust._solve.plans.brief import Brief
 from capclust._solve.plans.free import FreeCenters
-from capclust._solve.plans.refusals import row_name
+from capclust._solve.plans.refusals import RowsError, row_name
 from capclust._solve.plans.regions import MOST_ROWS
 from capclust._solve.plans.sites import Sites
 from capclust._solve.plans.solver import Placed, Solved, placed_and_finished, solve_all
@@ -89,20 +99,42 @@ def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None 
     )
     items = brief.items.counted(survey.copies / survey.chance)
     brief = replace(brief, items=items, is_sample=not survey.complete)
-    if by is not None and options.approximate:
-        brief, finished = _by_model(replace(brief, k=by.k), by)
-    elif survey.complete:
-        brief, finished = _from_all(engine, brief, pinned, survey)
-    else:
 
-        def attempt(sized: Brief) -> Finished:
-            finish = partial(exact_labels, engine, survey, size, sized)
-            return placed_and_finished(sized, finish, engine.progress)
+    def attempt(sized: Brief) -> Finished:
+        finish = partial(exact_labels, engine, survey, size, sized)
+        return placed_and_finished(sized, finish, engine.progress)
 
-        brief, finished = within_limits(brief, pinned, attempt, engine.progress)
+    try:
+        if by is not None and options.approximate:
+            brief, finished = _by_model(replace(brief, k=by.k), by)
+        elif survey.complete:
+            brief, finished = _from_all(engine, brief, pinned, survey)
+        else:
+            brief, finished = within_limits(brief, pinned, attempt, engine.progress)
+    except RowsError as error:
+        _name_rows(engine, brief, error)
+        raise
     work = AuditPass(finished.rule, finished.placed.prices)
     audit = Audit.of(engine.scan("audit", work, finished.rule.breaks_ties))
     return _outcome(engine, brief, finished, audit, survey.pilot)
+
+
+def _name_rows(engine: Engine, brief: Brief, error: RowsError) -> None:
+    """Give the error the ids and places of its rows, of which a sample has only the features."""
+    if error.examples is None or not engine.names_rows:
+        return
+    keys = place_keys(error.examples)
+    found = engine.scan("find rows", LookupPass(brief.space, keys), identified=True)["rows"]
+    names = {
+        key: engine.describe_row(int(position), decode_id(codes))
+        for key, position, codes in zip(found.keys.tolist(), found.rank, found.sample, strict=True)
+    }
+    error.rename_rows(
+        [
+            names.get(key) or row_name(brief, error.examples, at)
+            for at, key in enumerate(keys.tolist())
+        ]
+    )
 
 
 def _solver_for(brief: Brief, progress: Progress) -> Callable[[Brief], Solved]:
@@ -196,6 +228,7 @@ def _outcome(
         width=rows.x.shape[1],
         sites=sites,
         columns=engine.roles.others,
+        connected=conditions.neighbours is not None,
     )
     names = brief.options.names
     if sites is not None and conditions.sites is not None and names:
@@ -215,8 +248,7 @@ def _outcome(
     )
     bound = audit.terms.priced - quotas.inward().worth(placed.prices)
     bound = min(max(bound, audit.terms.nearest), audit.terms.cost)
-    connected = conditions.neighbours is not None
-    return Outcome(model, quotas, audit, bound, finished.rule, rows, labels, connected)
+    return Outcome(model, quotas, audit, bound, finished.rule, rows, labels)
 
 
 def _in_input_units(brief: Brief, placed: Placed, rows: Rows) -> tuple[Array, Array | None]:

@@ -8,6 +8,7 @@ import numpy as np
 from capclust._problem.limits import Request
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError, InputError
+from capclust._support.option_names import option_name
 
 PRECOMPUTED = "precomputed"
 # The fields of `Conditions` that make the cost of a row in a cluster.
@@ -63,7 +64,8 @@ class Conditions:
     """`sites` (s, d) and `fixed_centers` are in the input's units.
 
     For travel costs, either holds numbers of columns, as (s, 1). `required` (s,) marks the sites
-    that must be chosen. With no `k`, it is derived.
+    that must be chosen. With no `k`, it is derived. Where each site has limits of its own, the
+    fixed centres share the one row of `fixed_limits`, or else have none.
 
     Each cluster must be connected by the pairs (p, 2) of rows that are `neighbours`, and by the
     shortest pairs between islands if we are to `link_islands`.
@@ -78,6 +80,7 @@ class Conditions:
     sites: Array | None = None
     required: Array | None = None
     fixed_centers: Array | None = None
+    fixed_limits: Asked | None = None
     neighbours: Array | None = None
     link_islands: bool | None = None
 
@@ -92,9 +95,11 @@ class Conditions:
             if value is not None and not (
                 isinstance(value, int | float | np.number) and value >= 0
             ):
-                raise InputError(f"{name} must be a number from 0, not {value!r}.")
+                raise InputError(f"{option_name(name)} must be a number from 0, not {value!r}.")
             if value == np.inf and name == "move_cost":
-                raise InputError("move_cost must be finite. To forbid a move, pin the row.")
+                raise InputError(
+                    f"{option_name(name)} must be finite. To forbid a move, pin the row."
+                )
             object.__setattr__(self, name, None if value in (None, np.inf) else float(value or 0))
         if len(self.asked.low) > 1 and not self.by_site:
             object.__setattr__(self, "k", self.k or len(self.asked.low))
@@ -133,7 +138,8 @@ class Conditions:
         has_sizes = not (np.isnan(self.asked.low).all() and np.isnan(self.asked.high).all())
         if not has_sizes and self.max_distance is None:
             raise InputError(
-                "Give the number of clusters (k), or a size or max_distance to derive it from."
+                f"Give the number of clusters (k), or a size or {option_name('max_distance')} to "
+                "derive it from."
             )
         if not has_sizes and self.unserved_cost is not None:
             raise InputError("Where rows may stay unserved, any number of clusters fits. Give k.")

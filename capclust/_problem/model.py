@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from capclust._problem.conditions import CHARGES, PRECOMPUTED, Conditions
+from capclust._problem.conditions import CHARGES, PRECOMPUTED, Asked, Conditions
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits, Request, Totals
 from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
+from capclust._problem.rows import MORE_DEMAND
 from capclust._problem.tariff import Tariff
 from capclust._support.arrays import Array
 
@@ -26,6 +27,7 @@ class Scheme:
         width: the features of a row, which for travel costs are the sites.
         sites: (k,), the number of each centre among the sites, or −1 for a fixed one.
         columns: the input's further columns, by role.
+        connected: whether its clusters were cut in one piece each. It keeps no neighbours.
     """
 
     conditions: Conditions
@@ -35,6 +37,7 @@ class Scheme:
     width: int
     sites: Array | None
     columns: dict[str, str]
+    connected: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,21 @@ class Model:
             )
             return tuple(None if one is None else one.tolist() for one in (low, high, tolerance))  # type: ignore[return-value]
         return tuple(None if one is None else np.asarray(one).tolist() for one in given)  # type: ignore[return-value]
+
+    @property
+    def asked(self) -> Asked:
+        """The limits on every demand as they were given, with the totals they were made for."""
+        if self.scheme is not None:
+            return self.scheme.conditions.asked
+        return Asked.of(*self.limits_as_given, demands=1)._replace(made_for=np.array([self.total]))
+
+    @property
+    def demand_names(self) -> list[str]:
+        """What each demand's sizes are counted in, for a message."""
+        columns = self.scheme.columns if self.scheme else {}
+        more = [name for role, name in columns.items() if role.startswith(MORE_DEMAND)]
+        first = self.demand or self.weight
+        return [f"in {name!r}" if name else "rows" for name in (first, *more)]
 
     @property
     def charges(self) -> dict[str, Any]:

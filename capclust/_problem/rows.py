@@ -26,6 +26,8 @@ PROBLEMS = (
 # The last columns of `extra`. Before them come the demands after the first.
 PREVIOUS, PINNED, STRATUM = -3, -2, -1
 MOST_CLUSTER = 2**31
+# The role of each demand after the first is this and a number.
+MORE_DEMAND = "demand_"
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from capclust._advice.changed_limits import note_rounded_tolerance
 from capclust._engine.base import Counted
 from capclust._pipeline import Result
 from capclust._plans.outcome import Outcome
@@ -56,6 +57,8 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
             "id.",
             proven=False,
         )
+    if hold and not counted.estimated:
+        _note_tolerances(result, counted)
     cost, priced, nearest = counted.terms if plan is None else plan.audit.terms
     bound = None
     if hold and plan is not None:
@@ -110,6 +113,15 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
     }
 
 
+def _note_tolerances(result: Result, counted: Counted) -> None:
+    model, plan = result.model, result.plan
+    for demand, total in enumerate(result.demands[0]):
+        if not np.isnan(tolerance := model.asked.tolerance[demand]):
+            sizes = counted.sizes if plan is None else plan.audit.sizes[:-1, demand]
+            subject = model.demand_names[demand]
+            note_rounded_tolerance(tolerance, total, sizes, subject, result.engine.progress)
+
+
 def _of_plan(plan: Outcome | None, roles: Roles) -> dict[str, Any]:
     if plan is None or plan.model.scheme is None:
         unknown = "moved_rows max_distance demands strata"
@@ -129,7 +141,7 @@ def _of_plan(plan: Outcome | None, roles: Roles) -> dict[str, Any]:
     ]
     demands = scheme.conditions.demands
     return {
-        "connected": plan.connected,
+        "connected": scheme.connected,
         "unserved_rows": round(audit.spread.rows[-1]),
         "moved_rows": audit.moved if PREVIOUS_ROLE in roles.others else None,
         "max_distance": scheme.conditions.max_distance,

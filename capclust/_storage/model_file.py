@@ -87,6 +87,7 @@ def _stored(scheme: Scheme | None) -> dict[str, Any] | None:
         "width": scheme.width,
         "sites": None if scheme.sites is None else scheme.sites.tolist(),
         "columns": list(scheme.columns.items()),
+        **({"connected": True} if scheme.connected else {}),
     }
 
 
@@ -102,6 +103,7 @@ def _scheme(plan: dict[str, Any] | None, k: int) -> Scheme | None:
         width=plan["width"],
         sites=None if plan["sites"] is None else np.array(plan["sites"], np.intp),
         columns=dict(plan["columns"]),
+        connected=plan.get("connected", False),
     )
 
 

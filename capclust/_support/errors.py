@@ -1,8 +1,24 @@
 """Mistakes that a user can fix. Each message names the cause and the fix."""
 
+from typing import Any
+
 
 class CapclustError(ValueError):
     """Base of every error that capclust raises on purpose."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the finished message, since subclasses take other arguments than that.
+
+        Attributes that hold rows serve only the solver, and stay behind.
+        """
+        state = {name: value for name, value in vars(self).items() if isinstance(value, str | int)}
+        return _rebuild_error, (type(self), self.args), state
+
+
+def _rebuild_error(kind: type[CapclustError], args: tuple[Any, ...]) -> CapclustError:
+    error = kind.__new__(kind)
+    error.args = args
+    return error
 
 
 class InputError(CapclustError):
@@ -49,7 +65,7 @@ class InfeasibleError(CapclustError):
 
     def __init__(self, message: str, proven: bool = True) -> None:
         super().__init__(message)
-        self.proven = proven
+        self.proven = bool(proven)
 
 
 class StorageError(CapclustError):

@@ -31,9 +31,12 @@ class Progress:
         self.done = 0
         self.notes: list[str] = []
 
-    def note(self, text: str) -> None:
-        """Something about the result that the user should know: for the log and for the report."""
-        log.warning("%s", text)
+    def note(self, text: str, logged: str | None = None) -> None:
+        """Tell the user something about the result, in the report and in the log.
+
+        The log gets the text `logged` instead, if that is given.
+        """
+        log.warning("%s", logged or text)
         self.notes.append(text)
 
     @contextmanager

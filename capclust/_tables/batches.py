@@ -7,13 +7,12 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from capclust._problem.rows import Rows
+from capclust._problem.rows import MORE_DEMAND, Rows
 from capclust._support.arrays import Array, spans
 from capclust._support.arrow import integers, is_list, numbers, unwrapped
 from capclust._support.ids import coded, keys_of
 from capclust._tables.gis.geometry import Geometry
 from capclust._tables.roles import (
-    MORE_DEMAND,
     NUMBER,
     ON_REQUEST,
     OTHER,

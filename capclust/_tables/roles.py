@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from capclust._problem.rows import MORE_DEMAND
 from capclust._support.errors import InputError
 from capclust._support.names import find_column, words_of
 from capclust._support.progress import log
@@ -11,8 +12,8 @@ from capclust._support.progress import log
 # Booleans and nested numbers are features only on request.
 NUMBER, ON_REQUEST, VECTOR, OTHER = "number", "on request", "vector", "other"
 LABEL, LABEL_NAME = "cluster", "cluster_name"
-# The roles of a plan's further columns. Demands after the first are MORE_DEMAND and a number.
-MORE_DEMAND, PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE = "demand_", "previous", "pinned", "stratum"
+# The roles of a plan's further columns, besides those of its demands.
+PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE = "previous", "pinned", "stratum"
 # Words in the names of coordinates.
 LATITUDE, LONGITUDE = {"lat", "latitude"}, {"lon", "lng", "long", "longitude"}
 _NORTH, _EAST = LATITUDE | {"y", "northing"}, LONGITUDE | {"x", "easting"}

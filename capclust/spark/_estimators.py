@@ -12,7 +12,8 @@ from capclust._engine.spark.frames import FrameEngine
 from capclust._engine.spark.pinning import CannotPinError, may_vary
 from capclust._problem.options import Options
 from capclust._report.summary import summarize
-from capclust._support.progress import Progress
+from capclust._support.option_names import as_spark_parameter, spelling_options
+from capclust._support.progress import Progress, log
 from capclust.spark._model import CapacitatedKMeansModel, check_free_name
 from capclust.spark._params import ClusteringParams
 from capclust.spark._storage import Stored
@@ -34,8 +35,11 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
         super().__init__()
         self.setParams(**params)
 
+    @spelling_options(as_spark_parameter)
     def _fit(self, dataset: DataFrame) -> CapacitatedKMeansModel:
         check_free_name(dataset, self._get("predictionCol"))
+        if self.isSet("featuresCol") and self.isSet("featuresCols"):
+            log.warning("featuresCol is not used, since featuresCols is set.")
         engine = FrameEngine(
             dataset, self._roles(), self._get("metric"), self._skips_bad_rows(), Progress()
         )

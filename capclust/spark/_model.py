@@ -19,7 +19,8 @@ from capclust._storage.model_file import model_from_text, model_to_text
 from capclust._support.arrays import Array
 from capclust._support.errors import EmptyInputError, InputError
 from capclust._support.names import fold
-from capclust._support.progress import Progress
+from capclust._support.option_names import as_spark_parameter, spelling_options
+from capclust._support.progress import Progress, log
 from capclust._tables.roles import PINNED_ROLE, PREVIOUS_ROLE, PlanRoles, Roles
 from capclust.spark._params import ClusteringParams
 from capclust.spark._storage import Stored
@@ -120,9 +121,11 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
     def _repr_html_(self) -> str | None:
         return None if self._summary is None else self._summary._repr_html_()
 
+    @spelling_options(as_spark_parameter)
     def _transform(self, dataset: DataFrame) -> DataFrame:
         model, roles, name = self._model, self._roles(), self._get("predictionCol")
         check_free_name(dataset, name)
+        self._warn_of_fitted_params()
         by_prices = dataset.isStreaming or not self._get("exact")
         if by_prices and roles.demand is None:  # then the price rule needs no weight
             roles = replace(roles, weight=None)
@@ -141,6 +144,24 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
             with suppress(EmptyInputError):  # every row is skipped
                 return self._balanced(engine, roles, name)
         return engine.labelled(_pipeline.price_rule(model).labels_only, name, identified=False)
+
+    def _warn_of_fitted_params(self) -> None:
+        """Name the parameters that were set on the model although only a fit can change them."""
+        space = self._model.space
+        fitted = {
+            "k": self._model.k,
+            "metric": space.metric,
+            "power": space.power,
+            "standardize": space.scale is not None,
+        }
+        for name, value in fitted.items():
+            given = self._get(name)
+            if self.isSet(name) and given != value and (name, given) != ("k", 0):
+                log.warning(
+                    "%s=%r is not used, since the model was fitted with %r. Set it on an "
+                    "estimator, and fit that.",
+                    *(name, given, value),
+                )
 
     def _balanced(self, engine: FrameEngine, roles: PlanRoles, name: str) -> DataFrame:
         model, fitted = self._with_own_limits(roles), self._result

@@ -92,7 +92,7 @@ def test_far_rows_that_the_sample_misses_are_reached_or_left_out(table, fit, run
     result = fit(source, *flags, "--k", 2, "--max-size", 20_000, "--unserved-cost", 2)
     assert result.summary["unserved_rows"] == 2 and result.summary["skipped_rows"] == 0
     assert result.labels[result.labels.cluster.isna()].x0.tolist() == [9, 9]
-    assert "max_distance" in run(
+    assert "--max-distance" in run(
         "fit", source, *flags, "--k", 1, "--output", tmp_path / "no", status=2
     )
 

@@ -22,7 +22,7 @@ def test_with_no_time_at_all_the_limits_still_hold(demand, medoids):
     summary = model.fit(X, demand=demand).summary_
     sizes = np.bincount(model.labels_, demand)
     assert summary["min_sizes"][0] <= sizes.min() <= sizes.max() <= summary["max_sizes"][0]
-    assert "time limit" in summary["notes"][-1]
+    assert "time limit" in summary["notes"][0]
 
 
 def test_a_limit_that_is_not_reached_changes_nothing():

@@ -13,6 +13,7 @@ from capclust._solve.plans.refusals import SHOWN_ROWS, StrandedError, row_name
 from capclust._solve.transport.arcs import lowest_of_each
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
+from capclust._support.option_names import option_name
 
 
 class Islands(NamedTuple):
@@ -59,7 +60,7 @@ def _refusal(brief: Brief, island: Array, sizes: Array, is_final: bool) -> Infea
         f"{'; '.join(map(described, others[:SHOWN_ROWS]))}"
         f"{f'; and {len(others) - SHOWN_ROWS:,} more' * (len(others) > SHOWN_ROWS)}. Use "
         "--link-islands (link_islands=True) to join each to its nearest neighbour, add the missing "
-        "pairs, or set unserved_cost to let rows stay out.",
+        f"pairs, or set {option_name('unserved_cost')} to let rows stay out.",
         proven=True,
     )
     error.is_final = is_final and not brief.conditions.asked.is_open

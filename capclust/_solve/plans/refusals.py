@@ -1,5 +1,7 @@
 """Why a plan has failed, and what would fit."""
 
+from typing import TypeVar
+
 import numpy as np
 
 from capclust._problem.conditions import PRECOMPUTED
@@ -13,6 +15,7 @@ from capclust._solve.plans.task import BLOCK_VALUES
 from capclust._solve.transport.arcs import lowest_of_each
 from capclust._support.arrays import Array, spans, squared_norms
 from capclust._support.errors import InfeasibleError
+from capclust._support.option_names import option_name
 
 # A message names so many rows, and features of a row.
 SHOWN_ROWS, SHOWN_FEATURES = 3, 4
@@ -20,13 +23,32 @@ SHOWN_ROWS, SHOWN_FEATURES = 3, 4
 WITNESSES = 24
 
 
-class StrandedError(InfeasibleError):
+class RowsError(InfeasibleError):
+    """An error whose message has the text `listing`, which describes the rows `examples`."""
+
+    listing = ""
+    examples: Items | None = None
+
+    def about(self: "E", examples: Items, listing: str) -> "E":
+        self.examples, self.listing = examples, listing
+        return self
+
+    def rename_rows(self, names: list[str]) -> None:
+        """Call the examples by these names, which may take a pass over the input to find."""
+        self.args = (str(self).replace(self.listing, ", ".join(names)),)
+
+
+E = TypeVar("E", bound=RowsError)
+
+
+class StrandedError(RowsError):
     """Some rows are out of reach of all centres. Other centres might reach these `witnesses`.
 
     It `is_final` if no number of clusters would.
     """
 
     is_final = False
+    witnesses: Items | None = None
 
     def __init__(self, message: str, proven: bool, witnesses: Items | None = None) -> None:
         super().__init__(message, proven)
@@ -51,15 +73,16 @@ def stranded(
     order, rows = np.argsort(-distance, kind="stable"), int(rows or items.count.sum())
     examples = ", ".join(row_name(brief, items, at) for at in order[:SHOWN_ROWS])
     subject = "1 row is" if rows == 1 else f"{rows:,} rows are"
+    radius = option_name("max_distance")
     if tariff.max_distance < np.inf:
-        problem = f"{subject} farther than max_distance, {number(tariff.max_distance)}, from"
+        problem = f"{subject} farther than {radius}, {number(tariff.max_distance)}, from"
     else:
         problem = f"{subject} without a travel cost to"
-    fixes = ["set unserved_cost to let rows stay out"]
+    fixes = [f"set {option_name('unserved_cost')} to let rows stay out"]
     if (items.pinned > NONE).any():
         fixes = ["unpin those that are pinned", *fixes[: int((items.pinned == NONE).any())]]
     if distance.max() < np.inf:
-        fixes.insert(0, f"raise max_distance to {number(distance.max() * (1 + 1e-11))}")
+        fixes.insert(0, f"raise {radius} to {number(distance.max() * (1 + 1e-11))}")
     if proven:
         message = f"{problem} every centre that they may join, such as {examples}."
     else:
@@ -70,7 +93,8 @@ def stranded(
         fixes.append("raise k")
     kept = np.flatnonzero(lowest_of_each(cluster, -distance, WITNESSES))
     witnesses = items[kept].counted(np.ones(len(kept)))
-    return StrandedError(f"{message} To go on, {', or '.join(fixes)}.", proven, witnesses)
+    error = StrandedError(f"{message} To go on, {', or '.join(fixes)}.", proven, witnesses)
+    return error.about(items[order[:SHOWN_ROWS]], examples)
 
 
 def out_of_limits(brief: Brief, quotas: Quotas, sizes: Array, proven: bool) -> InfeasibleError:
@@ -83,7 +107,7 @@ def out_of_limits(brief: Brief, quotas: Quotas, sizes: Array, proven: bool) -> I
     causes = [
         cause
         for cause, applies in (
-            ("max_distance", brief.conditions.max_distance is not None),
+            (option_name("max_distance"), brief.conditions.max_distance is not None),
             ("the pairs that have a travel cost", _lacks_costs(brief)),
             ("the pinned rows", (brief.items.pinned > NONE).any()),
             ("that each must be connected", brief.conditions.neighbours is not None),
@@ -97,12 +121,13 @@ def beyond_reach_if_connected(brief: Brief, items: Items, proven: bool) -> Stran
     """For `items` that some centre would reach, but not that of a cluster which they border on."""
     examples = ", ".join(row_name(brief, items, at) for at in range(min(len(items), SHOWN_ROWS)))
     finding = NO_WAY if proven else NOT_FOUND
-    reach = "a travel cost" if brief.conditions.max_distance is None else "max_distance"
+    radius = option_name("max_distance")
+    reach = "a travel cost" if brief.conditions.max_distance is None else radius
     return StrandedError(
         f"{finding} to cut {brief.k} connected clusters within the limits in which every row has a "
         f"centre within {reach}{'' if proven else MAY_EXIST}. At best {len(items):,} do not, such "
-        f"as {examples}. Raise k or max_distance, widen the limits, or set unserved_cost to let "
-        "rows stay out.",
+        f"as {examples}. Raise k or {radius}, widen the limits, or set "
+        f"{option_name('unserved_cost')} to let rows stay out.",
         proven,
     )
 
@@ -125,11 +150,12 @@ def check_scatter(brief: Brief, items: Items) -> None:
     if len(lonely := lonely_rows(items, tariff.chord, brief.k + 1)) <= brief.k:
         return
     examples = ", ".join(row_name(brief, items, at) for at in lonely[:SHOWN_ROWS])
-    raise InfeasibleError(
+    radius = option_name("max_distance")
+    raise RowsError(
         f"{brief.k} clusters cannot reach all rows: {len(lonely)} of them, such as {examples}, "
-        f"lie more than twice max_distance from one another. Raise k to at least {len(lonely)}, "
-        "give no k, raise max_distance, or set unserved_cost to let rows stay out."
-    )
+        f"lie more than twice {radius} from one another. Raise k to at least {len(lonely)}, "
+        f"give no k, raise {radius}, or set {option_name('unserved_cost')} to let rows stay out."
+    ).about(items[np.array(lonely[:SHOWN_ROWS])], examples)
 
 
 def _lacks_costs(brief: Brief) -> bool:
@@ -147,4 +173,6 @@ def row_name(brief: Brief, items: Items, at: int) -> str:
 
 
 def now_proven(error: InfeasibleError) -> InfeasibleError:
-    return InfeasibleError(str(error).replace(NOT_FOUND, NO_WAY).replace(MAY_EXIST, ""))
+    error.args = (str(error).replace(NOT_FOUND, NO_WAY).replace(MAY_EXIST, ""),)
+    error.proven = True
+    return error

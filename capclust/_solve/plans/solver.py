@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from capclust._problem.conditions import PRECOMPUTED
+from capclust._problem.conditions import PRECOMPUTED, Asked
 from capclust._problem.items import NONE
 from capclust._solve.plans import refusals
 from capclust._solve.plans.branching import best_sites
@@ -171,8 +171,9 @@ def _placing(brief: Brief) -> Placing:
         if len(places) == brief.k and not len(fixed) and not len(required):
             required = np.arange(brief.k)
     if conditions.by_site:
-        none = ((len(fixed), 0), (0, 0))
-        low, high = (np.pad(side, none, constant_values=np.nan) for side in (asked.low, asked.high))
+        own = conditions.fixed_limits or Asked.of(None, None, None, conditions.demands)
+        low = np.vstack([own.low.repeat(len(fixed), axis=0), asked.low])
+        high = np.vstack([own.high.repeat(len(fixed), axis=0), asked.high])
         asked = asked._replace(low=low, high=high)
     required = np.append(np.arange(len(fixed)), len(fixed) + required)
     return Sites(np.vstack([fixed, places]), required, asked, conditions.by_site, init)

@@ -28,6 +28,11 @@ _SHOWN_REMARKS = 3
 _OWN_IDS = "", "fid", "ogc_fid"
 
 
+def may_be_shapefile(name: str) -> bool:
+    """Whether a file has a name that a shapefile can have. Only those have an encoding to name."""
+    return name.lower().endswith((".shp", ".zip"))
+
+
 def fetch_with_sidecars(store: Store, file: Entry, scratch: Path) -> Path:
     """A shapefile is several files of one name."""
     local, (folder, name) = store.fetch(file.path, scratch), parent_and_name(file.path)

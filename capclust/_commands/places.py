@@ -1,0 +1,187 @@
+"""Reading a table of centres or sites: their coordinates, names and limits."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from capclust._commands.context import Context
+from capclust._commands.side_tables import SideTable, naming, open_table, warn_of_unused_columns
+from capclust._engine.files import FileEngine
+from capclust._engine.local import LocalRunner
+from capclust._problem.model import Model
+from capclust._problem.rows import PROBLEMS, Rows
+from capclust._storage.publish import Staging
+from capclust._support.arrays import Array
+from capclust._support.arrow import is_text, numbers
+from capclust._support.errors import InputError
+from capclust._support.ids import id_text
+from capclust._support.names import fold, matches
+from capclust._support.option_names import as_flag
+from capclust._support.progress import Progress, log
+from capclust._tables.gis.crs import is_geographic, title
+from capclust._tables.gis.finding import find_geometry, likely_names
+from capclust._tables.limit_columns import MAXIMUM, MINIMUM, Limit, find_limit_columns
+from capclust._tables.roles import LABEL, Roles
+
+LATITUDE_FIRST = ("latitude", "longitude"), ("lat", "lon"), ("lat", "lng"), ("lat", "long")
+YES, NO = {"1", "true", "yes", "y", "x"}, {"", "0", "false", "no", "n"}
+# How the columns of clusters.csv begin that describe a result, and state nothing.
+RESULT_COLUMNS = "rows", "size", "mean_distance", "largest_distance"
+
+
+class Places(NamedTuple):
+    """Centres or sites. `low` and `high` are (n, m), with NaN for a blank.
+
+    `model` is the stored model that they are the centres of, if they come from one.
+    """
+
+    x: Array
+    names: tuple[str | None, ...] = ()
+    low: Array | None = None
+    high: Array | None = None
+    required: Array | None = None
+    model: Model | None = None
+
+
+def read_places(
+    context: Context, args: Namespace, option: str, stage: Staging, engine: FileEngine
+) -> Places:
+    """Read the table that an option names, with the engine's features as the coordinates.
+
+    If the engine has no features, only the names tell the places apart.
+    """
+    path, flag, demands = getattr(args, option), as_flag(option), engine.roles.demands
+
+    def limits_in(header: list[str]) -> dict[Limit, str]:
+        coordinates = {fold(name) for name in _coordinate_columns(engine, header) or ()}
+        return find_limit_columns([one for one in header if fold(one) not in coordinates], demands)
+
+    def numeric(header: list[str]) -> list[str]:
+        return [*(_coordinate_columns(engine, header) or ()), *limits_in(header).values()]
+
+    with naming(flag, path):
+        table = open_table(context, args, path, stage, numeric)
+        named = matches("name", table.names)[:1]
+        if engine.roles.features:
+            x, coordinates = _read_coordinates(table, engine)
+        else:
+            x, coordinates, named = np.empty((table.snapshot.rows, 0)), [], named or table.names[:1]
+        limits = limits_in(table.names)
+        required = matches("required", table.names)[:1] if option == "sites" else []
+        places = Places(
+            x,
+            names=_as_texts(table.column(named[0])) if named else (),
+            low=_read_limits(table, limits, MINIMUM, len(demands)),
+            high=_read_limits(table, limits, MAXIMUM, len(demands)),
+            required=_read_required(table, required[0]) if required else None,
+        )
+
+    for (side, demand), name in limits.items():
+        subject = demands[demand] if demands else "the number of rows"
+        log.info("%s: column %r is the %s of %s", flag, name, side, subject)
+    used = [*coordinates, *named, *limits.values(), *required, *_find_result_columns(table)]
+    known = "name, min_size, max_size and required" if option == "sites" else "name and limits"
+    advice = (
+        f"Besides the coordinates, only {known} are read. If one of these is meant, rename the "
+        "column; a limit on one demand is called as in max_size_kg."
+    )
+    warn_of_unused_columns(context, table, used, f"{flag} {path}", advice)
+    return places
+
+
+def _coordinate_columns(engine: FileEngine, names: list[str]) -> Sequence[str] | None:
+    """Which of these columns stand for the engine's features, if any do."""
+    features, folded = engine.roles.features or (), {fold(name) for name in names}
+    choices: list[Sequence[str]] = [features]
+    if engine.is_by_geometry:
+        choices = [*(LATITUDE_FIRST if is_geographic(engine.crs) else [("x", "y")])]
+    tops = ([fold(name), fold(name.partition(".")[0])] for choice in choices for name in choice)
+    present = {spellings[0] for spellings in tops if folded.intersection(spellings)}
+    return next((one for one in choices if present.issuperset(map(fold, one))), None)
+
+
+def _read_coordinates(table: SideTable, engine: FileEngine) -> tuple[Array, list[str]]:
+    """Return the places (n, d) in the engine's system, and the columns that they came from.
+
+    Those are columns like the features, or else the table's geometry.
+    """
+    store, snapshot = table.store, table.snapshot
+    features = _coordinate_columns(engine, table.names)
+    is_flat = engine.width == 2 and engine.metric != "cosine"
+    found = (
+        None if features or not is_flat else find_geometry(store, snapshot, likely_names(snapshot))
+    )
+    if found is not None:
+        if found.stored_crs and not engine.crs and not engine.is_by_geometry:
+            raise InputError(
+                f"Its geometry is in {title(found.stored_crs)}, but the system of the features is "
+                "unknown. Name that with --crs, or use --metric haversine if they are degrees."
+            )
+        geometry, columns = replace(found, crs=engine.crs), [found.name]
+        x = np.vstack([geometry.points(one.column(0)) for one in table.batches(columns)])
+    else:
+        named = engine.feature_names if engine.geometry and is_flat else engine.roles.features
+        roles, progress = Roles(tuple(features or named or ())), Progress()
+        runner = LocalRunner(progress)
+        own = FileEngine(runner, store, snapshot, roles, "euclidean", False, progress)
+        x, columns = np.vstack([rows.x for rows in own.rows()]), list(own.roles.features or ())
+
+    if x.shape[1] == engine.width:  # another width has a message of its own
+        ones = np.ones(len(x))
+        for feature, kind, is_bad in Rows(x, ones, ones).problems(engine.metric):
+            raise InputError(
+                f"On {table.describe_row(int(is_bad.argmax()))}, the value of "
+                f"{columns[feature % len(columns)]!r} is {PROBLEMS[kind]}. Correct it, or remove "
+                "that row."
+            )
+    return x, [name if name in table.names else name.partition(".")[0] for name in columns]
+
+
+def _read_limits(
+    table: SideTable, columns: dict[Limit, str], side: str, demands: int
+) -> Array | None:
+    sizes = np.full((table.snapshot.rows, max(demands, 1)), np.nan)
+    for limit, name in columns.items():
+        if limit.side != side:
+            continue
+        try:
+            sizes[:, limit.demand] = values = numbers(table.column(name))
+        except pa.ArrowException:
+            raise InputError(f"Column {name!r} is a limit, but is not numeric. Cast it.") from None
+        if (values < 0).any():
+            row = table.describe_row(int(np.argmax(values < 0)))
+            raise InputError(f"On {row}, the limit in {name!r} is negative. Correct it.")
+    return None if np.isnan(sizes).all() else sizes
+
+
+def _read_required(table: SideTable, name: str) -> Array:
+    words = [fold(word or "") for word in _as_texts(table.column(name))]
+    for position, word in enumerate(words):
+        if word not in YES | NO:
+            raise InputError(
+                f"Column 'required' has {word!r} on {table.describe_row(position)}. Use true or "
+                "false, or 1 or 0."
+            )
+    return np.array([word in YES for word in words])
+
+
+def _find_result_columns(table: SideTable) -> list[str]:
+    """Return the columns that need no warning because the table is a clusters.csv of ours.
+
+    Its numbers of the clusters are among them only while they agree with the order of the rows.
+    """
+    if not {LABEL, "rows", "size"} <= set(table.names):
+        return []
+    in_order = tuple(map(str, range(table.snapshot.rows)))
+    numbered = [LABEL] if _as_texts(table.column(LABEL)) == in_order else []
+    return numbered + [name for name in table.names if name.startswith(RESULT_COLUMNS)]
+
+
+def _as_texts(column: pa.Array) -> tuple[str | None, ...]:
+    return tuple(
+        (column if is_text(column.type) else id_text(column)).cast(pa.large_string()).to_pylist()
+    )

@@ -1,0 +1,32 @@
+"""Naming an option in a message as the user spells it in the interface that they called."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_spell: ContextVar[Callable[[str], str]] = ContextVar("capclust_option_names", default=str)
+
+
+def option_name(name: str) -> str:
+    """Return the user's spelling of the option that the estimators in memory call `name`."""
+    return _spell.get()(name)
+
+
+def as_flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def as_spark_parameter(name: str) -> str:
+    first, *others = name.split("_")
+    suffix = "Col" if name in ("previous", "pinned") else ""
+    return first + "".join(word.capitalize() for word in others) + suffix
+
+
+@contextmanager
+def spelling_options(spell: Callable[[str], str]) -> Iterator[None]:
+    """Make `option_name` use `spell` within this block, also on the solver's threads."""
+    token = _spell.set(spell)
+    try:
+        yield
+    finally:
+        _spell.reset(token)
