@@ -21,11 +21,12 @@ from capclust._coreset.build import Drawn, draw_coreset, pilot_sample, take_surv
 from capclust._coreset.in_memory import AllRows, take_all
 from capclust._coreset.sample import Sample
 from capclust._engine.arrays import ArrayEngine
-from capclust._engine.base import Counted, Engine
+from capclust._engine.base import Census, Counted, Engine
 from capclust._engine.inputs import check_centers
 from capclust._engine.passes import Seen, Terms
+from capclust._engine.weightless import WeightlessEngine, note_weightless_rows
 from capclust._labelling.exchange import exact_rule, whole_rule
-from capclust._labelling.rule import Rule
+from capclust._labelling.rule import RoomPass, Rule
 from capclust._labelling.spreads import estimated_spread, spread_of
 from capclust._plans.outcome import Outcome, rule_of
 from capclust._plans.passes import HeldRule, PlanRule
@@ -42,7 +43,7 @@ from capclust._solve.solver import centers_in_input_units, is_for_line, solve_co
 from capclust._solve.transport.prices import decisive_prices
 from capclust._solve.whole import Solution
 from capclust._support.arrays import Array
-from capclust._support.errors import InputError
+from capclust._support.errors import InfeasibleError, InputError
 from capclust._support.threads import aside
 from capclust._support.watch import Watch, watching
 
@@ -143,6 +144,12 @@ def solve(engine: Engine, sample: Sample, options: Options) -> Result:
             advise_on_room(solution, totals, options, again, progress)
     assert isinstance(labelling.rule, Rule)
     pricing = labelling.rule.pricing
+    if labelling.exact and (weightless := _count_weightless(engine, sample)):
+        if isinstance(sample, Drawn) and not sample.whole:
+            rule = _reassign_weightless(engine, sample, labelling.rule, limits, options)
+            labelling = labelling._replace(rule=rule)
+        if np.ptp(pricing.prices):
+            note_weightless_rows(weightless, progress)
     features, weight, demand = engine.roles.in_model
     model = Model(
         space=sample.space,
@@ -337,6 +344,34 @@ def _labelling(
     if options.approximate:
         return Labelling(rule, exact=False)
     return Labelling(whole_rule(engine, rule.pricing, sample.survey, shares), exact=True)
+
+
+def _count_weightless(engine: Engine, sample: Sample) -> int:
+    if isinstance(engine, ArrayEngine):
+        return int(engine.rows.fills_without_weight.sum())
+    return sample.survey.weightless if isinstance(sample, Drawn) else 0
+
+
+def _reassign_weightless(
+    engine: Engine, sample: Drawn, rule: Rule, limits: Limits, options: Options
+) -> Rule:
+    """Return the rule, with the rows of weight 0 sent to the nearest room that the others leave."""
+    work, count = RoomPass(rule, sample.totals.demand), sample.survey.weightless
+    *taken, demand = engine.scan("room", work, rule.breaks_ties)["sizes"].totals
+    view = WeightlessEngine(engine, Census(count, count, demand))
+    survey = take_survey(view, sample.budget, options.seed)
+    own = draw_coreset(view, survey, sample.space, False, limits.k, sample.budget)
+    centers, room = rule.pricing.costs.centers, limits.less(np.array(taken))
+    given = sample.space.restore(centers)
+    options = replace(options, request=Request(limits.k), centers=given, init=None, medoids=False)
+    try:
+        with engine.progress.stage("solve"):
+            solution = _solution(own, room, options)
+        weightless = _labelling(view, own, solution, room, options).rule
+    except InfeasibleError:  # the first packing was not found again, so it must stand
+        return rule
+    assert isinstance(weightless, Rule)
+    return replace(rule, weightless=weightless)
 
 
 def _counted(

@@ -39,7 +39,8 @@ class Survey:
     """What the first pass learns.
 
     The rows lie in the box from `low` to `high`. `pilot` holds distinct rows, each of which is in
-    the input `copies` times and was drawn with this `chance`.
+    the input `copies` times and was drawn with this `chance`. `weightless` counts the rows of
+    weight 0 that take room.
     """
 
     totals: Totals
@@ -49,10 +50,20 @@ class Survey:
     pilot: Rows
     copies: Array
     chance: Array
+    weightless: int
 
     @property
     def complete(self) -> bool:
         return self.copies.sum() == self.totals.rows
+
+    def with_rows(self, rows: Rows) -> "Survey":
+        """Add these distinct rows to the pilot, if it lacks them. Each stands only for itself."""
+        rows = rows[~np.isin(rows.key, self.pilot.key)]
+        if not len(rows):
+            return self
+        pilot, ones = Rows.joined([self.pilot, rows], rows.x.shape[1]), np.ones(len(rows))
+        copies, chance = np.append(self.copies, ones), np.append(self.chance, ones)
+        return replace(self, pilot=pilot, copies=copies, chance=chance)
 
     @property
     def large_demands(self) -> Array:
@@ -94,7 +105,7 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
         work = SurveyPass(measure, wanted)
         found = engine.scan("survey", work)
 
-    rows, weight, demand, fractional = found["totals"].totals
+    rows, weight, demand, fractional, weightless = found["totals"].totals
     check_weight(weight)
     box, pilot = Box.of(found["box"]), Rows.unpack(found["pilot"].sample, engine.width)
     totals = Totals(
@@ -106,7 +117,8 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
         whole_demands=not fractional,
     )
     copies = found["pilot"].sums[:, 0]
-    return Survey(totals, measure, box.low, box.high, pilot, copies, work.chance(pilot))
+    chance = work.chance(pilot)
+    return Survey(totals, measure, box.low, box.high, pilot, copies, chance, int(weightless))
 
 
 def pilot_sample(survey: Survey, space: Space) -> Drawn:

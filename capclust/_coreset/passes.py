@@ -105,7 +105,7 @@ class SurveyPass:
         counts = [np.bincount(each, minlength=1 << REPEAT_BITS) for each in _repeat_buckets(rows)]
         return {
             "pilot": Tally.of(kept.key, np.ones((len(kept), 1)), sample=kept.pack),
-            "totals": Tally.total(np.array([*totals, fractional])),
+            "totals": Tally.total(np.array([*totals, fractional, rows.fills_without_weight.sum()])),
             "box": box.tally(),
             "repeats": Tally.total(np.concatenate(counts)),
         }

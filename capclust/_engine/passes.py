@@ -150,6 +150,17 @@ class Counting:
         return found if spread is None else found | {"spread": spread.tally}
 
 
+@dataclass(frozen=True)
+class OnWeightless:
+    """A pass that sees only the rows of weight 0 that take room, each with weight 1."""
+
+    work: Pass
+
+    def __call__(self, rows: Rows) -> Findings:
+        own = rows[rows.fills_without_weight]
+        return self.work(own.with_unit_weights()) if len(own) else {}
+
+
 def label_rows(labeller: Labeller, rows: Rows, metric: str) -> tuple[Array, Receipt]:
     """Each row's cluster, or −1 if it is unusable or unserved."""
     usable = rows.usable(metric)

@@ -15,7 +15,7 @@ from capclust._labelling.bands import SAFETY, Bands, Located
 from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
 from capclust._problem.rows import Rows
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, on_grid
 from capclust._support.hashing import mix, uniform
 
 # A table of this many bits rules out most rows before the search for their groups.
@@ -84,15 +84,18 @@ class Rule:
     """A labeller. Without `moves` it is the price rule alone.
 
     `pricing` has the final prices, which prove the bound. `moves` start from the last pass's.
+    The rule `weightless`, if there is one, labels the rows that `WeightlessEngine` shows.
     """
 
     pricing: Pricing
     moves: Moves[Bands] | None = None
+    weightless: "Rule | None" = None
 
     @property
     def breaks_ties(self) -> bool:
         """Whether it needs the rows' ids or positions."""
-        return self.moves is not None and self.moves.divides
+        divides = self.moves is not None and self.moves.divides
+        return divides or (self.weightless is not None and self.weightless.breaks_ties)
 
     def __call__(self, rows: Rows) -> Labelled:
         costs, weight, demand = self.pricing.costs, rows.weight, rows.demand
@@ -123,9 +126,14 @@ class Rule:
         pricing = self.pricing if self.moves is None else self.moves.bands.pricing
         labels, nearest = pricing.labels_beyond(x, rows.weight, rows.demand, self._safe_margin)
         cheapest, near = labels.copy(), np.flatnonzero(labels < 0)
-        rows, x = rows[near], x[near]
-        cheapest[near] = self.pricing.labels(x, rows.weight, rows.demand)
-        labels[near] = cheapest[near] if self.moves is None else self.moves.labels(rows, x)
+        labels[near] = cheapest[near] = self.pricing.labels(
+            x[near], rows.weight[near], rows.demand[near]
+        )
+        if self.moves is not None:
+            movable = near[rows.demand[near] > 0]  # the others belong at their nearest centre
+            labels[movable] = self.moves.labels(rows[movable], x[movable])
+        if self.weightless is not None and len(own := np.flatnonzero(rows.fills_without_weight)):
+            labels[own] = self.weightless.labels_only(rows[own].with_unit_weights()).labels
         return labels, cheapest, nearest
 
     @cached_property
@@ -135,6 +143,20 @@ class Rule:
             return np.full(self.pricing.k, 0.0 if self.moves is None else np.inf)
         repriced = self.moves.bands.pricing.safe_margin(self.pricing.prices)
         return np.maximum(self.moves.ceiling, SAFETY * repriced)
+
+
+@dataclass(frozen=True, eq=False)
+class RoomPass:
+    """The sizes that a rule gives the clusters, and the demand of weight 0 that is left out."""
+
+    rule: Rule
+    total_demand: float
+
+    def __call__(self, rows: Rows) -> Summary:
+        k, labels = self.rule.pricing.k, self.rule.labels_only(rows).labels
+        labels = np.where(rows.fills_without_weight, k, labels)
+        demand = on_grid(rows.demand, 2 * self.total_demand)
+        return {"sizes": Tally.total(np.bincount(labels, demand, k + 1))}
 
 
 @dataclass(frozen=True, eq=False)

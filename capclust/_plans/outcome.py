@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._plans.passes import Audit, PlanRule, PriceRule
+from capclust._plans.audit import Audit
+from capclust._plans.passes import PlanRule, PriceRule
 from capclust._problem.model import Model
 from capclust._problem.quotas import Quotas
 from capclust._problem.rows import Rows

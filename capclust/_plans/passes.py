@@ -1,14 +1,12 @@
 """The passes of a plan, and its labellers. They run next to the rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from capclust._coreset.passes import Measure, moments
 from capclust._engine.naming import encode_ids
-from capclust._engine.passes import Labelled, Spread, Terms
+from capclust._engine.passes import Labelled, Terms
 from capclust._engine.tally import Findings, Summary, Tally
 from capclust._labelling.bands import Located
 from capclust._labelling.rule import Moves
@@ -25,13 +23,15 @@ from capclust._support.hashing import hash_rows, mix, uniform
 NAME_BYTES = 80
 # Of the rows out of reach, the farthest in each of so many random buckets is kept.
 STRANDED_BUCKETS = 4096
+# Of each cluster's pinned rows, one from each of so many random buckets is kept.
+PIN_BUCKETS = np.uint64(32)
 # Chances keep so few bits that engines, whose products round differently, agree on them.
 CHANCE_BITS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class CensusPass:
-    """The totals of every demand and category. Moments are taken about any `origin`."""
+    """The totals of every demand and category, and some pins. Moments are taken about any `origin`."""
 
     origin: Array | None = None
 
@@ -53,6 +53,11 @@ class CensusPass:
             names = np.frombuffer(b"".join(texts), np.uint8).reshape(-1, NAME_BYTES).astype(float)
             keys = codes.astype(np.uint64)
             found["strata"] = Tally.of(keys, counts[:, None] * 1.0, sample=names.__getitem__)
+        if len(pinned := np.flatnonzero(extra[:, PINNED] > NONE)):
+            key = rows.key[pinned]
+            keys = extra[pinned, PINNED].astype(np.uint64) * PIN_BUCKETS + key % PIN_BUCKETS
+            no_sums = np.empty((len(pinned), 0))
+            found["pins"] = Tally.of(keys, no_sums, uniform(key), lambda at: rows.pack(pinned[at]))
         if self.origin is not None:
             found["moments"] = moments(rows.x, self.origin)
         return found
@@ -90,6 +95,22 @@ class PriceRule:
         """A row with no cluster that it may join is unserved."""
         best, least, _ = self.ranking(self.items(rows))
         return np.where(np.isinf(least), self.tariff.k, best)
+
+    def break_ties(self, items: Items) -> Array:
+        """Return clusters for rows of weight 0: the best at weight 1, of those that charge least.
+
+        Serving such a row costs nothing, so it is left out only if that is strictly cheaper.
+        """
+        clusters = []
+        for block in self.blocks(replace(items, weight=np.ones(len(items)))):
+            table = self.tariff.table(block)
+            charges = np.where(table < np.inf, block.charges(self.prices), np.inf)
+            table[charges > charges.min(axis=1, keepdims=True)] = np.inf
+            served = table[:, :-1]
+            clusters.append(
+                np.where(served.min(axis=1) < np.inf, served.argmin(axis=1), self.tariff.k)
+            )
+        return np.concatenate(clusters)
 
     def locate(self, rows: Rows, x: Array) -> Located:
         return Located(self.clusters(rows), rows.key)
@@ -152,20 +173,39 @@ def place_keys(items: Items) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class PlanRule:
-    """A labeller: the price rule, and the groups that go elsewhere. An unserved row gets NONE."""
+    """A labeller: the price rule, and the groups that go elsewhere. An unserved row gets NONE.
+
+    The rule `weightless`, if there is one, labels the rows that `WeightlessEngine` shows.
+    """
 
     prices: PriceRule
     moves: Moves[PriceRule] | None = None
+    weightless: "PlanRule | None" = None
 
     @property
     def breaks_ties(self) -> bool:
-        return self.moves is not None and self.moves.divides
+        divides = self.moves is not None and self.moves.divides
+        return divides or (self.weightless is not None and self.weightless.breaks_ties)
 
     def __call__(self, rows: Rows) -> Labelled:
-        clusters = (
-            self.prices.clusters(rows) if self.moves is None else self.moves.labels(rows, rows.x)
-        )
+        clusters = self.clusters(rows)
         return Labelled(np.where(clusters < self.prices.tariff.k, clusters, NONE), Terms())
+
+    def clusters(self, rows: Rows, best: Array | None = None) -> Array:
+        """Return k for an unserved row. `best` are the clusters by the price rule, if at hand."""
+        clusters = self.prices.clusters(rows) if best is None else best.copy()
+        if self.moves is not None:
+            clusters = self.moves.applied(Located(clusters, rows.key), rows)
+        if rows.weight.all():
+            return clusters
+        fills, is_tied = rows.fills_without_weight, rows.weight == 0
+        if self.moves is not None:  # the limits count on these rows being where they are
+            is_tied &= ~fills
+        if is_tied.any():
+            clusters[is_tied] = self.prices.break_ties(self.prices.items(rows[is_tied]))
+        if self.weightless is not None and fills.any():
+            clusters[fills] = self.weightless.clusters(rows[fills].with_unit_weights())
+        return clusters
 
     labels_only = __call__
 
@@ -183,67 +223,19 @@ class HeldRule:
     labels_only = __call__
 
 
-class Audit(NamedTuple):
-    """What some labels amount to. `terms` has the priced cost at the final prices.
-
-    Attributes:
-        sizes: (k + 1, M).
-        spread: of k + 1 clusters.
-        moved: the rows that have left their previous cluster.
-    """
-
-    terms: Terms
-    sizes: Array
-    spread: Spread
-    moved: int
-
-    @classmethod
-    def of(cls, found: Summary) -> "Audit":
-        *terms, moved = found["terms"].totals.tolist()
-        spread = Spread.tallied(found["clusters"])
-        sizes = found["sizes"].totals.reshape(len(spread.rows), -1)
-        return cls(Terms(*terms), sizes, spread, round(moved))
-
-
-def audited(
-    rule: PriceRule, final: Array, items: Items, relabel: Callable[[Array], Array]
-) -> Summary:
-    """The tallies of an `Audit` at the `final` prices. `relabel` changes the rule's labels."""
-    tariff, count, parts = rule.tariff, rule.tariff.k + 1, []
-    for block in rule.blocks(items):
-        table, rows = tariff.table(block), np.arange(len(block))
-        best, priced = (
-            (table + block.charges(rule.prices)).argmin(axis=1),
-            table + block.charges(final),
-        )
-        nearest = table[rows, table.argmin(axis=1)]
-        parts.append((best, table[rows, best], priced[rows, priced.argmin(axis=1)], nearest))
-    best, own, *least = map(np.concatenate, zip(*parts, strict=True))
-    clusters = relabel(np.where(np.isinf(own), tariff.k, best))
-    for rows in np.array_split(
-        changed := np.flatnonzero(clusters != best), len(changed) * count // IN_CACHE + 1
-    ):
-        own[rows] = tariff.table(items[rows])[np.arange(len(rows)), clusters[rows]]
-    terms = np.array([own, *least]).sum(axis=1, where=own < np.inf)
-    is_served = clusters < tariff.k
-    distance = np.where(is_served, tariff.distance_to(items.x, clusters * is_served), 0)
-    moved = ((items.previous > NONE) & ((items.previous != clusters) | ~is_served)).sum()
-    return {
-        "terms": Tally.total(np.append(terms, moved)),
-        "sizes": Tally.total(items.sizes(clusters, rule.prices.shape)),
-        "clusters": Spread.of(clusters, distance, count).tally,
-    }
-
-
 @dataclass(frozen=True, eq=False)
-class AuditPass:
-    labeller: PlanRule
-    final: Array
+class RoomPass:
+    """The sizes that a rule gives the clusters without the rows of weight 0, and with them."""
+
+    rule: PlanRule
+    resources: Resources
 
     def __call__(self, rows: Rows) -> Findings:
-        rule, moves = self.labeller.prices, self.labeller.moves
-
-        def relabel(best: Array) -> Array:
-            return best if moves is None else moves.applied(Located(best, rows.key), rows)
-
-        return audited(rule, self.final, rule.items(rows), relabel)
+        items, clusters = self.rule.prices.items(rows), self.rule.clusters(rows)
+        totals, fills = self.resources.totals[: items.demands.shape[1]], rows.fills_without_weight
+        items = replace(items, demands=on_grid(items.demands, 2 * totals))
+        shape = self.rule.prices.prices.shape
+        return {
+            "taken": Tally.total(items.counted(~fills * 1.0).sizes(clusters, shape)),
+            "weightless": Tally.total(items.counted(fills * 1.0).sizes(clusters, shape)),
+        }

@@ -45,8 +45,9 @@ PRICE_SHARE, OWN_SHARE = 1 / 100, 1 / 5
 STEEPNESS = 1.0, 1.4
 # The driver's rows are tried once the sizes need no more than this share of them to move.
 FEW_MOVING = 1 / 8
-# So many passes may fail to fit the limits, each with twice the rows of the last.
-MOST_FAILURES = 2
+# So many passes may fail to fit the limits, each with twice the rows of the last. A small
+# sample may have missed the only rows that link two clusters, so the doubling starts from ENOUGH.
+MOST_FAILURES, ENOUGH = 2, 10_000
 # Where two clusters are as near as this share of the cost, rounding might choose between them.
 TIE = 1e-9
 
@@ -82,13 +83,14 @@ def exact_labels(
     if brief.options.approximate:
         return Finished(placed._replace(prices=prices), PlanRule(PriceRule(tariff, prices, codes)))
 
-    rounds = _Rounds(brief, placed, start.cost)
+    rounds = _Rounds(brief, placed, start.task.scale_of(start.cost))
     sample, failures = _Sample(start.task, survey.copies, survey.chance), 0
     wanted = max(min(PER_POINT * size, DRIVER_VALUES // engine.width), PER_LIMIT * prices.size)
     last = 3 + math.ceil(math.log10(survey.totals.rows))
     for salt in range(1, last + 1):
         rule = PriceRule(tariff, prices, codes)
-        border = aside(partial(_border, sample, prices, wanted << failures, STEEPNESS[salt > 1]))
+        drawn = max(wanted, ENOUGH) << failures if failures else wanted
+        border = aside(partial(_border, sample, prices, drawn, STEEPNESS[salt > 1]))
         work = BorderPass(rule, border, survey.measure, brief.resources, salt)
         found, is_last = engine.scan("exchange", work), salt == last or failures == MOST_FAILURES
         with engine.progress.stage("prices"):
@@ -128,7 +130,7 @@ class _Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Rounds:
-    """`cost` is about that of all rows."""
+    """`cost` is about that of all rows, or less if charges swamp it."""
 
     brief: Brief
     placed: Placed
@@ -153,8 +155,10 @@ class _Rounds:
             drawn.sample[:, -1],
         )
         items = rule.items(rows).counted(copies)
-        if not len(items):  # no row has a choice
+        if not len(items):  # no row has a choice, or the sample was too thin to find one
             if not quotas.hold(others):
+                if not is_last:
+                    return _Step(None, rule.prices, has_failed=True)
                 raise refusals.out_of_limits(brief, asked, others, proven=False)
             return _Step(
                 None, rule.prices * 0, _Labelled(rows, items, Flow.whole(items, items.pinned))
@@ -179,7 +183,7 @@ class _Rounds:
             return step
 
         now = own.read(prices) if unseen.any() else None
-        own_cost = np.inf if now is None else now.cost
+        own_cost = np.inf if now is None else own.scale_of(now.cost)
         relaxed = relax(
             own, prices, max(OWN_SHARE * self._gap * self.cost / (own_cost or 1.0), FINE)
         )

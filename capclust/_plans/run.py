@@ -17,20 +17,15 @@ from capclust._coreset.sample import points_of
 from capclust._engine.base import Engine
 from capclust._engine.naming import decode_id
 from capclust._engine.tally import merge
+from capclust._engine.weightless import note_weightless_rows
+from capclust._plans.audit import Audit, AuditPass, audit_items
 from capclust._plans.census import Census
+from capclust._plans.charges import limit_charges, restate_costs
 from capclust._plans.choices import within_limits
 from capclust._plans.outcome import Outcome, rule_of
-from capclust._plans.passes import (
-    Audit,
-    AuditPass,
-    CensusPass,
-    LookupPass,
-    PlanRule,
-    PriceRule,
-    audited,
-    place_keys,
-)
+from capclust._plans.passes import CensusPass, LookupPass, PlanRule, PriceRule, place_keys
 from capclust._plans.rounds import Finished, exact_labels, rule_for
+from capclust._plans.weightless import reassign_held, reassign_streamed
 from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.items import NONE, Items
 from capclust._problem.limits import check_weight
@@ -50,8 +45,10 @@ from capclust._solve.plans.sites import Sites
 from capclust._solve.plans.solver import Placed, Solved, placed_and_finished, solve_all
 from capclust._solve.solver import centers_in_input_units
 from capclust._support.arrays import Array, dense, spans, squared_norms
+from capclust._support.option_names import option_name
 from capclust._support.progress import Progress
 from capclust._support.threads import aside, in_threads
+from capclust._tables.roles import PREVIOUS_ROLE
 
 
 class _Begun(NamedTuple):
@@ -78,12 +75,17 @@ def plan_held(
         solve = _solver_for(brief, engine.progress)
         brief, (placed, flow) = within_limits(brief, pinned, solve, engine.progress)
     rule, items = _price_rule(brief, placed), brief.items
+    clusters, fills = flow.cluster, rows.fills_without_weight
+    if brief.conditions.neighbours is None and not rows.weight.all():
+        clusters = aside(partial(reassign_held, brief, placed, rule, clusters, fills))
+    if fills.any() and placed.prices.any():
+        note_weightless_rows(int(fills.sum()), engine.progress)
     blocks = list(spans(len(items), items.x.shape[1]))
     parts = in_threads(
-        lambda block: audited(rule, rule.prices, items[block], lambda _: flow.cluster[block]),
+        lambda block: audit_items(rule, rule.prices, items[block], lambda _: clusters[block]),
         blocks,
     )
-    labels = np.where(flow.cluster < brief.k, flow.cluster, NONE).astype(np.int32)
+    labels = np.where(clusters < brief.k, clusters, NONE).astype(np.int32)
     return _outcome(
         engine, brief, Finished(placed, PlanRule(rule)), Audit.of(merge(parts)), rows, labels
     )
@@ -94,9 +96,11 @@ def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None 
     survey = take_survey(engine, size, options.seed)
     found = engine.scan("census", CensusPass(survey.low if options.standardize else None))
     census = Census.of(found, survey.totals.rows, survey.totals.weight, _names(engine))
-    brief, pinned = _begin(
-        engine, census._replace(scale=by.space.scale) if by else census, survey.pilot, options
-    )
+    if "pins" in found:  # the centres are sought on the pilot, and must suit the pins
+        survey = survey.with_rows(Rows.unpack(found["pins"].sample, engine.width))
+    census = census._replace(scale=by.space.scale) if by else census
+    box = np.array([survey.low, survey.high])
+    brief, pinned = _begin(engine, census, survey.pilot, options, box)
     items = brief.items.counted(survey.copies / survey.chance)
     brief = replace(brief, items=items, is_sample=not survey.complete)
 
@@ -114,6 +118,10 @@ def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None 
     except RowsError as error:
         _name_rows(engine, brief, error)
         raise
+    if survey.weightless and not options.approximate:
+        finished = finished._replace(rule=reassign_streamed(engine, survey, size, brief, finished))
+        if finished.placed.prices.any():
+            note_weightless_rows(survey.weightless, engine.progress)
     work = AuditPass(finished.rule, finished.placed.prices)
     audit = Audit.of(engine.scan("audit", work, finished.rule.breaks_ties))
     return _outcome(engine, brief, finished, audit, survey.pilot)
@@ -158,13 +166,15 @@ def _names(engine: Engine) -> list[str]:
     return [*engine.roles.demands] or ["size"]
 
 
-def _begin(engine: Engine, census: Census, rows: Rows, options: Options) -> _Begun:
-    assert options.conditions is not None
+def _begin(
+    engine: Engine, census: Census, rows: Rows, options: Options, box: Array | None = None
+) -> _Begun:
     space, resources = Space(options.metric, options.power, census.scale), census.resources
     if options.metric != PRECOMPUTED:
         space.check_extent(rows.x.min(axis=0), rows.x.max(axis=0), resources.demands[0].weight)
     items, rng = Items.of(rows, space, resources.codes), np.random.default_rng(options.seed)
-    brief = Brief(items, space, resources, options, options.conditions, engine.row_name, rng)
+    conditions = limit_charges(options, space, rows, box)
+    brief = Brief(items, space, resources, options, conditions, engine.row_name, rng)
     return _Begun(brief, census.pinned)
 
 
@@ -211,7 +221,9 @@ def _outcome(
     rows: Rows,
     labels: Array | None = None,
 ) -> Outcome:
-    placed, conditions, resources = finished.placed, brief.conditions, brief.resources
+    placed, conditions, resources = finished.placed, brief.options.conditions, brief.resources
+    assert conditions is not None
+    solved = brief.conditions
     asked = placed.placing.asked(placed.spots)
     quotas, totals = brief.quotas(asked), resources.totals[: conditions.demands]
     if conditions.k is None and asked.is_open:  # with a k, that would ask for equal sizes
@@ -229,6 +241,7 @@ def _outcome(
         sites=sites,
         columns=engine.roles.others,
         connected=conditions.neighbours is not None,
+        lowered=None if solved is conditions else (solved.unserved_cost, solved.move_cost),
     )
     names = brief.options.names
     if sites is not None and conditions.sites is not None and names:
@@ -248,7 +261,26 @@ def _outcome(
     )
     bound = audit.terms.priced - quotas.inward().worth(placed.prices)
     bound = min(max(bound, audit.terms.nearest), audit.terms.cost)
+    tariff, total_weight = finished.rule.prices.tariff, resources.demands[0].weight
+    audit, bound = restate_costs(audit, bound, tariff, conditions, total_weight)
+    _note_previous(engine, brief, audit)
     return Outcome(model, quotas, audit, bound, finished.rule, rows, labels)
+
+
+def _note_previous(engine: Engine, brief: Brief, audit: Audit) -> None:
+    previous, move_cost = option_name("previous"), option_name("move_cost")
+    has_previous = PREVIOUS_ROLE in engine.roles.others or (brief.items.previous > NONE).any()
+    if has_previous and brief.conditions.move_cost is None:
+        engine.progress.note(
+            f"Nothing keeps rows in the clusters of {previous}, since there is no {move_cost}. "
+            "They only guide the start and count the moves. Give a cost for a move, or 0 if that "
+            "is meant."
+        )
+    if audit.displaced:
+        engine.progress.note(
+            f"{audit.displaced:,} of the values in {previous} name none of the {brief.k:,} "
+            f"clusters, which are numbered from 0 to {brief.k - 1}. Those rows count as moved."
+        )
 
 
 def _in_input_units(brief: Brief, placed: Placed, rows: Rows) -> tuple[Array, Array | None]:

@@ -78,6 +78,10 @@ class Limits:
     def scaled(self, factor: float) -> "Limits":
         return Limits(self.low * factor, self.high * factor if factor else self.high)
 
+    def less(self, sizes: Array) -> "Limits":
+        """Return what is left for further rows, once some have made these sizes."""
+        return Limits(np.maximum(self.low - sizes, 0), np.maximum(self.high - sizes, 0))
+
     def for_sample(self, sizes: Array, drawn: Array) -> "Limits":
         """For a sample whose sizes are `drawn`: the change that these limits ask of all `sizes`."""
         total, factor = drawn.sum(), drawn.sum() / sizes.sum()

@@ -1,6 +1,6 @@
 """A fitted model: centres and prices, and what is needed to apply them to other rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,8 @@ class Scheme:
         sites: (k,), the number of each centre among the sites, or −1 for a fixed one.
         columns: the input's further columns, by role.
         connected: whether its clusters were cut in one piece each. It keeps no neighbours.
+        lowered: the charges for an unserved row and for a move that the prices were found for, if
+            the stated ones were too large to compute with.
     """
 
     conditions: Conditions
@@ -38,6 +40,7 @@ class Scheme:
     sites: Array | None
     columns: dict[str, str]
     connected: bool = False
+    lowered: tuple[float | None, float | None] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,10 +118,14 @@ class Model:
 
     @property
     def tariff(self) -> Tariff:
-        plain = Tariff(self.space, self.space.embed(self.centers))
-        return (
-            Tariff.of(self.space, plain.centers, self.scheme.conditions) if self.scheme else plain
-        )
+        centers, scheme = self.space.embed(self.centers), self.scheme
+        if scheme is None:
+            return Tariff(self.space, centers)
+        conditions = scheme.conditions
+        if scheme.lowered is not None:
+            unserved_cost, move_cost = scheme.lowered
+            conditions = replace(conditions, unserved_cost=unserved_cost, move_cost=move_cost)
+        return Tariff.of(self.space, centers, conditions)
 
     @cached_property
     def pricing(self) -> Pricing:

@@ -66,7 +66,13 @@ class Pricing:
         return len(self.prices)
 
     def labels(self, x: Array, weight: Array, demand: Array) -> Array:
-        return self._exact_ranking(x, Charges.of(weight, demand), None).best
+        """A row of weight 0 that has a demand takes the nearest of the cheapest clusters."""
+        labels = self._exact_ranking(x, Charges.of(weight, demand), None).best
+        if len(tied := np.flatnonzero((weight == 0) & (demand > 0))):
+            cheapest, ones = np.flatnonzero(self.prices == self.prices.min()), np.ones(len(tied))
+            among = Pricing(self.costs.of_clusters(cheapest), np.zeros(len(cheapest)))
+            labels[tied] = cheapest[among.labels(x[tied], ones, ones)]
+        return labels
 
     def place(self, x: Array, weight: Array, demand: Array) -> Placement:
         """The margin is the reduced cost of the runner-up, per unit of demand, times its scale."""

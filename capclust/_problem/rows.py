@@ -98,6 +98,17 @@ class Rows:
         """A few bits of `key`. Their sum is a fingerprint of a set of rows."""
         return (self.key >> np.uint64(44)).view(np.int64)
 
+    @property
+    def fills_without_weight(self) -> Array:
+        """A mask of the rows of weight 0 that count against some limit."""
+        takes_room = self.demand > 0
+        if self.extra is not None:
+            takes_room |= self.extra[:, :PREVIOUS].any(axis=1) | (self.extra[:, STRATUM] != -1)
+        return (self.weight == 0) & takes_room
+
+    def with_unit_weights(self) -> "Rows":
+        return replace(self, weight=np.ones(len(self)))
+
     def pack(self, index: Array | None = None) -> Array:
         """Features, weight, demand and any `extra`, side by side."""
         parts = [self.x, self.weight[:, None], self.demand[:, None]]

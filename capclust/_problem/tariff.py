@@ -83,8 +83,12 @@ class Tariff:
 
     def table(self, items: Items) -> Array:
         """(n, k + 1): the cost of one row of each item. It is infinite where that is forbidden."""
+        return self.with_charges(items, self.travel(items))
+
+    def with_charges(self, items: Items, travel: Array) -> Array:
+        """Return the `table` of items whose `travel` is at hand."""
         table = np.empty((len(items), self.k + 1))
-        table[:, :-1] = self.travel(items)
+        table[:, :-1] = travel
         return self._with_homes(items, table)
 
     def homes(self, items: Items) -> Array:

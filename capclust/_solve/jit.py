@@ -10,7 +10,7 @@ import llvmlite.ir
 import numba
 from numba.extending import intrinsic
 
-from capclust._solve.prebuilt import KernelCache
+from capclust._solve.prebuilt import KernelCache, can_load_prebuilt
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -78,7 +78,8 @@ def _compile(function: F, **options: Any) -> F:
         _check_writable(compiled.stats.cache_path)
     except (RuntimeError, OSError):  # no cache folder is writable
         compiled = numba.njit(**options)(function)
-    compiled._cache = KernelCache(function, compiled._cache)
+    if can_load_prebuilt(compiled):
+        compiled._cache = KernelCache(function, compiled._cache)
     return cast(F, compiled)
 
 

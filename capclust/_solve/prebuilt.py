@@ -18,10 +18,16 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-from numba.core.compiler import CompileResult
-from numba.core.serialize import dumps
 
 from capclust._support.progress import log
+
+try:  # Numba does not promise these
+    from numba.core.compiler import CompileResult
+    from numba.core.serialize import dumps
+
+    _HAS_INTERNALS = hasattr(CompileResult, "_rebuild") and hasattr(CompileResult, "_reduce")
+except ImportError:
+    _HAS_INTERNALS = False
 
 PACKAGE = Path(__file__).parents[1]
 # These hold the kernels, and all functions, constants and named tuples that kernels use.
@@ -58,6 +64,11 @@ def stamp() -> str:
     parts = sys.implementation.cache_tag, sys.platform, platform.machine(), processor_family()
     versions = f"numba{numba.__version__}", f"llvmlite{llvmlite.__version__}"
     return "-".join([*parts, *versions, digest.hexdigest()[:12]])
+
+
+def can_load_prebuilt(kernel: Any) -> bool:
+    """Whether Numba has the internals that `KernelCache` needs. If not, its own cache serves."""
+    return _HAS_INTERNALS and hasattr(getattr(kernel, "_cache", None), "load_overload")
 
 
 class KernelCache:

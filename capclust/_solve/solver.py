@@ -17,13 +17,15 @@ from capclust._solve.centers.piles import set_aside
 from capclust._solve.centers.search import find_centers
 from capclust._solve.effort import effort_of
 from capclust._solve.packing.blind import check_packable
-from capclust._solve.packing.shares import rounded
+from capclust._solve.packing.shares import Shares, rounded
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import basic
+from capclust._solve.transport.candidates import nearest
 from capclust._solve.transport.samples import assign_from_scratch
 from capclust._solve.whole import Packer, Solution
 from capclust._support.arrays import Array, Matrix, dense
+from capclust._support.errors import InfeasibleError
 from capclust._support.hashing import hash_rows
 
 
@@ -55,8 +57,39 @@ def solve_rows(
     else:
         packer = Packer(counts, np.ones(len(points), np.bool_), totals, options, rng, is_free)
         best = packer.whole(split_solution(points, limits, totals, options, rng))
-    assert best.shares is not None
-    return replace(best, shares=best.shares.renumbered(order))
+    shares = best.shares
+    assert shares is not None
+    if not points.weight.all():
+        shares = _reassign_weightless(best.relaxed, shares, counts, options, rng)
+    return replace(best, shares=shares.renumbered(order))
+
+
+def _reassign_weightless(
+    relaxed: Assignment, shares: Shares, counts: Array, options: Options, rng: np.random.Generator
+) -> Shares:
+    """Give the rows of weight 0, which cost nothing anywhere, the nearest room that is left."""
+    points, limits = relaxed.points, relaxed.limits
+    demand, own = points.demand / counts, np.flatnonzero(points.weight == 0)
+    stays = points.weight[shares.group] > 0
+    taken = np.bincount(shares.cluster, stays * shares.count * demand[shares.group], limits.k)
+    weighted = replace(points.take(own), weight=counts[own] * 1.0)
+    totals = Totals.of(np.ones(counts[own].sum()), demand[own].repeat(counts[own]))
+    found = Shares(np.arange(len(own)), nearest(weighted, relaxed.costs).sink, counts[own])
+    room = limits.less(taken)
+    if not room.hold(np.bincount(found.cluster, weighted.demand, limits.k)):
+        packer = Packer(counts[own], np.ones(len(own), np.bool_), totals, options, rng)
+        try:
+            split = assign_from_scratch(weighted, relaxed.costs, room.inward(totals.grain))
+            found = packer.whole(split).shares or found
+        except InfeasibleError:  # the first packing was not found again, so it must stand
+            is_idle = ~stays & (demand[shares.group] == 0)
+            cluster = found.cluster[np.searchsorted(own, shares.group).clip(max=len(own) - 1)]
+            return Shares.of(shares.group, np.where(is_idle, cluster, shares.cluster), shares.count)
+    return Shares.of(
+        np.append(shares.group[stays], own[found.group]),
+        np.append(shares.cluster[stays], found.cluster),
+        np.append(shares.count[stays], found.count),
+    )
 
 
 def centers_in_input_units(centers: Array, points: Points, x: Matrix, options: Options) -> Array:

@@ -88,6 +88,7 @@ def _stored(scheme: Scheme | None) -> dict[str, Any] | None:
         "sites": None if scheme.sites is None else scheme.sites.tolist(),
         "columns": list(scheme.columns.items()),
         **({"connected": True} if scheme.connected else {}),
+        **({"lowered_charges": list(scheme.lowered)} if scheme.lowered else {}),
     }
 
 
@@ -104,6 +105,7 @@ def _scheme(plan: dict[str, Any] | None, k: int) -> Scheme | None:
         sites=None if plan["sites"] is None else np.array(plan["sites"], np.intp),
         columns=dict(plan["columns"]),
         connected=plan.get("connected", False),
+        lowered=tuple(plan["lowered_charges"]) if "lowered_charges" in plan else None,
     )
 
 

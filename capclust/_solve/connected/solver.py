@@ -20,6 +20,7 @@ from capclust._solve.connected.pouring import poured
 from capclust._solve.connected.region import Shape
 from capclust._solve.connected.search import Search, shape_of
 from capclust._solve.connected.tiny import best_of_few
+from capclust._solve.connected.weightless import reassign_weightless
 from capclust._solve.plans import refusals
 from capclust._solve.plans.brief import Brief
 from capclust._solve.plans.free import FreeCenters
@@ -56,6 +57,8 @@ def solve_connected(graph: Graph, brief: Brief) -> Solved:
         if brief.options.medoids:
             anchored = _on_rows(brief, anchored, start)
         found = _searched(brief, graph, anchored, start)
+        if not brief.items.weight.all():
+            found = reassign_weightless(brief, graph, anchored.placing, found)
         if not _is_connected(graph, found.labels, brief.k):
             raise RuntimeError(
                 "A cluster is in pieces. This is a bug in capclust; please report it."

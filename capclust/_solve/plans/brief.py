@@ -27,7 +27,8 @@ class Brief:
     """The `items` are all rows, or else a sample. `name_row` tells a user which row is meant.
 
     Open limits are `widened` by this share. Centres that are sought on a sample aim at a radius
-    that is smaller by the share `caution`, since other rows will need some room.
+    that is smaller by the share `caution`, since other rows will need some room. Where the items
+    are to fill the `room` that others have left, that takes the place of the stated limits.
     """
 
     items: Items
@@ -41,6 +42,7 @@ class Brief:
     is_sample: bool = False
     widened: float = 0.0
     caution: float = 0.0
+    room: Quotas | None = None
 
     @property
     def budget(self) -> Budget:
@@ -60,6 +62,8 @@ class Brief:
 
     def quotas(self, asked: Asked) -> Quotas:
         """For all rows, as the user would state them."""
+        if self.room is not None:
+            return self.room
         return quotas_of(self.conditions, asked, self.resources, self.k, self.widened)
 
     def task(self, centers: Array, asked: Asked, lenient: bool) -> Task:

@@ -42,9 +42,18 @@ class FreeCenters:
 
     def starts(self, brief: Brief) -> list[Array]:
         anchors = self._anchors(brief)
-        if not np.isnan(anchors).any():
+        has_past = self.init is not None or (brief.items.previous > NONE).any()
+        is_anchored = not np.isnan(anchors).any()
+        if is_anchored and (has_past or self.locked == brief.k):
             return [anchors]
-        found = [_anchored(_plain_centers(brief, self.limits), anchors)]
+        plain = _plain_centers(brief, self.limits)
+        found = [_anchored(plain, anchors)]
+        if not has_past and (brief.items.pinned >= self.locked).any():
+            # A few pins tell which cluster lies where, but may be far from its middle.
+            found.insert(0, _numbered_by(plain, anchors))
+            found[0][: self.locked] = self.fixed
+        if is_anchored:
+            return found
         has_radius = brief.conditions.max_distance is not None
         for number in range(max(brief.budget.starts - 1, has_radius)):
             found.append(_seeded(brief, anchors, farthest=has_radius and number % 2 == 0))
@@ -110,12 +119,17 @@ def _plain_centers(brief: Brief, asked: Asked) -> Array:
 
 def _anchored(centers: Array, anchors: Array) -> Array:
     """The anchors take the places of the centres nearest to them."""
+    return np.where(np.isnan(anchors), _numbered_by(centers, anchors), anchors)
+
+
+def _numbered_by(centers: Array, anchors: Array) -> Array:
+    """Return the centres in an order that gives each anchor's number to a centre near it."""
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
 
-    given, found = ~np.isnan(anchors[:, 0]), anchors.copy()
-    replaced = linear_sum_assignment(cdist(anchors[given], centers))[1]
-    found[~given] = np.delete(centers, replaced, axis=0)
+    given, found = ~np.isnan(anchors[:, 0]), np.empty_like(anchors)
+    matched = linear_sum_assignment(cdist(anchors[given], centers, "sqeuclidean"))[1]
+    found[given], found[~given] = centers[matched], np.delete(centers, matched, axis=0)
     return found
 
 

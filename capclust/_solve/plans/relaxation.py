@@ -119,7 +119,7 @@ def relax(task: Task, prices: Array, tolerance: float = FINE, roughly: bool = Fa
     found = Relaxed(task, Flow.whole(items, now.ranking.best), now, now.cost)
     if len(found.stranded):
         return Relaxed(task, found.flow, now, np.inf, np.inf, proven=True)
-    if quotas.hold(now.sizes) and now.cost - now.bound <= tolerance * now.cost:
+    if quotas.hold(now.sizes) and now.cost - now.bound <= tolerance * task.scale_of(now.cost):
         return found
     found = Relaxed(task, found.flow, now, now.cost, float(quotas.missed(now.sizes).sum()))
 
@@ -139,7 +139,8 @@ def relax(task: Task, prices: Array, tolerance: float = FINE, roughly: bool = Fa
         flow, is_real = _moved(task, now, moves, step.amount)
         cost = _cost_after(task, now, moves, step.amount)
         noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
-        is_close = not step.shortfall and abs(cost - best.bound) <= tolerance * cost + noise
+        allowed = tolerance * task.scale_of(cost) + noise
+        is_close = not step.shortfall and abs(cost - best.bound) <= allowed
         was_near, is_near = is_near, is_close and not is_near
         misses = misses + 1 if step.shortfall else 0
         if step.shortfall:

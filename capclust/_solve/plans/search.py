@@ -21,6 +21,8 @@ USUAL_LIMITS = 60
 LEAST_USEFUL = 0.4
 # While the rows do not fit, so many times as many relocations may fail.
 NEEDED_PATIENCE = 4
+# Pinned rows may add this share to the size of a sample.
+PINNED_SHARE = 1 / 2
 
 
 def search(brief: Brief, placing: Placing, start: Array | None = None) -> Trial:
@@ -80,7 +82,8 @@ def descend(
 
 
 def _has_gained(trial: Trial, before: Trial) -> bool:
-    return trial.merit < (before.relaxed.shortfall, before.relaxed.cost * (1 - LEAST_GAIN))
+    shortfall, cost = before.merit
+    return trial.merit < (shortfall, cost - LEAST_GAIN * before.relaxed.task.scale_of(cost))
 
 
 def reaches_all(trial: Trial) -> bool:
@@ -95,6 +98,11 @@ def sampled(items: Items, units: Array, size: int, rng: np.random.Generator) -> 
     amounts = (items.count * amount for amount in (1.0, items.weight, items.bulk(units)))
     share = sum(amount / (amount.sum() or 1.0) for amount in amounts)
     chance = np.minimum(size * share / np.sum(share), 1)
+    if len(pinned := np.flatnonzero(items.pinned > NONE)):
+        # One pin can decide where a centre must be, so each cluster's pins get draws of their own.
+        pins = np.bincount(items.pinned[pinned])
+        draws = max(PINNED_SHARE * size / np.count_nonzero(pins), 1)
+        chance[pinned] = np.clip(draws / pins[items.pinned[pinned]], chance[pinned], 1)
     index = np.flatnonzero(rng.random(len(items)) < chance)
     return items[index].counted(items.count[index] / chance[index])
 

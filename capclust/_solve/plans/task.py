@@ -21,6 +21,8 @@ R = TypeVar("R")
 
 # A table of costs is kept up to this size, and otherwise made again a block at a time.
 MOST_KEPT, BLOCK_VALUES = 1 << 25, 1 << 18
+# Charges swamp a cost that is this many times the travel to nearest centres, judged on PROBE rows.
+SWAMPED, PROBE = 10, 256
 
 
 class Flow(NamedTuple):
@@ -65,6 +67,19 @@ class Task:
     @cached_property
     def bulk(self) -> Array:
         return self.items.bulk(self.quotas.resources.units)
+
+    def scale_of(self, cost: float) -> float:
+        """Return the amount that tolerances are shares of: the cost, unless charges swamp it."""
+        return min(cost, self._largest_scale)
+
+    @cached_property
+    def _largest_scale(self) -> float:
+        if self.tariff.unserved_cost == np.inf and not self.tariff.move_cost:
+            return np.inf
+        some = self.items[:: len(self.items) // PROBE + 1]
+        nearest = self.tariff.travel(some).min(axis=1)
+        mean = np.average(np.where(nearest < self.tariff.penalty, nearest, 0), weights=some.count)
+        return float(SWAMPED * mean * self.items.count.sum()) or np.inf
 
     def costs(self, index: Array | slice) -> Array:
         """Some rows of `Tariff.table`. They must not be changed."""
