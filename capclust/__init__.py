@@ -7,6 +7,12 @@ public surface. Modules whose names start with an underscore are private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from capclust._installed import find_installed_twin as _find_installed_twin
+
+# On Spark's executors this is a zip. An installed copy of the same code has its compiled solver.
+if _twin := _find_installed_twin(globals().get("__loader__")):
+    __path__[:] = [_twin]
+
 from capclust._support.errors import (
     CapclustError,
     InfeasibleError,
@@ -14,6 +20,7 @@ from capclust._support.errors import (
     SketchError,
     StorageError,
 )
+from capclust._support.extras import check_pyarrow as _check_pyarrow
 from capclust._support.version import __version__
 
 if TYPE_CHECKING:
@@ -55,6 +62,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'capclust' has no attribute {name!r}")
+    _check_pyarrow()
     return getattr(import_module(f"capclust.{_HOMES[name]}"), name)
 
 

@@ -30,7 +30,8 @@ from capclust._problem.limits import Request, Sizes
 from capclust._problem.model import Model
 from capclust._problem.options import Options
 from capclust._problem.rows import Rows
-from capclust._report.summary import shown, summarize
+from capclust._report.sample import choose_shown
+from capclust._report.summary import summarize
 from capclust._storage.model_file import load_model, save_model, store_without_spark
 from capclust._support.arrays import Array, dense
 from capclust._support.errors import InfeasibleError, InputError
@@ -80,7 +81,7 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         self.summary_ = summarize(result)
         self.inertia_ = self.summary_["cost"]
         self.n_iter_ = 1 if solution is None else solution.relaxed.iterations
-        rows = shown(*data.x.shape)
+        rows = choose_shown(*data.x.shape)
         self._picture = data.x[rows].copy(), labels[rows]
         return self
 
@@ -135,7 +136,7 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
                     f"plot takes the {len(self.labels_):,} rows that were fitted, in their order, "
                     f"and not {x.shape[0]:,} others."
                 )
-            rows = shown(*x.shape)
+            rows = choose_shown(*x.shape)
             x, labels = x[rows], self.labels_[rows]
         elif hasattr(self, "_picture"):
             x, labels = self._picture

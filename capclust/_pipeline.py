@@ -268,7 +268,7 @@ def _result(engine: Engine, options: Options, found: Outcome, watch: Watch) -> R
         _note_time_limit(engine, options)
     rows, audit, totals = found.rows, found.audit, found.quotas.resources.demands[0]
     points = Points(rows.x, rows.weight, rows.demand, found.model.space)
-    sample = Sample(rows.x, points, np.ones(len(rows)), totals, rows.demand, whole=False)
+    sample = Sample(rows.x, points, found.counts, totals, rows.demand, whole=False)
     seen = engine.seen.rows if engine.seen else totals.rows
     counted = Counted(seen, totals.rows, audit.sizes[:-1, 0], audit.terms, audit.spread)
     labelling = Labelling(found.rule, not options.approximate, found.labels, counted)

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from capclust._commands.arguments import parse
-from capclust._support.errors import CapclustError
+from capclust._support.errors import CapclustError, InputError
+from capclust._support.extras import check_pyarrow
 from capclust._support.option_names import as_flag, spelling_options
 from capclust._support.progress import log
+from capclust._support.threads import INTERRUPTED, exit_as_interrupted
 
 __all__ = ["main"]
 
@@ -27,6 +29,7 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
         args = parse(sys.argv[1:] if argv is None else list(argv))
         log.setLevel(logging.WARNING if args.quiet else logging.INFO)
         # These load NumPy and Arrow, so --help has its turn first.
+        check_pyarrow(InputError)
         from capclust._commands.choices import one_demand
         from capclust._commands.context import Context
         from capclust._commands.converting import warn_of_unused_options
@@ -42,7 +45,9 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
         return 2
     except KeyboardInterrupt:
         log.error("Interrupted. Earlier output is untouched.")
-        return 130
+        if argv is None or spark:  # as a program or as the job, and so about to end
+            exit_as_interrupted()
+        return INTERRUPTED
     except Exception as error:
         from_spark = type(error).__module__.startswith(("pyspark", "py4j"))
         if not from_spark and not isinstance(error, OSError | MemoryError):

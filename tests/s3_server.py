@@ -15,7 +15,7 @@ from moto.server import create_backend_app
 from werkzeug.serving import make_server
 from werkzeug.wrappers import Request, Response
 
-CODES = {403: "AccessDenied", 500: "InternalError", 503: "SlowDown"}
+CODES = {400: "InvalidRequest", 403: "AccessDenied", 500: "InternalError", 503: "SlowDown"}
 # Faults other than a status: the request is carried out, and then its reply is an error or lost.
 LATE_ERROR, LOST_REPLY = "late error", "lost reply"
 

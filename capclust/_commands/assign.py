@@ -39,6 +39,7 @@ def run(args: Namespace, context: Context) -> None:
     source = find_input(context, args.input)
 
     with output_folder(context, args, args.overwrite, source.places) as stage:
+        context.check_executors_reach(stage)
         source = files_of(context, source, stage)
         engine = _open(context, args, source, roles, model, stage)
         check_format(context, args, engine)

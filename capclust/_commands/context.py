@@ -8,16 +8,20 @@ from contextlib import ExitStack
 from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from capclust._engine.files import Runner
 from capclust._engine.local import LocalRunner
 from capclust._engine.spark.shipping import is_connect
 from capclust._storage.objects import ObjectStore, is_object_uri
+from capclust._storage.publish import Staging
 from capclust._storage.store import Entry, LocalStore, Store, is_local
 from capclust._support.errors import InputError
 from capclust._support.progress import Progress
 from capclust._tables.versions import CATALOG
+
+if TYPE_CHECKING:
+    from capclust._engine.spark.files import SparkRunner
 
 # For a session that we start ourselves, unless spark-submit has set them.
 SESSION_DEFAULTS = {"spark.app.name": "capclust", "spark.log.level": "WARN"}
@@ -94,8 +98,12 @@ class Context(ExitStack):
             return LocalRunner(self.progress)
         return self._spark_runner
 
+    def check_executors_reach(self, stage: Staging) -> None:
+        if self.engine == "spark":
+            self._spark_runner.check_output(stage)
+
     @cached_property
-    def _spark_runner(self) -> Runner:
+    def _spark_runner(self) -> "SparkRunner":
         """It copies the session, which a stream should not do for every batch."""
         spark = self.spark  # this says what to install if Spark is missing
         from capclust._engine.spark.files import SparkRunner

@@ -48,6 +48,7 @@ def run(args: Namespace, context: Context) -> None:
     given = find_input(context, args.input)
 
     with output_folder(context, args, args.overwrite, given.places) as stage:
+        context.check_executors_reach(stage)
         source, costs = files_of(context, given, stage), None
         if args.costs:
             from capclust._commands.travel_costs import open_costs

@@ -61,10 +61,12 @@ def _check_same_table(state: State, held: Version, table: Table, now: Version) -
             "replaced",
         )
     # A delete cancels its insert only if it is read as the same numbers.
-    roles = state.roles
+    roles, replaced = state.roles, table.replaced_columns(held)
     for name in filter(None, (*(roles.features or ()), roles.weight, roles.demand, roles.id)):
         if not keeps_values(held.types.get(name), now.types.get(name)):
             raise cannot_follow(table.name, f"its column {name!r} is gone, or has another type")
+        if name in replaced:
+            raise cannot_follow(table.name, f"the name {name!r} now belongs to another column")
 
 
 def _advance(

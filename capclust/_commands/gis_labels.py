@@ -19,6 +19,7 @@ from capclust._tables.gis.crs import LONLAT, as_features, is_on_earth
 from capclust._tables.gis.finding import declared_names, find_geometry
 from capclust._tables.gis.geometry import Geometry, only, shapely, shapes_in
 from capclust._tables.gis.output import GEOMETRY, write_geoparquet, write_layer
+from capclust._tables.metadata import geo_metadata
 from capclust._tables.roles import is_north_first, spare_name
 from capclust._tables.snapshot import Snapshot
 
@@ -27,7 +28,8 @@ _BATCH_ROWS = 1 << 14
 
 def is_geoparquet(engine: FileEngine, args: Namespace) -> bool:
     """Whether the labels are that already, as the engine writes them."""
-    return bool(engine.geometry and engine.geometry.declared and not args.crs)
+    described = (geo_metadata(engine.snapshot) or {}).get("columns", {})
+    return bool(engine.geometry and engine.geometry.name in described and not args.crs)
 
 
 def check_gis_format(args: Namespace, engine: FileEngine) -> None:

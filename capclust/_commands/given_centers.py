@@ -46,7 +46,7 @@ def read_centers(
     if not is_catalog(given):
         store = context.store(given)
         path = store.resolve(given)
-        inside = set(store.names(path) or ())
+        inside = set() if store.is_file(path) else set(store.names(path) or ())
         if (
             path.endswith(FILE)
             or {"model", FILE, COMMITS} & inside

@@ -41,7 +41,7 @@ def find_table(context: Context, given: str) -> Table | None:
         return SessionTable(spark, given, quoted_name(given.removeprefix(CATALOG)))
     store = context.store(given)
     path = store.resolve(given)
-    if not store.exists(f"{path}/{DELTA_LOG}"):
+    if store.is_file(path) or not store.exists(f"{path}/{DELTA_LOG}"):
         return None
     if context.has_delta:
         from capclust._engine.spark.catalog import SessionTable, delta_name

@@ -17,7 +17,9 @@ from capclust._engine.local import LocalRunner
 from capclust._pipeline import Result
 from capclust._report.clusters import cluster_table, territories
 from capclust._report.outlines import Outlines, is_geographic_run, outlines_of
-from capclust._report.summary import picture, summarize
+from capclust._report.sample import labelled_sample
+from capclust._report.savings import find_savings
+from capclust._report.summary import summarize
 from capclust._storage import commits
 from capclust._storage.model_file import FILE, model_to_text
 from capclust._storage.publish import (
@@ -178,7 +180,9 @@ def write_results(
     store.write(f"{stage.path}/{CLUSTERS}", small_csv(table))
     if outlines is not None:
         store.write(f"{stage.path}/{TERRITORIES}", territories(table, outlines.on_globe).encode())
-    page = _report.render_page(summary, *picture(result), outlines and outlines.on_map)
+    sample, on_map = labelled_sample(result), outlines and outlines.on_map
+    savings = find_savings(summary, model, sample)
+    page = _report.render_page(summary, sample.rows.x, sample.labels, on_map, savings)
     store.write(f"{stage.path}/report.html", page.encode())
 
     sizes = summary["sizes"]

@@ -14,7 +14,10 @@ from capclust._support.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`rows` are all or a sample, in the input's units. Rows that were held have `labels`."""
+    """`rows` are all or a sample, in the input's units, and each stands for `counts` rows.
+
+    Rows that were held have `labels`.
+    """
 
     model: Model
     quotas: Quotas
@@ -22,6 +25,7 @@ class Outcome:
     bound: float
     rule: PlanRule
     rows: Rows
+    counts: Array
     labels: Array | None = None
 
 

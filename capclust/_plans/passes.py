@@ -31,7 +31,7 @@ CHANCE_BITS = 16
 
 @dataclass(frozen=True, eq=False)
 class CensusPass:
-    """The totals of every demand and category, and some pins. Moments are taken about any `origin`."""
+    """The totals of every demand and category, some pins, and moments about any `origin`."""
 
     origin: Array | None = None
 

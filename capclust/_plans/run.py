@@ -86,9 +86,8 @@ def plan_held(
         blocks,
     )
     labels = np.where(clusters < brief.k, clusters, NONE).astype(np.int32)
-    return _outcome(
-        engine, brief, Finished(placed, PlanRule(rule)), Audit.of(merge(parts)), rows, labels
-    )
+    finished, audit = Finished(placed, PlanRule(rule)), Audit.of(merge(parts))
+    return _outcome(engine, brief, finished, audit, rows, items.count, labels)
 
 
 def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None = None) -> Outcome:
@@ -124,7 +123,7 @@ def plan_streamed(engine: Engine, options: Options, size: int, by: Model | None 
             note_weightless_rows(survey.weightless, engine.progress)
     work = AuditPass(finished.rule, finished.placed.prices)
     audit = Audit.of(engine.scan("audit", work, finished.rule.breaks_ties))
-    return _outcome(engine, brief, finished, audit, survey.pilot)
+    return _outcome(engine, brief, finished, audit, survey.pilot, items.count)
 
 
 def _name_rows(engine: Engine, brief: Brief, error: RowsError) -> None:
@@ -219,6 +218,7 @@ def _outcome(
     finished: Finished,
     audit: Audit,
     rows: Rows,
+    counts: Array,
     labels: Array | None = None,
 ) -> Outcome:
     placed, conditions, resources = finished.placed, brief.options.conditions, brief.resources
@@ -264,7 +264,7 @@ def _outcome(
     tariff, total_weight = finished.rule.prices.tariff, resources.demands[0].weight
     audit, bound = restate_costs(audit, bound, tariff, conditions, total_weight)
     _note_previous(engine, brief, audit)
-    return Outcome(model, quotas, audit, bound, finished.rule, rows, labels)
+    return Outcome(model, quotas, audit, bound, finished.rule, rows, counts, labels)
 
 
 def _note_previous(engine: Engine, brief: Brief, audit: Audit) -> None:

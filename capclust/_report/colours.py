@@ -2,6 +2,7 @@
 
 import numpy as np
 
+UNSERVED = "#6b7480"
 PALETTE = (
     "#2f6fd0",
     "#f08a1c",

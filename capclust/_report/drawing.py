@@ -11,7 +11,7 @@ import numpy as np
 from capclust._support.arrays import Array
 from capclust._tables.gis.geometry import shapely, transposed
 
-from .colours import PALETTE
+from .colours import PALETTE, UNSERVED
 from .marks import MOST_MARKED, MOST_NUMBERED, dot_width
 from .projection import View
 
@@ -26,8 +26,8 @@ def map_data(
 ) -> dict[str, Any]:
     """`outlines` are in the system and the order of the features."""
     k, order = len(view.centers), np.argsort(view.labels, kind="stable")
-    dots = np.split(
-        _placed(view, view.points[order]), np.searchsorted(view.labels[order], range(1, k))
+    unserved, *dots = np.split(
+        _placed(view, view.points[order]), np.searchsorted(view.labels[order], range(k))
     )
     return {
         "width": WIDTH,
@@ -44,6 +44,8 @@ def map_data(
         "marks": "numbers" if k <= MOST_NUMBERED else "dots" if k <= MOST_MARKED else None,
         "centers": _placed(view, view.centers).tolist(),
         "dots": [own.ravel().tolist() for own in dots],
+        "unserved": unserved.ravel().tolist(),
+        "grey": UNSERVED,
         "outlines": None
         if outlines is None
         else _rings(view, outlines, summary["metric"] == "haversine"),

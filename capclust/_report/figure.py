@@ -8,7 +8,7 @@ import numpy as np
 from capclust._problem.conditions import PRECOMPUTED
 from capclust._support.errors import InputError
 
-from .colours import PALETTE, pick_colours
+from .colours import PALETTE, UNSERVED, pick_colours
 from .formats import count
 from .marks import MOST_MARKED, MOST_NUMBERED, dot_width
 from .projection import project
@@ -39,9 +39,8 @@ def plot(
     k, (across, up) = len(view.centers), view.centers.T
     colours = np.array(PALETTE)[pick_colours(view.place(view.centers))]
     area = (0.55 * dot_width(len(view.points) + k)) ** 2
-    ax.scatter(
-        view.points[:, 0], view.points[:, 1], c=colours[view.labels].tolist(), s=area, linewidths=0
-    )
+    dots = np.append(colours, UNSERVED)[view.labels].tolist()
+    ax.scatter(view.points[:, 0], view.points[:, 1], c=dots, s=area, linewidths=0)
     if k <= MOST_NUMBERED:
         ax.scatter(across, up, c="white", edgecolors=colours.tolist(), s=190, linewidths=1.5)
         for i, (x, y) in enumerate(view.centers):

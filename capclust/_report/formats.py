@@ -24,13 +24,13 @@ def amount(value: float, digits: int = 4) -> str:
     return number(value, digits)
 
 
-def percent(share: float, round_up: bool = False) -> str:
-    """Two significant digits. A proven bound is rounded up so that it stays true."""
+def percent(share: float, rounding: int = 0) -> str:
+    """Two significant digits. A bound stays true by a `rounding` of 1 for up or −1 for down."""
     value = 100 * share
     if 0 < value < 1e-4:
-        return "0.0001%" if round_up else "under 0.0001%"
-    if round_up and value > 0:
-        step = 10.0 ** min(math.floor(math.log10(value)) - 1, 0)
+        return "0.0001%" if rounding > 0 else "under 0.0001%"
+    if rounding and value > 0:
+        step = rounding * 10.0 ** min(math.floor(math.log10(value)) - 1, 0)
         value = math.ceil(value / step - 1e-9) * step
     return f"{number(value, 2)}%"
 

@@ -2,8 +2,7 @@
 
 import base64
 import hashlib
-import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -17,11 +16,13 @@ from . import formats, marks, wording
 from .colours import PALETTE, pick_colours
 from .drawing import map_data
 from .projection import project
-from .standings import Standings
+from .savings import Saving
+from .standings import Standings, describe_cluster, list_categories, list_demands, order_by_urgency
 
 _MOST_LISTED = 2000  # table rows; more would make the page slow to open
-_MOST_PRICES = 10
-_MOST_COLUMNS = 6  # of sizes, in the table of clusters
+_MOST_DEMANDS = 6  # that get columns in the table of clusters, and charts
+# A title, the bar's length in percent, and the value as text.
+_Bar = tuple[str, float, str]
 
 
 def render_page(
@@ -29,83 +30,44 @@ def render_page(
     points: np.ndarray,
     labels: np.ndarray,
     outlines: np.ndarray | None = None,
+    savings: Sequence[Saving] = (),
 ) -> str:
     """The report: one HTML file that needs no network.
 
     Args:
         summary: the content of summary.json.
         points: (m, d) sample of the rows, in the input's units. May be empty.
-        labels: (m,) their clusters.
+        labels: (m,) their clusters, or −1 for an unserved row.
         outlines: (k,) Shapely's polygons, in the order of the features.
+        savings: what easing some limits would save.
     """
-    view, limits = project(summary, points, labels), Standings(summary)
+    view, k, seconds = project(summary, points, labels), summary["k"], summary["seconds"]
     colours = pick_colours(view.place(view.centers))
-    k, cost, seconds = summary["k"], summary["cost"], summary["seconds"]
-    few = k <= marks.MOST_NUMBERED
-    bars, dearest = marks.size_bars(limits), limits.by_price()[:_MOST_PRICES]
-
-    names = summary.get("names")
-    listed = [*(summary.get("demands") or ()), *(summary.get("strata") or ())]
-    resources = [(formats.name(one["name"]), Standings(one)) for one in listed]
-    scale = summary["km_per_unit"] or 1
-    distances = [np.multiply(summary[f"{kind}_distances"], scale) for kind in ("mean", "largest")]
-    columns = [*(one.sizes for _, one in resources[1:_MOST_COLUMNS]), *distances]
-
-    def cluster(i: int) -> dict[str, Any]:
-        return {
-            "name": formats.name(names[i] or "") if names else "",
-            "figures": [(f"{one[i]:.10g}", formats.number(one[i])) for one in columns],
-            "colour": colours[i],
-            "size": (f"{limits.sizes[i]:.15g}", formats.number(limits.sizes[i])),
-            "allowed": limits.allowed(i),
-            "standing": limits.standing(i),
-            "broken": limits.broken[i],
-            "bar": bars[i].tolist(),
-        }
-
-    urgent = limits.by_urgency()[:_MOST_LISTED]
-    # One more unit of a large size saves too little to show.
-    eased = 10 ** math.floor(math.log10(max(limits.sizes.mean() / 100, 1)))
-    savings = {
-        f"Cluster {i}: {'raise the maximum' if price > 0 else 'lower the minimum'}": abs(price)
-        for i, price in zip(dearest, limits.prices[dearest], strict=True)
-    }
-    costs = {
-        "Every row to its nearest centre, ignoring the limits": summary["nearest_cost"],
-        "Proven floor for these centres and limits": summary["lower_bound"],
-        "This result": cost,
-    }
-    weight, root = summary["total_weight"], 1 / summary["power"]
-    typical = {title: value and (value / weight) ** root for title, value in costs.items()}
-    has_map = summary["metric"] != PRECOMPUTED
-    scripts = [_asset(name) for name in ("leaflet/leaflet.js", "map.js")[not has_map :]]
+    demands, categories = list_demands(summary), list_categories(summary)
+    has_map, is_few = summary["metric"] != PRECOMPUTED, k <= marks.MOST_NUMBERED
+    scripts = [_asset(name) for name in ("map.js", "table.js")[not has_map :]]
+    listed = range(k) if is_few else order_by_urgency(demands + categories)[:_MOST_LISTED]
+    shown = demands[:_MOST_DEMANDS]
     return _template("page.html").render(
-        _overview(summary, limits),
+        _overview(summary),
         version=summary["version"],
         palette=PALETTE,
         view=view,
         map=map_data(summary, view, colours, outlines) if has_map else None,
         scripts=scripts,
         script_hashes=" ".join(map(_hash_source, scripts)),
-        map_style=_asset("leaflet/leaflet.css") if has_map else "",
         km=", km" if summary["km_per_unit"] else "",
-        has_names=bool(names),
-        resources=[_resource(*one) for one in resources] if len(resources) > 1 else [],
-        other_columns=[title for title, _ in resources[1:_MOST_COLUMNS]],
+        has_names=bool(summary.get("names")),
+        demands=shown,
+        resources=[_resource(one) for one in demands + categories if demands[0].name],
         sample=_sample_note(len(view.points), summary),
-        chart=None if few else marks.size_chart(limits),
-        shared=limits.shared,
-        allowed=limits.allowed(0),
+        charts=[] if is_few else [(one, marks.size_chart(one)) for one in shown],
         column=wording.size_column(summary),
-        clusters={i: cluster(i) for i in (range(k) if few else urgent)},
+        clusters=_table_rows(summary, demands, categories, colours, listed),
         complete=k <= _MOST_LISTED,
-        savings=[
-            (t, bar, formats.percent(eased * value / (cost or 1)))
-            for t, bar, value in _bars(savings)
-        ],
-        eased=eased,
-        more_prices=np.count_nonzero(limits.prices) > _MOST_PRICES,
-        costs=[(t, bar, wording.length(summary, value, 5)) for t, bar, value in _bars(typical)],
+        savings=_saving_bars(summary, savings),
+        is_sample=len(view.points) < summary["rows"] - summary["skipped_rows"],
+        costs=_cost_bars(summary),
         typical=wording.typical_distance(summary),
         stages=[(t, bar, formats.duration(value)) for t, bar, value in _bars(seconds)],
         elapsed=formats.duration(sum(seconds.values())),
@@ -115,17 +77,17 @@ def render_page(
 
 def render_summary(summary: Mapping[str, Any]) -> str:
     """An HTML fragment for a notebook. It inherits the theme's colours and styles nothing else."""
-    return _template("summary.html").render(_overview(summary, Standings(summary)))
+    return _template("summary.html").render(_overview(summary))
 
 
-def _overview(summary: Mapping[str, Any], limits: Standings) -> dict[str, Any]:
+def _overview(summary: Mapping[str, Any]) -> dict[str, Any]:
     noun = "connected cluster" if summary.get("connected") else "cluster"
     rows, clusters = formats.count(summary["rows"], "row"), formats.count(summary["k"], noun)
-    skipped = summary["skipped_rows"]
+    skipped, demands = summary["skipped_rows"], list_demands(summary)
     aside = f" ({formats.count(skipped, 'bad row')} skipped)" if skipped else ""
     return {
         "title": f"{rows} in {clusters}{aside}",
-        "verdict": wording.verdict(summary, limits),
+        "verdict": wording.verdict(summary, demands + list_categories(summary)),
         "findings": [
             *wording.distances(summary),
             wording.balance(summary),
@@ -133,16 +95,69 @@ def _overview(summary: Mapping[str, Any], limits: Standings) -> dict[str, Any]:
             *wording.of_plan(summary),
         ],
         "notes": summary.get("notes", []),
-        "binding": wording.binding(limits, wording.first_of_several(summary)),
+        "at_limits": wording.at_any_limits(demands),
     }
 
 
-def _resource(title: str, limits: Standings) -> tuple[str, str, str, str]:
+def _table_rows(
+    summary: Mapping[str, Any],
+    demands: list[Standings],
+    categories: list[Standings],
+    colours: np.ndarray,
+    listed: Iterable[int],
+) -> dict[int, dict[str, Any]]:
+    """Return what the table says of each listed cluster. A number comes to sort by and to read."""
+    names, scale = summary.get("names"), summary["km_per_unit"] or 1
+    distances = [np.multiply(summary[f"{kind}_distances"], scale) for kind in ("mean", "largest")]
+    shown = [(one, marks.size_bars(one)) for one in demands[:_MOST_DEMANDS]]
+    is_broken = np.any([one.broken for one in demands + categories], axis=0)
+
+    def figure(value: float) -> tuple[str, str]:
+        return f"{value:.15g}", formats.number(value)
+
+    return {
+        i: {
+            "name": formats.name(names[i] or "") if names else "",
+            "colour": colours[i],
+            "sizes": [(one, figure(one.sizes[i]), bars[i].tolist()) for one, bars in shown],
+            "distances": [figure(one[i]) for one in distances],
+            "standing": describe_cluster(demands, categories if is_broken[i] else [], i),
+            "broken": is_broken[i],
+        }
+        for i in listed
+    }
+
+
+def _resource(limits: Standings) -> tuple[str, str, str, str]:
     """A line for one demand or category: its name, its sizes, their limits, and how they stand."""
     allowed = limits.allowed(0) if limits.shared else "by cluster"
-    broken = formats.count(int(limits.broken.sum()), "cluster")
-    standing = f"Broken in {broken}." if limits.broken.any() else wording.binding(limits)
-    return title, formats.span(limits.sizes.min(), limits.sizes.max()), allowed, standing
+    sizes = formats.span(limits.sizes.min(), limits.sizes.max())
+    return limits.name, sizes, allowed, wording.at_limits(limits)
+
+
+def _saving_bars(summary: Mapping[str, Any], savings: Sequence[Saving]) -> list[_Bar]:
+    titles = {
+        f"Cluster {one.cluster}: {'raise the maximum' if one.is_maximum else 'lower the minimum'} "
+        f"by {formats.number(one.step)}": one.cost / summary["cost"]
+        for one in savings
+    }
+    return [
+        (title, bar, formats.percent(value, rounding=-1)) for title, bar, value in _bars(titles)
+    ]
+
+
+def _cost_bars(summary: Mapping[str, Any]) -> list[_Bar]:
+    """Return the costs as typical distances. A bound that includes charges is none."""
+    cost, nearest = wording.travel(summary)
+    is_travel = not wording.has_charges(summary) and not summary.get("unserved_rows")
+    costs = {
+        "Every row to its nearest centre, ignoring the limits": nearest,
+        "Proven floor for these centres and limits": summary["lower_bound"] if is_travel else None,
+        "This result": cost,
+    }
+    weight, root = summary["total_weight"] - summary.get("unserved_weight", 0), 1 / summary["power"]
+    typical = {title: value and (value / weight) ** root for title, value in costs.items()}
+    return [(title, bar, wording.length(summary, value, 5)) for title, bar, value in _bars(typical)]
 
 
 def _sample_note(points: int, summary: Mapping[str, Any]) -> str:

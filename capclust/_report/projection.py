@@ -23,7 +23,10 @@ class Axis(NamedTuple):
 
 
 class View(NamedTuple):
-    """A picture's content. `points` (m, 2) and `centers` (k, 2) may lie outside the frame."""
+    """A picture's content. `points` (m, 2) and `centers` (k, 2) may lie outside the frame.
+
+    An unserved row has the label −1.
+    """
 
     points: np.ndarray
     labels: np.ndarray
@@ -58,7 +61,7 @@ def project(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray) 
     k, d = centers.shape
     points = np.asarray(points).reshape(-1, d)
     labels = np.asarray(labels, dtype=np.intp)
-    usable = np.isfinite(points).all(axis=1) & (labels >= 0) & (labels < k)
+    usable = np.isfinite(points).all(axis=1) & (labels >= -1) & (labels < k)
     if not usable.all():
         points, labels = points[usable], labels[usable]
     scale = np.ones(d) if summary["scale"] is None else np.asarray(summary["scale"], dtype=float)

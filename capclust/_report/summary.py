@@ -8,37 +8,12 @@ from capclust._advice.changed_limits import note_rounded_tolerance
 from capclust._engine.base import Counted
 from capclust._pipeline import Result
 from capclust._plans.outcome import Outcome
-from capclust._plans.passes import PlanRule
-from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.model import Model
 from capclust._support.arrays import Array, squared_norms
 from capclust._support.errors import InfeasibleError
 from capclust._support.version import __version__
 from capclust._tables.gis.crs import km_per_unit, title
 from capclust._tables.roles import PREVIOUS_ROLE, Roles
-
-# A picture shows at most this many rows, and keeps at most that many numbers.
-SHOWN_POINTS, SHOWN_VALUES = 20_000, 1 << 22
-
-
-def picture(result: Result) -> tuple[Array, Array]:
-    """Some rows to draw, with their labels; for those of a coreset, by the price rule."""
-    model, plan = result.model, result.plan
-    if model.space.metric == PRECOMPUTED:
-        return np.empty((0, 1)), np.empty(0, np.intp)
-    rows = result.sample.rows if plan is None else plan.rows
-    some = shown(*rows.x.shape)
-    rows = rows[some]
-    if plan is not None and plan.labels is not None:
-        return rows.x, plan.labels[some]
-    if plan is not None:
-        return rows.x, PlanRule(plan.rule.prices)(rows).labels
-    return rows.x, model.pricing.labels(model.space.embed(rows.x), rows.weight, rows.demand)
-
-
-def shown(rows: int, width: int) -> slice:
-    """Which of so many rows to keep for a picture."""
-    return slice(None, None, -(-rows // min(SHOWN_POINTS, SHOWN_VALUES // width)) or 1)
 
 
 def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
@@ -76,6 +51,7 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
         "k": model.k,
         "cost": cost,
         "nearest_cost": min(nearest, cost),
+        **_cost_parts(result, cost, min(nearest, cost)),
         "lower_bound": bound,
         "assignment_gap": _gap(cost, bound),
         "limits_hold": None if counted.estimated else hold,
@@ -120,6 +96,21 @@ def _note_tolerances(result: Result, counted: Counted) -> None:
             sizes = counted.sizes if plan is None else plan.audit.sizes[:-1, demand]
             subject = model.demand_names[demand]
             note_rounded_tolerance(tolerance, total, sizes, subject, result.engine.progress)
+
+
+def _cost_parts(result: Result, cost: float, nearest: float) -> dict[str, float]:
+    """Return the cost as travel and charges. In a plain run it is all travel."""
+    unserved = moved = 0.0
+    if result.plan is not None:
+        (cost, nearest, _), (unserved, moved) = result.plan.audit.travel, result.plan.audit.charged
+    charges = result.model.charges
+    return {
+        "travel_cost": cost,
+        "nearest_travel_cost": min(nearest, cost),
+        "move_charges": (charges["move_cost"] or 0.0) * moved,
+        "unserved_charges": (charges["unserved_cost"] or 0.0) * unserved,
+        "unserved_weight": unserved,
+    }
 
 
 def _of_plan(plan: Outcome | None, roles: Roles) -> dict[str, Any]:

@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 from .formats import amount, count, data_size, name, number, percent, span
 from .standings import Standings
 
-_MOST_NAMES = 12
+_MOST_NAMES, _MOST_BREACHES = 12, 4
+_HOW_TO_ENFORCE = (
+    "These labels follow the prices alone. To enforce the limits, run `fit` without --approximate "
+    "or `assign` with --exact, or set exact=True in Spark ML."
+)
 _ENGINES = {"local": "one machine", "spark": "Spark", "memory": "one machine, in memory"}
 _METRICS = {
     "euclidean": "straight line",
@@ -34,45 +38,75 @@ def size_column(summary: Mapping[str, Any]) -> str:
     return f"“{name(column)}”" if column else ""
 
 
-def verdict(summary: Mapping[str, Any], limits: Standings) -> Verdict:
+def verdict(summary: Mapping[str, Any], all_sizes: list[Standings]) -> Verdict:
+    """`all_sizes` are those of every demand and category."""
+    limits, is_broken = all_sizes[0], not summary["limits_hold"] and not summary["estimated"]
     column, sizes = size_column(summary), span(limits.sizes.min(), limits.sizes.max())
     measure = f", measured in {column}" if column else " row" if sizes == "1" else " rows"
     detail = f"{'The size is' if summary['k'] == 1 else 'Sizes are'} {sizes}{measure}. "
-    if first_of_several(summary):
-        if summary["limits_hold"]:
-            return Verdict(
-                "good", "The size limits hold", "Every demand and category keeps its own limits."
-            )
+    if len(all_sizes) > 1:
+        detail = "" if is_broken else "Every demand and category keeps its own limits."
     elif limits.unlimited:
         return Verdict("good", "No size limits were set", detail.strip())
-    if limits.shared:
+    elif limits.shared:
         detail += f"Allowed: {limits.allowed(0)}."
     else:
         detail += "Each cluster has its own limits."
 
+    if is_broken:
+        breaches = [text for one in all_sizes for text in _describe_breaches(one)]
+        if len(breaches) > _MOST_BREACHES:
+            breaches[_MOST_BREACHES:] = ["Further limits are broken too."]
+        advice = "" if summary["exact"] else _HOW_TO_ENFORCE
+        text = " ".join(filter(None, [*breaches, detail, advice]))
+        return Verdict("bad", "The size limits do not hold", text)
     if summary["estimated"]:
         detail += " Sizes and costs are estimates from a sketch; the real rows were not counted."
-    if not summary["limits_hold"] and not summary["estimated"]:
-        for side, out in (("under the minimum", limits.under), ("over the maximum", limits.over)):
-            if n := int(out.sum()):
-                detail = f"{count(n, 'cluster')} {'is' if n == 1 else 'are'} {side}. {detail}"
-        if not summary["exact"]:
-            detail += " Run without --approximate to enforce the limits."
-        return Verdict("bad", "The size limits do not hold", detail)
-    if summary["estimated"]:
         return Verdict("unsure", "The size limits hold, by estimate", detail)
     return Verdict("good", "The size limits hold", detail)
 
 
+def _describe_breaches(limits: Standings) -> list[str]:
+    subject = f" for “{limits.name}”" if limits.name else ""
+    sides = {
+        "over the maximum": int(limits.over.sum()),
+        "under the minimum": int(limits.under.sum()),
+    }
+    return [f"{_clusters_are(n)} {side}{subject}." for side, n in sides.items() if n]
+
+
+def _clusters_are(n: int) -> str:
+    return f"{count(n, 'cluster')} {'is' if n == 1 else 'are'}"
+
+
+def travel(summary: Mapping[str, Any]) -> tuple[float, float]:
+    """Return the cost without charges, and what it would be at the nearest centres.
+
+    The summary of an estimator that an earlier release pickled has only the whole costs.
+    """
+    return (
+        summary.get("travel_cost", summary["cost"]),
+        summary.get("nearest_travel_cost", summary["nearest_cost"]),
+    )
+
+
+def cost_measure(summary: Mapping[str, Any]) -> str:
+    """Say what the travel cost adds up."""
+    power = summary["power"]
+    measure = {1: "distance", 2: "squared distance"}
+    return measure.get(power, f"distance to the power {number(power)}")
+
+
 def balance(summary: Mapping[str, Any]) -> Finding:
-    """What the limits add to the cost of sending every row to its nearest centre."""
-    cost, nearest = summary["cost"], summary["nearest_cost"]
-    title = "Cost of balance"
-    baseline = "sending every row to its nearest centre, whatever the sizes"
+    """What the limits add to the travel of sending every row to its nearest centre."""
+    (cost, nearest), title = travel(summary), "Cost of balance"
+    rows = "served row" if summary.get("unserved_rows") else "row"
+    baseline = f"sending every {rows} to its nearest centre, whatever the sizes"
     if cost <= nearest * (1 + 1e-9):
-        return Finding(title, "none", f"The cost is no higher than that of {baseline}.")
+        return Finding(title, "none", f"Rows travel no farther than by {baseline}.")
     extra = percent(cost / nearest - 1) if nearest else amount(cost)
-    return Finding(title, f"{extra} more", f"Compared with {baseline}.")
+    detail = f"In total {cost_measure(summary)}, compared with {baseline}."
+    return Finding(title, f"{extra} more", detail)
 
 
 def gap(summary: Mapping[str, Any]) -> Finding:
@@ -84,7 +118,7 @@ def gap(summary: Mapping[str, Any]) -> Finding:
         return Finding(title, "optimal", f"This is proven to be the best {subject}.")
     if summary.get("connected"):
         subject += ", even one in pieces"
-    bound = percent(share, round_up=True)
+    bound = percent(share, rounding=1)
     return Finding(title, f"within {bound}", f"Of the cost of the best {subject}.")
 
 
@@ -117,39 +151,48 @@ def typical_distance(summary: Mapping[str, Any]) -> str:
     power, weight = summary["power"], summary["weight"]
     mean = {1: "mean", 2: "root mean square"}.get(power, f"mean at power {number(power)}")
     weighted = f", weighted by “{name(weight)}”" if weight else ""
-    is_charged = summary.get("unserved_rows") or summary.get("moved_rows")
-    charges = ", with the charges for rows that were left out or moved" if is_charged else ""
-    return f"The {mean} of the rows' distances to their centres{weighted}{charges}."
+    rows = "served rows" if summary.get("unserved_rows") else "rows"
+    charges = " Charges are left out." if has_charges(summary) else ""
+    return f"The {mean} of the {rows}' distances to their centres{weighted}.{charges}"
+
+
+def has_charges(summary: Mapping[str, Any]) -> bool:
+    return bool(summary.get("move_charges") or summary.get("unserved_charges"))
 
 
 def of_plan(summary: Mapping[str, Any]) -> list[Finding]:
     """The rows that were left out or moved, as far as the run has them."""
     found = []
-    for title, rows, detail in (
-        ("Rows left out", summary.get("unserved_rows") or None, "They have no cluster."),
-        ("Rows moved", summary.get("moved_rows"), "They have left their previous cluster."),
+    for title, kind, detail in (
+        ("Rows left out", "unserved", "They have no cluster."),
+        ("Rows moved", "move", "They have left their previous cluster."),
     ):
+        rows = summary.get("moved_rows") if kind == "move" else summary.get("unserved_rows") or None
+        if charges := summary.get(f"{kind}_charges"):
+            detail += f" Their charges of {amount(charges)} are added to the cost."
         if rows is not None:
             share = f"{percent(rows / summary['rows'])} of all. {detail}" if rows else "None."
             found.append(Finding(title, f"{rows:,}", share))
     return found
 
 
-def first_of_several(summary: Mapping[str, Any]) -> str:
-    """The name of the first demand if other sizes have limits too; otherwise empty."""
-    demands = summary.get("demands") or []
-    return name(demands[0]["name"]) if len(demands) > 1 or summary.get("strata") else ""
+def at_limits(limits: Standings) -> str:
+    """Say how many clusters are at a limit of one demand, or so near that no mean row fits."""
+    is_fixed = limits.is_at_maximum & limits.is_at_minimum
+    sides = {
+        "at a fixed size": is_fixed,
+        "at or near the maximum": limits.is_at_maximum & ~is_fixed,
+        "at or near the minimum": limits.is_at_minimum & ~is_fixed,
+        "outside the limits": limits.broken,
+    }
+    parts = [f"{_clusters_are(int(at.sum()))} {side}" for side, at in sides.items() if at.any()]
+    return f"{', and '.join(parts)}." if parts else "No cluster is at a limit."
 
 
-def binding(limits: Standings, demand: str = "") -> str:
-    if demand:
-        text = binding(limits)
-        return f"For “{demand}”, {text[0].lower()}{text[1:]}"
-    sides = {"maximum": int((limits.prices > 0).sum()), "minimum": int((limits.prices < 0).sum())}
-    parts = [f"the {side} binds in {count(n, 'cluster')}" for side, n in sides.items() if n]
-    if not parts:
-        return "No limit binds: more room in any one cluster would save nothing."
-    return " and ".join(parts).capitalize() + "."
+def at_any_limits(demands: list[Standings]) -> str:
+    return " ".join(
+        f"For “{one.name}”: {at_limits(one)}" if one.name else at_limits(one) for one in demands
+    )
 
 
 def facts(summary: Mapping[str, Any]) -> dict[str, str]:
@@ -169,7 +212,9 @@ def facts(summary: Mapping[str, Any]) -> dict[str, str]:
         "Distance": _METRICS[summary["metric"]] + scaled,
         "Method": method or f"distance to the power {number(summary['power'])}",
         "Coordinates": summary["crs"] and name(summary["crs"]),
-        "Cost": f"{amount(summary['cost'])}, as in summary.json",
+        "Cost": f"{amount(summary['cost'])}, as in summary.json: the total {cost_measure(summary)}"
+        + ", plus charges" * has_charges(summary),
+        "Of which travel": has_charges(summary) and amount(summary["travel_cost"]),
         "Labels": not summary["exact"] and "by prices alone, so limits are not enforced",
         "Centres moved": moved
         and f"{length(summary, moved['mean'], 3)} on average since the previous model, "

@@ -113,13 +113,15 @@ def load_model(store: Store, path: str) -> Model:
     """The model in a model folder, in the output folder above one, or in a model.json."""
     path = store.resolve(path)
     output = path.removesuffix(f"/{FILE}").removesuffix("/model")
-    if committed := _committed_model(store, output):
-        return committed
-    for place in (
-        f"{path}/{FILE}",
-        f"{path}/model/{FILE}",
-        *([path] if store.names(path) is None else []),
-    ):
+    try:
+        if committed := _committed_model(store, output):
+            return committed
+    except OSError:  # we may be allowed to read the one file, and not to list its surroundings
+        if not store.is_file(path):
+            raise
+    if store.is_file(path):
+        return model_from_text(store.read(path), path)
+    for place in (f"{path}/{FILE}", f"{path}/model/{FILE}"):
         if entry := store.entry(place):
             # Spark ML writes model.json as a folder with one part in it.
             parts = store.entries(place) if entry.is_folder else [entry]

@@ -11,10 +11,10 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, lru_cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any
 
+from capclust._storage.aws import resolve_aws
 from capclust._storage.store import Entry, RangedFile, Store, parent_and_name
 from capclust._support.errors import InputError, RemoteError, first_line
 from capclust._support.extras import optional
@@ -26,13 +26,12 @@ TAIL_BYTES, KEPT_TAILS = 1 << 16, 256
 CREATE_ATTEMPTS = 5
 # An endpoint is plain HTTP only if the user has given such a one.
 _CLIENT = {"allow_http": True, "timeout": "5min"}
-_AWS_KEYS = (
-    "AWS_ACCESS_KEY_ID",
-    "AWS_WEB_IDENTITY_TOKEN_FILE",
-    "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
-    "AWS_CONTAINER_CREDENTIALS_FULL_URI",
-    "AWS_SKIP_SIGNATURE",
-)
+# That time is for a request with all its body, so no request reads more than this.
+RANGE_BYTES = 1 << 24
+# An upload has at most 10,000 parts, and each but the last has at least LEAST_PART bytes.
+MOST_PARTS, LEAST_PART = 9000, 5 << 20
+# How stores refuse to copy a large object by themselves, as S3 does above 5 GB.
+_TOO_LARGE = re.compile("InvalidRequest|EntityTooLarge|413 ")
 
 
 def is_object_uri(path: str) -> bool:
@@ -90,7 +89,7 @@ class ObjectStore(Store):
         def read(start: int, count: int) -> Any:
             with self._asking(path) as client:
                 if start < tail_start:
-                    return client.get_range(key, start=start, length=count)
+                    return b"".join(_read_ranges(client, key, tag, start, start + count))
                 tail = _tail(self.bucket, key, tag, tail_start, size)
                 return tail[start - tail_start : start - tail_start + count]
 
@@ -98,15 +97,12 @@ class ObjectStore(Store):
 
     def fetch(self, path: str, scratch: Path) -> Path:
         copy = Path(tempfile.mkdtemp(dir=scratch), parent_and_name(path)[1])
-        with self._asking(path) as client, copy.open("wb") as file:
-            file.writelines(client.get(self._key(path)))
+        with copy.open("wb") as file:
+            file.writelines(self._download(path))
         return copy
 
     def read(self, path: str, count: int = -1) -> bytes:
-        if count >= 0:
-            return super().read(path, count)
-        with self._asking(path) as client:
-            return bytes(client.get(self._key(path)).bytes())
+        return super().read(path, count) if count >= 0 else b"".join(self._download(path))
 
     def write(self, path: str, content: bytes) -> None:
         with self._asking(path) as client:
@@ -130,11 +126,18 @@ class ObjectStore(Store):
 
     def upload(self, local: Path, path: str) -> None:
         with self._asking(path) as client:
-            client.put(self._key(path), local)
+            part_size = max(LEAST_PART, local.stat().st_size // MOST_PARTS)
+            client.put(self._key(path), local, chunk_size=part_size)
 
     def copy(self, source: str, target: str) -> None:
-        with self._asking(source) as client:
-            client.copy(self._key(source), self._key(target))
+        try:
+            with self._asking(source) as client:
+                client.copy(self._key(source), self._key(target))
+        except RemoteError as error:
+            if not _TOO_LARGE.search(str(error)):
+                raise
+            with tempfile.TemporaryDirectory(prefix="capclust-") as scratch:
+                self.upload(self.fetch(source, Path(scratch)), target)
 
     def make_folder(self, path: str) -> None:
         """A folder comes with its first object."""
@@ -150,7 +153,32 @@ class ObjectStore(Store):
         with self._asking(path) as client:
             keys = [found["path"] for page in client.list(key) for found in page]
         with suppress(FileNotFoundError), self._asking(path) as client:
-            client.delete(keys or [key])
+            client.delete(keys)
+        # Where folders are real, as on ADLS Gen2, they outlive their files and go only when empty.
+        with self._asking(path) as client:
+            folders = client.list_with_delimiter(key)["common_prefixes"]
+        for folder in folders:
+            self.delete(f"{self.bucket}/{folder}")
+        with suppress(FileNotFoundError), self._asking(path) as client:
+            client.delete(key)
+
+    def deltalake_options(self) -> dict[str, str]:
+        """Return the settings with which the deltalake package reaches this bucket as we do."""
+        is_aws = self.bucket.startswith("s3")
+        more = resolve_aws(dict(_settings())).for_deltalake() if is_aws else {}
+        return {"allow_http": "true", **more}
+
+    def _download(self, path: str) -> Iterator[Any]:
+        """Yield an object's bytes in parts. A small one takes a single request."""
+        key = self._key(path)
+        with self._asking(path) as client:
+            reply = client.get(key)
+            size, tag = reply.meta["size"], reply.meta["e_tag"]
+            if size <= RANGE_BYTES:
+                yield reply.bytes()
+                return
+            del reply  # this ends the request
+            yield from _read_ranges(client, key, tag, 0, size)
 
     def _key(self, path: str) -> str:
         return path[len(self.bucket) :].strip("/")
@@ -186,6 +214,13 @@ class ObjectStore(Store):
             raise kind(f"{path}: {' '.join(cause.split())}") from None
 
 
+def _read_ranges(client: Any, key: str, tag: str | None, start: int, end: int) -> Iterator[Any]:
+    """Yield the bytes in parts, which must all be of the version of the object with this `tag`."""
+    for first in range(start, end, RANGE_BYTES):
+        options = {"range": (first, min(first + RANGE_BYTES, end))}
+        yield client.get(key, options=options | ({"if_match": tag} if tag else {})).bytes()
+
+
 @lru_cache(KEPT_TAILS)
 def _tail(bucket: str, key: str, tag: str, start: int, end: int) -> bytes:
     """`tag` changes with the object, so that a rewritten one is read again."""
@@ -200,28 +235,14 @@ def _settings() -> frozenset[tuple[str, str]]:
 
 @cache
 def _client(bucket: str, settings: frozenset[tuple[str, str]]) -> Any:
-    stores = optional("obstore.store", f"Reaching {bucket} without a connector of Spark's")
-    more = _aws_credentials(dict(settings)) if bucket.startswith("s3") else {}
+    alternative = ""
+    if bucket.startswith("s3"):
+        alternative = "Or give Spark its hadoop-aws connector, and write the path with s3a://."
+    purpose = f"Reaching {bucket} without a connector of Spark's"
+    stores = optional("obstore.store", purpose, alternative)
+    more = resolve_aws(dict(settings)).for_obstore() if bucket.startswith("s3") else {}
     try:
         return stores.from_url(bucket, client_options=_CLIENT, **more)
     except Exception as error:
         cause = first_line(error)
         raise InputError(f"Cannot reach {bucket}: {cause}. Check its settings.") from None
-
-
-def _aws_credentials(settings: dict[str, str]) -> dict[str, Any]:
-    """The library knows nothing of profiles, nor of the switch that AWS's own tools obey."""
-    if any(key in settings for key in _AWS_KEYS):
-        return {}
-    profiles = Path(settings.get("AWS_SHARED_CREDENTIALS_FILE", "~/.aws/credentials")).expanduser()
-    if "AWS_PROFILE" in settings or (profiles.exists() and find_spec("boto3")):
-        boto3 = optional("boto3", "AWS_PROFILE")
-        from obstore.auth.boto3 import Boto3CredentialProvider
-
-        return {"credential_provider": Boto3CredentialProvider(boto3.Session())}
-    if settings.get("AWS_EC2_METADATA_DISABLED", "").lower() == "true":
-        raise InputError(
-            "There are no credentials for S3. Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or "
-            "AWS_PROFILE; for a public bucket, AWS_SKIP_SIGNATURE=true."
-        )
-    return {}

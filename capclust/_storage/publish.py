@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from capclust._storage.store import DELTA_LOG, Store, is_hidden, parent_and_name
 from capclust._support.errors import StorageError
+from capclust._support.progress import log
 
 MARK, CLAIMED, COMMITS, SUCCESS = "_CAPCLUST", "claimed", "_commits", "_SUCCESS"
 MARK_TEXT = b"capclust wrote this folder, and --overwrite may replace it.\n"
@@ -101,7 +102,15 @@ def recover(store: Store, target: str) -> None:
     parent, name = parent_and_name(target)
     if store.is_object_store and parent.endswith("/"):
         raise StorageError(f"{target} is a whole bucket. Give a folder in it.")
-    for other in store.names(parent or "/") or []:
+    try:
+        others = store.names(parent or "/") or []
+    except OSError as error:
+        if not store.is_object_store:
+            raise
+        # Others' keys, such as one with "//" in it, can spoil a listing. Only tidying needs this.
+        log.info("Cannot look for work folders that dead runs left in %s: %s", parent, error)
+        return
+    for other in others:
         folder = f"{parent}/{other}"
         # A folder without the mark belongs to a run that is only just starting.
         if (

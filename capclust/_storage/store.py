@@ -83,6 +83,11 @@ class Store(ABC):
     def entry(self, path: str) -> Entry | None:
         """None if nothing is there."""
 
+    def is_file(self, path: str) -> bool:
+        """Ask this before looking below a path, which may need a right to list that we lack."""
+        entry = self.entry(path)
+        return entry is not None and not entry.is_folder
+
     @abstractmethod
     def entries(self, folder: str) -> list[Entry]:
         """What a folder holds, hidden or not, sorted."""

@@ -58,3 +58,9 @@ def is_text(kind: pa.DataType) -> bool:
 
 def is_binary(kind: pa.DataType) -> bool:
     return kind.num_fields == 0 and "binary" in str(kind)
+
+
+def is_json(field: pa.Field) -> bool:
+    """Older versions of Arrow have no such type, and keep only its name in the field's metadata."""
+    name = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
+    return getattr(field.type, "extension_name", name) == "arrow.json"

@@ -1,5 +1,6 @@
 """Independent work on several cores, with results that do not depend on how many there are."""
 
+import atexit
 import os
 import sys
 import threading
@@ -22,7 +23,11 @@ POLL_SECONDS = 0.05
 # After an interrupt, work that has not reached a checkpoint in this time is left to end alone.
 PARTING_SECONDS = 0.5
 
+INTERRUPTED = 130
+
 _inside = threading.local()
+# The threads that were left to end alone.
+_abandoned: list[threading.Thread] = []
 
 
 def cores() -> int:
@@ -85,14 +90,36 @@ def _on_own_thread(work: Callable[[], R]) -> R:
         except BaseException as error:
             future.set_exception(error)
 
-    threading.Thread(target=copy_context().run, args=(task,), daemon=True).start()
+    thread = threading.Thread(target=copy_context().run, args=(task,), daemon=True)
+    thread.start()
     try:
         while not wait([future], POLL_SECONDS).done:  # on Windows, one long wait would be deaf
             pass
     finally:
         scope.abandoned = True
-        wait([future], PARTING_SECONDS)
+        if not future.done():
+            _abandoned.append(thread)
+            thread.join(PARTING_SECONDS)
     return future.result()
+
+
+def exit_as_interrupted() -> None:
+    """Let the process end with status 130, without waiting for work that was left to end alone."""
+    atexit.unregister(_end_abandoned_work)
+    atexit.register(_end_abandoned_work, is_interrupted=True)
+
+
+@atexit.register
+def _end_abandoned_work(is_interrupted: bool = False) -> None:
+    """If Python shut down while a thread is in C++ code, the process would abort."""
+    if not any(thread.is_alive() for thread in _abandoned):
+        return
+    if is_interrupted or isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(INTERRUPTED)
+    for thread in _abandoned:
+        thread.join()
 
 
 def stoppable(work: Callable[[], R], stop: Callable[[], object]) -> R:

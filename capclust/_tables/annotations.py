@@ -14,6 +14,8 @@ _TRUE, _FALSE, _BYTE, _I16, _I32, _I64, _DOUBLE, _BINARY, _LIST, _SET, _MAP, _ST
 # Fields of parquet.thrift's FileMetaData, and of its SchemaElement.
 _SCHEMA = 2
 _PHYSICAL, _LENGTH, _NAME, _CHILDREN, _CONVERTED, _LOGICAL = 1, 2, 4, 5, 6, 10
+# A field of both GeometryType and GeographyType.
+_CRS = 1
 # The members of its union LogicalType that Arrow may alter, by their numbers.
 _AT_RISK = {4: "ENUM", 7: "TIME", 12: "JSON", 13: "BSON", 14: "UUID", 15: "FLOAT16"}
 _AT_RISK |= {16: "VARIANT", 17: "GEOMETRY", 18: "GEOGRAPHY"}
@@ -30,6 +32,17 @@ def annotated_columns(footer: bytes) -> dict[str, list[Struct]]:
 def annotation_names(elements: list[Struct]) -> set[str]:
     """Those of such types that occur in a column."""
     return {name for element in elements if (name := _at_risk(element))}
+
+
+def geometry_crs(elements: list[Struct]) -> str | None:
+    """Return what a column of type GEOMETRY or GEOGRAPHY says of its system; None for any other."""
+    if _at_risk(elements[0]) not in ("GEOMETRY", "GEOGRAPHY"):
+        return None
+    [(_, member)] = _Reader(elements[0][_LOGICAL][1]).struct().values()
+    if _CRS not in (fields := _Reader(member).struct()):
+        return "OGC:CRS84"
+    reader = _Reader(fields[_CRS][1])
+    return reader.take(reader.varint()).decode() or "OGC:CRS84"
 
 
 def with_annotations(tail: bytes, originals: dict[str, list[Struct]]) -> bytes:

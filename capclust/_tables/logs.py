@@ -14,7 +14,11 @@ SINK_LOG = "_spark_metadata"
 
 
 def live_files(
-    store: Store, root: str, files: list[Entry], relisted: Callable[[], list[Entry]]
+    store: Store,
+    root: str,
+    files: list[Entry],
+    relisted: Callable[[], list[Entry]],
+    is_one_file: bool = False,
 ) -> list[Entry]:
     """The `files`, found below `root`, less those that a log in a folder above leaves out."""
     below: dict[str, list[Entry]] = {}
@@ -23,7 +27,7 @@ def live_files(
             below.setdefault(folder, []).append(file)
     dead: set[str] = set()
     for folder, inside in below.items():
-        names = _names(store, folder, listed=f"{folder}/".startswith(f"{root}/"))
+        names = _names(store, folder, f"{folder}/".startswith(f"{root}/"), is_one_file)
         kind = _table_format(store, folder, names)
         # A CSV file that someone put there is none of the table's business.
         if kind and not all(file.name.lower().endswith(".csv") for file in inside):
@@ -62,10 +66,17 @@ def _folders_above(path: str) -> Iterator[str]:
         yield path
 
 
-def _names(store: Store, folder: str, listed: bool) -> set[str]:
-    """The names in a folder. One above the input may be huge or closed to us, so we only ask."""
+def _names(store: Store, folder: str, listed: bool, is_optional: bool) -> set[str]:
+    """The names in a folder. One above the input may be huge or closed to us, so we only ask.
+
+    So we do if the listing fails and `is_optional`, as for the folder of a single file.
+    """
     if listed:
-        return set(store.names(folder or "/") or ())
+        try:
+            return set(store.names(folder or "/") or ())
+        except OSError:
+            if not is_optional:
+                raise
     marks = DELTA_LOG, ".hoodie", "metadata", "snapshot", "manifest", SINK_LOG, COMMITS
     try:
         return {mark for mark in marks if store.exists(f"{folder}/{mark}")}

@@ -110,7 +110,8 @@ def find_source(store: Store, given: str) -> Source:
 def find_tables(store: Store, path: str) -> tuple[Source, list[Entry]]:
     """The files at `path` that hold rows, if any; and the others, but for hidden ones."""
     root, found = list_files(store, path)
-    found = live_files(store, root, found, lambda: list_files(store, path)[1])
+    is_one_file = [file.path for file in found] == [path]
+    found = live_files(store, root, found, lambda: list_files(store, path)[1], is_one_file)
     possible = [file for file in found if not NOT_ROWS.search(file.name)]
     files = [file for file in possible if _is_named_like_a_table(file.name)]
     for kind in (GIS, WORKBOOK):

@@ -1,5 +1,7 @@
 """A table that has versions, whoever reads it."""
 
+import math
+import re
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -16,6 +18,9 @@ FEED_SETTING = "delta.enableChangeDataFeed"
 BYTES_IN_PATH = "binary partition"
 # A run looks for its own commit among so many of the last.
 SEARCHED_COMMITS = 100
+_DECIMAL = re.compile(r"decimal\((\d+), ?(\d+)\)")
+# The most digits of each type of integer.
+_DIGITS = {"byte": 3, "short": 5, "integer": 10, "long": 19}
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,9 @@ class Table(Protocol):
     def descends_from(self, earlier: Version) -> bool:
         """Whether that was a version of this very table, as far as can be told."""
 
+    def replaced_columns(self, since: Version) -> set[str]:
+        """The names that stand for other stored data than they did in an earlier version."""
+
     def changes(self, since: Version, stage: Staging) -> Source:
         """What has changed after an earlier version, with the column CHANGE_TYPE."""
 
@@ -75,6 +83,10 @@ def keeps_values(before: Any, now: Any) -> bool:
     """Whether values of one type, read as another, are the numbers that they were."""
     if isinstance(before, list) and isinstance(now, list) and before[:1] == now[:1] == ["array"]:
         return keeps_values(before[1], now[1])
+    if isinstance(before, str) and isinstance(now, str) and (wide := _DECIMAL.fullmatch(now)):
+        narrow = _DECIMAL.fullmatch(before)
+        digits, scale = map(int, narrow.groups()) if narrow else (_DIGITS.get(before, math.inf), 0)
+        return int(wide[2]) >= scale and int(wide[1]) - int(wide[2]) >= digits - scale
     ladders = ["byte", "short", "integer", "long"], ["byte", "short", "integer", "float", "double"]
     rises = any(before in ladder and now in ladder[ladder.index(before) :] for ladder in ladders)
     return before == now or (rises and now != "float")

@@ -1,5 +1,9 @@
 """Estimators and models for Spark ML, on classic Spark and on Spark Connect."""
 
+from capclust._support.extras import check_pyarrow as _check_pyarrow
+
+_check_pyarrow()
+
 from capclust.spark._estimators import CapacitatedKMeans, CapacitatedKMedians
 from capclust.spark._model import CapacitatedKMeansModel, CapacitatedKMeansSummary
 

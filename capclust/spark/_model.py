@@ -14,7 +14,7 @@ from capclust._engine.spark.frames import FrameEngine
 from capclust._engine.spark.pinning import CannotPinError, may_vary
 from capclust._problem.conditions import PRECOMPUTED, Asked
 from capclust._problem.model import Model
-from capclust._report.summary import picture
+from capclust._report.sample import labelled_sample
 from capclust._storage.model_file import model_from_text, model_to_text
 from capclust._support.arrays import Array
 from capclust._support.errors import EmptyInputError, InputError
@@ -116,7 +116,8 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         """Draw the clusters as a map or a projection, and return the matplotlib axes."""
         summary = self.summary
         assert self._result is not None
-        return _report.plot(summary, *picture(self._result), ax)
+        rows, labels, _ = labelled_sample(self._result)
+        return _report.plot(summary, rows.x, labels, ax)
 
     def _repr_html_(self) -> str | None:
         return None if self._summary is None else self._summary._repr_html_()

@@ -3,7 +3,6 @@ import re
 import subprocess
 import sys
 from html.parser import HTMLParser
-from importlib.resources import files
 
 import numpy as np
 import pytest
@@ -13,7 +12,6 @@ from capclust._report.colours import PALETTE, pick_colours
 from capclust._report.drawing import map_data
 from capclust._report.projection import project
 
-LEAFLET = files("capclust._report") / "templates" / "leaflet"
 NO_POINTS = (np.empty((0, 2)), np.empty(0, int))
 
 
@@ -81,12 +79,6 @@ def drawn(html):
     return re.search(r'id="data">(.*?)</script>', html)[1]
 
 
-def without_leaflet(html):
-    for name in ("leaflet.js", "leaflet.css"):
-        html = html.replace((LEAFLET / name).read_text("utf-8"), "")
-    return html
-
-
 def page_text(**changes):
     return Parsed(render_page(*result(**changes))).text
 
@@ -118,11 +110,10 @@ def test_estimates_and_unproven_figures_say_so():
     assert "Proven floor" not in text
 
 
-def test_prices_are_savings_with_the_largest_first():
-    text = page_text(prices=[2.5, 0, -7.0], demand="parcels", weight="visits")
-    assert "Cluster 2: lower the minimum 0.64% Cluster 0: raise the maximum 0.23%" in text
-    assert "one unit of “parcels”" in text
-    assert "No limit binds" in page_text()
+def test_a_status_follows_the_size_and_never_the_price():
+    text = page_text(sizes=[110, 90, 100], prices=[-7.0, 2.5, 1.0])
+    assert "0 110 1.5 4 at its maximum 1 90 1.5 4 at its minimum 2 100 1.5 4 within limits" in text
+    assert "No cluster is at a limit" in page_text(prices=[-7.0, 2.5, 1.0])
 
 
 def test_each_cluster_shows_its_own_limits():
@@ -144,7 +135,7 @@ def test_the_page_needs_no_other_file():
     assert not parsed.tags & {"link", "img", "iframe"}
     assert not parsed.attributes & {"src", "href"}
     assert "default-src 'none'" in html
-    assert not re.search(r"url\(|@import|https?:", without_leaflet(html))
+    assert not re.search(r"url\(|@import|https?:", html)
 
 
 def test_column_names_stay_text():
@@ -257,8 +248,7 @@ def test_the_page_stays_small_with_many_clusters_and_lists_broken_ones_first():
 
 def test_the_page_stays_small_with_many_columns():
     html = render_page(*result(np.random.default_rng(0).normal(size=(100, 4000))))
-    assert len(html) < 250_000 and "and 3,988 more" in html
-    assert len(without_leaflet(html)) < 50_000
+    assert len(html) < 50_000 and "and 3,988 more" in html
 
 
 def test_the_page_imports_no_heavy_library():
@@ -274,7 +264,7 @@ def test_the_page_imports_no_heavy_library():
     ("share", "text"), [(0.01201, "1.3%"), (0.012, "1.2%"), (1e-9, "0.0001%"), (2.504, "251%")]
 )
 def test_a_proven_gap_is_never_rounded_down(share, text):
-    assert formats.percent(share, round_up=True) == text
+    assert formats.percent(share, rounding=1) == text
 
 
 def test_the_plot_has_the_projection_and_colours_of_the_page(axes):

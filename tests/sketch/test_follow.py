@@ -1,5 +1,6 @@
 """A state that follows a Delta table is the sketch of that table's rows."""
 
+import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -223,6 +224,42 @@ def test_wider_types_and_added_columns_are_followed(run, tmp_path):
     merging.when_matched_update_all().when_not_matched_insert_all().execute()
     lake.update()
     assert lake.is_followed()
+
+
+def change_schema(lake, change):
+    """Commits the table's metadata anew, as Spark's ALTER TABLE does."""
+    lines = map(json.loads, log_file(lake, 0).read_text().splitlines())
+    metadata = next(line["metaData"] for line in lines if "metaData" in line)
+    schema = json.loads(lake.table.schema().to_json())
+    change({field["name"]: field for field in schema["fields"]})
+    action = {"metaData": metadata | {"schemaString": json.dumps(schema)}}
+    log_file(lake, lake.table.version() + 1).write_text(json.dumps(action))
+
+
+def test_a_name_that_passes_to_another_column_stops_the_state(run, tmp_path):
+    lake = Lake(tmp_path, run, settings=FEED | {"delta.columnMapping.mode": "name"})
+    lake.update()
+    change_schema(lake, lambda fields: fields["note"].update(name="remark"))
+    lake.update()
+    before = lake.held()
+    change_schema(lake, lambda fields: fields["day"].update(name="day_old"))
+    change_schema(lake, lambda fields: fields["w"].update(name="day"))
+    change_schema(lake, lambda fields: fields["day_old"].update(name="w"))
+    assert "now belongs to another column" in lake.update(status=2) and lake.held() == before
+
+
+@pytest.mark.parametrize("name", ["w", "id"])
+def test_widening_to_a_decimal_is_followed(name, run, tmp_path):
+    lake = Lake(tmp_path, run)
+    for kind in ("decimal(20,0)", "decimal(24,2)"):
+        lake.update()
+        change_schema(lake, lambda fields, kind=kind: fields[name].update(type=kind))
+        lake.delete()
+    lake.update()
+    rows, sketch = pa.table(lake.table.scan()), Sketch([0, 0], [9, 9], k=2, size=50)
+    ids, weights = (rows[column].cast(pa.int64()) for column in ("id", "w"))
+    sketch.insert(np.c_[rows["x"], rows["day"]], ids, sample_weight=weights)
+    assert lake.held() == sketch.to_bytes()
 
 
 def test_a_feed_that_is_turned_on_late_misses_nothing(run, tmp_path):

@@ -257,14 +257,15 @@ WORDS = {
     "cp949": "서울특별시 부산광역시 해운대구 강남구 대전 인천국제공항 제주도 경기도",
     "cp950": "臺北市信義區 高雄市 新竹科學園區 花蓮縣 臺南 桃園機場 宜蘭 彰化",
     "cp932": "東京都千代田区 大阪市 さいたま市 札幌 ニセコ町 横浜駅 名古屋 京都",
-    "cp1251": "Москва Тверь Новосибирск Екатеринбург КАЗАНЬ Сочи Пермь Омск",
+    "cp1251": "Москва Тверь Новосибирск Екатеринбург КАЗАНЬ Сочи Пермь Омск Самара Уфа Київ",
+    "cp1253": "Αθήνα Πάτρα Βόλος Θεσσαλονίκη Ηράκλειο Λάρισα Ιωάννινα Καλαμάτα",
 }
 
 
 @pytest.mark.parametrize("encoding", WORDS)
-def test_east_asian_text_is_read_right_or_refused_as_unclear(convert, encoding):
+def test_other_scripts_are_read_right_or_refused_as_unclear(convert, encoding):
     words = WORDS[encoding].split()
-    for towns in [words, *([word] for word in words if encoding != "cp1251")]:
+    for towns in [words, *([word] for word in words)]:
         content = ("town,x\n" + "".join(f"{town},1\n" for town in towns)).encode(encoding)
         try:
             assert convert(content)["town"].to_pylist() == towns

@@ -179,3 +179,25 @@ def test_a_path_that_is_no_plain_url_is_read_and_never_written_elsewhere(name, r
     assert len(fit(source, "--k", 2).labels) == N
     given = "--k", 2, "--format", "delta", "--output", f"{source}-labels"
     assert "as a URL" in run("fit", source, *given, status=2)
+
+
+def test_without_column_mapping_a_physical_name_means_nothing(fit, tmp_path):
+    write_deltalake(tmp_path / "t", ROWS.select(["x", "town", "day"]), partition_by=["day"])
+    commit = tmp_path / f"t/_delta_log/{0:020d}.json"
+    lines = [json.loads(line) for line in commit.read_text().splitlines()]
+    metadata = next(line["metaData"] for line in lines if "metaData" in line)
+    schema = json.loads(metadata["schemaString"])
+    for field in schema["fields"]:
+        field["metadata"] = {"delta.columnMapping.physicalName": f"col-{field['name']}"}
+    metadata["schemaString"] = json.dumps(schema)
+    commit.write_text("\n".join(map(json.dumps, lines)))
+    labels = labels_of(fit(tmp_path / "t", "--k", 2).folder).drop_columns("cluster")
+    assert in_order(labels) == in_order(ROWS.select(labels.column_names))
+
+
+@pytest.mark.parametrize("content", [b"", b'{"vers', b"[]"])
+def test_a_damaged_hint_at_the_last_checkpoint_is_ignored(content, fit, tmp_path):
+    write_deltalake(tmp_path / "t", ROWS.select(["x"]))
+    DeltaTable(tmp_path / "t").create_checkpoint()
+    (tmp_path / "t/_delta_log/_last_checkpoint").write_bytes(content)
+    assert fit(tmp_path / "t", "--k", 2).summary["rows"] == N

@@ -94,6 +94,10 @@ class SessionTable:
         assert self.version is not None
         return earlier.table == self.version.table and earlier.number <= self.version.number
 
+    def replaced_columns(self, since: Version) -> set[str]:
+        """Delta's own reader refuses the changes across a rename, and `changes` reports that."""
+        return set()
+
     def changes(self, since: Version, stage: Staging) -> Source:
         assert self.version is not None
         if not self.has_feed:

@@ -28,10 +28,12 @@ from capclust._engine.spark.tasks import (
     JavaFeed,
     LinesTask,
     MapTask,
+    ProbeTask,
     SumReceipts,
     WriteTask,
 )
 from capclust._engine.tally import Summary
+from capclust._storage.publish import CLAIMED, Staging
 from capclust._storage.store import REQUESTS, Store, is_hidden
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import Progress, log
@@ -47,6 +49,8 @@ Feeds: TypeAlias = list[tuple[DataFrame, Feed]]
 LEAST_PART = 1 << 18
 # The driver counts so many written labels in less time than a job takes to start.
 FEW_LABELS = 1 << 24
+# Up to so many tasks try whether they reach the output.
+MOST_PROBES = 16
 # Whatever the user's session says, these make Java hand over every row and value as it is stored.
 FAITHFUL = {
     "spark.sql.caseSensitive": "true",
@@ -89,6 +93,22 @@ class SparkRunner:
             for key, value in FAITHFUL.items():
                 self._spark.conf.set(key, value)
         ship(spark)
+
+    def check_output(self, stage: Staging) -> None:
+        """Refuse now an output that the executors would fail to write after the whole fit."""
+        if not stage.store.is_portable:
+            return
+        tasks = min(task_count(self._spark, 1), MOST_PROBES)
+        probe = ProbeTask(stage.store, f"{stage.folder}/{CLAIMED}")
+        numbers = self._spark.range(0, tasks, 1, tasks)
+        with job(self._spark, "check output"):
+            found = numbers.mapInArrow(probe, "failure string").collect()
+        if found:
+            raise StorageError(
+                f"Spark's executors cannot write beside {stage.target} ({found[0].failure}). "
+                "Choose an --output that the driver and all executors reach under the same name, "
+                "such as an object store, HDFS or a shared mount."
+            )
 
     def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
         if not reading.snapshot.rows:

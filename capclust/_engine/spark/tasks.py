@@ -3,6 +3,7 @@
 import json
 import re
 import secrets
+import socket
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -143,6 +144,22 @@ class WriteTask:
             self.labelling.format.write(chain([first], labelled), self.store, paths[-1])
         answer = json.dumps([paths, reduce(Receipt.plus, receipts, Receipt()).to_json()])
         yield pa.record_batch([pa.array([answer])], ["answer"])
+
+
+@dataclass(frozen=True)
+class ProbeTask:
+    """Tries to see a file that the driver wrote, and to write beside it. It returns any failure."""
+
+    store: Store
+    path: str
+
+    def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
+        list(batches)
+        try:
+            self.store.read(self.path)
+            self.store.write(f"{self.path}-{secrets.token_hex(8)}", b"")
+        except OSError as error:
+            yield pa.record_batch([pa.array([f"{socket.gethostname()}: {error}"])], ["failure"])
 
 
 def _labelled(

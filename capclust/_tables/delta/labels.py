@@ -8,6 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from capclust._storage.objects import ObjectStore
 from capclust._storage.store import LocalStore, Store
 from capclust._support.errors import InputError, StorageError, first_line
 from capclust._tables.delta.library import import_deltalake
@@ -37,7 +38,7 @@ def write_delta(store: Store, labels: Snapshot, path: str) -> int:
     deltalake, schema = import_deltalake("--format delta"), _delta_schema(labels.schema)
     run, failures = secrets.token_hex(8), []
     place = Path(path) if isinstance(store, LocalStore) else path
-    options = {"allow_http": "true"} if store.is_object_store else None
+    options = store.deltalake_options() if isinstance(store, ObjectStore) else None
 
     def batches() -> Iterator[pa.RecordBatch]:
         try:

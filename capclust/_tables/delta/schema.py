@@ -22,20 +22,37 @@ _WIDER = {
 }
 
 
-def columns_of(described: dict[str, Any], schema: pa.Schema) -> Declared:
+def stored_names(described: dict[str, Any], is_mapped: bool, above: str = "") -> dict[str, str]:
+    """Return the name in the files of each column, and of each field of a struct, such as `a.b`."""
+    names = {}
+    for field in described["fields"]:
+        name, kind = above + field["name"], field["type"]
+        names[name] = _stored_name(field, is_mapped)
+        if isinstance(kind, dict) and kind["type"] == "struct":
+            inner = stored_names(kind, is_mapped, f"{name}.")
+            names |= {path: f"{names[name]}.{stored}" for path, stored in inner.items()}
+    return names
+
+
+def _stored_name(described: dict[str, Any], is_mapped: bool) -> str:
+    """Without column mapping, a physical name that is left in the schema means nothing."""
+    physical = described.get("metadata", {}).get(PHYSICAL_NAME) if is_mapped else None
+    return str(physical or described["name"])
+
+
+def columns_of(described: dict[str, Any], schema: pa.Schema, is_mapped: bool) -> Declared:
     """The table's columns, from its schema as JSON and as Arrow. It has no files yet."""
     pairs = list(zip(schema, described["fields"], strict=True))
     return Declared(
         schema=pa.schema([_named(field, json, mapped=False) for field, json in pairs]),
-        stored={field.name: _named(field, json, mapped=True) for field, json in pairs},
+        stored={field.name: _named(field, json, is_mapped) for field, json in pairs},
         values=[],
     )
 
 
 def _named(field: pa.Field, described: dict[str, Any], mapped: bool) -> pa.Field:
     """With column mapping, files name each field otherwise than the table does."""
-    name = described.get("metadata", {}).get(PHYSICAL_NAME, field.name) if mapped else field.name
-    return pa.field(name, _inside(field.type, described["type"], mapped))
+    return pa.field(_stored_name(described, mapped), _inside(field.type, described["type"], mapped))
 
 
 def _inside(kind: pa.DataType, described: Any, mapped: bool) -> pa.DataType:

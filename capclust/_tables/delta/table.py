@@ -2,10 +2,12 @@
 
 import hashlib
 import json
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,7 +19,7 @@ from capclust._storage.publish import Staging
 from capclust._storage.store import DELTA_LOG, REQUESTS, Entry, Store
 from capclust._support.errors import InputError, first_line
 from capclust._tables.delta.library import import_deltalake
-from capclust._tables.delta.schema import columns_of, partition_value
+from capclust._tables.delta.schema import columns_of, partition_value, stored_names
 from capclust._tables.sources import Declared, Source
 from capclust._tables.versions import (
     BYTES_IN_PATH,
@@ -40,23 +42,17 @@ USE_SPARK = "Run with --engine spark in a session that has Delta"
 class DeltaTable:
     def __init__(self, store: Store, path: str) -> None:
         self.name, self.places, self._store = path, [path], store
-        deltalake = import_deltalake(f"The Delta table {path}")
-        try:
-            with TemporaryDirectory(prefix="capclust-") as scratch:
-                table = deltalake.DeltaTable(self._log_copied(scratch))
-                self._files = pa.table(table.get_add_actions(flatten=False))
-                metadata, schema = table.metadata(), table.schema()
-                described = json.loads(schema.to_json())
-                self._columns = columns_of(described, pa.schema(schema.to_arrow()))
-                number, features = table.version(), table.protocol().reader_features or ()
-        except (deltalake.exceptions.DeltaError, ValueError) as error:
-            cause = first_line(error)
-            raise InputError(
-                f"Cannot read the Delta table {path}: {cause}. {USE_SPARK}, or upgrade deltalake."
-            ) from None
-        settings = metadata.configuration
+        self._commits: dict[int, list[dict[str, Any]]] = {}
+        with self._replayed() as table:
+            self._files = pa.table(table.get_add_actions(flatten=False))
+            metadata, schema = table.metadata(), table.schema()
+            described, settings = json.loads(schema.to_json()), metadata.configuration
+            is_mapped = _mapping_mode(settings) != "none"
+            self._columns = columns_of(described, pa.schema(schema.to_arrow()), is_mapped)
+            self._stored_names = stored_names(described, is_mapped)
+            number, features = table.version(), table.protocol().reader_features or ()
         unknown = sorted(set(features) - KNOWN_FEATURES)
-        if settings.get("delta.columnMapping.mode") == "id":
+        if _mapping_mode(settings) == "id":
             unknown.append("column mapping by id")
         if unknown:
             raise InputError(f"The Delta table {path} uses {unknown[0]}. {USE_SPARK}.")
@@ -92,6 +88,23 @@ class DeltaTable:
         if earlier.digest and (digest := self._digest(earlier.number)):
             return digest == earlier.digest
         return earlier.table == self.version.table and earlier.number <= self.version.number
+
+    def replaced_columns(self, since: Version) -> set[str]:
+        assert self.version is not None
+        with ThreadPoolExecutor(REQUESTS) as pool:
+            commits = list(pool.map(self._commit, range(since.number + 1, self.version.number + 1)))
+        if not any("metaData" in line for commit in commits for line in commit):
+            return set()
+        try:
+            with self._replayed(since.number) as table:
+                is_mapped = _mapping_mode(table.metadata().configuration) != "none"
+                before = stored_names(json.loads(table.schema().to_json()), is_mapped)
+        except InputError:
+            if all(name == stored for name, stored in self._stored_names.items()):
+                return set()  # columns can be renamed only while they are mapped
+            cause = f"its schema has changed, and that of version {since.number} is cleaned up"
+            raise cannot_follow(self.name, cause) from None
+        return {name for name, stored in before.items() if self._stored_names.get(name) != stored}
 
     def changes(self, since: Version, stage: Staging) -> Source:
         assert self.version is not None
@@ -134,10 +147,12 @@ class DeltaTable:
                 yield kind, action
 
     def _commit(self, number: int) -> list[dict[str, Any]]:
-        content = self._log_file(number)
-        if content is None:
-            raise cannot_follow(self.name, f"the log of version {number} has been cleaned up")
-        return [json.loads(line) for line in content.splitlines() if line.strip()]
+        if number not in self._commits:
+            content = self._log_file(number)
+            if content is None:
+                raise cannot_follow(self.name, f"the log of version {number} has been cleaned up")
+            self._commits[number] = [json.loads(one) for one in content.splitlines() if one.strip()]
+        return self._commits[number]
 
     def _present(self, path: str) -> Entry:
         entry = self._store.entry(self._path(path))
@@ -185,16 +200,33 @@ class DeltaTable:
         path = f"{self.name}/{DELTA_LOG}/{number:020d}.json"
         return self._store.read(path) if self._store.exists(path) else None
 
-    def _log_copied(self, scratch: str) -> Path:
+    @contextmanager
+    def _replayed(self, version: int | None = None) -> Iterator[Any]:
+        """Yield deltalake's table at a version, or else at the latest."""
+        deltalake = import_deltalake(f"The Delta table {self.name}")
+        try:
+            with TemporaryDirectory(prefix="capclust-") as scratch:
+                yield deltalake.DeltaTable(self._log_copied(scratch, version), version)
+        except (deltalake.exceptions.DeltaError, ValueError) as error:
+            raise InputError(
+                f"Cannot read the Delta table {self.name}: {first_line(error)}. {USE_SPARK}, or "
+                "upgrade deltalake."
+            ) from None
+
+    def _log_copied(self, scratch: str, version: int | None) -> Path:
         """A table of just the log from its last checkpoint, so that any store and path will do."""
         store, log = self._store, f"{self.name}/{DELTA_LOG}"
         first = 0
-        if store.exists(f"{log}/_last_checkpoint"):
-            first = json.loads(store.read(f"{log}/_last_checkpoint"))["version"]
-        listed = store.names(log) or ()
-        if not any(name.startswith(f"{first:020d}.checkpoint") for name in listed):
+        # This file is only a hint, and a writer that died may have left it empty.
+        with suppress(ValueError, KeyError, TypeError):
+            if store.exists(f"{log}/_last_checkpoint"):
+                first = int(json.loads(store.read(f"{log}/_last_checkpoint"))["version"])
+        listed, last = store.names(log) or (), math.inf if version is None else version
+        if first > last or not any(name.startswith(f"{first:020d}.checkpoint") for name in listed):
             first = 0
-        names = [name for name in listed if re.match(r"\d{20}\.", name) and int(name[:20]) >= first]
+        names = [
+            one for one in listed if re.match(r"\d{20}\.", one) and first <= int(one[:20]) <= last
+        ]
         names += [f"_sidecars/{name}" for name in store.names(f"{log}/_sidecars") or ()]
         Path(scratch, DELTA_LOG, "_sidecars").mkdir(parents=True)
 
@@ -204,3 +236,7 @@ class DeltaTable:
         with ThreadPoolExecutor(REQUESTS) as pool:
             list(pool.map(copy, names))
         return Path(scratch)
+
+
+def _mapping_mode(settings: dict[str, str]) -> str:
+    return settings.get("delta.columnMapping.mode", "none").lower()

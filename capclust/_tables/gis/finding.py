@@ -1,5 +1,6 @@
 """Which column of a table holds its geometry."""
 
+import json
 import re
 from collections.abc import Sequence
 
@@ -7,8 +8,10 @@ import pyarrow as pa
 
 from capclust._storage.store import Store
 from capclust._support.arrow import is_binary, is_text, unwrapped
+from capclust._support.errors import InputError
+from capclust._tables.annotations import geometry_crs
 from capclust._tables.gis.crs import LONLAT, crs_text
-from capclust._tables.gis.geometry import Geometry, sniffed
+from capclust._tables.gis.geometry import WKB, Geometry, sniffed
 from capclust._tables.metadata import geo_metadata
 from capclust._tables.snapshot import Snapshot
 
@@ -21,6 +24,7 @@ def declared_names(snapshot: Snapshot) -> list[str]:
     """The columns that the table's metadata calls geometry, the primary first."""
     document = geo_metadata(snapshot) or {}
     names = [document.get("primary_column", ""), *document.get("columns", {})]
+    names += _typed_as_geometry(snapshot)
     return [name for name in dict.fromkeys(names) if name in snapshot.schema.names]
 
 
@@ -33,10 +37,13 @@ def likely_names(snapshot: Snapshot) -> list[str]:
 def find_geometry(store: Store, snapshot: Snapshot, names: Sequence[str]) -> Geometry | None:
     """The first of these columns that holds any."""
     declared = (geo_metadata(snapshot) or {}).get("columns", {})
+    typed = _typed_as_geometry(snapshot)
     for name in names:
         if name in declared:
             crs = crs_text(declared[name].get("crs", LONLAT))
             return Geometry(name, declared[name].get("encoding", "WKB"), crs, crs, declared=True)
+        if name in typed:
+            return Geometry(name, WKB, typed[name], typed[name], declared=True)
         kind = unwrapped(pa.nulls(0, snapshot.schema.field(name).type)).type
         if not (is_text(kind) or is_binary(kind)):
             continue
@@ -45,3 +52,30 @@ def find_geometry(store: Store, snapshot: Snapshot, names: Sequence[str]) -> Geo
         if found := sniffed(next(filter(None, values), None)):
             return Geometry(name, found[0], crs_text(found[1]), crs_text(found[1]))
     return None
+
+
+def _typed_as_geometry(snapshot: Snapshot) -> dict[str, str | None]:
+    """Return the columns of Parquet's own types GEOMETRY and GEOGRAPHY, each with its system."""
+    systems: dict[str, str | None] = {}
+    described = (geo_metadata(snapshot) or {}).get("columns", {})
+    for layout in snapshot.layouts:
+        for name, elements in layout.annotations.items():
+            if name in described or (written := geometry_crs(elements)) is None:
+                continue
+            crs = _read_crs(written, layout.schema.metadata or {})
+            if systems.setdefault(name, crs) != crs:
+                raise InputError(
+                    f"The files hold the geometry {name!r} in different coordinate systems. "
+                    "Convert them to one."
+                )
+    return systems
+
+
+def _read_crs(written: str, metadata: dict[bytes, bytes]) -> str | None:
+    """Writers give a code, `srid:` and a number, PROJJSON, or `projjson:` and the key of that."""
+    kind, _, rest = written.partition(":")
+    if kind.lower() == "srid":
+        return None if rest == "0" else crs_text(f"EPSG:{rest}")
+    if kind.lower() == "projjson":
+        written = metadata.get(rest.encode(), b"").decode()
+    return crs_text(json.loads(written) if written.lstrip().startswith("{") else written)

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from capclust._support.arrays import Array
 from capclust._support.arrow import is_binary, numbers, unwrapped
+from capclust._support.errors import InputError
 from capclust._support.extras import optional
 from capclust._tables.gis.crs import as_features, is_geographic, transformed
 
@@ -58,9 +59,18 @@ class Geometry:
 
     def stored_shapes(self, column: pa.Array) -> Array:
         """Shapely's geometries, with None for what is null or cannot be read."""
-        library, column = shapely(), unwrapped(column)
         if self.encoding not in (WKB, TEXT):
-            return _from_geoarrow(column, self.encoding)
+            return _from_geoarrow(unwrapped(column), self.encoding)
+        try:
+            return self._parsed(unwrapped(column))
+        except NotImplementedError:
+            raise InputError(
+                f"The geometry in {self.name!r} has arcs. Turn them into straight lines, as "
+                "ST_CurveToLine does, or give the rows as a GeoPackage."
+            ) from None
+
+    def _parsed(self, column: pa.Array) -> Array:
+        library = shapely()
         values = np.array(column.to_pylist(), object)
         with np.errstate(invalid="ignore"):
             if self.encoding == WKB:

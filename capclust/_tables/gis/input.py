@@ -4,21 +4,25 @@ import shutil
 import tempfile
 import warnings
 import zipfile
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from capclust._storage.store import Entry, Store, parent_and_name
+from capclust._support.arrow import is_json
 from capclust._support.errors import InputError, SeveralTablesError, first_line
 from capclust._support.extras import optional
 from capclust._support.names import fold, matches, suggestion
 from capclust._support.progress import log
 from capclust._tables.gis.crs import named_crs
 from capclust._tables.gis.output import GEOMETRY, with_geo_metadata
+from capclust._tables.gis.paths import readable_path
 from capclust._tables.roles import spare_name
 from capclust._tables.sources import GIS, SIDECARS
 
@@ -60,14 +64,17 @@ def gis_to_parquet(
     pyogrio = optional("pyogrio", f"Reading {path.name}")
     failures = pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pa.ArrowException
     try:
-        with warnings.catch_warnings(record=True) as remarks:
+        with readable_path(path) as plain, warnings.catch_warnings(record=True) as remarks:
             warnings.simplefilter("always", RuntimeWarning)  # which is how GDAL's arrive
-            dataset = _dataset(path)
+            dataset = _dataset(plain)
             layer = _layer(pyogrio, dataset, path.name, layer)
+            if encoding and pyogrio.read_info(dataset, layer)["driver"] != "ESRI Shapefile":
+                encoding = None  # the other formats are always UTF-8
             ids = _id_column(pyogrio, dataset, layer, encoding, named)
             settings = {"encoding": encoding, "return_fids": bool(ids), "batch_size": _BATCH_ROWS}
             with pyogrio.open_arrow(dataset, layer, use_pyarrow=True, **settings) as opened:
-                rows = _write(opened[0], opened[1], ids, target)
+                read_linear = partial(_read_linear, pyogrio, dataset, layer, encoding)
+                rows = _write(opened[0], opened[1], ids, target, read_linear)
     except (*failures, UnicodeDecodeError, zipfile.BadZipFile) as error:
         raise InputError(
             f"Cannot read {path.name} as a GIS file ({first_line(error)}). Export it again, or "
@@ -119,10 +126,31 @@ def _layer(pyogrio: Any, dataset: str, file: str, wanted: str | None) -> str:
     return str(found[0])
 
 
+def _read_linear(
+    pyogrio: Any, dataset: str, layer: str, encoding: str | None, first: int, count: int
+) -> pa.Array:
+    """Return the geometry of some rows as WKB, with GDAL's straight lines in place of arcs."""
+    rows = {"skip_features": first, "max_features": count}
+    shapes = pyogrio.raw.read(dataset, layer, encoding=encoding, columns=[], **rows)[2]
+    return pa.array(shapes, pa.binary())
+
+
+def _may_have_curves(shapes: pa.Array) -> bool:
+    """Types from 7 on are collections, which may hold anything, and curves."""
+    heads = pc.unique(pc.binary_slice(shapes, 0, 5)).drop_null().to_pylist()
+    kinds = (int.from_bytes(head[1:], "little" if head[:1] == b"\1" else "big") for head in heads)
+    return any((kind & 0xFFFF) % 1000 >= 7 for kind in kinds)
+
+
 def _write(
-    about: dict[str, Any], batches: pa.RecordBatchReader, ids: str | None, target: Path
+    about: dict[str, Any],
+    batches: pa.RecordBatchReader,
+    ids: str | None,
+    target: Path,
+    read_linear: Callable[[int, int], pa.Array],
 ) -> int:
-    schema, rows = pa.schema([field.remove_metadata() for field in batches.schema]), 0
+    schema = pa.schema([one if is_json(one) else one.remove_metadata() for one in batches.schema])
+    rows, at = 0, None
     if ids:
         schema = schema.set(0, schema.field(0).with_name(ids))
     if about["geometry_type"]:
@@ -134,6 +162,8 @@ def _write(
         for batch in batches:
             batch.validate(full=True)  # text in another encoding would pass as UTF-8
             columns = [getattr(column, "storage", column) for column in batch.columns]
+            if at is not None and _may_have_curves(columns[at]):
+                columns[at] = read_linear(rows, len(batch))
             writer.write_table(pa.table(columns, schema.names).cast(schema))
             rows += len(batch)
     return rows

@@ -10,11 +10,12 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from capclust._support.arrow import is_binary, is_text, unwrapped
+from capclust._support.arrow import is_binary, is_json, is_list, is_text, unwrapped
 from capclust._support.errors import StorageError, first_line
 from capclust._support.extras import optional
 from capclust._tables.csv.output import as_text
 from capclust._tables.gis.crs import projjson
+from capclust._tables.gis.paths import writable_path
 from capclust._tables.metadata import GEO
 from capclust._tables.roles import spare_name
 
@@ -23,6 +24,8 @@ DRIVERS = {"geojson": "GeoJSON", "gpkg": "GPKG"}
 GIS_FORMATS = ("geoparquet", *DRIVERS)
 # GDAL before 3.7 opens a later version only with a warning.
 _GEOPACKAGE = {"VERSION": "1.2"}
+# With this, GDAL writes a column's text as the objects and arrays that it spells.
+_JSON = {b"ARROW:extension:name": b"arrow.json"}
 
 
 def with_geo_metadata(schema: pa.Schema, name: str, crs: str | None) -> pa.Schema:
@@ -56,11 +59,11 @@ def write_layer(
         taken = [other for other in first.schema.names if other != name]
         settings = {"FID": spare_name("fid", taken), "GEOMETRY_NAME": spare_name("geom", taken)}
     try:
-        with warnings.catch_warnings():
+        with writable_path(target) as plain, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")
             pyogrio.write_arrow(
                 pa.RecordBatchReader.from_batches(first.schema, chain([first], simple)),
-                target,
+                plain,
                 layer="labels",
                 driver=DRIVERS[form],
                 geometry_name=name,
@@ -78,17 +81,30 @@ def write_layer(
 
 def _simplified(batch: pa.RecordBatch, geometry: str, form: str) -> pa.RecordBatch:
     """With the types that GDAL's formats have, and names that differ in more than their case."""
-    names, columns, types = list[str](), [], pa.types
+    fields, columns = list[pa.Field](), []
     for field, stored in zip(batch.schema, batch.columns, strict=True):
         column = unwrapped(stored)
         kind = column.type
-        is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
-        is_kept = is_number or is_text(kind) or types.is_date32(kind) or types.is_timestamp(kind)
-        is_kept &= kind not in (pa.uint64(), pa.float16()) and not hasattr(stored, "storage")
+        is_kept = _is_simple(kind) or pa.types.is_date32(kind) or pa.types.is_timestamp(kind)
+        is_kept |= form == "geojson" and _is_simple_list(kind)
+        is_kept = (is_kept and not hasattr(stored, "storage")) or is_json(field)
         if not (is_kept or field.name == geometry or (is_binary(kind) and form == "gpkg")):
             column = as_text(stored, field)
-        elif types.is_timestamp(kind) and kind.tz:  # GDAL drops a zone that has a name
+        elif pa.types.is_timestamp(kind) and kind.tz:  # GDAL drops a zone that has a name
             column = column.cast(pa.timestamp(kind.unit, "UTC"))
-        names.append(field.name if field.name == geometry else spare_name(field.name, names))
+        taken = [one.name for one in fields]
+        name = field.name if field.name == geometry else spare_name(field.name, taken)
+        fields.append(pa.field(name, column.type, metadata=_JSON if is_json(field) else None))
         columns.append(column)
-    return pa.RecordBatch.from_arrays(columns, names)
+    return pa.RecordBatch.from_arrays(columns, schema=pa.schema(fields))
+
+
+def _is_simple(kind: pa.DataType) -> bool:
+    types = pa.types
+    is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
+    return (is_number or is_text(kind)) and kind not in (pa.uint64(), pa.float16())
+
+
+def _is_simple_list(kind: pa.DataType) -> bool:
+    """Whether it is a list as GDAL has them, whose items are simple and cannot be null."""
+    return is_list(kind) and _is_simple(kind.value_type) and not kind.value_field.nullable
