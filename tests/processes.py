@@ -12,10 +12,12 @@ def start(*command):
 
 
 def until(condition, process, seconds=240):
+    """Waits while the process lives, and returns the condition's first true value."""
     deadline = time.monotonic() + seconds
-    while not condition():
+    while not (found := condition()):
         assert process.poll() is None and time.monotonic() < deadline
         time.sleep(0.002)
+    return found
 
 
 def wait_for_exit(process, kill=False):

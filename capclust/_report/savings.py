@@ -52,19 +52,22 @@ def find_savings(
     # A row that is still in its previous cluster would pay for leaving.
     staying = tariff.distance_to(items.x, labels) ** power
     staying -= (model.charges["move_cost"] or 0.0) * (items.previous == labels)
-    step = _round_up(max(STEP * limits.sizes.mean(), float(np.median(items.demands))))
+    typical = float(np.median(items.demands))
+    # Whole rows of unequal size do not fill a limit to the brim.
+    unused = typical if np.ptp(items.demands) else 0.0
+    step = _round_up(max(STEP * limits.sizes.mean(), typical + unused))
 
     found, by_price = [], np.argsort(limits.prices, kind="stable")
     for cluster in by_price[limits.is_at_maximum[by_price]][::-1][:MOST_TRIED].tolist():
         there = tariff.distance_to(items.x, np.full(len(items), cluster)) ** power
-        saved = _move_rows(items, staying - there, labels, limits.sizes - limits.low, step)
+        saved = _move_rows(items, staying - there, labels, limits.sizes - limits.low, step - unused)
         found.append(Saving(cluster, True, step, saved))
     for cluster in by_price[limits.is_at_minimum[by_price]][:MOST_TRIED].tolist():
         if len(own := np.flatnonzero(labels == cluster)):
             costs, room = tariff.distances(items.x[own]) ** power, limits.high - limits.sizes
             costs[:, (room <= 0) | (np.arange(model.k) == cluster)] = np.inf
             gain = staying[own] - costs.min(axis=1)
-            saved = _move_rows(items[own], gain, costs.argmin(axis=1), room, step)
+            saved = _move_rows(items[own], gain, costs.argmin(axis=1), room, step - unused)
             found.append(Saving(cluster, False, step, saved))
     # With rows of unequal size, another run may end as far from the best labels as this one can be.
     doubt = summary["cost"] * (summary["assignment_gap"] or 0.0)

@@ -18,7 +18,7 @@ from capclust._storage.store import LocalStore, Store, is_hidden, is_local
 from capclust._support.errors import StorageError
 
 # A model is written in the first version that can hold it, so that earlier releases read it.
-VERSION = 3
+VERSION = 4
 FILE = "model.json"
 _ASKED = "min_sizes", "max_sizes", "tolerances", "totals"
 
@@ -45,6 +45,8 @@ def model_to_text(model: Model) -> str:
         document |= {"version": 2, "names": list(model.names), "plan": _stored(model.scheme)}
     if model.crs:
         document |= {"version": 3, "crs": model.crs}
+    if model.scheme and (model.scheme.connected or model.scheme.lowered):
+        document |= {"version": 4}
     return json.dumps({**document, "sha256": hashlib.sha256(canonical(document)).hexdigest()})
 
 

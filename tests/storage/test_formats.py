@@ -113,6 +113,13 @@ def test_a_version_3_model_labels_rows_in_another_coordinate_system(run, tmp_pat
     assert results(tmp_path / "out").labels.cluster.tolist() == [1, 0]
 
 
+def test_a_version_4_model_labels_by_its_lowered_charge():
+    """Two centres of two rows each, at 0.5 and 10.5, with a radius of 2 and a charge of 1e15."""
+    model = CapacitatedKMeans.load(GOLDEN / "model-v4")
+    assert model.predict([[0.0], [2.4], [5.0], [11.0]]).tolist() == [0, 0, -1, 1]
+    assert model.unserved_cost == 1e15
+
+
 READERS = {
     "model-v1/model.json": lambda data: model_to_text(model_from_text(data, "the file")),
     "sketch-v1.bin": lambda data: Sketch.from_bytes(data).to_bytes(),
@@ -144,7 +151,7 @@ def test_a_damaged_file_is_refused_or_reads_the_same(name):
 
 def test_a_newer_or_truncated_file_is_refused_by_name(run, tmp_path):
     model = shutil.copytree(GOLDEN / "model-v1", tmp_path / "model") / "model.json"
-    model.write_text(model.read_text().replace('"version": 1', '"version": 4'))
+    model.write_text(model.read_text().replace('"version": 1', '"version": 99'))
     logged = run("assign", model.parent, "rows.csv", "--output", tmp_path / "out", status=2)
     assert str(model) in logged and "Upgrade capclust" in logged
 
