@@ -14,7 +14,7 @@ PALETTE = (
     "#f07fbe",
     "#a9bd1e",
     "#1f3f73",
-    "#8d97a1",
+    "#0b7a75",
     "#9c1a66",
 )
 _LOOK_BACK = 1500  # bounds the work per centre; in a sweep, neighbours are among the latest
