@@ -13,6 +13,7 @@ from capclust._installed import find_installed_twin as _find_installed_twin
 if _twin := _find_installed_twin(globals().get("__loader__")):
     __path__[:] = [_twin]
 
+from capclust._compat.former_modules import install_finder as _install_finder
 from capclust._support.errors import (
     CapclustError,
     InfeasibleError,
@@ -23,10 +24,12 @@ from capclust._support.errors import (
 from capclust._support.extras import check_pyarrow as _check_pyarrow
 from capclust._support.version import __version__
 
+_install_finder()
+
 if TYPE_CHECKING:
+    from capclust._api.estimators import CapacitatedKMeans, CapacitatedKMedians, KMeansConstrained
+    from capclust._api.functions import AssignResult, assign, build_coreset, evaluate
     from capclust._coreset.result import Coreset
-    from capclust._estimator import CapacitatedKMeans, CapacitatedKMedians, KMeansConstrained
-    from capclust._functions import AssignResult, assign, build_coreset
     from capclust._sketch.sketch import Sketch
 
 __all__ = [
@@ -44,18 +47,20 @@ __all__ = [
     "__version__",
     "assign",
     "build_coreset",
+    "evaluate",
 ]
 
 # Loaded on first use: executors lack the solver's libraries, and --help should not wait for them.
 _HOMES = {
-    "AssignResult": "_functions",
-    "CapacitatedKMeans": "_estimator",
-    "CapacitatedKMedians": "_estimator",
+    "AssignResult": "_api.functions",
+    "CapacitatedKMeans": "_api.estimators",
+    "CapacitatedKMedians": "_api.estimators",
     "Coreset": "_coreset.result",
-    "KMeansConstrained": "_estimator",
+    "KMeansConstrained": "_api.estimators",
     "Sketch": "_sketch.sketch",
-    "assign": "_functions",
-    "build_coreset": "_functions",
+    "assign": "_api.functions",
+    "build_coreset": "_api.functions",
+    "evaluate": "_api.functions",
 }
 
 

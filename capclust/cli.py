@@ -30,12 +30,11 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
         log.setLevel(logging.WARNING if args.quiet else logging.INFO)
         # These load NumPy and Arrow, so --help has its turn first.
         check_pyarrow(InputError)
-        from capclust._commands.choices import one_demand
         from capclust._commands.context import Context
         from capclust._commands.converting import warn_of_unused_options
 
         engine = "spark" if spark else args.engine
-        with Context(engine) as context, one_demand(args), spelling_options(as_flag):
+        with Context(engine) as context, spelling_options(as_flag):
             import_module(f"capclust._commands.{args.command}").run(args, context)
             if context.progress.seconds:  # a stream may have found nothing new to read
                 warn_of_unused_options(context, args)

@@ -1,10 +1,9 @@
 """Telling the user where we scaled or rounded the limits that they stated."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from capclust._problem.limits import ROUNDING, Limits, number
+from capclust._problem.capacities import Capacities
+from capclust._problem.limits import ROUNDING, format_number
 from capclust._problem.model import Model
 from capclust._support.arrays import Array
 from capclust._support.progress import Progress, log
@@ -14,32 +13,30 @@ NOTICEABLE = 0.005
 SHOWN_LIMITS = 6
 
 
-def note_model_limits(
-    model: Model, totals: Sequence[float], limits: Sequence[Limits], progress: Progress
-) -> None:
-    """Say how a model's limits apply to other rows, given their totals and limits by demand."""
-    asked = model.asked
-    assert asked.made_for is not None
-    for demand, (total, now) in enumerate(zip(totals, limits, strict=True)):
-        before, request = asked.made_for[demand], asked.request(demand, model.k)
-        is_explicit = request.tolerance is None and (now.low.any() or np.isfinite(now.high).any())
-        if request.is_open or not is_explicit or not before or abs(total / before - 1) <= 1e-9:
-            continue
-        subject = model.demand_names[demand]
+def note_model_limits(model: Model, capacities: Capacities, progress: Progress) -> None:
+    """Say what became of a model's limits, given the `capacities` that they make for other rows."""
+    bounds = model.bounds
+    assert bounds.made_for is not None
+    for demand, totals in enumerate(capacities.resources.demands):
+        now, before, total = capacities.limits(demand), bounds.made_for[demand], totals.demand
+        sides = {
+            "minimum": (bounds.minima[:, demand], now.low),
+            "maximum": (bounds.maxima[:, demand], now.high),
+        }
         changes = [
             f"the {side} of {_listed(given)} became {_listed(scaled)}"
-            for side, given, scaled in (
-                ("minimum", request.min_size, now.low),
-                ("maximum", request.max_size, now.high),
-            )
-            if given is not None and np.any(given) and np.isfinite(given).any()
+            for side, (given, scaled) in sides.items()
+            if given.any() and np.isfinite(given).any()
         ]
+        if not changes or bounds.compute_scale(demand, total) == 1:
+            continue
+        subject = model.demand_units[demand]
         progress.note(
             f"The limits were scaled by {total / before:.6g}, since the model was made for a total "
-            f"of {number(before)} {subject} and this input has {number(total)}: "
+            f"of {format_number(before)} {subject} and this input has {format_number(total)}: "
             f"{' and '.join(changes)}. To keep them as they are, fit with these centres and limits."
         )
-    if model.scheme is not None and model.scheme.connected:
+    if model.is_connected:
         progress.note(
             "The model's clusters were connected, but a model keeps no neighbours, so these may be "
             "in pieces. To keep them connected, fit with these centres and the neighbours."
@@ -56,7 +53,7 @@ def note_rounded_tolerance(
         return
     text = (
         f"The tolerance of {100 * tolerance:.6g}% was widened by rounding, since sizes are whole: "
-        f"they lie from {number(sizes.min())} to {number(sizes.max())} {subject}, which is up to "
+        f"they lie from {format_number(sizes.min())} to {format_number(sizes.max())} {subject}, which is up to "
         f"{100 * reached:.3g}% from their mean of {mean:.10g}."
     )
     if reached > tolerance * (1 + NOTICEABLE):
@@ -68,4 +65,6 @@ def note_rounded_tolerance(
 def _listed(sizes: object) -> str:
     values = np.ravel(np.asarray(sizes, float))
     values = values[:1] if (values == values[0]).all() else values
-    return ", ".join(map(number, values[:SHOWN_LIMITS])) + ", …" * (len(values) > SHOWN_LIMITS)
+    return ", ".join(map(format_number, values[:SHOWN_LIMITS])) + ", …" * (
+        len(values) > SHOWN_LIMITS
+    )

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
-from capclust._problem.limits import Limits, Totals
-from capclust._problem.options import Options
-from capclust._solve.whole import Solution
+from capclust._problem.limits import Totals
+from capclust._problem.problem import Problem
+from capclust._solve.whole import FlowSolution
 from capclust._support.errors import CapclustError
 from capclust._support.progress import Progress
 from capclust._support.watch import out_of_time
@@ -22,35 +21,35 @@ DEAR = 1.5
 
 
 def advise_on_room(
-    solution: Solution,
+    solution: FlowSolution,
     totals: Totals,
-    options: Options,
-    solve_again: Callable[[Limits, Options], Solution],
+    problem: Problem,
+    solve_quickly: Callable[[int], FlowSolution],
     progress: Progress,
 ) -> None:
+    """Say so if even sizes or the fewest clusters are costly. `solve_quickly` tries another k."""
     solved, cost = solution.relaxed, solution.cost
     k, points = solved.limits.k, solved.points
-    if options.request.is_open and cost > DEAR * solved.cost > 0:
+    if problem.bounds.is_empty and cost > DEAR * solved.cost > 0:
         progress.note(
             f"Sizes this even are dear with so few rows to a cluster: the cost is "
             f"{cost / solved.cost:.2g} times what it would be if rows could be split. Set a "
             "tolerance, such as 0.1, for tighter clusters."
         )
     more = k + math.ceil(MORE * k)
-    if options.request.k is not None or len(points) > MOST_POINTS or more > len(points):
+    if problem.k is not None or len(points) > MOST_POINTS or more > len(points):
         return
-    if options.request.wants_most or cost <= (1 + TIGHT) * solved.nearest_cost:
+    if problem.wants_most_clusters or cost <= (1 + TIGHT) * solved.nearest_cost:
         return
     try:
-        limits = options.request.limits(totals, more)
-        trial = solve_again(limits, replace(options, effort="low")).cost
+        trial = solve_quickly(more).cost
     except CapclustError:
         return
     if out_of_time():  # a trial that was cut short says nothing about room
         progress.note("The time limit left no time to try whether more clusters would cost less.")
         return
     # In a plane, distances shrink as the root of k; along a line, as k.
-    anyway = (k / more) ** (options.power / min(points.width, 2))
+    anyway = (k / more) ** (problem.power / min(points.width, 2))
     if trial < (1 - SAVING) * anyway * cost:
         full = totals.demand / solved.limits.high.sum()
         progress.note(

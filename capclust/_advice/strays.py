@@ -3,18 +3,14 @@
 They are clustered like any row, and so drag a centre out to where nothing is.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from capclust._coreset.sample import Sample
+from capclust._advice.stray_pass import SHOWN_STRAYS, StrayPass
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
-from capclust._engine.naming import ID_BYTES, decode_id, encode_ids
-from capclust._engine.tally import Summary, Tally
+from capclust._engine.naming import ID_BYTES, decode_id
 from capclust._problem.metric import Space
-from capclust._problem.rows import Rows
-from capclust._support.arrays import Array, dense, squared_norms
+from capclust._support.arrays import Array, Matrix, dense, squared_norms
 
 # Strays are at most this share of the rows, and GAP times as far from the middle as any other.
 # The farthest rows of heavy-tailed data are seldom more than a few times apart.
@@ -25,56 +21,34 @@ LEAST_ROWS, MOST_FEATURES = 30, 3
 OPEN_SEA = 500
 # Above this many rows, a warning is not worth another pass.
 MOST_SCANNED = 5_000_000
-SHOWN = 5
 # So many rows tell the middle. If more than this share lie at zero, they are meant to.
 PROBE, MOST_AT_ZERO = 2000, 1 / 4
 
 
-@dataclass(frozen=True, eq=False)
-class StrayPass:
-    """Counts the rows beyond `radius` from `middle`, and those at `zero`; and keeps the first."""
-
-    space: Space
-    middle: Array
-    radius: float
-    zero: bool
-
-    def mask(self, x: Array) -> Array:
-        far = squared_norms(self.space.embed(x) - self.middle) > self.radius**2
-        return far | ~x.any(axis=1) if self.zero else far
-
-    def __call__(self, rows: Rows) -> Summary:
-        strays = rows[self.mask(rows.x)]
-        keys = strays.position if strays.position is not None else strays.tie_breaker
-        keys = strays.key if keys is None else keys
-        first = np.argsort(keys)[:SHOWN]
-        samples = np.hstack([strays.x[first], encode_ids(strays[first])])
-        return {
-            "count": Tally.total(np.array([len(strays)])),
-            "first": Tally.of(keys[first], np.ones((len(first), 1)), sample=lambda at: samples[at]),
-        }
-
-
-def warn_of_strays(engine: Engine, sample: Sample) -> None:
-    space, counts = sample.space, sample.counts
-    if engine.width > MOST_FEATURES or space.metric == "cosine" or counts.sum() < LEAST_ROWS:
+def warn_of_strays(engine: Engine, space: Space, sample: Matrix, counts: Array) -> None:
+    """Note any stray rows, if a `sample` whose rows stand for `counts` rows each shows some."""
+    has_map = engine.width <= MOST_FEATURES and space.metric in ("euclidean", "haversine")
+    if not has_map or counts.sum() < LEAST_ROWS:
         return
-    x = dense(sample.x)
+    x = dense(sample)
     if (work := _find(space, x, counts)) is None:
         return
     if counts.sum() <= MOST_SCANNED:
         found = engine.scan("strays", work, identified=engine.names_rows)
         count, first = int(found["count"].totals[0]), found["first"]
-        places = zip(first.keys[:SHOWN].tolist(), first.sample, strict=False)
+        places = zip(first.keys[:SHOWN_STRAYS].tolist(), first.sample, strict=False)
         strays = [
             (engine.describe_row(position, decode_id(values[-ID_BYTES:])), values[:-ID_BYTES])
             for position, values in places
         ]
     else:
         is_stray = work.mask(x)
-        count, strays = round(counts[is_stray].sum()), [(None, row) for row in x[is_stray][:SHOWN]]
+        count, strays = (
+            round(counts[is_stray].sum()),
+            [(None, row) for row in x[is_stray][:SHOWN_STRAYS]],
+        )
     warning = _warning(count, [f"{name or 'a row'} at {_place(row)}" for name, row in strays])
-    if isinstance(engine, ArrayEngine):  # its notes may be pickled, and a pickle holds no row
+    if engine.name == ArrayEngine.name:  # its notes may be pickled, and a pickle holds no row
         engine.progress.note(_warning(count, [name or "a row" for name, _ in strays]), warning)
     else:
         engine.progress.note(warning)

@@ -19,6 +19,8 @@ else:
     import tomli as tomllib
 
 _BY_DEMAND = "min-size", "max-size", "tolerance"
+# A command that takes one of these flags needs it.
+_REQUIRED = "labels", "output"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,12 +63,10 @@ def parse(argv: list[str]) -> argparse.Namespace:
         | configured
         | given
     )
-    for name in (
-        *COMMANDS[command][1].split(),
-        *(["output"] if "output" in flags_of(command) else []),
-    ):
+    required = [name for name in _REQUIRED if name in flags_of(command)]
+    for name in (*COMMANDS[command].positionals.split(), *required):
         if not values.get(name):
-            shown = "--output" if name == "output" else name.upper()
+            shown = f"--{name}" if name in required else name.upper()
             raise InputError(f"{shown} is missing. See `capclust {command} --help`.")
     return argparse.Namespace(**values)
 
@@ -135,14 +135,15 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         "capclust",
         description="Clustering with size limits that hold.",
-        epilog=f"examples:\n  {COMMANDS['fit'][3]}\n\n"
+        epilog=f"examples:\n  {COMMANDS['fit'].examples}\n\n"
         "`capclust COMMAND --help` lists a command's options.",
         **style,
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, (purpose, positionals, _, examples) in COMMANDS.items():
-        output = " --output PATH" if "output" in flags_of(name) else ""
+    for name, (purpose, positionals, examples) in COMMANDS.items():
+        required = [flag for flag in _REQUIRED if flag in flags_of(name)]
+        output = "".join(f" --{flag} {FLAGS[flag]['metavar']}" for flag in required)
         usage = f"{f'capclust {name} {positionals.upper()}'.strip()}{output} [options]"
         description = f"{purpose.capitalize()}.\n\nexamples:\n  {examples}"
         command = commands.add_parser(
@@ -177,7 +178,7 @@ def _from_config(parser: argparse.ArgumentParser, command: str, path: str) -> di
             raise InputError(
                 f"{path} has an unknown key {key!r}. {suggestion(name, [*FLAGS, *POSITIONALS])}"
             )
-        if name not in (*flags_of(command), *COMMANDS[command][1].split()):
+        if name not in (*flags_of(command), *COMMANDS[command].positionals.split()):
             unused.append(name)
         elif name in POSITIONALS:
             direct[name] = str(value)

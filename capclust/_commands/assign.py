@@ -3,7 +3,6 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust import _pipeline
 from capclust._commands.choices import roles_from
 from capclust._commands.context import Context
 from capclust._commands.geography import crs_of
@@ -11,12 +10,13 @@ from capclust._commands.given_centers import read_model
 from capclust._commands.reading import files_of, find_input, open_engine
 from capclust._commands.results import check_format, output_folder, write_all
 from capclust._engine.files import FileEngine
-from capclust._problem.conditions import PRECOMPUTED
+from capclust._pipeline.stored_models import apply_prices, rebalance
 from capclust._problem.model import Model
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.roles import PINNED_ROLE, PREVIOUS_ROLE, Roles
 from capclust._storage.publish import Staging
 from capclust._support.errors import InputError, MissingColumnError
 from capclust._support.progress import log
-from capclust._tables.roles import PINNED_ROLE, PREVIOUS_ROLE, PlanRoles, Roles
 from capclust._tables.sources import Source
 
 
@@ -25,17 +25,17 @@ def run(args: Namespace, context: Context) -> None:
     model, given = read_model(context, args.model), roles_from(args)
     roles = Roles(
         given.features or model.features or None,
-        given.weight or model.weight,
-        given.demand or model.demand,
+        given.weight or model.roles.weight,
+        given.demand or model.roles.demand,
         given.id,
-    )
+    ).with_side_columns(model.roles.side_columns)
     if model.space.metric == PRECOMPUTED and not model.features:
         raise InputError(
             "A model that was fitted on --costs cannot label other rows. Run `capclust fit` on "
             "their costs, with the chosen sites in --sites."
         )
-    if model.scheme is not None:
-        roles = PlanRoles.of(roles, model.scheme.columns)
+    if args.solver and not args.exact:
+        log.warning("--solver is not used, since only --exact solves an assignment.")
     source = find_input(context, args.input)
 
     with output_folder(context, args, args.overwrite, source.places) as stage:
@@ -43,8 +43,11 @@ def run(args: Namespace, context: Context) -> None:
         source = files_of(context, source, stage)
         engine = _open(context, args, source, roles, model, stage)
         check_format(context, args, engine)
-        result = (_pipeline.rebalance if args.exact else _pipeline.by_prices)(engine, model)
-        write_all(context, args, engine, result, stage)
+        if args.exact:
+            solution = rebalance(engine, model, solver=args.solver or "auto")
+        else:
+            solution = apply_prices(engine, model)
+        write_all(context, args, engine, solution, stage)
 
 
 def _open(
@@ -58,15 +61,19 @@ def _open(
             homes = [
                 role
                 for role in (PREVIOUS_ROLE, PINNED_ROLE)
-                if roles.others.get(role) == error.name
+                if roles.side_columns.get(role) == error.name
             ]
             if homes:
                 log.info("The input has no column %r, so each row is new and free", error.name)
-                others = {role: name for role, name in roles.others.items() if role not in homes}
-                roles = PlanRoles.of(roles, others)
+                others = {
+                    role: name for role, name in roles.side_columns.items() if role not in homes
+                }
+                roles = roles.with_side_columns(others)
             # Where a row's demand is its weight, the price rule needs neither.
-            elif error.name == model.weight == roles.weight and not (roles.demand or args.exact):
-                log.info("The input has no column %r, so each row counts 1", model.weight)
+            elif error.name == model.roles.weight == roles.weight and not (
+                roles.demand or args.exact
+            ):
+                log.info("The input has no column %r, so each row counts 1", model.roles.weight)
                 roles = replace(roles, weight=None)
             elif (error.name,) == model.features and crs_of(model) and not args.features:
                 raise InputError(f"{error} Name the coordinates in --features.") from None

@@ -1,22 +1,21 @@
 """From parsed arguments to the roles of columns and the options of a fit."""
 
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from capclust._commands.places import Places
-from capclust._engine.inputs import stated_for
-from capclust._problem.conditions import Asked
-from capclust._problem.options import Options
+from capclust._problem.bounds import Bounds
+from capclust._problem.options import collect_settings
+from capclust._problem.problem import Problem, build_problem
+from capclust._problem.roles import Roles
 from capclust._support.arrays import Array
-from capclust._support.errors import InputError, MissingColumnError
+from capclust._support.errors import InputError
 from capclust._support.names import fold, listed
 from capclust._support.progress import log
-from capclust._tables.roles import PlanRoles, Roles
 
 
 class Given(NamedTuple):
@@ -32,52 +31,40 @@ class Given(NamedTuple):
 def roles_from(args: Namespace) -> Roles:
     features = listed(args.features) if isinstance(args.features, str) else args.features
     return Roles(
-        None if features is None else tuple(features), args.weight, args.demand, args.id, args.op
+        features=None if features is None else tuple(features),
+        weight=args.weight,
+        demand=args.demand,
+        id=args.id,
+        op=args.op,
+        previous=args.previous,
+        pinned=args.pinned,
+        stratum=args.stratify,
+        label=args.labels,
     )
 
 
-def plan_roles(args: Namespace) -> PlanRoles:
-    """With the columns that only a fit takes."""
-    more = {"stratify": args.stratify, "previous": args.previous, "pinned": args.pinned}
-    return PlanRoles(**vars(roles_from(args)) | more)
-
-
 def with_several_demands(roles: Roles) -> Roles:
-    """The demand read as a list of columns; the same roles if it is no list."""
+    """Return the roles with the demand read as a list of columns, if it is one."""
     names = listed(roles.demand or "")
-    if len(names) < 2 or not isinstance(roles, PlanRoles):
+    if len(names) < 2:
         return roles
     return replace(roles, demand=names[0], more_demands=tuple(names[1:]))
 
 
-@contextmanager
-def one_demand(args: Namespace) -> Iterator[None]:
-    """Outside `fit`, a list of demands would otherwise be reported as a missing column."""
-    try:
-        yield
-    except MissingColumnError as error:
-        if args.command != "fit" and error.name == args.demand and "," in error.name:
-            raise InputError(
-                f"`capclust {args.command}` takes one column in --demand. Only `fit` takes several."
-            ) from None
-        raise
-
-
-def options_from(
+def read_problem(
     args: Namespace, roles: Roles | None = None, given: Given | None = None
-) -> Options:
-    """A flag that was not given takes its default here, so that a stored value can come first."""
+) -> Problem:
+    """Return the problem that the flags and the files beside the input state."""
     roles, (centers, init, sites, fixed, neighbours) = roles or roles_from(args), given or Given()
-    k, demands, counted = args.k, roles.demands, init if centers is None else centers.x
-    k = len(counted) if k is None and counted is not None else k
+    k, demands = args.k if args.k is not None or centers is None else len(centers.x), roles.demands
     low, high = (_sizes(flag, getattr(args, f"{flag}_size"), demands) for flag in ("min", "max"))
-    fixed_limits = None
+    fixed_bounds = None
     if sites and fixed and (sites.low is not None or sites.high is not None):
         # Fixed centres are not in the table of sites, so the flags alone give their limits.
         least, most = (one if np.shape(one)[:1] == (1,) else None for one in (low, high))
-        fixed_limits = Asked.of(least, most, None, max(len(demands), 1))
+        fixed_bounds = Bounds.parse(least, most, None, max(len(demands), 1))
     if (places := centers or sites) is not None:
-        if fixed_limits is None:
+        if fixed_bounds is None:
             _warn_if_overridden(places, low, high)
         low, high = _filled(places.low, low), _filled(places.high, high)
     if fixed is not None and (fixed.low is not None or fixed.high is not None):
@@ -88,36 +75,19 @@ def options_from(
     tolerance = args.tolerance
     if isinstance(tolerance, dict):
         tolerance = _sizes("tolerance", tolerance, demands)
-    problem = stated_for(
-        roles,
-        args.metric,
-        (k, low, high, tolerance),
-        max_distance=args.max_distance,
-        unserved_cost=args.unserved_cost,
-        move_cost=args.move_cost,
+    named = [one for one in (centers, fixed, sites) if one is not None]
+    names = [name for one in named for name in one.names or [None] * len(one.x)]
+    return build_problem(
+        *(roles, k, low, high, tolerance),
+        centers=None if centers is None else centers.x,
+        init=init,
         sites=None if sites is None else sites.x,
         required=None if sites is None else sites.required,
         fixed_centers=None if fixed is None else fixed.x,
-        fixed_limits=fixed_limits,
+        fixed_bounds=fixed_bounds,
         neighbours=neighbours,
-        link_islands=args.link_islands or None,
-    )
-    named = [one for one in (centers, fixed, sites) if one is not None]
-    names = [name for one in named for name in one.names or [None] * len(one.x)]
-    return Options(
-        **problem,
-        metric=args.metric or "euclidean",
-        power=2.0 if args.power is None else args.power,
-        standardize=args.standardize,
-        medoids=args.medoids,
-        centers=None if centers is None else centers.x,
-        init=init,
         names=tuple(names) if any(names) else (),
-        effort=args.effort,
-        time_limit=args.time_limit,
-        seed=args.seed or 0,
-        coreset_size=args.coreset_size,
-        approximate=args.approximate,
+        **collect_settings(lambda option: getattr(args, option.key)),
     )
 
 

@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from capclust._commands.context import Context
+from capclust._problem.roles import Roles
 from capclust._storage.store import Entry
 from capclust._support.errors import InputError
 from capclust._support.option_names import as_flag
@@ -13,7 +14,6 @@ from capclust._tables.converted import ConvertedFile
 from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
 from capclust._tables.csv.input import csv_to_parquet
 from capclust._tables.gis.input import fetch_with_sidecars, gis_to_parquet, may_be_shapefile
-from capclust._tables.roles import Roles
 from capclust._tables.sources import Source
 from capclust._tables.workbook import Sheet, read_sheet
 
@@ -40,7 +40,7 @@ def convert(
     """Write the source's rows into `folder`. If `lenient`, text among numbers becomes null."""
     kind, others = (
         kind_of_files(source),
-        [*filter(None, (roles.id, roles.op, *roles.others.values()))],
+        [*filter(None, (roles.id, roles.op, *roles.side_columns.values()))],
     )
     for flag, needed in (("sheet", WORKBOOK), ("layer", GIS)):
         if getattr(args, flag) and kind != needed:

@@ -3,10 +3,10 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust._commands.choices import options_from, roles_from
+from capclust._commands.choices import read_problem, roles_from
 from capclust._commands.context import Context
 from capclust._commands.reading import find_input, open_engine
-from capclust._pipeline import make_coreset
+from capclust._pipeline.solve import make_coreset
 from capclust._storage.publish import check_apart, staging
 from capclust._support.errors import StorageError
 from capclust._support.progress import log
@@ -19,7 +19,7 @@ def run(args: Namespace, context: Context) -> None:
     context.choose_engine(args.input, args.output)
     if args.k is None and args.max_size is None:
         args.k = min(DEFAULT_K, args.coreset_size or DEFAULT_K)
-    options, store = options_from(args), context.store(args.output)
+    problem, store = read_problem(args), context.store(args.output)
     source, target = find_input(context, args.input), store.resolve(args.output)
     check_apart(target, source.places)
     if store.exists(target):
@@ -35,8 +35,8 @@ def run(args: Namespace, context: Context) -> None:
             )
 
     with staging(store, target) as stage:
-        engine = open_engine(context, args, source, roles_from(args), options.metric, stage)
-        rows = make_coreset(engine, replace(options, metric=engine.metric)).rows
+        engine = open_engine(context, args, source, roles_from(args), problem.metric, stage)
+        rows = make_coreset(engine, replace(problem, roles=engine.roles, metric=engine.metric)).rows
         write_coreset(rows, engine.roles, context.scratch / "coreset.parquet")
         store.upload(context.scratch / "coreset.parquet", stage.path)
         stage.publish(replace=args.overwrite)

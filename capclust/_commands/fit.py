@@ -1,12 +1,12 @@
-"""`capclust fit`."""
+"""This is `capclust fit`, and all that `capclust evaluate` shares with it."""
 
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from capclust import _pipeline
-from capclust._commands.choices import Given, options_from, plan_roles, with_several_demands
+from capclust._commands.choices import Given, read_problem, roles_from, with_several_demands
 from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_centers, read_model
 from capclust._commands.held import Held, hold
@@ -16,14 +16,17 @@ from capclust._commands.places import Places, read_places
 from capclust._commands.reading import files_of, find_input, open_engine
 from capclust._commands.results import check_format, output_folder, write_all
 from capclust._commands.side_tables import SideTable
+from capclust._engine.base import Engine
 from capclust._engine.files import FileEngine
-from capclust._problem.conditions import PRECOMPUTED
+from capclust._pipeline.held_files import run_on_held_rows
+from capclust._pipeline.result import Solution
+from capclust._pipeline.solve import solve_problem
 from capclust._problem.model import Model
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.problem import Problem
 from capclust._storage.publish import Staging
-from capclust._support.errors import InputError, MissingColumnError
+from capclust._support.errors import InputError
 from capclust._support.progress import log
-from capclust._tables.roles import Roles
-from capclust._tables.sources import Source
 
 # Each flag, with those that cannot go with it.
 _CLASHES = {
@@ -36,12 +39,27 @@ _CLASHES = {
 
 
 def run(args: Namespace, context: Context) -> None:
+    run_on_input(args, context, solve_problem)
+
+
+def run_on_input(
+    args: Namespace,
+    context: Context,
+    solve: Callable[[Engine, Problem], Solution],
+    most_held: int = 0,
+) -> None:
+    """Read the input and the files beside it, `solve` the problem, and write the result.
+
+    The driver holds the rows if they have up to `most_held` values, or if the problem needs that.
+    """
     files = args.init, args.centers, args.sites, args.fixed_centers, args.costs, args.adjacency
     context.choose_engine(args.input, args.output, *files)
     _check_flags(args)
-    roles = plan_roles(args)
+    roles = roles_from(args)
     if not any(files) and not args.contiguous:  # a mistake should not wait for Spark to start
-        options_from(args, with_several_demands(roles))
+        stated = read_problem(args, with_several_demands(roles))
+        if roles.label is None:
+            stated.check_k_is_derivable()
     previous = read_model(context, args.init) if args.init else None
     if previous is not None and roles.features is None:
         roles = replace(roles, features=previous.features or None)
@@ -55,30 +73,38 @@ def run(args: Namespace, context: Context) -> None:
 
             costs = open_costs(context, args, stage)
             key = roles.id or costs.snapshot.schema.names[0]
-            roles = replace(roles, features=(), id=key, keyed=True)
-        engine = _open(context, args, source, roles, stage)
+            roles = replace(roles, features=(), id=key, is_keyed=True)
+        metric = PRECOMPUTED if args.costs else args.metric or "euclidean"
+        engine = open_engine(context, args, source, roles, metric, stage)
         check_format(context, args, engine)
         args.metric = engine.metric
-        held = hold(engine) if args.costs or args.adjacency or args.contiguous else None
+        is_small = 0 < engine.snapshot.rows * engine.width <= most_held
+        held = hold(engine) if is_small or args.costs or args.adjacency or args.contiguous else None
         neighbours = read_neighbours(context, args, engine, held, stage) if held else None
         if held and costs:
             held, beside = _with_travel_costs(context, args, engine, held, costs, stage)
         else:
             beside = _centers(context, args, engine, previous, stage)
-        options = options_from(args, engine.roles, beside._replace(neighbours=neighbours))
-        models = {
-            "init": previous,
-            "centers": beside.centers and beside.centers.model,
-            "sites": beside.sites and beside.sites.model,
-            "fixed_centers": beside.fixed and beside.fixed.model,
-        }
-        for option, model in models.items():
-            if model is not None:
-                note_other_settings(option, model, options, engine.roles, context.progress)
-        result = (
-            _pipeline.fit_held(engine, *held, options) if held else _pipeline.fit(engine, options)
+        problem = read_problem(args, engine.roles, beside._replace(neighbours=neighbours))
+        _note_model_settings(previous, beside, problem, context)
+        solution = (
+            run_on_held_rows(engine, *held, problem, solve) if held else solve(engine, problem)
         )
-        write_all(context, args, engine, result, stage)
+        write_all(context, args, engine, solution, stage)
+
+
+def _note_model_settings(
+    init: Model | None, beside: Given, problem: Problem, context: Context
+) -> None:
+    models = {
+        "init": init,
+        "centers": beside.centers and beside.centers.model,
+        "sites": beside.sites and beside.sites.model,
+        "fixed_centers": beside.fixed and beside.fixed.model,
+    }
+    for option, model in models.items():
+        if model is not None:
+            note_other_settings(option, model, problem, context.progress)
 
 
 def _check_flags(args: Namespace) -> None:
@@ -93,19 +119,6 @@ def _check_flags(args: Namespace) -> None:
         )
     if args.move_cost is not None and not args.previous:
         raise InputError("--move-cost needs --previous, the column of each row's former cluster.")
-
-
-def _open(
-    context: Context, args: Namespace, source: Source, roles: Roles, stage: Staging
-) -> FileEngine:
-    """A demand with a comma in it is one column if the input has such a one, and else several."""
-    metric = PRECOMPUTED if args.costs else args.metric or "euclidean"
-    try:
-        return open_engine(context, args, source, roles, metric, stage)
-    except MissingColumnError as error:
-        if error.name != roles.demand or (several := with_several_demands(roles)) is roles:
-            raise
-    return open_engine(context, args, source, several, metric, stage)
 
 
 def _centers(

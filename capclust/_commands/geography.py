@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.model import Model
+from capclust._problem.roles import Roles
 from capclust._storage.store import Store
 from capclust._support.errors import InputError
 from capclust._support.names import find_column, words_of
@@ -26,7 +27,7 @@ from capclust._tables.gis.finding import find_geometry, likely_names
 from capclust._tables.gis.geometry import Geometry
 from capclust._tables.gis.output import GIS_FORMATS
 from capclust._tables.metadata import index_columns
-from capclust._tables.roles import LATITUDE, LONGITUDE, NUMBER, VECTOR, Roles, is_north_first
+from capclust._tables.roles import LATITUDE, LONGITUDE, NUMBER, VECTOR, is_north_first
 from capclust._tables.snapshot import Snapshot
 
 _PROBED_ROWS = 1024
@@ -188,7 +189,7 @@ def _sole_feature(snapshot: Snapshot, roles: Roles) -> str | None:
 def _spare_numbers(snapshot: Snapshot, roles: Roles) -> list[str]:
     """The columns that might be features if there were no geometry."""
     taken = index_columns(snapshot)
-    for name in (*roles.numbers, roles.id, *roles.others.values()):
+    for name in (*roles.numbers, roles.id, *roles.side_columns.values()):
         with suppress(InputError):
             taken.add(find_column(name or "", snapshot.schema.names))
     spare = (field for field in snapshot.schema if field.name not in taken)

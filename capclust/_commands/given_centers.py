@@ -6,8 +6,8 @@ from capclust._commands.context import Context, is_catalog
 from capclust._commands.geography import crs_of
 from capclust._commands.places import Places, read_places
 from capclust._engine.files import FileEngine
-from capclust._problem.conditions import PRECOMPUTED
 from capclust._problem.model import Model
+from capclust._problem.options import PRECOMPUTED
 from capclust._storage.model_file import FILE, load_model
 from capclust._storage.publish import COMMITS, Staging
 from capclust._support.arrays import Array

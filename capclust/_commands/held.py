@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._engine.files import FileEngine
-from capclust._problem.items import NONE
-from capclust._problem.resources import check_memory
-from capclust._problem.rows import Rows
+from capclust._problem.memory import check_memory
+from capclust._problem.rows import NONE, Rows
 from capclust._support.arrays import Array
 from capclust._support.errors import EmptyInputError, InputError
 from capclust._support.ids import keys_of
@@ -38,8 +37,8 @@ def hold(engine: FileEngine) -> Held:
     fix = "Travel costs and neighbours need all rows on the driver. Give it more memory."
     check_memory(engine.snapshot.rows, 1, engine.width, fix)
     engine.check()
-    rows = Rows.joined(list(engine.rows()), engine.width)
-    usable = rows.usable(engine.metric)
+    rows = Rows.concatenate(list(engine.rows()))
+    usable = rows.find_usable(engine.metric)
     positions = np.arange(len(rows)) if usable is None else np.flatnonzero(usable)
     if not len(positions):
         raise EmptyInputError(has_rows=True)
@@ -47,7 +46,10 @@ def hold(engine: FileEngine) -> Held:
 
 
 def ids_of(engine: FileEngine, held: Held, name: str, purpose: str) -> Ids:
-    keys = np.concatenate([keys_of(part) for part in engine.column(name)])[held.positions]
+    if engine.roles.is_keyed:  # the keys were read in place of the features
+        keys = held.rows.x[:, 0]
+    else:
+        keys = np.concatenate([keys_of(part) for part in engine.column(name)])[held.positions]
     order = np.argsort(keys, kind="stable")
     twins, blanks = order[1:][np.diff(keys[order]) == 0], np.flatnonzero(np.isnan(keys))
     for rows, problem in ((blanks, "missing"), (twins, "also that of an earlier row")):

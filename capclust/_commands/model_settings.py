@@ -4,44 +4,36 @@ from typing import Any
 
 import numpy as np
 
-from capclust._problem.conditions import CHARGES, Asked, Conditions
-from capclust._problem.limits import Request, number
+from capclust._problem.limits import format_number
 from capclust._problem.model import Model
-from capclust._problem.options import Options
+from capclust._problem.problem import Problem
 from capclust._support.option_names import as_flag
 from capclust._support.progress import Progress
-from capclust._tables.roles import PlanRoles, Roles
 
 # A message shows so many of a list of limits.
 SHOWN_LIMITS = 4
 _LIMITS = "min_size", "max_size", "tolerance"
 
 
-def note_other_settings(
-    option: str, model: Model, options: Options, roles: Roles, progress: Progress
-) -> None:
+def note_other_settings(option: str, model: Model, problem: Problem, progress: Progress) -> None:
     """Name each setting of the model that the run does not share. Only its centres are used."""
-    scheme, conditions = model.scheme, options.conditions
-    own_roles = PlanRoles.of(
-        Roles(weight=model.weight, demand=model.demand), scheme.columns if scheme else {}
-    )
-    before = _list_settings(own_roles, model.request, scheme.conditions if scheme else None) | {
+    before = _list_settings(model) | {
         "metric": model.space.metric,
         "power": model.space.power,
         "standardize": model.space.scale is not None,
-        "sites": model.sites is not None,
-        "contiguous": bool(scheme and scheme.connected),
+        "sites": model.center_indices is not None,
+        "contiguous": model.is_connected,
     }
-    now = _list_settings(PlanRoles.of(roles, roles.others), options.request, conditions) | {
-        "metric": options.metric,
-        "power": options.power,
-        "standardize": options.standardize,
-        "sites": bool(conditions and conditions.sites is not None),
-        "contiguous": bool(conditions and conditions.neighbours is not None),
+    now = _list_settings(problem) | {
+        "metric": problem.metric,
+        "power": problem.power,
+        "standardize": problem.standardize,
+        "sites": problem.sites is not None,
+        "contiguous": problem.neighbours is not None,
     }
     if option != "init":  # the centres stay where they are, so it is no matter how they were chosen
         del before["sites"]
-    if conditions is not None and conditions.by_site:  # the model has only those of its own sites
+    if problem.has_site_bounds:  # the model has only those of its own sites
         before = {name: value for name, value in before.items() if name not in _LIMITS}
     differences = [
         f"{as_flag(name)} was {_describe(value)}, and is now {_describe(now[name])}"
@@ -55,22 +47,19 @@ def note_other_settings(
         )
 
 
-def _list_settings(
-    roles: PlanRoles, request: Request, conditions: Conditions | None
-) -> dict[str, Any]:
-    given = request.min_size, request.max_size, request.tolerance
-    asked = Asked.of(*given, demands=1) if conditions is None else conditions.asked
+def _list_settings(stated: Model | Problem) -> dict[str, Any]:
+    roles, limits = stated.roles, stated.bounds.to_arguments()
     return {
         "weight": roles.weight,
         "demand": roles.demand and ",".join(roles.demands),
-        "stratify": roles.stratify,
+        "stratify": roles.stratum,
         "previous": roles.previous,
         "pinned": roles.pinned,
         **{
-            name: None if np.isnan(values).all() else values
-            for name, values in zip(_LIMITS, asked[:3], strict=True)
+            name: None if values is None else np.array(values)
+            for name, values in zip(_LIMITS, limits, strict=True)
         },
-        **{name: conditions and getattr(conditions, name) for name in CHARGES},
+        **stated.cost_settings,
     }
 
 
@@ -88,5 +77,5 @@ def _describe(value: Any) -> str:
     if isinstance(value, str):
         return value
     values = np.ravel(value)
-    shown = ["none" if np.isnan(one) else number(one) for one in values[:SHOWN_LIMITS]]
+    shown = ["none" if np.isnan(one) else format_number(one) for one in values[:SHOWN_LIMITS]]
     return ",".join(shown) + ",…" * (len(values) > SHOWN_LIMITS)

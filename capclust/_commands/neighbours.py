@@ -9,7 +9,7 @@ from capclust._commands.context import Context
 from capclust._commands.held import Held, ids_of
 from capclust._commands.side_tables import naming, open_table, warn_of_unused_columns
 from capclust._engine.files import FileEngine
-from capclust._problem.items import NONE
+from capclust._problem.rows import NONE
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError

@@ -13,7 +13,8 @@ from capclust._commands.side_tables import SideTable, naming, open_table, warn_o
 from capclust._engine.files import FileEngine
 from capclust._engine.local import LocalRunner
 from capclust._problem.model import Model
-from capclust._problem.rows import PROBLEMS, Rows
+from capclust._problem.roles import Roles
+from capclust._problem.rows import FAULTS, Rows
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
 from capclust._support.arrow import is_text, numbers
@@ -25,7 +26,7 @@ from capclust._support.progress import Progress, log
 from capclust._tables.gis.crs import is_geographic, title
 from capclust._tables.gis.finding import find_geometry, likely_names
 from capclust._tables.limit_columns import MAXIMUM, MINIMUM, Limit, find_limit_columns
-from capclust._tables.roles import LABEL, Roles
+from capclust._tables.roles import LABEL
 
 LATITUDE_FIRST = ("latitude", "longitude"), ("lat", "lon"), ("lat", "lng"), ("lat", "long")
 YES, NO = {"1", "true", "yes", "y", "x"}, {"", "0", "false", "no", "n"}
@@ -132,10 +133,10 @@ def _read_coordinates(table: SideTable, engine: FileEngine) -> tuple[Array, list
 
     if x.shape[1] == engine.width:  # another width has a message of its own
         ones = np.ones(len(x))
-        for feature, kind, is_bad in Rows(x, ones, ones).problems(engine.metric):
+        for feature, kind, is_bad in Rows(x, ones, ones).find_faults(engine.metric):
             raise InputError(
                 f"On {table.describe_row(int(is_bad.argmax()))}, the value of "
-                f"{columns[feature % len(columns)]!r} is {PROBLEMS[kind]}. Correct it, or remove "
+                f"{columns[feature % len(columns)]!r} is {FAULTS[kind]}. Correct it, or remove "
                 "that row."
             )
     return x, [name if name in table.names else name.partition(".")[0] for name in columns]

@@ -2,22 +2,26 @@
 
 import secrets
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
+from capclust._commands.choices import with_several_demands
 from capclust._commands.context import Context, is_catalog
 from capclust._commands.converting import convert, kind_of_files
 from capclust._commands.geography import Located, locate, refuse_geometry
 from capclust._engine.files import FileEngine
 from capclust._problem.model import Model
+from capclust._problem.roles import Roles
 from capclust._storage.publish import Staging
 from capclust._storage.store import DELTA_LOG, LocalStore
+from capclust._support.errors import InputError, MissingColumnError
 from capclust._tables.converted import ConvertedFile
-from capclust._tables.roles import Roles
 from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import Source, find_source
 from capclust._tables.versions import CATALOG, Table
 
+R = TypeVar("R")
 Input: TypeAlias = Source | Table
 
 
@@ -69,23 +73,49 @@ def open_engine(
     model: Model | None = None,
 ) -> FileEngine:
     """Its geometry may be the features, and then picks the metric unless a `model` has one."""
-    source, converted = _as_parquet(context, args, files_of(context, given, stage), roles, stage)
-    snapshot = _snapshot(context, args, source, roles)
-    located = locate(args, source.store, snapshot, roles, metric, model)
-    engine = _engine(context, args, source, snapshot, located)
-    engine.converted = converted
-    return engine
+    files = files_of(context, given, stage)
+
+    def open_with(roles: Roles) -> FileEngine:
+        source, converted = _as_parquet(context, args, files, roles, stage)
+        snapshot = _snapshot(context, args, source, roles)
+        located = locate(args, source.store, snapshot, roles, metric, model)
+        engine = _engine(context, args, source, snapshot, located)
+        engine.converted = converted
+        return engine
+
+    return _open_with_demands(args, roles, open_with)
+
+
+def _open_with_demands(args: Namespace, roles: Roles, open_with: Callable[[Roles], R]) -> R:
+    """Read a demand with a comma in it as one column if there is such a one, and else as a list."""
+    try:
+        return open_with(roles)
+    except MissingColumnError as error:
+        if error.name != args.demand or (several := with_several_demands(roles)) is roles:
+            raise
+    if args.command not in ("fit", "evaluate"):
+        raise InputError(
+            f"`capclust {args.command}` takes one column in --demand. Only `fit` and `evaluate` "
+            "take several."
+        )
+    return open_with(several)
 
 
 def open_files(
     context: Context, args: Namespace, source: Source, roles: Roles, metric: str, stage: Staging
 ) -> Opened:
-    """For a state."""
-    source, converted = _as_parquet(context, args, source, roles, stage)
-    snapshot = _snapshot(context, args, source, roles)
-    refuse_geometry(args, source.store, snapshot, roles)
-    engine = _engine(context, args, source, snapshot, Located(roles, metric))
-    engine.converted = converted
+    """Open files of changes for a state, which takes no geometry."""
+
+    def open_with(roles: Roles) -> FileEngine:
+        parquet, converted = _as_parquet(context, args, source, roles, stage)
+        snapshot = _snapshot(context, args, parquet, roles)
+        refuse_geometry(args, parquet.store, snapshot, roles)
+        engine = _engine(context, args, parquet, snapshot, Located(roles, metric))
+        engine.converted = converted
+        return engine
+
+    engine = _open_with_demands(args, roles, open_with)
+    converted, snapshot = engine.converted, engine.snapshot
     if converted:
         return Opened(engine, [file.rows for file in converted])
     counted = {file.path: sum(file.groups) for file in snapshot.files}

@@ -5,21 +5,24 @@ from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 from capclust import _report
 from capclust._commands.context import Context
 from capclust._commands.gis_labels import check_gis_format, is_geoparquet, with_wkt, write_gis
-from capclust._engine.base import Counted
 from capclust._engine.files import FileEngine
 from capclust._engine.local import LocalRunner
 from capclust._pipeline import Result
+from capclust._pipeline.evaluate import evaluate_solution
+from capclust._pipeline.result import Solution
 from capclust._report.clusters import cluster_table, territories
 from capclust._report.outlines import Outlines, is_geographic_run, outlines_of
 from capclust._report.sample import labelled_sample
 from capclust._report.savings import find_savings
 from capclust._report.summary import summarize
+from capclust._report.wording import describe_other_violations
 from capclust._storage import commits
 from capclust._storage.model_file import FILE, model_to_text
 from capclust._storage.publish import (
@@ -95,21 +98,21 @@ def check_format(context: Context, args: Namespace, engine: FileEngine) -> None:
 
 
 def write_all(
-    context: Context, args: Namespace, engine: FileEngine, result: Result, stage: Staging
+    context: Context, args: Namespace, engine: FileEngine, solution: Solution, stage: Staging
 ) -> None:
-    """The labels, and then the rest, with the sizes that were counted from them."""
+    """Write the labels, and then all else from the evaluation of what was written."""
     store, labels = stage.store, f"{stage.path}/labels"
     is_final = args.format == "parquet" or (
         args.format == "geoparquet" and is_geoparquet(engine, args)
     )
-    parquet, rule = labels if is_final else _parquet_labels(stage), result.labelling.rule
-    counted = engine.write(rule, result.model, store, parquet, rule.breaks_ties)
+    parquet = labels if is_final else _parquet_labels(stage)
+    result = evaluate_solution(solution, partial(engine.write, solution.model, store, parquet))
     if is_final and context.engine == "spark":
         store.write(f"{labels}/{SUCCESS}", b"")  # schedulers wait for this after a job
 
     @cache
     def written() -> FileEngine:
-        is_near = counted.rows <= NEAR_ROWS
+        is_near = engine.snapshot.rows <= NEAR_ROWS
         return engine.over_labels(
             store, parquet, LocalRunner(Progress()) if is_near else context.runner()
         )
@@ -132,7 +135,7 @@ def write_all(
                 outlines = outlines_of(written(), result.model.centers)
     except InputError as error:  # a library is missing, which is no reason to lose the labels
         log.info("There is no %s. %s", TERRITORIES, error)
-    write_results(stage, result, counted, outlines)
+    write_results(stage, result, outlines)
 
 
 def _parquet_labels(stage: Staging) -> str:
@@ -163,10 +166,8 @@ def _commit_delta(context: Context, stage: Staging) -> int:
         return write_delta(store, take_snapshot(find_source(store, parquet)), table)
 
 
-def write_results(
-    stage: Staging, result: Result, counted: Counted | None = None, outlines: Outlines | None = None
-) -> None:
-    store, summary, model = stage.store, summarize(result, counted), result.model
+def write_results(stage: Staging, result: Result, outlines: Outlines | None = None) -> None:
+    store, summary, model = stage.store, summarize(result), result.model
     if model.space.metric != "haversine":
         model = replace(model, crs=result.engine.crs)
     store.make_folder(f"{stage.path}/model")
@@ -184,9 +185,14 @@ def write_results(
     savings = find_savings(summary, model, sample)
     page = _report.render_page(summary, sample.rows.x, sample.labels, on_map, savings)
     store.write(f"{stage.path}/report.html", page.encode())
+    _log_summary(summary)
 
-    sizes = summary["sizes"]
+
+def _log_summary(summary: dict[str, Any]) -> None:
+    sizes, broken = summary["sizes"], len(summary["violations"])
     verdict = "limits hold" if summary["limits_hold"] else "limits are not enforced"
+    if broken and summary["given_labels"]:
+        verdict = f"{broken:,} {'limit is' if broken == 1 else 'limits are'} broken"
     verdict += ", and each cluster is connected" * summary["connected"]
     log.info(
         "%s rows in %s clusters of size %.10g to %.10g, cost %.6g; %s",
@@ -197,6 +203,8 @@ def write_results(
         summary["cost"],
         "sizes are estimates" if summary["estimated"] else verdict,
     )
+    for sentence in describe_other_violations(summary):
+        log.warning("%s", sentence)
     if summary["unserved_rows"]:
         log.warning("%s rows are unserved, and have no cluster", f"{summary['unserved_rows']:,}")
     if summary["moved_rows"] is not None:

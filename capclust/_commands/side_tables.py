@@ -11,6 +11,7 @@ import pyarrow as pa
 from capclust._commands.context import Context
 from capclust._commands.converting import convert, header_of
 from capclust._commands.reading import files_of, find_input
+from capclust._problem.roles import Roles
 from capclust._storage.publish import Staging
 from capclust._storage.store import LocalStore, Store
 from capclust._support.errors import InputError, SeveralTablesError
@@ -18,7 +19,7 @@ from capclust._support.progress import log
 from capclust._tables.batches import kind_of
 from capclust._tables.converted import ConvertedFile, locate_row
 from capclust._tables.metadata import index_columns
-from capclust._tables.roles import NUMBER, Roles
+from capclust._tables.roles import NUMBER
 from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import find_source
 

@@ -3,8 +3,7 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust import _pipeline
-from capclust._commands.choices import options_from
+from capclust._commands.choices import read_problem
 from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_model
 from capclust._commands.model_settings import note_other_settings
@@ -12,8 +11,12 @@ from capclust._commands.results import output_folder, write_results
 from capclust._commands.states import open_state
 from capclust._coreset.in_memory import from_sketch
 from capclust._engine.arrays import ArrayEngine
+from capclust._pipeline.evaluate import evaluate_solution
+from capclust._pipeline.outer_search import find_first_k
+from capclust._pipeline.solve import solve_sketch
+from capclust._problem.capacities import Resources
 from capclust._problem.limits import Totals
-from capclust._problem.options import Options
+from capclust._problem.problem import Problem
 from capclust._sketch.state import State, StateFolder
 from capclust._storage.model_file import FILE, load_model, write_model
 from capclust._support.errors import InfeasibleError, InputError
@@ -36,25 +39,24 @@ def publish(
     with output_folder(context, args, overwrite, [folder.path]) as stage:
         with context.progress.stage("decode"):
             rows, totals, scale = state.decode()
-        options = _options(args, context, folder, state, totals)
-        engine = ArrayEngine(rows.x, rows.weight, rows.demand, state.metric)
-        engine.roles, engine.progress = state.roles, context.progress
+        problem = _read_problem(args, context, folder, state, totals)
+        engine = ArrayEngine(rows, state.roles, state.metric, context.progress)
         engine.table_version = state.table.number if state.table else None
-        if totals.rows < (k := options.request.least_k(totals)):
+        if totals.rows < (k := find_first_k(problem, Resources.of_one_demand(totals))):
             # Not an InputError, since a stream waits for more rows.
             raise InfeasibleError(
                 f"{k:,} clusters need at least as many rows, and there are {totals.rows:,}. "
                 "Lower k."
             )
-        result = _pipeline.solve(engine, from_sketch(rows, totals, scale, options), options)
-        write_results(stage, result)
-    write_model(folder.store, f"{folder.path}/{LAST_MODEL}", result.model)
+        solution = solve_sketch(engine, from_sketch(rows, totals, scale, problem), problem)
+        write_results(stage, evaluate_solution(solution))
+    write_model(folder.store, f"{folder.path}/{LAST_MODEL}", solution.model)
 
 
-def _options(
+def _read_problem(
     args: Namespace, context: Context, folder: StateFolder, state: State, totals: Totals
-) -> Options:
-    """The flags, filled in from the state, and the centres to start from."""
+) -> Problem:
+    """Return the problem of the flags, filled in from the state and the centres to start from."""
     last, previous = f"{folder.path}/{LAST_MODEL}", None
     if folder.store.exists(f"{last}/{FILE}") and not args.cold:
         previous = load_model(folder.store, last)
@@ -65,13 +67,13 @@ def _options(
         k = previous.k if previous else state.k
     power = state.power if args.power is None else args.power
     filled = {"k": k, "metric": state.metric, "power": power, "coreset_size": None}
-    options = options_from(Namespace(**vars(args) | filled))
-    if previous is None or (not args.init and previous.k != options.request.least_k(totals)):
-        return options
+    problem = read_problem(Namespace(**vars(args) | filled), state.roles)
+    problem.check_k_is_derivable()
+    if previous is None:
+        return problem
+    if not args.init and previous.k != find_first_k(problem, Resources.of_one_demand(totals)):
+        return problem
     if is_given:
-        note_other_settings("init", previous, options, state.roles, context.progress)
-    return replace(
-        options,
-        request=replace(options.request, k=options.request.k or previous.k),
-        init=centers_for(previous, state.roles.features or ()),
-    )
+        note_other_settings("init", previous, problem, context.progress)
+    init = centers_for(previous, state.roles.features or ())
+    return replace(problem, k=problem.k or previous.k, init=init)

@@ -8,14 +8,14 @@ from capclust._commands.context import Context
 from capclust._coreset.build import take_survey
 from capclust._engine.base import Engine
 from capclust._engine.files import FileEngine
-from capclust._problem.resources import FEW_PER_CLUSTER
+from capclust._problem.memory import FEW_PER_CLUSTER
+from capclust._problem.roles import Roles
 from capclust._sketch.sketch import DEFAULT_SIZE, Sketch
 from capclust._sketch.spelling import EXACT, likely_spellings
 from capclust._sketch.state import State, StateFolder
 from capclust._support.errors import InputError
 from capclust._support.names import fold
 from capclust._support.progress import log
-from capclust._tables.roles import Roles
 
 
 def open_state(context: Context, path: str) -> StateFolder:
@@ -35,7 +35,7 @@ def roles_for(args: Namespace, state: State | None) -> tuple[Roles, str]:
 def state_for(args: Namespace, engine: FileEngine, state: State | None) -> State | None:
     """The stored state, or else an empty one that suits these rows; None if there are no rows."""
     if state is None:
-        if not engine.census.rows:
+        if not engine.rough_totals.rows:
             log.warning("The input has no rows, so no state was begun")
             return None
         return _begin(args, engine)

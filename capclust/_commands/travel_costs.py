@@ -11,7 +11,7 @@ from capclust._commands.context import Context
 from capclust._commands.held import Held, Ids, ids_of
 from capclust._commands.side_tables import SideTable, naming, open_table, warn_of_unused_columns
 from capclust._engine.files import FileEngine
-from capclust._problem.resources import check_memory
+from capclust._problem.memory import check_memory
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
 from capclust._support.arrow import numbers

@@ -11,8 +11,8 @@ from capclust._coreset.passes import Box, Measure, SamplePass, Strata, SurveyPas
 from capclust._coreset.sample import Sample, points_of
 from capclust._engine.base import Engine
 from capclust._problem.limits import Totals, check_weight
+from capclust._problem.memory import DRIVER_VALUES
 from capclust._problem.metric import Space
-from capclust._problem.resources import DRIVER_VALUES
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, round_bits
 from capclust._support.errors import EmptyInputError
@@ -30,8 +30,6 @@ UNSEEN_SHARE, LEAST_STRATA = 1 / 8, 3
 SIGNIFICANT, SMALL_COUNTS = 6, 2
 # Scales keep this many bits, which hides the noise of summing in another order.
 SCALE_BITS = 36
-# The most demands that `Survey.large_demands` lists. More are as good as a fluid.
-MOST_DEMANDS = 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +59,13 @@ class Survey:
         rows = rows[~np.isin(rows.key, self.pilot.key)]
         if not len(rows):
             return self
-        pilot, ones = Rows.joined([self.pilot, rows], rows.x.shape[1]), np.ones(len(rows))
+        pilot, ones = Rows.concatenate([self.pilot, rows]), np.ones(len(rows))
         copies, chance = np.append(self.copies, ones), np.append(self.chance, ones)
         return replace(self, pilot=pilot, copies=copies, chance=chance)
 
-    @property
-    def large_demands(self) -> Array:
-        """Those of the rows that were sure to be drawn: all of a small input, else the largest."""
-        sure = self.chance == 1
-        copies = np.minimum(self.copies[sure], max(1, MOST_DEMANDS // max(sure.sum(), 1)))
-        return np.repeat(self.pilot.demand[sure], copies.astype(np.int64))
-
 
 @dataclass(frozen=True, eq=False)
-class Drawn(Sample):
+class DrawnCoreset(Sample):
     """A sample of at most `budget` rows, that passes have drawn."""
 
     survey: Survey
@@ -83,14 +74,13 @@ class Drawn(Sample):
     @classmethod
     def of(
         cls, rows: Rows, counts: Array, space: Space, survey: Survey, budget: int, whole: bool
-    ) -> "Drawn":
-        points, demands = points_of(rows, space), survey.large_demands
-        return cls(rows.x, points, counts, survey.totals, demands, whole, survey, budget)
+    ) -> "DrawnCoreset":
+        return cls(rows.x, points_of(rows, space), counts, survey.totals, whole, survey, budget)
 
 
 def take_survey(engine: Engine, size: int, seed: int) -> Survey:
     """The first pass, for a coreset of this size."""
-    census = engine.census
+    census = engine.rough_totals
     if not census.rows:
         raise EmptyInputError()
     wanted = max(size, min(PILOT * size, DRIVER_VALUES // engine.width))
@@ -121,14 +111,9 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
     return Survey(totals, measure, box.low, box.high, pilot, copies, chance, int(weightless))
 
 
-def pilot_sample(survey: Survey, space: Space) -> Drawn:
-    """The pilot as it is, for a picture. It is no coreset."""
-    return Drawn.of(survey.pilot, survey.copies, space, survey, 0, whole=False)
-
-
 def draw_coreset(
     engine: Engine, survey: Survey, space: Space, standardize: bool, k: int, size: int
-) -> Drawn:
+) -> DrawnCoreset:
     """The second pass, unless the pilot already holds all rows."""
     pilot, measure, n = survey.pilot, survey.measure, survey.totals.rows
     stands_for, origin = survey.copies / survey.chance, None
@@ -141,7 +126,7 @@ def draw_coreset(
     space.check_extent(survey.low, survey.high, survey.totals.weight)
     if survey.complete and len(pilot) <= size:
         rows = Rows(pilot.x, pilot.weight * survey.copies, pilot.demand * survey.copies)
-        return Drawn.of(rows, survey.copies, space, survey, size, whole=True)
+        return DrawnCoreset.of(rows, survey.copies, space, survey, size, whole=True)
 
     # A row large enough to be a stratum by itself takes no part in shaping the others.
     alone = 1 / size
@@ -155,7 +140,7 @@ def draw_coreset(
         mean, mean_square = found["moments"].totals.reshape(2, -1) / n
         space = replace(space, scale=_scale(mean_square - mean**2, survey))
     rows, counts = thin(found["strata"], parts, measure, size)
-    return Drawn.of(rows, counts, space, survey, size, whole=False)
+    return DrawnCoreset.of(rows, counts, space, survey, size, whole=False)
 
 
 def _strata(parts: Parts, pilot: Rows, stands_for: Array, measure: Measure, size: int) -> Strata:

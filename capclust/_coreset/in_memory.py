@@ -5,17 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from capclust._coreset.sample import Sample, points_of
-from capclust._engine.arrays import ArrayEngine
-from capclust._problem.limits import Totals, check_weight
+from capclust._problem.limits import Totals
+from capclust._problem.memory import check_memory
 from capclust._problem.metric import Space
-from capclust._problem.options import Options
-from capclust._problem.resources import check_memory
+from capclust._problem.problem import Problem
 from capclust._problem.rows import Rows
 from capclust._solve.embedded import Embedded
-from capclust._solve.packing.shares import Shares
+from capclust._solve.flow import Flow
 from capclust._solve.points import SMALL, Points
 from capclust._solve.transport.assignment import is_heavy_shape
-from capclust._support.arrays import BLOCK_VALUES, Array, Matrix, dense, deviations, spans
+from capclust._support.arrays import BLOCK_VALUES, Array, Matrix, dense, spans
 from capclust._support.hashing import hash_rows
 
 # Identical rows are solved as one if, of PROBE rows, fewer than this share are distinct. Repeats
@@ -33,48 +32,44 @@ class AllRows(Sample):
     def size(self) -> int:
         return self.totals.rows
 
-    def labels_of(self, shares: Shares) -> Array:
-        labels = np.repeat(shares.cluster, shares.count).astype(np.int32)
+    def labels_of(self, shares: Flow) -> Array:
+        labels = np.repeat(shares.cluster, shares.amount).astype(np.int32)
         if self.order is not None:
             labels[self.order] = labels.copy()
         return labels
 
 
-def take_all(engine: ArrayEngine, options: Options) -> AllRows:
-    x, totals = engine.x, Totals.of(engine.weight, engine.demand)
-    check_weight(totals.weight)
-    k = options.request.least_k(totals)
+def take_all(rows: Rows, totals: Totals, space: Space, k: int) -> AllRows:
+    """Return all rows as the solver's points, with identical rows merged if there are many."""
+    x = rows.x
     check_memory(totals.rows, k, 0, "Use `capclust fit` or capclust.spark, which stream the rows.")
-    scale = deviations(x, np.ones(totals.rows)) if options.standardize else None
-    space = Space(options.metric, options.power, scale)
     # Squares cannot overflow on usable rows, so up to power 2 we are spared reading them.
-    largest = np.full(engine.width, float(max(x.max(), -x.min())) if space.power > 2 else 0.0)
+    largest = np.full(x.shape[1], float(max(x.max(), -x.min())) if space.power > 2 else 0.0)
     space.check_extent(-largest, largest, totals.weight)
 
-    points = Points(_embedded(x, space, k), engine.weight, engine.demand, space)
+    points = Points(_embedded(x, space, k), rows.weight, rows.demand, space)
     counts, order = np.ones(totals.rows, np.int64), None
-    if _is_repetitive(engine):
-        keys = np.concatenate([_keys(engine, rows) for rows in spans(*x.shape)])
+    if _is_repetitive(rows):
+        keys = np.concatenate([_hash(rows[span]) for span in spans(*x.shape)])
         order = np.argsort(keys, kind="stable")
         _, first, counts = np.unique(keys[order], return_index=True, return_counts=True)
         points, x = points.take(order[first], counts), x[order[first]]
-    return AllRows(x, points, counts, totals, engine.demand, whole=True, order=order)
+    return AllRows(x, points, counts, totals, whole=True, order=order)
 
 
-def from_sketch(rows: Rows, totals: Totals, scale: Array, options: Options) -> Sample:
-    space = Space(options.metric, options.power, scale if options.standardize else None)
-    points = points_of(rows, space)
+def from_sketch(rows: Rows, totals: Totals, scale: Array, problem: Problem) -> Sample:
+    space = Space(problem.metric, problem.power, scale if problem.standardize else None)
     counts = rows.weight * (totals.rows / totals.weight)
-    return Sample(rows.x, points, counts, totals, np.array([totals.most_demand]), whole=False)
+    return Sample(rows.x, points_of(rows, space), counts, totals, whole=False)
 
 
-def _keys(engine: ArrayEngine, rows: slice) -> Array:
-    return hash_rows(dense(engine.x[rows]), engine.weight[rows], engine.demand[rows])
+def _hash(rows: Rows) -> Array:
+    return hash_rows(dense(rows.x), rows.weight, rows.demand)
 
 
-def _is_repetitive(engine: ArrayEngine) -> bool:
-    probe = max(2, min(PROBE, BLOCK_VALUES // engine.width))
-    keys = _keys(engine, slice(None, None, len(engine.weight) // probe + 1))
+def _is_repetitive(rows: Rows) -> bool:
+    probe = max(2, min(PROBE, BLOCK_VALUES // rows.x.shape[1]))
+    keys = _hash(rows[:: len(rows) // probe + 1])
     return len(np.unique(keys)) < MOSTLY_DISTINCT * len(keys)
 
 
@@ -89,11 +84,4 @@ def _embedded(x: Matrix, space: Space, k: int) -> Matrix:
         return np.ascontiguousarray(x) if is_dense else x
     if is_heavy:
         return Embedded(np.ascontiguousarray(x), space)
-    if is_dense or space.globe:
-        return space.embed(dense(x))
-    x = x.copy()
-    if space.scale is not None:
-        x.data /= space.scale[x.indices]
-    else:
-        x.data /= np.repeat(np.sqrt(np.add.reduceat(x.data**2, x.indptr[:-1])), np.diff(x.indptr))
-    return x
+    return space.embed(dense(x)) if is_dense else space.embed_sparse(x)

@@ -149,6 +149,16 @@ class SamplePass:
         return {"strata": strata, "moments": moments(rows.x, self.origin)}
 
 
+@dataclass(frozen=True, eq=False)
+class MomentsPass:
+    """This pass takes only the moments, for standardizing where no coreset is drawn."""
+
+    origin: Array
+
+    def __call__(self, rows: Rows) -> Findings:
+        return {"moments": moments(rows.x, self.origin)}
+
+
 def moments(x: Array, origin: Array) -> Tally:
     """The sum of each feature about the origin, and then that of its square."""
     apart = np.ascontiguousarray((x - origin).T)

@@ -17,7 +17,6 @@ class Sample:
         x: the rows in the input's units.
         points: the same rows embedded, with what they carry.
         totals: of the whole input.
-        large_demands: those of all rows of the input, or at least of its largest.
         whole: whether each stands only for identical rows, and nothing was left out.
     """
 
@@ -25,7 +24,6 @@ class Sample:
     points: Points
     counts: Array
     totals: Totals
-    large_demands: Array
     whole: bool
 
     @property

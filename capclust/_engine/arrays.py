@@ -1,4 +1,4 @@
-"""The engine for arrays in memory."""
+"""This engine runs passes over arrays in memory."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -9,57 +9,64 @@ import numpy as np
 from capclust._engine.base import Engine
 from capclust._engine.passes import Checked
 from capclust._engine.tally import Summary, merge
+from capclust._problem.roles import Roles
 from capclust._problem.rows import Rows
-from capclust._support.arrays import Array, Matrix, dense, spans
+from capclust._support.arrays import dense, spans
 from capclust._support.progress import Progress
 from capclust._support.threads import in_threads
 from capclust._tables.batches import batch_rows
-from capclust._tables.roles import Roles
 
 R = TypeVar("R")
 
 
 class ArrayEngine(Engine):
+    """The features of its `rows` are a float array or a CSR matrix.
+
+    If the rows were read from files, `name_row` says where the row at a position came from.
+    """
+
     name = "memory"
 
     def __init__(
         self,
-        x: Matrix,
-        weight: Array,
-        demand: Array,
+        rows: Rows,
+        roles: Roles,
         metric: str,
-        names: tuple[str, ...] | None = None,
-        extra: Array | None = None,
-        categories: dict[float, bytes] | None = None,
+        progress: Progress | None = None,
+        name_row: Callable[[int], str | None] = "X[{}]".format,
     ) -> None:
-        super().__init__(Roles(names), (), x.shape[1], metric, False, Progress())
-        self.x, self.weight, self.demand = x, weight, demand
-        self.rows = Rows(x, weight, demand, extra=extra, categories=categories)
+        super().__init__(roles, (), rows.x.shape[1], metric, False, progress or Progress())
+        self.rows, self._name_row = rows, name_row
 
-    def map(self, work: Callable[[Rows], R], identified: bool = False) -> Iterator[R]:
-        """`work` on each batch of rows, in order."""
-        batches = list(spans(len(self.weight), 1, batch_rows(self.width)))
+    def map(
+        self, work: Callable[[Rows], R], identified: bool = False, keep_sparse: bool = False
+    ) -> Iterator[R]:
+        """Do `work` on each batch of rows, in order. Only sparse travel costs stay so by default."""
+        x, count = self.rows.x, len(self.rows)
+        stays_sparse = not isinstance(x, np.ndarray) and (keep_sparse or bool(self.absent))
+        width = x.size // count + 1 if stays_sparse and keep_sparse else self.width
 
-        def rows(span: slice) -> Rows:
+        def work_on(span: slice) -> R:
             position = np.arange(span.start, span.stop) if identified else None
             some = self.rows[span]
-            x = some.x if self.absent and not isinstance(some.x, np.ndarray) else dense(some.x)
-            return replace(some, x=x, position=position)
+            return work(
+                replace(some, x=some.x if stays_sparse else dense(some.x), position=position)
+            )
 
-        return in_threads(lambda span: work(rows(span)), batches)
+        return in_threads(work_on, list(spans(count, 1, batch_rows(width))))
 
     @property
     def names_rows(self) -> bool:
         return True
 
-    def describe_row(self, position: int, row_id: str) -> str:
-        return f"X[{position}]"
+    def describe_row(self, position: int, row_id: str) -> str | None:
+        return self._name_row(position)
 
     def _bad_rows_fix(self) -> str:
         return "Mend or drop such rows."
 
     def _count(self) -> tuple[int, float, float]:
-        return len(self.weight), self.weight.sum(), self.demand.sum()
+        return len(self.rows), self.rows.weight.sum(), self.rows.demand.sum()
 
     def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
         return merge(self.map(work, identified))

@@ -5,49 +5,30 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
-from capclust._engine.passes import (
-    SHOWN_FEATURES,
-    Checked,
-    Counting,
-    Labeller,
-    Pass,
-    Seen,
-    Spread,
-    Terms,
-)
+from capclust._engine.passes import SHOWN_FEATURES, Checked, EvaluationPass, Pass, Seen
 from capclust._engine.tally import Summary, Tally
-from capclust._problem.conditions import PRECOMPUTED
-from capclust._problem.resources import check_dimension
-from capclust._problem.rows import PROBLEMS, Rows
-from capclust._support.arrays import Array, round_bits
+from capclust._problem.evaluation import Evaluation, Evaluator
+from capclust._problem.labeller import Labeller
+from capclust._problem.memory import check_dimension
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.roles import Roles
+from capclust._problem.rows import FAULTS, NOT_FINITE, Rows
+from capclust._support.arrays import round_bits
 from capclust._support.errors import ChangedInputError, InputError
 from capclust._support.progress import Progress
 from capclust._tables.gis.crs import LONLAT
-from capclust._tables.roles import PINNED_ROLE, PREVIOUS_ROLE, Roles
 
 # Totals keep so few bits that engines, which add them up in different orders, agree on them.
 CENSUS_BITS = 12
 
 
 @dataclass(frozen=True)
-class Census:
+class RoughTotals:
     """The number of rows, and about their total weight and demand. Unusable rows may count."""
 
     rows: int
     weight: float
     demand: float
-
-
-@dataclass(frozen=True, eq=False)
-class Counted:
-    """What some labels amount to. It is `estimated` if only a coreset was labelled."""
-
-    rows: int
-    labelled: int
-    sizes: Array
-    terms: Terms
-    spread: Spread | None
-    estimated: bool = False
 
 
 class Engine(ABC):
@@ -80,9 +61,9 @@ class Engine(ABC):
         self.crs = LONLAT if metric == "haversine" else None
 
     @cached_property
-    def census(self) -> Census:
+    def rough_totals(self) -> RoughTotals:
         rows, weight, demand = self._count()
-        return Census(rows, *round_bits([weight, demand], CENSUS_BITS).tolist())
+        return RoughTotals(rows, *round_bits([weight, demand], CENSUS_BITS).tolist())
 
     @property
     def feature_names(self) -> list[str]:
@@ -97,7 +78,11 @@ class Engine(ABC):
     def scan(self, name: str, work: Pass, identified: bool = False) -> Summary:
         """Run a pass over the usable rows. `identified` asks for their ids and positions."""
         with self.progress.stage(name, self._expected_rows()):
-            summary = self._scan(name, Checked(work, self.metric), identified)
+            return self.scan_quietly(name, work, identified)
+
+    def scan_quietly(self, name: str, work: Pass, identified: bool = False) -> Summary:
+        """Run a pass as `scan` does, for a caller that makes many of them into one stage."""
+        summary = self._scan(name, Checked(work, self.metric), identified)
         self.scans += 1
         if "problems" in summary and not self.skip_bad_rows:
             raise self._refusal(summary["problems"])
@@ -113,12 +98,10 @@ class Engine(ABC):
         """The value of what a sparse vector leaves out."""
         return float("inf") if self.metric == PRECOMPUTED else 0.0
 
-    def count_labels(self, labeller: Labeller, k: int, identified: bool) -> Counted:
-        """The sizes and the terms of labels that are not written."""
-        found = self.scan("labels", Counting(labeller, k), identified)
-        seen, terms = Seen(*found["seen"].totals.tolist()), Terms(*found["terms"].totals.tolist())
-        spread = Spread.tallied(found["spread"])
-        return Counted(seen.rows, seen.usable, found["sizes"].totals, terms, spread)
+    def evaluate(self, labeller: Labeller, evaluator: Evaluator) -> Evaluation:
+        """Run a pass that evaluates labels without writing them."""
+        found = self.scan("labels", EvaluationPass(labeller, evaluator), labeller.breaks_ties)
+        return EvaluationPass.read_result(found)
 
     @property
     def names_rows(self) -> bool:
@@ -147,12 +130,12 @@ class Engine(ABC):
         self.seen = seen
 
     def _refusal(self, problems: Tally) -> InputError:
-        column, kind = divmod(int(problems.keys[0]), len(PROBLEMS))
+        column, kind = divmod(int(problems.keys[0]), len(FAULTS))
         names = [*self.feature_names, self.roles.weight or "weight", self.roles.demand or "demand"]
-        names += self._extra_names()
+        names += self._list_side_names()
         value, *features = problems.sample[0]
-        count, what = int(problems.sums[0, 0]), PROBLEMS[kind]
-        if kind == 0 and column < self.width:
+        count, what = int(problems.sums[0, 0]), FAULTS[kind]
+        if kind == NOT_FINITE and column < self.width:
             if self.is_by_geometry:
                 subject = "1 row has" if count == 1 else f"{count:,} rows have"
                 return InputError(
@@ -169,10 +152,10 @@ class Engine(ABC):
             f"{what}; for example {value:.10g} in the row with {row}. {self._bad_rows_fix()}"
         )
 
-    def _extra_names(self) -> list[str]:
-        others = self.roles.others
-        homes = (others.get(role, role) for role in (PREVIOUS_ROLE, PINNED_ROLE))
-        return [*self.roles.demands[1:], *homes]
+    def _list_side_names(self) -> list[str]:
+        """Return the names of the side columns that hold numbers, in the order of `Rows.pack`."""
+        roles = self.roles
+        return [*roles.more_demands, roles.previous or "", roles.pinned or "", roles.label or ""]
 
     def _bad_rows_fix(self) -> str:
         return "Mend the data, or use --bad-rows skip to keep such rows with no cluster."

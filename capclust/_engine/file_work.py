@@ -7,8 +7,10 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from capclust._engine.passes import Checked, Labeller, Receipt, label_rows
+from capclust._engine.passes import Checked, Receipt, label_rows
 from capclust._engine.tally import Findings, Tally
+from capclust._problem.evaluation import Evaluator
+from capclust._problem.labeller import Labeller
 from capclust._problem.rows import LARGEST
 from capclust._support.arrow import numbers
 from capclust._tables.batches import ColumnPath, RowReader, column_at
@@ -19,7 +21,7 @@ BatchWork: TypeAlias = Callable[[pa.RecordBatch], Findings]
 
 
 @dataclass(frozen=True)
-class Passing:
+class RunPass:
     """Runs a pass."""
 
     reader: RowReader
@@ -30,7 +32,7 @@ class Passing:
 
 
 @dataclass(frozen=True)
-class Adding:
+class SumColumns:
     """Adds up the usable values of some columns."""
 
     paths: list[ColumnPath]
@@ -42,21 +44,23 @@ class Adding:
 
 
 @dataclass(frozen=True)
-class Labelling:
+class LabelBatch:
     """Gives a batch its labels."""
 
     reader: RowReader
     labeller: Labeller
+    evaluator: Evaluator | None
     metric: str
     format: LabelFormat
 
     def __call__(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Receipt]:
-        labels, receipt = label_rows(self.labeller, self.reader.rows(batch), self.metric)
+        rows = self.reader.rows(batch)
+        labels, receipt = label_rows(self.labeller, self.evaluator, rows, self.metric)
         return self.format.labelled(batch, labels), receipt
 
 
 @dataclass(frozen=True)
-class Recounting:
+class RecountLabels:
     """Counts the labels that were written, and adds up each cluster's `demand`."""
 
     k: int

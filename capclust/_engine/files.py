@@ -2,15 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import pyarrow as pa
 
-from capclust._engine.base import Counted, Engine
-from capclust._engine.file_work import Adding, BatchWork, Labelling, Passing, Recounting
-from capclust._engine.passes import Checked, Labeller, Receipt, Seen
+from capclust._engine.base import Engine
+from capclust._engine.file_work import BatchWork, LabelBatch, RecountLabels, RunPass, SumColumns
+from capclust._engine.passes import Checked, Receipt, Seen
 from capclust._engine.tally import Summary
+from capclust._problem.evaluation import Evaluation, Evaluator
+from capclust._problem.labeller import Labeller
 from capclust._problem.model import Model
+from capclust._problem.roles import Roles
 from capclust._problem.rows import Rows
 from capclust._storage.store import Store
 from capclust._support.arrays import Array
@@ -42,10 +45,9 @@ from capclust._tables.roles import (
     ON_REQUEST,
     OTHER,
     VECTOR,
-    PlanRoles,
-    Roles,
     column_paths,
     renamed_labels,
+    resolve_roles,
 )
 from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import find_source
@@ -56,12 +58,16 @@ SEARCHED_VALUES = 4_000_000
 
 @dataclass(frozen=True)
 class Reading:
-    """Some columns of a snapshot. A row makes at least `width` numbers."""
+    """Some columns of a snapshot, in which a row makes at least `width` numbers.
+
+    If the work on them `is_light`, the driver may do it in less time than a job takes to start.
+    """
 
     store: Store
     snapshot: Snapshot
     names: list[str]
     width: int
+    is_light: bool = False
 
     @property
     def batch_rows(self) -> int:
@@ -73,6 +79,13 @@ class Reading:
         return regrouped(self.snapshot.read(self.store, self.names, rows), rows)
 
 
+class WrittenLabels(NamedTuple):
+    """The evaluation made while writing, and the sizes (k,) read back from the written files."""
+
+    evaluation: Evaluation | None
+    sizes: Array
+
+
 class Runner(Protocol):
     name: str
     # Whether it tells `Progress` of each batch.
@@ -81,7 +94,7 @@ class Runner(Protocol):
     def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
         """The merged findings of all batches."""
 
-    def write(self, reading: Reading, labelling: Labelling, store: Store, folder: str) -> Receipt:
+    def write(self, reading: Reading, labelling: LabelBatch, store: Store, folder: str) -> Receipt:
         """Add files of the labelled rows to `folder`."""
 
 
@@ -112,7 +125,7 @@ class FileEngine(Engine):
         }
         if geometry is not None:
             kinds[geometry.name] = OTHER if roles.features is None else VECTOR
-        roles = roles.resolve(kinds, metric)
+        roles = resolve_roles(roles, kinds, metric)
         features = roles.features or ()
         self.is_by_geometry = geometry is not None and features == (geometry.name,)
         width = 2 if self.is_by_geometry else max(len(features), 1)
@@ -154,19 +167,25 @@ class FileEngine(Engine):
         return (column_at(batch, path) for batch in self.batches([path[0]], batch_rows(1)))
 
     def over_labels(self, store: Store, folder: str, runner: Runner) -> "FileEngine":
-        """The engine for what `write` wrote, in which each row's label is its previous cluster."""
+        """Return an engine over what `write` wrote, whose rows bring their labels."""
         snapshot = take_snapshot(find_source(store, folder))
         names = dict(zip(self.snapshot.schema.names, snapshot.schema.names, strict=False))
         features = tuple(names.get(name, name) for name in self.roles.features or ())
-        roles = PlanRoles(features, id=self.roles.id, previous=LABEL, keyed=self.roles.is_keyed)
+        roles = Roles(features, id=self.roles.id, label=LABEL, is_keyed=self.roles.is_keyed)
         return FileEngine(
             runner, store, snapshot, roles, "euclidean", True, Progress(), self.geometry, self.crs
         )
 
     def write(
-        self, labeller: Labeller, model: Model, store: Store, folder: str, identified: bool
-    ) -> Counted:
+        self,
+        model: Model,
+        store: Store,
+        folder: str,
+        labeller: Labeller,
+        evaluator: Evaluator | None,
+    ) -> WrittenLabels:
         """Write every row with its cluster as Parquet, and count what is then in the files."""
+        identified = labeller.breaks_ties
         renamed = renamed_labels(self.snapshot.schema.names, bool(model.names))
         demand = None
         if name := self.roles.demand or self.roles.weight:
@@ -175,21 +194,21 @@ class FileEngine(Engine):
 
         with self.progress.stage("labels", self._expected_rows()):
             store.make_folder(folder)
-            receipt = Receipt()
+            receipt, reader = Receipt(), self._reader(identified)
             for part in self.snapshot.uniform_parts():
                 names = part.schema.names + [part.position] * identified
                 form = LabelFormat.of(part, renamed, model.names)
-                labelling = Labelling(self._reader(identified), labeller, self.metric, form)
+                labelling = LabelBatch(reader, labeller, evaluator, self.metric, form)
                 reading = Reading(self._store, part, names, self.width)
                 receipt = receipt.plus(self._runner.write(reading, labelling, store, folder))
             files = take_snapshot(find_source(store, folder))
-            back = Reading(store, files, [LABEL, *(demand or ())[:1]], 1)
-            counted = self._runner.map("count labels", back, Recounting(model.k, demand))
+            back = Reading(store, files, [LABEL, *(demand or ())[:1]], 1, is_light=True)
+            counted = self._runner.map("count labels", back, RecountLabels(model.k, demand))
         self.scans += 1
         rows, labelled = counted["rows"].totals.tolist()
         labelled += receipt.unserved
         self._compare(Seen(rows, labelled, receipt.fingerprint))
-        return Counted(rows, labelled, counted["sizes"].totals, receipt.terms, receipt.spread)
+        return WrittenLabels(receipt.evaluation, counted["sizes"].totals)
 
     @property
     def names_rows(self) -> bool:
@@ -219,7 +238,7 @@ class FileEngine(Engine):
         """With the place of the first such row, unless the driver would take long to find it."""
         fix, start = super()._bad_rows_fix(), 0
         for rows in self.rows() if self.snapshot.rows * self.width <= SEARCHED_VALUES else ():
-            if (usable := rows.usable(self.metric)) is not None and not usable.all():
+            if (usable := rows.find_usable(self.metric)) is not None and not usable.all():
                 return f"The first bad one is {self.row_name(start + int(usable.argmin()))}. {fix}"
             start += len(rows)
         return fix
@@ -241,14 +260,14 @@ class FileEngine(Engine):
         if names and rows:
             paths = [self._paths[name] for name in names]
             reading = self._reading(list(dict.fromkeys(path[0] for path in paths)), width=1)
-            found = self._runner.map("count", reading, Adding(paths))
+            found = self._runner.map("count", reading, SumColumns(paths))
             sums = dict(zip(names, found["sums"].totals.tolist(), strict=True))
         weight = rows if roles.weight is None else sums[roles.weight]
         return rows, weight, weight if roles.demand is None else sums[roles.demand]
 
     def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
         reader = self._reader(identified)
-        summary = self._runner.map(name, self._reading(reader.names), Passing(reader, work))
+        summary = self._runner.map(name, self._reading(reader.names), RunPass(reader, work))
         self.bytes_collected += sum(tally.nbytes for tally in summary.values())
         return summary
 
@@ -257,7 +276,12 @@ class FileEngine(Engine):
         names: dict[str, str | None] = {
             f"x{j}": name for j, name in enumerate(roles.features or ())
         }
-        names |= {WEIGHT: roles.weight, DEMAND: roles.demand, OPERATION: roles.op, **roles.others}
+        names |= {
+            WEIGHT: roles.weight,
+            DEMAND: roles.demand,
+            OPERATION: roles.op,
+            **roles.side_columns,
+        }
         names[KEY] = roles.id if roles.is_keyed else None
         names[ID] = roles.id if identified else None
         paths = {role: self._paths[name] for role, name in names.items() if name is not None}

@@ -8,23 +8,23 @@ import numpy as np
 import pyarrow as pa
 
 from capclust._engine.arrays import ArrayEngine
-from capclust._problem.conditions import PRECOMPUTED, stated
-from capclust._problem.rows import LARGEST, MORE_DEMAND, Rows
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.roles import (
+    LABEL_ROLE,
+    MORE_DEMAND,
+    PINNED_ROLE,
+    PREVIOUS_ROLE,
+    STRATUM_ROLE,
+    Roles,
+)
+from capclust._problem.rows import LARGEST, Rows
 from capclust._support.arrays import Array, Matrix, dense
 from capclust._support.arrow import numbers, to_arrow
 from capclust._support.errors import InputError
 from capclust._support.names import find_column, fold
-from capclust._support.option_names import option_name
 from capclust._support.progress import log
-from capclust._tables.batches import extra_of
-from capclust._tables.roles import (
-    PINNED_ROLE,
-    PREVIOUS_ROLE,
-    STRATUM_ROLE,
-    PlanRoles,
-    Roles,
-    warn_if_swapped,
-)
+from capclust._tables.batches import read_side_columns
+from capclust._tables.roles import warn_if_swapped
 
 
 def check_rows(
@@ -34,69 +34,78 @@ def check_rows(
     metric: str = "euclidean",
     empty: bool = False,
     names: tuple[str, ...] | None = None,
-    plan: dict[str, Any] | None = None,
+    side: dict[str, Any] | None = None,
 ) -> ArrayEngine:
-    """The rows behind an engine, whose `x` is a float array or a CSR matrix.
+    """Check arrays that a user gave, and return an engine over them.
 
-    Where a `plan` may be made, that has its "strata", "previous" and "pinned", and `demand` may
-    have several columns.
+    Args:
+        empty: Whether there may be no rows.
+        names: The names of the features.
+        side: Any of "strata", "previous", "pinned" and "labels". Only if this is given, even as an
+            empty dict, may `demand` have several columns.
     """
     if metric == "haversine":
         warn_if_swapped(names or column_names(x) or ())
     x = as_matrix(x, "X")
-    if not x.shape[0] and not empty:
+    if not (count := x.shape[0]) and not empty:
         raise InputError("X has no rows.")
-    weight = (
-        np.ones(x.shape[0]) if weight is None else _amounts(weight, x.shape[0], "sample_weight")
-    )
-    roles, columns = PlanRoles(names), dict[str, pa.Array]()
-    if plan is not None:
-        demand, roles, columns = _plan_columns(demand, plan, roles, x.shape[0])
-    demand = weight if demand is None else _amounts(demand, x.shape[0], "demand")
-    engine = ArrayEngine(x, weight, demand, metric, names, *extra_of(columns, len(weight)))
-    engine.roles = roles
-    if isinstance(x, np.ndarray):
-        probe = engine
-    elif metric == PRECOMPUTED:
-        if not (x.data >= 0).all():
-            raise InputError(
-                "X has a travel cost that is negative or NaN. Mend it, or leave it out."
-            )
-        probe = ArrayEngine(
-            np.zeros((len(weight), 1)), weight, demand, metric, None, engine.rows.extra
-        )
-        probe.roles = replace(roles, features=None)
-    else:  # a row's largest value shows all that can be wrong with it
-        probe, x = engine, dense(x if metric == "haversine" else abs(x).max(axis=1))
-    features = x.reshape(len(weight), -1) if probe is engine and len(weight) else probe.x
-    if len(weight) and replace(probe.rows, x=features).usable(metric) is not None:
-        probe.check()
+    weight = np.ones(count) if weight is None else _amounts(weight, count, "sample_weight")
+    roles, columns = Roles(names), dict[str, pa.Array]()
+    if side is not None:
+        demand, roles, columns = _check_side_columns(demand, side, roles, count)
+    demand = weight if demand is None else _amounts(demand, count, "demand")
+    rows = Rows(x, weight, demand, side=read_side_columns(columns, count))
+    engine = ArrayEngine(rows, roles, metric)
+    if count:
+        _check_values(engine)
     return engine
 
 
-def _plan_columns(
-    demand: Any, plan: dict[str, Any], roles: PlanRoles, rows: int
-) -> tuple[Any, PlanRoles, dict[str, pa.Array]]:
-    """The first demand; and the roles and the values of all further columns."""
+def _check_values(engine: ArrayEngine) -> None:
+    """Raise an error that describes any unusable row, without making sparse features dense."""
+    rows, metric = engine.rows, engine.metric
+    if isinstance(x := rows.x, np.ndarray):
+        stand_in = rows
+    elif metric != PRECOMPUTED:  # a row's largest value shows all that can be wrong with it
+        largest = dense(x if metric == "haversine" else abs(x).max(axis=1))
+        stand_in = replace(rows, x=largest.reshape(len(rows), -1))
+    elif (x.data >= 0).all():
+        stand_in = replace(rows, x=np.zeros((len(rows), 1)))
+        engine = ArrayEngine(stand_in, replace(engine.roles, features=None), metric)
+    else:
+        raise InputError("X has a travel cost that is negative or NaN. Mend it, or leave it out.")
+    if stand_in.find_usable(metric) is not None:
+        engine.check()
+
+
+def _check_side_columns(
+    demand: Any, side: dict[str, Any], roles: Roles, rows: int
+) -> tuple[Any, Roles, dict[str, pa.Array]]:
+    """Return the first demand, the roles with all side columns, and those columns by role."""
     columns = {}
     if demand is not None and np.ndim(demand) == 2 and np.shape(demand)[1]:
         names = column_names(demand) or [f"demand {j}" for j in range(np.shape(demand)[1])]
         demand, *more = (_amounts(one, rows, "demand") for one in np.asarray(demand).T)
         columns = {f"{MORE_DEMAND}{j}": to_arrow(one) for j, one in enumerate(more, 1)}
         roles = replace(roles, demand=names[0], more_demands=tuple(names[1:])) if more else roles
-    for role in (PREVIOUS_ROLE, PINNED_ROLE):
-        if plan.get(role) is not None:
-            column = _column(plan[role], rows, role)
+    named = roles.side_columns
+    for role, name in (
+        (PREVIOUS_ROLE, "previous"),
+        (PINNED_ROLE, "pinned"),
+        (LABEL_ROLE, "labels"),
+    ):
+        if side.get(name) is not None:
+            column, named[role] = _column(side[name], rows, name), name
             try:
                 columns[role] = to_arrow(numbers(column))
             except pa.ArrowException:
                 raise InputError(
-                    f"{role} must hold the numbers of clusters, and -1 for none."
+                    f"{name} must hold the numbers of clusters, and -1 for none."
                 ) from None
-    if plan.get("strata") is not None:
-        columns[STRATUM_ROLE] = _column(plan["strata"], rows, "strata")
-    named = {role: role for role in columns} | roles.others
-    return demand, PlanRoles.of(roles, named), columns
+    if side.get("strata") is not None:
+        columns[STRATUM_ROLE] = _column(side["strata"], rows, "strata")
+        named[STRATUM_ROLE] = STRATUM_ROLE
+    return demand, roles.with_side_columns(named), columns
 
 
 def _column(given: Any, rows: int, name: str) -> pa.Array:
@@ -131,39 +140,25 @@ def as_places(
 def sites_and_fixed(
     sites: Any, fixed: Any, metric: str, width: int, features: Sequence[str] | None = None
 ) -> dict[str, Array | None]:
-    """As `Conditions` takes them. For travel costs, the sites are by default all columns."""
+    """Return both as arguments of `Problem`. For travel costs, all columns are sites by default."""
     sites, fixed = (as_places(given, metric, width, features) for given in (sites, fixed))
     if metric == PRECOMPUTED and sites is None:
         sites = np.setdiff1d(np.arange(width), [] if fixed is None else fixed)[:, None] * 1.0
     return {"sites": sites, "fixed_centers": fixed}
 
 
-def neighbours_in(connectivity: Any, link_islands: bool, X: Any, rows: int) -> dict[str, Any]:
-    """As `Conditions` takes them, from a matrix or from a function of X that gives one."""
+def find_neighbours(connectivity: Any, X: Any, rows: int) -> Array | None:
+    """Return the pairs (p, 2) of neighbours, from a matrix or a function of X that gives one."""
     matrix = connectivity(X) if callable(connectivity) else connectivity
-    pairs = None
-    if matrix is not None:
-        matrix = matrix if hasattr(matrix, "tocsr") else as_matrix(matrix, "connectivity")
-        if matrix.shape != (rows, rows):
-            raise InputError(
-                f"connectivity must have the shape ({rows}, {rows}), a row and a column for each "
-                f"row of X, not {matrix.shape}."
-            )
-        pairs = np.column_stack(matrix.nonzero()).astype(np.int64)
-    return {"neighbours": pairs, "link_islands": link_islands or None}
-
-
-def stated_for(
-    roles: Roles, metric: str, limits: tuple[Any, Any, Any, Any], **more: Any
-) -> dict[str, Any]:
-    """`stated`, for rows with these roles. The `limits` are k, minimum, maximum and tolerance."""
-    if PREVIOUS_ROLE not in roles.others and more.pop("move_cost", None):  # as in a first year
-        log.warning(
-            "%s is not used, since no row has a former cluster. Give those in %s.",
-            *map(option_name, ("move_cost", "previous")),
+    if matrix is None:
+        return None
+    matrix = matrix if hasattr(matrix, "tocsr") else as_matrix(matrix, "connectivity")
+    if matrix.shape != (rows, rows):
+        raise InputError(
+            f"connectivity must have the shape ({rows}, {rows}), a row and a column for each "
+            f"row of X, not {matrix.shape}."
         )
-    is_plan = bool(roles.others) or metric == PRECOMPUTED
-    return stated(*limits, demands=max(len(roles.demands), 1), is_plan=is_plan, **more)
+    return np.column_stack(matrix.nonzero()).astype(np.int64)
 
 
 def refuse_shapes(x: Any, name: str) -> None:
@@ -271,7 +266,7 @@ def check_centers(centers: Array | None, width: int, metric: str) -> None:
             f"The centres have {centers.shape[1]} features and the rows have {width}. "
             "Use the same features."
         )
-    if Rows(centers, np.ones(len(centers)), np.ones(len(centers))).usable(metric) is not None:
+    if Rows(centers, np.ones(len(centers)), np.ones(len(centers))).find_usable(metric) is not None:
         raise InputError(
             f"A centre is null, infinite, beyond {LARGEST:g}, or not a valid {metric} point."
         )

@@ -5,7 +5,7 @@ from itertools import chain
 
 import pyarrow as pa
 
-from capclust._engine.file_work import BatchWork, Labelling
+from capclust._engine.file_work import BatchWork, LabelBatch
 from capclust._engine.files import Reading
 from capclust._engine.passes import Receipt
 from capclust._engine.tally import Summary, merge
@@ -25,7 +25,7 @@ class LocalRunner:
     def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
         return merge(in_threads(work, self._batches(reading)))
 
-    def write(self, reading: Reading, labelling: Labelling, store: Store, folder: str) -> Receipt:
+    def write(self, reading: Reading, labelling: LabelBatch, store: Store, folder: str) -> Receipt:
         receipt = Receipt()
 
         def labelled() -> Iterator[pa.RecordBatch]:

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from capclust._engine.tally import Findings, Tally
-from capclust._problem.rows import PROBLEMS, Rows
+from capclust._engine.tally import Findings, Summary, Tally
+from capclust._problem.evaluation import Evaluation, Evaluator
+from capclust._problem.labeller import Labeller
+from capclust._problem.rows import FAULTS, NONE, Rows
 from capclust._support.arrays import Array
 from capclust._support.hashing import uniform
 
@@ -23,86 +25,33 @@ class Seen(NamedTuple):
     fingerprint: int = 0
 
 
-class Terms(NamedTuple):
-    """Sums over rows, each row times its weight.
-
-    Attributes:
-        cost: of the labels.
-        priced: of each row's cheapest cluster, with its price. The lower bound follows from this.
-        nearest: of each row's nearest centre.
-    """
-
-    cost: float = 0.0
-    priced: float = 0.0
-    nearest: float = 0.0
-
-
-class Spread(NamedTuple):
-    """For each cluster: its `rows`, the `total` of their distances, and the `farthest`."""
-
-    rows: Array
-    total: Array
-    farthest: Array
-
-    @classmethod
-    def of(cls, labels: Array, distance: Array, k: int, count: Array | None = None) -> "Spread":
-        """Each label stands for `count` rows."""
-        count, farthest = np.ones(len(labels)) if count is None else count, np.zeros(k)
-        np.maximum.at(farthest, labels, distance)
-        return cls(
-            np.bincount(labels, count, k), np.bincount(labels, count * distance, k), farthest
-        )
-
-    @classmethod
-    def tallied(cls, tally: Tally) -> "Spread":
-        return cls(tally.sums[:, 0], tally.sums[:, 1], -tally.rank + 0.0)
-
-    @property
-    def tally(self) -> Tally:
-        sums = np.column_stack([self.rows, self.total])
-        return Tally.of(np.arange(len(sums)), sums, -self.farthest)
-
-    def plus(self, other: "Spread") -> "Spread":
-        farthest = np.maximum(self.farthest, other.farthest)
-        return Spread(self.rows + other.rows, self.total + other.total, farthest)
-
-
-class Labelled(NamedTuple):
-    labels: Array
-    terms: Terms
-    spread: Spread | None = None
-
-
 class Receipt(NamedTuple):
     """What a task that labels rows says of them. Receipts add up."""
 
-    terms: Terms = Terms()
+    evaluation: Evaluation | None = None
     fingerprint: int = 0
     unserved: int = 0
-    spread: Spread | None = None
 
     def plus(self, other: "Receipt") -> "Receipt":
+        mine, theirs = self.evaluation, other.evaluation
         return Receipt(
-            Terms(*(a + b for a, b in zip(self.terms, other.terms, strict=True))),
+            mine + theirs if mine and theirs else mine or theirs,
             self.fingerprint + other.fingerprint,
             self.unserved + other.unserved,
-            self.spread.plus(other.spread)
-            if self.spread and other.spread
-            else self.spread or other.spread,
         )
 
     def to_json(self) -> list[Any]:
-        return [*self[:3], self.spread and [column.tolist() for column in self.spread]]
+        packed = self.evaluation and [part.tolist() for part in self.evaluation.pack()]
+        return [packed, self.fingerprint, self.unserved]
 
     @classmethod
     def from_json(cls, values: list[Any]) -> "Receipt":
-        terms, fingerprint, unserved, spread = values
-        return cls(Terms(*terms), fingerprint, unserved, spread and Spread(*map(np.array, spread)))
+        packed, fingerprint, unserved = values
+        return cls(packed and Evaluation.unpack(*map(np.array, packed)), fingerprint, unserved)
 
 
-# Each takes a batch of usable rows.
+# A pass takes a batch of usable rows.
 Pass: TypeAlias = Callable[[Rows], Findings]
-Labeller: TypeAlias = Callable[[Rows], Labelled]
 
 
 @dataclass(frozen=True)
@@ -117,12 +66,12 @@ class Checked:
     metric: str
 
     def __call__(self, rows: Rows) -> Findings:
-        usable = rows.usable(self.metric)
+        usable = rows.find_usable(self.metric)
         good = rows if usable is None else rows[usable]
         summary = dict(self.work(good)) if len(good) else {}
-        summary["seen"] = Tally.total(np.array(Seen(len(rows), len(good), good.mark.sum())))
+        summary["seen"] = Tally.total(np.array(Seen(len(rows), len(good), good.short_hash.sum())))
         if usable is not None:
-            found = rows.problems(self.metric)
+            found = rows.find_faults(self.metric)
             tallies = [_problem(rows[mask], column, kind) for column, kind, mask in found]
             summary["problems"] = Tally.merged(tallies)
         return summary
@@ -132,42 +81,39 @@ def _problem(rows: Rows, column: int, kind: int) -> Tally:
     def example(index: Array) -> Array:
         return np.column_stack([rows.pack(index)[:, column], rows.x[index, :SHOWN_FEATURES]])
 
-    keys = np.full(len(rows), len(PROBLEMS) * column + kind)
+    keys = np.full(len(rows), len(FAULTS) * column + kind)
     return Tally.of(keys, np.ones((len(rows), 1)), uniform(rows.key), example)
 
 
 @dataclass(frozen=True)
-class Counting:
-    """A pass that labels the rows, and keeps only what they amount to."""
+class EvaluationPass:
+    """This pass labels the rows, and keeps only the evaluation of those labels."""
 
     labeller: Labeller
-    k: int
+    evaluator: Evaluator
 
     def __call__(self, rows: Rows) -> Findings:
-        labels, terms, spread = self.labeller(rows)
-        sizes = np.bincount(labels, rows.demand, self.k)
-        found = {"sizes": Tally.total(sizes), "terms": Tally.total(np.array(terms))}
-        return found if spread is None else found | {"spread": spread.tally}
+        sums, largest = self.evaluator.evaluate(rows, *self.labeller.label_and_compare(rows)).pack()
+        return {"sums": Tally.total(sums), "largest": Tally.of_minima(-largest)}
+
+    @staticmethod
+    def read_result(found: Summary) -> Evaluation:
+        return Evaluation.unpack(found["sums"].totals, np.abs(found["largest"].rank))
 
 
-@dataclass(frozen=True)
-class OnWeightless:
-    """A pass that sees only the rows of weight 0 that take room, each with weight 1."""
-
-    work: Pass
-
-    def __call__(self, rows: Rows) -> Findings:
-        own = rows[rows.fills_without_weight]
-        return self.work(own.with_unit_weights()) if len(own) else {}
-
-
-def label_rows(labeller: Labeller, rows: Rows, metric: str) -> tuple[Array, Receipt]:
-    """Each row's cluster, or −1 if it is unusable or unserved."""
-    usable = rows.usable(metric)
+def label_rows(
+    labeller: Labeller, evaluator: Evaluator | None, rows: Rows, metric: str
+) -> tuple[Array, Receipt]:
+    """Return each row's cluster, which is NONE if it is unusable or unserved, and a receipt."""
+    usable = rows.find_usable(metric)
     good = rows if usable is None else rows[usable]
-    labels = np.full(len(rows), -1, np.int32)
+    labels = np.full(len(rows), NONE, np.int32)
     if not len(good):
         return labels, Receipt()
-    own, terms, spread = labeller(good)
+    if evaluator is None:
+        own, evaluation = labeller.label(good), None
+    else:
+        own, references = labeller.label_and_compare(good)
+        evaluation = evaluator.evaluate(good, own, references)
     labels[slice(None) if usable is None else usable] = own
-    return labels, Receipt(terms, int(good.mark.sum()), int(np.count_nonzero(own < 0)), spread)
+    return labels, Receipt(evaluation, int(good.short_hash.sum()), int((own == NONE).sum()))

@@ -65,6 +65,11 @@ class Tally:
         return cls(np.zeros(1, np.uint64), sums.reshape(1, -1), np.zeros(1), np.empty((1, 0)))
 
     @classmethod
+    def of_minima(cls, values: Array) -> "Tally":
+        """Make a tally whose `rank` merges to the least of each of these values."""
+        return cls.of(np.arange(len(values)), np.empty((len(values), 0)), values)
+
+    @classmethod
     def merged(cls, parts: Sequence["Tally"]) -> "Tally":
         if len(parts) == 1:
             return parts[0]

@@ -156,7 +156,7 @@ class ExchangePass:
         x = self.bands.space.embed(rows.x)
         importance = measure.importance(rows)
         cluster, group = self.bands.locate(rows, x, importance)
-        sums = [*measure.amounts(rows), rows.mark.astype(np.float64)]
+        sums = [*measure.amounts(rows), rows.short_hash.astype(np.float64)]
         groups = Entries(group, sums, measure.clock(rows, importance, self.salt), rows.pack)
         if self.step is None:
             return {"groups": groups}

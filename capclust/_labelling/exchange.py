@@ -20,20 +20,21 @@ from capclust._engine.tally import Summary
 from capclust._labelling.bands import Bands, CenterStep, ExchangePass, Located
 from capclust._labelling.groups import Groups
 from capclust._labelling.planning import Planner
-from capclust._labelling.rule import Rule
-from capclust._labelling.ties import moves_for
+from capclust._labelling.rule import FlowLabeller
+from capclust._labelling.ties import build_overrides
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._problem.options import Options
 from capclust._problem.pricing import Pricing
-from capclust._solve.packing.shares import Shares, rounded
+from capclust._problem.problem import Problem
+from capclust._solve.flow import Flow
+from capclust._solve.packing.shares import rounded
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import basic
 from capclust._solve.whole import Packer
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
 from capclust._support.progress import log
-from capclust._support.threads import aside
+from capclust._support.threads import run_interruptibly
 
 R = TypeVar("R")
 
@@ -55,30 +56,30 @@ def pass_budget(rows: int) -> int:
 
 
 def exact_rule(
-    engine: Engine, solved: Assignment, survey: Survey, coreset_size: int, options: Options
-) -> Rule:
+    engine: Engine, solved: Assignment, survey: Survey, coreset_size: int, problem: Problem
+) -> FlowLabeller:
     """A labelling of all rows within the limits, starting from the coreset's solution."""
     planner = Planner.sized(survey.measure, coreset_size, solved.limits.k, engine.width)
-    exchange = _Exchange(engine, survey, solved.limits, options, planner)
+    exchange = _Exchange(engine, survey, solved.limits, problem, planner)
     bands = planner.first(Pricing(solved.costs, solved.prices), solved.points)
     salts = list(range(FIRST_SALT, FIRST_SALT + pass_budget(survey.totals.rows)))
-    if options.centers is None and not options.medoids:
+    if problem.centers is None and not problem.medoids:
         # The first pass is hardly ever the last, so it may as well improve the centres.
         bands = exchange.move_centers(bands, salts.pop(0), solved)
     return exchange.settle(bands, salts)
 
 
-def whole_rule(engine: Engine, pricing: Pricing, survey: Survey, shares: Shares) -> Rule:
+def whole_rule(engine: Engine, pricing: Pricing, survey: Survey, shares: Flow) -> FlowLabeller:
     """The labelling for an input whose distinct rows were all solved on the driver."""
     rows, bands = survey.pilot, Bands.of_single_rows(pricing, survey.measure)
     located = bands.locate(rows, pricing.costs.space.embed(rows.x))
-    return Rule(pricing, moves_for(engine, bands, located, shares))
+    return FlowLabeller(pricing, build_overrides(engine, bands, located, shares))
 
 
 class _Settled(NamedTuple):
     pricing: Pricing
     groups: Groups
-    shares: Shares
+    shares: Flow
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class _Exchange:
     engine: Engine
     survey: Survey
     limits: Limits
-    options: Options
+    problem: Problem
     planner: Planner
 
     def move_centers(self, bands: Bands, salt: int, solved: Assignment) -> Bands:
@@ -96,9 +97,9 @@ class _Exchange:
         found = self.engine.scan("exchange", ExchangePass(bands, salt, step))
         return self._on_driver(partial(self._bands_after_step, bands, step, found))
 
-    def settle(self, bands: Bands, salts: list[int]) -> Rule:
+    def settle(self, bands: Bands, salts: list[int]) -> FlowLabeller:
         """Narrow the bands, a pass for each salt, until pooling costs next to nothing."""
-        rng = np.random.default_rng(self.options.seed)
+        rng = np.random.default_rng(self.problem.seed)
         for salt in salts:
             found = self.engine.scan("exchange", ExchangePass(bands, salt))
             outcome = self._on_driver(partial(self._outcome, bands, found, rng, salt == salts[-1]))
@@ -110,7 +111,7 @@ class _Exchange:
     def _on_driver(self, work: Callable[[], R]) -> R:
         """All that is solved between two passes goes through here."""
         with self.engine.progress.stage("prices"):
-            return aside(work)
+            return run_interruptibly(work)
 
     def _bands_after_step(self, bands: Bands, step: CenterStep, found: Summary) -> Bands:
         groups = Groups.of(found["groups"], bands)
@@ -146,12 +147,12 @@ class _Exchange:
 
     def _whole(
         self, assignment: Assignment, groups: Groups, rng: np.random.Generator, is_last: bool
-    ) -> Shares | None:
+    ) -> Flow | None:
         """Whole rows, or None if narrower bands might yet fit what these do not."""
         totals = self.survey.totals
         if totals.equal_demands and (shares := _undivided(assignment, groups)):
             return shares
-        packer = Packer(groups.counts, groups.pure, totals, self.options, rng)
+        packer = Packer(groups.counts, groups.pure, totals, self.problem, rng)
         try:
             return packer.whole(basic(assignment)).shares
         except InfeasibleError as error:
@@ -159,15 +160,17 @@ class _Exchange:
                 raise
             return None
 
-    def _rule(self, pricing: Pricing, groups: Groups, shares: Shares) -> Rule:
+    def _rule(self, pricing: Pricing, groups: Groups, shares: Flow) -> FlowLabeller:
         bands, (cluster, _, margin) = groups.bands, groups.placement
-        moves = moves_for(self.engine, bands, Located(cluster, groups.keys), shares)
+        moves = build_overrides(self.engine, bands, Located(cluster, groups.keys), shares)
         moved = np.isin(groups.keys, moves.groups)
-        return Rule(pricing, replace(moves, ceiling=bands.ceiling(cluster[moved], margin[moved])))
+        return FlowLabeller(
+            pricing, replace(moves, ceiling=bands.ceiling(cluster[moved], margin[moved]))
+        )
 
 
-def _undivided(assignment: Assignment, groups: Groups) -> Shares | None:
-    """Shares that divide no pooled group, which saves a pass; None if that would cost too much.
+def _undivided(assignment: Assignment, groups: Groups) -> Flow | None:
+    """Flow that divide no pooled group, which saves a pass; None if that would cost too much.
 
     Each pooled group goes where most of it went, and single rows make up the difference.
     """
@@ -186,10 +189,10 @@ def _undivided(assignment: Assignment, groups: Groups) -> Shares | None:
     if cost > assignment.cost * (1 + UNDIVIDED_SHARE * GOOD_ENOUGH):
         return None
     shares = rounded(basic(rest), groups.counts[single])
-    return Shares.of(
-        group=np.append(pooled, single[shares.group]),
+    return Flow.of(
+        item=np.append(pooled, single[shares.item]),
         cluster=np.append(arcs.sink[largest], shares.cluster),
-        count=np.append(groups.counts[pooled], shares.count),
+        amount=np.append(groups.counts[pooled], shares.amount),
     )
 
 

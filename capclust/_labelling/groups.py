@@ -7,7 +7,7 @@ import numpy as np
 
 from capclust._engine.tally import Tally
 from capclust._labelling.bands import Bands
-from capclust._problem.pricing import Placement, Pricing
+from capclust._problem.pricing import Margins, Pricing
 from capclust._problem.rows import Rows
 from capclust._solve.order import spatial_order
 from capclust._solve.points import Points
@@ -24,14 +24,14 @@ class MarginRange(NamedTuple):
     width: Array
 
 
-def placed(pricing: Pricing, points: Points) -> Placement:
+def placed(pricing: Pricing, points: Points) -> Margins:
     """`Pricing.place`, on all the driver's cores."""
 
-    def place(rows: slice, x: Array) -> Placement:
+    def place(rows: slice, x: Array) -> Margins:
         return pricing.place(x, points.weight[rows], points.demand[rows])
 
     parts = points.blockwise(place)
-    return Placement(*map(np.concatenate, zip(*parts, strict=True)))
+    return Margins(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Groups:
     points: Points
     counts: Array
     pure: Array
-    placement: Placement
+    placement: Margins
 
     @classmethod
     def of(cls, tally: Tally, bands: Bands) -> "Groups":
@@ -56,7 +56,7 @@ class Groups:
         rows, x = rows[order], x[order]
         counts, weight, demand, marks = tally.sums[order].T
         own_demand = bands.measure.amounts(rows).demand
-        pure = (marks == counts * rows.mark) & (demand == counts * own_demand)
+        pure = (marks == counts * rows.short_hash) & (demand == counts * own_demand)
         demand = np.where(pure, counts * rows.demand, demand)
         # The group moves at its row's own ratio of weight to demand.
         priced = rows.demand > 0

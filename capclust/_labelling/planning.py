@@ -7,8 +7,8 @@ import numpy as np
 from capclust._coreset.passes import Measure
 from capclust._labelling.bands import Bands
 from capclust._labelling.groups import Groups, placed
+from capclust._problem.memory import DRIVER_VALUES
 from capclust._problem.pricing import Pricing
-from capclust._problem.resources import DRIVER_VALUES
 from capclust._solve.points import Points
 from capclust._support.arrays import Array
 

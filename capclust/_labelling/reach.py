@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from capclust._engine.tally import Summary, Tally
-from capclust._problem.rows import PREVIOUS, Rows
+from capclust._problem.rows import Rows
 from capclust._support.arrays import Array
 
 # A polygon with so many sides overshoots a straight border by at most 2.5% of its length.
@@ -22,12 +22,6 @@ def offsets(xy: Array, origins: Array, wraps: bool) -> Array:
     return apart
 
 
-def labels_in(rows: Rows) -> Array:
-    """Written labels are read in the role of previous clusters."""
-    assert rows.extra is not None
-    return rows.extra[:, PREVIOUS].astype(np.intp)
-
-
 @dataclass(frozen=True, eq=False)
 class ReachPass:
     """The support function of each cluster about its centre: `centers` (k, 2) have x first."""
@@ -36,7 +30,7 @@ class ReachPass:
     wraps: bool
 
     def __call__(self, rows: Rows) -> Summary:
-        labels = labels_in(rows)
+        labels = rows.given_labels
         order = np.argsort(labels, kind="stable")[np.count_nonzero(labels < 0) :]
         if not len(order):
             return {}

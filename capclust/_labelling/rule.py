@@ -9,12 +9,12 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from capclust._engine.passes import Labelled, Spread, Terms
 from capclust._engine.tally import Summary, Tally
 from capclust._labelling.bands import SAFETY, Bands, Located
+from capclust._problem.evaluation import ReferenceCosts
 from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
-from capclust._problem.rows import Rows
+from capclust._problem.rows import NONE, Rows
 from capclust._support.arrays import Array, on_grid
 from capclust._support.hashing import mix, uniform
 
@@ -35,7 +35,7 @@ G = TypeVar("G", bound=Grouping)
 
 
 @dataclass(frozen=True, eq=False)
-class Moves(Generic[G]):
+class Overrides(Generic[G]):
     """The groups of `bands` that leave their cluster, wholly or in part.
 
     A row's *spot* is the complex number g + t × 1j: its group's place g in the ascending `groups`,
@@ -66,7 +66,7 @@ class Moves(Generic[G]):
 
 
 def spots(groups: Array, group: Array, rows: Rows) -> tuple[Array, Array]:
-    """The rows whose `group` is one of `groups`, and their spots as in `Moves`."""
+    """The rows whose `group` is one of `groups`, and their spots as in `Overrides`."""
     if not len(groups):
         return np.zeros(0, np.intp), np.zeros(0, np.complex128)
     sieve, mask = np.zeros(1 << SIEVE_BITS, np.bool_), (1 << SIEVE_BITS) - 1
@@ -80,16 +80,16 @@ def spots(groups: Array, group: Array, rows: Rows) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
+class FlowLabeller:
     """A labeller. Without `moves` it is the price rule alone.
 
     `pricing` has the final prices, which prove the bound. `moves` start from the last pass's.
-    The rule `weightless`, if there is one, labels the rows that `WeightlessEngine` shows.
+    The rule `weightless`, if there is one, labels the rows that `view_weightless_rows` shows.
     """
 
     pricing: Pricing
-    moves: Moves[Bands] | None = None
-    weightless: "Rule | None" = None
+    moves: Overrides[Bands] | None = None
+    weightless: "FlowLabeller | None" = None
 
     @property
     def breaks_ties(self) -> bool:
@@ -97,29 +97,22 @@ class Rule:
         divides = self.moves is not None and self.moves.divides
         return divides or (self.weightless is not None and self.weightless.breaks_ties)
 
-    def __call__(self, rows: Rows) -> Labelled:
-        costs, weight, demand = self.pricing.costs, rows.weight, rows.demand
+    def label(self, rows: Rows) -> Array:
+        return self._labels(rows, self.pricing.costs.space.embed(rows.x))[0]
+
+    def label_and_compare(self, rows: Rows) -> tuple[Array, ReferenceCosts]:
+        costs, prices = self.pricing.costs, self.pricing.prices
         x = costs.space.embed(rows.x)
         labels, cheapest, nearest = self._labels(rows, x)
-        cost = costs.of(x, labels)
+        cost = costs.of(x, cheapest)
+        priced = float((cost * rows.weight + rows.demand * prices[cheapest]).sum())
+        differs = np.flatnonzero(nearest != cheapest)
+        cost[differs] = costs.of(x[differs], nearest[differs])
+        return labels, ReferenceCosts.without_charges(priced, float((cost * rows.weight).sum()))
 
-        def cost_in(clusters: Array) -> Array:
-            other, differs = cost.copy(), np.flatnonzero(clusters != labels)
-            other[differs] = costs.of(x[differs], clusters[differs])
-            return other * weight
-
-        terms = Terms(
-            cost=float((cost * weight).sum()),
-            priced=float((cost_in(cheapest) + demand * self.pricing.prices[cheapest]).sum()),
-            nearest=float(cost_in(nearest).sum()),
-        )
-        distance = cost ** (1 / costs.space.power)
-        return Labelled(labels, terms, Spread.of(labels, distance, costs.k))
-
-    def labels_only(self, rows: Rows) -> Labelled:
-        """The same labeller, where nobody reads the terms."""
-        labels, _, _ = self._labels(rows, self.pricing.costs.space.embed(rows.x))
-        return Labelled(labels, Terms())
+    def compare(self, rows: Rows, labels: Array) -> ReferenceCosts:
+        served = rows[labels > NONE]
+        return self.label_and_compare(served)[1] if len(served) else ReferenceCosts()
 
     def _labels(self, rows: Rows, x: Array) -> tuple[Array, Array, Array]:
         """Each row's label, its cheapest cluster at the final prices, and its nearest centre."""
@@ -133,7 +126,7 @@ class Rule:
             movable = near[rows.demand[near] > 0]  # the others belong at their nearest centre
             labels[movable] = self.moves.labels(rows[movable], x[movable])
         if self.weightless is not None and len(own := np.flatnonzero(rows.fills_without_weight)):
-            labels[own] = self.weightless.labels_only(rows[own].with_unit_weights()).labels
+            labels[own] = self.weightless.label(rows[own].with_unit_weights())
         return labels, cheapest, nearest
 
     @cached_property
@@ -149,11 +142,11 @@ class Rule:
 class RoomPass:
     """The sizes that a rule gives the clusters, and the demand of weight 0 that is left out."""
 
-    rule: Rule
+    rule: FlowLabeller
     total_demand: float
 
     def __call__(self, rows: Rows) -> Summary:
-        k, labels = self.rule.pricing.k, self.rule.labels_only(rows).labels
+        k, labels = self.rule.pricing.k, self.rule.label(rows)
         labels = np.where(rows.fills_without_weight, k, labels)
         demand = on_grid(rows.demand, 2 * self.total_demand)
         return {"sizes": Tally.total(np.bincount(labels, demand, k + 1))}

@@ -6,8 +6,8 @@ import numpy as np
 
 from capclust._engine.base import Engine
 from capclust._labelling.bands import Located
-from capclust._labelling.rule import G, Grouping, Moves, TiePass
-from capclust._solve.packing.shares import Shares
+from capclust._labelling.rule import G, Grouping, Overrides, TiePass
+from capclust._solve.flow import Flow
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
 
@@ -41,17 +41,17 @@ class _Histogram(NamedTuple):
     rows: Array
 
 
-def moves_for(engine: Engine, bands: G, located: Located, shares: Shares) -> Moves[G]:
+def build_overrides(engine: Engine, bands: G, located: Located, shares: Flow) -> Overrides[G]:
     """The table that gives each cluster its `shares` of these groups.
 
-    `located` has the groups' keys, and `shares.group` indexes it. `Moves` numbers them anew.
+    `located` has the groups' keys, and `shares.item` indexes it. `Overrides` numbers them anew.
     """
-    leaving = shares.group[shares.cluster != located.cluster[shares.group]]
-    moved = np.flatnonzero(np.isin(shares.group, leaving))
-    moved = moved[np.argsort(located.group[shares.group[moved]], kind="stable")]
-    keys = located.group[shares.group[moved]]
+    leaving = shares.item[shares.cluster != located.cluster[shares.item]]
+    moved = np.flatnonzero(np.isin(shares.item, leaving))
+    moved = moved[np.argsort(located.group[shares.item[moved]], kind="stable")]
+    keys = located.group[shares.item[moved]]
     groups, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    count = shares.count[moved]
+    count = shares.amount[moved]
     before = np.cumsum(count) - count
     rank = before - before[first][group]
 
@@ -60,7 +60,7 @@ def moves_for(engine: Engine, bands: G, located: Located, shares: Shares) -> Mov
         divided, number = np.unique(group[later], return_inverse=True)
         cuts = _Cuts(number, rank[later], np.bincount(group, count)[group[later]])
         breakers[later] = _select(engine, bands, groups[divided], cuts)
-    return Moves(bands, groups, group + 1j * breakers, shares.cluster[moved])
+    return Overrides(bands, groups, group + 1j * breakers, shares.cluster[moved])
 
 
 def _select(engine: Engine, bands: Grouping, groups: Array, cuts: _Cuts) -> Array:

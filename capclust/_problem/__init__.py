@@ -1,1 +1,1 @@
-"""The problem and its answer in words of their own: rows, costs, limits, options, the model."""
+"""This package defines the problem, the model and the evaluation. It needs only NumPy."""

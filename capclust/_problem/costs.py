@@ -22,19 +22,19 @@ NARROW = 16
 FLOAT32_NORMS = 1e-20, 1e20
 
 
-class Charges(NamedTuple):
+class Rates(NamedTuple):
     """How rows pay: their weight per unit of demand, and whether they have any demand to price."""
 
     rate: Array
     priced: Array
 
     @classmethod
-    def of(cls, weight: Array, demand: Array) -> "Charges":
+    def of(cls, weight: Array, demand: Array) -> "Rates":
         priced = demand > 0
         return cls(np.divide(weight, demand, out=np.ones(len(weight)), where=priced), priced)
 
-    def take(self, index: Array | slice) -> "Charges":
-        return Charges(self.rate[index], self.priced[index])
+    def take(self, index: Array | slice) -> "Rates":
+        return Rates(self.rate[index], self.priced[index])
 
 
 class Estimates(NamedTuple):
@@ -89,7 +89,7 @@ class Costs:
         apart = squared_norms(self.centers - self.centers[cluster])
         return np.argsort(apart, kind="stable")[:count]
 
-    def priced(self, x: Array, charges: Charges, prices: Array) -> Array:
+    def priced(self, x: Array, charges: Rates, prices: Array) -> Array:
         """(n, k): rate × cost + price, computed directly."""
         return self._with_prices(self._squared(x), charges, prices)
 
@@ -103,7 +103,7 @@ class Costs:
     def estimates(
         self,
         x: Array,
-        charges: Charges,
+        charges: Rates,
         prices: Array,
         precision: type,
         nearest: Array | None = None,
@@ -147,7 +147,7 @@ class Costs:
         centers = self.centers - origin
         return _Centered(origin, centers, squared_norms(centers))
 
-    def _with_prices(self, squared: Array, charges: Charges, prices: Array) -> Array:
+    def _with_prices(self, squared: Array, charges: Rates, prices: Array) -> Array:
         values = self.space.cost(squared)
         values *= charges.rate.astype(squared.dtype)[:, None]
         payers = True if charges.priced.all() else charges.priced[:, None]

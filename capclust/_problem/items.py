@@ -6,10 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from capclust._problem.metric import Space
-from capclust._problem.rows import PINNED, PREVIOUS, STRATUM, Rows
+from capclust._problem.rows import NONE, Rows
 from capclust._support.arrays import Array, Matrix
-
-NONE = -1
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +35,18 @@ class Items:
     @classmethod
     def of(cls, rows: Rows, space: Space, categories: Array) -> "Items":
         """`categories` are the ascending codes of the strata."""
-        n = len(rows)
-        extra = np.full((n, -PREVIOUS), float(NONE)) if rows.extra is None else rows.extra
+        n, side = len(rows), rows.side_or_empty
         stratum = np.full(n, NONE)
         if len(categories):
-            at = np.searchsorted(categories, extra[:, STRATUM]).clip(max=len(categories) - 1)
-            stratum = np.where(categories[at] == extra[:, STRATUM], at, NONE)
+            at = np.searchsorted(categories, side.stratum).clip(max=len(categories) - 1)
+            stratum = np.where(categories[at] == side.stratum, at, NONE)
         return cls(
-            x=space.embed(rows.x),
+            x=space.embed(rows.x) if isinstance(rows.x, np.ndarray) else space.embed_sparse(rows.x),
             weight=rows.weight,
-            demands=np.column_stack([rows.demand, extra[:, :PREVIOUS]]),
+            demands=rows.demands,
             stratum=stratum,
-            previous=extra[:, PREVIOUS].astype(np.int64),
-            pinned=extra[:, PINNED].astype(np.int64),
+            previous=side.previous.astype(np.int64),
+            pinned=side.pinned.astype(np.int64),
             count=np.ones(n),
             number=np.full(n, NONE),
         )
@@ -69,7 +66,7 @@ class Items:
         return np.where(self.pinned > NONE, self.pinned, self.previous)
 
     @cached_property
-    def has_homes(self) -> bool:
+    def has_numbered_clusters(self) -> bool:
         """Whether some rows tell clusters apart by their numbers."""
         return bool((self.home > NONE).any())
 
@@ -90,7 +87,7 @@ class Items:
         charge = np.einsum("ij,ij->i", self.demands, prices[cluster, :m])
         return charge + prices[cluster, m + self.stratum] if prices.shape[1] > m else charge
 
-    def bulk(self, units: Array) -> Array:
+    def size_in_rows(self, units: Array) -> Array:
         """How large each row is, with each demand counted in its `units` (M,)."""
         m = self.demands.shape[1]
         return (self.demands / units[:m]).sum(axis=1) + (len(units) > m)

@@ -1,18 +1,14 @@
-"""Size limits: from what the user asked for to one interval per cluster."""
+"""`Limits` holds an interval of sizes for each cluster, for one resource."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError, InputError
 
-Sizes: TypeAlias = float | Sequence[float] | Array | None
-
-MAX_CLUSTERS = 1_000_000
 # Sums of fractional demands carry rounding error: 0.1 + 0.2 must fit under 0.3.
 ROUNDING = 1e-11
 # With no limits given and unequal demands, sizes keep within this share of their mean if they can.
@@ -119,108 +115,7 @@ class Limits:
         return priced_cost - float(np.where(prices > 0, self.high, self.low) @ prices)
 
 
-@dataclass(frozen=True, eq=False)
-class Request:
-    """The number of clusters and their sizes as the user gave them; any may be absent."""
-
-    k: int | None = None
-    min_size: Sizes = None
-    max_size: Sizes = None
-    tolerance: float | None = None
-
-    def __post_init__(self) -> None:
-        low, high = _sizes(self.min_size, "minimum"), _sizes(self.max_size, "maximum")
-        if self.k is not None and (not isinstance(self.k, int | np.integer) or self.k < 1):
-            raise InputError(
-                f"The number of clusters must be a whole number from 1, not {self.k!r}."
-            )
-        if self.tolerance is not None:
-            if low is not None or high is not None:
-                raise InputError(
-                    "A tolerance stands for a minimum and a maximum size. Give one or the other."
-                )
-            if (
-                not isinstance(self.tolerance, int | float | np.number)
-                or not 0 <= self.tolerance < np.inf
-            ):
-                raise InputError(
-                    f"The tolerance must be a fraction such as 0.05, not {self.tolerance!r}."
-                )
-        k = self.k
-        for name, sizes in (("minimum", low), ("maximum", high)):
-            if sizes is not None and sizes.ndim:
-                k = k or len(sizes)
-                if len(sizes) != k:
-                    raise InputError(
-                        f"There are {len(sizes)} {name} sizes for {k} clusters. "
-                        "Give one number, or one per cluster."
-                    )
-        if k is None and high is None and not low:
-            raise InputError(
-                "Give the number of clusters (k), or a maximum or minimum size to derive it from."
-            )
-        if low is not None and high is not None and (low > high).any():
-            raise InfeasibleError("A minimum size is above its maximum. Swap or change them.")
-        for name, value in (("k", k), ("min_size", low), ("max_size", high)):
-            object.__setattr__(self, name, value)
-        _check_k(k or 1)
-
-    @property
-    def is_open(self) -> bool:
-        """Whether no limits were given, which asks for sizes as equal as they can be."""
-        return self.min_size is None and self.max_size is None and self.tolerance is None
-
-    def least_k(self, totals: Totals) -> int:
-        """k if given, or else the first to try: no better one fits. Raises if it plainly fails."""
-        derive = self._filled_by if self.wants_most else self._enough_for
-        return self.limits(totals, int(self.k or derive(totals))).k
-
-    @property
-    def wants_most(self) -> bool:
-        """Whether k is to be the most clusters that reach the minimum."""
-        return self.k is None and self.max_size is None
-
-    def _filled_by(self, totals: Totals) -> int:
-        asked = Limits(np.atleast_1d(np.asarray(self.min_size, float)), np.full(1, np.inf))
-        least = max(asked.inward(totals.grain).low[0], totals.least_demand)
-        return _check_k(max(1, min(int(totals.demand / least * (1 + ROUNDING)), totals.rows)))
-
-    def _enough_for(self, totals: Totals) -> int:
-        asked = Limits(np.zeros(1), np.atleast_1d(np.asarray(self.max_size, float)))
-        _check_largest(asked, totals)
-        room = asked.inward(totals.grain).high[0]
-        return _check_k(max(1, math.ceil(totals.demand / room * (1 - ROUNDING)) if room else 1))
-
-    def same_limits(self, other: "Request") -> bool:
-        pairs = (
-            (self.min_size, other.min_size),
-            (self.max_size, other.max_size),
-            (self.tolerance, other.tolerance),
-        )
-        return all(np.array_equal(mine, theirs) for mine, theirs in pairs)  # type: ignore[arg-type]
-
-    def limits(self, totals: Totals, k: int) -> Limits:
-        """Limits for k clusters, which pass every quick test of feasibility."""
-        limits = self.unchecked_limits(totals, k)
-        check_feasible(limits, totals)
-        return limits
-
-    def unchecked_limits(self, totals: Totals, k: int) -> Limits:
-        mean = np.full(k, totals.demand / k)
-        if self.tolerance is not None:
-            limits = Limits(mean * max(0.0, 1 - self.tolerance), mean * (1 + self.tolerance))
-            limits = limits.outward(totals.grain)
-        elif self.min_size is not None or self.max_size is not None:
-            low = np.full(k, 0.0 if self.min_size is None else self.min_size)
-            limits = Limits(low, np.full(k, np.inf if self.max_size is None else self.max_size))
-        elif totals.equal_demands:
-            limits = Limits(mean, mean).outward(totals.grain)
-        else:
-            limits = even_limits(totals, k, [totals.most_demand])
-        return limits
-
-
-def even_limits(totals: Totals, k: int, largest: Sequence[float] | Array) -> Limits:
+def compute_even_limits(totals: Totals, k: int, largest: Sequence[float] | Array) -> Limits:
     """EVEN about the mean size, and wider only where counting shows that this cannot hold.
 
     `largest` are the greatest demands, in descending order.
@@ -256,16 +151,16 @@ def check_enough_rows(rows: int, k: int) -> None:
 
 def check_feasible(asked: Limits, totals: Totals) -> None:
     """Raise if counting alone shows that the limits cannot hold."""
-    _check_largest(asked, totals)
+    check_largest_demand(asked, totals)
     limits, k, total = asked.inward(totals.grain), asked.k, totals.demand
     even = Limits(np.array([total / k]), np.array([total / k])).outward(totals.grain)
     what = "rows" if totals.least_demand == totals.most_demand == 1 else "of total demand"
     if limits.high.sum() < total * (1 - ROUNDING):
-        fix = f"Raise the maximum to {number(even.high[0])}"
+        fix = f"Raise the maximum to {format_number(even.high[0])}"
         if limits.alike:
             fix += f", or k to {math.ceil(total / limits.high[0]):,}"
         else:
-            fix = f"Raise the maxima by {number(total - limits.high.sum())} in all"
+            fix = f"Raise the maxima by {format_number(total - limits.high.sum())} in all"
         usable = (
             ""
             if (asked.high == limits.high).all()
@@ -273,64 +168,44 @@ def check_feasible(asked: Limits, totals: Totals) -> None:
         )
         raise InfeasibleError(
             f"The maximum sizes leave too little room: {usable}{_sum(limits.high)} < "
-            f"{number(total)} {what}. {fix}."
+            f"{format_number(total)} {what}. {fix}."
         )
     if limits.low.sum() > total * (1 + ROUNDING):
-        fix = f"Lower the minimum to {number(even.low[0])}"
+        fix = f"Lower the minimum to {format_number(even.low[0])}"
         if not limits.alike:
-            fix = f"Lower the minima by {number(limits.low.sum() - total)} in all"
+            fix = f"Lower the minima by {format_number(limits.low.sum() - total)} in all"
         elif limits.low[0] <= total:
             fix += f", or k to {int(total // limits.low[0]):,}"
         raise InfeasibleError(
-            f"The minimum sizes ask for too much: {_sum(limits.low)} > {number(total)} {what}. "
+            f"The minimum sizes ask for too much: {_sum(limits.low)} > {format_number(total)} {what}. "
             f"{fix}."
         )
     if (limits.low > limits.high).any():
         raise InfeasibleError(
-            f"Sizes are multiples of {number(totals.grain)}, and none lies between the minimum "
+            f"Sizes are multiples of {format_number(totals.grain)}, and none lies between the minimum "
             "and the maximum. Widen the limits."
         )
 
 
-def number(value: float) -> str:
+def format_number(value: float) -> str:
     """A size for a message: in full, so that it can be copied into a flag."""
     return f"{value:.0f}" if float(value).is_integer() and value < 1e18 else f"{value:.12g}"
 
 
-def _check_largest(limits: Limits, totals: Totals) -> None:
+def check_largest_demand(limits: Limits, totals: Totals) -> None:
     if totals.most_demand > limits.high.max() * (1 + ROUNDING):
         raise InfeasibleError(
-            f"One row has demand {number(totals.most_demand)}, above the largest maximum size, "
-            f"{number(limits.high.max())}. Rows are never split: raise the maximum to "
-            f"{number(totals.most_demand)}, or divide that row."
+            f"One row has demand {format_number(totals.most_demand)}, above the largest maximum size, "
+            f"{format_number(limits.high.max())}. Rows are never split: raise the maximum to "
+            f"{format_number(totals.most_demand)}, or divide that row."
         )
-
-
-def _check_k(k: int) -> int:
-    if k > MAX_CLUSTERS:
-        raise InputError(
-            f"{k:,} clusters are more than the {MAX_CLUSTERS:,} supported. "
-            "Cut the rows into regions first, and cluster each."
-        )
-    return k
 
 
 def _sum(sizes: Array) -> str:
     if (sizes == sizes[0]).all():
-        return f"{len(sizes)} × {number(sizes[0])}"
-    return " + ".join(map(number, sizes)) if len(sizes) <= 8 else f"their sum {number(sizes.sum())}"
-
-
-def _sizes(given: Sizes, name: str) -> Array | None:
-    if given is None:
-        return None
-    problem = InputError(
-        f"A {name} size must be a number from 0, or one per cluster, not {given!r}."
+        return f"{len(sizes)} × {format_number(sizes[0])}"
+    return (
+        " + ".join(map(format_number, sizes))
+        if len(sizes) <= 8
+        else f"their sum {format_number(sizes.sum())}"
     )
-    try:
-        sizes = np.asarray(given, np.float64)
-    except (TypeError, ValueError):
-        raise problem from None
-    if sizes.ndim > 1 or not sizes.size or not (sizes >= 0).all():
-        raise problem
-    return sizes.reshape(()) if sizes.size == 1 else sizes

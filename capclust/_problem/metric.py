@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._support.arrays import Array, squared_norms
+from capclust._support.arrays import Array, Matrix, dense, squared_norms
 from capclust._support.errors import InputError
 
-METRICS = ("euclidean", "haversine", "cosine")
 EARTH_RADIUS_KM = 6371.0088
 # Distance along a globe climbs without bound against the chord at the antipode. This caps that.
 NEAR_ANTIPODE = 1e-4
@@ -48,6 +47,20 @@ class Space:
             return self.project(x, out)
         return x if self.scale is None else np.divide(x, self.scale, out=out)
 
+    def embed_sparse(self, x: Matrix) -> Matrix:
+        """Embed the rows of a CSR matrix. They stay sparse, except on the globe."""
+        if self.globe:
+            return self.embed(dense(x))
+        if self.metric != "cosine" and self.scale is None:
+            return x
+        x = x.copy()
+        if self.scale is not None:
+            x.data /= self.scale[x.indices]
+        else:
+            norms = np.sqrt(np.add.reduceat(x.data**2, x.indptr[:-1]))
+            x.data /= np.repeat(norms, np.diff(x.indptr))
+        return x
+
     def restore(self, points: Array) -> Array:
         """Embedded points in the input's units."""
         if self.metric == "haversine":
@@ -70,6 +83,18 @@ class Space:
         if self.metric != "euclidean":
             return 2 * (self.globe or 1.0)
         return float(np.hypot.reduce(self.embed(high - low), initial=0.0)) or 1.0
+
+    def bound_distance(self, low: Array, high: Array) -> float:
+        """Return a bound on the distance between two places in this box, or in its convex hull."""
+        widest = float(self.distance(np.array(self.extent(low, high) ** 2)))
+        if not self.globe:
+            return widest
+        latitudes, longitudes = np.radians([low, high]).T
+        widest_ring = np.cos(np.clip(0, *latitudes))
+        across, along = np.minimum(np.ptp([latitudes, longitudes], axis=1), np.pi)
+        haversine = np.sin(across / 2) ** 2 + (widest_ring * np.sin(along / 2)) ** 2
+        # Beyond a quarter of the globe's girth, the hull of some places is wider than they are.
+        return float(2 * self.globe * np.arcsin(haversine**0.5)) if haversine < 0.5 else widest
 
     def check_extent(self, low: Array, high: Array, weight: float) -> None:
         """Refuse data whose cost would overflow."""
@@ -111,3 +136,9 @@ class Space:
     def step_size(self) -> float:
         """The share of a Weiszfeld step that does not overshoot."""
         return 1 / max(1.0, self.power - 1)
+
+
+def enclose(*places: Array | None) -> Array:
+    """Return the box (2, d) of the least and greatest values in these arrays of places."""
+    stacked = np.vstack([one for one in places if one is not None])
+    return np.array([stacked.min(axis=0), stacked.max(axis=0)])

@@ -1,143 +1,110 @@
-"""A fitted model: centres and prices, and what is needed to apply them to other rows."""
+"""`Model` holds the centres and prices of a fit, and what is needed to label other rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from capclust._problem.conditions import CHARGES, PRECOMPUTED, Asked, Conditions
+from capclust._problem.bounds import Bounds
+from capclust._problem.charges import Charges
+from capclust._problem.cost_model import CostModel
 from capclust._problem.costs import Costs
-from capclust._problem.limits import Limits, Request, Totals
 from capclust._problem.metric import Space
+from capclust._problem.options import PRECOMPUTED
 from capclust._problem.pricing import Pricing
-from capclust._problem.rows import MORE_DEMAND
-from capclust._problem.tariff import Tariff
+from capclust._problem.problem import COST_SETTINGS
+from capclust._problem.roles import Roles
 from capclust._support.arrays import Array
 
+# These are the names of the backends.
+FLOW, GENERAL, CONNECTED = "flow", "general", "connected"
 
-@dataclass(frozen=True, eq=False)
-class Scheme:
-    """What the model of a plan adds.
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Model:
+    """A fitted model of k clusters, for rows with m demands and M resources in all.
 
     Attributes:
-        conditions: for centres that are chosen already.
-        prices: (k, M), of each demand and then of each category, whose `codes` ascend.
-        usual: (m,), the mean demands of a row.
-        width: the features of a row, which for travel costs are the sites.
-        sites: (k,), the number of each centre among the sites, or −1 for a fixed one.
-        columns: the input's further columns, by role.
-        connected: whether its clusters were cut in one piece each. It keeps no neighbours.
-        lowered: the charges for an unserved row and for a move that the prices were found for, if
-            the stated ones were too large to compute with.
+        backend: The backend that suits the problem as it was stated. Its price rule labels new
+            rows. The backends' rules differ in rounding, so a model must keep to its own.
+        centers: (k, d), in the input's units.
+        prices: (k, M), for each demand and then for each category.
+        bounds: The stated limits of these clusters, with the totals that they were made for.
+        roles: The input's columns. One feature may be a vector.
+        width: The number of features in a row. With travel costs, that is the number of sites.
+        category_codes: The ascending codes of the categories.
+        mean_demands: (m,), which stand in for rows that come without their several demands.
+        site_numbers: (k,), each centre's number among the sites, or −1 for a fixed centre.
+        names: The clusters' names, if any has one.
+        crs: The coordinate system of Euclidean centres, if it is known.
+        lowered_charges: The charges that the prices were found for, if the stated ones were too
+            large to compute with.
     """
 
-    conditions: Conditions
-    prices: Array
-    codes: Array
-    usual: Array
-    width: int
-    sites: Array | None
-    columns: dict[str, str]
-    connected: bool = False
-    lowered: tuple[float | None, float | None] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Model:
-    """`centers` are in the input's units. `request` was made for rows of total demand `total`.
-
-    `features`, `weight` and `demand` name the input's columns; one feature may be a vector. `names`
-    are the clusters'. With a `scheme`, `prices` and `request` are those of the first demand. `crs`
-    is the coordinate system of Euclidean centres, where it is known.
-    """
-
+    backend: str
     space: Space
     centers: Array
     prices: Array
-    request: Request
-    total: float
-    features: tuple[str, ...] = ()
-    weight: str | None = None
-    demand: str | None = None
+    bounds: Bounds
+    roles: Roles
+    width: int
+    category_codes: Array
+    mean_demands: Array
+    site_numbers: Array | None = None
     names: tuple[str | None, ...] = ()
-    scheme: Scheme | None = None
     crs: str | None = None
+    max_distance: float | None = None
+    unserved_cost: float | None = None
+    move_cost: float | None = None
+    lowered_charges: Charges | None = None
 
     @property
     def k(self) -> int:
         return len(self.centers)
 
     @property
-    def width(self) -> int:
-        return self.centers.shape[1] if self.scheme is None else self.scheme.width
+    def features(self) -> tuple[str, ...]:
+        return self.roles.features or ()
 
     @property
-    def sites(self) -> Array | None:
-        """(k,): each centre's column of the travel costs, or its number among the sites."""
+    def is_connected(self) -> bool:
+        """Whether its clusters were cut in one piece each. A model keeps no neighbours."""
+        return self.backend == CONNECTED
+
+    @property
+    def center_indices(self) -> Array | None:
+        """Each centre's column of the travel costs or its number among the sites, (k,)."""
         if self.space.metric == PRECOMPUTED:
             return self.centers[:, 0].astype(np.intp)
-        return None if self.scheme is None else self.scheme.sites
+        return self.site_numbers
 
     @property
-    def all_prices(self) -> Array:
-        """(k,), or (k, M) if there are several resources."""
-        return (
-            self.scheme.prices if self.scheme and self.scheme.prices.shape[1] > 1 else self.prices
-        )
+    def public_prices(self) -> Array:
+        """The prices as users get them: (k,) for one resource, and otherwise (k, M)."""
+        return self.prices if self.prices.shape[1] > 1 else self.prices[:, 0]
 
     @property
-    def limits_as_given(self) -> tuple[Any, Any, Any]:
-        """The minimum, the maximum and the tolerance, as plain numbers and lists."""
-        given = self.request.min_size, self.request.max_size, self.request.tolerance
-        if self.scheme is not None and self.scheme.conditions.demands > 1:
-            low, high, tolerance = (
-                None if np.isnan(one).all() else one for one in self.scheme.conditions.asked[:3]
-            )
-            return tuple(None if one is None else one.tolist() for one in (low, high, tolerance))  # type: ignore[return-value]
-        return tuple(None if one is None else np.asarray(one).tolist() for one in given)  # type: ignore[return-value]
-
-    @property
-    def asked(self) -> Asked:
-        """The limits on every demand as they were given, with the totals they were made for."""
-        if self.scheme is not None:
-            return self.scheme.conditions.asked
-        return Asked.of(*self.limits_as_given, demands=1)._replace(made_for=np.array([self.total]))
-
-    @property
-    def demand_names(self) -> list[str]:
+    def demand_units(self) -> list[str]:
         """What each demand's sizes are counted in, for a message."""
-        columns = self.scheme.columns if self.scheme else {}
-        more = [name for role, name in columns.items() if role.startswith(MORE_DEMAND)]
-        first = self.demand or self.weight
-        return [f"in {name!r}" if name else "rows" for name in (first, *more)]
+        return [f"in {name!r}" for name in self.roles.demands] or ["rows"]
 
     @property
-    def charges(self) -> dict[str, Any]:
-        return {name: self.scheme and getattr(self.scheme.conditions, name) for name in CHARGES}
+    def cost_settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in COST_SETTINGS}
 
     @property
-    def tariff(self) -> Tariff:
-        centers, scheme = self.space.embed(self.centers), self.scheme
-        if scheme is None:
-            return Tariff(self.space, centers)
-        conditions = scheme.conditions
-        if scheme.lowered is not None:
-            unserved_cost, move_cost = scheme.lowered
-            conditions = replace(conditions, unserved_cost=unserved_cost, move_cost=move_cost)
-        return Tariff.of(self.space, centers, conditions)
+    def charges(self) -> Charges:
+        return Charges(self.unserved_cost, self.move_cost)
+
+    @property
+    def cost_model(self) -> CostModel:
+        """The costs that the prices belong to, which have any lowered charges."""
+        charges = self.lowered_charges or self.charges
+        return CostModel.of(self.space, self.space.embed(self.centers), self.max_distance, *charges)
 
     @cached_property
     def pricing(self) -> Pricing:
-        return Pricing(Costs(self.space, self.space.embed(self.centers)), self.prices)
-
-    def request_for(self, totals: Totals) -> Request:
-        """The limits for other rows: scaled to their total, and rounded outward."""
-        asked = self.request
-        if asked.min_size is None and asked.max_size is None:
-            return Request(self.k, tolerance=asked.tolerance)
-        low = np.full(self.k, 0.0 if asked.min_size is None else asked.min_size)
-        limits = Limits(low, np.full(self.k, np.inf if asked.max_size is None else asked.max_size))
-        if self.total and abs(totals.demand - self.total) > 1e-9 * self.total:
-            limits = limits.scaled(totals.demand / self.total).outward(totals.grain)
-        return Request(self.k, limits.low, limits.high)
+        """The distances to the centres, with the prices of the first demand."""
+        costs = Costs(self.space, self.space.embed(self.centers))
+        return Pricing(costs, np.ascontiguousarray(self.prices[:, 0]))

@@ -1,110 +1,497 @@
-"""Everything a user can choose about a fit, checked once."""
+"""This is the table of all options.
 
-from dataclasses import KW_ONLY, dataclass
+Each declaration gives a flag, a key of the config file, any parameters of Spark ML, and a row of the
+reference. The signatures for Python are written out, and a test holds them to this table.
 
-import numpy as np
+An ordinary option is a field of `Settings`, which every interface hands to `Problem` unchanged. The
+other options name columns or files, or say how a command runs, so each interface reads them itself.
+"""
 
-from capclust._problem.conditions import PRECOMPUTED, Conditions
-from capclust._problem.limits import Request
-from capclust._problem.metric import METRICS
-from capclust._problem.resources import MAX_CORESET
-from capclust._support.arrays import Array
-from capclust._support.errors import InputError
-from capclust._support.names import suggestion
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
 
-EFFORTS = ("low", "medium", "high")
+from capclust._problem import checks
+from capclust._problem.declarations import (
+    Option,
+    SparkParam,
+    declare_setting,
+    make_option,
+    parse_fractions,
+    parse_numbers,
+    parse_sizes,
+)
+
+PRECOMPUTED = "precomputed"
+
+# These are the groups of commands that take the same flags.
+_FIT = "fit evaluate"
+_SEARCH = f"{_FIT} solve stream"
+_LIMITS = f"{_SEARCH} coreset"
+_SKETCH = "update stream"
+_READING = f"{_FIT} assign coreset {_SKETCH}"
 
 
-@dataclass(frozen=True, eq=False)
-class Options:
-    """`centers` stay where they are; `init` are centres to start from. Both are in input units.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Settings:
+    """These options are single values that go straight from each interface to the problem."""
 
-    With `conditions` this is a plan, and they take the place of the `request`. `names` are those of
-    the `centers`, or else of the fixed centres and then the sites.
-    """
-
-    request: Request
-    _: KW_ONLY
-    metric: str = "euclidean"
-    power: float = 2.0
-    standardize: bool = False
-    medoids: bool = False
-    centers: Array | None = None
-    init: Array | None = None
-    effort: str = "medium"
-    seed: int = 0
-    coreset_size: int | None = None
-    approximate: bool = False
-    time_limit: float | None = None
-    conditions: Conditions | None = None
-    names: tuple[str | None, ...] = ()
+    power: float = declare_setting(
+        2.0,
+        "the cost is distance^R: 2 is k-means (the default), and 1 is k-median",
+        f"{_LIMITS} update",
+        type=float,
+        metavar="R",
+        check=checks.check_power,
+        details="It may be any number from 1. `CapacitatedKMedians` has 1.",
+    )
+    metric: str = declare_setting(
+        "euclidean",
+        "how distance is measured; haversine takes lat,lon in degrees and gives kilometres",
+        f"{_FIT} coreset {_SKETCH}",
+        choices=("euclidean", "haversine", "cosine", PRECOMPUTED),
+        details="See [metrics](#metrics). The command takes `--costs` in place of `precomputed`.",
+    )
+    standardize: bool = declare_setting(
+        False,
+        "divide each feature by its standard deviation",
+        _LIMITS,
+        type=bool,
+        details="The cost is then in those units, and the centres are not.",
+    )
+    medoids: bool = declare_setting(
+        False,
+        "make each centre one of the rows",
+        _SEARCH,
+        type=bool,
+        details="The batch job chooses among the rows of its coreset.",
+    )
+    max_distance: float | None = declare_setting(
+        None,
+        "keep every row within this distance of its centre",
+        _FIT,
+        type=float,
+        metavar="D",
+        check=checks.check_optional_amount,
+    )
+    unserved_cost: float | None = declare_setting(
+        None,
+        "let a row stay out of all clusters, at this cost times its weight",
+        _FIT,
+        type=float,
+        metavar="C",
+        check=checks.check_optional_amount,
+    )
+    move_cost: float | None = declare_setting(
+        None,
+        "charge a row this cost times its weight for leaving its previous cluster",
+        _FIT,
+        type=float,
+        metavar="C",
+        check=checks.check_finite_amount,
+    )
+    link_islands: bool = declare_setting(
+        False,
+        "join each island of the graph of neighbours to the nearest other one",
+        _FIT,
+        type=bool,
+        spark=(),
+    )
+    effort: str = declare_setting(
+        "medium",
+        "how hard to search (default: medium)",
+        _SEARCH,
+        choices=("low", "medium", "high"),
+        guides_search=True,
+        details="`low` makes one start and no local search, and on "
+        "[index partitions](method.md#the-solver-_solve) may leave a proven gap of 0.1%. "
+        "`high` does far more of both ([measured](benchmarks.md#effort)).",
+    )
+    time_limit: float | None = declare_setting(
+        None,
+        "stop searching after so many seconds, and keep the best result so far",
+        _SEARCH,
+        type=float,
+        metavar="SECONDS",
+        check=checks.check_seconds,
+        guides_search=True,
+        details="The time counts from the start of the solve, and a note says if it ran out. "
+        "Passes, compiling and making the limits hold are never cut short.",
+    )
+    solver: str = declare_setting(
+        "auto",
+        "what solves the last assignment on the driver (default: auto)",
+        f"{_SEARCH} assign",
+        choices=("auto", "ortools", "native"),
+        guides_search=True,
+        details="See [solvers](#solvers).",
+    )
+    seed: int = declare_setting(
+        0,
+        "the seed of all random choices (default: 0)",
+        f"{_LIMITS} update",
+        type=int,
+        metavar="S",
+        python="random_state",
+        check=checks.check_seed,
+    )
+    coreset_size: int | None = declare_setting(
+        None,
+        "the most points in the coreset (default: from k and the dimension; 4000 for a sketch)",
+        f"{_FIT} coreset {_SKETCH}",
+        type=int,
+        metavar="M",
+        python=None,
+        details="The default is 250 × k, kept between 20,000 and 100,000 but at least 25 × k, and "
+        "fewer for very wide rows. Smaller inputs are solved whole, as are a million rows of one "
+        "plain column.",
+    )
+    approximate: bool = declare_setting(
+        False,
+        "label by prices alone, which takes fewer passes but misses the limits a little",
+        _FIT,
+        type=bool,
+        python=None,
+        spark=(),
+        guides_search=True,
+        details="In Spark ML, set `exact=False`.",
+    )
 
     def __post_init__(self) -> None:
-        check_choice("metric", self.metric, METRICS + (PRECOMPUTED,) * bool(self.conditions))
-        check_choice("effort", self.effort, EFFORTS)
-        check_power(self.power)
-        object.__setattr__(self, "seed", check_seed(self.seed))
-        limit = self.time_limit
-        if limit is not None and not (isinstance(limit, int | float | np.number) and limit >= 0):
-            raise InputError(f"The time limit must be a number of seconds from 0, not {limit!r}.")
-        if self.standardize and self.metric != "euclidean":
-            raise InputError(
-                f"Standardizing would distort {self.metric} distances. Drop one of the two."
-            )
-        if self.centers is not None and (self.medoids or self.init is not None):
-            raise InputError("Fixed centres do not move, so they cannot go with medoids or init.")
-        if self.conditions is not None:
-            self._check_plan(self.conditions)
-        if self.coreset_size is not None:
-            check_size(self.coreset_size, self.request.k or 1)
-        given = self.given_centers
-        if given is not None and len(given) != self.request.k:
-            raise InputError(
-                f"{len(given)} centres were given, but k is {self.request.k}. Make them agree."
-            )
-
-    def _check_plan(self, conditions: Conditions) -> None:
-        has_own = conditions.sites is not None or conditions.fixed_centers is not None
-        if self.centers is not None and has_own:
-            raise InputError("With all centres fixed, there is no room for sites or fixed_centers.")
-        if self.metric == PRECOMPUTED and (self.medoids or self.init is not None):
-            raise InputError(
-                "Travel costs have no coordinates, so they cannot go with medoids or init."
-            )
-        if self.metric == PRECOMPUTED and conditions.link_islands:
-            raise InputError(
-                "Travel costs do not tell which rows are near each other, so islands cannot be "
-                "linked. Add a pair of neighbours for each."
-            )
-        if self.medoids and conditions.sites is not None:
-            raise InputError("Centres are either medoids or sites. Drop one of the two.")
-
-    @property
-    def given_centers(self) -> Array | None:
-        return self.init if self.centers is None else self.centers
+        for option in SETTINGS:
+            value = getattr(self, option.key)
+            if option.choices:
+                checks.check_choice(option.key, value, option.choices)
+            if option.check is not None:
+                object.__setattr__(self, option.key, option.check(option.key, value))
 
 
-def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"Unknown {name} {value!r}. {suggestion(str(value), choices)}")
+SETTINGS = [make_option(one.name, one.default, one.metadata) for one in fields(Settings)]
+
+_COLUMNS = [
+    Option(
+        "features",
+        "numeric columns, or one array, vector or geometry column (default: the geometry of a GIS "
+        "file, or else every numeric column with no other role)",
+        _READING,
+        metavar="a,b,c",
+        python="fit(X=)",
+        spark=(
+            SparkParam("featuresCol", str, "features", "a vector or array column"),
+            SparkParam("featuresCols", list, help="numeric columns, in place of featuresCol"),
+        ),
+    ),
+    Option(
+        "weight",
+        "the column that multiplies each row's cost",
+        _READING,
+        metavar="COL",
+        python="fit(sample_weight=)",
+        spark=(SparkParam("weightCol", str),),
+    ),
+    Option(
+        "demand",
+        "the column of what each row adds to its cluster's size (default: its weight); "
+        "`fit` and `evaluate` take several, as in kg,m3",
+        _READING,
+        metavar="COL",
+        python="fit(demand=)",
+        spark=(
+            SparkParam("demandCol", str, help="what a row adds to its cluster's size"),
+            SparkParam("demandCols", list, help="several demands, each with its own limits"),
+        ),
+    ),
+    Option(
+        "id",
+        "the column that tells identical rows apart, so that each keeps its label in any order",
+        _READING,
+        metavar="COL",
+        spark=(SparkParam("idCol", str),),
+        details="It may have any common type, and must differ between identical rows.",
+    ),
+    Option(
+        "stratify",
+        "a column of categories, of each of which every cluster gets its share",
+        _FIT,
+        metavar="COL",
+        python="fit(strata=)",
+        spark=(SparkParam("strataCol", str),),
+    ),
+    Option(
+        "previous",
+        "the column of each row's former cluster, with -1 or null for a new row",
+        _FIT,
+        metavar="COL",
+        python="fit(previous=)",
+        spark=(SparkParam("previousCol", str),),
+    ),
+    Option(
+        "pinned",
+        "the column of a cluster that the row must keep, with -1 or null for a free row",
+        _FIT,
+        metavar="COL",
+        python="fit(pinned=)",
+        spark=(SparkParam("pinnedCol", str),),
+    ),
+    Option(
+        "labels",
+        "the column of the cluster numbers to judge, with -1 or null for an unserved row",
+        "evaluate",
+        metavar="COL",
+    ),
+    Option(
+        "op",
+        "the column of +1 or -1, insert or delete, or Delta's _change_type (default: all rows are "
+        "inserts)",
+        _SKETCH,
+        metavar="COL",
+    ),
+    Option(
+        "prediction",
+        "the column that `transform` adds",
+        "",
+        spark=(SparkParam("predictionCol", str, "prediction"),),
+    ),
+]
+
+_SIZES = [
+    Option(
+        "k",
+        "the number of clusters, which can also be derived from a maximum size, a maximum distance "
+        "or a minimum size",
+        f"{_LIMITS} update",
+        type=int,
+        metavar="K",
+        python="n_clusters",
+        spark=(SparkParam("k", int),),
+        details="In memory the default is 8, and `None` derives it. In Spark ML the default is 2 "
+        "unless `maxSize` or `maxDistance` is set, and 0 derives it.",
+    ),
+    Option(
+        "min-size",
+        "the least size: one number, or one per cluster; kg=N is for one demand",
+        _LIMITS,
+        type=parse_sizes,
+        metavar="N[,N...]",
+        python="size_min",
+        spark=(SparkParam("minSize", object, help="the least size, or one per cluster"),),
+        details="Sizes are equal by default. For unconstrained sizes, pass 0.",
+    ),
+    Option(
+        "max-size",
+        "the greatest size: one number, or one per cluster; kg=N is for one demand",
+        _LIMITS,
+        type=parse_sizes,
+        metavar="N[,N...]",
+        python="size_max",
+        spark=(SparkParam("maxSize", object, help="the greatest size, or one per cluster"),),
+    ),
+    Option(
+        "tolerance",
+        "keep sizes within this fraction of their mean, such as 0.05; or one for each demand",
+        _LIMITS,
+        type=parse_fractions,
+        metavar="T",
+        python="tolerance",
+        spark=(SparkParam("tolerance", object),),
+    ),
+]
+
+_CENTERS = [
+    Option(
+        "centers",
+        "keep these centres: a model, or a table with the feature columns",
+        _FIT,
+        metavar="FILE",
+        spark=(SparkParam("centers", object, help="the centres (k × d) to keep"),),
+        details="The table may also have [names and limits](plans.md). In memory, use `assign`.",
+    ),
+    Option(
+        "init",
+        "start from this model's centres, and keep its cluster numbers",
+        _SEARCH,
+        metavar="MODEL",
+        python="init",
+        spark=(SparkParam("initCenters", object, help="the centres (k × d) to start from"),),
+        guides_search=True,
+        details="No other setting is taken from the model. The command warns of each that differs.",
+    ),
+    Option(
+        "sites",
+        "candidates for the centres, with the feature columns and perhaps name, min_size, max_size "
+        "and required",
+        _FIT,
+        metavar="FILE",
+        python="sites",
+        spark=(SparkParam("sites", object, help="candidates (s × d), of which k become centres"),),
+    ),
+    Option(
+        "fixed-centers",
+        "the centres of the first clusters; the others are free",
+        _FIT,
+        metavar="FILE",
+        python="fixed_centers",
+        spark=(SparkParam("fixedCenters", object),),
+    ),
+    Option("costs", "travel costs in place of features: row id, site id, cost", _FIT, str, "FILE"),
+    Option(
+        "adjacency",
+        "pairs of ids that are neighbours, by which each cluster must be connected",
+        _FIT,
+        metavar="FILE",
+        python="connectivity",
+    ),
+    Option("contiguous", "keep each cluster in one piece, by the polygons' borders", _FIT, bool),
+    Option("cold", "do not start from the last solve's centres", "solve", bool),
+    Option(
+        "exact",
+        "keep the model's limits, scaled to these rows",
+        "assign",
+        bool,
+        spark=(SparkParam("exact", bool, True, "keep the limits; if False, label by prices"),),
+        details="In Spark ML this is the default, and it also applies to `fit`.",
+    ),
+]
+
+_STREAMS = [
+    Option(
+        "low",
+        "the lowest corner of the box that rows are expected in (default: from the first input)",
+        _SKETCH,
+        parse_numbers,
+        "N,N,...",
+    ),
+    Option("high", "the highest corner of that box", _SKETCH, parse_numbers, "N,N,..."),
+    Option(
+        "batch-id",
+        "apply the changes of this name only once (default: each file is known by its rows)",
+        "update",
+        metavar="NAME",
+    ),
+    Option(
+        "checkpoint",
+        "the checkpoint of a stream that began with state format 1 (default: inside STATE)",
+        "stream",
+        metavar="DIR",
+    ),
+    Option("available-now", "take in the files that are there, and then stop", "stream", bool),
+    Option(
+        "every",
+        "how often to look for new files (default: 10)",
+        "stream",
+        float,
+        "SECONDS",
+        default=10.0,
+    ),
+    Option("max-files", "the most files in one batch", "stream", int, "N"),
+]
+
+_FILES = [
+    Option("output", "where the result goes", f"{_LIMITS} assign", metavar="PATH"),
+    Option(
+        "format",
+        "the format of the labels (default: parquet)",
+        f"{_FIT} assign",
+        choices=("parquet", "csv", "delta", "geoparquet", "geojson", "gpkg"),
+        default="parquet",
+    ),
+    Option(
+        "overwrite",
+        "replace an earlier result of capclust",
+        f"{_FIT} assign coreset solve",
+        bool,
+        details="See [faults](cluster.md#faults).",
+    ),
+    Option(
+        "bad-rows",
+        "whether a row with a null or invalid value is an error, or is kept with no cluster",
+        _READING,
+        choices=("error", "skip"),
+        default="error",
+        spark=(SparkParam("badRows", str, "error"),),
+    ),
+    Option(
+        "encoding",
+        "the encoding of a CSV input or a shapefile, such as cp1252 (default: detected)",
+        _READING,
+        metavar="NAME",
+    ),
+    Option(
+        "delimiter",
+        "the delimiter of a CSV input, such as ; or tab (default: detected)",
+        _READING,
+        metavar="CHAR",
+    ),
+    Option(
+        "decimal",
+        "the decimal mark of a CSV input or a sheet (default: detected)",
+        _READING,
+        metavar="CHAR",
+    ),
+    Option(
+        "header-row",
+        "the line of a CSV input or a sheet that holds the column names (default: detected)",
+        _READING,
+        int,
+        "LINE",
+    ),
+    Option(
+        "sheet",
+        "the sheet of a workbook (default: the only one that fits)",
+        _READING,
+        metavar="NAME",
+    ),
+    Option("layer", "the layer of a GIS file that has several", _READING, metavar="NAME"),
+    Option(
+        "crs",
+        "the coordinate system of the geometry or the features, such as EPSG:27700",
+        f"{_FIT} assign coreset",
+        metavar="CODE",
+    ),
+]
+
+_RUNNING = [
+    Option(
+        "engine",
+        "where the passes run; auto needs no Java for local files and object stores, and uses Spark "
+        "for other paths and for `stream` if it is installed",
+        f"{_READING} solve",
+        choices=("auto", "spark", "local"),
+        default="auto",
+        details="`auto` also takes Spark for `table:NAME`, and "
+        "[in some cases](lakes.md#object-stores) for object stores. The scripts in `jobs/` always "
+        "use Spark.",
+    ),
+    Option(
+        "config",
+        "a file that has options as keys, such as max-size = 500; flags win over it",
+        f"{_READING} solve",
+        metavar="FILE.toml",
+        details="There are [examples](../conf). `--no-medoids` and the like turn off its switches. "
+        "Keys of other commands get a warning.",
+    ),
+    Option("quiet", "print only warnings and errors", f"{_READING} solve warm", bool),
+]
+
+# These are the sections of the reference, in the order of `--help`.
+SECTIONS = {
+    "Columns": _COLUMNS,
+    "Sizes": _SIZES,
+    "Cost and search": SETTINGS,
+    "Centres and neighbours": _CENTERS,
+    "Streams": _STREAMS,
+    "Files": _FILES,
+    "Running a command": _RUNNING,
+}
+OPTIONS = {option.name: option for section in SECTIONS.values() for option in section}
 
 
-def check_power(power: float) -> None:
-    if not isinstance(power, int | float | np.number) or not 1 <= power < np.inf:
-        raise InputError(
-            f"The power must be finite and at least 1 (1 is k-median, 2 is k-means), not {power!r}."
-        )
+def collect_settings(look_up: Callable[[Option], Any]) -> dict[str, Any]:
+    """Return the settings for which an interface has a value, as arguments for `Problem`."""
+    values = {option.key: look_up(option) for option in SETTINGS}
+    return {key: value for key, value in values.items() if value is not None}
 
 
-def check_seed(seed: int) -> int:
-    if not isinstance(seed, int | np.integer):
-        raise InputError(f"The seed must be a whole number, not {seed!r}.")
-    return int(seed) % 2**63
-
-
-def check_size(size: int, k: int) -> None:
-    if not isinstance(size, int | np.integer) or not k <= size <= MAX_CORESET:
-        raise InputError(
-            f"The coreset size must be a whole number from k ({k:,}) to {MAX_CORESET:,}, not "
-            f"{size!r}."
-        )
+def spell_for_spark(key: str) -> str:
+    """Return the name of an option's first parameter in Spark ML."""
+    return OPTIONS[key.replace("_", "-")].spark[0].name

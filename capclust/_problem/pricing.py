@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.costs import Charges, Costs
+from capclust._problem.costs import Costs, Rates
 from capclust._support.arrays import Array, spans
 from capclust._support.hashing import mix, uniform
 
@@ -27,7 +27,7 @@ JITTER = 1e-3
 PRICE_ROUNDINGS = 8
 
 
-class Placement(NamedTuple):
+class Margins(NamedTuple):
     """Each row's cluster, its runner-up, and its margin: infinite if it can never be moved."""
 
     cluster: Array
@@ -42,7 +42,7 @@ class Glance(NamedTuple):
     nearest: Array
 
 
-class _Ranking(NamedTuple):
+class _BestTwo(NamedTuple):
     """`lead` is how much any value could change without changing the result."""
 
     best: Array
@@ -67,22 +67,22 @@ class Pricing:
 
     def labels(self, x: Array, weight: Array, demand: Array) -> Array:
         """A row of weight 0 that has a demand takes the nearest of the cheapest clusters."""
-        labels = self._exact_ranking(x, Charges.of(weight, demand), None).best
+        labels = self._exact_ranking(x, Rates.of(weight, demand), None).best
         if len(tied := np.flatnonzero((weight == 0) & (demand > 0))):
             cheapest, ones = np.flatnonzero(self.prices == self.prices.min()), np.ones(len(tied))
             among = Pricing(self.costs.of_clusters(cheapest), np.zeros(len(cheapest)))
             labels[tied] = cheapest[among.labels(x[tied], ones, ones)]
         return labels
 
-    def place(self, x: Array, weight: Array, demand: Array) -> Placement:
+    def place(self, x: Array, weight: Array, demand: Array) -> Margins:
         """The margin is the reduced cost of the runner-up, per unit of demand, times its scale."""
-        charges = Charges.of(weight, demand)
+        charges = Rates.of(weight, demand)
         cluster, runner_up, _ = self._exact_ranking(x, charges, self.margin_scales)
         extra_cost = charges.rate * (self.costs.of(x, runner_up) - self.costs.of(x, cluster))
         reduced = extra_cost + (self.prices[runner_up] - self.prices[cluster])
         margin = np.maximum(reduced, 0) * self.margin_scale(cluster, runner_up)
         movable = charges.priced & (runner_up != cluster)
-        return Placement(cluster, runner_up, np.where(movable, margin, np.inf))
+        return Margins(cluster, runner_up, np.where(movable, margin, np.inf))
 
     def labels_beyond(self, x: Array, weight: Array, demand: Array, margin: Array) -> Glance:
         """The cluster of each row whose margin plainly passes that cluster's `margin`, or else −1.
@@ -90,7 +90,7 @@ class Pricing:
         This takes half the time of `place`.
         """
         nearest = np.empty(len(x), np.intp)
-        charges, precision = Charges.of(weight, demand), self.costs.precisions[0]
+        charges, precision = Rates.of(weight, demand), self.costs.precisions[0]
         ranking = self._ranking(x, charges, precision, None, nearest)
         if (scales := self.margin_scales) is not None:
             margin = margin / scales.min(axis=1, where=scales > 0, initial=1e300)
@@ -124,7 +124,7 @@ class Pricing:
             return change - change.min()
         return ((change[:, None] - change) * self.margin_scales).max(axis=1)
 
-    def _exact_ranking(self, x: Array, charges: Charges, scales: Array | None) -> _Ranking:
+    def _exact_ranking(self, x: Array, charges: Rates, scales: Array | None) -> _BestTwo:
         """Where rounding could decide, a row is ranked again more exactly. `lead` means nothing."""
         best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
         unsure = np.arange(len(x))
@@ -135,16 +135,16 @@ class Pricing:
         for rows in spans(len(x), self.k):
             values = self.costs.priced(x[rows], charges.take(rows), self.prices)
             best[unsure[rows]], second[unsure[rows]], _ = _best_two(values, scales)
-        return _Ranking(best, second, np.zeros(0))
+        return _BestTwo(best, second, np.zeros(0))
 
     def _ranking(
         self,
         x: Array,
-        charges: Charges,
+        charges: Rates,
         precision: type,
         scales: Array | None,
         nearest: Array | None = None,
-    ) -> _Ranking:
+    ) -> _BestTwo:
         """`_best_two` of estimates, with all that rounding could add taken off the lead.
 
         It fills `nearest` on the way, if that is given.
@@ -161,10 +161,10 @@ class Pricing:
             error += PRICE_ROUNDINGS * float(np.finfo(precision).eps) * np.abs(self.prices).max()
             if scales is not None:
                 error *= scales.max(axis=1)[best]
-            return _Ranking(best, second, lead - error)
+            return _BestTwo(best, second, lead - error)
 
 
-def _best_two(values: Array, scales: Array | None) -> _Ranking:
+def _best_two(values: Array, scales: Array | None) -> _BestTwo:
     """Each row's least column and the next. Spoils `values`.
 
     With `scales` the next is that of least margin, and it too must be clear of the one after it.
@@ -179,7 +179,7 @@ def _best_two(values: Array, scales: Array | None) -> _Ranking:
     second = values.argmin(axis=1)
     next_least = flat[starts + second]
     if scales is None:
-        return _Ranking(best, second, next_least - least)
+        return _BestTwo(best, second, next_least - least)
     flat[starts + second] = np.inf
     third_least = flat[starts + values.argmin(axis=1)]
-    return _Ranking(best, second, np.fmin(next_least, third_least - next_least))
+    return _BestTwo(best, second, np.fmin(next_least, third_least - next_least))

@@ -1,4 +1,4 @@
-"""A batch of rows as every pass sees it, and what makes a row unusable."""
+"""`Rows` is a batch of the input as every pass sees it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,14 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from capclust._problem.options import PRECOMPUTED
 from capclust._support.arrays import Array
 from capclust._support.arrow import to_arrow
 from capclust._support.hashing import hash_rows, mix
 from capclust._support.ids import hash_ids
 
+# This stands for no cluster and for no category.
+NONE = -1
 # Squares of larger values overflow.
 LARGEST = np.float64(1e150)
-PROBLEMS = (
+MOST_CLUSTER = 2**31
+# These are the faults that make a row unusable, in the words of an error message.
+FAULTS = (
     "null, NaN or infinite (or beyond 1e150)",
     "negative",
     "not a latitude from -90 to 90 (are latitude and longitude swapped?)",
@@ -23,23 +28,60 @@ PROBLEMS = (
     "neither the number of a cluster, nor -1 or null",
     "not a travel cost, which is a number from 0, or infinity",
 )
-# The last columns of `extra`. Before them come the demands after the first.
-PREVIOUS, PINNED, STRATUM = -3, -2, -1
-MOST_CLUSTER = 2**31
-# The role of each demand after the first is this and a number.
-MORE_DEMAND = "demand_"
+NOT_FINITE, NEGATIVE, NOT_LATITUDE, NOT_LONGITUDE, ALL_ZERO, NOT_CLUSTER, NOT_COST = range(7)
+
+
+@dataclass(frozen=True, eq=False)
+class SideColumns:
+    """What n rows may bring besides features, a weight and one demand. All values are floats.
+
+    Attributes:
+        more_demands: (n, m − 1), the demands after the first.
+        previous, pinned: (n,), the number of a cluster, or NONE.
+        label: (n,), the cluster that is to be evaluated, or NONE.
+        stratum: (n,), the code of a category, or NONE.
+        categories: The text of each code.
+    """
+
+    more_demands: Array
+    previous: Array
+    pinned: Array
+    label: Array
+    stratum: Array
+    categories: dict[float, bytes] | None = None
+
+    @classmethod
+    def make_empty(cls, rows: int) -> "SideColumns":
+        none = np.full(rows, float(NONE))
+        return cls(np.empty((rows, 0)), none, none, none, none)
+
+    @classmethod
+    def unpack(cls, values: Array) -> "SideColumns":
+        previous, pinned, label, stratum = values[:, -4:].T.copy()
+        return cls(values[:, :-4].copy(), previous, pinned, label, stratum)
+
+    @property
+    def arrays(self) -> list[Array]:
+        """The columns in the order of `Rows.pack`."""
+        return [self.more_demands, self.previous, self.pinned, self.label, self.stratum]
+
+    def __getitem__(self, index: Array | slice) -> "SideColumns":
+        more_demands, previous, pinned, label, stratum = (one[index] for one in self.arrays)
+        return SideColumns(more_demands, previous, pinned, label, stratum, self.categories)
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Features `x` (n, d) in the input's units, with a weight and a demand for each row.
+    """Some rows of the input. The last four attributes are None unless a pass needs them.
 
-    `ids` are the id column, as Arrow has it. `position` differs from row to row and is the same in
-    every pass; in files it counts the rows from 0. `sign` is +1 for an insert and −1 for a delete.
-    Each is there only for the passes that ask for it.
-
-    `extra` (n, m + 2) is what a plan's rows bring besides, with −1 for none. A stratum is a code,
-    and `categories` has the text of each.
+    Attributes:
+        x: (n, d), the features in the input's units.
+        weight, demand: (n,).
+        ids: The id column, as an Arrow array.
+        position: (n,), a number that differs between rows and is the same in every pass. In files
+            it counts the rows from 0.
+        sign: (n,), +1 for an insert and −1 for a delete.
+        side: Any further columns.
     """
 
     x: Array
@@ -48,96 +90,122 @@ class Rows:
     ids: Any = None
     position: Array | None = None
     sign: Array | None = None
-    extra: Array | None = None
-    categories: dict[float, bytes] | None = None
+    side: SideColumns | None = None
 
     @classmethod
     def unpack(cls, values: Array, width: int | None = None) -> "Rows":
-        """The `width` of the features is needed if there may be an `extra`."""
+        """Undo `pack`. The `width` of the features is needed if there may be side columns."""
         d = width or values.shape[1] - 2
-        x, extra = np.ascontiguousarray(values[:, :d]), values[:, d + 2 :]
-        weight, demand = values[:, d].copy(), values[:, d + 1].copy()
-        return cls(x, weight, demand, extra=extra.copy() if extra.shape[1] else None)
+        side = SideColumns.unpack(values[:, d + 2 :]) if values.shape[1] > d + 2 else None
+        x = np.ascontiguousarray(values[:, :d])
+        return cls(x, values[:, d].copy(), values[:, d + 1].copy(), side=side)
 
     @classmethod
-    def joined(cls, parts: list["Rows"], width: int) -> "Rows":
-        rows = cls.unpack(np.vstack([part.pack() for part in parts]), width)
-        if parts[0].categories is None:
+    def concatenate(cls, parts: list["Rows"]) -> "Rows":
+        rows = cls.unpack(np.vstack([part.pack() for part in parts]), parts[0].x.shape[1])
+        categories = {
+            code: text
+            for part in parts
+            if part.side is not None
+            for code, text in (part.side.categories or {}).items()
+        }
+        if rows.side is None or not categories:
             return rows
-        named = (pair for part in parts for pair in (part.categories or {}).items())
-        return replace(rows, categories=dict(named))
+        return replace(rows, side=replace(rows.side, categories=categories))
 
     def __len__(self) -> int:
         return len(self.weight)
 
     def __getitem__(self, index: Array | slice) -> "Rows":
-        ids = self.ids
-        if ids is not None:
-            ids = ids.take(to_arrow(np.arange(len(self))[index]))
-        position, sign, extra = (
-            None if more is None else more[index] for more in (self.position, self.sign, self.extra)
+        return Rows(
+            self.x[index],
+            self.weight[index],
+            self.demand[index],
+            None if self.ids is None else self.ids.take(to_arrow(np.arange(len(self))[index])),
+            None if self.position is None else self.position[index],
+            None if self.sign is None else self.sign[index],
+            None if self.side is None else self.side[index],
         )
-        amounts = self.weight[index], self.demand[index]
-        return Rows(self.x[index], *amounts, ids, position, sign, extra, self.categories)
+
+    @property
+    def side_or_empty(self) -> SideColumns:
+        return self.side or SideColumns.make_empty(len(self))
+
+    @property
+    def demands(self) -> Array:
+        """All demands, (n, m)."""
+        if self.side is None:
+            return self.demand[:, None]
+        return np.column_stack([self.demand, self.side.more_demands])
+
+    @property
+    def given_labels(self) -> Array:
+        """The labels (n,) that the rows bring for an evaluation."""
+        return self.side_or_empty.label.astype(np.intp)
 
     @cached_property
     def tie_breaker(self) -> Array | None:
-        """What tells identical rows apart: a hash of the id, or else of the position."""
+        """A hash that tells identical rows apart, made from the id or else from the position."""
         if self.ids is not None:
             return hash_ids(self.ids)
         return None if self.position is None else mix(self.position)
 
     @cached_property
     def key(self) -> Array:
-        """A hash of all that the clustering knows of a row."""
-        extra = () if self.extra is None else self.extra.T
-        return hash_rows(self.x, self.weight, self.demand, *extra)
+        """A hash of all the values that could affect a row's cluster."""
+        if (side := self.side) is None:
+            return hash_rows(self.x, self.weight, self.demand)
+        columns = *side.more_demands.T, side.previous, side.pinned, side.stratum
+        return hash_rows(self.x, self.weight, self.demand, *columns)
 
     @property
-    def mark(self) -> Array:
-        """A few bits of `key`. Their sum is a fingerprint of a set of rows."""
+    def short_hash(self) -> Array:
+        """The first bits of `key`. Their sum is a checksum of a set of rows."""
         return (self.key >> np.uint64(44)).view(np.int64)
 
     @property
     def fills_without_weight(self) -> Array:
         """A mask of the rows of weight 0 that count against some limit."""
         takes_room = self.demand > 0
-        if self.extra is not None:
-            takes_room |= self.extra[:, :PREVIOUS].any(axis=1) | (self.extra[:, STRATUM] != -1)
+        if self.side is not None:
+            takes_room |= self.side.more_demands.any(axis=1) | (self.side.stratum != NONE)
         return (self.weight == 0) & takes_room
 
     def with_unit_weights(self) -> "Rows":
         return replace(self, weight=np.ones(len(self)))
 
     def pack(self, index: Array | None = None) -> Array:
-        """Features, weight, demand and any `extra`, side by side."""
-        parts = [self.x, self.weight[:, None], self.demand[:, None]]
-        parts += [] if self.extra is None else [self.extra]
-        return np.hstack([part if index is None else part.take(index, axis=0) for part in parts])
+        """Return the features, the weight, the demand and any side columns as one matrix."""
+        parts = [self.x, self.weight, self.demand, *(self.side.arrays if self.side else ())]
+        taken = [part if index is None else part.take(index, axis=0) for part in parts]
+        return np.column_stack(taken)
 
-    def problems(self, metric: str) -> Iterator[tuple[int, int, Array]]:
-        """(column of `pack`, index into PROBLEMS, mask of rows) for each problem present."""
+    def find_faults(self, metric: str) -> Iterator[tuple[int, int, Array]]:
+        """Yield each fault present as its column of `pack`, its index in FAULTS and a row mask."""
         x, d = self.x, self.x.shape[1]
         found: list[tuple[int, int, Any]] = []
-        if metric == "precomputed":
-            broken = ~(x >= 0)
-            found += [(int(j), 6, broken[:, j]) for j in np.flatnonzero(broken.any(axis=0))]
+        if metric == PRECOMPUTED:
+            is_bad = ~(x >= 0)
+            found += [(int(j), NOT_COST, is_bad[:, j]) for j in np.flatnonzero(is_bad.any(axis=0))]
         elif len(x) and not -LARGEST < x.min() <= x.max() < LARGEST:
-            broken = ~(np.abs(x) < LARGEST)
-            found += [(int(j), 0, broken[:, j]) for j in np.flatnonzero(broken.any(axis=0))]
-        extra = [] if self.extra is None else list(self.extra.T)
-        amounts = [self.weight, self.demand, *extra[:PREVIOUS]]
+            is_bad = ~(np.abs(x) < LARGEST)
+            columns = np.flatnonzero(is_bad.any(axis=0))
+            found += [(int(j), NOT_FINITE, is_bad[:, j]) for j in columns]
+        amounts = [self.weight, self.demand, *(self.side.more_demands.T if self.side else ())]
         for column, values in enumerate(amounts, d):
-            found += [(column, 0, ~(np.abs(values) < LARGEST)), (column, 1, values < 0)]
-        for column, values in enumerate(extra[PREVIOUS:STRATUM], d + len(amounts)):
-            found.append((column, 5, values != np.rint(values).clip(-1, MOST_CLUSTER)))
+            found.append((column, NOT_FINITE, ~(np.abs(values) < LARGEST)))
+            found.append((column, NEGATIVE, values < 0))
+        clusters = [self.side.previous, self.side.pinned, self.side.label] if self.side else []
+        for column, values in enumerate(clusters, d + len(amounts)):
+            found.append((column, NOT_CLUSTER, values != np.rint(values).clip(NONE, MOST_CLUSTER)))
         if metric == "haversine":
-            found += [(0, 2, np.abs(x[:, 0]) > 90), (1, 3, (x[:, 1] < -180) | (x[:, 1] > 360))]
+            found.append((0, NOT_LATITUDE, np.abs(x[:, 0]) > 90))
+            found.append((1, NOT_LONGITUDE, (x[:, 1] < -180) | (x[:, 1] > 360)))
         if metric == "cosine":
-            found.append((0, 4, ~x.any(axis=1)))
-        return (problem for problem in found if problem[2].any())
+            found.append((0, ALL_ZERO, ~x.any(axis=1)))
+        return (fault for fault in found if fault[2].any())
 
-    def usable(self, metric: str) -> Array | None:
-        """A mask of the rows with no problem; None if that is all of them."""
-        masks = [mask for _, _, mask in self.problems(metric)]
+    def find_usable(self, metric: str) -> Array | None:
+        """Return a mask of the rows that have no fault, or None if that is all of them."""
+        masks = [mask for _, _, mask in self.find_faults(metric)]
         return ~np.logical_or.reduce(masks) if masks else None

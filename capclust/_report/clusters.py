@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from capclust._problem.conditions import PRECOMPUTED
+from capclust._problem.options import PRECOMPUTED
 from capclust._support.arrays import Array
 from capclust._tables.gis.geometry import shapely
 from capclust._tables.roles import LABEL, spare_name

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from capclust._problem.conditions import PRECOMPUTED
+from capclust._problem.options import PRECOMPUTED
 from capclust._support.errors import InputError
 
 from .colours import PALETTE, UNSERVED, pick_colours

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._engine.files import FileEngine
-from capclust._labelling.reach import ReachPass, corners_of, labels_in, offsets
+from capclust._labelling.reach import ReachPass, corners_of, offsets
 from capclust._support.arrays import Array
 from capclust._support.arrow import numbers
 from capclust._tables.gis.crs import LONLAT, as_features, is_geographic, is_like_lonlat, is_on_earth
@@ -107,7 +107,7 @@ def _round_points(written: FileEngine, centers: Array, wraps: bool) -> Array:
     if written.snapshot.rows > MOST_POINTS:
         labels, apart = corners_of(written.scan("reach", ReachPass(centers, wraps)))
     else:
-        parts = [(labels_in(rows), as_features(rows.x, written.crs)) for rows in written.rows()]
+        parts = [(rows.given_labels, as_features(rows.x, written.crs)) for rows in written.rows()]
         labels, xy = (np.concatenate(column) for column in zip(*parts, strict=True))
         order = np.argsort(labels, kind="stable")[np.count_nonzero(labels < 0) :]
         labels, xy = labels[order], xy[order]

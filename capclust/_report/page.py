@@ -10,7 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from capclust._problem.conditions import PRECOMPUTED
+from capclust._problem.options import PRECOMPUTED
 
 from . import formats, marks, wording
 from .colours import PALETTE, pick_colours
@@ -92,7 +92,7 @@ def _overview(summary: Mapping[str, Any]) -> dict[str, Any]:
             *wording.distances(summary),
             wording.balance(summary),
             wording.gap(summary),
-            *wording.of_plan(summary),
+            *wording.describe_charged_rows(summary),
         ],
         "notes": summary.get("notes", []),
         "at_limits": wording.at_any_limits(demands),

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._coreset.build import Drawn
 from capclust._pipeline import Result
-from capclust._problem.conditions import PRECOMPUTED
+from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array
 
@@ -27,17 +26,13 @@ def labelled_sample(result: Result) -> LabelledSample:
 
     They are true rows. Those of a coreset carry the weight of others, and so get other labels.
     """
-    sample, plan, labels = result.sample, result.plan, result.labelling.labels
     if result.model.space.metric == PRECOMPUTED:
         none = np.empty(0)
         return LabelledSample(Rows(np.empty((0, 1)), none, none), none.astype(np.intp), none)
-    rows, counts = sample.rows if plan is None else plan.rows, sample.counts
-    if isinstance(sample, Drawn):
-        rows, counts = sample.survey.pilot, sample.survey.copies / sample.survey.chance
+    rows, counts, clustering = result.dataset.rows, result.dataset.counts, result.clustering
     some = choose_shown(*rows.x.shape)
-    labels = (
-        result.labelling.rule.labels_only(rows[some]).labels if labels is None else labels[some]
-    )
+    held = clustering.labels
+    labels = clustering.labeller.label(rows[some]) if held is None else held[some]
     return LabelledSample(rows[some], labels, counts[some] * some.step)
 
 

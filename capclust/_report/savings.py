@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from capclust._problem.items import NONE, Items
+from capclust._problem.items import Items
 from capclust._problem.model import Model
+from capclust._problem.rows import NONE
 from capclust._support.arrays import Array
 
 from .standings import Standings
@@ -48,10 +49,10 @@ def find_savings(
     if not is_free.any():
         return []
     items, labels = items.counted(sample.counts)[is_free], sample.labels[is_free]
-    tariff, power = model.tariff, model.space.power
+    cost_model, power = model.cost_model, model.space.power
     # A row that is still in its previous cluster would pay for leaving.
-    staying = tariff.distance_to(items.x, labels) ** power
-    staying -= (model.charges["move_cost"] or 0.0) * (items.previous == labels)
+    staying = cost_model.distance_to(items.x, labels) ** power
+    staying -= (model.move_cost or 0.0) * (items.previous == labels)
     typical = float(np.median(items.demands))
     # Whole rows of unequal size do not fill a limit to the brim.
     unused = typical if np.ptp(items.demands) else 0.0
@@ -59,12 +60,12 @@ def find_savings(
 
     found, by_price = [], np.argsort(limits.prices, kind="stable")
     for cluster in by_price[limits.is_at_maximum[by_price]][::-1][:MOST_TRIED].tolist():
-        there = tariff.distance_to(items.x, np.full(len(items), cluster)) ** power
+        there = cost_model.distance_to(items.x, np.full(len(items), cluster)) ** power
         saved = _move_rows(items, staying - there, labels, limits.sizes - limits.low, step - unused)
         found.append(Saving(cluster, True, step, saved))
     for cluster in by_price[limits.is_at_minimum[by_price]][:MOST_TRIED].tolist():
         if len(own := np.flatnonzero(labels == cluster)):
-            costs, room = tariff.distances(items.x[own]) ** power, limits.high - limits.sizes
+            costs, room = cost_model.distances(items.x[own]) ** power, limits.high - limits.sizes
             costs[:, (room <= 0) | (np.arange(model.k) == cluster)] = np.inf
             gain = staying[own] - costs.min(axis=1)
             saved = _move_rows(items[own], gain, costs.argmin(axis=1), room, step - unused)

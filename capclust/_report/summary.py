@@ -1,86 +1,124 @@
-"""What a run reports: the content of summary.json."""
+"""This module turns a result into the fields of summary.json, from which all output is made."""
 
 from typing import Any
 
 import numpy as np
 
-from capclust._advice.changed_limits import note_rounded_tolerance
-from capclust._engine.base import Counted
-from capclust._pipeline import Result
-from capclust._plans.outcome import Outcome
+from capclust._pipeline.result import Result
 from capclust._problem.model import Model
 from capclust._support.arrays import Array, squared_norms
-from capclust._support.errors import InfeasibleError
 from capclust._support.version import __version__
 from capclust._tables.gis.crs import km_per_unit, title
-from capclust._tables.roles import PREVIOUS_ROLE, Roles
 
 
-def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
-    """`counted` is needed unless the result has it. Raises if exact labels break the limits."""
-    model, limits, engine, totals = result.model, result.limits, result.engine, result.sample.totals
-    counted = counted or result.labelling.counted
-    assert counted is not None
-    hold, plan = limits.hold(counted.sizes), result.plan
-    if plan is not None:  # the audit has counted what the labels do not show
-        agrees = np.allclose(counted.sizes, plan.audit.sizes[:-1, 0], rtol=1e-9, atol=0)
-        hold = hold and agrees and plan.quotas.hold(plan.audit.sizes)
-    if result.labelling.exact and not hold:
-        raise InfeasibleError(
-            "The labels broke the size limits when they were counted, so they were discarded. The "
-            "rows or their ids differed between passes: run on data that stays put, with a unique "
-            "id.",
-            proven=False,
-        )
-    if hold and not counted.estimated:
-        _note_tolerances(result, counted)
-    cost, priced, nearest = counted.terms if plan is None else plan.audit.terms
-    bound = None
-    if hold and plan is not None:
-        bound = plan.bound
-    elif hold and not counted.estimated:
-        bound = min(max(limits.inward(totals.grain).bound(priced, model.prices), 0.0), cost)
-    whole = totals.whole_demands and not counted.estimated
-    spread, space = counted.spread if plan is None else plan.audit.spread, model.space
-    assert spread is not None
-    rows, total, farthest = (column[: model.k] for column in spread)
+def summarize(result: Result) -> dict[str, Any]:
+    rows = result.capacities.resources.rows
+    return {
+        "rows": result.seen.rows if result.seen else rows,
+        "skipped_rows": result.seen.rows - rows if result.seen else 0,
+        "k": result.model.k,
+        **_describe_costs(result),
+        **_describe_limits(result),
+        **_describe_clusters(result),
+        "notes": list(result.engine.progress.notes),
+        **_describe_input(result),
+        **_describe_run(result),
+    }
+
+
+def _describe_costs(result: Result) -> dict[str, Any]:
+    model, totals, cost, bound = (
+        result.model,
+        result.evaluation.totals,
+        result.cost,
+        result.lower_bound,
+    )
+    gap = None
+    if bound is not None and (bound > 0 or not cost):
+        gap = (cost - bound) / bound if cost else 0.0
+    return {
+        "cost": cost,
+        "nearest_cost": result.cheapest_cost,
+        "travel_cost": totals.travel,
+        "nearest_travel_cost": min(result.evaluation.references.nearest_travel, totals.travel),
+        "move_charges": (model.move_cost or 0.0) * totals.moved_weight,
+        "unserved_charges": (model.unserved_cost or 0.0) * totals.unserved_weight,
+        "lower_bound": bound,
+        "assignment_gap": gap,
+    }
+
+
+def _describe_limits(result: Result) -> dict[str, Any]:
+    capacities, evaluation, problem = result.capacities, result.evaluation, result.problem
+    resources = [
+        {
+            "name": name,
+            "sizes": evaluation.sizes[:-1, at].tolist(),
+            "min_sizes": capacities.low[:-1, at].tolist(),
+            "max_sizes": [None if np.isinf(x) else x for x in capacities.high[:-1, at].tolist()],
+            "prices": result.model.prices[:, at].tolist(),
+        }
+        for at, name in enumerate(capacities.resources.names)
+    ]
+    first, demands = resources[0], problem.bounds.demands
+    are_whole = capacities.resources.demands[0].whole_demands and not result.is_estimate
+    is_split = any(violation["kind"] == "connected" for violation in result.violations)
+    return {
+        "limits_hold": None if result.is_estimate else not result.violations,
+        "violations": result.violations,
+        "exact": result.clustering.is_exact,
+        "estimated": result.is_estimate,
+        "given_labels": result.has_given_labels,
+        "sizes": [round(size) if are_whole else size for size in first["sizes"]],
+        "min_sizes": first["min_sizes"],
+        "max_sizes": first["max_sizes"],
+        "prices": first["prices"],
+        "demands": resources[:demands],
+        "strata": sorted(resources[demands:], key=lambda one: str(one["name"])) or None,
+        "max_distance": problem.max_distance,
+        "connected": problem.neighbours is not None and not is_split,
+        "unserved_rows": round(evaluation.rows[-1]),
+        "unserved_weight": evaluation.totals.unserved_weight,
+        "moved_rows": round(evaluation.totals.moved_rows) if problem.roles.previous else None,
+    }
+
+
+def _describe_clusters(result: Result) -> dict[str, Any]:
+    model, evaluation, init = result.model, result.evaluation, result.problem.init
+    rows, indices = evaluation.rows[:-1], model.center_indices
+    return {
+        "row_counts": np.rint(rows).astype(int).tolist(),
+        "mean_distances": (evaluation.total_distance[:-1] / np.where(rows > 0, rows, 1)).tolist(),
+        "largest_distances": evaluation.largest_distance[:-1].tolist(),
+        "centers": model.centers.tolist(),
+        "moved": None if init is None else _describe_center_moves(model, init),
+        "names": list(model.names) or None,
+        "center_indices": None if indices is None else indices.tolist(),
+    }
+
+
+def _describe_input(result: Result) -> dict[str, Any]:
+    engine, space = result.engine, result.model.space
     is_flat = space.metric == "euclidean" and space.scale is None
     return {
-        "rows": counted.rows,
-        "skipped_rows": counted.rows - counted.labelled,
-        "k": model.k,
-        "cost": cost,
-        "nearest_cost": min(nearest, cost),
-        **_cost_parts(result, cost, min(nearest, cost)),
-        "lower_bound": bound,
-        "assignment_gap": _gap(cost, bound),
-        "limits_hold": None if counted.estimated else hold,
-        "exact": result.labelling.exact,
-        "estimated": counted.estimated,
-        "sizes": [round(size) if whole else size for size in counted.sizes.tolist()],
-        "min_sizes": limits.low.tolist(),
-        "max_sizes": [None if np.isinf(size) else size for size in limits.high.tolist()],
-        "row_counts": np.rint(rows).astype(int).tolist(),
-        "mean_distances": (total / np.where(rows > 0, rows, 1)).tolist(),
-        "largest_distances": farthest.tolist(),
-        "total_weight": float(totals.weight),
-        "prices": model.prices.tolist(),
-        "centers": model.centers.tolist(),
-        "moved": None if result.init is None else _moved(model, result.init),
-        "names": list(model.names) or None,
-        "center_indices": None if model.sites is None else model.sites.tolist(),
-        **_of_plan(plan, engine.roles),
-        "notes": list(engine.progress.notes),
         "features": engine.feature_names,
-        "weight": model.weight,
-        "demand": model.demand,
-        "metric": model.space.metric,
+        "weight": engine.roles.weight,
+        "demand": engine.roles.demand,
+        "total_weight": float(result.dataset.totals.weight),
+        "metric": space.metric,
         "crs": engine.crs and title(engine.crs),
         "km_per_unit": 1.0 if space.globe else km_per_unit(engine.crs if is_flat else None),
-        "power": model.space.power,
-        "scale": None if model.space.scale is None else model.space.scale.tolist(),
+        "power": space.power,
+        "scale": None if space.scale is None else space.scale.tolist(),
         "table_version": engine.table_version,
-        "coreset_size": result.sample.size,
+    }
+
+
+def _describe_run(result: Result) -> dict[str, Any]:
+    engine = result.engine
+    return {
+        "coreset_size": result.clustering.sample_size,
+        "solver": result.clustering.solver,
         "engine": engine.name,
         "scans": engine.scans,
         "bytes_collected": engine.bytes_collected,
@@ -89,66 +127,8 @@ def summarize(result: Result, counted: Counted | None = None) -> dict[str, Any]:
     }
 
 
-def _note_tolerances(result: Result, counted: Counted) -> None:
-    model, plan = result.model, result.plan
-    for demand, total in enumerate(result.demands[0]):
-        if not np.isnan(tolerance := model.asked.tolerance[demand]):
-            sizes = counted.sizes if plan is None else plan.audit.sizes[:-1, demand]
-            subject = model.demand_names[demand]
-            note_rounded_tolerance(tolerance, total, sizes, subject, result.engine.progress)
-
-
-def _cost_parts(result: Result, cost: float, nearest: float) -> dict[str, float]:
-    """Return the cost as travel and charges. In a plain run it is all travel."""
-    unserved = moved = 0.0
-    if result.plan is not None:
-        (cost, nearest, _), (unserved, moved) = result.plan.audit.travel, result.plan.audit.charged
-    charges = result.model.charges
-    return {
-        "travel_cost": cost,
-        "nearest_travel_cost": min(nearest, cost),
-        "move_charges": (charges["move_cost"] or 0.0) * moved,
-        "unserved_charges": (charges["unserved_cost"] or 0.0) * unserved,
-        "unserved_weight": unserved,
-    }
-
-
-def _of_plan(plan: Outcome | None, roles: Roles) -> dict[str, Any]:
-    if plan is None or plan.model.scheme is None:
-        unknown = "moved_rows max_distance demands strata"
-        return {"connected": False, "unserved_rows": 0, **dict.fromkeys(unknown.split())}
-    audit, scheme, quotas = plan.audit, plan.model.scheme, plan.quotas
-    resources = [
-        {
-            "name": name,
-            "sizes": audit.sizes[:-1, at].tolist(),
-            "min_sizes": quotas.low[:-1, at].tolist(),
-            "max_sizes": [
-                None if np.isinf(size) else size for size in quotas.high[:-1, at].tolist()
-            ],
-            "prices": scheme.prices[:, at].tolist(),
-        }
-        for at, name in enumerate(quotas.resources.names)
-    ]
-    demands = scheme.conditions.demands
-    return {
-        "connected": scheme.connected,
-        "unserved_rows": round(audit.spread.rows[-1]),
-        "moved_rows": audit.moved if PREVIOUS_ROLE in roles.others else None,
-        "max_distance": scheme.conditions.max_distance,
-        "demands": resources[:demands],
-        "strata": sorted(resources[demands:], key=lambda one: str(one["name"])) or None,
-    }
-
-
-def _gap(cost: float, bound: float | None) -> float | None:
-    if bound is None or bound <= 0 < cost:
-        return None
-    return (cost - bound) / bound if cost else 0.0
-
-
-def _moved(model: Model, before: Array) -> dict[str, Any]:
-    """How far each centre went: in kilometres for haversine, otherwise in the input's units."""
+def _describe_center_moves(model: Model, before: Array) -> dict[str, Any]:
+    """Return how far the centres went: in kilometres on the globe, or else in the input's units."""
     space = model.space
     if space.metric == "euclidean":
         apart = model.centers - before

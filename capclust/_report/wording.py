@@ -1,5 +1,6 @@
 """What the numbers of a summary mean, in a planner's words. Everything here is plain text."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -46,6 +47,8 @@ def verdict(summary: Mapping[str, Any], all_sizes: list[Standings]) -> Verdict:
     detail = f"{'The size is' if summary['k'] == 1 else 'Sizes are'} {sizes}{measure}. "
     if len(all_sizes) > 1:
         detail = "" if is_broken else "Every demand and category keeps its own limits."
+    elif limits.unlimited and is_broken:
+        detail = ""
     elif limits.unlimited:
         return Verdict("good", "No size limits were set", detail.strip())
     elif limits.shared:
@@ -55,11 +58,13 @@ def verdict(summary: Mapping[str, Any], all_sizes: list[Standings]) -> Verdict:
 
     if is_broken:
         breaches = [text for one in all_sizes for text in _describe_breaches(one)]
+        headline = "The size limits do not hold" if breaches else "The limits do not hold"
+        breaches += describe_other_violations(summary)
         if len(breaches) > _MOST_BREACHES:
             breaches[_MOST_BREACHES:] = ["Further limits are broken too."]
-        advice = "" if summary["exact"] else _HOW_TO_ENFORCE
+        advice = "" if summary["exact"] or summary.get("given_labels") else _HOW_TO_ENFORCE
         text = " ".join(filter(None, [*breaches, detail, advice]))
-        return Verdict("bad", "The size limits do not hold", text)
+        return Verdict("bad", headline, text)
     if summary["estimated"]:
         detail += " Sizes and costs are estimates from a sketch; the real rows were not counted."
         return Verdict("unsure", "The size limits hold, by estimate", detail)
@@ -73,6 +78,27 @@ def _describe_breaches(limits: Standings) -> list[str]:
         "under the minimum": int(limits.under.sum()),
     }
     return [f"{_clusters_are(n)} {side}{subject}." for side, n in sides.items() if n]
+
+
+def describe_other_violations(summary: Mapping[str, Any]) -> list[str]:
+    """Return a sentence for each kind of broken limit that is not about a size."""
+    by_kind = defaultdict(list)
+    for violation in summary.get("violations", ()):
+        by_kind[violation["kind"]].append(violation.get("rows", violation["value"]))
+    findings = {
+        "max_distance": "beyond the maximum distance",
+        "no_travel_cost": "at a centre without a travel cost",
+        "unserved": "without a cluster, although none may stay out",
+        "pinned": "not in the pinned cluster",
+    }
+    sentences = [
+        f"{count(rows, 'row')} {'is' if rows == 1 else 'are'} {finding}."
+        for kind, finding in findings.items()
+        if (rows := round(sum(by_kind[kind])))
+    ]
+    if split := len(by_kind["connected"]):
+        sentences.append(f"{_clusters_are(split)} in several pieces.")
+    return sentences
 
 
 def _clusters_are(n: int) -> str:
@@ -160,7 +186,7 @@ def has_charges(summary: Mapping[str, Any]) -> bool:
     return bool(summary.get("move_charges") or summary.get("unserved_charges"))
 
 
-def of_plan(summary: Mapping[str, Any]) -> list[Finding]:
+def describe_charged_rows(summary: Mapping[str, Any]) -> list[Finding]:
     """The rows that were left out or moved, as far as the run has them."""
     found = []
     for title, kind, detail in (
@@ -215,7 +241,9 @@ def facts(summary: Mapping[str, Any]) -> dict[str, str]:
         "Cost": f"{amount(summary['cost'])}, as in summary.json: the total {cost_measure(summary)}"
         + ", plus charges" * has_charges(summary),
         "Of which travel": has_charges(summary) and amount(summary["travel_cost"]),
-        "Labels": not summary["exact"] and "by prices alone, so limits are not enforced",
+        "Labels": "as they were given"
+        if summary.get("given_labels")
+        else not summary["exact"] and "by prices alone, so limits are not enforced",
         "Centres moved": moved
         and f"{length(summary, moved['mean'], 3)} on average since the previous model, "
         f"{length(summary, moved['max'], 3)} at most",

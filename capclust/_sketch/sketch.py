@@ -11,9 +11,9 @@ import pyarrow as pa
 from capclust._coreset.result import Coreset
 from capclust._engine.inputs import check_rows
 from capclust._engine.tally import merge
-from capclust._problem.limits import Request
 from capclust._problem.metric import Space
-from capclust._problem.options import Options
+from capclust._problem.problem import build_problem
+from capclust._problem.roles import Roles
 from capclust._problem.rows import LARGEST, Rows
 from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import Tables, add_rows, empty_tables, exact_totals
@@ -69,9 +69,9 @@ class Sketch:
         power: float = 2,
         seed: int = 0,
     ) -> None:
-        options = Options(Request(k), power=power, seed=seed, coreset_size=size)
+        problem = build_problem(Roles(), k, power=power, seed=seed, coreset_size=size)
         self._k, self._power = int(k), float(power)
-        self._layout = Layout(*_box(low, high), int(size), options.seed)
+        self._layout = Layout(*_box(low, high), int(size), problem.seed)
         needed = 8 * sum(words * places for words, places in self._layout.shapes.values())
         if needed > MOST_BYTES:
             raise InputError(
@@ -183,7 +183,7 @@ class Sketch:
 
     def _update(self, x: Any, ids: Any, weight: Any, demand: Any, sign: int) -> None:
         data = check_rows(x, weight, demand, empty=True)
-        n, width = data.x.shape
+        n, width = data.rows.x.shape
         if width != self._layout.width:
             raise InputError(
                 f"The sketch is for rows of {self._layout.width} features, not {width}."
@@ -192,10 +192,12 @@ class Sketch:
 
         def batches() -> Iterator[Rows]:
             for span in spans(n, width):
-                weight = data.weight[span]
+                weight = data.rows.weight[span]
                 ids = None if column is None else column[span]
                 signs = np.full(len(weight), sign)
-                yield Rows(dense(data.x[span]), weight, data.demand[span], ids, sign=signs)
+                yield Rows(
+                    dense(data.rows.x[span]), weight, data.rows.demand[span], ids, sign=signs
+                )
 
         spelling = self._spelling or EXACT
         if column is not None and self._spelling is None:

@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, field, replace
 
 from capclust._engine.tally import Summary
 from capclust._problem.metric import Space
+from capclust._problem.roles import Roles
 from capclust._sketch.decoding import Decoded, decode
 from capclust._sketch.encoding import tables_from
 from capclust._sketch.layout import Layout
@@ -21,11 +22,12 @@ from capclust._storage.formats import reading, seal, unseal
 from capclust._storage.publish import write_new
 from capclust._storage.store import Entry, Store
 from capclust._support.errors import InputError, StorageError
-from capclust._tables.roles import Roles
 from capclust._tables.versions import Version
 
 VERSION = 3
 ATTEMPTS = 50
+# A sketch has no side columns, so a state stores only these roles.
+_STORED_ROLES = "features", "weight", "demand", "id", "op"
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,7 @@ class State:
 
     def to_bytes(self) -> bytes:
         header = {
-            "roles": asdict(self.roles),
+            "roles": {name: getattr(self.roles, name) for name in _STORED_ROLES},
             "metric": self.metric,
             "k": self.k,
             "files": self.ledger.records,

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from capclust._problem.options import Options
+from capclust._problem.problem import Problem
 from capclust._solve.points import WIDE, Points
 
 # Work grows in proportion to the rows beyond PLAIN_ROWS, which take long anyway, up to MOST_EXTRA
@@ -35,6 +35,16 @@ class Effort:
         columns: those that `repartitioned` chooses among.
         partition_rounds: those of `partition` with sizes that are about right, which up to
             `exact_rounds` may follow. Its last assignment may leave a gap of `partition_gap`.
+        general_starts: the most seedings for the general backend.
+        lp_solves: the linear programs for its search of the centres. That search also ends after
+            `general_failures` relocations in a row that gain nothing.
+        swap_work: the costs that the search of sites without limits may read.
+        rounding_steps, site_steps: its trials of annealing, at fixed centres and with moving sites.
+        milp_arcs, milp_nodes: the size up to which branch and bound seeks the optimum, and the most
+            nodes that it may visit.
+        flip_steps: the rows swept for connected clusters. On a small graph, so many `chains` share
+            them.
+        streamed_gap: its passes over streamed rows end at about this share of the cost.
     """
 
     starts: int
@@ -52,6 +62,17 @@ class Effort:
     partition_rounds: int
     exact_rounds: int
     partition_gap: float
+    general_starts: int
+    lp_solves: int
+    general_failures: int
+    swap_work: float
+    rounding_steps: float
+    site_steps: float
+    milp_arcs: int
+    milp_nodes: int
+    flip_steps: float
+    chains: int
+    streamed_gap: float
 
     def for_problem(self, rows: int, k: int, width: int) -> "Effort":
         extra = min(max(rows / PLAIN_ROWS, 1), MOST_EXTRA)
@@ -90,6 +111,17 @@ EFFORTS = {
         partition_rounds=6,
         exact_rounds=1,
         partition_gap=1e-3,
+        general_starts=1,
+        lp_solves=30,
+        general_failures=2,
+        swap_work=5e7,
+        rounding_steps=1e6,
+        site_steps=0,
+        milp_arcs=150,
+        milp_nodes=100,
+        flip_steps=1e7,
+        chains=2,
+        streamed_gap=3e-3,
     ),
     "medium": Effort(
         starts=40,
@@ -107,6 +139,17 @@ EFFORTS = {
         partition_rounds=10,
         exact_rounds=3,
         partition_gap=1e-12,
+        general_starts=4,
+        lp_solves=400,
+        general_failures=10,
+        swap_work=1e9,
+        rounding_steps=5e6,
+        site_steps=3e7,
+        milp_arcs=600,
+        milp_nodes=300,
+        flip_steps=8e7,
+        chains=4,
+        streamed_gap=1e-3,
     ),
     "high": Effort(
         starts=64,
@@ -124,12 +167,23 @@ EFFORTS = {
         partition_rounds=60,
         exact_rounds=12,
         partition_gap=1e-12,
+        general_starts=10,
+        lp_solves=3000,
+        general_failures=100,
+        swap_work=1.5e10,
+        rounding_steps=4e7,
+        site_steps=6e8,
+        milp_arcs=3000,
+        milp_nodes=5000,
+        flip_steps=8e8,
+        chains=8,
+        streamed_gap=1e-5,
     ),
 }
 
 
-def effort_of(options: Options) -> Effort:
-    return EFFORTS[options.effort]
+def effort_of(problem: Problem) -> Effort:
+    return EFFORTS[problem.effort]
 
 
 # A model of the time of one iteration, in units of work. Python's calls cost the same however few

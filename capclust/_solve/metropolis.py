@@ -10,7 +10,7 @@ THRESHOLDS = -np.log((np.arange(4096) + 0.5) / 4096)
 
 
 @inlined
-def stirred(bits: np.uint64) -> np.uint64:
+def advance_xorshift(bits: np.uint64) -> np.uint64:
     """The next state of Marsaglia's xorshift64."""
     bits ^= bits << np.uint64(13)
     bits ^= bits >> np.uint64(7)
@@ -24,7 +24,7 @@ def draws_of(bits: np.uint64) -> int:
 
 
 @uncounted
-def enlist(members: Array, place: Array, count: Array, i: int, j: int, sign: int) -> None:
+def update_members(members: Array, place: Array, count: Array, i: int, j: int, sign: int) -> None:
     """Row i enters (+1) or leaves (−1) `members[j, : count[j]]`, in which it has a `place`."""
     if sign > 0:
         members[j, count[j]], place[i] = i, count[j]

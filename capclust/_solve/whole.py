@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from capclust._problem.limits import Totals
-from capclust._problem.options import Options
-from capclust._solve.centers import tiny
-from capclust._solve.centers.polish import Polished, centered, polish
-from capclust._solve.centers.regrouping import LEAST_SWEEPS, regrouped
+from capclust._problem.problem import Problem
+from capclust._solve.centers import enumeration
+from capclust._solve.centers.polish import LabelledCenters, centered, polish
+from capclust._solve.centers.regions import LEAST_SWEEPS, reoptimize_regions
 from capclust._solve.effort import FEW_ROWS, effort_of
-from capclust._solve.packing.columns import MOST_ROWS, repartitioned
+from capclust._solve.flow import Flow
 from capclust._solve.packing.fitting import cost_of_labels, fits
 from capclust._solve.packing.rounding import pack
-from capclust._solve.packing.shares import Shares, bundled, rounded
+from capclust._solve.packing.set_partitioning import MOST_ROWS, repartitioned
+from capclust._solve.packing.shares import bundled, rounded
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import basic
@@ -34,7 +35,7 @@ TIGHT, REPARTITIONS = 1.01, 3
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class FlowSolution:
     """The best split assignment to some centres; and whole `shares`, if the points were all rows.
 
     `cost` is that of the shares if there are any.
@@ -42,7 +43,7 @@ class Solution:
 
     relaxed: Assignment
     cost: float
-    shares: Shares | None = None
+    shares: Flow | None = None
 
     @cached_property
     def lower_bound(self) -> float:
@@ -60,45 +61,48 @@ class Packer:
     counts: Array
     divisible: Array
     totals: Totals
-    options: Options
+    problem: Problem
     rng: np.random.Generator
     move_centers: bool = False
 
-    def whole(self, relaxed: Assignment) -> Solution:
+    def whole(self, relaxed: Assignment) -> FlowSolution:
         """Raises `InfeasibleError` if the rows were not fitted within the limits."""
         if self.totals.equal_demands:
             relaxed = self._regrouped_equal(relaxed) if self.move_centers else relaxed
-            return Solution(relaxed, relaxed.cost, rounded(relaxed, self.counts))
-        steps = effort_of(self.options).steps_for(self.totals.rows)
+            return FlowSolution(relaxed, relaxed.cost, rounded(relaxed, self.counts))
+        steps = effort_of(self.problem).steps_for(self.totals.rows)
         parts, group, count = bundled(relaxed, self.counts, self.divisible)
         complete = bool((count[parts.points.priced] == 1).all())
         labels = pack(basic(parts), steps, self.rng, complete)
         if self.move_centers:
-            found = polish(parts, labels, steps, self.rng, self.options.medoids)
+            found = polish(parts, labels, steps, self.rng, self.problem.medoids)
         else:
-            found = Polished(cost_of_labels(parts, labels), parts.costs, labels)
+            found = LabelledCenters(cost_of_labels(parts, labels), parts.costs, labels)
         if self.move_centers or found.cost > parts.cost * (1 + NEAR_BOUND):
             found = self._repartitioned(parts, self._regrouped(parts, found))
         if self.move_centers:
             found = _with_idle_rows_nearest(parts.points, found)
             relaxed = solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
-        return Solution(relaxed, found.cost, Shares.of(group, found.labels, count))
+        return FlowSolution(relaxed, found.cost, Flow.of(group, found.labels, count))
 
-    def _repartitioned(self, parts: Assignment, found: Polished) -> Polished:
+    def _repartitioned(self, parts: Assignment, found: LabelledCenters) -> LabelledCenters:
         """Where clusters are nearly full, exact methods find packings that annealing misses."""
-        count = effort_of(self.options).columns
-        if not count or not tiny.MOST_ROWS * self.move_centers < len(parts.points) <= MOST_ROWS:
+        count = effort_of(self.problem).columns
+        if (
+            not count
+            or not enumeration.MOST_ROWS * self.move_centers < len(parts.points) <= MOST_ROWS
+        ):
             return found
         for _ in range(REPARTITIONS if self.move_centers else 1):
             before = found.cost
-            problem = solve_assignment(parts.points, found.costs, parts.limits, parts.prices)
-            if before <= TIGHT * problem.cost:
+            split = solve_assignment(parts.points, found.costs, parts.limits, parts.prices)
+            if before <= TIGHT * split.cost:
                 break
-            labels = repartitioned(problem, found.labels, count)
+            labels = repartitioned(split, found.labels, count)
             if self.move_centers and labels is not found.labels:
-                found = centered(parts.points, found.costs, labels, self.options.medoids)
+                found = centered(parts.points, found.costs, labels, self.problem.medoids)
             else:
-                found = Polished(cost_of_labels(problem, labels), found.costs, labels)
+                found = LabelledCenters(cost_of_labels(split, labels), found.costs, labels)
             if before <= TIGHT * found.cost:
                 break
         return found
@@ -109,38 +113,40 @@ class Packer:
         parts = bundled(relaxed, self.counts, self.divisible)[0]
         if not fits(parts, parts.labels):  # a bundle of identical rows is divided
             return relaxed
-        found = self._regrouped(parts, Polished(parts.cost, parts.costs, parts.labels))
+        found = self._regrouped(parts, LabelledCenters(parts.cost, parts.costs, parts.labels))
         if found.cost >= relaxed.cost * (1 - FINE):
             return relaxed
         return solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
 
     def _may_regroup(self, points: Points, rows: int, k: int) -> bool:
         """Centres to start from are not regrouped, since clusters would lose their numbers."""
-        options, fixed = self.options, not self.move_centers
-        if options.init is not None and not fixed:
+        problem, fixed = self.problem, not self.move_centers
+        if problem.init is not None and not fixed:
             return False
-        if rows <= tiny.MOST_ROWS:
+        if rows <= enumeration.MOST_ROWS:
             return not points.is_sparse
-        affordable = rows * LEAST_SWEEPS <= effort_of(options).regrouping_for(rows)
-        most = MOST_PER_MEDOID if options.medoids else MOST_PER_CLUSTER
-        if self.totals.equal_demands and not options.medoids and rows > SMALL_PROBLEM:
+        affordable = rows * LEAST_SWEEPS <= effort_of(problem).regrouping_for(rows)
+        most = MOST_PER_MEDOID if problem.medoids else MOST_PER_CLUSTER
+        if self.totals.equal_demands and not problem.medoids and rows > SMALL_PROBLEM:
             most = FEW_ROWS
         return affordable and 1 < k <= rows <= most * k and not points.is_sparse
 
-    def _regrouped(self, parts: Assignment, found: Polished) -> Polished:
-        points, limits, medoids = parts.points, parts.limits, self.options.medoids
+    def _regrouped(self, parts: Assignment, found: LabelledCenters) -> LabelledCenters:
+        points, limits, medoids = parts.points, parts.limits, self.problem.medoids
         if not self._may_regroup(points, len(points), limits.k):
             return found
-        if self.move_centers and len(points) <= tiny.MOST_ROWS:
-            return tiny.optimum(points, limits, found.costs, medoids) or found
+        if self.move_centers and len(points) <= enumeration.MOST_ROWS:
+            return enumeration.optimum(points, limits, found.costs, medoids) or found
         factor = NEARLY_FULL_FACTOR if found.cost > NEARLY_FULL * parts.cost else 1
-        steps = effort_of(self.options).regrouping_for(len(points), factor)
-        return regrouped(points, limits, found, medoids, not self.move_centers, steps, self.rng)
+        steps = effort_of(self.problem).regrouping_for(len(points), factor)
+        return reoptimize_regions(
+            points, limits, found, medoids, not self.move_centers, steps, self.rng
+        )
 
 
-def _with_idle_rows_nearest(points: Points, found: Polished) -> Polished:
+def _with_idle_rows_nearest(points: Points, found: LabelledCenters) -> LabelledCenters:
     """Rows without demand belong at their nearest centre, which may have changed."""
     if points.priced.all():
         return found
     labels = np.where(points.priced, found.labels, nearest(points, found.costs).sink)
-    return Polished(labelled(points, found.costs, labels).total_cost, found.costs, labels)
+    return LabelledCenters(labelled(points, found.costs, labels).total_cost, found.costs, labels)

@@ -2,14 +2,17 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from capclust._problem.conditions import CHARGES, Asked, Conditions
-from capclust._problem.limits import Request
+from capclust._problem.bounds import Bounds
+from capclust._problem.charges import Charges
 from capclust._problem.metric import Space
-from capclust._problem.model import Model, Scheme
+from capclust._problem.model import CONNECTED, FLOW, GENERAL, Model
+from capclust._problem.problem import COST_SETTINGS
+from capclust._problem.roles import Roles
 from capclust._storage.commits import last_commit
 from capclust._storage.formats import canonical, check_header, reading
 from capclust._storage.objects import ObjectStore, is_object_uri
@@ -20,33 +23,11 @@ from capclust._support.errors import StorageError
 # A model is written in the first version that can hold it, so that earlier releases read it.
 VERSION = 4
 FILE = "model.json"
-_ASKED = "min_sizes", "max_sizes", "tolerances", "totals"
+_BOUNDS_KEYS = "min_sizes", "max_sizes", "tolerances", "totals"
 
 
 def model_to_text(model: Model) -> str:
-    space, asked = model.space, model.request
-    document = {
-        "format": "capclust model",
-        "version": 1,
-        "metric": space.metric,
-        "power": float(space.power),
-        "scale": _plain(space.scale),
-        "features": list(model.features),
-        "weight": model.weight,
-        "demand": model.demand,
-        "min_size": _plain(asked.min_size),
-        "max_size": _plain(asked.max_size),
-        "tolerance": _plain(asked.tolerance),
-        "total": float(model.total),
-        "prices": model.prices.tolist(),
-        "centers": model.centers.tolist(),
-    }
-    if model.names or model.scheme or model.crs:
-        document |= {"version": 2, "names": list(model.names), "plan": _stored(model.scheme)}
-    if model.crs:
-        document |= {"version": 3, "crs": model.crs}
-    if model.scheme and (model.scheme.connected or model.scheme.lowered):
-        document |= {"version": 4}
+    document = model_to_document(model) | {"centers": model.centers.tolist()}
     return json.dumps({**document, "sha256": hashlib.sha256(canonical(document)).hexdigest()})
 
 
@@ -56,58 +37,89 @@ def model_from_text(text: str | bytes, name: str) -> Model:
         check_header(document, name, "model", VERSION)
         if document.pop("sha256") != hashlib.sha256(canonical(document)).hexdigest():
             raise ValueError("its checksum is wrong, so it was altered")
-        centers, prices = np.array(document["centers"], float), np.array(document["prices"], float)
-        scale, low, high = (
-            None if document[key] is None else np.array(document[key], float)
-            for key in ("scale", "min_size", "max_size")
-        )
-        return Model(
-            Space(document["metric"], document["power"], scale),
-            centers,
-            prices,
-            Request(len(centers), low, high, document["tolerance"]),
-            document["total"],
-            tuple(document["features"]),
-            document["weight"],
-            document["demand"],
-            tuple(document.get("names", ())),
-            _scheme(document.get("plan"), len(centers)),
-            document.get("crs"),
-        )
+        return model_from_document(document)
 
 
-def _stored(scheme: Scheme | None) -> dict[str, Any] | None:
-    if scheme is None:
-        return None
-    asked = zip(_ASKED, scheme.conditions.asked, strict=True)
+def model_to_document(model: Model) -> dict[str, Any]:
+    """Return the fields of model.json, without the checksum and with the centres as an array."""
+    space, bounds = model.space, model.bounds
+    assert bounds.made_for is not None
+    low, high, tolerance = bounds.select_demands([0]).to_arguments()
+    document = {
+        "format": "capclust model",
+        "version": 1,
+        "metric": space.metric,
+        "power": float(space.power),
+        "scale": _plain(space.scale),
+        "features": list(model.features),
+        "weight": model.roles.weight,
+        "demand": model.roles.demand,
+        "min_size": _plain(low),
+        "max_size": _plain(high),
+        "tolerance": _plain(tolerance),
+        "total": float(bounds.made_for[0]),
+        "prices": model.prices[:, 0].tolist(),
+        "centers": model.centers,
+    }
+    plan = None if model.backend == FLOW else _write_plan_section(model)
+    if model.names or plan or model.crs:
+        document |= {"version": 2, "names": list(model.names), "plan": plan}
+    if model.crs:
+        document |= {"version": 3, "crs": model.crs}
+    if model.is_connected or model.lowered_charges:
+        document |= {"version": 4}
+    return document
+
+
+def model_from_document(document: dict[str, Any]) -> Model:
+    centers, scale = np.asarray(document["centers"], float), document["scale"]
+    stated = (document[key] for key in ("min_size", "max_size", "tolerance"))
+    model = Model(
+        backend=FLOW,
+        space=Space(document["metric"], document["power"], scale and np.array(scale, float)),
+        centers=centers,
+        prices=np.array(document["prices"], float)[:, None],
+        bounds=Bounds.parse(*stated)._replace(made_for=np.array([document["total"]], float)),
+        roles=Roles(tuple(document["features"]), document["weight"], document["demand"]),
+        width=centers.shape[1],
+        category_codes=np.zeros(0),
+        mean_demands=np.ones(1),
+        names=tuple(document.get("names", ())),
+        crs=document.get("crs"),
+    )
+    return model if document.get("plan") is None else _read_plan_section(document["plan"], model)
+
+
+def _write_plan_section(model: Model) -> dict[str, Any]:
+    """Return the section "plan", which has all that a model of the flow backend can do without."""
+    bounds, sites = zip(_BOUNDS_KEYS, model.bounds, strict=True), model.site_numbers
     return {
-        **{name: _plain(values) for name, values in asked},
-        **{name: getattr(scheme.conditions, name) for name in CHARGES},
-        "prices": scheme.prices.tolist(),
-        "categories": scheme.codes.tolist(),
-        "mean_demands": scheme.usual.tolist(),
-        "width": scheme.width,
-        "sites": None if scheme.sites is None else scheme.sites.tolist(),
-        "columns": list(scheme.columns.items()),
-        **({"connected": True} if scheme.connected else {}),
-        **({"lowered_charges": list(scheme.lowered)} if scheme.lowered else {}),
+        **{key: _plain(values) for key, values in bounds},
+        **model.cost_settings,
+        "prices": model.prices.tolist(),
+        "categories": model.category_codes.tolist(),
+        "mean_demands": model.mean_demands.tolist(),
+        "width": model.width,
+        "sites": None if sites is None else sites.tolist(),
+        "columns": list(model.roles.side_columns.items()),
+        **({"connected": True} if model.is_connected else {}),
+        **({"lowered_charges": list(model.lowered_charges)} if model.lowered_charges else {}),
     }
 
 
-def _scheme(plan: dict[str, Any] | None, k: int) -> Scheme | None:
-    if plan is None:
-        return None
-    asked = Asked(*(np.array(plan[name], float) for name in _ASKED))
-    return Scheme(
-        conditions=Conditions(k, asked, **{name: plan[name] for name in CHARGES}),
+def _read_plan_section(plan: dict[str, Any], model: Model) -> Model:
+    return replace(
+        model,
+        backend=CONNECTED if plan.get("connected") else GENERAL,
         prices=np.array(plan["prices"], float),
-        codes=np.array(plan["categories"], float),
-        usual=np.array(plan["mean_demands"], float),
+        bounds=Bounds(*(np.array(plan[key], float) for key in _BOUNDS_KEYS)),
+        roles=model.roles.with_side_columns(dict(plan["columns"])),
         width=plan["width"],
-        sites=None if plan["sites"] is None else np.array(plan["sites"], np.intp),
-        columns=dict(plan["columns"]),
-        connected=plan.get("connected", False),
-        lowered=tuple(plan["lowered_charges"]) if "lowered_charges" in plan else None,
+        category_codes=np.array(plan["categories"], float),
+        mean_demands=np.array(plan["mean_demands"], float),
+        site_numbers=None if plan["sites"] is None else np.array(plan["sites"], np.intp),
+        lowered_charges=Charges(*plan["lowered_charges"]) if "lowered_charges" in plan else None,
+        **{name: plan[name] for name in COST_SETTINGS},
     )
 
 

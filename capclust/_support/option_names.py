@@ -16,12 +16,6 @@ def as_flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def as_spark_parameter(name: str) -> str:
-    first, *others = name.split("_")
-    suffix = "Col" if name in ("previous", "pinned") else ""
-    return first + "".join(word.capitalize() for word in others) + suffix
-
-
 @contextmanager
 def spelling_options(spell: Callable[[str], str]) -> Iterator[None]:
     """Make `option_name` use `spell` within this block, also on the solver's threads."""

@@ -69,7 +69,7 @@ def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
             scope.abandoned = True
 
 
-def aside(work: Callable[[], R]) -> R:
+def run_interruptibly(work: Callable[[], R]) -> R:
     """Run compiled code off the main thread, which stays free to hear Ctrl-C.
 
     Numba also does not survive an interrupt that comes while it hands a result back to Python.

@@ -7,20 +7,19 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from capclust._problem.rows import MORE_DEMAND, Rows
+from capclust._problem.roles import (
+    LABEL_ROLE,
+    MORE_DEMAND,
+    PINNED_ROLE,
+    PREVIOUS_ROLE,
+    STRATUM_ROLE,
+)
+from capclust._problem.rows import NONE, Rows, SideColumns
 from capclust._support.arrays import Array, spans
 from capclust._support.arrow import integers, is_list, numbers, unwrapped
 from capclust._support.ids import coded, keys_of
 from capclust._tables.gis.geometry import Geometry
-from capclust._tables.roles import (
-    NUMBER,
-    ON_REQUEST,
-    OTHER,
-    PINNED_ROLE,
-    PREVIOUS_ROLE,
-    STRATUM_ROLE,
-    VECTOR,
-)
+from capclust._tables.roles import NUMBER, ON_REQUEST, OTHER, VECTOR
 
 # A column, and the fields of structs on the way down from it.
 ColumnPath: TypeAlias = tuple[str, ...]
@@ -108,23 +107,30 @@ def _read_rows(
         columns.get(ID),
         integers(columns[POSITION]) if POSITION in columns else None,
         _signs(columns[OPERATION]) if OPERATION in columns else None,
-        *extra_of(columns, len(x)),
+        read_side_columns(columns, len(x)),
     )
 
 
-def extra_of(
-    columns: Mapping[str, pa.Array], rows: int
-) -> tuple[Array | None, dict[float, bytes] | None]:
-    """`Rows.extra` and `Rows.categories`, from those of a plan's columns that there are."""
+def read_side_columns(columns: Mapping[str, pa.Array], rows: int) -> SideColumns | None:
+    """Return the side columns among these columns by role, or None if there are none."""
     more = [numbers(column) for role, column in columns.items() if role.startswith(MORE_DEMAND)]
-    if not more and not columns.keys() & {PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE}:
-        return None, None
-    none = np.full(rows, -1.0)
-    homes = [
-        numbers(columns[role]) if role in columns else none for role in (PREVIOUS_ROLE, PINNED_ROLE)
-    ]
+    if not more and not columns.keys() & {PREVIOUS_ROLE, PINNED_ROLE, LABEL_ROLE, STRATUM_ROLE}:
+        return None
+    none = np.full(rows, float(NONE))
+
+    def read_clusters(role: str) -> Array:
+        values = numbers(columns[role]) if role in columns else none
+        return np.where(np.isnan(values), NONE, values)
+
     codes, categories = coded(columns[STRATUM_ROLE]) if STRATUM_ROLE in columns else (none, None)
-    return np.column_stack([*more, *np.where(np.isnan(homes), -1, homes), codes]), categories
+    return SideColumns(
+        more_demands=np.column_stack([np.empty((rows, 0)), *more]),
+        previous=read_clusters(PREVIOUS_ROLE),
+        pinned=read_clusters(PINNED_ROLE),
+        label=read_clusters(LABEL_ROLE),
+        stratum=codes,
+        categories=categories,
+    )
 
 
 def kind_of(kind: pa.DataType) -> str:

@@ -7,9 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from capclust._problem.roles import Roles
 from capclust._problem.rows import Rows
 from capclust._support.arrow import to_arrow
-from capclust._tables.roles import Roles, spare_name
+from capclust._tables.roles import spare_name
 
 VERSION = 1
 KEY = b"capclust"

@@ -1,10 +1,10 @@
 """Which columns play which role, and what the column of labels is called."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from capclust._problem.rows import MORE_DEMAND
+from capclust._problem.roles import Roles
 from capclust._support.errors import InputError
 from capclust._support.names import find_column, words_of
 from capclust._support.progress import log
@@ -12,125 +12,48 @@ from capclust._support.progress import log
 # Booleans and nested numbers are features only on request.
 NUMBER, ON_REQUEST, VECTOR, OTHER = "number", "on request", "vector", "other"
 LABEL, LABEL_NAME = "cluster", "cluster_name"
-# The roles of a plan's further columns, besides those of its demands.
-PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE = "previous", "pinned", "stratum"
 # Words in the names of coordinates.
 LATITUDE, LONGITUDE = {"lat", "latitude"}, {"lon", "lng", "long", "longitude"}
 _NORTH, _EAST = LATITUDE | {"y", "northing"}, LONGITUDE | {"x", "easting"}
 
 
-@dataclass(frozen=True)
-class Roles:
-    """Column names. No `features` means every numeric column that has no other role."""
+def resolve_roles(roles: Roles, kinds: Mapping[str, str], metric: str) -> Roles:
+    """Return the roles under the input's own spelling, given the kind of each of its columns."""
+    names = list(kinds)
+    weight, demand, id_, op = (
+        None if name is None else find_column(name, names)
+        for name in (roles.weight, roles.demand, roles.id, roles.op)
+    )
+    side = {role: find_column(name, names) for role, name in roles.side_columns.items()}
+    if roles.features is None:
+        taken = weight, demand, id_, op, *side.values()
+        features = _default_features({n: kind for n, kind in kinds.items() if n not in taken})
+        log.info("Features: %s", ", ".join(features))
+    else:
+        features = tuple(find_column(name, names) for name in roles.features)
+    roles = replace(roles, features=features, weight=weight, demand=demand, id=id_, op=op)
+    roles = roles.with_side_columns(side)
 
-    features: tuple[str, ...] | None = None
-    weight: str | None = None
-    demand: str | None = None
-    id: str | None = None
-    op: str | None = None
-
-    @property
-    def in_model(self) -> tuple[tuple[str, ...], str | None, str | None]:
-        """The names that a model remembers: its features, weight and demand."""
-        return self.features or (), self.weight, self.demand
-
-    @property
-    def demands(self) -> tuple[str, ...]:
-        """Empty if rows are only counted."""
-        more = (name for role, name in self.others.items() if role.startswith(MORE_DEMAND))
-        return tuple(name for name in (self.demand or self.weight, *more) if name)
-
-    @property
-    def others(self) -> dict[str, str]:
-        """The further columns of a plan, by role."""
-        return {}
-
-    @property
-    def numbers(self) -> list[str]:
-        """The columns that hold numbers, but for the features."""
-        others = (name for role, name in self.others.items() if role != STRATUM_ROLE)
-        return [name for name in (self.weight, self.demand, *others) if name is not None]
-
-    @property
-    def is_keyed(self) -> bool:
-        """Whether the id takes the place of features."""
-        return False
-
-    def resolve(self, kinds: Mapping[str, str], metric: str = "euclidean") -> "Roles":
-        """The same roles under the input's own spelling, given the kind of each of its columns."""
-        names = list(kinds)
-        weight, demand, id_, op = (
-            None if name is None else find_column(name, names)
-            for name in (self.weight, self.demand, self.id, self.op)
+    if not features and not roles.is_keyed:
+        raise InputError("No features were named. Give at least one column.")
+    for noun, listed in (("feature", features), ("demand", roles.demands)):
+        if len(set(listed)) < len(listed):
+            raise InputError(f"A {noun} is named twice in {list(listed)}. Name each once.")
+    if roles.label is not None and kinds[roles.label] not in (NUMBER, ON_REQUEST):
+        raise InputError(
+            f"Column {roles.label!r} is not numeric. Labels are the numbers of clusters, from 0. "
+            "Number them, or cast the column."
         )
-        others = [find_column(name, names) for name in self.others.values()]
-        if self.features is None:
-            features = _default_features(
-                {
-                    n: kind
-                    for n, kind in kinds.items()
-                    if n not in (weight, demand, id_, op, *others)
-                }
-            )
-            log.info("Features: %s", ", ".join(features))
-        else:
-            features = tuple(find_column(name, names) for name in self.features)
-        if not features and not self.is_keyed:
-            raise InputError("No features were named. Give at least one column.")
-        if len(set(features)) < len(features):
-            raise InputError(f"A feature is named twice in {list(features)}. Name each once.")
-        lone_vector = len(features) == 1 and kinds[features[0]] == VECTOR
-        for name in (*(() if lone_vector else features), *self.numbers):
-            if kinds[name := find_column(name, names)] not in (NUMBER, ON_REQUEST):
-                raise InputError(
-                    f"Column {name!r} is not numeric. Features are numeric columns or one array or "
-                    "vector column; weights and demands are numeric. Cast it, or leave it out."
-                )
-        if metric == "haversine":
-            warn_if_swapped(features)
-        return replace(self, features=features, weight=weight, demand=demand, id=id_, op=op)
-
-
-@dataclass(frozen=True)
-class PlanRoles(Roles):
-    """With the columns that only a plan has. A sketch's state stores plain `Roles`."""
-
-    more_demands: tuple[str, ...] = ()
-    previous: str | None = None
-    pinned: str | None = None
-    stratify: str | None = None
-    keyed: bool = False
-
-    @classmethod
-    def of(cls, roles: Roles, others: Mapping[str, str]) -> "PlanRoles":
-        more = tuple(name for role, name in others.items() if role.startswith(MORE_DEMAND))
-        homes = others.get(PREVIOUS_ROLE), others.get(PINNED_ROLE), others.get(STRATUM_ROLE)
-        plain = roles.features, roles.weight, roles.demand, roles.id, roles.op
-        return cls(*plain, more, *homes, keyed=roles.is_keyed)
-
-    @property
-    def others(self) -> dict[str, str]:
-        more = {f"{MORE_DEMAND}{j}": name for j, name in enumerate(self.more_demands, 1)}
-        named = {
-            PREVIOUS_ROLE: self.previous,
-            PINNED_ROLE: self.pinned,
-            STRATUM_ROLE: self.stratify,
-        }
-        return more | {role: name for role, name in named.items() if name}
-
-    @property
-    def is_keyed(self) -> bool:
-        return self.keyed
-
-    def resolve(self, kinds: Mapping[str, str], metric: str = "euclidean") -> "Roles":
-        plain = super().resolve(kinds, metric)
-        others = {role: find_column(name, list(kinds)) for role, name in self.others.items()}
-        resolved = PlanRoles.of(plain, others)
-        if len(set(resolved.demands)) < len(resolved.demands):
+    is_one_vector = len(features) == 1 and kinds[features[0]] == VECTOR
+    for name in (*(() if is_one_vector else features), *roles.numbers):
+        if kinds[name] not in (NUMBER, ON_REQUEST):
             raise InputError(
-                f"A demand is named twice in {list(resolved.demands)}. Name each once."
+                f"Column {name!r} is not numeric. Features are numeric columns or one array or "
+                "vector column; weights and demands are numeric. Cast it, or leave it out."
             )
-        return resolved
+    if metric == "haversine":
+        warn_if_swapped(features)
+    return roles
 
 
 def column_paths(

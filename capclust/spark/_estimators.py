@@ -7,12 +7,13 @@ from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
 from capclust import _pipeline
-from capclust._engine.inputs import as_centers, as_places, sites_and_fixed, stated_for
+from capclust._engine.inputs import as_centers, as_places, sites_and_fixed
 from capclust._engine.spark.frames import FrameEngine
 from capclust._engine.spark.pinning import CannotPinError, may_vary
-from capclust._problem.options import Options
+from capclust._problem.options import spell_for_spark
+from capclust._problem.problem import Problem, build_problem
 from capclust._report.summary import summarize
-from capclust._support.option_names import as_spark_parameter, spelling_options
+from capclust._support.option_names import spelling_options
 from capclust._support.progress import Progress, log
 from capclust.spark._model import CapacitatedKMeansModel, check_free_name
 from capclust.spark._params import ClusteringParams
@@ -35,7 +36,7 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
         super().__init__()
         self.setParams(**params)
 
-    @spelling_options(as_spark_parameter)
+    @spelling_options(spell_for_spark)
     def _fit(self, dataset: DataFrame) -> CapacitatedKMeansModel:
         check_free_name(dataset, self._get("predictionCol"))
         if self.isSet("featuresCol") and self.isSet("featuresCols"):
@@ -43,21 +44,20 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
         engine = FrameEngine(
             dataset, self._roles(), self._get("metric"), self._skips_bad_rows(), Progress()
         )
-        options = self._options(engine)
+        problem = self._build_problem(engine)
+        problem.check_k_is_derivable()
         # Without a pin, the passes still notice if they see different rows.
         with suppress(CannotPinError):
             if may_vary(dataset):
                 engine.pin()
         try:
-            result = _pipeline.fit(engine, options)
-            rule, counted = result.labelling.rule, result.labelling.counted
-            counted = counted or engine.count_labels(rule, result.model.k, rule.breaks_ties)
+            result = _pipeline.fit(engine, problem)
         finally:
             engine.release()
-        model = CapacitatedKMeansModel._fitted(result, summarize(result, counted), dataset)
+        model = CapacitatedKMeansModel._fitted(result, summarize(result), dataset)
         return self._copyValues(model)._setDefault(k=result.model.k)._resetUid(self.uid)
 
-    def _options(self, engine: FrameEngine) -> Options:
+    def _build_problem(self, engine: FrameEngine) -> Problem:
         get, metric, width = self._get, self._get("metric"), engine.width
         centers, init = as_places(get("centers"), metric, width), as_centers(get("initCenters"))
         given, k = init if centers is None else centers, get("k")
@@ -68,26 +68,18 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
             k = DEFAULT_K
         places = get("sites"), get("fixedCenters")
         has_places = centers is None or any(places)
-        problem = stated_for(
+        min_size, max_size, tolerance = self._get_sizes()
+        return build_problem(
             engine.roles,
-            metric,
-            (k or None, get("minSize"), get("maxSize"), get("tolerance")),
-            **self._charges(),
-            **(sites_and_fixed(*places, metric, width) if has_places else {}),
-        )
-        return Options(
-            **problem,
-            metric=get("metric"),
-            power=get("power"),
-            standardize=get("standardize"),
-            medoids=get("medoids"),
+            k or None,
+            min_size,
+            max_size,
+            tolerance,
             centers=centers,
             init=init,
-            effort=get("effort"),
-            time_limit=get("timeLimit"),
-            seed=get("seed"),
-            coreset_size=get("coresetSize"),
             approximate=not get("exact"),
+            **(sites_and_fixed(*places, metric, width) if has_places else {}),
+            **self._collect_settings(),
         )
 
 

@@ -8,22 +8,31 @@ import numpy as np
 from pyspark.ml import Model as SparkModel
 from pyspark.sql import DataFrame
 
-from capclust import _pipeline, _report
-from capclust._engine.inputs import check_centers, check_rows, stated_for
+from capclust import _report
+from capclust._compat.old_pickles import restore_pickled_model
+from capclust._engine.inputs import check_centers, check_rows
 from capclust._engine.spark.frames import FrameEngine
 from capclust._engine.spark.pinning import CannotPinError, may_vary
-from capclust._problem.conditions import PRECOMPUTED, Asked
+from capclust._pipeline.result import Result
+from capclust._pipeline.stored_models import make_price_labeller, predict, rebalance
+from capclust._problem.bounds import Bounds
+from capclust._problem.labeller import Labeller
 from capclust._problem.model import Model
+from capclust._problem.options import PRECOMPUTED, Settings, spell_for_spark
+from capclust._problem.problem import COST_SETTINGS
+from capclust._problem.roles import PINNED_ROLE, PREVIOUS_ROLE
 from capclust._report.sample import labelled_sample
-from capclust._storage.model_file import model_from_text, model_to_text
+from capclust._storage.model_file import model_from_text, model_to_document, model_to_text
 from capclust._support.arrays import Array
 from capclust._support.errors import EmptyInputError, InputError
 from capclust._support.names import fold
-from capclust._support.option_names import as_spark_parameter, spelling_options
+from capclust._support.option_names import spelling_options
 from capclust._support.progress import Progress, log
-from capclust._tables.roles import PINNED_ROLE, PREVIOUS_ROLE, PlanRoles, Roles
 from capclust.spark._params import ClusteringParams
 from capclust.spark._storage import Stored
+
+# These settings of a model say how `transform` solves its assignment.
+_REBALANCING_SETTINGS = {"seed", "coreset_size", "solver"}
 
 
 class CapacitatedKMeansSummary(dict[str, Any]):
@@ -60,17 +69,26 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
     """
 
     _model: Model
-    _result: _pipeline.Result | None = None
+    _result: Result | None = None
     _summary: CapacitatedKMeansSummary | None = None
 
     @classmethod
     def _fitted(
-        cls, result: _pipeline.Result, summary: dict[str, Any], frame: DataFrame
+        cls, result: Result, summary: dict[str, Any], frame: DataFrame
     ) -> "CapacitatedKMeansModel":
         model = cls()
         model._model, model._result = result.model, result
         model._summary = CapacitatedKMeansSummary(summary, model, frame)
         return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        return state | {"_model": model_to_document(self._model)} if "_model" in state else state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_model" in state:
+            self._model = restore_pickled_model(state["_model"])
 
     def clusterCenters(self) -> list[Array]:
         """The centres, in the input's units."""
@@ -82,12 +100,13 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
 
         A row belongs where weight × distance^power + demand × price is least.
         """
-        return self._model.all_prices.copy()
+        return self._model.public_prices.copy()
 
     @property
     def centerIndices(self) -> list[int] | None:
         """Each centre's number among the sites, or among the travel costs."""
-        return None if self._model.sites is None else self._model.sites.tolist()
+        indices = self._model.center_indices
+        return None if indices is None else indices.tolist()
 
     @property
     def hasSummary(self) -> bool:
@@ -102,15 +121,13 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
 
     def predict(self, value: Any) -> int:
         """The cluster of one vector, by the price rule."""
-        model, scheme = self._model, self._model.scheme
+        model = self._model
         x = np.reshape(value.toArray() if hasattr(value, "toArray") else value, (1, -1)) * 1.0
         if model.space.metric == PRECOMPUTED and hasattr(value, "indices"):
             x[0, np.setdiff1d(np.arange(x.size), value.indices)] = np.inf
         check_centers(model.centers, x.shape[1], model.space.metric)
-        usual = scheme.usual[None] if scheme and scheme.conditions.demands > 1 else None
-        return int(
-            _pipeline.predict(check_rows(x, None, usual, model.space.metric, plan={}), model)[0]
-        )
+        demands = model.mean_demands[None] if model.bounds.demands > 1 else None
+        return int(predict(check_rows(x, None, demands, model.space.metric, side={}), model)[0])
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the clusters as a map or a projection, and return the matplotlib axes."""
@@ -122,7 +139,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
     def _repr_html_(self) -> str | None:
         return None if self._summary is None else self._summary._repr_html_()
 
-    @spelling_options(as_spark_parameter)
+    @spelling_options(spell_for_spark)
     def _transform(self, dataset: DataFrame) -> DataFrame:
         model, roles, name = self._model, self._roles(), self._get("predictionCol")
         check_free_name(dataset, name)
@@ -131,8 +148,11 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         if by_prices and roles.demand is None:  # then the price rule needs no weight
             roles = replace(roles, weight=None)
         roles = replace(roles, id=None) if by_prices else roles
-        for role in {PREVIOUS_ROLE, PINNED_ROLE} & roles.others.keys():  # new rows have neither
-            if fold(roles.others[role].partition(".")[0]) not in map(fold, dataset.columns):
+        for role in {
+            PREVIOUS_ROLE,
+            PINNED_ROLE,
+        } & roles.side_columns.keys():  # new rows have neither
+            if fold(roles.side_columns[role].partition(".")[0]) not in map(fold, dataset.columns):
                 roles = replace(roles, **{role: None})  # type: ignore[arg-type]
         width = model.width
         engine = FrameEngine(
@@ -141,10 +161,10 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         check_centers(model.centers, engine.width, model.space.metric)
         if not by_prices and may_vary(dataset):
             _pin(engine)
-        if not by_prices and engine.census.rows:
+        if not by_prices and engine.rough_totals.rows:
             with suppress(EmptyInputError):  # every row is skipped
-                return self._balanced(engine, roles, name)
-        return engine.labelled(_pipeline.price_rule(model).labels_only, name, identified=False)
+                return engine.labelled(self._rebalance(engine), name)
+        return engine.labelled(make_price_labeller(model), name)
 
     def _warn_of_fitted_params(self) -> None:
         """Name the parameters that were set on the model although only a fit can change them."""
@@ -164,56 +184,37 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
                     *(name, given, value),
                 )
 
-    def _balanced(self, engine: FrameEngine, roles: PlanRoles, name: str) -> DataFrame:
-        model, fitted = self._with_own_limits(roles), self._result
-        reusable = fitted and fitted.labelling.exact and model is self._model
-        rule = _pipeline.rebalance(
-            engine,
-            model,
-            seed=self._get("seed"),
-            size=self._get("coresetSize"),
-            known=fitted if reusable else None,
-        ).labelling.rule
-        return engine.labelled(rule.labels_only, name, rule.breaks_ties)
+    def _rebalance(self, engine: FrameEngine) -> Labeller:
+        model, fitted, settings = self._apply_own_limits(), self._result, self._collect_settings()
+        is_reusable = fitted and fitted.clustering.is_exact and model is self._model
+        settings = {key: settings[key] for key in settings.keys() & _REBALANCING_SETTINGS}
+        return rebalance(engine, model, fitted if is_reusable else None, **settings).labeller
 
-    def _with_own_limits(self, roles: PlanRoles) -> Model:
-        """The model with the limits that are set now; itself if they have not changed."""
-        model, charges = self._model, self._charges()
-        low, high, tolerance = (self._get(name) for name in ("minSize", "maxSize", "tolerance"))
-        if model.scheme is None:
-            problem = stated_for(
-                roles, model.space.metric, (model.k, low, high, tolerance), **charges
-            )
-            if "conditions" in problem:
-                raise InputError(
-                    "This model was fitted with one demand, and with no strata, pins, previous "
-                    "clusters, maxDistance or unservedCost. Set those on an estimator, and fit it."
-                )
-            request = problem["request"]
-            return model if request.same_limits(model.request) else replace(model, request=request)
-
-        before = model.scheme.conditions
-        asked = Asked.of(low, high, tolerance, before.demands)._replace(
-            made_for=before.asked.made_for
-        )
-        if asked.is_open or len(asked.low) > model.k:  # of the sites' limits, the model has its own
-            asked = before.asked
-        pairs = zip(asked[:3], before.asked[:3], strict=True)
-        if charges == model.charges and all(
-            np.array_equal(*pair, equal_nan=True) for pair in pairs
-        ):
+    def _apply_own_limits(self) -> Model:
+        """Return the model with the limits that are set now, or itself if they have not changed."""
+        model, settings = self._model, Settings(**self._collect_settings())
+        costs = {name: getattr(settings, name) for name in COST_SETTINGS}
+        if model.roles.previous is None:  # a fit drops a cost for moves that no row can make
+            costs["move_cost"] = model.move_cost
+        bounds = Bounds.parse(*self._get_sizes(), model.bounds.demands)
+        # The model has the limits of its own sites, and free sizes where a radius decided k.
+        is_by_site = model.center_indices is not None and len(bounds.low) > model.k
+        is_free = model.max_distance is not None and bounds.free_if_empty().equals(model.bounds)
+        if is_by_site or is_free or bounds.equals(model.bounds):
+            bounds = model.bounds
+        if bounds is model.bounds and costs == model.cost_settings:
             return model
-        conditions = replace(before, asked=asked, **charges)
-        return replace(model, scheme=replace(model.scheme, conditions=conditions))
+        return replace(model, bounds=bounds._replace(made_for=model.bounds.made_for), **costs)
 
     def _to_text(self) -> str:
         return model_to_text(self._model)
 
     def _from_text(self, text: str, name: str) -> None:
         model = self._model = model_from_text(text, name)
-        features, (low, high, tolerance) = model.features, model.limits_as_given
-        roles = PlanRoles.of(
-            Roles(demand=model.demand), model.scheme.columns if model.scheme else {}
+        features, roles, (low, high, tolerance) = (
+            model.features,
+            model.roles,
+            model.bounds.to_arguments(),
         )
         if len(features) == model.width:
             self._setDefault(featuresCols=list(features))
@@ -225,14 +226,14 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
             maxSize=high,
             tolerance=tolerance,
             demandCols=list(roles.demands) if roles.more_demands else None,
-            strataCol=roles.stratify,
+            strataCol=roles.stratum,
             previousCol=roles.previous,
             pinnedCol=roles.pinned,
-            maxDistance=model.charges["max_distance"],
-            unservedCost=model.charges["unserved_cost"],
-            moveCost=model.charges["move_cost"],
-            weightCol=model.weight,
-            demandCol=model.demand,
+            maxDistance=model.max_distance,
+            unservedCost=model.unserved_cost,
+            moveCost=model.move_cost,
+            weightCol=roles.weight,
+            demandCol=roles.demand,
             metric=model.space.metric,
             power=model.space.power,
             standardize=model.space.scale is not None,

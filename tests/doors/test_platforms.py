@@ -28,14 +28,14 @@ def python(code, cwd, **variables):
 INTERRUPTED = """
 import signal, sys, threading, time, numpy as np
 from scipy import optimize
-from capclust._solve.plans import programmes
+from capclust._solve.general import programs
 
 def slow(*args, linprog=optimize.linprog, **more):
     signal.raise_signal(signal.SIGINT)
     while True:
         linprog(*args, **more)
 
-programmes.optimize.linprog = slow
+programs.optimize.linprog = slow
 """
 
 

@@ -142,7 +142,7 @@ def all_kinds(kind):
 
 
 def test_every_error_survives_pickling():
-    import capclust._plans.run  # noqa: F401 (it brings in the errors of plans)
+    import capclust._backends.connected  # noqa: F401 (it brings in the errors of all backends)
 
     kinds = all_kinds(CapclustError)
     assert len(kinds) > 8

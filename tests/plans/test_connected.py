@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 import capclust
 from capclust import CapacitatedKMeans, InfeasibleError, InputError
-from capclust._solve.connected import tiny
+from capclust._solve.connected import enumeration
 
 SEEDS = range(int(os.environ.get("CAPCLUST_TEST_ORACLES", "40")))
 
@@ -98,7 +98,7 @@ def brute_force(x, settings, columns):
 def test_small_graphs_match_brute_force(seed, exactly, monkeypatch):
     """The search that larger graphs get must also keep every condition, and claim no more."""
     if not exactly:
-        monkeypatch.setattr(tiny, "MOST_ROWS", 0)
+        monkeypatch.setattr(enumeration, "MOST_ROWS", 0)
     x, settings, columns = small_problem(seed)
     best = brute_force(x, settings, columns)
     try:

@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
-from capclust._engine.file_work import BatchWork, Labelling, Recounting
+from capclust._engine.file_work import BatchWork, LabelBatch
 from capclust._engine.files import Reading
 from capclust._engine.local import LocalRunner
 from capclust._engine.passes import Receipt
@@ -116,7 +116,7 @@ class SparkRunner:
         values = reading.snapshot.rows * reading.width
         # Labels alone pack into a byte or two each, which even Hadoop's files hand over quickly.
         is_near = _is_direct(reading) or len(reading.names) == 1
-        is_light = isinstance(work, Recounting) and values <= FEW_LABELS and is_near
+        is_light = reading.is_light and values <= FEW_LABELS and is_near
         if is_light or _needs_driver(reading, self._spark.version):
             return self._driver.map(job, reading, work)
         tasks = task_count(self._spark, values)
@@ -126,7 +126,7 @@ class SparkRunner:
         ]
         return merged(job, _union(pieces), values, tasks * len(pieces))
 
-    def write(self, reading: Reading, labelling: Labelling, store: Store, folder: str) -> Receipt:
+    def write(self, reading: Reading, labelling: LabelBatch, store: Store, folder: str) -> Receipt:
         self._check_not_encrypting()
         if _needs_driver(reading, self._spark.version):
             return self._driver.write(reading, labelling, store, folder)
@@ -146,7 +146,7 @@ class SparkRunner:
         return receipt
 
     def _write_directly(
-        self, feeds: Feeds, labelling: Labelling, rows: int, store: Store, folder: str
+        self, feeds: Feeds, labelling: LabelBatch, rows: int, store: Store, folder: str
     ) -> tuple[list[str], Receipt]:
         store.make_folder(folder)
         frames = [
@@ -161,7 +161,7 @@ class SparkRunner:
         return files, receipt
 
     def _write_as_lines(
-        self, feeds: Feeds, labelling: Labelling, rows: int, store: Store, folder: str
+        self, feeds: Feeds, labelling: LabelBatch, rows: int, store: Store, folder: str
     ) -> tuple[list[str], Receipt]:
         # In the last stage of a job, Spark counts each task's updates once however often it runs.
         receipts = self._spark.sparkContext.accumulator(Receipt(), SumReceipts())  # type: ignore[arg-type]
@@ -266,7 +266,7 @@ def _java_schema(layout: Layout, names: list[str]) -> str:
     return json.dumps(spark_struct(layout.schema.field(name) for name in names if name in present))
 
 
-def _in_todays_calendar(labelling: Labelling) -> Labelling:
+def _in_todays_calendar(labelling: LabelBatch) -> LabelBatch:
     """Java converts the dates that old Sparks wrote, so the labels must not claim to be as old."""
     schema: pa.Schema = labelling.format.schema
     metadata = schema.metadata or {}

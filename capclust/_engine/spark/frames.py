@@ -8,13 +8,15 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from capclust._engine.base import Engine
-from capclust._engine.file_work import Passing
-from capclust._engine.passes import Checked, Labeller
+from capclust._engine.file_work import RunPass
+from capclust._engine.passes import Checked
 from capclust._engine.spark.jobs import job, merged, quoted_column, task_count
 from capclust._engine.spark.pinning import answering_for, pinned, release
 from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.tasks import PIECES, LabelTask, MapTask
 from capclust._engine.tally import Summary
+from capclust._problem.labeller import Labeller
+from capclust._problem.roles import STRATUM_ROLE, Roles
 from capclust._problem.rows import LARGEST
 from capclust._support.progress import Progress
 from capclust._tables.batches import DEMAND, ID, POSITION, WEIGHT, RowReader, batch_rows, width_of
@@ -22,10 +24,9 @@ from capclust._tables.roles import (
     NUMBER,
     ON_REQUEST,
     OTHER,
-    STRATUM_ROLE,
     VECTOR,
-    Roles,
     column_paths,
+    resolve_roles,
     spare_name,
 )
 
@@ -61,7 +62,8 @@ class FrameEngine(Engine):
         self._position: str | None = None
         self._checkpoint: DataFrame | None = None
         self._paths = column_paths(self._schema, _describe)
-        roles = roles.resolve({name: kind for name, (_, kind) in self._paths.items()}, metric)
+        kinds = {name: kind for name, (_, kind) in self._paths.items()}
+        roles = resolve_roles(roles, kinds, metric)
         features = [self._input(name) for name in roles.features or ()]
         if self._paths[(roles.features or ())[0]][1] == VECTOR:
             width = width or self._vector_width(features[0])
@@ -73,7 +75,7 @@ class FrameEngine(Engine):
         for role, name in ((WEIGHT, roles.weight), (DEMAND, roles.demand)):
             if name is not None:
                 self._inputs[role] = self._input(name).cast("double")
-        for role, name in roles.others.items():
+        for role, name in roles.side_columns.items():
             is_text = role == STRATUM_ROLE
             self._inputs[role] = self._text(name) if is_text else self._input(name).cast("double")
         super().__init__(roles, self._paths, width, metric, skip_bad_rows, progress)
@@ -93,9 +95,9 @@ class FrameEngine(Engine):
         if self._checkpoint is not None:
             release(self._checkpoint)
 
-    def labelled(self, labeller: Labeller, name: str, identified: bool) -> DataFrame:
+    def labelled(self, labeller: Labeller, name: str) -> DataFrame:
         """The frame with one more column. The other columns never pass through Python."""
-        inputs = self._inputs_for(identified)
+        inputs = self._inputs_for(labeller.breaks_ties)
         task = LabelTask(labeller, self._reader(inputs), self.metric, self.skip_bad_rows)
         # Spark would move a deterministic function, with a filter on its result, below a join or
         # another filter, where it meets rows that are not in the frame.
@@ -119,9 +121,9 @@ class FrameEngine(Engine):
         return rows, weight, sums[-1] or 0.0 if DEMAND in self._inputs else weight
 
     def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
-        inputs, values = self._inputs_for(identified), self.census.rows * self.width
+        inputs, values = self._inputs_for(identified), self.rough_totals.rows * self.width
         rows = self._frame.select(*(column.alias(role) for role, column in inputs.items()))
-        task = MapTask(Passing(self._reader(inputs), work), batch_rows(self.width))
+        task = MapTask(RunPass(self._reader(inputs), work), batch_rows(self.width))
         pieces = rows.coalesce(task_count(self._spark, values)).mapInArrow(task, PIECES)
         summary = merged(name, pieces, values)
         self.bytes_collected += sum(tally.nbytes for tally in summary.values())

@@ -14,9 +14,10 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 
-from capclust._engine.file_work import BatchWork, Labelling
-from capclust._engine.passes import Labeller, Receipt, label_rows
+from capclust._engine.file_work import BatchWork, LabelBatch
+from capclust._engine.passes import Receipt, label_rows
 from capclust._engine.tally import Summary, from_piece, merge, shard
+from capclust._problem.labeller import Labeller
 from capclust._storage.store import Store
 from capclust._support.arrow import integers, to_arrow
 from capclust._support.errors import InputError
@@ -128,7 +129,7 @@ class WriteTask:
     Each attempt takes names of its own. Spark hands on the answer of just one.
     """
 
-    labelling: Labelling
+    labelling: LabelBatch
     rows: int
     feed: Feed
     store: Store
@@ -163,7 +164,7 @@ class ProbeTask:
 
 
 def _labelled(
-    labelling: Labelling, batches: Batches, note: Callable[[Receipt], object]
+    labelling: LabelBatch, batches: Batches, note: Callable[[Receipt], object]
 ) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         labelled, receipt = labelling(batch)
@@ -180,7 +181,7 @@ class LinesTask:
     we cut the file where it has that byte anyway.
     """
 
-    labelling: Labelling
+    labelling: LabelBatch
     rows: int
     feed: Feed
     accumulator: Any
@@ -220,7 +221,7 @@ class LabelTask:
     def __call__(self, *columns: pa.Array) -> pa.Array:
         batches = pa.table(list(columns), self.reader.names).to_batches()
         parts = [
-            label_rows(self.labeller, self.reader.rows(batch), self.metric)
+            label_rows(self.labeller, None, self.reader.rows(batch), self.metric)
             for batch in regrouped(batches, batch_rows(self.reader.width))
         ]
         labels = np.concatenate([np.zeros(0, np.int32), *(own for own, _ in parts)])

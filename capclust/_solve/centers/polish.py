@@ -10,7 +10,7 @@ import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._solve.centers.means import centers_of, medoids_of
-from capclust._solve.packing.anneal import Schedule, anneal
+from capclust._solve.packing.annealing import Schedule, anneal
 from capclust._solve.packing.fitting import fits
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import Assignment
@@ -25,7 +25,7 @@ ROUNDS, LEAST_GAIN, ROUND_STEP_SHARE = 3, 1e-5, 1 / 8
 WEISZFELD_STEPS = 50
 
 
-class Polished(NamedTuple):
+class LabelledCenters(NamedTuple):
     cost: float
     costs: Costs
     labels: Array
@@ -33,7 +33,7 @@ class Polished(NamedTuple):
 
 def polish(
     relaxed: Assignment, labels: Array, steps: float, rng: np.random.Generator, medoids: bool
-) -> Polished:
+) -> LabelledCenters:
     """Centres and labels that keep the limits, and cost no more than the given ones."""
     best = centered(relaxed.points, relaxed.costs, labels, medoids)
     for _ in range(ROUNDS):
@@ -49,11 +49,11 @@ def polish(
     return best
 
 
-def centered(points: Points, costs: Costs, labels: Array, medoids: bool) -> Polished:
+def centered(points: Points, costs: Costs, labels: Array, medoids: bool) -> LabelledCenters:
     """These labels, with the centres moved to suit them."""
     arcs = labelled(points, costs, labels)
     if medoids:
         costs = costs.with_centers(medoids_of(points, arcs, costs.centers))
     else:
         costs = costs.with_centers(centers_of(points, arcs, costs.centers, WEISZFELD_STEPS))
-    return Polished(labelled(points, costs, labels).total_cost, costs, labels)
+    return LabelledCenters(labelled(points, costs, labels).total_cost, costs, labels)

@@ -28,7 +28,7 @@ SHORT, PROMISING, LONG = Stop(6, 1e-3), 1.01, Stop(30, 1e-7)
 READING_WORK = 1 / 10
 
 
-class _Flow(NamedTuple):
+class _UsedArcs(NamedTuple):
     """The arcs in use: who sends how much where, at what cost in all."""
 
     point: Array
@@ -37,7 +37,7 @@ class _Flow(NamedTuple):
     cost: Array
 
     @classmethod
-    def of(cls, assignment: Assignment) -> "_Flow":
+    def of(cls, assignment: Assignment) -> "_UsedArcs":
         arcs = assignment.arcs
         used = np.flatnonzero(arcs.flow > 0)
         amount = arcs.flow[used]
@@ -49,14 +49,14 @@ class _Incumbent:
     """The best centres so far, and their flow. Trials change a region of both."""
 
     costs: Costs
-    flow: _Flow
+    flow: _UsedArcs
 
     def adopt(self, trial: Assignment, members: Array, in_region: Array) -> None:
-        region, new = np.flatnonzero(in_region), _Flow.of(trial)
+        region, new = np.flatnonzero(in_region), _UsedArcs.of(trial)
         new = new._replace(point=members[new.point], sink=region[new.sink])
         kept = ~in_region[self.flow.sink]
         pairs = zip(self.flow, new, strict=True)
-        self.flow = _Flow(*(np.concatenate([old[kept], fresh]) for old, fresh in pairs))
+        self.flow = _UsedArcs(*(np.concatenate([old[kept], fresh]) for old, fresh in pairs))
         centers = self.costs.centers.copy()
         centers[region] = trial.centers
         self.costs = self.costs.with_centers(centers)
@@ -68,7 +68,7 @@ def relocate(
     """Make trials until the effort's work is spent, or they have stopped paying."""
     points, limits, work, failures = best.points, best.limits, effort.relocation_work, 0
     for turn in range(ROUNDS):
-        incumbent, spent = _Incumbent(best.costs, _Flow.of(best)), 0.0
+        incumbent, spent = _Incumbent(best.costs, _UsedArcs.of(best)), 0.0
         for _ in range(MOST_TRIALS_PER_POINT * len(points) // ROUNDS + 1):
             before = incumbent.flow.cost.sum()
             if spent > work / ROUNDS or failures >= effort.relocation_failures:

@@ -6,8 +6,8 @@ from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.centers.lloyd import Start, Stop, descend, recentered
 from capclust._solve.centers.partitions import partition
+from capclust._solve.centers.perturbation import perturb
 from capclust._solve.centers.relocation import relocate
-from capclust._solve.centers.shaking import shaken
 from capclust._solve.centers.starts import first_starts
 from capclust._solve.effort import Effort, work_of
 from capclust._solve.points import Points
@@ -81,7 +81,7 @@ def find_centers(
     few = len(points) <= SHAKE_UP_TO * k * points.width
     if init is None and not medoids and few and k > 1 and shakes >= LEAST_SHAKES:
         report("shaking")
-        return shaken(found[0], shakes, rng)
+        return perturb(found[0], shakes, rng)
     if medoids:
         return min(map(_on_medoids, found[:MEDOID_FINALISTS]), key=lambda one: one.cost)
     return found[0]

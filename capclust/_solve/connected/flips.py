@@ -7,10 +7,17 @@ parts, its *branch*, flip with it. The last cluster is that of the unserved rows
 import numpy as np
 
 from capclust._solve.connected.branches import Edges, branch, fronts_for
+from capclust._solve.general.annealing import BARRED, AnnealingState, Subproblem
+from capclust._solve.general.penalties import (
+    Loads,
+    PenaltyRates,
+    adapt_penalties,
+    compute_penalty_change,
+    count_violations,
+    update_loads,
+)
 from capclust._solve.jit import kernel, uncounted
-from capclust._solve.metropolis import draws_of, stirred
-from capclust._solve.plans.annealing import BARRED, Puzzle, Run
-from capclust._solve.plans.fines import Books, Fining, adapt, book, broken_in, fine_change
+from capclust._solve.metropolis import advance_xorshift, draws_of
 from capclust._support.arrays import Array
 
 # Of 256 trials, so many look for a branch although the row alone would not flip.
@@ -25,21 +32,21 @@ FEW_ROWS = 5000
 def flips(
     edges: Edges,
     owner: Array,
-    puzzle: Puzzle,
-    run: Run,
-    heats: Array,
-    fining: Fining,
+    subproblem: Subproblem,
+    run: AnnealingState,
+    temperatures: Array,
+    rates: PenaltyRates,
     thresholds: Array,
 ) -> None:
     """Offer each row at a border the cluster beyond: alone, or while a row from there flips too.
 
     `owner` has, for each site, the row that a cluster must hold to have it: −1 but for medoids.
     """
-    cost, travel, unsuited, _, _, demands, stratum, low, high, prices = puzzle
-    label, site, best, best_site, totals, fines, random = run
+    cost, travel, unsuited, _, _, demands, stratum, low, high, prices = subproblem
+    label, site, best, best_site, totals, penalties, random = run
     n, k, sites = len(label), len(low), len(owner)
     nobody, unserved = n, k - 1
-    books = Books(np.zeros(low.shape), fines, low, high, prices, demands, stratum)
+    loads = Loads(np.zeros(low.shape), penalties, low, high, prices, demands, stratum)
     count, first = np.zeros(k, np.int64), np.zeros(k + 2, np.int64)
     tails, heads = np.empty(len(edges.head), np.int64), np.empty(len(edges.head), np.int64)
     fronts, searches = fronts_for(n), 0
@@ -52,27 +59,29 @@ def flips(
 
     def change_of(i: int, b: int) -> float:
         a = label[i]
-        fined = fine_change(books, a, i, nobody) + fine_change(books, b, nobody, i)
-        return cost_in(i, b) - cost_in(i, a) + fined
+        penalized = compute_penalty_change(loads, a, i, nobody) + compute_penalty_change(
+            loads, b, nobody, i
+        )
+        return cost_in(i, b) - cost_in(i, a) + penalized
 
     def flip(i: int, b: int) -> float:
         """Returns the change of the true cost."""
         a, label[i] = label[i], b
         count[a] -= 1
         count[b] += 1
-        broken[0] -= broken_in(books, a) + broken_in(books, b)
-        charged = book(books, i, b, 1) - book(books, i, a, -1)
-        broken[0] += broken_in(books, a) + broken_in(books, b)
+        broken[0] -= count_violations(loads, a) + count_violations(loads, b)
+        charged = update_loads(loads, i, b, 1) - update_loads(loads, i, a, -1)
+        broken[0] += count_violations(loads, a) + count_violations(loads, b)
         return cost_in(i, b) - cost_in(i, a) - charged
 
     for i in range(n):
         count[label[i]] += 1
-        book(books, i, label[i], 1)
+        update_loads(loads, i, label[i], 1)
     for j in range(k):
-        broken[0] += broken_in(books, j)
+        broken[0] += count_violations(loads, j)
 
     bits, total = random[0], totals[0]
-    for heat in heats:
+    for temperature in temperatures:
         total += _settle(run, travel, unsuited, owner, at_site, settled)
         arcs = _borders(edges, label, first, tails, heads)
         leap = int(count[:unserved].argmin())
@@ -85,7 +94,7 @@ def flips(
                     best[row] = label[row]
                 for j in range(k):
                     best_site[j] = site[j]
-            has_flipped, bits = False, stirred(bits)
+            has_flipped, bits = False, advance_xorshift(bits)
             draws = draws_of(bits)
             if trial < arcs:
                 i, b = tails[trial], label[heads[trial]]
@@ -94,7 +103,7 @@ def flips(
             a = label[i]
             if a == b or cost[i, b] >= BARRED or (trial >= arcs and b < unserved and count[b]):
                 continue
-            threshold, change = heat * thresholds[draws & 4095], change_of(i, b)
+            threshold, change = temperature * thresholds[draws & 4095], change_of(i, b)
 
             # Row i goes from a to b. If that is too dear, row q may then go from b to c.
             q, c = nobody, a
@@ -106,10 +115,10 @@ def flips(
                 if label[q] != b or c == b or heads[arc] == i or cost[q, c] >= BARRED:
                     continue
                 change = cost_in(i, b) - cost_in(i, a) + cost_in(q, c) - cost_in(q, b)
-                change += fine_change(books, b, q, i)
-                change += fine_change(books, a, i, q if c == a else nobody)
+                change += compute_penalty_change(loads, b, q, i)
+                change += compute_penalty_change(loads, a, i, q if c == a else nobody)
                 if c != a:
-                    change += fine_change(books, c, nobody, q)
+                    change += compute_penalty_change(loads, c, nobody, q)
                 if change >= threshold:
                     continue
 
@@ -138,7 +147,7 @@ def flips(
             for j in (a, b):
                 if j < unserved and owner[site[j]] >= 0 and label[owner[site[j]]] != j:
                     total += _settle(run, travel, unsuited, owner, at_site, settled)
-        adapt(books, fining)
+        adapt_penalties(loads, rates)
     random[0], totals[0] = bits, total
 
 
@@ -166,7 +175,12 @@ def _borders(edges: Edges, label: Array, first: Array, tails: Array, heads: Arra
 
 @uncounted
 def _settle(
-    run: Run, travel: Array, unsuited: Array, owner: Array, at_site: Array, settled: Array
+    run: AnnealingState,
+    travel: Array,
+    unsuited: Array,
+    owner: Array,
+    at_site: Array,
+    settled: Array,
 ) -> float:
     """Give each cluster its best free site. Returns the change of the cost."""
     label, site = run.labels, run.sites

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from capclust._problem.items import NONE
+from capclust._problem.rows import NONE
 from capclust._solve.connected.branches import Edges
 from capclust._solve.graphs import components
 from capclust._support.arrays import Array

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from capclust._problem.limits import ROUNDING, number
+from capclust._problem.limits import ROUNDING, format_number
 from capclust._solve.connected.graph import Graph
+from capclust._solve.general.infeasibility import SHOWN_ROWS, StrandedError, row_name
+from capclust._solve.general.instance import Instance
 from capclust._solve.graphs import components
-from capclust._solve.plans.brief import Brief
-from capclust._solve.plans.refusals import SHOWN_ROWS, StrandedError, row_name
 from capclust._solve.transport.arcs import lowest_of_each
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
@@ -24,38 +24,38 @@ class Islands(NamedTuple):
     most: Array
 
 
-def islands_of(brief: Brief, graph: Graph) -> Islands:
+def islands_of(instance: Instance, graph: Graph) -> Islands:
     """Raises if counting shows that the clusters cannot be shared out among them."""
     island = components(graph.tail, graph.head, len(graph))
-    count, conditions, k = island.max() + 1, brief.conditions, brief.k
-    sizes = np.column_stack([np.bincount(island, one) for one in brief.items.demands.T])
+    count, problem, k = island.max() + 1, instance.problem, instance.k
+    sizes = np.column_stack([np.bincount(island, one) for one in instance.items.demands.T])
     fewest, most = np.ones(count), np.full(count, np.inf)
-    if count > 1 and not conditions.by_site:
-        quotas, m = brief.quotas(conditions.asked).inward(), sizes.shape[1]
-        least, largest = quotas.low[:-1, :m].min(axis=0), quotas.high[:-1, :m].max(axis=0)
+    if count > 1 and not problem.has_site_bounds:
+        capacities, m = instance.capacities(instance.bounds).inward(), sizes.shape[1]
+        least, largest = capacities.low[:-1, :m].min(axis=0), capacities.high[:-1, :m].max(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             fewest = np.fmax.reduce(np.ceil(sizes / largest * (1 - ROUNDING)), axis=1, initial=1)
             most = np.fmin.reduce(np.floor(sizes / least * (1 + ROUNDING)), axis=1, initial=np.inf)
-    if conditions.unserved_cost is not None:
+    if problem.unserved_cost is not None:
         fewest = np.zeros(count)
     misfits = np.flatnonzero(fewest > most)
     if len(misfits) or not fewest.sum() <= k <= most.sum():
-        raise _refusal(brief, island, sizes[:, 0], is_final=bool(len(misfits)))
+        raise _refusal(instance, island, sizes[:, 0], is_final=bool(len(misfits)))
     return Islands(island, fewest, most)
 
 
-def _refusal(brief: Brief, island: Array, sizes: Array, is_final: bool) -> InfeasibleError:
+def _refusal(instance: Instance, island: Array, sizes: Array, is_final: bool) -> InfeasibleError:
     rows, first = np.bincount(island), np.unique(island, return_index=True)[1]
     others = np.argsort(-rows, kind="stable")[1:]
 
     def described(at: int) -> str:
         more = "alone" if rows[at] == 1 else f"with {rows[at] - 1:,} more"
-        size = "" if sizes[at] == rows[at] else f", of size {number(sizes[at])}"
-        return f"{row_name(brief, brief.items, first[at])} {more}{size}"
+        size = "" if sizes[at] == rows[at] else f", of size {format_number(sizes[at])}"
+        return f"{row_name(instance, instance.items, first[at])} {more}{size}"
 
     error = StrandedError(
         f"The rows lie on {len(rows):,} islands with no neighbours between them, which cannot be "
-        f"cut into {brief.k} connected clusters within the limits. Beside the largest, of "
+        f"cut into {instance.k} connected clusters within the limits. Beside the largest, of "
         f"{rows.max():,} rows, there {'is' if len(others) == 1 else 'are'}: "
         f"{'; '.join(map(described, others[:SHOWN_ROWS]))}"
         f"{f'; and {len(others) - SHOWN_ROWS:,} more' * (len(others) > SHOWN_ROWS)}. Use "
@@ -63,7 +63,7 @@ def _refusal(brief: Brief, island: Array, sizes: Array, is_final: bool) -> Infea
         f"pairs, or set {option_name('unserved_cost')} to let rows stay out.",
         proven=True,
     )
-    error.is_final = is_final and not brief.conditions.asked.is_open
+    error.is_final = is_final and not instance.problem.bounds.is_empty
     return error
 
 

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csgraph
 
-from capclust._problem.items import NONE
-from capclust._problem.unkept import NO_WAY, NOT_FOUND
+from capclust._problem.infeasibility import NO_WAY, NOT_FOUND
+from capclust._problem.rows import NONE
 from capclust._solve.connected.graph import Graph
 from capclust._solve.connected.islands import Islands
-from capclust._solve.plans.brief import Brief
-from capclust._solve.plans.refusals import StrandedError, row_name
+from capclust._solve.general.infeasibility import StrandedError, row_name
+from capclust._solve.general.instance import Instance
 from capclust._support.arrays import Array
 from capclust._support.watch import checkpoint
 
@@ -22,10 +22,10 @@ PIN_ORDERS = 12
 OWN_STEP = 1e-3
 
 
-def joined_up(brief: Brief, graph: Graph, islands: Islands, labels: Array) -> Array:
+def joined_up(instance: Instance, graph: Graph, islands: Islands, labels: Array) -> Array:
     """Labels up to k, which is that of the unserved rows. Those need not be connected."""
-    k, is_pinned = brief.k, brief.items.pinned > NONE
-    labels = _with_pins_joined(brief, graph, labels)
+    k, is_pinned = instance.k, instance.items.pinned > NONE
+    labels = _with_pins_joined(instance, graph, labels)
     claim = np.where(is_pinned, len(labels), 1.0)  # a pinned row outweighs all others
     island = _island_of_each(islands, labels, claim, k)
     at_home = np.append(island, NONE)[labels] == islands.island
@@ -39,9 +39,9 @@ def joined_up(brief: Brief, graph: Graph, islands: Islands, labels: Array) -> Ar
     for cluster in np.setdiff1d(np.arange(k), kept):
         free = np.flatnonzero((islands.island == island[cluster]) & ~is_pinned)
         if len(free) and (kept[free] == NONE).any():
-            kept[brief.rng.choice(free[kept[free] == NONE])] = cluster
+            kept[instance.rng.choice(free[kept[free] == NONE])] = cluster
         elif len(free) and not np.isin(islands.island[kept > NONE], island[cluster]).any():
-            kept[brief.rng.choice(free)] = cluster
+            kept[instance.rng.choice(free)] = cluster
 
     served = np.flatnonzero((labels < k) | (kept > NONE))
     source = graph.among(served).nearest(np.flatnonzero(kept[served] > NONE))[1]
@@ -65,17 +65,17 @@ def _island_of_each(islands: Islands, labels: Array, claim: Array, k: int) -> Ar
     return places[linear_sum_assignment(overlap[:, places], maximize=True)[1]]
 
 
-def _with_pins_joined(brief: Brief, graph: Graph, labels: Array) -> Array:
+def _with_pins_joined(instance: Instance, graph: Graph, labels: Array) -> Array:
     """Labels in which the pinned rows of a cluster are in one piece."""
-    pinned = brief.items.pinned
+    pinned = instance.items.pinned
     labels = np.where(pinned > NONE, pinned, labels)
     for _ in range(PIN_ORDERS):
         tried, owner = labels.copy(), pinned.copy()
         while len(split := _split_pins(graph, tried, pinned)):
             checkpoint()
-            cluster, is_first = brief.rng.choice(split), np.array_equal(owner, pinned)
+            cluster, is_first = instance.rng.choice(split), np.array_equal(owner, pinned)
             pins = np.flatnonzero(pinned == cluster)
-            way, lost = _way_between(graph, pins, tried, owner, brief.rng)
+            way, lost = _way_between(graph, pins, tried, owner, instance.rng)
             if len(lost):
                 break
             tried[way] = owner[way] = cluster
@@ -83,7 +83,7 @@ def _with_pins_joined(brief: Brief, graph: Graph, labels: Array) -> Array:
             return tried
         if is_first:
             break
-    one, other = (row_name(brief, brief.items, at) for at in (pins[0], lost[0]))
+    one, other = (row_name(instance, instance.items, at) for at in (pins[0], lost[0]))
     error = StrandedError(
         f"{NO_WAY if is_first else NOT_FOUND} to connect {one} and {other}, "
         f"which are pinned to cluster {cluster}, round the rows that are pinned to others. Unpin "

@@ -10,12 +10,12 @@ from itertools import count
 
 import numpy as np
 
-from capclust._problem.quotas import Quotas
+from capclust._problem.capacities import Capacities
 from capclust._solve.connected.graph import Graph
-from capclust._solve.connected.region import Region, Schedule, Shape
+from capclust._solve.connected.region import Partition, Region, RegionSchedule
+from capclust._solve.general.instance import CenterChoice, Instance
+from capclust._solve.general.relaxation import FINE
 from capclust._solve.graphs import components
-from capclust._solve.plans.brief import Brief, Placing
-from capclust._solve.plans.relaxation import FINE
 from capclust._support.arrays import Array
 from capclust._support.threads import in_threads
 from capclust._support.watch import checkpoint, out_of_time, report
@@ -23,9 +23,9 @@ from capclust._support.watch import checkpoint, out_of_time, report
 # The rounds take turns with these: a region's clusters, its first temperature, and its least fine.
 # Their numbers have no common divisor, so that all combinations come up.
 REGION_CLUSTERS = 4, 24, 3, 8, 5
-FIRST_HEATS = 0.5, 2.0, 0.15, 6.0, 1.0, 0.3, 3.0
-FINES = 1.0, 0.3, 3.0
-LAST_HEAT = 0.02
+FIRST_TEMPERATURES = 0.5, 2.0, 0.15, 6.0, 1.0, 0.3, 3.0
+PENALTIES = 1.0, 0.3, 3.0
+LAST_TEMPERATURE = 0.02
 # A region has at least so many rows, and its rows times its clusters are at most so many.
 LEAST_ROWS, MOST_COSTS = 30, 1 << 22
 # A round has up to SWEEPS, but leaves enough of the budget for so many rounds.
@@ -36,42 +36,48 @@ LEAST_REPAIR = 200
 REGION_WORK, COST_WORK = 50_000, 1
 # A round that drains broken limits has so many sweeps. Its fines begin here, and grow by this
 # factor, up to a limit, after each round that mends less than this share of what is broken.
-DRAIN_SWEEPS, DRAIN_FINE, DRAIN_GROWTH, MOST_DRAIN_FINE, GOOD_DRAIN = 80, 1.0, 2, 64, 0.2
+DRAIN_SWEEPS, DRAIN_PENALTY, DRAIN_GROWTH, MOST_DRAIN_PENALTY, GOOD_DRAIN = 80, 1.0, 2, 64, 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
     """`now` is changed in place. `prices` are those without the need to be connected."""
 
-    brief: Brief
+    instance: Instance
     graph: Graph
-    placing: Placing
-    quotas: Quotas
+    choice: CenterChoice
+    capacities: Capacities
     prices: Array
-    now: Shape
+    now: Partition
     rng: np.random.Generator
 
     @classmethod
     def begun(
-        cls, brief: Brief, graph: Graph, placing: Placing, prices: Array, now: Shape, seed: int
+        cls,
+        instance: Instance,
+        graph: Graph,
+        choice: CenterChoice,
+        prices: Array,
+        now: Partition,
+        seed: int,
     ) -> "Search":
-        quotas = brief.quotas(placing.asked(now.spots)).inward()
-        own = Shape(*(part.copy() for part in now))
-        return cls(brief, graph, placing, quotas, prices, own, np.random.default_rng(seed))
+        capacities = instance.capacities(choice.asked(now.locations)).inward()
+        own = Partition(*(part.copy() for part in now))
+        return cls(instance, graph, choice, capacities, prices, own, np.random.default_rng(seed))
 
     @property
     def sizes(self) -> Array:
-        return self.brief.items.sizes(self.now.labels, self.quotas.shape)
+        return self.instance.items.sizes(self.now.labels, self.capacities.shape)
 
     @property
     def merit(self) -> tuple[float, float]:
         """By how many usual rows the limits and the radius are missed; and the cost."""
-        missed = self._missed(self.quotas, self.sizes, self.now.labels, self.now.cost)
+        missed = self._missed(self.capacities, self.sizes, self.now.labels, self.now.cost)
         return float(missed.sum()), float(self.now.cost.sum())
 
     def run(self, steps: float, needed_steps: float) -> "Search":
         """For so much work once labels fit. It gives up after `needed_steps` that gain little."""
-        work, to_beat, fine, turns = 0.0, np.inf, DRAIN_FINE, count()
+        work, to_beat, penalty, turns = 0.0, np.inf, DRAIN_PENALTY, count()
         sweeps = int(np.clip(steps / (LEAST_ROUNDS * len(self.graph)), LEAST_SWEEPS, SWEEPS))
         while True:
             checkpoint()
@@ -83,48 +89,53 @@ class Search:
             if not missed and (not cost or out_of_time()):
                 return self
             report(f"connecting, {missed:.3g} rows out of limits" if missed else f"cost {cost:.6g}")
-            if missed and fine <= MOST_DRAIN_FINE:
+            if missed and penalty <= MOST_DRAIN_PENALTY:
                 # Only a whole row can mend a part of one.
-                work += self._drain(fine / min(missed, 1))
+                work += self._drain(penalty / min(missed, 1))
                 if self.merit[0] > (1 - GOOD_DRAIN) * missed:
-                    fine *= DRAIN_GROWTH
+                    penalty *= DRAIN_GROWTH
             else:
                 work += self._anneal(next(turns), sweeps, only_broken=bool(missed))
-                fine = MOST_DRAIN_FINE / DRAIN_GROWTH
+                penalty = MOST_DRAIN_PENALTY / DRAIN_GROWTH
 
-    def _drain(self, fine: float) -> float:
+    def _drain(self, penalty: float) -> float:
         """A cold round in which an excess or a deficit is fined the more, the farther its cure is.
 
         So it flows there, where it would otherwise wander at random.
         """
-        quotas, sizes, k = self.quotas, self.sizes, self.brief.k
-        borders, hops = self.graph.of_clusters(self.now.labels, k), np.zeros((2, *quotas.shape))
-        rooms = (quotas.high - sizes) / quotas.resources.units
-        spares = (sizes - quotas.low) / quotas.resources.units
+        capacities, sizes, k = self.capacities, self.sizes, self.instance.k
+        borders, hops = self.graph.of_clusters(self.now.labels, k), np.zeros((2, *capacities.shape))
+        rooms = (capacities.high - sizes) / capacities.resources.units
+        spares = (sizes - capacities.low) / capacities.resources.units
         for side, slack in enumerate((rooms[:k], spares[:k])):
             for resource in np.flatnonzero((slack < 0).any(axis=0)):
                 enough = min(1.0, slack[:, resource].max() / 2)
                 cures = np.flatnonzero(slack[:, resource] >= enough)
                 hops[side, :k, resource] = borders.nearest(cures)[0]
-        fines, heats = fine * (1 + np.nan_to_num(hops, posinf=0)), np.full(DRAIN_SWEEPS, LAST_HEAT)
+        penalties, temperatures = (
+            penalty * (1 + np.nan_to_num(hops, posinf=0)),
+            np.full(DRAIN_SWEEPS, LAST_TEMPERATURE),
+        )
         regions = self._regions(k, only_broken=True)
-        return self._round([(one, (heats, fines[:, one.numbers], 0)) for one in regions])
+        return self._round([(one, (temperatures, penalties[:, one.numbers], 0)) for one in regions])
 
     def _anneal(self, turn: int, sweeps: int, only_broken: bool) -> float:
         # A short run has no time to recover from much heat.
-        first = FIRST_HEATS[turn % len(FIRST_HEATS)] * (sweeps / SWEEPS) ** 0.5
-        heats = np.geomspace(first, min(first, LAST_HEAT), sweeps)
-        settings = heats, FINES[turn % len(FINES)], max(sweeps // 2, LEAST_REPAIR)
+        first = FIRST_TEMPERATURES[turn % len(FIRST_TEMPERATURES)] * (sweeps / SWEEPS) ** 0.5
+        temperatures = np.geomspace(first, min(first, LAST_TEMPERATURE), sweeps)
+        settings = temperatures, PENALTIES[turn % len(PENALTIES)], max(sweeps // 2, LEAST_REPAIR)
         regions = self._regions(REGION_CLUSTERS[turn % len(REGION_CLUSTERS)], only_broken)
         return self._round([(one, settings) for one in regions])
 
     def _round(self, jobs: list[tuple[Region, tuple[Array, Array | float, int]]]) -> float:
         """Anneal each region by these heats, fines and repair sweeps. Returns the work."""
-        seeded = [(one, Schedule(*how, int(self.rng.integers(1, 2**63)))) for one, how in jobs]
+        seeded = [
+            (one, RegionSchedule(*how, int(self.rng.integers(1, 2**63)))) for one, how in jobs
+        ]
 
         needed = bool(self.merit[0])
 
-        def annealed(job: tuple[Region, Schedule]) -> Shape:
+        def annealed(job: tuple[Region, RegionSchedule]) -> Partition:
             region, schedule = job
             labels = np.searchsorted(region.numbers, self.now.labels[region.rows])
             return region.annealed(labels, schedule, needed)
@@ -134,18 +145,18 @@ class Search:
             seeded, list(in_threads(annealed, seeded)), strict=True
         ):
             self._adopt(region, found)
-            sweeps = len(schedule.heats) + COST_WORK * len(region.clusters)
+            sweeps = len(schedule.temperatures) + COST_WORK * len(region.clusters)
             work += REGION_WORK + len(region.rows) * sweeps
         return work
 
     def _regions(self, size: int, only_broken: bool) -> Iterator[Region]:
         """Each grows from a random cluster over its neighbours. Unserved rows go to the nearest."""
-        labels, k = self.now.labels, self.brief.k
+        labels, k = self.now.labels, self.instance.k
         turf = labels
         if (labels == k).any():
             turf = np.append(labels, k)[self.graph.nearest(np.flatnonzero(labels < k))[1]]
         borders, rows = self.graph.of_clusters(turf, k), np.bincount(turf, minlength=k + 1)
-        is_broken = self._missed(self.quotas, self.sizes, labels, self.now.cost)[:k] > 0
+        is_broken = self._missed(self.capacities, self.sizes, labels, self.now.cost)[:k] > 0
         is_left, order = np.ones(k, np.bool_), self.rng.permutation(k)
         for first in order[np.argsort(~is_broken[order], kind="stable")]:
             if not is_left[first] or (only_broken and not is_broken[first]):
@@ -166,26 +177,29 @@ class Search:
             is_left[front] = True
             is_in = np.isin(turf, clusters) | ((turf == k) & (len(clusters) == k))
             if is_in.any():
-                given = self.brief, self.graph, self.placing, self.quotas, self.prices
-                yield Region(*given, self.now.spots, np.sort(clusters), np.flatnonzero(is_in))
+                given = self.instance, self.graph, self.choice, self.capacities, self.prices
+                yield Region(*given, self.now.locations, np.sort(clusters), np.flatnonzero(is_in))
 
-    def _missed(self, quotas: Quotas, sizes: Array, labels: Array, cost: Array) -> Array:
+    def _missed(self, capacities: Capacities, sizes: Array, labels: Array, cost: Array) -> Array:
         """For each cluster: the usual rows outside its limits, and its rows out of reach."""
-        penalty = self.brief.tariff(np.empty((0, 1)), lenient=True).penalty
+        penalty = self.instance.cost_model(np.empty((0, 1)), lenient=True).penalty
         out_of_reach = np.bincount(labels, cost >= penalty, len(sizes))
-        return quotas.missed(sizes).sum(axis=1) + out_of_reach
+        return capacities.missed(sizes).sum(axis=1) + out_of_reach
 
-    def _adopt(self, region: Region, found: Shape) -> None:
+    def _adopt(self, region: Region, found: Partition) -> None:
         """Take over each patch of changed clusters that misses less, or else costs less."""
         now, rows, last = self.now, region.rows, len(region.clusters)
         old = np.searchsorted(region.numbers, now.labels[rows])
-        quotas = self.quotas.of_clusters(region.numbers)
+        capacities = self.capacities.of_clusters(region.numbers)
         # Unserved rows tie no clusters together.
         one = np.where(old == last, found.labels, old)
         patch = components(one, np.where(found.labels == last, old, found.labels), last + 1)
         before, after = (
             np.bincount(
-                patch, self._missed(quotas, region.items.sizes(labels, quotas.shape), labels, cost)
+                patch,
+                self._missed(
+                    capacities, region.items.sizes(labels, capacities.shape), labels, cost
+                ),
             )
             for labels, cost in ((old, now.cost[rows]), (found.labels, found.cost))
         )
@@ -193,27 +207,31 @@ class Search:
         # What misses as much as before is taken too, since an excess must be able to move on.
         is_better = np.where(before > 0, after <= before * (1 + FINE), (after == 0) & (dearer < 0))
         for number in np.flatnonzero(is_better):
-            spots, is_in = now.spots.copy(), patch[:last] == number
-            spots[region.clusters[is_in]] = found.spots[is_in]
-            if spots.ndim == 1 and len(np.unique(spots)) < len(spots):  # a site is taken
+            locations, is_in = now.locations.copy(), patch[:last] == number
+            locations[region.clusters[is_in]] = found.locations[is_in]
+            if locations.ndim == 1 and len(np.unique(locations)) < len(
+                locations
+            ):  # a site is taken
                 continue
             changed = patch[one] == number
-            now.spots[:] = spots
+            now.locations[:] = locations
             now.labels[rows[changed]] = region.numbers[found.labels[changed]]
             now.cost[rows[changed]] = found.cost[changed]
 
 
-def shape_of(brief: Brief, graph: Graph, placing: Placing, spots: Array, labels: Array) -> Shape:
+def evaluate_partition(
+    instance: Instance, graph: Graph, choice: CenterChoice, locations: Array, labels: Array
+) -> Partition:
     """These labels with their costs."""
-    quotas, everything = brief.quotas(placing.asked(spots)), np.arange(brief.k)
+    capacities, everything = instance.capacities(choice.asked(locations)), np.arange(instance.k)
     whole = Region(
-        brief,
+        instance,
         graph,
-        placing,
-        quotas,
-        np.zeros(quotas.shape),
-        spots,
+        choice,
+        capacities,
+        np.zeros(capacities.shape),
+        locations,
         everything,
         np.arange(len(graph)),
     )
-    return whole.shape(labels, spots)
+    return whole.shape(labels, locations)

@@ -8,36 +8,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from capclust._problem.items import NONE
+from capclust._problem.rows import NONE
 from capclust._solve.connected.graph import Graph
-from capclust._solve.connected.region import Shape
-from capclust._solve.connected.search import Search, shape_of
-from capclust._solve.plans.brief import Brief, Placing
-from capclust._solve.plans.free import FreeCenters
-from capclust._solve.plans.sites import Sites
+from capclust._solve.connected.region import Partition
+from capclust._solve.connected.search import Search, evaluate_partition
+from capclust._solve.general.free import FreeCenters
+from capclust._solve.general.instance import CenterChoice, Instance
+from capclust._solve.general.sites import Sites
 
 # The second search has this share of the budget, and at most so many steps for each row.
 SHARE, STEPS_PER_ROW = 1 / 4, 20_000
 
 
-def reassign_weightless(brief: Brief, graph: Graph, placing: Placing, found: Shape) -> Shape:
+def reassign_weightless(
+    instance: Instance, graph: Graph, choice: CenterChoice, found: Partition
+) -> Partition:
     """Return labels that are as connected and as much within the limits as those `found`."""
-    items, labels, centers = brief.items, found.labels.copy(), placing.centers(found.spots)
+    items, labels, centers = instance.items, found.labels.copy(), choice.centers(found.locations)
     is_free = (items.weight == 0) & (items.pinned == NONE)
-    if brief.options.medoids and isinstance(placing, Sites):  # a medoid stays in its cluster
-        is_free[found.spots[placing.locked :] - placing.locked] = False
-    rows = np.flatnonzero(is_free | (labels < brief.k))
+    if instance.problem.medoids and isinstance(choice, Sites):  # a medoid stays in its cluster
+        is_free[found.locations[choice.locked :] - choice.locked] = False
+    rows = np.flatnonzero(is_free | (labels < instance.k))
     pinned = np.where(is_free, NONE, labels)[rows]
-    asked = placing.asked(found.spots)
+    asked = choice.asked(found.locations)
     own = replace(
-        brief,
+        instance,
         items=replace(items[rows], weight=np.ones(len(rows)), pinned=pinned),
-        options=replace(brief.options, medoids=False),
+        problem=replace(instance.problem, medoids=False),
     )
     graph, fixed = graph.among(rows), FreeCenters(centers, asked, None)
-    start = shape_of(own, graph, fixed, centers, labels[rows])
-    prices, seed = np.zeros(own.quotas(asked).shape), int(brief.rng.integers(2**63))
-    steps = min(SHARE * brief.budget.flip_steps, STEPS_PER_ROW * len(rows))
+    start = evaluate_partition(own, graph, fixed, centers, labels[rows])
+    prices, seed = np.zeros(own.capacities(asked).shape), int(instance.rng.integers(2**63))
+    steps = min(SHARE * instance.effort.flip_steps, STEPS_PER_ROW * len(rows))
     search = Search.begun(own, graph, fixed, prices, start, seed).run(steps, steps)
     labels[rows] = search.now.labels
     return found._replace(labels=labels)

@@ -24,14 +24,14 @@ REGIONS, REGION_SIZE = 8, 8
 COST_SCALE, DEMAND_SCALE = 2**36, 2**48
 
 
-class Outcome(NamedTuple):
+class CpSatResult(NamedTuple):
     """The best labels found, or else the given ones; and whether it is proven that none fit."""
 
     labels: Array
     impossible: bool
 
 
-def improved(problem: Assignment, labels: Array) -> Outcome:
+def improved(problem: Assignment, labels: Array) -> CpSatResult:
     """Solve the whole problem if it is small, or else the region round each broken limit."""
     points, costs, limits = problem.points, problem.costs, problem.limits
     if len(points) * limits.k <= MOST_VARIABLES:
@@ -51,10 +51,10 @@ def improved(problem: Assignment, labels: Array) -> Outcome:
         if solved is hint:
             break
         labels[members] = region[solved]
-    return Outcome(labels, impossible=False)
+    return CpSatResult(labels, impossible=False)
 
 
-def _solve(points: Points, costs: Costs, limits: Limits, hint: Array) -> Outcome:
+def _solve(points: Points, costs: Costs, limits: Limits, hint: Array) -> CpSatResult:
     n, k = len(points), limits.k
     every = arcs_to(points, costs, np.tile(np.arange(k, dtype=np.int32), (n, 1)))
     cost = every.cost.reshape(n, k) * points.mass[:, None]
@@ -82,9 +82,9 @@ def _solve(points: Points, costs: Costs, limits: Limits, hint: Array) -> Outcome
 
     solver, status = _run(model)
     if status not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
-        return Outcome(hint, impossible=status == cp_model.INFEASIBLE)
+        return CpSatResult(hint, impossible=status == cp_model.INFEASIBLE)
     taken = np.array([[solver.value(variable) for variable in row] for row in takes])
-    return Outcome(taken.argmax(axis=1), impossible=False)
+    return CpSatResult(taken.argmax(axis=1), impossible=False)
 
 
 def partition(cluster: Array, holds: Array, cost: Array) -> Array:

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 
 from capclust._problem.limits import Limits
-from capclust._solve.packing.blind import longest_first
+from capclust._solve.packing.bin_packing import longest_first
 from capclust._support.arrays import Array
 
 # Two or three clusters are divided again by trying this many ways, and a tiny problem by all.

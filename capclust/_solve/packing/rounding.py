@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from capclust._problem.infeasibility import list_limit_changes, make_infeasibility_error
 from capclust._problem.limits import Limits
-from capclust._problem.unkept import changes_to_keep, unkept
-from capclust._solve.packing.anneal import Schedule, anneal
-from capclust._solve.packing.blind import MOST_FOR_BEST_FIT, best_fit, worst_fit
+from capclust._solve.packing.annealing import Schedule, anneal
+from capclust._solve.packing.bin_packing import MOST_FOR_BEST_FIT, best_fit, worst_fit
 from capclust._solve.packing.evening import evened
 from capclust._solve.packing.fitting import cost_of_labels, fits, sizes_of, worst_violation
-from capclust._solve.packing.mending import mended
+from capclust._solve.packing.pair_repair import repair_by_pairs
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import basic
 from capclust._support.arrays import Array
@@ -51,8 +51,8 @@ def pack(relaxed: Assignment, steps: float, rng: np.random.Generator, complete: 
         found.append(solved)
     result = min(found, key=merit)
     if not fits(relaxed, result):
-        changes = changes_to_keep(relaxed.limits, sizes_of(relaxed, best))
-        raise unkept(relaxed.limits.k, changes, proven=impossible and complete)
+        changes = list_limit_changes(relaxed.limits, sizes_of(relaxed, best))
+        raise make_infeasibility_error(relaxed.limits.k, changes, proven=impossible and complete)
     return result
 
 
@@ -94,7 +94,7 @@ def _attempts(
     for schedule in SCHEDULES:
         labels = anneal(relaxed, labels, steps, rng, schedule)
         yield labels
-        labels = mended(relaxed, labels)
+        labels = repair_by_pairs(relaxed, labels)
         yield labels
     for blind in _blind_labels(relaxed):
         if fits(relaxed, blind):

@@ -1,11 +1,10 @@
 """From a split assignment of groups of rows to whole rows."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from capclust._solve.flow import Flow
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
-from capclust._support.arrays import Array, added_by_pair
+from capclust._support.arrays import Array
 
 # This many rows of a group are packed one by one, and bundles then grow by a row after every so
 # many more. So a huge group makes few points, which can still add up to any count.
@@ -14,35 +13,13 @@ SINGLES = 16
 LARGEST_BUNDLE = 1 / 8
 
 
-@dataclass(frozen=True, eq=False)
-class Shares:
-    """`count` rows of `group` go to `cluster`. Sorted by group."""
-
-    group: Array
-    cluster: Array
-    count: Array
-
-    @classmethod
-    def of(cls, group: Array, cluster: Array, count: Array) -> "Shares":
-        group, cluster, count = added_by_pair(group, cluster, count)
-        return cls(group, cluster, count.astype(np.int64))
-
-    def renumbered(self, numbers: Array) -> "Shares":
-        """The same shares, with group g called `numbers[g]`, which is a permutation."""
-        if len(numbers) < len(self.group):
-            return Shares.of(numbers[self.group], self.cluster, self.count)
-        order = np.empty_like(numbers)
-        order[numbers] = self.group
-        return Shares(self.group, self.cluster[order], self.count[order])
-
-
-def rounded(relaxed: Assignment, counts: Array) -> Shares:
+def rounded(relaxed: Assignment, counts: Array) -> Flow:
     """The rows on each arc, where all have the same demand and the flow is therefore whole."""
     arcs = relaxed.arcs
     used = np.flatnonzero(arcs.flow > 0)
     group = arcs.point[used]
     rows = np.rint(arcs.flow[used] * (counts / relaxed.points.mass)[group])
-    return Shares.of(group[rows > 0], arcs.sink[used][rows > 0], rows[rows > 0])
+    return Flow.of(group, arcs.sink[used], rows.astype(np.int64))
 
 
 def bundled(

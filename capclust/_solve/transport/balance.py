@@ -23,14 +23,14 @@ from capclust._support.arrays import Array
 TIE = 1e-13
 
 
-class Bounds(NamedTuple):
+class FiniteLimits(NamedTuple):
     """The limits for kernels, with every maximum finite."""
 
     low: Array
     high: Array
 
     @classmethod
-    def of(cls, limits: Limits, total: float) -> "Bounds":
+    def of(cls, limits: Limits, total: float) -> "FiniteLimits":
         """A maximum above the `total` demand never binds, and keeps the slack node finite."""
         return cls(limits.low, np.minimum(limits.high, 2 * total + 1))
 
@@ -44,7 +44,7 @@ class Balance(NamedTuple):
 
 
 @kernel
-def balance_of(sizes: Array, bounds: Bounds, prices: Array, total: float) -> Balance:
+def balance_of(sizes: Array, bounds: FiniteLimits, prices: Array, total: float) -> Balance:
     k = len(sizes)
     excess, target = np.zeros(k + 1), np.empty(k)
     for j in range(k):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.costs import Charges, Costs
+from capclust._problem.costs import Costs, Rates
 from capclust._solve.distances import CostLaw, cost_between, squared_distance
 from capclust._solve.jit import vector_kernel
 from capclust._solve.points import WIDE, Points
@@ -114,8 +114,8 @@ def squared_lengths(points: Points, centers: Array, point: Array, sink: Array) -
     return squared
 
 
-def _charges(points: Points, rows: slice) -> Charges:
-    return Charges(points.rate[rows], points.priced[rows])
+def _charges(points: Points, rows: slice) -> Rates:
+    return Rates(points.rate[rows], points.priced[rows])
 
 
 def _rank_narrow(points: Points, costs: Costs, prices: Array, ranks: Ranks) -> None:

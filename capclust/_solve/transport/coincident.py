@@ -13,7 +13,7 @@ from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.jit import kernel
 from capclust._solve.transport.arcs import ArcLists, Arcs
-from capclust._solve.transport.balance import TIE, Bounds
+from capclust._solve.transport.balance import TIE, FiniteLimits
 from capclust._support.arrays import Array
 
 # Fewer repeated centres than this do no harm.
@@ -43,7 +43,7 @@ class Places:
         order = np.argsort(self.of_cluster, kind="stable")
         turns = _Turns(order, np.append(0, np.cumsum(np.bincount(self.of_cluster))))
         sizes = np.bincount(arcs.sink, arcs.flow * priced[arcs.point], len(self.first))
-        return Arcs(*_deal(arcs.lists, priced, turns, sizes, Bounds.of(limits, sizes.sum())))
+        return Arcs(*_deal(arcs.lists, priced, turns, sizes, FiniteLimits.of(limits, sizes.sum())))
 
 
 class _Turns(NamedTuple):
@@ -55,7 +55,7 @@ class _Turns(NamedTuple):
 
 @kernel
 def _deal(
-    arcs: ArcLists, priced: Array, turns: _Turns, sizes: Array, bounds: Bounds
+    arcs: ArcLists, priced: Array, turns: _Turns, sizes: Array, bounds: FiniteLimits
 ) -> tuple[Array, ...]:
     order, (low, high) = turns.order, bounds
     # Every cluster is due its minimum, and the first ones at a place take what is above that.

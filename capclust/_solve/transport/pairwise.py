@@ -17,7 +17,7 @@ from capclust._solve.points import Points
 from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.balance import (
     Balance,
-    Bounds,
+    FiniteLimits,
     balance_of,
     least_deficit,
     send_slack,
@@ -74,7 +74,7 @@ def route_pairwise(
     """
     geometry = Geometry(points.x, costs.centers, points.rate, CostLaw.of(costs.space))
     parcels, queues = _begin(points, screening)
-    bounds = Bounds.of(limits, points.total)
+    bounds = FiniteLimits.of(limits, points.total)
     sizes = np.bincount(screening.best, points.demand, costs.k)
     balance = balance_of(sizes, bounds, prices, points.total)
     # After this many, we have spent what it costs to compute every arc.
@@ -146,7 +146,7 @@ def _drain(
     geometry: Geometry,
     parcels: Parcels,
     queues: Queues,
-    bounds: Bounds,
+    bounds: FiniteLimits,
     balance: Balance,
     prices: Array,
     most_reads: int,
@@ -241,7 +241,7 @@ def _augment(
     geometry: Geometry,
     parcels: Parcels,
     queues: Queues,
-    bounds: Bounds,
+    bounds: FiniteLimits,
     balance: Balance,
 ) -> None:
     """Make the path's edges exact, and send along it if none proves longer than was assumed."""

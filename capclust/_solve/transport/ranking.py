@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.costs import Charges
+from capclust._problem.costs import Rates
 from capclust._solve.distances import CostLaw, along_globe, cost_of
 from capclust._solve.jit import inlined, kernel, smaller, vector_kernel
 from capclust._solve.transport.tags import mask_for, tag_of, tagged
@@ -28,7 +28,7 @@ class Ranks(NamedTuple):
 
 @vector_kernel
 def rank_by_loop(
-    x: Array, centers: Array, charges: Charges, prices: Array, law: CostLaw, ranks: Ranks
+    x: Array, centers: Array, charges: Rates, prices: Array, law: CostLaw, ranks: Ranks
 ) -> None:
     (n, d), k = x.shape, len(centers)
     mask = mask_for(k)
@@ -62,7 +62,7 @@ def rank_products(
     products: Array,
     center_norms: Array,
     norms: Array,
-    charges: Charges,
+    charges: Rates,
     prices: Array,
     law: CostLaw,
     ranks: Ranks,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.costs import Charges, Costs
+from capclust._problem.costs import Costs, Rates
 from capclust._solve.distances import CostLaw, cost_between, cost_of
 from capclust._solve.jit import smaller, vector_kernel
 from capclust._solve.points import Points
@@ -64,7 +64,7 @@ def screen(points: Points, costs: Costs, prices: Array) -> Screening:
     # Rounding errors add up like a random walk. This leaves room for several times their size.
     rounding = float(max(np.finfo(doubled.dtype).eps, np.finfo(x.dtype).eps))
     shrink = 1 - 2 * rounding * (d**0.5 + 2)
-    law, charges = CostLaw.of(costs.space), Charges(points.rate, points.priced)
+    law, charges = CostLaw.of(costs.space), Rates(points.rate, points.priced)
 
     def read(task: slice) -> Array:
         unlisted = np.full((k, k), np.inf)
@@ -101,7 +101,7 @@ def _screen_block(
     x: Array,
     centers: Array,
     bounds: _LowerBounds,
-    charges: Charges,
+    charges: Rates,
     prices: Array,
     law: CostLaw,
     found: Screening,

@@ -17,7 +17,7 @@ from capclust._solve.transport.arcs import ArcLists, Arcs
 from capclust._solve.transport.balance import (
     TIE,
     Balance,
-    Bounds,
+    FiniteLimits,
     balance_of,
     least_deficit,
     send_slack,
@@ -80,7 +80,7 @@ def route(arcs: Arcs, points: Points, limits: Limits, prices: Array) -> Array:
 
     Returns a mask (k,) of the clusters that are *stuck*: their excess has no way out on these arcs.
     """
-    bounds, lists, k = Bounds.of(limits, points.total), arcs.lists, limits.k
+    bounds, lists, k = FiniteLimits.of(limits, points.total), arcs.lists, limits.k
     stuck = np.zeros(k + 1, np.bool_)
     while True:
         sizes = _settle(lists, points.mass, points.priced, prices)
@@ -122,7 +122,12 @@ def _settle(arcs: ArcLists, mass: Array, priced: Array, prices: Array) -> Array:
 
 @kernel
 def _drain(
-    arcs: ArcLists, graph: Residual, bounds: Bounds, balance: Balance, prices: Array, stuck: Array
+    arcs: ArcLists,
+    graph: Residual,
+    bounds: FiniteLimits,
+    balance: Balance,
+    prices: Array,
+    stuck: Array,
 ) -> int:
     """Send excess along paths, from one cluster at a time while deficits are near.
 
@@ -184,7 +189,7 @@ def _search(
     source: int,
     flow: Array,
     graph: Residual,
-    bounds: Bounds,
+    bounds: FiniteLimits,
     balance: Balance,
     prices: Array,
     stuck: Array,
@@ -292,7 +297,7 @@ def _trace(deficit: int, moves: Array, tree: _Tree, path: _Path) -> int:
 
 @kernel
 def _augment(
-    path: _Path, steps: int, arcs: ArcLists, graph: Residual, bounds: Bounds, balance: Balance
+    path: _Path, steps: int, arcs: ArcLists, graph: Residual, bounds: FiniteLimits, balance: Balance
 ) -> bool:
     """Send as much along the path as its narrowest step allows. Returns whether that is any."""
     tail, head, point, leaves, enters = path

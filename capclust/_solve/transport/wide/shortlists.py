@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.costs import Charges, Costs
+from capclust._problem.costs import Costs, Rates
 from capclust._solve.distances import CostLaw, cost_of
 from capclust._solve.jit import smaller, vector_kernel
 from capclust._solve.points import Points
@@ -34,7 +34,7 @@ class _Block(NamedTuple):
     products: Array
     norms: Array
     center_norms: Array
-    charges: Charges
+    charges: Rates
     law: CostLaw
     first: int
 
@@ -81,7 +81,7 @@ def shortlists(points: Points, costs: Costs, prices: Array, width: int = 0) -> S
     lists = Lists(np.empty(shape, np.int32), np.empty(shape), *(np.empty(n) for _ in range(3)))
     frame = ProductFrame.of(costs.centers, points.x.dtype, costs.space.quadratic)
     doubled, law = np.ascontiguousarray(frame.doubled.T), CostLaw.of(costs.space)
-    charges, height = Charges(points.rate, points.priced), max(LEAST_HEIGHT, BLOCK_VALUES // k)
+    charges, height = Rates(points.rate, points.priced), max(LEAST_HEIGHT, BLOCK_VALUES // k)
     stride = max(n // (PROBES * PROBE_PER_CLUSTER * k), 1)
 
     def read(task: slice) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from capclust._problem.limits import Limits
 from capclust._solve.jit import kernel, smaller
 from capclust._solve.points import Points
-from capclust._solve.transport.balance import Bounds
+from capclust._solve.transport.balance import FiniteLimits
 from capclust._solve.transport.tags import NEVER, tag_of, tagged
 from capclust._solve.transport.wide.shortlists import Shortlists
 from capclust._support.arrays import Array, spans
@@ -53,7 +53,7 @@ def tuned(points: Points, read: Shortlists, limits: Limits, bands: Array | None)
         values = lists.cost[:, :2] + read.prices[lists.sink[:, :2]] * points.priced[:, None]
         bands = np.full(k, np.mean(values[:, -1] - values[:, 0]) * (k / len(points)) ** 0.5)
     widest = np.clip(highest - lowest, NEVER**-0.5, NEVER**0.5)
-    bounds, mean = Bounds.of(limits, total), total / k
+    bounds, mean = FiniteLimits.of(limits, total), total / k
     in_band = mean * min(BAND_POINTS * (k / len(points)) ** 0.5, 1 / 4)
     labels, tasks = (
         np.empty(len(points), np.int32),
@@ -100,7 +100,9 @@ def _most_rise(points: Points, read: Shortlists) -> Array:
 
 
 @kernel
-def _slack_price(sizes: Array, prices: Array, step: Array, bounds: Bounds, total: float) -> float:
+def _slack_price(
+    sizes: Array, prices: Array, step: Array, bounds: FiniteLimits, total: float
+) -> float:
     """The price of room, at which the sizes that the clusters aim for add up to the total."""
     low, high = np.inf, -np.inf
     for j in range(len(sizes)):

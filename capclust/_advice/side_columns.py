@@ -1,0 +1,46 @@
+"""These notes say where a column has another effect than the user may expect."""
+
+import numpy as np
+
+from capclust._support.arrays import Array
+from capclust._support.option_names import option_name
+from capclust._support.progress import Progress
+
+
+def note_weightless_rows(count: int, progress: Progress) -> None:
+    progress.note(
+        f"{count:,} {'row has' if count == 1 else 'rows have'} weight 0, and a size that counts. "
+        "The distance of such a row costs nothing, so it gets the nearest room that the other "
+        "rows leave, which may be far away. Give it a weight if its distance matters."
+    )
+
+
+def note_missing_move_cost(progress: Progress) -> None:
+    previous, move_cost = option_name("previous"), option_name("move_cost")
+    progress.note(
+        f"Nothing keeps rows in the clusters of {previous}, since there is no {move_cost}. "
+        "They only guide the start and count the moves. Give a cost for a move, or 0 if that "
+        "is meant."
+    )
+
+
+def note_displaced_rows(count: int, k: int, progress: Progress) -> None:
+    progress.note(
+        f"{count:,} of the values in {option_name('previous')} name none of the {k:,} "
+        f"clusters, which are numbered from 0 to {k - 1}. Those rows count as moved."
+    )
+
+
+def note_given_labels(rows: Array, breaks_default_limits: bool, progress: Progress) -> None:
+    """Point out what may surprise in an evaluation, given the `rows` (k,) of each cluster."""
+    if len(empty := np.flatnonzero(rows == 0)):
+        subject = f"cluster {empty[0]}" + f" and {len(empty) - 1:,} more" * (len(empty) > 1)
+        progress.note(
+            f"No row has the label of {subject}. Clusters are numbered from 0, and an empty one "
+            "counts against its limits like any other."
+        )
+    if breaks_default_limits:
+        progress.note(
+            "No size limits were given, so the sizes are judged as equal ones, as a fit would make "
+            "them. To leave them unconstrained, give a minimum size of 0."
+        )

@@ -1,0 +1,1 @@
+"""The functions and estimators for data in memory."""

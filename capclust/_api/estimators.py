@@ -1,0 +1,450 @@
+"""Estimators for data in memory, in scikit-learn's conventions."""
+
+import inspect
+from os import PathLike, fspath
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    ClusterMixin,
+    TransformerMixin,
+)
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from capclust import _pipeline, _report
+from capclust._api.arguments import build_problem_from_arguments, to_seed
+from capclust._compat.old_pickles import restore_pickled_model
+from capclust._engine.arrays import ArrayEngine
+from capclust._engine.inputs import (
+    as_centers,
+    check_rows,
+    column_names,
+    refuse_shapes,
+    unpack_vectors,
+)
+from capclust._pipeline.stored_models import check_demand_count, make_price_labeller, predict
+from capclust._problem.bounds import Sizes
+from capclust._problem.evaluation import Evaluator, ReferenceCosts
+from capclust._problem.model import Model
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.problem import Problem, build_problem
+from capclust._problem.rows import Rows
+from capclust._report.sample import choose_shown
+from capclust._report.summary import summarize
+from capclust._storage.model_file import (
+    load_model,
+    model_to_document,
+    save_model,
+    store_without_spark,
+)
+from capclust._support.arrays import Array, dense
+from capclust._support.errors import InfeasibleError, InputError
+from capclust._support.progress import log
+
+Self = TypeVar("Self", bound="_Base")
+
+
+class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
+    """All that the estimators share; they differ only in their arguments."""
+
+    def _build_problem(self, data: ArrayEngine) -> Problem:
+        raise NotImplementedError
+
+    def fit(
+        self: Self,
+        X: Any,
+        y: Any = None,
+        sample_weight: Any = None,
+        demand: Any = None,
+        *,
+        strata: Any = None,
+        previous: Any = None,
+        pinned: Any = None,
+    ) -> Self:
+        """Cluster the rows of X (n, d): an array, a data frame or a sparse matrix.
+
+        Args:
+            y: ignored.
+            sample_weight: (n,), multiplies each row's cost.
+            demand: (n,), what each row adds to its cluster's size; its weight by default. Or
+                (n, m), for m sizes that each have their own limits.
+            strata: (n,) categories, of each of which every cluster gets its share.
+            previous: (n,) former clusters, which it costs `move_cost` to leave. −1 is a new row.
+            pinned: (n,) clusters that rows must keep. −1 is free.
+        """
+        side = {"strata": strata, "previous": previous, "pinned": pinned}
+        metric = getattr(self, "metric", "euclidean")
+        data = self._check(X, sample_weight, demand, metric, side, reset=True)
+        result = _pipeline.fit(data, self._build_problem(data))
+        self._adopt(result.model)
+        self.labels_, self.summary_ = result.labels, summarize(result)
+        self.inertia_, self.n_iter_ = result.cost, result.clustering.iterations
+        rows = choose_shown(*data.rows.x.shape)
+        self._picture = data.rows.x[rows].copy(), result.labels[rows]
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the state to pickle, with the model in the form of its stored format.
+
+        The rows that are kept for `plot` are left out, since a pickle is handed to others.
+        """
+        state = dict(super().__getstate__())
+        state.pop("_picture", None)
+        if "_model" in state:
+            state["_model"] = model_to_document(state["_model"])
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore a pickle. An argument that its release did not have gets its default."""
+        arguments = inspect.signature(type(self).__init__).parameters.values()
+        defaults = {one.name: one.default for one in arguments if one.default is not one.empty}
+        if "_model" in state:
+            state = state | {"_model": restore_pickled_model(state["_model"])}
+        super().__setstate__(defaults | state)
+
+    def predict(
+        self, X: Any, sample_weight: Any = None, demand: Any = None, *, strata: Any = None
+    ) -> Array:
+        """Labels (n,) by the price rule, row by row. Any rows will do; sizes are not enforced.
+
+        A row that is unserved, or out of every centre's reach, gets −1.
+        """
+        return predict(self._check_new(X, sample_weight, demand, strata), self._model_)
+
+    def transform(self, X: Any) -> Array:
+        """The distance (n, k) from each row to each centre."""
+        data, model = self._check_new(X, None, None), self._model_
+        costs = model.cost_model if model.space.metric == PRECOMPUTED else model.pricing.costs
+        return np.concatenate(
+            list(data.map(lambda rows: costs.distances(costs.space.embed(rows.x))))
+        )
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Minus the cost of the labels that `predict` gives."""
+        data, model = self._check_new(X, sample_weight, None), self._model_
+        labeller, evaluator = make_price_labeller(model), Evaluator.of(model)
+
+        def compute_cost(rows: Rows) -> float:
+            totals = evaluator.evaluate(rows, labeller.label(rows), ReferenceCosts()).totals
+            charge = np.inf if model.unserved_cost is None else model.unserved_cost
+            return totals.travel + (totals.unserved_weight and totals.unserved_weight * charge)
+
+        return -sum(data.map(compute_cost))
+
+    def plot(self, ax: Any = None, *, X: Any = None) -> Any:
+        """Draw the clusters as a map or a projection, and return the matplotlib axes.
+
+        `X` are the rows that were fitted, and may also be given in the place of `ax`. A model
+        that was pickled or copied keeps no rows, so without them it draws only its centres.
+        """
+        check_is_fitted(self, "summary_", msg="Only a model that was fitted has labels to plot.")
+        if X is None and ax is not None and not hasattr(ax, "scatter"):
+            ax, X = None, ax
+        if X is not None:
+            x = self._check_new(X, None, None).rows.x
+            if x.shape[0] != len(self.labels_):
+                raise InputError(
+                    f"plot takes the {len(self.labels_):,} rows that were fitted, in their order, "
+                    f"and not {x.shape[0]:,} others."
+                )
+            rows = choose_shown(*x.shape)
+            x, labels = x[rows], self.labels_[rows]
+        elif hasattr(self, "_picture"):
+            x, labels = self._picture
+        else:
+            log.warning("A pickled model keeps no rows. To draw them too, call plot(X=rows).")
+            x, labels = self.cluster_centers_[:0], self.labels_[:0]
+        return _report.plot(self.summary_, dense(x), labels, ax)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Store the model in the folder `path`, where the command line and Spark ML can read it."""
+        save_model(self._model_, fspath(path))
+
+    @property
+    def _model_(self) -> Model:
+        check_is_fitted(self)
+        return self._model
+
+    def _adopt(self, model: Model) -> None:
+        self._model, self._n_features_out = model, model.k
+        self.cluster_centers_, self.prices_ = model.centers, model.public_prices
+        self.__dict__.pop("center_indices_", None)
+        if model.center_indices is not None:
+            self.center_indices_ = model.center_indices
+
+    def _check(
+        self, X: Any, weight: Any, demand: Any, metric: str, side: dict[str, Any], reset: bool
+    ) -> ArrayEngine:
+        refuse_shapes(X, "X")
+        vectors = unpack_vectors(X, "X")
+        x = validate_data(
+            self,
+            vectors,
+            reset=reset,
+            accept_sparse="csr",
+            dtype=[np.float64, np.float32],
+            ensure_all_finite=False,
+        )
+        names = getattr(self, "feature_names_in_", None) if vectors is X else column_names(X)
+        names = None if names is None else tuple(names)
+        return check_rows(x, weight, demand, metric, names=names, side=side)
+
+    def _check_new(self, X: Any, weight: Any, demand: Any, strata: Any = None) -> ArrayEngine:
+        """Rows that come without their several demands are taken to have the usual ones."""
+        model = self._model_
+        if strata is not None and not len(model.category_codes):
+            log.warning("strata are not used, since the model was fitted without any.")
+        if demand is None and model.bounds.demands > 1:
+            demand = np.tile(model.mean_demands, (np.shape(X)[0], 1))
+        data = self._check(X, weight, demand, model.space.metric, {"strata": strata}, reset=False)
+        check_demand_count(model, data.roles)
+        return data
+
+    @property
+    def _repr_html_(self) -> Any:
+        if hasattr(self, "summary_"):
+            return lambda: _report.render_summary(self.summary_)
+        return super()._repr_html_
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**options)
+        return bundle | {"text/html": self._repr_html_()} if hasattr(self, "summary_") else bundle
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+class CapacitatedKMeans(_Base):
+    """k-means whose cluster sizes stay within limits.
+
+        minimise   Σ_i weight[i] × distance(X[i], centre[label[i]]) ^ power
+        subject to size_min[j] ≤ Σ_{label[i] = j} demand[i] ≤ size_max[j]
+
+    Args:
+        n_clusters: k. None takes the fewest clusters that fit under `size_max` and within
+            `max_distance`, or else the most that reach `size_min`.
+        size_min, size_max: one number, or one per cluster or per site. With no limits, sizes are
+            equal. For m demands they have the shape (1, m) or (k, m).
+        tolerance: limits of mean size × (1 ± tolerance). One number, or one per demand.
+        metric: "euclidean", "haversine" (latitude, longitude in degrees) or "cosine"; or
+            "precomputed", where X (rows, sites) holds travel costs. An infinite or absent one is
+            forbidden.
+        medoids: whether each centre must be a row.
+        effort: "low", "medium" or "high".
+        random_state: the seed.
+        power: at least 1.
+        standardize: whether to divide each feature by its standard deviation.
+        init: (k, d) centres to start from. Each cluster keeps its number.
+        time_limit: seconds after which the search stops. The limits still hold.
+        max_distance: no row is farther from its centre.
+        unserved_cost: a row may stay out, at this cost × its weight.
+        move_cost: leaving the `previous` cluster costs this × the row's weight.
+        sites: (s, d) candidates, of which k become the centres.
+        fixed_centers: (f, d), the centres of the first clusters.
+        connectivity: (n, n), sparse or dense, or a function of X that gives that. Two rows are
+            neighbours if either of their entries is not 0, and each cluster is then in one piece.
+        link_islands: whether to join each island of that graph to its nearest neighbour.
+        solver: "auto", "ortools" or "native": what solves the last assignment.
+
+    Attributes:
+        labels_: (n,), within the limits. An unserved row has −1.
+        center_indices_: (k,), each centre's row of `sites`, or its column of travel costs.
+        cluster_centers_: (k, d), in the input's units.
+        inertia_: the cost.
+        prices_: (k,), or a column for each demand and category. A row belongs where
+            weight × distance^power + demand × price is least.
+        summary_: the fields of summary.json.
+        n_iter_: the assignments solved on all rows.
+
+    >>> model = CapacitatedKMeans(n_clusters=2, size_max=3).fit([[0], [1], [2], [3], [4], [100]])
+    >>> sorted(model.cluster_centers_.ravel().round(2).tolist())
+    [1.0, 35.67]
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = 8,
+        size_min: Sizes = None,
+        size_max: Sizes = None,
+        tolerance: Sizes = None,
+        metric: str = "euclidean",
+        medoids: bool = False,
+        effort: str = "medium",
+        random_state: Any = 0,
+        *,
+        power: float = 2,
+        standardize: bool = False,
+        init: Any = None,
+        time_limit: float | None = None,
+        max_distance: float | None = None,
+        unserved_cost: float | None = None,
+        move_cost: float | None = None,
+        sites: Any = None,
+        fixed_centers: Any = None,
+        connectivity: Any = None,
+        link_islands: bool = False,
+        solver: str = "auto",
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.size_min = size_min
+        self.size_max = size_max
+        self.tolerance = tolerance
+        self.metric = metric
+        self.medoids = medoids
+        self.effort = effort
+        self.random_state = random_state
+        self.power = power
+        self.standardize = standardize
+        self.init = init
+        self.time_limit = time_limit
+        self.max_distance = max_distance
+        self.unserved_cost = unserved_cost
+        self.move_cost = move_cost
+        self.sites = sites
+        self.fixed_centers = fixed_centers
+        self.connectivity = connectivity
+        self.link_islands = link_islands
+        self.solver = solver
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> "CapacitatedKMeans":
+        """A model stored by `save`, by the command line or by Spark ML, ready to `predict`."""
+        model = load_model(store_without_spark(fspath(path)), fspath(path))
+        space = model.space
+        loaded = cls(
+            model.k,
+            *model.bounds.to_arguments(),
+            space.metric,
+            power=space.power,
+            standardize=space.scale is not None,
+            **model.cost_settings,
+        )
+        loaded._adopt(model)
+        loaded.n_features_in_ = model.width
+        if len(model.features) == loaded.n_features_in_:
+            loaded.feature_names_in_ = np.array(model.features, object)
+        return loaded
+
+    def _build_problem(self, data: ArrayEngine) -> Problem:
+        return build_problem_from_arguments(data, vars(self))
+
+
+class CapacitatedKMedians(CapacitatedKMeans):
+    """`CapacitatedKMeans` with power 1: cost sums distances, and centres are geometric medians."""
+
+    def __init__(
+        self,
+        n_clusters: int | None = 8,
+        size_min: Sizes = None,
+        size_max: Sizes = None,
+        tolerance: Sizes = None,
+        metric: str = "euclidean",
+        medoids: bool = False,
+        effort: str = "medium",
+        random_state: Any = 0,
+        *,
+        power: float = 1,
+        standardize: bool = False,
+        init: Any = None,
+        time_limit: float | None = None,
+        max_distance: float | None = None,
+        unserved_cost: float | None = None,
+        move_cost: float | None = None,
+        sites: Any = None,
+        fixed_centers: Any = None,
+        connectivity: Any = None,
+        link_islands: bool = False,
+        solver: str = "auto",
+    ) -> None:
+        shared = n_clusters, size_min, size_max, tolerance, metric, medoids, effort, random_state
+        super().__init__(
+            *shared,
+            power=power,
+            standardize=standardize,
+            init=init,
+            time_limit=time_limit,
+            max_distance=max_distance,
+            unserved_cost=unserved_cost,
+            move_cost=move_cost,
+            sites=sites,
+            fixed_centers=fixed_centers,
+            connectivity=connectivity,
+            link_islands=link_islands,
+            solver=solver,
+        )
+
+
+class KMeansConstrained(_Base):
+    """A stand-in for the class of k-means-constrained, with its arguments and its meanings.
+
+    An absent limit is no limit. `init` counts if it is an array. The solver has its own starts,
+    stopping rule and threads, so `n_init`, `max_iter`, `tol`, `verbose`, `copy_x` and `n_jobs` are
+    accepted and change nothing.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        size_min: Sizes = None,
+        size_max: Sizes = None,
+        init: Any = "k-means++",
+        n_init: int = 10,
+        max_iter: int = 300,
+        tol: float = 1e-4,
+        verbose: bool = False,
+        random_state: Any = None,
+        copy_x: bool = True,
+        n_jobs: int | None = 1,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.size_min = size_min
+        self.size_max = size_max
+        self.init = init
+        self.n_init = n_init
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.random_state = random_state
+        self.copy_x = copy_x
+        self.n_jobs = n_jobs
+
+    def predict(self, X: Any, size_min: Any = "init", size_max: Any = "init") -> Array:  # type: ignore[override]
+        """Labels that keep these limits on X; "init" means the fitted ones.
+
+        Where the fitted limits cannot hold on so many rows or so few, the price rule answers.
+        """
+        data, model = self._check_new(X, None, None), self._model_
+        fitted = isinstance(size_min, str), isinstance(size_max, str)
+        low = self.size_min if fitted[0] else size_min
+        high = self.size_max if fitted[1] else size_max
+        try:
+            problem = _build_open_ended(data, model.k, low, high, centers=model.centers)
+            return _pipeline.fit(data, problem).labels
+        except InfeasibleError as error:
+            if not all(fitted):
+                raise
+            log.warning("These rows are labelled by prices, and not within the limits. %s", error)
+            return predict(data, model)
+
+    def _build_problem(self, data: ArrayEngine) -> Problem:
+        init = (
+            None
+            if isinstance(self.init, str) or callable(self.init)
+            else as_centers(self.init, data.roles.features)
+        )
+        if data.roles.side_columns:
+            raise InputError(
+                "KMeansConstrained takes one demand, and no strata, previous or pinned. Use "
+                "CapacitatedKMeans."
+            )
+        sizes, seed = (self.size_min, self.size_max), to_seed(self.random_state)
+        return _build_open_ended(data, self.n_clusters, *sizes, init=init, seed=seed)
+
+
+def _build_open_ended(data: ArrayEngine, k: int, low: Sizes, high: Sizes, **more: Any) -> Problem:
+    """Return a problem in which an absent limit is no limit, and does not ask for equal sizes."""
+    return build_problem(data.roles, k, 0 if low is None else low, high, **more)

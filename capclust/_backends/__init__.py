@@ -1,0 +1,1 @@
+"""A backend finds centres and labels for the problems that it supports. See `base.py`."""

@@ -1,0 +1,237 @@
+"""The general backend solves problems with any cost for a row in a cluster, and several resources.
+
+    rows ─► centres from a sample ─► passes at the borders ─► labels
+
+Rows that the driver holds need no passes.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._backends.base import Backend, Clustering, compare_held_labels
+from capclust._backends.solver_choice import choose_last_solver
+from capclust._coreset.build import Survey
+from capclust._coreset.dataset import Dataset
+from capclust._coreset.sample import points_of
+from capclust._engine.arrays import ArrayEngine
+from capclust._engine.naming import decode_id
+from capclust._labelling.general.labeller import GeneralLabeller, PriceRule
+from capclust._labelling.general.passes import LookupPass, place_keys
+from capclust._labelling.general.rounds import build_labeller, find_exact_labeller
+from capclust._labelling.general.weightless import reassign_held, reassign_streamed
+from capclust._problem.bounds import Bounds
+from capclust._problem.charges import Charges, lower_charges
+from capclust._problem.items import Items
+from capclust._problem.memory import check_memory
+from capclust._problem.metric import enclose
+from capclust._problem.model import GENERAL, Model
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.problem import Problem
+from capclust._problem.rows import NONE
+from capclust._solve.general.infeasibility import RowsError, lonely_rows, row_name
+from capclust._solve.general.instance import Instance
+from capclust._solve.general.regions import MOST_ROWS
+from capclust._solve.general.sites import Sites
+from capclust._solve.general.solver import GeneralSolution, Placement, search_and_finish, solve_all
+from capclust._solve.or_tools import LastSolver
+from capclust._solve.solver import centers_in_input_units
+from capclust._support.arrays import Array, dense
+from capclust._support.errors import InfeasibleError
+from capclust._support.threads import run_interruptibly
+
+
+class GeneralAttempt(NamedTuple):
+    """Centres that fit. Held rows have their `clusters` (n,), with k for an unserved row."""
+
+    instance: Instance
+    placement: Placement
+    labeller: GeneralLabeller
+    clusters: Array | None = None
+
+
+class GeneralBackend(Backend[GeneralAttempt]):
+    name = GENERAL
+
+    def __init__(self, dataset: Dataset, problem: Problem, k: int) -> None:
+        super().__init__(dataset, problem, k)
+        rows, survey = dataset.rows, dataset.survey
+        check_memory(
+            len(rows), 1, 0, "Use `capclust fit` or capclust.spark, which stream the rows."
+        )
+        self.space = dataset.measure_space(problem)
+        if problem.metric != PRECOMPUTED:
+            rows = replace(rows, x=dense(rows.x))
+            low, high = dataset.box
+            self.space.check_extent(low, high, dataset.totals.weight)
+        self._rows, self.sample, self.counts = rows, rows.x, dataset.counts
+
+        items = Items.of(rows, self.space, dataset.resources.codes).counted(dataset.counts)
+        self._lowered = self._lower_charges()
+        self._instance = Instance(
+            items=replace(items, number=np.arange(len(rows))) if dataset.is_held else items,
+            space=self.space,
+            resources=dataset.resources,
+            problem=replace(problem, **self._lowered._asdict()) if self._lowered else problem,
+            k=k,
+            bounds=problem.bounds,
+            name_row=self.engine.row_name,
+            rng=np.random.default_rng(problem.seed),
+            solver=LastSolver(),
+            is_sample=survey is not None and not survey.complete,
+        )
+
+    @staticmethod
+    def supports(problem: Problem) -> bool:
+        return problem.neighbours is None
+
+    @staticmethod
+    def make_price_labeller(model: Model) -> GeneralLabeller:
+        prices = np.pad(model.prices, ((0, 1), (0, 0)))
+        return GeneralLabeller.from_rule(PriceRule(model.cost_model, prices, model.category_codes))
+
+    def count_needed_clusters(self, most: int) -> int:
+        cost_model = self._instance.cost_model(np.empty((0, 1)))
+        if cost_model.is_table or cost_model.unserved_cost < np.inf or cost_model.chord == np.inf:
+            return 1
+        return len(lonely_rows(self._instance.items, cost_model.chord, most))
+
+    def attempt(self, k: int, bounds: Bounds) -> GeneralAttempt:
+        engine, survey = self.engine, self.dataset.survey
+        # OR-Tools gets only the rows at the borders, which is little beside this backend's search.
+        solver = choose_last_solver(self.problem, is_cheap=engine.name != ArrayEngine.name)
+        instance = replace(self._instance, k=k, bounds=bounds, solver=solver)
+        if survey is None:
+            with engine.progress.stage("solve"):
+                placement, flow = self._solve_held(instance)
+            return GeneralAttempt(
+                instance, placement, _by_prices(instance, placement), flow.cluster
+            )
+        if survey.complete:
+            return self._solve_distinct_rows(instance, survey)
+
+        def label(placement: Placement) -> GeneralAttempt:
+            size = self.dataset.coreset_size
+            labeller = find_exact_labeller(engine, survey, size, instance, placement)
+            return GeneralAttempt(instance, placement, labeller)
+
+        return search_and_finish(instance, label, engine.progress)
+
+    def finish(self, attempt: GeneralAttempt) -> Clustering:
+        instance, placement, labeller, clusters = attempt
+        survey, is_exact, solver = (
+            self.dataset.survey,
+            not self.problem.approximate,
+            instance.solver,
+        )
+        instance = replace(instance, solver=LastSolver())
+        labels = references = None
+        if clusters is not None:
+            clusters = self._reassign_weightless(instance, placement, labeller.rule, clusters)
+            labels = np.where(clusters < instance.k, clusters, NONE).astype(np.int32)
+            references = compare_held_labels(self.engine, labeller, labels)
+        elif survey is not None and survey.weightless and is_exact:
+            size = self.dataset.coreset_size
+            labeller = reassign_streamed(self.engine, survey, size, instance, placement, labeller)
+        centers, site_numbers = run_interruptibly(partial(self._restore_centers, placement))
+        return Clustering(
+            space=self.space,
+            centers=centers,
+            prices=labeller.final_prices[:-1],
+            bounds=placement.bounds,
+            labeller=labeller,
+            is_exact=is_exact,
+            sample_size=len(self._rows),
+            labels=labels,
+            references=references,
+            site_numbers=site_numbers,
+            lowered_charges=self._lowered,
+            solver=solver.name,
+        )
+
+    def explain(self, error: InfeasibleError) -> None:
+        """Give an error the ids and places of its rows, of which a sample has only the features."""
+        engine, examples = self.engine, error.examples if isinstance(error, RowsError) else None
+        if examples is None or self.dataset.is_held or not engine.names_rows:
+            return
+        assert isinstance(error, RowsError)
+        keys = place_keys(examples)
+        found = engine.scan("find rows", LookupPass(self.space, keys), identified=True)["rows"]
+        places = zip(found.keys.tolist(), found.rank, found.sample, strict=True)
+        names = {key: engine.describe_row(int(at), decode_id(codes)) for key, at, codes in places}
+        error.rename_rows(
+            [
+                names.get(key) or row_name(self._instance, examples, at)
+                for at, key in enumerate(keys.tolist())
+            ]
+        )
+
+    def _solve_held(self, instance: Instance) -> GeneralSolution:
+        return solve_all(instance)
+
+    def _reassign_weightless(
+        self, instance: Instance, placement: Placement, rule: PriceRule, clusters: Array
+    ) -> Array:
+        if self._rows.weight.all():
+            return clusters
+        fills = self._rows.fills_without_weight
+        return run_interruptibly(partial(reassign_held, instance, placement, rule, clusters, fills))
+
+    def _solve_distinct_rows(self, instance: Instance, survey: Survey) -> GeneralAttempt:
+        """Solve a pilot that holds every distinct row. If all rows are few, each is one item."""
+        distinct, origin = instance.items, np.arange(len(instance.items))
+        if survey.totals.rows <= MOST_ROWS:
+            origin = origin.repeat(survey.copies.astype(np.intp))
+            instance = replace(instance, items=distinct[origin].counted(np.ones(len(origin))))
+        with self.engine.progress.stage("solve"):
+            placement, flow = solve_all(instance)
+        labeller = _by_prices(instance, placement)
+        if not self.problem.approximate:
+            flow = flow._replace(item=origin[flow.item])
+            labeller = build_labeller(self.engine, labeller.rule, survey.pilot, distinct, flow)
+        return GeneralAttempt(instance, placement, labeller)
+
+    def _lower_charges(self) -> Charges | None:
+        problem = self.problem
+        if not (problem.unserved_cost or problem.move_cost):
+            return None
+        if problem.max_distance:
+            longest = problem.max_distance
+        elif problem.metric == PRECOMPUTED:
+            costs = self._rows.x if isinstance(self._rows.x, np.ndarray) else self._rows.x.data
+            longest = float(costs.max(where=costs < np.inf, initial=0))
+        else:
+            box = enclose(self.dataset.box, problem.centers, problem.sites, problem.fixed_centers)
+            longest = self.space.bound_distance(*box)
+        stated = Charges(problem.unserved_cost, problem.move_cost)
+        return lower_charges(stated, longest**problem.power, self._rows.weight)
+
+    def _restore_centers(self, placement: Placement) -> tuple[Array, Array | None]:
+        """Return the centres in the input's units, and their numbers if they are sites.
+
+        Given centres, sites and medoids come back to the last bit.
+        """
+        problem, choice = self.problem, placement.choice
+        fixed = problem.fixed_centers if problem.centers is None else problem.centers
+        embedded, first = choice.centers(placement.locations), 0 if fixed is None else len(fixed)
+        centers, site_numbers = self.space.restore(embedded).copy(), None
+        if isinstance(choice, Sites) and problem.sites is not None:
+            site_numbers = np.maximum(placement.locations - first, NONE)
+            centers[first:] = problem.sites[site_numbers[first:]]
+        elif isinstance(choice, Sites):
+            points = points_of(self._rows, self.space)
+            centers[first:] = centers_in_input_units(embedded[first:], points, self.sample, problem)
+        if fixed is not None:
+            centers[:first] = fixed
+        return centers, site_numbers
+
+
+BACKEND = GeneralBackend
+
+
+def _by_prices(instance: Instance, placement: Placement) -> GeneralLabeller:
+    cost_model = instance.cost_model(placement.choice.centers(placement.locations))
+    rule = PriceRule(cost_model, placement.prices, instance.resources.codes)
+    return GeneralLabeller.from_rule(rule)

@@ -1,0 +1,1 @@
+"""This package holds all that leans on earlier releases, or on the internals of Numba and Spark."""

@@ -1,0 +1,1 @@
+"""This package labels streamed rows exactly, for problems that are more than a flow."""

@@ -1,0 +1,127 @@
+"""This module turns a solution into a result, by evaluating its labels against the stated problem.
+
+The summary, the log, the table of clusters and the report are all made from that result.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import TypeAlias
+
+import numpy as np
+
+from capclust._advice.changed_limits import note_rounded_tolerance
+from capclust._advice.side_columns import note_displaced_rows, note_given_labels
+from capclust._engine.files import WrittenLabels
+from capclust._pipeline.result import Result, Solution
+from capclust._pipeline.violations import list_violations
+from capclust._problem.charges import restate_bound
+from capclust._problem.evaluation import Evaluation, Evaluator, ReferenceCosts
+from capclust._problem.labeller import Labeller
+from capclust._problem.rows import Rows
+from capclust._support.errors import InfeasibleError
+
+# This writes the labels that a labeller gives, and evaluates them on the way if it has an evaluator.
+Writer: TypeAlias = Callable[[Labeller, Evaluator | None], WrittenLabels]
+
+# A bound within this share of the cost differs from it only by rounding.
+SAME_COST = 1e-12
+
+
+def evaluate_solution(solution: Solution, write: Writer | None = None) -> Result:
+    """Evaluate the labels, as they are written if there is a writer.
+
+    Raise an error if labels that were meant to keep the limits do not.
+    """
+    evaluation, progress = _measure(solution, write), solution.engine.progress
+    violations = [] if solution.is_estimate else list_violations(solution, evaluation)
+    if violations and solution.clustering.is_exact:
+        raise _make_broken_limits_error(solution)
+    is_valid = not violations and not solution.is_estimate
+    if is_valid:
+        _note_tolerances(solution, evaluation)
+    if displaced := round(evaluation.totals.displaced_rows):
+        note_displaced_rows(displaced, solution.model.k, progress)
+    if solution.has_given_labels:
+        is_uneven = any(one["kind"].endswith("_size") for one in violations)
+        note_given_labels(
+            evaluation.rows[:-1], is_uneven and solution.problem.bounds.is_empty, progress
+        )
+
+    model, totals, references = solution.model, evaluation.totals, evaluation.references
+    charges = model.charges.to_array()
+    cost = totals.travel + float(charges @ [totals.unserved_weight, totals.moved_weight])
+    lowered_by = charges - (model.lowered_charges or model.charges).to_array()
+    anyway = references.unserved_anyway, references.moved_anyway
+    has_bound = is_valid and not solution.has_given_labels
+    return Result(
+        **vars(solution),
+        evaluation=evaluation,
+        violations=violations,
+        cost=cost,
+        cheapest_cost=min(references.cheapest + float(lowered_by @ anyway), cost),
+        lower_bound=_compute_bound(solution, references, cost) if has_bound else None,
+    )
+
+
+def _measure(solution: Solution, write: Writer | None) -> Evaluation:
+    evaluator, clustering = Evaluator.of(solution.model), solution.clustering
+    if clustering.references is None:
+        if write is None:
+            return solution.engine.evaluate(solution.labeller, evaluator)
+        evaluation, written_sizes = write(solution.labeller, evaluator)
+        assert evaluation is not None
+    else:
+        if clustering.estimate is not None:
+            return evaluator.evaluate_items(*clustering.estimate, clustering.references)
+        evaluation = replace(_measure_held(solution, evaluator), references=clustering.references)
+        if write is None:
+            return evaluation
+        written_sizes = write(solution.labeller, None).sizes
+    if not np.allclose(written_sizes, evaluation.sizes[:-1, 0], rtol=1e-9, atol=0):
+        raise _make_broken_limits_error(solution)
+    evaluation.sizes[:-1, 0] = written_sizes
+    return evaluation
+
+
+def _measure_held(solution: Solution, evaluator: Evaluator) -> Evaluation:
+    engine, labels, no_references = solution.held, solution.labels, ReferenceCosts()
+    assert engine is not None
+
+    def measure(rows: Rows) -> Evaluation:
+        return evaluator.evaluate(rows, labels[rows.position], no_references)
+
+    return reduce(Evaluation.__add__, engine.map(measure, identified=True, keep_sparse=True))
+
+
+def _make_broken_limits_error(solution: Solution) -> Exception:
+    if solution.dataset.is_held:
+        return RuntimeError(
+            "The solver broke a limit. This is a bug in capclust; please report it."
+        )
+    return InfeasibleError(
+        "The labels broke the size limits when they were counted, so they were discarded. The rows "
+        "or their ids differed between passes: run on data that stays put, with a unique id.",
+        proven=False,
+    )
+
+
+def _compute_bound(solution: Solution, references: ReferenceCosts, cost: float) -> float:
+    """Return the Lagrangian bound at the model's prices."""
+    model, capacities = solution.model, solution.capacities.inward()
+    resources = capacities.resources
+    finite = replace(capacities, high=np.minimum(capacities.high, resources.totals))
+    dual_term = finite.compute_dual_term(np.pad(model.prices, ((0, 1), (0, 0))))
+    bound = max(references.priced - dual_term, references.floor)
+    if (lowered := model.lowered_charges) is not None:
+        weight = resources.demands[0].weight
+        bound = restate_bound(bound, model.charges, lowered, references.farthest_travel, weight)
+    return cost if bound >= cost * (1 - SAME_COST) else bound
+
+
+def _note_tolerances(solution: Solution, evaluation: Evaluation) -> None:
+    model, progress = solution.model, solution.engine.progress
+    for demand, totals in enumerate(solution.capacities.resources.demands):
+        if not np.isnan(tolerance := model.bounds.tolerance[demand]):
+            sizes, unit = evaluation.sizes[:-1, demand], model.demand_units[demand]
+            note_rounded_tolerance(tolerance, totals.demand, sizes, unit, progress)

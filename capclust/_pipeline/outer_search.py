@@ -1,0 +1,236 @@
+"""The outer search chooses what the user left open: k, or the limits on unequal demands.
+
+A backend only ever gets one k and explicit limits.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from capclust._backends.base import Backend
+from capclust._coreset.dataset import Dataset
+from capclust._problem.bounds import Bounds
+from capclust._problem.capacities import Resources, build_capacities, check_counts, naming_demand
+from capclust._problem.infeasibility import UnreachableError
+from capclust._problem.limits import (
+    EVEN,
+    ROUNDING,
+    Limits,
+    Totals,
+    check_enough_rows,
+    check_largest_demand,
+    compute_even_limits,
+    format_number,
+)
+from capclust._problem.problem import MAX_CLUSTERS, Problem, check_cluster_count
+from capclust._solve.packing.evening import evened
+from capclust._solve.transport.assignment import FINE
+from capclust._support.arrays import Array
+from capclust._support.errors import InfeasibleError, InputError
+from capclust._support.progress import log
+
+R = TypeVar("R")
+
+# A failed attempt is costly, so a large k grows by K_STEP of itself at a time. While a radius is not
+# met, it grows by RADIUS_STEP, and is then narrowed by bisection.
+K_STEP, RADIUS_STEP = 0.02, 0.25
+# Beyond this many rows, the smallest are taken for a fluid that fills whatever room is left.
+MOST_PACKED = 200_000
+
+
+def search(backend: Backend[R]) -> R:
+    """Return the backend's attempt for the stated problem, or else the tightest that succeeds."""
+    problem, dataset = backend.problem, backend.dataset
+
+    def attempt(k: int, bounds: Bounds) -> R:
+        _check_counts(problem, bounds, dataset.resources, k)
+        if problem.centers is None and problem.sites is None:
+            check_enough_rows(dataset.totals.rows + problem.locked_count, k)
+        return backend.attempt(k, bounds)
+
+    if problem.k is None:
+        return _search_over_k(backend, lambda k: attempt(k, problem.bounds))
+    if (pin := dataset.census.highest_pin) >= problem.k:
+        raise InputError(
+            f"A row is pinned to cluster {pin}, but the {problem.k} clusters are numbered from 0. "
+            "Raise k, or change the pin."
+        )
+    if problem.bounds.is_empty:
+        return _search_over_limits(problem, dataset, problem.k, attempt)
+    return attempt(problem.k, problem.bounds)
+
+
+def find_first_k(problem: Problem, resources: Resources) -> int:
+    """Return k, or else the first to try. Raise an error if counting shows that none can fit."""
+    if problem.k is not None:
+        if not problem.bounds.is_empty:
+            _check_counts(problem, problem.bounds, resources, problem.k)
+        return problem.k
+    if (
+        problem.unserved_cost is None
+    ):  # no number of clusters makes room for a row that is too large
+        for demand, totals in enumerate(resources.demands):
+            with naming_demand(resources, demand):
+                maxima = problem.bounds.maxima[:, demand]
+                check_largest_demand(Limits(np.zeros(len(maxima)), maxima), totals)
+    fewest, most = _count_clusters(problem, resources)
+    return check_cluster_count(most if problem.wants_most_clusters else fewest)
+
+
+def make_even_bounds(problem: Problem, dataset: Dataset, k: int) -> Bounds:
+    """Return the limits that apply if none are stated: sizes as even as whole rows allow."""
+    columns = []
+    for demand, totals in enumerate(dataset.resources.demands):
+        if totals.equal_demands:
+            mean = np.full(1, totals.demand / k)
+            limits = Limits(mean, mean).outward(totals.grain)
+        else:
+            limits = _find_reachable_limits(k, totals, dataset.list_large_demands(demand))
+        columns.append((limits.low[0] * (problem.unserved_cost is None), limits.high[0]))
+    low, high = np.transpose(columns)[:, None, :]
+    return Bounds(low, high, np.full(len(columns), np.nan))
+
+
+def _check_counts(problem: Problem, bounds: Bounds, resources: Resources, k: int) -> None:
+    if problem.has_site_bounds:
+        if problem.fixed_count:
+            return
+        # No choice of sites does better than if the largest were also the least demanding.
+        low, high = np.sort(bounds.minima, axis=0)[:k], np.sort(bounds.maxima, axis=0)[-k:]
+        bounds = bounds._replace(low=low, high=high)
+    check_counts(build_capacities(bounds, resources, k), problem.unserved_cost is not None)
+
+
+def _count_clusters(problem: Problem, resources: Resources) -> tuple[int, int]:
+    """Return the fewest clusters that the maxima might allow, and the most that the minima do."""
+    bounds, fewest = problem.bounds, 1
+    places = resources.rows if problem.sites is None else len(problem.sites)
+    most = available = problem.fixed_count + places
+    for demand, totals in enumerate(resources.demands):
+        room = Limits(bounds.minima[:, demand], bounds.maxima[:, demand]).inward(totals.grain)
+        if room.high.max() > 0:
+            fewest = max(fewest, math.ceil(totals.demand / room.high.max() * (1 - ROUNDING)))
+        if room.low.min() > 0:
+            least = max(room.low.min(), totals.least_demand)
+            most = min(most, math.floor(totals.demand / least * (1 + ROUNDING)))
+    # Where rows may stay out, fewer clusters than the maxima ask for will do.
+    fewest = min(fewest, available if problem.unserved_cost is None else most)
+    fewest = max(fewest, problem.locked_count, 1)
+    return fewest, max(most, fewest)
+
+
+def _search_over_k(backend: Backend[R], attempt: Callable[[int], R]) -> R:
+    """Return the attempt with the fewest clusters that fit, or the most if that is asked."""
+    problem, dataset = backend.problem, backend.dataset
+    fewest, most = _count_clusters(problem, dataset.resources)
+    if problem.wants_most_clusters:
+        most = min(most, _count_fillable_clusters(problem.bounds, dataset))
+    fewest = max(fewest, dataset.census.highest_pin + 1, backend.count_needed_clusters(most))
+    most = max(most, fewest)
+    first, last = (most, fewest) if problem.wants_most_clusters else (fewest, most)
+    has_radius = problem.max_distance is not None and problem.unserved_cost is None
+    try:
+        return _find_nearest_k(first, last, attempt, RADIUS_STEP if has_radius else K_STEP)
+    except InfeasibleError as error:
+        if not _is_final(error) and fewest < most:
+            error.proven = False  # not every k was tried
+        raise
+
+
+def _count_fillable_clusters(bounds: Bounds, dataset: Dataset) -> int:
+    """Return a bound on k by this: what a row has beyond the minimum fills no other cluster."""
+    counts = [MAX_CLUSTERS]
+    for demand, totals in enumerate(dataset.resources.demands):
+        if least := float(bounds.minima[:, demand].min()):
+            wasted = np.maximum(dataset.list_large_demands(demand) - least, 0).sum()
+            counts.append(int((totals.demand - wasted) / least * (1 + FINE)))
+    return min(counts)
+
+
+def _find_nearest_k(first: int, last: int, attempt: Callable[[int], R], step: float) -> R:
+    """Return the result for the k nearest to `first`, to within K_STEP, or raise the last error.
+
+    k moves towards `last` by the share `step` until an attempt succeeds. Bisection then narrows it.
+    """
+    k = failed = first
+    while True:
+        try:
+            found = attempt(k)
+            break
+        except InfeasibleError as error:
+            if k == last or _is_final(error):
+                raise
+            log.info("The rows were not fitted into %d clusters; trying another number", k)
+        stride = min(1 + int(step * k), abs(last - k))
+        failed, k = k, k + (stride if last > k else -stride)
+    while abs(k - failed) > 1 + int(K_STEP * max(k, failed)):
+        middle = (k + failed) // 2
+        try:
+            k, found = middle, attempt(middle)
+        except InfeasibleError:
+            failed = middle
+    return found
+
+
+def _is_final(error: InfeasibleError) -> bool:
+    return isinstance(error, UnreachableError) and error.is_final
+
+
+def _search_over_limits(
+    problem: Problem, dataset: Dataset, k: int, attempt: Callable[[int, Bounds], R]
+) -> R:
+    """Return the first attempt that succeeds, as even limits widen by 1%, 3%, 7% and so on."""
+    uneven = [one for one in dataset.resources.demands if not one.equal_demands and one.demand]
+    # Within one largest row of the mean for each demand, a greedy packing always succeeds.
+    enough = 2 * len(uneven) * max((one.most_demand * k / one.demand for one in uneven), default=0)
+    means = np.array([one.demand / k * (one in uneven) for one in dataset.resources.demands])
+    even, widening = make_even_bounds(problem, dataset, k), 0.0
+    while True:
+        room = widening * means
+        bounds = even._replace(low=np.maximum(even.low - room, 0), high=even.high + room)
+        try:
+            found = attempt(k, bounds)
+            break
+        except InfeasibleError as error:
+            if isinstance(error, UnreachableError) or widening >= enough:
+                raise
+            widening = 2 * widening + EVEN
+    _note_wide_limits(problem, dataset, k, bounds)
+    return found
+
+
+def _note_wide_limits(problem: Problem, dataset: Dataset, k: int, bounds: Bounds) -> None:
+    """Say which default limits are wider than EVEN: after a failure, or to hold a large row."""
+    resources = dataset.resources
+    for demand, totals in enumerate(resources.demands):
+        low, high, mean = bounds.low[0, demand], bounds.high[0, demand], totals.demand / k
+        # Where rows may stay out, there is no minimum anyway.
+        room = max(mean - low if problem.unserved_cost is None else 0.0, high - mean)
+        if not totals.equal_demands and room > EVEN * mean * (1 + FINE):
+            dataset.engine.progress.note(
+                f"No way was found to bring all sizes{resources.called(demand)} within {EVEN:.0%} "
+                f"of their mean, {mean:.6g}, since rows are never split and the largest has demand "
+                f"{format_number(totals.most_demand)}. The limits were widened to {low:.6g} and "
+                f"{high:.6g}."
+            )
+
+
+def _find_reachable_limits(k: int, totals: Totals, demands: Array) -> Limits:
+    """Return limits of EVEN about the mean, widened on each side until some partition keeps them.
+
+    `demands` are those of all rows, or at least of the large ones.
+    """
+    if totals.most_demand <= EVEN * totals.demand / k or not demands.any():
+        return compute_even_limits(totals, k, [totals.most_demand])
+    ranked = np.sort(demands[demands > 0])[::-1][:MOST_PACKED]
+    wanted = compute_even_limits(totals, k, ranked)
+    fluid = totals.demand - ranked.sum()
+    if fluid > FINE * totals.demand:
+        sizes = np.bincount(evened(ranked, Limits(np.zeros(k), wanted.high)), ranked, k)
+        levels = (np.cumsum(np.sort(sizes)) + fluid) / np.arange(1, k + 1)
+        sizes = np.maximum(sizes, levels.min())
+    else:
+        sizes = np.bincount(evened(ranked, wanted), ranked, k)
+    return Limits(np.minimum(wanted.low, sizes.min()), np.maximum(wanted.high, sizes.max()))

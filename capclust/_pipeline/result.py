@@ -1,0 +1,107 @@
+"""A run first has a `Solution`, and once its labels are evaluated a `Result`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from capclust._backends.base import Clustering, choose_backend
+from capclust._coreset.dataset import Dataset
+from capclust._engine.arrays import ArrayEngine
+from capclust._engine.base import Engine
+from capclust._engine.passes import Seen
+from capclust._problem.capacities import Capacities, Resources
+from capclust._problem.evaluation import Evaluation
+from capclust._problem.labeller import Labeller
+from capclust._problem.model import Model
+from capclust._problem.problem import Problem
+from capclust._problem.rows import NONE
+from capclust._support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """Centres and a way to label the rows, in terms of the problem as it was stated.
+
+    Attributes:
+        engine: The engine over the input.
+        capacities: The limits of these clusters on these rows.
+        labeller: What labels any batch of the input.
+        dataset, clustering: The rows as the backend saw them after presolve, and what it found.
+        seen: What identifies the rows, if a pass has read them.
+        held: The engine over the rows in memory, with all stated columns, if there is one.
+        has_given_labels: Whether the labels are the user's own.
+    """
+
+    engine: Engine
+    problem: Problem
+    model: Model
+    capacities: Capacities
+    labeller: Labeller
+    dataset: Dataset
+    clustering: Clustering
+    seen: Seen | None
+    held: ArrayEngine | None
+    has_given_labels: bool = False
+
+    @property
+    def labels(self) -> Array:
+        """The labels (n,) of rows that the driver holds."""
+        assert self.clustering.labels is not None
+        return self.clustering.labels
+
+    @property
+    def is_estimate(self) -> bool:
+        """Whether only a sketch's coreset was labelled."""
+        return self.clustering.estimate is not None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result(Solution):
+    """A solution with the evaluation of its labels.
+
+    Attributes:
+        violations: Each broken limit, as `list_violations` describes it.
+        cost: The travel and the charges.
+        cheapest_cost: The cost if each row took its cheapest cluster, whatever the limits.
+        lower_bound: A proven bound on the cost of any labels that keep the limits at these centres.
+    """
+
+    evaluation: Evaluation
+    violations: list[dict[str, Any]]
+    cost: float
+    cheapest_cost: float
+    lower_bound: float | None
+
+
+def build_model(
+    problem: Problem, clustering: Clustering, resources: Resources, width: int
+) -> Model:
+    """Return the model of a clustering. Its prices must cover all these `resources`."""
+    bounds = clustering.bounds if problem.has_site_bounds else problem.bounds
+    if problem.k is None:  # with the model's k, no limits would ask for equal sizes
+        bounds = bounds.free_if_empty()
+    if bounds.made_for is None:
+        bounds = bounds._replace(made_for=resources.totals[: bounds.demands])
+    return Model(
+        backend=choose_backend(problem).name,
+        space=clustering.space,
+        centers=clustering.centers,
+        prices=clustering.prices,
+        bounds=bounds,
+        roles=problem.roles.for_model(),
+        width=width,
+        category_codes=resources.codes,
+        mean_demands=resources.units[: bounds.demands],
+        site_numbers=clustering.site_numbers,
+        names=_name_clusters(problem, clustering),
+        lowered_charges=clustering.lowered_charges,
+        **problem.cost_settings,
+    )
+
+
+def _name_clusters(problem: Problem, clustering: Clustering) -> tuple[str | None, ...]:
+    """Return each cluster's name from its centre or its site, or nothing if none has a name."""
+    names, sites = problem.names, clustering.site_numbers
+    if names and sites is not None:
+        first = problem.fixed_count
+        return tuple(names[first + site if site > NONE else j] for j, site in enumerate(sites))
+    return (*names, *[None] * (len(clustering.centers) - len(names))) if names else ()

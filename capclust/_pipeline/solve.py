@@ -1,0 +1,116 @@
+"""This module goes from a problem to a solution, by way of presolve, a backend and the search."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from capclust._advice.side_columns import note_missing_move_cost, note_weightless_rows
+from capclust._advice.strays import warn_of_strays
+from capclust._backends.base import Backend, Clustering, choose_backend
+from capclust._coreset.build import DrawnCoreset, draw_coreset
+from capclust._coreset.dataset import Dataset, choose_coreset_size
+from capclust._coreset.sample import Sample
+from capclust._engine.arrays import ArrayEngine
+from capclust._engine.base import Engine
+from capclust._pipeline.outer_search import find_first_k, search
+from capclust._pipeline.presolve import Presolved, is_radius_idle, presolve
+from capclust._pipeline.result import Solution, build_model
+from capclust._problem.capacities import build_capacities
+from capclust._problem.metric import Space
+from capclust._problem.problem import Problem
+from capclust._support.errors import InfeasibleError
+from capclust._support.watch import watching
+
+
+def solve_problem(engine: Engine, problem: Problem) -> Solution:
+    """Find centres, and a labeller for the engine's rows."""
+    problem.check_k_is_derivable()
+    return solve_presolved(presolve(engine, problem))
+
+
+def solve_sketch(engine: Engine, coreset: Sample, problem: Problem) -> Solution:
+    """Find centres and prices for the coreset that a sketch decodes to."""
+    dataset = Dataset.from_sketch(engine, coreset)
+    return solve_presolved(Presolved(engine, problem, dataset.resources, problem, dataset))
+
+
+def make_coreset(engine: Engine, problem: Problem) -> DrawnCoreset:
+    """Return only the coreset of streamed rows, which takes two passes."""
+    problem.check_k_is_derivable()
+    dataset = presolve(engine, problem).dataset
+    assert dataset.survey is not None
+    k = find_first_k(problem, dataset.resources)
+    size, space = (
+        choose_coreset_size(engine, problem.coreset_size, k),
+        Space(problem.metric, problem.power),
+    )
+    return draw_coreset(engine, dataset.survey, space, problem.standardize, k, size)
+
+
+def solve_presolved(presolved: Presolved) -> Solution:
+    problem, reduced, dataset = presolved.problem, presolved.reduced, presolved.dataset
+    backend = _prepare_backend(reduced, dataset)
+    if reduced.centers is None and dataset.sketched is None:
+        warn_of_strays(dataset.engine, backend.space, backend.sample, backend.counts)
+    clustering = _run_backend(backend)
+
+    has_dropped_radius = reduced.max_distance != problem.max_distance
+    if has_dropped_radius and not is_radius_idle(
+        problem, dataset, backend.space, clustering.centers
+    ):
+        # Presolve had only an estimate of the scale, or a centre has left the box of the rows.
+        reduced = replace(reduced, max_distance=problem.max_distance)
+        clustering = _run_backend(_prepare_backend(reduced, dataset))
+    _note_side_columns(reduced, dataset, clustering)
+    prices = presolved.restore_prices(clustering.prices)
+    return make_solution(presolved, replace(clustering, prices=prices))
+
+
+def make_solution(presolved: Presolved, clustering: Clustering) -> Solution:
+    """Return a clustering of the reduced problem as a solution of the stated one."""
+    engine, problem, resources = presolved.engine, presolved.problem, presolved.resources
+    # Where the clustering's own bounds say more than the stated ones, no demand has been dropped.
+    has_own_bounds = problem.bounds.is_empty or problem.has_site_bounds
+    bounds = clustering.bounds if has_own_bounds else problem.bounds
+    return Solution(
+        engine=engine,
+        problem=problem,
+        model=build_model(problem, clustering, resources, engine.width),
+        capacities=build_capacities(bounds, resources, len(clustering.centers)),
+        labeller=presolved.columns.apply_to_labeller(clustering.labeller),
+        dataset=presolved.dataset,
+        clustering=clustering,
+        seen=engine.seen,
+        held=engine if isinstance(engine, ArrayEngine) else None,
+    )
+
+
+def _prepare_backend(problem: Problem, dataset: Dataset) -> Backend[Any]:
+    return choose_backend(problem)(dataset, problem, find_first_k(problem, dataset.resources))
+
+
+def _run_backend(backend: Backend[Any]) -> Clustering:
+    time_limit = backend.problem.time_limit
+    with watching(time_limit) as watch:
+        try:
+            attempt = search(backend)
+        except InfeasibleError as error:
+            backend.explain(error)
+            raise
+        if watch.cut_short:
+            backend.engine.progress.note(
+                f"The search was stopped by the time limit of {time_limit:g} s. A longer one may "
+                "cost less, and another run may give other clusters."
+            )
+        return backend.finish(attempt)
+
+
+def _note_side_columns(problem: Problem, dataset: Dataset, clustering: Clustering) -> None:
+    progress, prices = dataset.engine.progress, clustering.prices
+    # If every choice has the same price, a row of weight 0 simply goes to its nearest centre.
+    has_prices = prices.any() if problem.unserved_cost is not None else np.ptp(prices, axis=0).any()
+    if clustering.is_exact and has_prices and (count := dataset.count_weightless_rows()):
+        note_weightless_rows(count, progress)
+    if problem.roles.previous is not None and problem.move_cost is None:
+        note_missing_move_cost(progress)

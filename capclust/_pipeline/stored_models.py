@@ -1,0 +1,98 @@
+"""This module labels other rows with a model: by its prices, or within its scaled limits."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from capclust._advice.changed_limits import note_model_limits
+from capclust._backends.base import Clustering, load_backend
+from capclust._engine.arrays import ArrayEngine
+from capclust._engine.base import Engine
+from capclust._pipeline.outer_search import make_even_bounds
+from capclust._pipeline.presolve import presolve
+from capclust._pipeline.result import Solution
+from capclust._pipeline.solve import make_solution, solve_presolved
+from capclust._problem.labeller import PriceLabeller
+from capclust._problem.model import Model
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.problem import Problem
+from capclust._problem.roles import Roles
+from capclust._support.arrays import Array
+from capclust._support.errors import InputError
+
+
+def make_price_labeller(model: Model) -> PriceLabeller:
+    return load_backend(model.backend).make_price_labeller(model)
+
+
+def predict(engine: ArrayEngine, model: Model) -> Array:
+    """Return labels (n,) by the price rule, for rows in memory."""
+    return np.concatenate(list(engine.map(make_price_labeller(model).label))).astype(np.int32)
+
+
+def rebalance(
+    engine: Engine, model: Model, known: Solution | None = None, **settings: Any
+) -> Solution:
+    """Label any rows exactly, with the model's centres and its limits scaled to their totals.
+
+    If these turn out to be the rows of a `known` solution, that is the answer.
+    """
+    presolved = presolve(engine, _restate_problem(engine, model, settings), model.space)
+    if known is not None and known.seen == engine.seen and not known.labeller.breaks_ties:
+        return known
+    solution = solve_presolved(presolved)
+    note_model_limits(model, solution.capacities, engine.progress)
+    return solution
+
+
+def apply_prices(engine: Engine, model: Model) -> Solution:
+    """Label any rows by the price rule. The limits are only there to compare the sizes with."""
+    problem = _restate_problem(engine, model, {})
+    presolved = presolve(engine, problem, model.space, reduces=False)
+    dataset, bounds = presolved.dataset, problem.bounds
+    model = _adapt_to_categories(model, presolved.resources.codes)
+    clustering = Clustering(
+        space=model.space,
+        centers=model.centers,
+        prices=model.prices,
+        bounds=make_even_bounds(problem, dataset, model.k) if bounds.is_empty else bounds,
+        labeller=make_price_labeller(model),
+        is_exact=False,
+        sample_size=len(dataset.rows),
+    )
+    solution = replace(make_solution(presolved, clustering), model=model)
+    note_model_limits(model, solution.capacities, engine.progress)
+    return solution
+
+
+def _restate_problem(engine: Engine, model: Model, settings: dict[str, Any]) -> Problem:
+    """Return the problem of assigning the engine's rows to the model's centres."""
+    if model.space.metric == PRECOMPUTED and model.width != engine.width:
+        raise InputError(f"The model takes {model.width} costs for a row, not {engine.width}.")
+    check_demand_count(model, engine.roles)
+    return Problem(
+        k=model.k,
+        bounds=model.bounds,
+        roles=engine.roles,
+        centers=model.centers,
+        names=model.names,
+        metric=model.space.metric,
+        power=model.space.power,
+        **model.cost_settings,
+        **settings,
+    )
+
+
+def check_demand_count(model: Model, roles: Roles) -> None:
+    if (given := max(len(roles.demands), 1)) != (fitted := model.bounds.demands):
+        raise InputError(f"The model was fitted on {fitted} demands, and these rows have {given}.")
+
+
+def _adapt_to_categories(model: Model, codes: Array) -> Model:
+    """Return the model with prices for these categories. A new one gets the mean of the known."""
+    by_demand, known = np.split(model.prices, [model.bounds.demands], axis=1)
+    usual = known.mean(axis=1) if known.size else np.zeros(model.k)
+    by_code = dict(zip(model.category_codes, known.T, strict=True))
+    prices = np.column_stack([by_demand, *(by_code.get(code, usual) for code in codes)])
+    return replace(model, prices=prices, category_codes=codes)

@@ -1,0 +1,67 @@
+"""This module lists the stated limits that some labels break."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from capclust._pipeline.result import Solution
+from capclust._problem.capacities import Capacities
+from capclust._problem.evaluation import Evaluation
+from capclust._problem.problem import Problem
+from capclust._problem.rows import NONE
+from capclust._solve.graphs import components
+
+
+def list_violations(solution: Solution, evaluation: Evaluation) -> list[dict[str, Any]]:
+    """Return an entry for each broken limit, as summary.json has it.
+
+    Each has a `kind`, the `cluster` or None, and the `limit` with the `value` that breaks it. One
+    about a size also has the `name` of its demand or category.
+    """
+    return [
+        *_list_size_violations(solution.capacities, evaluation),
+        *_list_row_violations(solution.problem, evaluation),
+        *_list_split_clusters(solution),
+    ]
+
+
+def _describe(kind: str, cluster: Any, limit: Any, value: Any, **more: Any) -> dict[str, Any]:
+    number = None if cluster is None else int(cluster)
+    return {"kind": kind, "cluster": number, "limit": float(limit), "value": float(value), **more}
+
+
+def _list_size_violations(
+    capacities: Capacities, evaluation: Evaluation
+) -> Iterator[dict[str, Any]]:
+    for cluster, resource in np.argwhere(capacities.violation(evaluation.sizes)):
+        size, high = evaluation.sizes[cluster, resource], capacities.high[cluster, resource]
+        kind = "max_size" if size > high else "min_size"
+        limit = high if size > high else capacities.low[cluster, resource]
+        yield _describe(kind, cluster, limit, size, name=capacities.resources.names[resource])
+
+
+def _list_row_violations(problem: Problem, evaluation: Evaluation) -> Iterator[dict[str, Any]]:
+    radius = np.inf if problem.max_distance is None else problem.max_distance
+    for cluster in np.flatnonzero(evaluation.rows_out_of_reach):
+        rows, largest = evaluation.rows_out_of_reach[cluster], evaluation.largest_distance[cluster]
+        if largest > radius:
+            yield _describe("max_distance", cluster, radius, largest, rows=round(rows))
+        else:
+            yield _describe("no_travel_cost", cluster, 0, rows)
+    if evaluation.rows[-1] and problem.unserved_cost is None:
+        yield _describe("unserved", None, 0, evaluation.rows[-1])
+    if evaluation.totals.unpinned_rows:
+        yield _describe("pinned", None, 0, evaluation.totals.unpinned_rows)
+
+
+def _list_split_clusters(solution: Solution) -> Iterator[dict[str, Any]]:
+    if (pairs := solution.problem.neighbours) is None:
+        return
+    labels = solution.labels
+    inner = pairs[labels[pairs[:, 0]] == labels[pairs[:, 1]]]
+    piece = components(inner[:, 0], inner[:, 1], len(labels))
+    of_pieces = labels[np.unique(piece, return_index=True)[1]]
+    pieces = np.bincount(of_pieces[of_pieces > NONE])
+    for cluster in np.flatnonzero(pieces > 1):
+        yield _describe("connected", cluster, 1, pieces[cluster])

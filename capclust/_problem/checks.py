@@ -1,0 +1,55 @@
+"""These functions check the value of one option, and return it in its usual form.
+
+Each takes the option's name and its value. This module must not import NumPy, since `--help` would
+then wait for it.
+"""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+from capclust._support.errors import InputError
+from capclust._support.names import suggestion
+from capclust._support.option_names import option_name
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"Unknown {name} {value!r}. {suggestion(str(value), choices)}")
+    return value
+
+
+def check_power(name: str, power: Any) -> Any:
+    if not isinstance(power, Real) or not 1 <= float(power) < math.inf:
+        raise InputError(
+            f"The power must be finite and at least 1 (1 is k-median, 2 is k-means), not {power!r}."
+        )
+    return power
+
+
+def check_seed(name: str, seed: Any) -> int:
+    if not isinstance(seed, Integral):
+        raise InputError(f"The seed must be a whole number, not {seed!r}.")
+    return int(seed) % 2**63
+
+
+def check_seconds(name: str, seconds: Any) -> Any:
+    if seconds is not None and not (isinstance(seconds, Real) and float(seconds) >= 0):
+        raise InputError(f"The time limit must be a number of seconds from 0, not {seconds!r}.")
+    return seconds
+
+
+def check_optional_amount(name: str, value: Any) -> float | None:
+    """Check a number from 0 for which infinity means the same as no value."""
+    if value is None:
+        return None
+    if not (isinstance(value, Real) and float(value) >= 0):
+        raise InputError(f"{option_name(name)} must be a number from 0, not {value!r}.")
+    return None if value == math.inf else float(value)
+
+
+def check_finite_amount(name: str, value: Any) -> float | None:
+    amount = check_optional_amount(name, value)
+    if amount is None and value is not None:
+        raise InputError(f"{option_name(name)} must be finite. To forbid a move, pin the row.")
+    return amount

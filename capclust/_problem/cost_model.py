@@ -1,0 +1,194 @@
+"""What it costs to put a row in each cluster of a plan. Everything here is NumPy, for executors.
+
+There is one column more than there are centres. That last cluster takes the unserved rows.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._problem.costs import Costs
+from capclust._problem.items import Items
+from capclust._problem.metric import Space
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.rows import NONE
+from capclust._support.arrays import Array, Matrix, squared_norms
+
+# A squared distance from a product is off by less than ROUNDING of the squared norms. One below
+# TINY of them is computed again, since a root would magnify its error.
+ROUNDING, TINY = 1e-12, 1e-6
+# The penalty for a row out of reach grows with its distance, up to so many times.
+MOST_PENALTIES = 100
+
+
+class Ranking(NamedTuple):
+    """For each row: its `best` cluster, the `least` value, and the `gap` to the next."""
+
+    best: Array
+    least: Array
+    gap: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Ranking":
+        rows, best = np.arange(len(values)), values.argmin(axis=1)
+        least = values[rows, best]
+        values[rows, best] = np.inf
+        second = values[rows, values.argmin(axis=1)]
+        values[rows, best] = least
+        return cls(best, least, second - np.where(np.isinf(least), 0, least))
+
+
+@dataclass(frozen=True, eq=False)
+class CostModel:
+    """`centers` are embedded, or for travel costs are numbers of columns, as (k, 1).
+
+    With a finite `penalty`, a row may go out of reach for at least that. It guides the centres.
+    """
+
+    space: Space
+    centers: Array
+    max_distance: float = np.inf
+    unserved_cost: float = np.inf
+    move_cost: float = 0.0
+    penalty: float = np.inf
+
+    @classmethod
+    def of(
+        cls,
+        space: Space,
+        centers: Array,
+        max_distance: float | None = None,
+        unserved_cost: float | None = None,
+        move_cost: float | None = None,
+    ) -> "CostModel":
+        """Make a cost model from the settings as a problem has them, with None for absent ones."""
+        radius, unserved = (np.inf if one is None else one for one in (max_distance, unserved_cost))
+        return cls(space, centers, radius, unserved, move_cost or 0.0)
+
+    @property
+    def k(self) -> int:
+        return len(self.centers)
+
+    @property
+    def is_table(self) -> bool:
+        return self.space.metric == PRECOMPUTED
+
+    @property
+    def may_bar(self) -> bool:
+        """Whether a centre may be out of a row's reach."""
+        return self.is_table or self.max_distance < np.inf
+
+    @property
+    def chord(self) -> float:
+        """`max_distance` as a straight line between embedded rows."""
+        globe = self.space.globe
+        if not globe or self.max_distance >= np.pi * globe:
+            return np.inf if globe else self.max_distance
+        return float(2 * globe * np.sin(self.max_distance / (2 * globe)))
+
+    def at(self, centers: Array) -> "CostModel":
+        return replace(self, centers=centers)
+
+    def table(self, items: Items) -> Array:
+        """(n, k + 1): the cost of one row of each item. It is infinite where that is forbidden."""
+        return self.with_charges(items, self.travel(items))
+
+    def with_charges(self, items: Items, travel: Array) -> Array:
+        """Return the `table` of items whose `travel` is at hand."""
+        table = np.empty((len(items), self.k + 1))
+        table[:, :-1] = travel
+        return self._add_reassignment_costs(items, table)
+
+    def reassignment_costs(self, items: Items) -> Array:
+        """(n, k + 1): the part of `table` that does not depend on where the centres are."""
+        return self._add_reassignment_costs(items, np.zeros((len(items), self.k + 1)))
+
+    def travel(self, items: Items) -> Array:
+        """(n, k): the part of `table` that depends on where the centres are."""
+        if self.is_table:
+            distances = _columns(items.x, self.centers[:, 0].astype(np.intp))
+            barred = distances > min(self.max_distance, np.finfo(float).max)
+            cost = distances**self.space.power
+        else:
+            squared = self._squared(items.x)
+            barred = squared > self.chord**2 if self.may_bar else np.zeros(1, np.bool_)
+            cost = self.space.cost(squared)
+        fines: Array | float = np.inf
+        if self.penalty < np.inf and barred.any():
+            edge = self.max_distance**self.space.power if 0 < self.max_distance < np.inf else 1.0
+            fines = self.penalty * np.clip(cost / edge, 1, MOST_PENALTIES)
+        if (items.weight != 1).any():
+            with np.errstate(invalid="ignore"):
+                cost *= items.weight[:, None]
+        if barred.any():
+            np.copyto(cost, fines, where=barred)
+        return cost
+
+    def _add_reassignment_costs(self, items: Items, table: Array) -> Array:
+        unserved = self.unserved_cost
+        table[:, -1] = unserved if unserved == np.inf else unserved * items.weight
+        clusters = np.append(np.arange(self.k), NONE)
+        if self.move_cost and (items.previous > NONE).any():
+            charge = self.move_cost * items.weight * (items.previous > NONE)
+            table += charge[:, None] * (items.previous[:, None] != clusters)
+        if len(held := np.flatnonzero(items.pinned > NONE)):
+            table[held] = np.where(items.pinned[held, None] == clusters, table[held], np.inf)
+        return table
+
+    def distances(self, x: Matrix) -> Array:
+        """(n, k)."""
+        if self.is_table:
+            return _columns(x, self.centers[:, 0].astype(np.intp))
+        return self.space.distance(self._squared(x))
+
+    def distance_to(self, x: Matrix, labels: Array) -> Array:
+        """Return the distance (n,) from each row to the centre that `labels` gives it."""
+        if self.is_table:
+            return _look_up(x, self.centers[labels, 0].astype(np.intp))
+        return self.space.distance(self.squared_to(x, labels))
+
+    def squared_to(self, x: Matrix, labels: Array) -> Array:
+        """Return the same as a squared straight line. The rows may be a CSR matrix."""
+        if isinstance(x, np.ndarray):
+            return Costs(self.space, self.centers).squared_to(x, labels)
+        row = np.repeat(np.arange(len(labels)), np.diff(x.indptr))
+        terms = x.data * (x.data - 2 * self.centers[labels[row], x.indices])
+        return (np.bincount(row, terms, len(labels)) + squared_norms(self.centers)[labels]).clip(0)
+
+    def _squared(self, x: Array) -> Array:
+        """By a matrix product, and directly where its rounding could matter."""
+        origin = self.centers.mean(axis=0)
+        rows, centers = x - origin, self.centers - origin
+        norms, center_norms = squared_norms(rows), squared_norms(centers)
+        left = np.column_stack([rows, norms, np.ones(len(rows))])
+        squared = left @ np.vstack([-2 * centers.T, np.ones(self.k), center_norms])
+        size = norms.max(initial=0) + center_norms.max()
+        unsure = squared < TINY * size
+        if (edge := self.chord**2) < np.inf:
+            unsure |= (squared > edge - ROUNDING * size) ^ (squared > edge + ROUNDING * size)
+        row, center = np.divmod(np.flatnonzero(unsure), self.k)
+        squared[row, center] = squared_norms(x[row] - self.centers[center])
+        return squared
+
+
+def _columns(x: Matrix, columns: Array) -> Array:
+    """Some columns of travel costs, with infinity for what a sparse matrix lacks."""
+    if isinstance(x, np.ndarray):
+        return x.take(columns, axis=1).astype(np.float64, copy=False)
+    distinct, place = np.unique(columns, return_inverse=True)
+    target = np.full(x.shape[1], len(distinct))
+    target[distinct] = np.arange(len(distinct))
+    found = np.full((x.shape[0], len(distinct) + 1), np.inf)
+    found[np.repeat(np.arange(x.shape[0]), np.diff(x.indptr)), target[x.indices]] = x.data
+    return found[:, place]
+
+
+def _look_up(x: Matrix, column: Array) -> Array:
+    """Return each row's travel cost in its own `column`, which is infinite if it is absent."""
+    if isinstance(x, np.ndarray):
+        return x[np.arange(len(column)), column].astype(np.float64, copy=False)
+    row, costs = np.repeat(np.arange(len(column)), np.diff(x.indptr)), np.full(len(column), np.inf)
+    is_wanted = x.indices == column[row]
+    costs[row[is_wanted]] = x.data[is_wanted]
+    return costs

@@ -1,0 +1,206 @@
+"""`Problem` holds everything that the user stated. Every interface builds one.
+
+    minimise    Σ_i weight[i] × (distance(row i, its centre)^power + any charges)
+    subject to  low[j, r] ≤ the size of cluster j in resource r ≤ high[j, r]
+
+A resource is a demand, or the rows of one category. A radius, pins and connectivity restrict which
+rows a cluster may take. A plain k-means problem has one demand and none of these conditions.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from capclust._problem.bounds import Bounds
+from capclust._problem.memory import MAX_CORESET
+from capclust._problem.options import PRECOMPUTED, Settings
+from capclust._problem.roles import Roles
+from capclust._support.arrays import Array
+from capclust._support.errors import InfeasibleError, InputError
+from capclust._support.option_names import option_name
+from capclust._support.progress import log
+
+MAX_CLUSTERS = 1_000_000
+# These settings change what a row costs in a cluster, so a model keeps them.
+COST_SETTINGS = "max_distance", "unserved_cost", "move_cost"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem(Settings):
+    """The settings, and all that is more than a single value. It is checked when it is made.
+
+    Centres and sites are in the input's units. With travel costs they are the numbers of columns,
+    as (k, 1).
+
+    Attributes:
+        k: The number of clusters, or None if it is to be derived.
+        bounds: The size limits.
+        roles: The columns that the rows bring.
+        centers: (k, d), centres that all stay where they are.
+        init: (k, d), centres to start from.
+        sites: (s, d), the candidates for the centres.
+        required: (s,), a mask of the sites that must be chosen.
+        fixed_centers: (f, d), the centres of the first clusters.
+        fixed_bounds: The one row of limits for the fixed centres, if each site has its own.
+        neighbours: (p, 2), the pairs of rows by which each cluster must be connected.
+        names: The names of the `centers`, or else of the fixed centres and then the sites.
+    """
+
+    k: int | None
+    bounds: Bounds
+    roles: Roles
+    centers: Array | None = None
+    init: Array | None = None
+    sites: Array | None = None
+    required: Array | None = None
+    fixed_centers: Array | None = None
+    fixed_bounds: Bounds | None = None
+    neighbours: Array | None = None
+    names: tuple[str | None, ...] = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_combinations()
+        if self.k is not None:
+            check_cluster_count(self.k)
+        if (rows := len(self.bounds.low)) > 1 and not self.has_site_bounds:
+            if self.k not in (None, rows):
+                raise InputError(
+                    f"There are sizes for {rows} clusters, but k is {self.k}. Give one number, or "
+                    "one per cluster."
+                )
+            object.__setattr__(self, "k", check_cluster_count(rows))
+        if self.k is not None:
+            self._check_centers(self.k)
+        if self.coreset_size is not None:
+            check_coreset_size(self.coreset_size, self.k or 1)
+
+    @property
+    def has_site_bounds(self) -> bool:
+        """Whether a cluster has the limits of the site that it gets."""
+        has_one_each = self.sites is not None and 1 < len(self.bounds.low) == len(self.sites)
+        return has_one_each and not self.bounds.is_empty
+
+    @property
+    def fixed_count(self) -> int:
+        return 0 if self.fixed_centers is None else len(self.fixed_centers)
+
+    @property
+    def locked_count(self) -> int:
+        """The number of the first clusters whose centres are fixed, or are required sites."""
+        return self.fixed_count + (0 if self.required is None else int(self.required.sum()))
+
+    @property
+    def wants_most_clusters(self) -> bool:
+        """Whether k is to be the most clusters that reach a minimum, and not the fewest that fit."""
+        has_maximum = not np.isnan(self.bounds.high).all()
+        return self.k is None and self.max_distance is None and not has_maximum
+
+    @property
+    def is_flow(self) -> bool:
+        """Whether it has one demand and no condition, so that assigning is a min-cost flow."""
+        roles, settings = self.roles, self.cost_settings.values()
+        has_columns = roles.more_demands or roles.previous or roles.pinned or roles.stratum
+        has_places = self.sites is not None or self.fixed_count or self.metric == PRECOMPUTED
+        has_conditions = self.neighbours is not None or any(one is not None for one in settings)
+        return not (has_columns or has_places or has_conditions)
+
+    @property
+    def given_centers(self) -> Array | None:
+        """The centres to keep, or else those to start from."""
+        return self.init if self.centers is None else self.centers
+
+    @property
+    def cost_settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in COST_SETTINGS}
+
+    def check_k_is_derivable(self) -> None:
+        """Raise an error if k is not given, and nothing that was given determines it."""
+        has_sizes = self.bounds.minima.any() or not np.isnan(self.bounds.high).all()
+        if self.k is not None or has_sizes:
+            return
+        if self.max_distance is None:
+            raise InputError(
+                "Give the number of clusters (k), or a maximum or minimum size or "
+                f"{option_name('max_distance')} to derive it from."
+            )
+        if self.unserved_cost is not None:
+            raise InputError("Where rows may stay unserved, any number of clusters fits. Give k.")
+
+    def _check_combinations(self) -> None:
+        if self.standardize and self.metric != "euclidean":
+            raise InputError(
+                f"Standardizing would distort {self.metric} distances. Drop one of the two."
+            )
+        if self.centers is not None and (self.medoids or self.init is not None):
+            raise InputError("Fixed centres do not move, so they cannot go with medoids or init.")
+        if self.centers is not None and (self.sites is not None or self.fixed_count):
+            raise InputError("With all centres fixed, there is no room for sites or fixed_centers.")
+        if self.metric == PRECOMPUTED and (self.medoids or self.init is not None):
+            raise InputError(
+                "Travel costs have no coordinates, so they cannot go with medoids or init."
+            )
+        if self.medoids and self.sites is not None:
+            raise InputError("Centres are either medoids or sites. Drop one of the two.")
+        if self.link_islands and self.neighbours is None:
+            raise InputError(
+                "Linking islands needs to know the neighbours: give --adjacency or --contiguous "
+                "(connectivity in Python)."
+            )
+        if self.link_islands and self.metric == PRECOMPUTED:
+            raise InputError(
+                "Travel costs do not tell which rows are near each other, so islands cannot be "
+                "linked. Add a pair of neighbours for each."
+            )
+
+    def _check_centers(self, k: int) -> None:
+        if self.locked_count > k:
+            raise InfeasibleError(
+                f"{self.locked_count} centres are fixed or required, but k is {k}. Raise k."
+            )
+        if self.sites is not None and len(self.sites) + self.fixed_count < k:
+            raise InputError(
+                f"k is {k}, but there are only {len(self.sites)} sites. Lower k, or add sites."
+            )
+        if (given := self.given_centers) is not None and len(given) != k:
+            raise InputError(f"{len(given)} centres were given, but k is {k}. Make them agree.")
+
+
+def build_problem(
+    roles: Roles,
+    k: int | None,
+    min_size: Any = None,
+    max_size: Any = None,
+    tolerance: Any = None,
+    **options: Any,
+) -> Problem:
+    """Return the problem for rows with these roles. `options` are attributes of `Problem`."""
+    bounds = Bounds.parse(min_size, max_size, tolerance, max(len(roles.demands), 1))
+    if roles.previous is None and options.pop("move_cost", None):  # as in a first year
+        log.warning(
+            "%s is not used, since no row has a former cluster. Give those in %s.",
+            *map(option_name, ("move_cost", "previous")),
+        )
+    if k is None and options.get("init") is not None:
+        k = len(options["init"])
+    return Problem(k=k, bounds=bounds, roles=roles, **options)
+
+
+def check_cluster_count(k: Any) -> int:
+    if not isinstance(k, int | np.integer) or k < 1:
+        raise InputError(f"The number of clusters must be a whole number from 1, not {k!r}.")
+    if k > MAX_CLUSTERS:
+        raise InputError(
+            f"{k:,} clusters are more than the {MAX_CLUSTERS:,} supported. "
+            "Cut the rows into regions first, and cluster each."
+        )
+    return int(k)
+
+
+def check_coreset_size(size: int, k: int) -> None:
+    if not isinstance(size, int | np.integer) or not k <= size <= MAX_CORESET:
+        raise InputError(
+            f"The coreset size must be a whole number from k ({k:,}) to {MAX_CORESET:,}, not "
+            f"{size!r}."
+        )

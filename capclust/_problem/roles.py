@@ -1,0 +1,68 @@
+"""`Roles` says which column of the input plays which part in the problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+# These are the roles of the side columns. Stored models use them as keys.
+PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE, LABEL_ROLE = "previous", "pinned", "stratum", "label"
+# The role of each demand after the first is this prefix and a number from 1.
+MORE_DEMAND = "demand_"
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The names of the input's columns.
+
+    Attributes:
+        features: None means every numeric column that has no other role.
+        op: The column that tells inserts from deletes, for a sketch.
+        label: The column of labels that are to be evaluated.
+        is_keyed: Whether the id takes the place of the features, as it does with travel costs.
+    """
+
+    features: tuple[str, ...] | None = None
+    weight: str | None = None
+    demand: str | None = None
+    id: str | None = None
+    op: str | None = None
+    more_demands: tuple[str, ...] = ()
+    previous: str | None = None
+    pinned: str | None = None
+    stratum: str | None = None
+    label: str | None = None
+    is_keyed: bool = False
+
+    @property
+    def demands(self) -> tuple[str, ...]:
+        """The columns of all demands. There are none if rows are only counted."""
+        return tuple(name for name in (self.demand or self.weight, *self.more_demands) if name)
+
+    @property
+    def side_columns(self) -> dict[str, str]:
+        """The columns that fill `Rows.side`, by role."""
+        more = {f"{MORE_DEMAND}{j}": name for j, name in enumerate(self.more_demands, 1)}
+        roles = PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE, LABEL_ROLE
+        return more | {role: name for role in roles if (name := getattr(self, role))}
+
+    @property
+    def numbers(self) -> list[str]:
+        """The columns that must hold numbers, apart from the features."""
+        side = (name for role, name in self.side_columns.items() if role != STRATUM_ROLE)
+        return [name for name in (self.weight, self.demand, *side) if name is not None]
+
+    def with_side_columns(self, columns: Mapping[str, str]) -> "Roles":
+        """Return these roles with other side columns, given as `side_columns` lists them."""
+        more = tuple(name for role, name in columns.items() if role.startswith(MORE_DEMAND))
+        return replace(
+            self,
+            more_demands=more,
+            previous=columns.get(PREVIOUS_ROLE),
+            pinned=columns.get(PINNED_ROLE),
+            stratum=columns.get(STRATUM_ROLE),
+            label=columns.get(LABEL_ROLE),
+        )
+
+    def for_model(self) -> "Roles":
+        """Return the roles that a model remembers, in order to read other rows."""
+        features = self.features or ()
+        return replace(self, features=features, id=None, op=None, label=None, is_keyed=False)

@@ -1,0 +1,50 @@
+"""The optimum of a small choice of sites, by branch and bound."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from capclust._solve.general.instance import Instance
+from capclust._solve.general.programs import MilpResult, solve_location_milp
+from capclust._solve.general.sites import Sites
+
+
+def best_sites(instance: Instance, sites: Sites, most_arcs: int) -> MilpResult:
+    """What is `chosen` are spots. Nothing is found for a larger problem.
+
+    The programme opens *candidates*. Those are the sites; or, where clusters differ by their pins,
+    their former rows or their limits, all pairs of a cluster and a site.
+    """
+    items, k, count = instance.items, instance.k, len(sites.places)
+    are_numbered = items.has_numbered_clusters or not (sites.by_site or len(sites.limits.low) == 1)
+    cluster, site = np.divmod(np.arange(count * (k if are_numbered else 1)), count)
+    # With limits by site, each cluster's share of a category would depend on the choice.
+    if len(items) * len(site) > most_arcs or (sites.by_site and len(instance.resources.codes)):
+        return MilpResult(None, False)
+
+    cost_model = instance.cost_model(sites.places[:k])
+    homes = cost_model.reassignment_costs(items)
+    table = np.column_stack(
+        [sites.travel(items, cost_model)[:, site] + homes[:, cluster], homes[:, k]]
+    )
+    capacities = (
+        replace(instance, k=count if sites.by_site else k).capacities(sites.limits).inward()
+    )
+    own = np.append(site if sites.by_site else cluster, -1)
+    capacities = capacities.of_clusters(own)
+    is_required = np.isin(site, sites.required)
+    groups = [(site, 0, 1), (cluster, *[1 if are_numbered else k] * 2)]
+    if are_numbered:
+        is_required = np.append(sites.required, np.full(k - sites.locked, -1))[cluster] == site
+    found = solve_location_milp(
+        items, table, capacities, groups, is_required, instance.effort.milp_nodes
+    )
+    if found.flow is None or found.chosen is None:
+        return found
+
+    chosen = found.chosen
+    if not are_numbered:
+        chosen = np.append(sites.required, np.setdiff1d(chosen, sites.required))
+    number = np.full(len(site) + 1, k)
+    number[chosen] = np.arange(k)
+    return MilpResult(found.flow._replace(cluster=number[found.flow.cluster]), False, site[chosen])

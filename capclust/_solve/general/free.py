@@ -1,0 +1,201 @@
+"""Centres of a plan that may lie anywhere, but for the first few."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from capclust._problem.bounds import Bounds
+from capclust._problem.items import Items
+from capclust._problem.limits import Limits
+from capclust._problem.rows import NONE
+from capclust._solve.centers.means import centers_of
+from capclust._solve.centers.search import find_centers
+from capclust._solve.effort import effort_of
+from capclust._solve.flow import Flow
+from capclust._solve.general.assignment import AssignmentProblem
+from capclust._solve.general.instance import Instance
+from capclust._solve.points import Points
+from capclust._solve.transport.arcs import Arcs
+from capclust._support.arrays import Array, dense, squared_norms
+
+WEISZFELD_STEPS = 8
+# A centre is pulled towards its farthest row up to so many times. The first pulls bring that row
+# within reach, by a margin that grows. Later ones shrink, and so approach the least enclosing ball.
+PULLS, FULL_PULLS, FIRST_MARGIN, LAST_MARGIN = 40, 12, 1e-6, 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class FreeCenters:
+    """The `fixed` (f, d) ones come first. The search starts from `init`, if that is given."""
+
+    fixed: Array
+    limits: Bounds
+    init: Array | None
+
+    @property
+    def locked(self) -> int:
+        return len(self.fixed)
+
+    def centers(self, locations: Array) -> Array:
+        return locations
+
+    def asked(self, locations: Array) -> Bounds:
+        return self.limits
+
+    def starts(self, instance: Instance) -> list[Array]:
+        anchors = self._anchors(instance)
+        has_past = self.init is not None or (instance.items.previous > NONE).any()
+        is_anchored = not np.isnan(anchors).any()
+        if is_anchored and (has_past or self.locked == instance.k):
+            return [anchors]
+        plain = _plain_centers(instance, self.limits)
+        found = [_anchored(plain, anchors)]
+        if not has_past and (instance.items.pinned >= self.locked).any():
+            # A few pins tell which cluster lies where, but may be far from its middle.
+            found.insert(0, _numbered_by(plain, anchors))
+            found[0][: self.locked] = self.fixed
+        if is_anchored:
+            return found
+        has_radius = instance.problem.max_distance is not None
+        for number in range(max(instance.effort.general_starts - 1, has_radius)):
+            found.append(_seeded(instance, anchors, farthest=has_radius and number % 2 == 0))
+        return found
+
+    def recentered(self, locations: Array, task: AssignmentProblem, flow: Flow) -> Array:
+        served, k = flow.cluster < len(locations), len(locations)
+        if self.locked == k or not served.any():
+            return locations
+        item, cluster, amount = (column[served] for column in flow)
+        x, n = dense(task.items.x[item]), len(item)
+        points = Points(x, task.items.weight[item], np.ones(n), task.cost_model.space)
+        arcs = Arcs(np.arange(n + 1), cluster.astype(np.int32), np.zeros(n), amount)
+        centers = centers_of(points, arcs, locations, WEISZFELD_STEPS).copy()
+        if task.cost_model.chord < np.inf:
+            centers = _within_reach(x, cluster, centers, locations, task)
+        centers[: self.locked] = self.fixed
+        return centers
+
+    def towards(self, locations: Array, cluster: int, row: Items, instance: Instance) -> Array:
+        moved = locations.copy()
+        moved[cluster] = row.x[0]
+        return moved
+
+    def _anchors(self, instance: Instance) -> Array:
+        """Where clusters must be or have been: (k, d), with NaN for the others."""
+        items, k = instance.items, instance.k
+        home = items.home
+        housed = np.flatnonzero((home > NONE) & (home < k))
+        anchors, rows = np.zeros((k, items.x.shape[1])), np.bincount(home[housed], minlength=k)
+        np.add.at(anchors, home[housed], items.x[housed] / rows[home[housed], None])
+        anchors = instance.space.project(anchors)
+        anchors[rows == 0] = np.nan
+        if self.init is not None:
+            anchors[:] = self.init
+        anchors[: self.locked] = self.fixed
+        return anchors
+
+
+def _plain_centers(instance: Instance, asked: Bounds) -> Array:
+    """Those of the plain problem, with one demand that blends the limited ones."""
+    items, k, capacities = instance.items, instance.k, instance.capacities(asked)
+    if len(items) <= k:
+        return np.resize(items.x, (k, items.x.shape[1]))
+    m = items.demands.shape[1]
+    totals, low, high = (
+        instance.resources.totals[:m],
+        capacities.low[:-1, :m],
+        capacities.high[:-1, :m],
+    )
+    limited = (totals > 0) & ((low > 0) | (high < totals)).any(axis=0)
+    demand, limits = items.count, Limits(np.zeros(k), np.full(k, np.inf))
+    if limited.any() and items.demands[:, limited].any():
+        demand = items.count * (items.demands[:, limited] / totals[limited]).sum(axis=1)
+        demand = np.ceil(demand * (4 * len(items) / demand.sum()))  # whole ones route faster
+        low, high = (
+            np.minimum(side[:, limited] / totals[limited], 1).mean(axis=1) for side in (low, high)
+        )
+        shares = Limits(
+            low / max(low.sum(), 1), np.maximum(high, 1e-9) / min(high.sum() or 1e-9 * k, 1)
+        )
+        limits = shares.scaled(demand.sum()).outward(1)
+    points = Points(dense(items.x), items.weight * items.count, demand, instance.space).in_order()[
+        0
+    ]
+    effort = effort_of(instance.problem).for_problem(len(items), k, points.width)
+    return find_centers(points, limits, effort, instance.rng).centers
+
+
+def _anchored(centers: Array, anchors: Array) -> Array:
+    """The anchors take the places of the centres nearest to them."""
+    return np.where(np.isnan(anchors), _numbered_by(centers, anchors), anchors)
+
+
+def _numbered_by(centers: Array, anchors: Array) -> Array:
+    """Return the centres in an order that gives each anchor's number to a centre near it."""
+    from scipy.optimize import linear_sum_assignment
+    from scipy.spatial.distance import cdist
+
+    given, found = ~np.isnan(anchors[:, 0]), np.empty_like(anchors)
+    matched = linear_sum_assignment(cdist(anchors[given], centers, "sqeuclidean"))[1]
+    found[given], found[~given] = centers[matched], np.delete(centers, matched, axis=0)
+    return found
+
+
+def _seeded(instance: Instance, anchors: Array, farthest: bool) -> Array:
+    """The other centres by k-means++, or each on the row that is farthest from all before."""
+    items, found, rng = instance.items, anchors.copy(), instance.rng
+    squared = np.full(len(items), np.inf)
+    for j in np.argsort(np.isnan(anchors[:, 0]), kind="stable"):
+        if np.isnan(found[j, 0]):
+            importance = (
+                squared
+                if np.isinf(squared[0]) or farthest
+                else squared * items.weight * items.count
+            )
+            if not 0 < importance.sum() < np.inf:
+                importance = np.ones(len(items))
+            chosen = (
+                importance.argmax()
+                if farthest and np.ptp(importance)
+                else rng.choice(len(items), p=importance / importance.sum())
+            )
+            found[j] = items.x[chosen]
+        np.minimum(squared, squared_norms(items.x - found[j]), out=squared)
+    return found
+
+
+def _within_reach(
+    x: Array, cluster: Array, wanted: Array, before: Array, task: AssignmentProblem
+) -> Array:
+    """Centres near those wanted that reach all their rows; or else that come nearest to it."""
+    reach, centers = task.cost_model.chord, wanted.copy()
+    best, least = before.copy(), _farthest(x, cluster, before)[0]
+    margins = np.geomspace(FIRST_MARGIN, LAST_MARGIN, FULL_PULLS)
+    is_done = np.zeros(len(centers), np.bool_)
+    for pull in range(PULLS):
+        distance, row = _farthest(x, cluster, centers)
+        better = ~is_done & ((distance <= reach) | (distance < least))
+        best[better], least[better] = centers[better], distance[better]
+        is_done |= distance <= reach
+        if is_done.all():
+            break
+        out = np.flatnonzero(~is_done)
+        if pull < FULL_PULLS:
+            share = 1 - reach * (1 - margins[pull]) / distance[out, None]
+        else:
+            share = np.full((len(out), 1), 1 / (pull - FULL_PULLS + 3))
+        centers[out] = task.cost_model.space.project(
+            centers[out] + share * (x[row[out]] - centers[out])
+        )
+        x, cluster = x[~is_done[cluster]], cluster[~is_done[cluster]]
+    return best
+
+
+def _farthest(x: Array, cluster: Array, centers: Array) -> tuple[Array, Array]:
+    """For each cluster, the distance of its farthest row, and that row."""
+    squared = squared_norms(x - centers[cluster])
+    most, row = np.zeros(len(centers)), np.zeros(len(centers), np.intp)
+    np.maximum.at(most, cluster, squared)
+    farthest = np.flatnonzero(squared == most[cluster])
+    row[cluster[farthest]] = farthest
+    return np.sqrt(most), row

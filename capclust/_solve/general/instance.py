@@ -1,0 +1,128 @@
+"""This module defines a problem instance with k fixed, and the two ways to choose its centres."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from capclust._problem.bounds import Bounds
+from capclust._problem.capacities import Capacities, Resources, build_capacities
+from capclust._problem.cost_model import CostModel
+from capclust._problem.items import Items
+from capclust._problem.metric import Space
+from capclust._problem.problem import Problem
+from capclust._solve.effort import Effort, effort_of
+from capclust._solve.flow import Flow
+from capclust._solve.general.assignment import AssignmentProblem
+from capclust._solve.general.relaxation import Relaxation
+from capclust._solve.or_tools import LastSolver
+from capclust._support.arrays import Array
+
+# A row out of reach costs this many times what a row within reach can.
+PENALTY = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Instance:
+    """One problem instance with k and the limits fixed.
+
+    Attributes:
+        items: All rows, or a sample if it `is_sample`.
+        bounds: The limits of this attempt. Where the problem states none, these are explicit.
+        name_row: What tells a user which row is meant, given its position.
+        radius_margin: Centres that are sought on a sample aim at a radius that is smaller by this
+            share, since the other rows will need some room.
+        room: What other rows have left, if the items are to fill that in place of the `bounds`.
+    """
+
+    items: Items
+    space: Space
+    resources: Resources
+    problem: Problem
+    k: int
+    bounds: Bounds
+    name_row: Callable[[int], str | None]
+    rng: np.random.Generator
+    solver: LastSolver
+    is_sample: bool = False
+    radius_margin: float = 0.0
+    room: Capacities | None = None
+
+    @property
+    def effort(self) -> Effort:
+        effort = effort_of(self.problem)
+        # Limits that nobody asked for are better widened than searched for long.
+        return replace(effort, milp_nodes=1) if self.problem.bounds.is_empty else effort
+
+    def on_sample(self, items: Items) -> "Instance":
+        return self if items is self.items else replace(self, items=items, is_sample=True)
+
+    def cost_model(self, centers: Array, lenient: bool = False) -> CostModel:
+        strict = CostModel.of(self.space, centers, **self.problem.cost_settings)
+        if not (lenient and strict.may_bar):
+            return strict
+        radius = strict.max_distance * (1 - self.radius_margin * self.is_sample)
+        return replace(strict, max_distance=radius, penalty=self._penalty)
+
+    def capacities(self, asked: Bounds) -> Capacities:
+        """For all rows, as the user would state them."""
+        if self.room is not None:
+            return self.room
+        return build_capacities(asked, self.resources, self.k)
+
+    def task(self, centers: Array, asked: Bounds, lenient: bool) -> AssignmentProblem:
+        capacities = self.capacities(asked).inward()
+        if self.is_sample:
+            capacities = capacities.for_sample(self._totals)
+        return AssignmentProblem(self.items, self.cost_model(centers, lenient), capacities)
+
+    @cached_property
+    def _totals(self) -> Array:
+        return self.items.sizes(np.zeros(len(self.items), np.intp), (1, len(self.resources.names)))[
+            0
+        ]
+
+    @cached_property
+    def _penalty(self) -> float:
+        problem, x = self.problem, self.items.x
+        farthest = problem.max_distance
+        if farthest is None:  # travel costs
+            costs = x if isinstance(x, np.ndarray) else x.data
+            farthest = float(costs.max(where=costs < np.inf, initial=0))
+        most = farthest**self.space.power + (problem.move_cost or 0) + (problem.unserved_cost or 0)
+        weight = self.items.weight
+        return PENALTY * (most or 1.0) * max(float(weight.mean()), float(weight.max()) / 10, 1e-150)
+
+
+class Trial(NamedTuple):
+    """`locations` are centres (k, d), or the numbers (k,) of sites."""
+
+    locations: Array
+    relaxed: Relaxation
+
+    @property
+    def merit(self) -> tuple[float, float]:
+        return self.relaxed.shortfall, self.relaxed.cost
+
+
+class CenterChoice(Protocol):
+    """Centres that are free, or chosen among sites. The first `locked` never move."""
+
+    @property
+    def locked(self) -> int: ...
+
+    def centers(self, locations: Array) -> Array:
+        """Embedded."""
+
+    def asked(self, locations: Array) -> Bounds:
+        """The limits of the clusters at these spots."""
+
+    def starts(self, instance: Instance) -> list[Array]: ...
+
+    def recentered(self, locations: Array, task: AssignmentProblem, flow: Flow) -> Array:
+        """Spots that suit this flow at least as well."""
+
+    def towards(self, locations: Array, cluster: int, row: Items, instance: Instance) -> Array:
+        """The spots, with that of one cluster moved to or near a row."""

@@ -1,0 +1,203 @@
+"""The linear and integer programmes of a plan, for HiGHS."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+from capclust._problem.capacities import Capacities
+from capclust._problem.items import Items
+from capclust._solve.flow import Flow
+from capclust._solve.general.assignment import AssignmentProblem, DualSolution
+from capclust._support.arrays import Array
+
+# Slack below this many usual rows is rounding, and so is a price below this share of the costs.
+NO_SLACK, NO_PRICE = 1e-6, 1e-11
+# Costs are counted in units of a usual one, but of at least this share of the largest.
+LEAST_UNIT = 1e-8
+_INFEASIBLE = 2
+
+
+class CandidateMoves(NamedTuple):
+    """An `item` may leave its cheapest cluster for the `target`, at this reduced `cost` for a row.
+
+    All moves of one item together take at most `most` rows.
+    """
+
+    item: Array
+    target: Array
+    cost: Array
+    most: Array
+
+
+class BoxStep(NamedTuple):
+    """The rows on each move, the new prices, and by how many usual rows the limits are missed.
+
+    `promise` is the dual bound that those prices would have if the moves were all there are.
+    """
+
+    amount: Array
+    prices: Array
+    shortfall: float
+    promise: float
+
+
+class MilpResult(NamedTuple):
+    """The best found, if any; and whether it is proven that nothing fits."""
+
+    flow: Flow | None
+    impossible: bool
+    chosen: Array | None = None
+
+
+def solve_box_step(
+    task: AssignmentProblem, now: DualSolution, moves: CandidateMoves, radius: float
+) -> BoxStep | None:
+    """The best moves, if a limit may be broken at `radius` for a usual row. None if HiGHS fails.
+
+    By duality that is the best change of prices within a box: the boxstep method of Marsten, Hogan
+    and Blankenship.
+    """
+    capacities, count = task.capacities, len(moves.item)
+    units = np.broadcast_to(capacities.resources.units, capacities.shape).ravel()
+    limited = np.flatnonzero((capacities.low > 0) | (capacities.high < np.inf))
+    change = _usage(task.items, moves.item, moves.target, capacities)
+    change -= _usage(task.items, moves.item, now.ranking.best[moves.item], capacities)
+    units, prices, sizes = units[limited], now.prices.ravel()[limited], now.sizes.ravel()[limited]
+    low = np.where(capacities.low > 0, capacities.low, -np.inf).ravel()[limited]
+    room = np.column_stack([low - sizes, capacities.high.ravel()[limited] - sizes]) / units[:, None]
+
+    # The variables: the moves; each size's change within its limits; its excess; and its deficit.
+    cost = np.concatenate([moves.cost, -prices * units, np.full(2 * len(limited), radius)])
+    usual = np.median(moves.cost) if count else radius
+    unit = max(min(float(usual), radius), LEAST_UNIT * np.abs(cost).max())
+    one = sparse.identity(len(limited))
+    balance = sparse.hstack([change[limited], -one, -one, one], "csc")
+    _, first, row = np.unique(moves.item, return_index=True, return_inverse=True)
+    choice = _matrix(np.ones(count), row, np.arange(count), (len(first), len(cost)))
+    several = np.flatnonzero(np.bincount(row) > 1)
+    slack = np.tile([0, np.inf], (2 * len(limited), 1))
+    found = optimize.linprog(
+        cost / unit,
+        A_ub=choice[several],
+        b_ub=moves.most[first][several],
+        A_eq=balance,
+        b_eq=np.zeros(len(limited)),
+        bounds=np.vstack([np.column_stack([np.zeros(count), moves.most]), room, slack]),
+        method="highs-ds",
+        options={"presolve": False},
+    )
+    if not found.success:
+        return None
+    prices = prices * units - found.eqlin.marginals * unit
+    new = np.zeros(capacities.shape)
+    new.flat[limited] = np.where(np.abs(prices) > NO_PRICE * unit, prices, 0) / units
+    shortfall = float(found.x[count + len(limited) :].sum())
+    return BoxStep(
+        found.x[:count].clip(0),
+        capacities.admissible(new),
+        shortfall * (shortfall > NO_SLACK),
+        now.cost + found.fun * unit,
+    )
+
+
+def solve_assignment_milp(task: AssignmentProblem, nodes: int) -> MilpResult:
+    """Whole rows at fixed centres, by branch and bound."""
+    items, capacities, table = task.items, task.capacities, task.costs(slice(None))
+    item, cluster = np.nonzero(table < np.inf)
+    units = capacities.resources.units
+    sizes = (
+        _usage(items, item, cluster, capacities),
+        (capacities.low / units).ravel(),
+        (capacities.high / units).ravel(),
+    )
+    served = _matrix(np.ones(len(item)), item, np.arange(len(item)), (len(items), len(item)))
+    cost = (table - table.min(axis=1, keepdims=True))[item, cluster]
+    found = _branch(cost, items.count[item], [sizes, (served, items.count, items.count)], nodes)
+    if found.x is None:
+        return MilpResult(None, found.status == _INFEASIBLE)
+    return MilpResult(Flow.of(item, cluster, np.rint(found.x)), False)
+
+
+def solve_location_milp(
+    items: Items,
+    table: Array,
+    capacities: Capacities,
+    groups: list[Any],
+    is_required: Array,
+    nodes: int,
+) -> MilpResult:
+    """Whole rows, and which of the clusters of this `table` of costs to open at all.
+
+    Each of the `groups` is a number for every cluster, and the least and most that may be open of
+    the clusters with one number.
+    """
+    (item, site), sites, resources = (
+        np.nonzero(table < np.inf),
+        len(is_required),
+        capacities.shape[1],
+    )
+    arcs, units = np.arange(len(item)), capacities.resources.units
+    width, real = len(arcs) + sites, np.flatnonzero(site < sites)
+
+    def against(limit: Array) -> Any:
+        """Each size less its limit, which a closed site does not have."""
+        cells = np.arange(sites * resources)
+        scaled = (np.minimum(limit[:-1], capacities.resources.totals) / units).ravel()
+        opened = _matrix(-scaled, cells, cells // resources, (len(cells), sites))
+        return sparse.hstack([_usage(items, item, site, capacities)[: len(cells)], opened])
+
+    line = np.arange(len(real))
+    only_if_open = _matrix(np.ones(len(real)), line, real, (len(real), width))
+    only_if_open -= _matrix(
+        items.count[item[real]], line, len(arcs) + site[real], only_if_open.shape
+    )
+
+    def opened_in(group: Array) -> Any:
+        columns = len(arcs) + np.arange(sites)
+        return _matrix(np.ones(sites), group, columns, (group.max() + 1, width))
+
+    constraints = [
+        (_matrix(np.ones(len(arcs)), item, arcs, (len(items), width)), items.count, items.count),
+        (only_if_open, -np.inf, 0),
+        (against(capacities.high), -np.inf, 0),
+        (against(capacities.low), 0, np.inf),
+        (opened_in(np.arange(sites)), is_required * 1.0, 1),
+        *((opened_in(group), least, most) for group, least, most in groups),
+    ]
+    cost = np.append(table[item, site], np.zeros(sites))
+    found = _branch(cost, np.append(items.count[item], np.ones(sites)), constraints, nodes)
+    if found.x is None:
+        return MilpResult(None, found.status == _INFEASIBLE)
+    amount, opened = np.split(np.rint(found.x), [len(arcs)])
+    return MilpResult(Flow.of(item, site, amount), False, np.flatnonzero(opened))
+
+
+def _branch(cost: Array, most: Array, constraints: list[Any], nodes: int) -> Any:
+    positive = cost[cost > 0]
+    unit = max(np.median(positive), LEAST_UNIT * positive.max()) if len(positive) else 1.0
+    return optimize.milp(
+        cost / unit,
+        integrality=np.ones(len(cost)),
+        bounds=optimize.Bounds(0, most),
+        constraints=[optimize.LinearConstraint(*constraint) for constraint in constraints],
+        # Presolving is where HiGHS has been known to call a feasible problem infeasible.
+        options={"node_limit": nodes, "mip_rel_gap": 1e-9, "presolve": False},
+    )
+
+
+def _usage(items: Items, item: Array, cluster: Array, capacities: Capacities) -> Any:
+    """(clusters × M, arcs): what a row on each arc takes of each resource, in usual rows."""
+    resources, m, arcs = capacities.shape[1], items.demands.shape[1], np.arange(len(item))
+    amount = items.demands[item] / capacities.resources.units[:m]
+    cell = cluster[:, None] * resources + np.arange(m)
+    if resources > m:
+        amount = np.column_stack([amount, np.ones(len(item))])
+        cell = np.column_stack([cell, cluster * resources + m + items.stratum[item]])
+    shape = capacities.low.size, len(item)
+    return _matrix(amount.ravel(), cell.ravel(), arcs.repeat(cell.shape[1]), shape)
+
+
+def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
+    places = rows.astype(np.int32), columns.astype(np.int32)  # SciPy 1.11 takes no wider ones
+    return sparse.csr_matrix((values, places), shape)

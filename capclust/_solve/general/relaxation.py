@@ -1,0 +1,293 @@
+"""The best assignment of a plan when rows may be split, and its prices.
+
+With several resources this is no flow, and far too large for the simplex method. But at good prices
+only rows near a border are in doubt. So each step draws those, with a few others that stand for the
+rest, and solves a small programme for the change that the true sizes need. Prices move towards
+its own as far as that raises the dual bound on all rows, within a trust region. The sample closes
+in on the border until it is exact.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._problem.border import BorderSampler
+from capclust._solve.flow import Flow
+from capclust._solve.general.assignment import AssignmentProblem, DualSolution
+from capclust._solve.general.programs import CandidateMoves, solve_box_step
+from capclust._support.arrays import Array
+from capclust._support.hashing import mix, uniform
+from capclust._support.watch import checkpoint
+
+# Tolerances, as shares of the cost: nothing that a user could see, and enough to move centres by.
+FINE, ROUGH = 1e-9, 2e-4
+# A step draws so many items for each limit, and at least LEAST_DRAWN, with up to WIDTH moves each.
+DRAWN_PER_LIMIT, LEAST_DRAWN, WIDTH = 8, 600, 3
+# Solving for one item takes about as long as reading so many, so up to MANY_DRAWN come cheap.
+READ_PER_DRAWN, MANY_DRAWN = 25, 6000
+# The box grows by this factor while it binds and a step keeps this share of its promise.
+GROWTH, GOOD_STEP, MOST_GROWTH, MOST_STEPS = 4, 0.5, 1e14, 300
+# A step is shortened to a third up to so many times. The moves that it lacked are offered to so
+# many later steps.
+BACKTRACKS, REMEMBERED = 5, 6
+# After so many steps in a row that gain nothing, the box shrinks and the sample grows.
+NULL_STEPS = 3
+# The extra chance of an item that a step would move falls by this factor with each later one.
+FADING = 0.7
+# From this many steps on, the sample grows with each.
+PATIENCE = 12
+# After so many steps in a row that miss the limits, we look for a proof that they cannot hold.
+SUSPICIOUS = 3
+# Amounts that differ by this share are equal.
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """`dual` is at the best prices found.
+
+    If the limits are missed, by `shortfall` usual rows, it may be `proven` that they must be. That
+    is infinite if some rows have no cluster that they may join.
+    """
+
+    task: AssignmentProblem
+    flow: Flow
+    dual: DualSolution
+    cost: float
+    shortfall: float = 0.0
+    proven: bool = False
+    steps: int = 0
+
+    @property
+    def prices(self) -> Array:
+        """Prices to go on from. Those of an infeasible problem have run away."""
+        return self.dual.prices * (not self.shortfall)
+
+    @property
+    def stranded(self) -> Array:
+        return np.flatnonzero(np.isinf(self.dual.ranking.least))
+
+
+@dataclass(eq=False)
+class _TrustRegion:
+    """The trust region: `size` items with `width` moves each, for prices within `radius`.
+
+    Moves for prices `tried` before are offered too. Each item is drawn with at least the chance
+    `doubt`. `nulls` counts the steps in a row that gained nothing.
+    """
+
+    size: int
+    radius: float
+    doubt: Array
+    width: int = WIDTH
+    tried: list[Array] = field(default_factory=list)
+    nulls: int = 0
+
+    @classmethod
+    def around(cls, task: AssignmentProblem, now: DualSolution) -> "_TrustRegion":
+        limits = int(((task.capacities.low > 0) | (task.capacities.high < np.inf)).sum())
+        cheap = min(len(task.items) // READ_PER_DRAWN, MANY_DRAWN)
+        size = max(LEAST_DRAWN, DRAWN_PER_LIMIT * limits, cheap)
+        return cls(size, _usual_margin(task, now), np.zeros(len(task.items)))
+
+    def resize(self, must_grow: bool, share: float, length: float, is_slow: bool) -> None:
+        """After a step of this `length`, of which this `share` was taken."""
+        if must_grow:
+            self.radius *= GROWTH
+        elif 0 < share < 1:
+            self.radius = min(self.radius, length or self.radius) * max(2 * share, 1 / GROWTH)
+        self.nulls = 0 if share else self.nulls + 1
+        if self.nulls == NULL_STEPS:
+            self.nulls, self.radius = 0, self.radius / GROWTH
+            self.size, self.width = 2 * self.size, self.width + 1
+        elif share and is_slow:
+            self.size += self.size // GROWTH
+
+
+class _SampledMoves(NamedTuple):
+    """`complete` says that no move is missing which prices in the box could make worthwhile."""
+
+    moves: CandidateMoves
+    complete: bool
+
+
+def relax(
+    task: AssignmentProblem, prices: Array, tolerance: float = FINE, roughly: bool = False
+) -> Relaxation:
+    """If `roughly`, the prices are what counts, and the flow need only nearly keep the limits."""
+    items, capacities = task.items, task.capacities
+    with np.errstate(invalid="ignore"):
+        now = task.read(capacities.admissible(prices))
+    found = Relaxation(task, Flow.whole(items, now.ranking.best), now, now.cost)
+    if len(found.stranded):
+        return Relaxation(task, found.flow, now, np.inf, np.inf, proven=True)
+    if capacities.hold(now.sizes) and now.cost - now.bound <= tolerance * task.scale_of(now.cost):
+        return found
+    found = Relaxation(task, found.flow, now, now.cost, float(capacities.missed(now.sizes).sum()))
+
+    box = _TrustRegion.around(task, now)
+    widest, misses, is_near = MOST_GROWTH * box.radius, 0, False
+    for turn in range(MOST_STEPS):
+        checkpoint()
+        moves, complete = _drawn(task, now, box, turn)
+        if is_near:  # so the items' own rows may be enough
+            moves = moves._replace(most=items.count[moves.item])
+        if (step := solve_box_step(task, now, moves, box.radius)) is None:
+            box.radius /= GROWTH
+            continue
+        after = task.read(step.prices)
+        best, share = _along(task, now, after)
+        box.doubt = np.maximum(FADING * box.doubt, _regrets(task, now, after, box.size // 2))
+        flow, is_real = _moved(task, now, moves, step.amount)
+        cost = _cost_after(task, now, moves, step.amount)
+        noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
+        allowed = tolerance * task.scale_of(cost) + noise
+        is_close = not step.shortfall and abs(cost - best.bound) <= allowed
+        was_near, is_near = is_near, is_close and not is_near
+        misses = misses + 1 if step.shortfall else 0
+        if step.shortfall:
+            change = capacities.admissible(step.prices - now.prices)
+            proven = misses >= SUSPICIOUS and _proves_infeasible(task, change)
+            if found.shortfall:
+                found = Relaxation(task, flow, best, cost, step.shortfall, proven)
+            if proven or box.radius > widest:
+                break
+        elif is_real or roughly:
+            found = Relaxation(task, flow, best, cost)
+            if complete or is_close:
+                break
+        if was_near:
+            now, box.size = best, box.size + box.size // 2
+            continue
+
+        is_good = best.bound - now.bound >= GOOD_STEP * (step.promise - now.bound)
+        box.resize(
+            must_grow=bool(step.shortfall) and (is_good or complete),
+            share=share,
+            length=np.abs((step.prices - now.prices) * capacities.resources.units).max(),
+            is_slow=turn >= PATIENCE and not is_good,
+        )
+        now, box.tried = best, [step.prices, *box.tried][:REMEMBERED]
+    return replace(found, steps=turn + 1)
+
+
+def _regrets(task: AssignmentProblem, now: DualSolution, after: DualSolution, size: int) -> Array:
+    """Chances for about `size` items, by what they would lose at the new prices if they stayed.
+
+    A few rows far from any border may be all that links two groups of clusters.
+    """
+    staying = now.ranking.least + task.items.charge_in(after.prices - now.prices, now.ranking.best)
+    regret = (
+        (staying - after.ranking.least)
+        * task.items.count
+        * (after.ranking.best != now.ranking.best)
+    )
+    regret = regret.clip(0)
+    return np.minimum(size * regret / (regret.sum() or 1.0), 1)
+
+
+def _along(
+    task: AssignmentProblem, now: DualSolution, after: DualSolution
+) -> tuple[DualSolution, float]:
+    """The first reading on the way back from `after` that beats `now`, and its share of it."""
+    for backtrack in range(BACKTRACKS):
+        share = 3.0**-backtrack
+        dual = task.read(now.prices + share * (after.prices - now.prices)) if backtrack else after
+        if dual.bound > now.bound:
+            return dual, share
+    return now, 0.0
+
+
+def _usual_margin(task: AssignmentProblem, now: DualSolution) -> float:
+    gap, size_in_rows = now.ranking.gap, task.size_in_rows
+    margins = (
+        gap[movable := (gap > 0) & (gap < np.inf) & (size_in_rows > 0)] / size_in_rows[movable]
+    )
+    usual = np.median(margins) if len(margins) else now.cost / task.items.count.sum()
+    if task.cost_model.move_cost:  # it may dwarf the margins of the rows that must move
+        own = task.arc_costs(Flow.whole(task.items, now.ranking.best))
+        usual = min(usual, np.median(own) or usual)
+    return float(usual) or 1.0
+
+
+def _drawn(
+    task: AssignmentProblem, now: DualSolution, box: _TrustRegion, salt: int
+) -> _SampledMoves:
+    size, width = box.size, box.width
+    ranking, count, size_in_rows, clusters = (
+        now.ranking,
+        task.items.count,
+        task.size_in_rows,
+        task.cost_model.k + 1,
+    )
+    reach = 2 * box.radius * size_in_rows
+    in_box = (ranking.gap <= reach) & (size_in_rows > 0)
+    ranking = ranking._replace(gap=np.where(in_box, ranking.gap, np.inf))
+    chance = BorderSampler.fitted(ranking, size_in_rows, count, 1.0, clusters, size).chance(
+        ranking, size_in_rows, count
+    )
+    chance = np.maximum(chance, box.doubt * in_box)
+    if in_box.sum() <= size:
+        chance = in_box.astype(float)
+    index = np.flatnonzero(uniform(mix(np.arange(len(count)), salt)) < chance)
+
+    reduced = task.priced(index, now.prices) - ranking.least[index, None]
+    reduced[np.arange(len(index)), ranking.best[index]] = np.inf
+    wanted = reduced <= reach[index, None]
+    complete = bool((chance[in_box] == 1).all())
+    if wanted.sum() > size * width and width < clusters:
+        nearest = np.zeros_like(wanted)
+        np.put_along_axis(nearest, np.argpartition(reduced, width, axis=1)[:, :width], True, 1)
+        # A cluster that no row is offered would seem to need an ever lower price.
+        entering = min(size // clusters + 1, len(index) - 1)
+        margins = reduced * (chance / np.maximum(count * size_in_rows**2, 1e-300))[index, None]
+        np.put_along_axis(nearest, np.argpartition(margins, entering, axis=0)[:entering], True, 0)
+        # Where many clusters tie, as for rows that pay to move, the nearest few are all alike.
+        draws = uniform(mix(np.arange(wanted.size), salt)).reshape(wanted.shape)
+        nearest[np.arange(len(index)), (draws * wanted).argmax(axis=1)] = True
+        for prices in box.tried:
+            nearest[np.arange(len(index)), task.priced(index, prices).argmin(axis=1)] = True
+        wanted, complete = wanted & nearest, False
+    row, target = np.nonzero(wanted)
+    item = index[row]
+    return _SampledMoves(
+        CandidateMoves(item, target, reduced[row, target], count[item] / chance[item]), complete
+    )
+
+
+def _moved(
+    task: AssignmentProblem, now: DualSolution, moves: CandidateMoves, amount: Array
+) -> tuple[Flow, bool]:
+    """The flow after these moves, as far as the items have the rows; and whether they all do."""
+    count, best = task.items.count, now.ranking.best
+    leaving = np.bincount(moves.item, amount, len(count))
+    is_real = bool((leaving <= count * (1 + 1e-6)).all())
+    amount = amount * (count / np.maximum(leaving, count))[moves.item]
+    amount *= amount > ROUNDING * count[moves.item]
+    staying = count - np.bincount(moves.item, amount, len(count))
+    staying *= staying > ROUNDING * count
+    item, cluster = np.append(np.arange(len(count)), moves.item), np.append(best, moves.target)
+    return Flow.of(item, cluster, np.append(staying, amount)), is_real
+
+
+def _cost_after(
+    task: AssignmentProblem, now: DualSolution, moves: CandidateMoves, amount: Array
+) -> float:
+    item, target, amount = moves.item[amount > 0], moves.target[amount > 0], amount[amount > 0]
+    if not len(item):
+        return now.cost
+    there = task.cost(Flow(item, target, amount))
+    return max(now.cost + there - task.cost(Flow(item, now.ranking.best[item], amount)), 0.0)
+
+
+def _proves_infeasible(task: AssignmentProblem, prices: Array) -> bool:
+    """Farkas' lemma: at these prices the rows must pay more than the limits can be worth."""
+
+    def least(rows: slice) -> Array:
+        charges = task.items[rows].charges(prices)
+        return charges.min(axis=1, where=task.costs(rows) < np.inf, initial=np.inf)
+
+    paid = np.concatenate(task.blockwise(least)) * task.items.count
+    size = np.abs(paid).sum() + np.abs(prices).max(axis=0) @ task.capacities.resources.totals
+    return bool(paid.sum() - task.capacities.compute_dual_term(prices) > ROUNDING * size)

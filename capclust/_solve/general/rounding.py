@@ -1,0 +1,118 @@
+"""From the split assignment of a plan to whole rows. This is NP-hard, and may fail."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from capclust._solve.effort import Effort
+from capclust._solve.flow import Flow
+from capclust._solve.general.annealing import anneal
+from capclust._solve.general.assignment import AssignmentProblem
+from capclust._solve.general.programs import solve_assignment_milp
+from capclust._solve.general.relaxation import FINE, Relaxation
+from capclust._solve.general.subproblems import build_subproblem, least_columns
+from capclust._solve.transport.arcs import lowest_of_each
+from capclust._support.arrays import Array
+
+# Ever more of each cluster's rows are annealed, those nearest its border first, and ever hotter.
+ATTEMPTS = (40, 0.3), (160, 1.0), (640, 3.0)
+LAST_TEMPERATURE, LEAST_SWEEPS, MOST_SWEEPS, NEAR = 0.01, 600, 20_000, 6
+# The rows that are annealed make a table of at most so many costs.
+MOST_COSTS = 1 << 24
+# Up to so many arcs, branch and bound is tried when all else has failed.
+MOST_ARCS = 6000
+
+
+class IntegerSolution(NamedTuple):
+    """Whole rows. If they do not `fit`, they are near it, and it may be `proven` that none do."""
+
+    flow: Flow
+    cost: float
+    fits: bool
+    proven: bool = False
+
+
+def round_relaxation(
+    relaxed: Relaxation, effort: Effort, rng: np.random.Generator
+) -> IntegerSolution:
+    task, start = relaxed.task, relaxed.flow.round_amounts()
+    best = evaluate_flow(task, start)
+    if relaxed.shortfall:
+        return best._replace(proven=relaxed.proven)
+    if best.fits and best.cost <= relaxed.cost * (1 + FINE):
+        return best
+    for per_cluster, temperature in ATTEMPTS:
+        flow = _annealed(relaxed, start, per_cluster, temperature, effort.rounding_steps, rng)
+        if (best := _better(task, best, evaluate_flow(task, flow))).fits:
+            break
+    arcs = len(task.items) * task.cost_model.k
+    is_optimal = best.cost <= relaxed.cost * (1 + FINE)
+    if arcs <= ((0 if is_optimal else effort.milp_arcs) if best.fits else MOST_ARCS):
+        exact = solve_assignment_milp(task, effort.milp_nodes)
+        if exact.flow is not None:
+            best = _better(task, best, evaluate_flow(task, exact.flow))
+        return best._replace(proven=exact.impossible and not best.fits)
+    return best
+
+
+def evaluate_flow(task: AssignmentProblem, flow: Flow) -> IntegerSolution:
+    cost = task.cost(flow)
+    return IntegerSolution(flow, cost, task.capacities.hold(task.sizes(flow)) and cost < np.inf)
+
+
+def _better(task: AssignmentProblem, *found: IntegerSolution) -> IntegerSolution:
+    def merit(one: IntegerSolution) -> tuple[float, float]:
+        missed = task.capacities.missed(task.sizes(one.flow))
+        return float(missed.max()), one.cost
+
+    return min(found, key=merit)
+
+
+def _annealed(
+    relaxed: Relaxation,
+    start: Flow,
+    per_cluster: int,
+    temperature: float,
+    steps: float,
+    rng: np.random.Generator,
+) -> Flow:
+    task, prices = relaxed.task, relaxed.prices
+    arc = _at_border(relaxed, start, per_cluster)
+    if not len(arc):
+        return start
+    item, labels = start.item[arc], start.cluster[arc]
+    values, gap = task.priced(item, prices), relaxed.dual.ranking.gap[item]
+    usual = np.append(gap[gap > FINE * gap.max()], 0.0)
+    unit = float(np.median(usual)) or relaxed.cost / task.items.count.sum() or 1.0
+    loose = Flow(item, labels, np.ones(len(arc)))
+    taken = task.sizes(start) - task.sizes(loose)
+    near = least_columns(values, NEAR)
+    subproblem = build_subproblem(
+        task.items[item], values / unit, near, task.capacities, prices / unit, taken
+    )
+    temperatures = np.geomspace(
+        temperature, LAST_TEMPERATURE, int(np.clip(steps / len(arc), LEAST_SWEEPS, MOST_SWEEPS))
+    )
+    seed = int(rng.integers(1, 2**63))
+    run = anneal(
+        subproblem, labels, np.zeros(task.cost_model.k + 1), temperatures, 1.0, seed, needed=True
+    )
+    return Flow.of(
+        np.append(start.item, item),
+        np.append(start.cluster, run.best if run.fits else run.labels),
+        np.append(start.amount - np.bincount(arc, minlength=len(start.item)), loose.amount),
+    )
+
+
+def _at_border(relaxed: Relaxation, flow: Flow, per_cluster: int) -> Array:
+    """Arcs of the flow, each once for every row of it that may move."""
+    task, clusters = relaxed.task, relaxed.task.cost_model.k + 1
+    gap, size_in_rows = relaxed.dual.ranking.gap[flow.item], task.size_in_rows[flow.item]
+    strata = max(len(task.capacities.resources.codes), 1)
+    per_cluster = max(min(per_cluster, MOST_COSTS // clusters**2), NEAR)
+    movable = np.flatnonzero((gap < np.inf) & (size_in_rows > 0))
+    group = (flow.cluster * strata + task.items.stratum[flow.item].clip(0))[movable]
+    # Large rows do more, and small ones are needed for the last bit.
+    score = gap[movable] / np.sqrt(size_in_rows[movable])
+    arcs = movable[lowest_of_each(group, score, max(per_cluster // strata, NEAR))]
+    return arcs.repeat(np.minimum(flow.amount[arcs], per_cluster // 4 + 1).astype(np.int64))

@@ -1,0 +1,156 @@
+"""Centres of a plan that are chosen among sites."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from capclust._problem.bounds import Bounds
+from capclust._problem.cost_model import CostModel
+from capclust._problem.items import Items
+from capclust._problem.rows import NONE
+from capclust._solve.flow import Flow
+from capclust._solve.general.assignment import BLOCK_VALUES, AssignmentProblem
+from capclust._solve.general.instance import Instance
+from capclust._solve.general.swaps import swapped
+from capclust._support.arrays import Array, spans
+
+# A centre that moves to a row takes one of the so many closed sites nearest to it.
+NEAREST = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """`places` (s, d) are embedded. The `required` numbers of them are the first clusters.
+
+    `limits` has a row for each place if it is `by_site`. `init` are centres to start near.
+    """
+
+    places: Array
+    required: Array
+    limits: Bounds
+    by_site: bool
+    init: Array | None = None
+
+    @property
+    def locked(self) -> int:
+        return len(self.required)
+
+    @cached_property
+    def kinds(self) -> Array:
+        """(s,): sites of one kind have the same limits."""
+        if not self.by_site:
+            return np.zeros(len(self.places), np.intp)
+        limits = np.nan_to_num(np.hstack([self.limits.low, self.limits.high]), nan=-1)
+        return np.unique(limits, axis=0, return_inverse=True)[1].ravel()
+
+    def centers(self, locations: Array) -> Array:
+        return self.places[locations]
+
+    def asked(self, locations: Array) -> Bounds:
+        return self.limits.select_rows(locations) if self.by_site else self.limits
+
+    def travel(self, items: Items, cost_model: CostModel) -> Array:
+        """(n, s)."""
+        cost_model, blocks = (
+            cost_model.at(self.places),
+            spans(len(items), len(self.places), BLOCK_VALUES),
+        )
+        return np.concatenate([cost_model.travel(items[rows]) for rows in blocks])
+
+    def starts(self, instance: Instance) -> list[Array]:
+        items, rng, cost_model = (
+            instance.items,
+            instance.rng,
+            instance.cost_model(self.places, lenient=True),
+        )
+        travel = self.travel(items, cost_model)
+        if cost_model.unserved_cost < np.inf:
+            np.minimum(travel, cost_model.unserved_cost * items.weight[:, None], out=travel)
+        travel = np.ascontiguousarray(travel.T * items.count)
+        anchors = self._anchors(instance, travel)
+        is_held = anchors > NONE
+
+        def start(work: float, first: Array | None = None) -> Array:
+            others = rng.permutation(np.setdiff1d(np.arange(len(self.places)), anchors))
+            held = anchors[is_held]
+            chosen = np.append(
+                held, others[: (~is_held).sum()] if first is None else first[~is_held]
+            )
+            locations = anchors.copy()
+            locations[~is_held] = swapped(travel, chosen, len(held), work, rng)[len(held) :]
+            return locations
+
+        found = [start(0) for _ in range(1 if is_held.all() else instance.effort.general_starts)]
+        best = min(found, key=lambda locations: travel[locations].min(axis=0).sum())
+        task = instance.task(self.centers(best), self.asked(best), lenient=True)
+        if task.capacities.hold(
+            task.read(np.zeros(task.capacities.shape)).sizes
+        ):  # limits may not matter
+            found.insert(0, start(instance.effort.swap_work, best))
+        return [self._with_room(locations, instance) for locations in found]
+
+    def recentered(self, locations: Array, task: AssignmentProblem, flow: Flow) -> Array:
+        """Each cluster in turn takes the best free site of its kind."""
+        from scipy import sparse
+
+        k, moved = len(locations), locations.copy()
+        if k in (self.locked, len(self.places)):
+            return locations
+        shares = sparse.csc_matrix(
+            (flow.amount, (flow.cluster, flow.item)), (k + 1, len(task.items))
+        )
+        blocks = spans(len(task.items), len(self.places), 8 * BLOCK_VALUES)
+        totals = sum(
+            shares[:, rows] @ self.travel(task.items[rows], task.cost_model) for rows in blocks
+        )
+        for j in range(self.locked, k):
+            cost = np.where(self.kinds == self.kinds[moved[j]], np.asarray(totals)[j], np.inf)
+            own, cost[moved] = cost[moved[j]], np.inf
+            if cost.min() < own:
+                moved[j] = cost.argmin()
+        return moved
+
+    def towards(self, locations: Array, cluster: int, row: Items, instance: Instance) -> Array:
+        closed, moved = np.setdiff1d(np.arange(len(self.places)), locations), locations.copy()
+        if len(closed):
+            distances = instance.cost_model(self.places[closed]).distances(row.x)[0]
+            moved[cluster] = instance.rng.choice(
+                closed[np.argsort(distances, kind="stable")[:NEAREST]]
+            )
+        return moved
+
+    def _anchors(self, instance: Instance, travel: Array) -> Array:
+        """(k,): the sites that are required, or best for a cluster's own rows; otherwise NONE."""
+        items, anchors = instance.items, np.full(instance.k, NONE)
+        anchors[: self.locked] = self.required
+        home = items.home
+        for j in range(self.locked, instance.k):
+            if self.init is not None:
+                cost = instance.cost_model(self.places).distances(self.init[j : j + 1])[0]
+            elif (home == j).any():
+                cost = travel[:, home == j].sum(axis=1)
+            else:
+                continue
+            cost[anchors[anchors > NONE]] = np.inf
+            anchors[j] = cost.argmin()
+        return anchors
+
+    def _with_room(self, locations: Array, instance: Instance) -> Array:
+        """Exchange small sites for large ones, while those chosen cannot hold the rows."""
+        if not self.by_site or instance.problem.unserved_cost is not None:
+            return locations
+        totals = instance.resources.totals[: self.limits.high.shape[1]]
+        shares = np.fmin(self.limits.high / np.where(totals > 0, totals, np.nan), 1)
+        locations = locations.copy()
+        for _ in range(instance.k - self.locked):
+            closed = np.setdiff1d(np.arange(len(self.places)), locations)
+            room = shares[:, shares[locations].sum(axis=0).argmin()]
+            smallest = self.locked + room[locations[self.locked :]].argmin()
+            if (
+                room[locations].sum() >= 1
+                or room[closed].max(initial=0) <= room[locations[smallest]]
+            ):
+                break
+            locations[smallest] = closed[room[closed].argmax()]
+        return locations
