@@ -2,7 +2,6 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,14 +40,6 @@ def roles_from(args: Namespace) -> Roles:
         stratum=args.stratify,
         label=args.labels,
     )
-
-
-def with_several_demands(roles: Roles) -> Roles:
-    """Return the roles with the demand read as a list of columns, if it is one."""
-    names = listed(roles.demand or "")
-    if len(names) < 2:
-        return roles
-    return replace(roles, demand=names[0], more_demands=tuple(names[1:]))
 
 
 def read_problem(

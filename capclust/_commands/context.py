@@ -10,9 +10,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from capclust._compat.spark_internals import find_hadoop
 from capclust._engine.files import Runner
 from capclust._engine.local import LocalRunner
-from capclust._engine.spark.shipping import is_connect
 from capclust._storage.objects import ObjectStore, is_object_uri
 from capclust._storage.publish import Staging
 from capclust._storage.store import Entry, LocalStore, Store, is_local
@@ -66,11 +66,12 @@ class Context(ExitStack):
 
     def store(self, path: str) -> Store:
         """Under Spark a bare path means the cluster's default file system, as it does to Spark."""
-        if self.engine == "spark" and not path.startswith("file:") and not is_connect(self.spark):
+        is_for_spark = self.engine == "spark" and not path.startswith("file:")
+        if is_for_spark and (hadoop := find_hadoop(self.spark)):
             from capclust._storage.hadoop import HadoopStore
 
             try:
-                store = HadoopStore(self.spark, path)
+                store = HadoopStore(hadoop, path)
                 return LocalStore() if store.scheme == "file" else store
             except Exception as error:
                 if not (is_object_uri(path) and _NO_CONNECTOR.search(str(error))):
@@ -79,8 +80,8 @@ class Context(ExitStack):
             return ObjectStore(path)
         if not is_local(path):
             raise InputError(
-                f"Spark Connect hides the file system of {path}. Use an object store, a folder "
-                "that is mounted here and on the cluster, or table:NAME."
+                f"This session, as on Spark Connect, hides the file system of {path}. Use an object "
+                "store, a folder that is mounted here and on the cluster, or table:NAME."
             )
         return LocalStore()
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from capclust._commands.choices import Given, read_problem, roles_from, with_several_demands
+from capclust._commands.choices import Given, read_problem, roles_from
 from capclust._commands.context import Context
 from capclust._commands.given_centers import centers_for, read_centers, read_model
 from capclust._commands.held import Held, hold
@@ -57,7 +57,7 @@ def run_on_input(
     _check_flags(args)
     roles = roles_from(args)
     if not any(files) and not args.contiguous:  # a mistake should not wait for Spark to start
-        stated = read_problem(args, with_several_demands(roles))
+        stated = read_problem(args, roles.split_demands())
         if roles.label is None:
             stated.check_k_is_derivable()
     previous = read_model(context, args.init) if args.init else None

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple, TypeAlias, TypeVar
 
-from capclust._commands.choices import with_several_demands
 from capclust._commands.context import Context, is_catalog
 from capclust._commands.converting import convert, kind_of_files
 from capclust._commands.geography import Located, locate, refuse_geometry
@@ -91,7 +90,7 @@ def _open_with_demands(args: Namespace, roles: Roles, open_with: Callable[[Roles
     try:
         return open_with(roles)
     except MissingColumnError as error:
-        if error.name != args.demand or (several := with_several_demands(roles)) is roles:
+        if error.name != args.demand or (several := roles.split_demands()) is roles:
             raise
     if args.command not in ("fit", "evaluate"):
         raise InputError(

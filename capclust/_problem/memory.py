@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from capclust._problem.problem import MAX_CORESET
 from capclust._support.errors import InputError
 
 MAX_DIMENSION = 1 << 18
-MAX_CORESET = 50_000_000
 # Default sizes keep each table of rows that reaches the driver under this many values.
 DRIVER_VALUES = 1 << 25
 # A coreset has POINTS_PER_CLUSTER, within USUAL_SIZES: below that the solver is quick anyway, and

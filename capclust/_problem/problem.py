@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from capclust._problem.bounds import Bounds
-from capclust._problem.memory import MAX_CORESET
 from capclust._problem.options import PRECOMPUTED, Settings
 from capclust._problem.roles import Roles
 from capclust._support.arrays import Array
@@ -21,7 +20,7 @@ from capclust._support.errors import InfeasibleError, InputError
 from capclust._support.option_names import option_name
 from capclust._support.progress import log
 
-MAX_CLUSTERS = 1_000_000
+MAX_CLUSTERS, MAX_CORESET = 1_000_000, 50_000_000
 # These settings change what a row costs in a cluster, so a model keeps them.
 COST_SETTINGS = "max_distance", "unserved_cost", "move_cost"
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from capclust._support.names import listed
+
 # These are the roles of the side columns. Stored models use them as keys.
 PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE, LABEL_ROLE = "previous", "pinned", "stratum", "label"
 # The role of each demand after the first is this prefix and a number from 1.
@@ -49,6 +51,11 @@ class Roles:
         """The columns that must hold numbers, apart from the features."""
         side = (name for role, name in self.side_columns.items() if role != STRATUM_ROLE)
         return [name for name in (self.weight, self.demand, *side) if name is not None]
+
+    def split_demands(self) -> "Roles":
+        """Return the roles with the demand read as a list of columns, if it has commas."""
+        names = listed(self.demand or "")
+        return replace(self, demand=names[0], more_demands=tuple(names[1:])) if names[1:] else self
 
     def with_side_columns(self, columns: Mapping[str, str]) -> "Roles":
         """Return these roles with other side columns, given as `side_columns` lists them."""

@@ -1,4 +1,4 @@
-"""Kernels that were compiled at installation, or by `capclust warm`.
+"""This module stores the kernels that were compiled at installation, or by `capclust warm`.
 
 Numba's own cache holds only for one model of processor and for the sources' times, so it seldom
 survives the way into a wheel or an image. These files hold for the sources' text, the versions of
@@ -8,30 +8,21 @@ They are code, like `.pyc` files, and no stored format.
 
 import hashlib
 import os
-import pickle
 import platform
 import sys
-from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import llvmlite.binding
 import numba
 
+from capclust._compat.numba_internals import CHECKS_BOUNDS
 from capclust._support.progress import log
-
-try:  # Numba does not promise these
-    from numba.core.compiler import CompileResult
-    from numba.core.serialize import dumps
-
-    _HAS_INTERNALS = hasattr(CompileResult, "_rebuild") and hasattr(CompileResult, "_reduce")
-except ImportError:
-    _HAS_INTERNALS = False
 
 PACKAGE = Path(__file__).parents[1]
 # These hold the kernels, and all functions, constants and named tuples that kernels use.
-SOURCES = "_sketch", "_solve", "_problem", "_support"
+SOURCES = "_compat", "_sketch", "_solve", "_problem", "_support"
 # What x86-64-v3 adds to the first such processors, as LLVM names it. Servers have it since 2015.
 V3_FEATURES = "avx", "avx2", "bmi", "bmi2", "cx16", "f16c", "fma", "lzcnt", "movbe", "popcnt"
 # Names the folder in which a process keeps all that it compiles.
@@ -66,44 +57,32 @@ def stamp() -> str:
     return "-".join([*parts, *versions, digest.hexdigest()[:12]])
 
 
-def can_load_prebuilt(kernel: Any) -> bool:
-    """Whether Numba has the internals that `KernelCache` needs. If not, its own cache serves."""
-    return _HAS_INTERNALS and hasattr(getattr(kernel, "_cache", None), "load_overload")
+class PrebuiltStore:
+    """This keeps the compiled forms of the kernel with this qualified name, one to a file."""
 
+    def __init__(self, name: str) -> None:
+        self._name = name
 
-class KernelCache:
-    """Stands in for the cache of one kernel, and passes on to Numba's `usual` one what it lacks."""
+    @property
+    def is_recording(self) -> bool:
+        return RECORD_INTO in os.environ
 
-    def __init__(self, function: Callable[..., Any], usual: Any) -> None:
-        self._name, self._usual = f"{function.__module__}.{function.__qualname__}", usual
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._usual, name)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def read(self, signature: str) -> bytes | None:
         for folder in _folders():
-            try:
-                payload = pickle.loads((folder / self._file(signature)).read_bytes())
-            except (OSError, EOFError, pickle.UnpicklingError):
-                continue
-            context.refresh()
-            return CompileResult._rebuild(context, *payload)
-        if RECORD_INTO in os.environ:
-            return None
-        if (found := self._usual.load_overload(signature, context)) is None:
-            _tell_of_compiling()
-        return found
+            with suppress(OSError):
+                return (folder / self._name_file(signature)).read_bytes()
+        return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        if RECORD_INTO not in os.environ:
-            self._usual.save_overload(signature, compiled)
-        elif not compiled.library.has_dynamic_globals:
-            path = Path(os.environ[RECORD_INTO], self._file(signature))
-            partial = path.with_suffix(f".{os.getpid()}")
-            partial.write_bytes(dumps(compiled._reduce()))
-            partial.replace(path)
+    def write(self, signature: str, data: bytes) -> None:
+        path = Path(os.environ[RECORD_INTO], self._name_file(signature))
+        partial = path.with_suffix(f".{os.getpid()}")
+        partial.write_bytes(data)
+        partial.replace(path)
 
-    def _file(self, signature: Any) -> str:
+    def announce_compiling(self) -> None:
+        _tell_of_compiling()
+
+    def _name_file(self, signature: str) -> str:
         digest = hashlib.sha256(f"{self._name}{signature}".encode()).hexdigest()[:16]
         return f"{self._name.rpartition('.')[2]}-{digest}.kernel"
 
@@ -111,7 +90,7 @@ class KernelCache:
 @cache
 def _folders() -> list[Path]:
     """None for a package in a zip, whose sources are not at hand, or when bounds are checked."""
-    if not PACKAGE.is_dir() or numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
+    if not PACKAGE.is_dir() or CHECKS_BOUNDS:
         return []
     return [home / stamp() for home in homes() if home.is_dir() and (home / stamp()).is_dir()]
 

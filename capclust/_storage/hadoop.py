@@ -7,18 +7,17 @@ import tempfile
 from pathlib import Path
 from typing import IO, Any
 
+from capclust._compat.spark_internals import Hadoop
 from capclust._storage.store import Entry, RangedFile, Store, parent_and_name
 
 OBJECT_SCHEMES = {"s3", "s3a", "s3n", "gs", "wasb", "wasbs", "abfs", "abfss", "oss", "cos"}
 
 
 class HadoopStore(Store):
-    def __init__(self, spark: Any, path: str) -> None:
-        self._new_path = spark._jvm.org.apache.hadoop.fs.Path
-        self._read_fully = spark._jvm.org.apache.commons.io.IOUtils.toByteArray
-        self._system = self._path(path).getFileSystem(
-            spark._jsparkSession.sessionState().newHadoopConf()
-        )
+    def __init__(self, hadoop: Hadoop, path: str) -> None:
+        self._new_path = hadoop.jvm.org.apache.hadoop.fs.Path
+        self._read_fully = hadoop.jvm.org.apache.commons.io.IOUtils.toByteArray
+        self._system = self._path(path).getFileSystem(hadoop.configuration)
         self.is_object_store = self.scheme in OBJECT_SCHEMES
 
     def _path(self, path: str) -> Any:

@@ -7,9 +7,10 @@ from pyspark.ml import Estimator
 from pyspark.sql import DataFrame
 
 from capclust import _pipeline
+from capclust._compat.spark_internals import is_repeatable
 from capclust._engine.inputs import as_centers, as_places, sites_and_fixed
 from capclust._engine.spark.frames import FrameEngine
-from capclust._engine.spark.pinning import CannotPinError, may_vary
+from capclust._engine.spark.pinning import CannotPinError
 from capclust._problem.options import spell_for_spark
 from capclust._problem.problem import Problem, build_problem
 from capclust._report.summary import summarize
@@ -48,7 +49,7 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
         problem.check_k_is_derivable()
         # Without a pin, the passes still notice if they see different rows.
         with suppress(CannotPinError):
-            if may_vary(dataset):
+            if not is_repeatable(dataset):
                 engine.pin()
         try:
             result = _pipeline.fit(engine, problem)

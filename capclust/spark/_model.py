@@ -10,9 +10,10 @@ from pyspark.sql import DataFrame
 
 from capclust import _report
 from capclust._compat.old_pickles import restore_pickled_model
+from capclust._compat.spark_internals import is_repeatable
 from capclust._engine.inputs import check_centers, check_rows
 from capclust._engine.spark.frames import FrameEngine
-from capclust._engine.spark.pinning import CannotPinError, may_vary
+from capclust._engine.spark.pinning import CannotPinError
 from capclust._pipeline.result import Result
 from capclust._pipeline.stored_models import make_price_labeller, predict, rebalance
 from capclust._problem.bounds import Bounds
@@ -159,7 +160,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
             dataset, roles, model.space.metric, self._skips_bad_rows(), Progress(), width=width
         )
         check_centers(model.centers, engine.width, model.space.metric)
-        if not by_prices and may_vary(dataset):
+        if not by_prices and not is_repeatable(dataset):
             _pin(engine)
         if not by_prices and engine.rough_totals.rows:
             with suppress(EmptyInputError):  # every row is skipped

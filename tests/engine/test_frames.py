@@ -13,7 +13,7 @@ from pyspark.sql import Window
 from pyspark.sql import functions as F
 
 from capclust import InputError
-from capclust._engine.spark.pinning import may_vary
+from capclust._compat.spark_internals import is_repeatable
 from capclust.spark import CapacitatedKMeans
 
 pytestmark = pytest.mark.spark
@@ -183,8 +183,8 @@ def test_only_plans_that_may_vary_are_pinned(rows, spark, tmp_path):
         rows.select(*(F.lit(j).alias(f"c{j}") for j in range(40)), F.rand().alias("x")),
         spark.read.option("mode", "DROPMALFORMED").csv(str(tmp_path / "rows.csv"), "x int, y int"),
     ]
-    assert [may_vary(frame) for frame in steady] == [False] * len(steady)
-    assert [may_vary(frame) for frame in unsteady] == [True] * len(unsteady)
+    assert [is_repeatable(frame) for frame in steady] == [True] * len(steady)
+    assert [is_repeatable(frame) for frame in unsteady] == [False] * len(unsteady)
 
 
 def test_a_session_without_checkpoints_refuses_only_what_needs_one(

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pytest
 from conftest import results
 
+from capclust._compat.spark_internals import find_hadoop
 from capclust._storage.store import LocalStore
 from capclust._support.errors import InputError
 from capclust._tables.sources import find_source
@@ -27,7 +28,7 @@ def found(request, tmp_path):
         from capclust._storage.hadoop import HadoopStore
 
         top = request.getfixturevalue("through_java")(tmp_path / "_").removesuffix("/_")
-        store = HadoopStore(request.getfixturevalue("spark"), f"{top}/")
+        store = HadoopStore(find_hadoop(request.getfixturevalue("spark")), f"{top}/")
     return lambda given: [
         f.path[len(top) + 1 :] for f in find_source(store, f"{top}/{given}").files
     ]
@@ -152,5 +153,5 @@ def test_an_output_may_lie_at_the_root_of_a_file_system(spark, through_java, run
     run("fit", through_java(tmp_path / "in.parquet"), "--k", 2, "--output", output)
     assert results(tmp_path / "zones").summary["sizes"] == [5, 5]
     # HDFS, unlike a view, rejects a path that is empty.
-    store = HadoopStore(spark, output)
+    store = HadoopStore(find_hadoop(spark), output)
     assert {store._path(root).toUri().getPath() for root in ("hdfs://host:8020", "hdfs:")} == {"/"}

@@ -14,12 +14,13 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
+from capclust._compat.spark_internals import copy_session, is_connect, read_hadoop_setting
 from capclust._engine.file_work import BatchWork, LabelBatch
 from capclust._engine.files import Reading
 from capclust._engine.local import LocalRunner
 from capclust._engine.passes import Receipt
 from capclust._engine.spark.jobs import escape_glob, job, merged, quoted_column, task_count
-from capclust._engine.spark.shipping import is_connect, ship
+from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.tasks import (
     LINE_END,
     PIECES,
@@ -89,7 +90,7 @@ class SparkRunner:
         self._given, self._driver = spark, LocalRunner(progress)
         self._spark = spark  # on Connect all stores are portable, and no setting matters
         if not is_connect(spark):
-            self._spark = SparkSession(spark.sparkContext, spark._jsparkSession.cloneSession())
+            self._spark = copy_session(spark)
             for key, value in FAITHFUL.items():
                 self._spark.conf.set(key, value)
         ship(spark)
@@ -216,12 +217,8 @@ class SparkRunner:
         return frame, JavaFeed(reading.snapshot, reading.names, files, stored, located)
 
     def _check_not_encrypting(self) -> None:
-        if is_connect(self._spark):
-            return
-        settings = self._spark._jsparkSession.sessionState().newHadoopConf()
-        if settings.get("parquet.encryption.footer.key") or settings.get(
-            "parquet.encryption.uniform.key"
-        ):
+        keys = "parquet.encryption.footer.key", "parquet.encryption.uniform.key"
+        if any(read_hadoop_setting(self._spark, key) for key in keys):
             raise InputError(
                 "This session encrypts Parquet, and the command would write plain labels. "
                 "Use capclust.spark, and write the frame that it gives you."

@@ -7,11 +7,12 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from capclust._compat.spark_internals import keep_column_references
 from capclust._engine.base import Engine
 from capclust._engine.file_work import RunPass
 from capclust._engine.passes import Checked
 from capclust._engine.spark.jobs import job, merged, quoted_column, task_count
-from capclust._engine.spark.pinning import answering_for, pinned, release
+from capclust._engine.spark.pinning import pinned, release
 from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.tasks import PIECES, LabelTask, MapTask
 from capclust._engine.tally import Summary
@@ -87,7 +88,7 @@ class FrameEngine(Engine):
         numbered = self._frame.select("*", F.monotonically_increasing_id().alias(position))
         with self.progress.stage("pin"), job(self._spark, "pin"):
             self._checkpoint = pinned(numbered)
-        self._frame = answering_for(self._checkpoint.select("*"), self._frame)
+        self._frame = keep_column_references(self._checkpoint.select("*"), self._frame)
         self._position = position
 
     def release(self) -> None:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pyspark.sql import Column, DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from capclust._engine.spark.shipping import is_connect
+from capclust._compat.spark_internals import is_connect
 from capclust._engine.spark.tasks import PIECES, reduce_task
 from capclust._engine.tally import SHARDS, Summary, from_piece, merge
 from capclust._support.errors import InputError

@@ -13,11 +13,9 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from capclust._compat.spark_internals import is_connect
+
 _served: "weakref.WeakSet[Any]" = weakref.WeakSet()
-
-
-def is_connect(spark: Any) -> bool:
-    return ".connect." in type(spark).__module__
 
 
 def ship(spark: Any) -> None:

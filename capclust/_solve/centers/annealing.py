@@ -1,7 +1,7 @@
-"""Simulated annealing of whole rows, in which each cluster's centre follows its rows.
+"""This is simulated annealing of whole rows, in which each cluster's centre follows its rows.
 
-With few rows to a cluster, a move pays only once the centre has moved too. So a trial is judged by
-what its clusters would then cost. As in `packing/anneal.py`, a limit may be broken at a fine.
+With few rows to a cluster, a move pays only once the centre has moved too. So a move is judged by
+what its clusters would cost after that.
 """
 
 from typing import NamedTuple
@@ -9,21 +9,38 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._solve.jit import vector_kernel
-from capclust._solve.metropolis import THRESHOLDS, advance_xorshift, draws_of, update_members
+from capclust._solve.local_search.moves import (
+    THRESHOLD_BITS,
+    THRESHOLDS,
+    advance_xorshift,
+    get_random_bits,
+    happens,
+    is_far_move,
+    pick_below,
+    pick_neighbour,
+    read_field,
+    update_members,
+)
+from capclust._solve.local_search.schedule import (
+    BEST,
+    CURRENT,
+    USUAL_RATES,
+    Schedule,
+    adapt_penalty,
+    iterate_sweeps,
+    make_run_costs,
+)
 from capclust._solve.packing.fitting import Tolerant
-from capclust._support.arrays import Array, spans
-from capclust._support.watch import out_of_time
+from capclust._support.arrays import Array
 
 # What a cluster costs: its rows' squared distances to their mean; their distances to the best of
 # them; or their costs at a centre that stays put.
 MEANS, MEDOIDS, FIXED = range(3)
-# Each sweep multiplies a fine by one of these, so that a cluster keeps its limits most of the time.
-PENALTY_RISE, PENALTY_FALL, MOST_PENALTY = 1.02, 0.995, 1e9
-# A run that is cold and has met no labels that fit goes on for up to this many sweeps.
 REPAIR_SWEEPS = 1000
-# Of 256 trials, so many go to any cluster and not to a neighbour's. If that is a cluster of one
-# row, which gives way, a centre has jumped. So many go on as a chain and not as a swap.
-FAR, CHAINS = 16, 128
+# With this probability the row that gives way goes on to a third cluster, and does not swap.
+CHAIN_PROBABILITY = 1 / 2
+# A far move into a cluster of one row, which gives way, makes a centre jump.
+PARTNER_BITS, CHAIN_BITS, THIRD_CLUSTER_BITS, FAR_CLUSTER_BITS = (28, 8), (36, 8), (44, 8), (44, 19)
 # A new medoid is taken to save at most this many times a moved row's cost, over its cluster's rows.
 MEDOID_GAIN = 4
 # In a cluster of more rows than this, only those at the border are worth trying for a swap.
@@ -51,11 +68,11 @@ class RegionArrays(NamedTuple):
 
 
 class _RegionState(NamedTuple):
-    """`totals` are the present cost and that of the `best` labels, less the cost at the start."""
+    """A run's labels (n,), its `costs` as in `schedule.py`, and its penalties (k,) per unit."""
 
     labels: Array
     best: Array
-    totals: Array
+    costs: Array
     penalty_above: Array
     penalty_below: Array
     least_penalty: float
@@ -63,32 +80,23 @@ class _RegionState(NamedTuple):
 
 
 def anneal_region(
-    region: RegionArrays, labels: Array, temperatures: Array, penalty: float, seed: int
+    region: RegionArrays, labels: Array, temperatures: Array, least_penalty: float, seed: int
 ) -> Array:
-    """The cheapest labels that fit of those met in the later half; the given ones if none did.
-
-    There is one sweep over the rows at each of the `temperatures`. `penalty` is the least per unit of demand.
-    """
+    """Return the cheapest feasible labels (n,) that a run has met, or else the given ones."""
     k = len(region.limits.low)
     run = _RegionState(
         labels=labels.copy(),
         best=labels.copy(),
-        totals=np.array([0.0, np.inf]),
-        penalty_above=np.full(k, penalty),
-        penalty_below=np.full(k, penalty),
-        least_penalty=penalty,
+        costs=make_run_costs(),
+        penalty_above=np.full(k, least_penalty),
+        penalty_below=np.full(k, least_penalty),
+        least_penalty=least_penalty,
         random=np.array([seed], np.uint64),
     )
-    hot, cold = np.array_split(temperatures, 2)
-    repair = np.full(REPAIR_SWEEPS, temperatures[-1])
-    work = len(labels) * (1 + region.x.shape[1] // 8)
-    for sweeps in (hot, cold, repair):
-        if sweeps is cold:  # what was met so far is mostly the start, which is nothing new
-            run.totals[1] = np.inf
-        for some in spans(len(sweeps), work, STEPS_PER_CALL):
-            if out_of_time() or (sweeps is repair and run.totals[1] < np.inf):
-                return run.best
-            _sweeps(region, run, sweeps[some], THRESHOLDS)
+    per_call = STEPS_PER_CALL // (len(labels) * (1 + region.x.shape[1] // 8))
+    schedule = Schedule(temperatures, REPAIR_SWEEPS, per_call, per_call)
+    for sweeps, _ in iterate_sweeps(schedule, run.costs):
+        _sweeps(region, run, sweeps, THRESHOLDS)
     return run.best
 
 
@@ -98,7 +106,7 @@ def _sweeps(
 ) -> None:
     """Offer each row another cluster: alone, or else while a row from there moves on or back."""
     model, x, table, weight, demand, near, (low, high) = region
-    label, best, totals, penalty_above, penalty_below, least_penalty, random = run
+    label, best, run_costs, penalty_above, penalty_below, least_penalty, random = run
     (n, width), k, d = near.shape, len(low), x.shape[1]
     nobody = n
     room = min(n, 3 * np.bincount(label).max() + ALL_AT_BORDER)
@@ -138,9 +146,8 @@ def _sweeps(
         return new - old - (old + new) * MEDOID_GAIN / count[j]
 
     def penalty(j: int, size: float) -> float:
-        return penalty_above[j] * max(size - high[j], 0.0) + penalty_below[j] * max(
-            low[j] - size, 0.0
-        )
+        above, below = max(size - high[j], 0.0), max(low[j] - size, 0.0)
+        return penalty_above[j] * above + penalty_below[j] * below
 
     def shift(i: int, j: int, sign: int) -> None:
         """Let row i enter (+1) or leave (−1) cluster j."""
@@ -168,37 +175,35 @@ def _sweeps(
     for j in range(k):
         broken += penalty(j, size[j]) > 0
 
-    bits, total = random[0], totals[0]
+    state, total = random[0], run_costs[CURRENT]
     for temperature in temperatures:
         for i in range(n):
-            bits = advance_xorshift(bits)
-            draws = draws_of(bits)
-            is_far = draws >> 8 & 255 < FAR
-            neighbour = near[i, (draws & 255) ** 2 * width >> 16]  # the nearer, the likelier
-            a, b = label[i], (draws >> 44) * k >> 19 if is_far else label[neighbour]
+            state = advance_xorshift(state)
+            bits = get_random_bits(state)
+            is_far, neighbour = is_far_move(bits), near[i, pick_neighbour(width, bits)]
+            a, b = label[i], pick_below(k, bits, FAR_CLUSTER_BITS) if is_far else label[neighbour]
             if a == b or count[b] == room:
                 continue
-            threshold = temperature * thresholds[draws >> 16 & 4095]
+            threshold = temperature * thresholds[read_field(bits, THRESHOLD_BITS)]
 
             # Row i goes from a to b. In a second trial, row q then goes from b to c.
             q, c = nobody, a
             for trial in range(2 if count[b] else 1):
                 if trial:
-                    q = members[b, (draws >> 28 & 255) * count[b] >> 8]
+                    q = members[b, pick_below(count[b], bits, PARTNER_BITS)]
                     if count[b] > ALL_AT_BORDER and not is_far:
-                        q = near[neighbour, (draws >> 28 & 255) * width >> 8]
+                        q = near[neighbour, pick_below(width, bits, PARTNER_BITS)]
                         q = q if label[q] == b else neighbour
-                    if is_far or draws >> 36 & 255 < CHAINS:
-                        c = label[near[q, (draws >> 44 & 255) * width >> 8]]
+                    if is_far or happens(CHAIN_PROBABILITY, bits, CHAIN_BITS):
+                        c = label[near[q, pick_below(width, bits, THIRD_CLUSTER_BITS)]]
                         c = a if c == b or count[c] == room else c
                 clusters, outs, intos = (a, b, c), (i, q, nobody), (q if c == a else nobody, i, q)
                 touched = 2 if c == a else 3
                 penalties = likely = cost = 0.0
                 for at in range(touched):
                     j, out, into = clusters[at], outs[at], intos[at]
-                    penalties += penalty(j, size[j] + demand[into] - demand[out]) - penalty(
-                        j, size[j]
-                    )
+                    new_size = size[j] + demand[into] - demand[out]
+                    penalties += penalty(j, new_size) - penalty(j, size[j])
                     if model == MEDOIDS:
                         likely += likely_change(j, out, into)
                 if model == MEDOIDS and penalties + likely >= threshold:
@@ -214,15 +219,14 @@ def _sweeps(
                     shift(i if step < 2 else q, j, 1 if step % 2 else -1)
                     broken += penalty(j, size[j]) > 0
                 total += cost
-                if not broken and total < totals[1]:
-                    totals[1] = total
+                if not broken and total < run_costs[BEST]:
+                    run_costs[BEST] = total
                     for row in range(n):
                         best[row] = label[row]
                 break
 
         for j in range(k):
-            above = penalty_above[j] * (PENALTY_RISE if size[j] > high[j] else PENALTY_FALL)
-            below = penalty_below[j] * (PENALTY_RISE if size[j] < low[j] else PENALTY_FALL)
-            penalty_above[j] = min(max(above, least_penalty), MOST_PENALTY * least_penalty)
-            penalty_below[j] = min(max(below, least_penalty), MOST_PENALTY * least_penalty)
-    random[0], totals[0] = bits, total
+            is_over, is_under = size[j] > high[j], size[j] < low[j]
+            penalty_above[j] = adapt_penalty(penalty_above[j], is_over, least_penalty, USUAL_RATES)
+            penalty_below[j] = adapt_penalty(penalty_below[j], is_under, least_penalty, USUAL_RATES)
+    random[0], run_costs[CURRENT] = state, total

@@ -7,7 +7,7 @@ import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.centers.means import centers_of, medoids_of
+from capclust._solve.centers.means import move_centers
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import EXACT, Assignment, solve_assignment
 from capclust._support.arrays import Array, dense
@@ -66,10 +66,8 @@ def descend(
 
 def recentered(assignment: Assignment, medoids: bool = False) -> Costs:
     """The costs from the best centres for an assignment's flow."""
-    points, arcs, centers = assignment.points, assignment.arcs, assignment.centers
-    if medoids:
-        return assignment.costs.with_centers(medoids_of(points, arcs, centers))
-    return assignment.costs.with_centers(centers_of(points, arcs, centers, WEISZFELD_STEPS))
+    points, arcs = assignment.points, assignment.arcs
+    return move_centers(points, arcs, assignment.costs, WEISZFELD_STEPS, medoids)
 
 
 def _revived(assignment: Assignment, centers: Array) -> Array:

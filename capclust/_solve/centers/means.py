@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from capclust._problem.costs import Costs
 from capclust._solve.distances import CostLaw, cost_between, squared_distance
 from capclust._solve.jit import kernel, vector_kernel
 from capclust._solve.points import SMALL, Points
@@ -23,6 +24,13 @@ def centers_of(points: Points, arcs: Arcs, centers: Array, steps: int) -> Array:
             break
         centers = moved
     return centers
+
+
+def move_centers(points: Points, arcs: Arcs, costs: Costs, steps: int, medoids: bool) -> Costs:
+    """Return the costs at the best centres for a fixed flow, which are points if they are `medoids`."""
+    if medoids:
+        return costs.with_centers(medoids_of(points, arcs, costs.centers))
+    return costs.with_centers(centers_of(points, arcs, costs.centers, steps))
 
 
 def medoids_of(points: Points, arcs: Arcs, centers: Array) -> Array:

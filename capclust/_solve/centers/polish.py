@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.costs import Costs
-from capclust._solve.centers.means import centers_of, medoids_of
-from capclust._solve.packing.annealing import Schedule, anneal
+from capclust._solve.centers.means import move_centers
+from capclust._solve.packing.annealing import PackingSettings, anneal
 from capclust._solve.packing.fitting import fits
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import Assignment
@@ -40,7 +40,7 @@ def polish(
         if out_of_time():
             break
         before, problem = best.cost, replace(relaxed, costs=best.costs)
-        labels = anneal(problem, best.labels, steps * ROUND_STEP_SHARE, rng, Schedule())
+        labels = anneal(problem, best.labels, steps * ROUND_STEP_SHARE, rng, PackingSettings())
         if fits(relaxed, labels):
             found = centered(relaxed.points, best.costs, labels, medoids)
             best = min(best, found, key=lambda one: one.cost)
@@ -51,9 +51,5 @@ def polish(
 
 def centered(points: Points, costs: Costs, labels: Array, medoids: bool) -> LabelledCenters:
     """These labels, with the centres moved to suit them."""
-    arcs = labelled(points, costs, labels)
-    if medoids:
-        costs = costs.with_centers(medoids_of(points, arcs, costs.centers))
-    else:
-        costs = costs.with_centers(centers_of(points, arcs, costs.centers, WEISZFELD_STEPS))
+    costs = move_centers(points, labelled(points, costs, labels), costs, WEISZFELD_STEPS, medoids)
     return LabelledCenters(labelled(points, costs, labels).total_cost, costs, labels)

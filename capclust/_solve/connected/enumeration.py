@@ -11,8 +11,8 @@ from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.free import FreeCenters
 from capclust._solve.general.instance import CenterChoice, Instance
 from capclust._solve.general.sites import Sites
+from capclust._solve.subsets import list_subsets, partition_optimally
 from capclust._support.arrays import Array, dense
-from capclust._support.watch import checkpoint
 
 # Each subset that may be a cluster is tried against all subsets, and no more than so many times.
 MOST_ROWS, MOST_STEPS = 16, 3e8
@@ -37,8 +37,7 @@ def best_of_few(
     items, n, k = instance.items, len(graph), instance.k
     if n > MOST_ROWS:
         return None
-    subsets = np.arange(1 << n)
-    holds = subsets[:, None] >> np.arange(n) & 1 == 1
+    subsets, holds = np.arange(1 << n), list_subsets(n)
     capacities = instance.capacities(choice.asked(locations)).inward()
     own = holds[_are_connected(graph, subsets)]
     sizes = own @ items.sizes(np.arange(n), (n, capacities.shape[1]))
@@ -51,31 +50,26 @@ def best_of_few(
         return None
 
     cost_model = instance.cost_model(choice.centers(locations))
-    homes, given = cost_model.reassignment_costs(items), cost_model.travel(items)
-    free = (
-        None if k == choice.locked or not len(own) else _at_best(instance, choice, locations, own)
+    charges, travel = cost_model.reassignment_costs(items), cost_model.travel(items)
+    costs, locked = _added(own, travel).T, choice.locked
+    has_free_centers = k > locked and len(own) > 0
+    if has_free_centers:
+        least_travel, best_locations = _at_best(instance, choice, locations, own)
+        costs[locked:] = least_travel[locked:]
+    costs = np.where(fits, costs + _added(own, charges[:, :k]).T, np.inf)
+    best = partition_optimally(
+        own @ (1 << np.arange(n)), costs, _added(holds, charges[:, k:])[:, 0]
     )
-    least, choices = _added(holds, homes[:, k:])[:, 0], []
-    codes = own @ (1 << np.arange(n))
-    for j in range(k):
-        checkpoint()
-        travel = _added(own, given[:, j : j + 1])[:, 0]
-        if free is not None and j >= choice.locked:
-            travel = free[0][j]
-        cost = np.where(fits[j], travel + _added(own, homes[:, j : j + 1])[:, 0], np.inf)
-        least, taken = _extended(least, codes, cost)
-        choices.append(taken)
 
-    may_bar = isinstance(choice, FreeCenters) and free is not None and cost_model.may_bar
+    may_bar = isinstance(choice, FreeCenters) and has_free_centers and cost_model.may_bar
     certain = not (may_bar or instance.problem.has_site_bounds)
-    if np.isinf(least[-1]):
+    if best is None:
         return Best(None, locations, certain)
-    labels, locations, left = np.full(n, k), locations.copy(), len(subsets) - 1
-    for j in reversed(range(k)):
-        chosen = choices[j][left]
-        labels[own[chosen]], left = j, left ^ codes[chosen]
-        if free is not None and j >= choice.locked and own[chosen].any():
-            locations[j] = free[1][j][chosen]
+    labels, locations = np.full(n, k), locations.copy()
+    for j, chosen in enumerate(best.chosen):
+        labels[own[chosen]] = j
+        if j >= locked and own[chosen].any():
+            locations[j] = best_locations[j][chosen]
     if locations.ndim == 1 and len(np.unique(locations)) < k:
         return None
     return Best(labels, locations, certain)
@@ -94,17 +88,6 @@ def _added(holds: Array, costs: Array) -> Array:
     """(subsets, columns): the sums of `costs` (n, columns), which may be infinite."""
     is_barred = np.isinf(costs)
     return np.where(holds @ (is_barred * 1.0) > 0, np.inf, holds @ np.where(is_barred, 0, costs))
-
-
-def _extended(least: Array, codes: Array, cost: Array) -> tuple[Array, Array]:
-    """The least cost of every subset with one more cluster, and which rows that one takes."""
-    better, choice = np.full(len(least), np.inf), np.zeros(len(least), np.intp)
-    possible = np.flatnonzero(least < np.inf)
-    for at in np.flatnonzero(cost < np.inf):
-        rest = possible[possible & codes[at] == 0]
-        rest = rest[least[rest] + cost[at] < better[rest | codes[at]]]
-        better[rest | codes[at]], choice[rest | codes[at]] = least[rest] + cost[at], at
-    return better, choice
 
 
 def _at_best(

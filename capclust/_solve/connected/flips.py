@@ -10,18 +10,25 @@ from capclust._solve.connected.branches import Edges, branch, fronts_for
 from capclust._solve.general.annealing import BARRED, AnnealingState, Subproblem
 from capclust._solve.general.penalties import (
     Loads,
-    PenaltyRates,
     adapt_penalties,
     compute_penalty_change,
     count_violations,
     update_loads,
 )
 from capclust._solve.jit import kernel, uncounted
-from capclust._solve.metropolis import advance_xorshift, draws_of
+from capclust._solve.local_search.moves import (
+    advance_xorshift,
+    get_random_bits,
+    happens,
+    pick_below,
+    read_field,
+)
+from capclust._solve.local_search.schedule import BEST, CURRENT, PenaltyRates
 from capclust._support.arrays import Array
 
-# Of 256 trials, so many look for a branch although the row alone would not flip.
-HOPEFUL = 12
+# With this probability a row's branch is tried although the row alone would not flip.
+BRANCH_PROBABILITY = 12 / 256
+THRESHOLD_BITS, BRANCH_BITS, PARTNER_BITS, ROW_BITS = (0, 12), (12, 8), (20, 20), (32, 31)
 # For so many rows, a sweep offers one to an empty cluster, or else to the unserved.
 ROWS_PER_LEAP = 16
 # Up to so many rows, the best labels are noted after any flip, and otherwise after a sweep.
@@ -43,7 +50,7 @@ def flips(
     `owner` has, for each site, the row that a cluster must hold to have it: −1 but for medoids.
     """
     cost, travel, unsuited, _, _, demands, stratum, low, high, prices = subproblem
-    label, site, best, best_site, totals, penalties, random = run
+    label, site, best, best_site, run_costs, penalties, least_penalty, random = run
     n, k, sites = len(label), len(low), len(owner)
     nobody, unserved = n, k - 1
     loads = Loads(np.zeros(low.shape), penalties, low, high, prices, demands, stratum)
@@ -59,10 +66,9 @@ def flips(
 
     def change_of(i: int, b: int) -> float:
         a = label[i]
-        penalized = compute_penalty_change(loads, a, i, nobody) + compute_penalty_change(
-            loads, b, nobody, i
-        )
-        return cost_in(i, b) - cost_in(i, a) + penalized
+        leaving = compute_penalty_change(loads, a, i, nobody)
+        entering = compute_penalty_change(loads, b, nobody, i)
+        return cost_in(i, b) - cost_in(i, a) + (leaving + entering)
 
     def flip(i: int, b: int) -> float:
         """Returns the change of the true cost."""
@@ -80,7 +86,7 @@ def flips(
     for j in range(k):
         broken[0] += count_violations(loads, j)
 
-    bits, total = random[0], totals[0]
+    state, total = random[0], run_costs[CURRENT]
     for temperature in temperatures:
         total += _settle(run, travel, unsuited, owner, at_site, settled)
         arcs = _borders(edges, label, first, tails, heads)
@@ -88,29 +94,30 @@ def flips(
         leap = unserved if count[leap] else leap
         has_flipped = True
         for trial in range(arcs + n // ROWS_PER_LEAP + 1):
-            if has_flipped and not broken[0] and total < totals[1]:
-                totals[1] = total
+            if has_flipped and not broken[0] and total < run_costs[BEST]:
+                run_costs[BEST] = total
                 for row in range(n):
                     best[row] = label[row]
                 for j in range(k):
                     best_site[j] = site[j]
-            has_flipped, bits = False, advance_xorshift(bits)
-            draws = draws_of(bits)
+            has_flipped, state = False, advance_xorshift(state)
+            bits = get_random_bits(state)
             if trial < arcs:
                 i, b = tails[trial], label[heads[trial]]
             else:
-                i, b = (draws >> 32) * n >> 31, leap
+                i, b = pick_below(n, bits, ROW_BITS), leap
             a = label[i]
             if a == b or cost[i, b] >= BARRED or (trial >= arcs and b < unserved and count[b]):
                 continue
-            threshold, change = temperature * thresholds[draws & 4095], change_of(i, b)
+            threshold = temperature * thresholds[read_field(bits, THRESHOLD_BITS)]
+            change = change_of(i, b)
 
             # Row i goes from a to b. If that is too dear, row q may then go from b to c.
             q, c = nobody, a
-            if change >= threshold and draws >> 12 & 255 >= HOPEFUL:
+            if change >= threshold and not happens(BRANCH_PROBABILITY, bits, BRANCH_BITS):
                 if first[b] == first[b + 1]:
                     continue
-                arc = first[b] + ((draws >> 20 & 0xFFFFF) * (first[b + 1] - first[b]) >> 20)
+                arc = first[b] + pick_below(first[b + 1] - first[b], bits, PARTNER_BITS)
                 q, c = tails[arc], label[heads[arc]]
                 if label[q] != b or c == b or heads[arc] == i or cost[q, c] >= BARRED:
                     continue
@@ -147,8 +154,8 @@ def flips(
             for j in (a, b):
                 if j < unserved and owner[site[j]] >= 0 and label[owner[site[j]]] != j:
                     total += _settle(run, travel, unsuited, owner, at_site, settled)
-        adapt_penalties(loads, rates)
-    random[0], totals[0] = bits, total
+        adapt_penalties(loads, least_penalty, rates)
+    random[0], run_costs[CURRENT] = state, total
 
 
 @uncounted

@@ -18,6 +18,7 @@ from capclust._solve.general.free import FreeCenters
 from capclust._solve.general.instance import CenterChoice, Instance
 from capclust._solve.general.sites import Sites
 from capclust._solve.general.subproblems import build_subproblem, least_columns, padded
+from capclust._solve.local_search.regions import RegionJob
 from capclust._support.arrays import Array, dense
 
 # Up to so many rows, a centre may go to any of them. In a larger region of medoids or sites, each
@@ -31,15 +32,6 @@ class Partition(NamedTuple):
     labels: Array
     locations: Array
     cost: Array
-
-
-class RegionSchedule(NamedTuple):
-    """The `temperatures` and the first `penalties` are in units of a usual margin between two clusters."""
-
-    temperatures: Array
-    penalties: Array | float
-    repair_sweeps: int
-    seed: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,13 +69,15 @@ class Region:
         cost_model = self.instance.cost_model(self.choice.centers(locations), lenient=True)
         return AssignmentProblem(self.items, cost_model, self.capacities.of_clusters(self.numbers))
 
-    def annealed(self, labels: Array, schedule: RegionSchedule, needed: bool) -> Partition:
-        """The best met that fits, or else the last. No time limit stops a `needed` run."""
-        items, task, count = (
-            self.items,
-            self.task(self.locations[self.clusters]),
-            len(self.clusters),
-        )
+    def anneal(
+        self, labels: Array, job: RegionJob["Region"], repair_sweeps: int, must_find_feasible: bool
+    ) -> Partition:
+        """Return the best feasible labels that a run has met, or else its last.
+
+        The job's temperatures and penalties are in units of a usual margin between two clusters.
+        """
+        items, count = self.items, len(self.clusters)
+        task = self.task(self.locations[self.clusters])
         offered, owner, suited = self._offered(labels)
         travel = task.cost_model.at(self.choice.centers(offered)).travel(items)
         served = np.flatnonzero(labels < count)
@@ -104,12 +98,12 @@ class Region:
             subproblem,
             labels,
             np.arange(count + 1) % count,
-            schedule.temperatures,
-            schedule.penalties,
-            schedule.seed,
-            needed,
-            sweeper=partial(flips, self.graph.among(self.rows).edges, owner),
-            repair_sweeps=schedule.repair_sweeps,
+            job.temperatures,
+            job.penalties,
+            job.seed,
+            must_find_feasible,
+            sweep=partial(flips, self.graph.among(self.rows).edges, owner),
+            repair_sweeps=repair_sweeps,
         )
         labels, sites = (run.best, run.best_sites) if run.fits else (run.labels, run.sites)
         return self.shape(labels, offered[sites[:-1]])

@@ -1,7 +1,6 @@
-"""The search among connected labels: first for some that fit, and then for cheaper ones.
+"""This module searches among connected labels: first for feasible ones, and then for cheaper ones.
 
-In each round the clusters are divided into regions, each region is annealed, and the patches in
-which it has become better are kept.
+It is a search by regions (`local_search/regions.py`), whose moves keep each cluster in one piece.
 """
 
 from collections.abc import Iterator
@@ -12,19 +11,21 @@ import numpy as np
 
 from capclust._problem.capacities import Capacities
 from capclust._solve.connected.graph import Graph
-from capclust._solve.connected.region import Partition, Region, RegionSchedule
+from capclust._solve.connected.region import Partition, Region
 from capclust._solve.general.instance import CenterChoice, Instance
 from capclust._solve.general.relaxation import FINE
-from capclust._solve.graphs import components
+from capclust._solve.local_search.regions import (
+    RegionJob,
+    RoundCycle,
+    draw_seed,
+    find_changed_components,
+    run_round,
+)
 from capclust._support.arrays import Array
-from capclust._support.threads import in_threads
 from capclust._support.watch import checkpoint, out_of_time, report
 
-# The rounds take turns with these: a region's clusters, its first temperature, and its least fine.
-# Their numbers have no common divisor, so that all combinations come up.
-REGION_CLUSTERS = 4, 24, 3, 8, 5
-FIRST_TEMPERATURES = 0.5, 2.0, 0.15, 6.0, 1.0, 0.3, 3.0
-PENALTIES = 1.0, 0.3, 3.0
+# A region's size is counted in clusters.
+ROUNDS = RoundCycle((4, 24, 3, 8, 5), (0.5, 2.0, 0.15, 6.0, 1.0, 0.3, 3.0), (1.0, 0.3, 3.0))
 LAST_TEMPERATURE = 0.02
 # A region has at least so many rows, and its rows times its clusters are at most so many.
 LEAST_ROWS, MOST_COSTS = 30, 1 << 22
@@ -112,41 +113,35 @@ class Search:
                 enough = min(1.0, slack[:, resource].max() / 2)
                 cures = np.flatnonzero(slack[:, resource] >= enough)
                 hops[side, :k, resource] = borders.nearest(cures)[0]
-        penalties, temperatures = (
-            penalty * (1 + np.nan_to_num(hops, posinf=0)),
-            np.full(DRAIN_SWEEPS, LAST_TEMPERATURE),
-        )
-        regions = self._regions(k, only_broken=True)
-        return self._round([(one, (temperatures, penalties[:, one.numbers], 0)) for one in regions])
-
-    def _anneal(self, turn: int, sweeps: int, only_broken: bool) -> float:
-        # A short run has no time to recover from much heat.
-        first = FIRST_TEMPERATURES[turn % len(FIRST_TEMPERATURES)] * (sweeps / SWEEPS) ** 0.5
-        temperatures = np.geomspace(first, min(first, LAST_TEMPERATURE), sweeps)
-        settings = temperatures, PENALTIES[turn % len(PENALTIES)], max(sweeps // 2, LEAST_REPAIR)
-        regions = self._regions(REGION_CLUSTERS[turn % len(REGION_CLUSTERS)], only_broken)
-        return self._round([(one, settings) for one in regions])
-
-    def _round(self, jobs: list[tuple[Region, tuple[Array, Array | float, int]]]) -> float:
-        """Anneal each region by these heats, fines and repair sweeps. Returns the work."""
-        seeded = [
-            (one, RegionSchedule(*how, int(self.rng.integers(1, 2**63)))) for one, how in jobs
+        penalties = penalty * (1 + np.nan_to_num(hops, posinf=0))
+        temperatures = np.full(DRAIN_SWEEPS, LAST_TEMPERATURE)
+        jobs = [
+            RegionJob(region, temperatures, penalties[:, region.numbers], draw_seed(self.rng))
+            for region in list(self._regions(k, only_broken=True))
         ]
+        return self._run_round(jobs, repair_sweeps=0)
 
-        needed = bool(self.merit[0])
+    def _anneal(self, number: int, sweeps: int, only_broken: bool) -> float:
+        """Run an ordinary round, and return its work."""
+        size, first, penalty = ROUNDS.get_round(number)
+        first *= (sweeps / SWEEPS) ** 0.5  # a short run has no time to recover from much heat
+        temperatures = np.geomspace(first, min(first, LAST_TEMPERATURE), sweeps)
+        regions = list(self._regions(size, only_broken))
+        jobs = [RegionJob(region, temperatures, penalty, draw_seed(self.rng)) for region in regions]
+        return self._run_round(jobs, max(sweeps // 2, LEAST_REPAIR))
 
-        def annealed(job: tuple[Region, RegionSchedule]) -> Partition:
-            region, schedule = job
-            labels = np.searchsorted(region.numbers, self.now.labels[region.rows])
-            return region.annealed(labels, schedule, needed)
+    def _run_round(self, jobs: list[RegionJob[Region]], repair_sweeps: int) -> float:
+        is_infeasible = bool(self.merit[0])
 
+        def anneal(job: RegionJob[Region]) -> Partition:
+            labels = np.searchsorted(job.region.numbers, self.now.labels[job.region.rows])
+            return job.region.anneal(labels, job, repair_sweeps, is_infeasible)
+
+        run_round(jobs, anneal, self._adopt)
         work = float(REGION_WORK)
-        for (region, schedule), found in zip(
-            seeded, list(in_threads(annealed, seeded)), strict=True
-        ):
-            self._adopt(region, found)
-            sweeps = len(schedule.temperatures) + COST_WORK * len(region.clusters)
-            work += REGION_WORK + len(region.rows) * sweeps
+        for job in jobs:
+            sweeps = len(job.temperatures) + COST_WORK * len(job.region.clusters)
+            work += REGION_WORK + len(job.region.rows) * sweeps
         return work
 
     def _regions(self, size: int, only_broken: bool) -> Iterator[Region]:
@@ -187,33 +182,30 @@ class Search:
         return capacities.missed(sizes).sum(axis=1) + out_of_reach
 
     def _adopt(self, region: Region, found: Partition) -> None:
-        """Take over each patch of changed clusters that misses less, or else costs less."""
-        now, rows, last = self.now, region.rows, len(region.clusters)
+        """Adopt each component of changed clusters that is nearer to feasible, or else cheaper."""
+        now, rows, unserved = self.now, region.rows, len(region.clusters)
         old = np.searchsorted(region.numbers, now.labels[rows])
         capacities = self.capacities.of_clusters(region.numbers)
-        # Unserved rows tie no clusters together.
-        one = np.where(old == last, found.labels, old)
-        patch = components(one, np.where(found.labels == last, old, found.labels), last + 1)
-        before, after = (
-            np.bincount(
-                patch,
-                self._missed(
-                    capacities, region.items.sizes(labels, capacities.shape), labels, cost
-                ),
-            )
-            for labels, cost in ((old, now.cost[rows]), (found.labels, found.cost))
-        )
-        dearer = np.bincount(patch[one], found.cost - now.cost[rows], len(before))
-        # What misses as much as before is taken too, since an excess must be able to move on.
-        is_better = np.where(before > 0, after <= before * (1 + FINE), (after == 0) & (dearer < 0))
-        for number in np.flatnonzero(is_better):
-            locations, is_in = now.locations.copy(), patch[:last] == number
+        of_cluster, of_row = find_changed_components(old, found.labels, unserved)
+
+        def add_up_violations(labels: Array, cost: Array) -> Array:
+            sizes = region.items.sizes(labels, capacities.shape)
+            return np.bincount(of_cluster, self._missed(capacities, sizes, labels, cost))
+
+        before = add_up_violations(old, now.cost[rows])
+        after = add_up_violations(found.labels, found.cost)
+        extra_cost = np.bincount(of_row, found.cost - now.cost[rows], len(before))
+        # An equal violation is adopted too, since an excess must be able to move on.
+        is_cheaper = (after == 0) & (extra_cost < 0)
+        for component in np.flatnonzero(
+            np.where(before > 0, after <= before * (1 + FINE), is_cheaper)
+        ):
+            locations, is_in = now.locations.copy(), of_cluster[:unserved] == component
             locations[region.clusters[is_in]] = found.locations[is_in]
-            if locations.ndim == 1 and len(np.unique(locations)) < len(
-                locations
-            ):  # a site is taken
+            shares_a_site = locations.ndim == 1 and len(np.unique(locations)) < len(locations)
+            if shares_a_site:
                 continue
-            changed = patch[one] == number
+            changed = of_row == component
             now.locations[:] = locations
             now.labels[rows[changed]] = region.numbers[found.labels[changed]]
             now.cost[rows[changed]] = found.cost[changed]

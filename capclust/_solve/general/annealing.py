@@ -1,6 +1,6 @@
-"""Simulated annealing of a plan's whole rows. Each cluster may also choose its site.
+"""This is simulated annealing of whole rows under any costs. Each cluster may also choose its site.
 
-A limit may be broken at a fine, which rises while it is (`penalties.py`).
+`penalties.py` has the objective.
 """
 
 from collections.abc import Callable
@@ -8,28 +8,48 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capclust._compat.numba_internals import smaller
 from capclust._solve.general.penalties import (
     Loads,
-    PenaltyRates,
     adapt_penalties,
     compute_penalty_change,
     count_violations,
     update_loads,
 )
-from capclust._solve.jit import smaller, vector_kernel
-from capclust._solve.metropolis import THRESHOLDS, advance_xorshift, draws_of, update_members
-from capclust._support.arrays import Array, spans
-from capclust._support.watch import checkpoint, out_of_time
+from capclust._solve.jit import vector_kernel
+from capclust._solve.local_search.moves import (
+    THRESHOLD_BITS,
+    THRESHOLDS,
+    advance_xorshift,
+    get_random_bits,
+    happens,
+    is_far_move,
+    pick_below,
+    pick_neighbour,
+    read_field,
+    update_members,
+)
+from capclust._solve.local_search.schedule import (
+    BEST,
+    CURRENT,
+    NO_BEST,
+    USUAL_RATES,
+    PenaltyRates,
+    Schedule,
+    iterate_sweeps,
+    make_run_costs,
+)
+from capclust._support.arrays import Array
 
 # Stands for infinity, which SIMD cannot take. It is far above any cost, in units of a usual one.
 BARRED = 1e30
-# Each sweep multiplies a fine by one of these, so that a limit holds most of the time.
-PENALTY_RISE, PENALTY_FALL = 1.02, 0.995
-# A run that is cold and has met no labels that fit goes on for up to this many sweeps. Fines then
-# rise faster, and hardly fall, or an excess would only go back and forth between a few clusters.
-REPAIR_SWEEPS, REPAIR_RISE, REPAIR_FALL = 3000, 1.1, 0.9995
-# Of 256 trials, so many go to any cluster, and so many go on as a chain and not as a swap.
-FAR, CHAINS = 16, 100
+# In a repair, penalties rise faster and hardly fall. Otherwise an excess would only go back and
+# forth between a few clusters. Its end is checked REPAIR_CHECKS times as often as the time is.
+REPAIR_SWEEPS, REPAIR_RATES, REPAIR_CHECKS = 3000, PenaltyRates(1.1, 0.9995), 8
+# With this probability the row that gives way goes on to a third cluster, and does not swap.
+CHAIN_PROBABILITY = 100 / 256
+PARTNER_BITS, CHAIN_BITS = (28, 12), (40, 8)
+THIRD_CLUSTER_BITS, FAR_CLUSTER_BITS = (48, 8), (47, 16)
 # Up to so many rows, the best labels are noted after any move, and otherwise after a sweep.
 FEW_ROWS = 500
 STEPS_PER_CALL = 1 << 19
@@ -62,19 +82,21 @@ class Subproblem(NamedTuple):
 
 
 class AnnealingState(NamedTuple):
-    """`totals` are the present cost and that of the `best` labels, less the cost at the start."""
+    """A run's labels (n,), sites (k,), `costs` as in `schedule.py`, and penalties (2, k, M)."""
 
     labels: Array
     sites: Array
     best: Array
     best_sites: Array
-    totals: Array
+    costs: Array
     penalties: Array
+    least_penalty: float
     random: Array
 
     @property
     def fits(self) -> bool:
-        return bool(self.totals[1] < BARRED)
+        """Whether the `best` labels are feasible."""
+        return bool(self.costs[BEST] < NO_BEST)
 
 
 def anneal(
@@ -84,35 +106,32 @@ def anneal(
     temperatures: Array,
     penalty: Array | float,
     seed: int,
-    needed: bool,
+    must_find_feasible: bool,
     *,
-    sweeper: Callable[[Subproblem, AnnealingState, Array, PenaltyRates, Array], None] | None = None,
+    sweep: Callable[[Subproblem, AnnealingState, Array, PenaltyRates, Array], None] | None = None,
     repair_sweeps: int = REPAIR_SWEEPS,
 ) -> AnnealingState:
-    """One sweep at each of the `temperatures`. Unless it is `needed`, it stops at the time limit.
+    """Run the annealing, and return its last state. `sweep` may be a kernel with other moves.
 
-    Fines begin at `penalty`, and never fall below its least. A `sweeper` brings other moves.
+    Penalties begin at `penalty`, and never fall below its least value.
     """
-    labels, sites = labels.astype(np.int64), sites.astype(np.int64)
-    penalties = np.full((2, *subproblem.low.shape), penalty, np.float64)
-    totals, random = np.array([0.0, BARRED]), np.array([seed], np.uint64)
-    run = AnnealingState(labels, sites, labels.copy(), sites.copy(), totals, penalties, random)
-    hot, cold = np.array_split(temperatures, 2)
-    repair = np.full(repair_sweeps, temperatures[-1])
-    for sweeps in (hot, cold, repair):
-        if sweeps is cold and not needed:  # what was met so far is mostly the start
-            run.totals[1] = BARRED
-        for some in spans(
-            len(sweeps), len(labels) * (8 if sweeps is repair else 1), STEPS_PER_CALL
-        ):
-            checkpoint()
-            if (sweeps is repair and run.fits) or ((run.fits or not needed) and out_of_time()):
-                return run
-            factors = (
-                (REPAIR_RISE, REPAIR_FALL) if sweeps is repair else (PENALTY_RISE, PENALTY_FALL)
-            )
-            rates = PenaltyRates(float(np.min(penalty)), *factors)
-            (sweeper or _sweeps)(subproblem, run, sweeps[some], rates, THRESHOLDS)
+    run = AnnealingState(
+        labels=labels.astype(np.int64),
+        sites=sites.astype(np.int64),
+        best=labels.astype(np.int64),
+        best_sites=sites.astype(np.int64),
+        costs=make_run_costs(),
+        penalties=np.full((2, *subproblem.low.shape), penalty, np.float64),
+        least_penalty=float(np.min(penalty)),
+        random=np.array([seed], np.uint64),
+    )
+    per_call = STEPS_PER_CALL // len(labels)
+    schedule = Schedule(
+        temperatures, repair_sweeps, per_call, per_call // REPAIR_CHECKS, must_find_feasible
+    )
+    for sweeps, is_repair in iterate_sweeps(schedule, run.costs):
+        rates = REPAIR_RATES if is_repair else USUAL_RATES
+        (sweep or _sweeps)(subproblem, run, sweeps, rates, THRESHOLDS)
     return run
 
 
@@ -126,7 +145,7 @@ def _sweeps(
 ) -> None:
     """Offer each row another cluster: alone, or else while a row from there moves on or back."""
     cost, travel, unsuited, has_site, near, demands, stratum, low, high, prices = subproblem
-    label, site, best, best_site, totals, penalties, random = run
+    label, site, best, best_site, run_costs, penalties, least_penalty, random = run
     (n, width), k, sites = near.shape, len(low), travel.shape[1]
     nobody, room = n, min(n, 4 * np.bincount(label).max() + 16)
     members, place = np.empty((k, room), np.int64), np.empty(n, np.int64)
@@ -174,30 +193,33 @@ def _sweeps(
             if has_site[other] and other != j:
                 closed[j, site[other]] = BARRED
 
-    bits, total = random[0], totals[0]
+    state, total = random[0], run_costs[CURRENT]
     for temperature in temperatures:
         for i in range(n):
-            if not broken and total < totals[1] and (i == 0 or n <= FEW_ROWS):
-                totals[1] = total
+            if not broken and total < run_costs[BEST] and (i == 0 or n <= FEW_ROWS):
+                run_costs[BEST] = total
                 for row in range(n):
                     best[row] = label[row]
                 for j in range(k):
                     best_site[j] = site[j]
-            bits = advance_xorshift(bits)
-            draws = draws_of(bits)
-            a, b = label[i], near[i, (draws & 255) ** 2 * width >> 16]  # the nearer, the likelier
-            b = (draws >> 47) * k >> 16 if draws >> 8 & 255 < FAR else b if b < k else label[b - k]
+            state = advance_xorshift(state)
+            bits = get_random_bits(state)
+            a, b = label[i], near[i, pick_neighbour(width, bits)]
+            if is_far_move(bits):
+                b = pick_below(k, bits, FAR_CLUSTER_BITS)
+            elif b >= k:
+                b = label[b - k]
             if a == b or count[b] == room or cost[i, b] >= BARRED:
                 continue
-            threshold = temperature * thresholds[draws >> 16 & 4095]
+            threshold = temperature * thresholds[read_field(bits, THRESHOLD_BITS)]
 
             # Row i goes from a to b. In a second trial, row q then goes from b to c.
             q, c = nobody, a
             for trial in range(2 if count[b] else 1):
                 if trial:
-                    q = members[b, (draws >> 28 & 4095) * count[b] >> 12]
-                    if draws >> 40 & 255 < CHAINS:
-                        c = near[q, (draws >> 48 & 255) * width >> 8]
+                    q = members[b, pick_below(count[b], bits, PARTNER_BITS)]
+                    if happens(CHAIN_PROBABILITY, bits, CHAIN_BITS):
+                        c = near[q, pick_below(width, bits, THIRD_CLUSTER_BITS)]
                         c = c if c < k else label[c - k]
                         c = a if c == b or count[c] == room else c
                 clusters, outs, intos = (a, b, c), (i, q, nobody), (q if c == a else nobody, i, q)
@@ -225,5 +247,5 @@ def _sweeps(
                     if has_site[clusters[at]]:
                         total += settle(clusters[at])
                 break
-        adapt_penalties(loads, rates)
-    random[0], totals[0] = bits, total
+        adapt_penalties(loads, least_penalty, rates)
+    random[0], run_costs[CURRENT] = state, total

@@ -1,28 +1,22 @@
-"""What a plan's annealing pays for broken limits.
+"""This module computes what the general backend's annealing pays for broken limits.
 
-Costs include the prices, and sizes within the limits earn them back. That changes nothing for
-labels that fit, but it lets an excess wander along the borders for next to nothing until it finds
-room.
+The objective is the Lagrangian: reduced costs, minus price × load, plus a penalty for each violated
+bound. For feasible labels that is their cost. It lets an excess move along the borders at almost no
+cost, until it reaches a cluster that has room.
 """
 
 from typing import NamedTuple
 
 from capclust._solve.jit import uncounted
+from capclust._solve.local_search.schedule import PenaltyRates, adapt_penalty
 from capclust._support.arrays import Array
-
-MOST_PENALTY = 1e12
-
-
-class PenaltyRates(NamedTuple):
-    """After each sweep a fine is multiplied by `rise` if its limit is broken, or else by `fall`."""
-
-    least: float
-    rise: float
-    fall: float
 
 
 class Loads(NamedTuple):
-    """The clusters' `size` (k, M) and `penalties` (2, k, M), with what `Subproblem` has on limits."""
+    """Each cluster has a `size` (k, M), and `penalties` (2, k, M) above and below its limits.
+
+    The other fields are those of `Subproblem`.
+    """
 
     size: Array
     penalties: Array
@@ -55,10 +49,8 @@ def compute_penalty_change(loads: Loads, j: int, out: int, into: int) -> float:
     if loads.stratum[out] != loads.stratum[into]:
         for r, step in ((loads.stratum[out], -1.0), (loads.stratum[into], 1.0)):
             if r >= 0:
-                now = loads.size[j, r]
-                change += _compute_penalty(loads, j, r, now + step) - _compute_penalty(
-                    loads, j, r, now
-                )
+                now, then = loads.size[j, r], loads.size[j, r] + step
+                change += _compute_penalty(loads, j, r, then) - _compute_penalty(loads, j, r, now)
     return change
 
 
@@ -84,11 +76,12 @@ def count_violations(loads: Loads, j: int) -> int:
 
 
 @uncounted
-def adapt_penalties(loads: Loads, rates: PenaltyRates) -> None:
+def adapt_penalties(loads: Loads, least: float, rates: PenaltyRates) -> None:
     size, penalties, low, high = loads.size, loads.penalties, loads.low, loads.high
     for j in range(size.shape[0]):
         for r in range(size.shape[1]):
             for side in range(2):
                 is_broken = size[j, r] < low[j, r] if side else size[j, r] > high[j, r]
-                raised = penalties[side, j, r] * (rates.rise if is_broken else rates.fall)
-                penalties[side, j, r] = min(max(raised, rates.least), MOST_PENALTY * rates.least)
+                penalties[side, j, r] = adapt_penalty(
+                    penalties[side, j, r], is_broken, least, rates
+                )

@@ -1,11 +1,11 @@
-"""Improving the sites and whole labels of a plan together, one region of clusters at a time.
+"""This module improves the sites and the whole labels together.
 
-As in `centers/regrouping.py`, a region is annealed, and its cheaper patches are kept.
+It is a search by regions (`local_search/regions.py`), in which each cluster follows its best site.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +16,20 @@ from capclust._solve.general.instance import Instance
 from capclust._solve.general.relaxation import FINE
 from capclust._solve.general.sites import Sites
 from capclust._solve.general.subproblems import build_subproblem, least_columns, padded
-from capclust._solve.graphs import components
+from capclust._solve.local_search.regions import (
+    RegionJob,
+    RoundCycle,
+    draw_seed,
+    find_changed_components,
+    run_round,
+)
 from capclust._support.arrays import Array
-from capclust._support.threads import in_threads
 from capclust._support.watch import out_of_time, report
 
 # Beyond so many rows to a cluster, the search with split rows does as well.
 MOST_PER_CLUSTER, MOST_ROWS = 200, 10_000
-# The rounds take turns with these: the rows of a region, its first temperature, and its least fine.
-REGION_ROWS, FIRST_TEMPERATURES, PENALTIES = (
-    (100, 250, 160),
-    (0.6, 0.3, 0.45, 1.0),
-    (6, 3, 6, 2, 12),
-)
+# A region's size is counted in rows.
+ROUNDS = RoundCycle((100, 250, 160), (0.6, 0.3, 0.45, 1.0), (6, 3, 6, 2, 12))
 LEAST_CLUSTERS, SWEEPS, LAST_TEMPERATURE, NEIGHBOURS = 6, 3000, 0.03, 20
 # A region offers each of its rows so many sites, and MOST_SITES in all.
 SITES_PER_ROW, MOST_SITES = 3, 320
@@ -36,35 +37,24 @@ SITES_PER_ROW, MOST_SITES = 3, 320
 ROUNDS_PER_STEP = 2 / 1e7
 
 
-class _SiteJob(NamedTuple):
-    clusters: Array
-    temperature: float
-    penalty: float
-    seed: int
-
-
-class _Annealed(NamedTuple):
-    """The `labels` of some `rows`, and the `locations` of some `clusters`."""
+class _RegionLabels(NamedTuple):
+    """These are the new `labels` of a region's `rows`, and the `locations` of its clusters."""
 
     rows: Array
     labels: Array
-    clusters: Array
     locations: Array
 
 
 def reoptimize_sites_by_region(
     instance: Instance, sites: Sites, locations: Array, labels: Array
 ) -> tuple[Array, Array]:
-    """Spots and labels that fit as these do, and cost no more. Each item must be one row."""
+    """Return feasible locations (k,) and labels (n,) that cost no more. Each item must be one row."""
     items, k, steps = instance.items, instance.k, instance.effort.site_steps
-    if len(items) > min(MOST_PER_CLUSTER * k, MOST_ROWS) or k in (
-        1,
-        sites.locked,
-        len(sites.places),
-    ):
+    has_choice = k not in (1, sites.locked, len(sites.places))
+    if len(items) > min(MOST_PER_CLUSTER * k, MOST_ROWS) or not has_choice:
         return locations, labels
     cost_model = instance.cost_model(sites.centers(locations), lenient=True)
-    plan = _SiteSearch(
+    search = _SiteSearch(
         instance,
         sites,
         capacities=instance.capacities(sites.asked(locations)).inward(),
@@ -74,23 +64,16 @@ def reoptimize_sites_by_region(
         labels=labels.copy(),
     )
     rounds = min(steps / (SWEEPS * len(items)), steps * ROUNDS_PER_STEP)
-    for turn in count():
-        if turn >= rounds or out_of_time():
+    for number in range(math.ceil(rounds)):
+        if out_of_time():
             break
-        rows = max(REGION_ROWS[turn % len(REGION_ROWS)], LEAST_CLUSTERS * len(items) // k)
-        temperature, penalty = (
-            FIRST_TEMPERATURES[turn % len(FIRST_TEMPERATURES)],
-            PENALTIES[turn % len(PENALTIES)],
-        )
-        jobs = [
-            _SiteJob(one, temperature, penalty, int(instance.rng.integers(1, 2**63)))
-            for one in plan.regions(rows)
-        ]
-        for found in list(in_threads(plan.annealed, jobs)):
-            if found is not None:
-                plan.adopt(found)
-        report(f"regrouping, {(turn + 1) / rounds:.0%} done")
-    return plan.locations, plan.labels
+        size, temperature, penalty = ROUNDS.get_round(number)
+        regions = search.regions(max(size, LEAST_CLUSTERS * len(items) // k))
+        temperatures = np.geomspace(temperature, LAST_TEMPERATURE, SWEEPS)
+        jobs = [RegionJob(one, temperatures, penalty, draw_seed(instance.rng)) for one in regions]
+        run_round(jobs, search.anneal, search.adopt)
+        report(f"improving regions, {(number + 1) / rounds:.0%} done")
+    return search.locations, search.labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,20 +104,19 @@ class _SiteSearch:
             yield np.sort(left[:size])
             left = self.instance.rng.permutation(left[size:])
 
-    def annealed(self, job: _SiteJob) -> _Annealed | None:
+    def anneal(self, job: RegionJob[Array]) -> _RegionLabels | None:
+        """Anneal the clusters of a region, with the unserved rows that are nearest to them."""
         k, locations = len(self.locations), self.locations
-        clusters = np.append(job.clusters, k)
+        clusters = np.append(job.region, k)
         nearest = self.travel[:, locations].argmin(axis=1)
-        rows = np.flatnonzero(
-            np.isin(np.where(self.labels == k, nearest, self.labels), job.clusters)
-        )
+        rows = np.flatnonzero(np.isin(np.where(self.labels == k, nearest, self.labels), job.region))
         cost = self.costs(rows, self.labels[rows], locations)
         if len(rows) < 2 or not cost.any():
             return None
         way = self.travel[rows, np.append(locations, 0)[self.labels[rows]]][self.labels[rows] < k]
         unit = float(way[way > 0].mean() if way.any() else cost.mean())
         travel = self.travel[rows]
-        offered = self._offered(travel, job.clusters)
+        offered = self._offered(travel, job.region)
         travel = travel[:, offered] / unit
 
         # Two rows are neighbours if one is near to the other's nearest site.
@@ -145,10 +127,8 @@ class _SiteSearch:
         np.fill_diagonal(apart, np.inf)
         near = len(clusters) + least_columns(apart, min(NEIGHBOURS, len(rows) - 1))
         capacities = self.capacities.of_clusters(clusters)
-        kinds, own = (
-            self.sites.kinds,
-            np.append(locations[job.clusters], locations[job.clusters[0]]),
-        )
+        kinds = self.sites.kinds
+        own = np.append(locations[job.region], locations[job.region[0]])
         suited = kinds[offered] == kinds[own, None]
         suited &= (clusters >= self.sites.locked)[:, None] | (offered == own[:, None])
         charges = self.reassignment_costs[np.ix_(rows, clusters)] / unit
@@ -158,32 +138,34 @@ class _SiteSearch:
         subproblem = subproblem._replace(
             travel=padded(travel), unsuited=np.where(suited, 0, BARRED), has_site=clusters < k
         )
-        start = np.searchsorted(clusters, self.labels[rows]), np.searchsorted(offered, own)
-        temperatures = np.geomspace(job.temperature, LAST_TEMPERATURE, SWEEPS)
-        run = anneal(subproblem, *start, temperatures, float(job.penalty), job.seed, needed=False)
+        labels, sites = np.searchsorted(clusters, self.labels[rows]), np.searchsorted(offered, own)
+        run = anneal(
+            subproblem,
+            labels,
+            sites,
+            job.temperatures,
+            job.penalties,
+            job.seed,
+            must_find_feasible=False,
+        )
         if not run.fits:
             return None
-        return _Annealed(rows, clusters[run.best], job.clusters, offered[run.best_sites[:-1]])
+        return _RegionLabels(rows, clusters[run.best], offered[run.best_sites[:-1]])
 
-    def adopt(self, found: _Annealed) -> None:
-        """Take over each patch of changed clusters that is cheaper, unless its sites are taken."""
+    def adopt(self, clusters: Array, found: _RegionLabels) -> None:
+        """Adopt each component of changed clusters that is cheaper, unless its sites are taken."""
         k, old, locations = len(self.locations), self.labels[found.rows], self.locations.copy()
-        locations[found.clusters] = found.locations
+        locations[clusters] = found.locations
         before = self.costs(found.rows, old, self.locations)
         changes = self.costs(found.rows, found.labels, locations) - before
-        # Unserved rows tie no clusters together, and a site that changes hands ties two.
-        one, other = (
-            np.where(old == k, found.labels, old),
-            np.where(found.labels == k, old, found.labels),
-        )
-        giver, taker = np.nonzero(self.locations[found.clusters, None] == found.locations)
-        ends = np.append(one, found.clusters[giver]), np.append(other, found.clusters[taker])
-        patch = components(*ends, k + 1)
-        least = FINE * before.mean()
-        for number in np.flatnonzero(np.bincount(patch[one], changes) <= least):
-            trial = np.where(patch[:k] == number, locations, self.locations)
+        # A site that changes hands ties two clusters together.
+        giver, taker = np.nonzero(self.locations[clusters, None] == found.locations)
+        tied = clusters[giver], clusters[taker]
+        of_cluster, of_row = find_changed_components(old, found.labels, k, tied)
+        for component in np.flatnonzero(np.bincount(of_row, changes) <= FINE * before.mean()):
+            trial = np.where(of_cluster[:k] == component, locations, self.locations)
             if len(np.unique(trial)) == k:
-                rows = patch[one] == number
+                rows = of_row == component
                 self.locations[:], self.labels[found.rows[rows]] = trial, found.labels[rows]
 
     def _offered(self, travel: Array, clusters: Array) -> Array:

@@ -11,6 +11,7 @@ from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.programs import solve_assignment_milp
 from capclust._solve.general.relaxation import FINE, Relaxation
 from capclust._solve.general.subproblems import build_subproblem, least_columns
+from capclust._solve.local_search.regions import draw_seed
 from capclust._solve.transport.arcs import lowest_of_each
 from capclust._support.arrays import Array
 
@@ -93,10 +94,8 @@ def _annealed(
     temperatures = np.geomspace(
         temperature, LAST_TEMPERATURE, int(np.clip(steps / len(arc), LEAST_SWEEPS, MOST_SWEEPS))
     )
-    seed = int(rng.integers(1, 2**63))
-    run = anneal(
-        subproblem, labels, np.zeros(task.cost_model.k + 1), temperatures, 1.0, seed, needed=True
-    )
+    no_sites, seed = np.zeros(task.cost_model.k + 1), draw_seed(rng)
+    run = anneal(subproblem, labels, no_sites, temperatures, 1.0, seed, must_find_feasible=True)
     return Flow.of(
         np.append(start.item, item),
         np.append(start.cluster, run.best if run.fits else run.labels),

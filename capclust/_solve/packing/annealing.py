@@ -1,8 +1,7 @@
-"""Repairing and improving whole labels by moves and swaps, under simulated annealing.
+"""This module repairs and improves whole labels at fixed centres, by simulated annealing.
 
-Breaking a limit is allowed at a *fine* per unit, which rises for a cluster as long as it stays
-broken: a penalty method. Clusters differ in scale by orders of magnitude, so each has its own
-temperature and its own fine.
+Its moves are shifts, swaps and chains of two. Clusters differ in scale by orders of magnitude, so
+each has its own temperature and its own penalty.
 """
 
 from typing import NamedTuple
@@ -10,24 +9,31 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._solve.jit import inlined, kernel
-from capclust._solve.metropolis import advance_xorshift
+from capclust._solve.local_search.moves import advance_xorshift
+from capclust._solve.local_search.schedule import (
+    BEST,
+    CURRENT,
+    NO_BEST,
+    PenaltyRates,
+    Schedule,
+    adapt_penalty,
+    iterate_sweeps,
+    make_run_costs,
+)
 from capclust._solve.packing.fitting import Tolerant, violation
 from capclust._solve.transport.arcs import Arcs, lowest_of_each
 from capclust._solve.transport.assignment import Assignment
 from capclust._solve.transport.candidates import cheapest, labelled
-from capclust._support.arrays import Array, spans
-from capclust._support.watch import out_of_time
+from capclust._support.arrays import Array
 
 # Of each cluster's ways out, only this many of the cheapest are tried.
 EXITS = 128
 # Fewer sweeps cool too fast to mend anything, and more gain nothing. If limits are still broken
 # when it is cold, there are REPAIR_SWEEPS more.
 LEAST_SWEEPS, MOST_SWEEPS, REPAIR_SWEEPS = 100, 4000, 300
-# Each sweep multiplies a fine by one of these. It falls about a quarter as fast as it rises, so
-# that a cluster keeps its limits for most of the time.
-PENALTY_RISE, PENALTY_RISE_IN_REPAIR, PENALTY_FALL = 1.06, 1.15, 0.985
-# A fine stays between these multiples of its first value.
-LEAST_PENALTY, MOST_PENALTY = 1 / 8, 1e12 / 8
+COOLING_RATES, REPAIR_RATES = PenaltyRates(1.06, 0.985), PenaltyRates(1.15, 1.0)
+# A penalty stays above this share of its first value.
+LEAST_PENALTY = 1 / 8
 # A move that costs this many temperatures has a chance of 6e-6, which is not worth a draw.
 HOPELESS = 12
 # In a geometric mean of costs, zero counts as this share of the plain mean.
@@ -36,7 +42,7 @@ LEAST_SHARE = 1e-3
 STEPS_PER_CALL = 1 << 21
 
 
-class Schedule(NamedTuple):
+class PackingSettings(NamedTuple):
     """Each point may go to its `width` cheapest clusters.
 
     The first and last temperature are shares of what a typical move costs.
@@ -73,7 +79,7 @@ def anneal(
     labels: Array,
     steps: float,
     rng: np.random.Generator,
-    schedule: Schedule,
+    settings: PackingSettings,
 ) -> Array:
     """About `steps` trials from these labels. Of `relaxed`, the problem and the prices are used.
 
@@ -81,7 +87,7 @@ def anneal(
     """
     points, costs, limits, prices = relaxed.points, relaxed.costs, relaxed.limits, relaxed.prices
     k, everyone = limits.k, np.arange(len(points))
-    candidates = cheapest(points, costs, prices, schedule.width).arcs
+    candidates = cheapest(points, costs, prices, settings.width).arcs
     arcs = labelled(points, costs, labels).joined(everyone, candidates)
     cluster = labels[arcs.point]
     reduced = arcs.reduced(points, prices)
@@ -105,7 +111,7 @@ def anneal(
         random=rng.integers(1, 2**63, 1).astype(np.uint64),
     )
     sweeps = int(np.clip(steps / len(used), LEAST_SWEEPS, MOST_SWEEPS))
-    temperatures = np.geomspace(schedule.first_temperature, schedule.last_temperature, sweeps)
+    temperatures = np.geomspace(settings.first_temperature, settings.last_temperature, sweeps)
     chosen = _anneal(choices, state, Tolerant.of(limits), temperatures)
     labels = labels.copy()
     labels[active] = choices.sink[chosen]
@@ -134,18 +140,21 @@ def _geometric_means(cluster: Array, values: Array, k: int) -> Array:
 def _anneal(
     choices: _Choices, state: _PackingState, limits: Tolerant, temperatures: Array
 ) -> Array:
-    """The cheapest choices met that keep the limits, or else the last."""
-    best, totals, first_penalty = state.chosen.copy(), np.array([0.0, np.inf]), state.penalty.copy()
-    for cooling, sweeps in (
-        (True, temperatures),
-        (False, np.full(REPAIR_SWEEPS, temperatures[-1])),
-    ):
-        for some in spans(len(sweeps), len(choices.sink), STEPS_PER_CALL):
-            if out_of_time() and totals[1] < np.inf:
-                return best
-            if _sweeps(choices, state, limits, sweeps[some], cooling, first_penalty, best, totals):
-                return best
-    return best if totals[1] < np.inf else state.chosen
+    """Return the cheapest feasible choices that the run has met, or else its last."""
+    best, run_costs, least = state.chosen.copy(), make_run_costs(), state.penalty * LEAST_PENALTY
+    per_call = STEPS_PER_CALL // len(choices.sink)
+    schedule = Schedule(
+        temperatures,
+        REPAIR_SWEEPS,
+        per_call,
+        per_call,
+        must_find_feasible=True,
+        always_repairs=True,
+    )
+    for sweeps, is_repair in iterate_sweeps(schedule, run_costs):
+        if _sweeps(choices, state, limits, sweeps, is_repair, least, best, run_costs):
+            break
+    return best if run_costs[BEST] < NO_BEST else state.chosen
 
 
 @kernel
@@ -154,38 +163,27 @@ def _sweeps(
     state: _PackingState,
     limits: Tolerant,
     temperatures: Array,
-    cooling: bool,
-    first_penalty: Array,
+    is_repair: bool,
+    least_penalty: Array,
     best: Array,
-    totals: Array,
+    run_costs: Array,
 ) -> bool:
-    """`totals` are the present cost and that of the `best` choices. True ends a repair."""
+    """Make a sweep at each of the temperatures. Return whether a repair has succeeded."""
+    penalty, rates = state.penalty, REPAIR_RATES if is_repair else COOLING_RATES
     for temperature in temperatures:
-        if _adjust_penalties(state, limits, first_penalty, cooling):
-            if totals[0] < totals[1]:
-                totals[1] = totals[0]
-                for i in range(len(best)):
-                    best[i] = state.chosen[i]
-            if not cooling:
-                return True
-        totals[0] = _sweep_points(choices, state, limits, temperature, totals[0])
+        is_feasible = True
+        for j in range(len(penalty)):
+            is_broken = violation(state.size[j], limits.low[j], limits.high[j]) > 0
+            penalty[j] = adapt_penalty(penalty[j], is_broken, least_penalty[j], rates)
+            is_feasible &= not is_broken
+        if is_feasible and run_costs[CURRENT] < run_costs[BEST]:
+            run_costs[BEST] = run_costs[CURRENT]
+            for i in range(len(best)):
+                best[i] = state.chosen[i]
+        if is_feasible and is_repair:
+            return True
+        run_costs[CURRENT] = _sweep_points(choices, state, limits, temperature, run_costs[CURRENT])
     return False
-
-
-@kernel
-def _adjust_penalties(
-    state: _PackingState, limits: Tolerant, first_penalty: Array, cooling: bool
-) -> bool:
-    """Returns whether all limits hold."""
-    penalty, holds = state.penalty, True
-    for j in range(len(penalty)):
-        if violation(state.size[j], limits.low[j], limits.high[j]) > 0:
-            holds = False
-            rise = PENALTY_RISE if cooling else PENALTY_RISE_IN_REPAIR
-            penalty[j] = min(penalty[j] * rise, first_penalty[j] * MOST_PENALTY)
-        elif cooling:
-            penalty[j] = max(penalty[j] * PENALTY_FALL, first_penalty[j] * LEAST_PENALTY)
-    return holds
 
 
 @kernel

@@ -10,7 +10,7 @@ from capclust._problem.limits import Limits
 from capclust._solve.packing.fitting import sizes_of
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import Assignment
-from capclust._solve.transport.candidates import arcs_to
+from capclust._solve.transport.candidates import tabulate_costs
 from capclust._support.arrays import Array
 from capclust._support.threads import stoppable
 
@@ -56,8 +56,7 @@ def improved(problem: Assignment, labels: Array) -> CpSatResult:
 
 def _solve(points: Points, costs: Costs, limits: Limits, hint: Array) -> CpSatResult:
     n, k = len(points), limits.k
-    every = arcs_to(points, costs, np.tile(np.arange(k, dtype=np.int32), (n, 1)))
-    cost = every.cost.reshape(n, k) * points.mass[:, None]
+    cost = tabulate_costs(points, costs)
     cost -= cost.min(axis=1, keepdims=True)
     whole_costs = np.rint(cost / (cost.max() or 1.0) * COST_SCALE).astype(np.int64)
 

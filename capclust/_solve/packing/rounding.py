@@ -7,7 +7,7 @@ import numpy as np
 
 from capclust._problem.infeasibility import list_limit_changes, make_infeasibility_error
 from capclust._problem.limits import Limits
-from capclust._solve.packing.annealing import Schedule, anneal
+from capclust._solve.packing.annealing import PackingSettings, anneal
 from capclust._solve.packing.bin_packing import MOST_FOR_BEST_FIT, best_fit, worst_fit
 from capclust._solve.packing.evening import evened
 from capclust._solve.packing.fitting import cost_of_labels, fits, sizes_of, worst_violation
@@ -21,9 +21,9 @@ DIVES, DIVE_PARTS, DIVE_TOLERANCE = 12, 3, 1e-6
 # Up to this many points × clusters, CP-SAT is quick enough to run even when the labels fit.
 TINY = 200
 # Ever wider and hotter, and so ever less local.
-SCHEDULES = Schedule(5, 0.3), Schedule(12, 1.0), Schedule(32, 3.0)
+ATTEMPTS = PackingSettings(5, 0.3), PackingSettings(12, 1.0), PackingSettings(32, 3.0)
 # Blind labels lie far from good ones, so their lists are made anew for each of a few short runs.
-BLIND_RUNS, BLIND_STEP_SHARE, BLIND_SCHEDULE = 8, 1 / 4, Schedule(12)
+BLIND_RUNS, BLIND_STEP_SHARE, BLIND_SETTINGS = 8, 1 / 4, PackingSettings(12)
 
 
 def pack(relaxed: Assignment, steps: float, rng: np.random.Generator, complete: bool) -> Array:
@@ -91,15 +91,15 @@ def _attempts(
     relaxed: Assignment, labels: Array, steps: float, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Ever less local ways to mend the labels."""
-    for schedule in SCHEDULES:
-        labels = anneal(relaxed, labels, steps, rng, schedule)
+    for settings in ATTEMPTS:
+        labels = anneal(relaxed, labels, steps, rng, settings)
         yield labels
         labels = repair_by_pairs(relaxed, labels)
         yield labels
     for blind in _blind_labels(relaxed):
         if fits(relaxed, blind):
             for _ in range(BLIND_RUNS):
-                blind = anneal(relaxed, blind, steps * BLIND_STEP_SHARE, rng, BLIND_SCHEDULE)
+                blind = anneal(relaxed, blind, steps * BLIND_STEP_SHARE, rng, BLIND_SETTINGS)
         yield blind
 
 

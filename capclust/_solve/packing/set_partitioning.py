@@ -13,7 +13,7 @@ import numpy as np
 from capclust._solve.jit import kernel
 from capclust._solve.packing.fitting import Tolerant, cost_of_labels
 from capclust._solve.transport.assignment import Assignment
-from capclust._solve.transport.candidates import arcs_to
+from capclust._solve.transport.candidates import tabulate_costs
 from capclust._support.arrays import Array
 from capclust._support.watch import out_of_time
 
@@ -41,8 +41,7 @@ def repartitioned(problem: Assignment, labels: Array, count: int) -> Array:
     n, k = len(points), limits.k
     if n > MOST_PER_CLUSTER * k:
         return labels
-    every = arcs_to(points, problem.costs, np.tile(np.arange(k, dtype=np.int32), (n, 1)))
-    cost = np.ascontiguousarray(every.cost.reshape(n, k).T * points.mass)
+    cost = np.ascontiguousarray(tabulate_costs(points, problem.costs).T)
     knapsacks, to_beat = _in_units(problem), cost_of_labels(problem, labels)
     start = problem.arcs.least(points, problem.prices) * points.mass
     multipliers, bound = _multipliers(cost, knapsacks, start, to_beat)

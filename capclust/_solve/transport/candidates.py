@@ -73,6 +73,12 @@ def arcs_to(points: Points, costs: Costs, sink: Array) -> Arcs:
     return Arcs(np.arange(0, n * width + 1, width), sink.ravel(), cost.ravel(), np.zeros(n * width))
 
 
+def tabulate_costs(points: Points, costs: Costs) -> Array:
+    """Return the cost (n, k) of each whole point in each cluster, for a small problem."""
+    sink = np.tile(np.arange(costs.k, dtype=np.int32), (len(points), 1))
+    return arcs_to(points, costs, sink).cost.reshape(sink.shape) * points.mass[:, None]
+
+
 def arcs_between(points: Points, costs: Costs, point: Array, sink: Array) -> tuple[Array, Arcs]:
     """Empty arcs from each `point` (ascending) to its `sink`, as `Arcs.joined` takes them."""
     start = np.append(np.flatnonzero(np.diff(point, prepend=-1)), len(point))

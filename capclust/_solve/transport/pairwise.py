@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capclust._compat.numba_internals import smaller
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.distances import CostLaw
-from capclust._solve.jit import kernel, smaller, vector_kernel
+from capclust._solve.jit import kernel, vector_kernel
 from capclust._solve.points import Points
 from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.balance import (

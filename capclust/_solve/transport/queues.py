@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capclust._compat.numba_internals import prefetch
 from capclust._solve.distances import CostLaw, cost_between
-from capclust._solve.jit import inlined, kernel, prefetch, vector_kernel
+from capclust._solve.jit import inlined, kernel, vector_kernel
 from capclust._solve.transport.heaps import NONE
 from capclust._support.arrays import Array
 

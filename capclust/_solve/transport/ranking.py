@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capclust._compat.numba_internals import smaller
 from capclust._problem.costs import Rates
 from capclust._solve.distances import CostLaw, along_globe, cost_of
-from capclust._solve.jit import inlined, kernel, smaller, vector_kernel
+from capclust._solve.jit import inlined, kernel, vector_kernel
 from capclust._solve.transport.tags import mask_for, tag_of, tagged
 from capclust._support.arrays import Array
 

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capclust._compat.numba_internals import smaller
 from capclust._problem.costs import Costs, Rates
 from capclust._solve.distances import CostLaw, cost_between, cost_of
-from capclust._solve.jit import smaller, vector_kernel
+from capclust._solve.jit import vector_kernel
 from capclust._solve.points import Points
 from capclust._solve.transport.products import ProductFrame
 from capclust._solve.transport.tags import NEVER, SHORT_MASK, place_of_least

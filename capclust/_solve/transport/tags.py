@@ -5,7 +5,8 @@ A search for the least value is then a chain of `min` with no branch, which SIMD
 
 import numpy as np
 
-from capclust._solve.jit import inlined, smaller
+from capclust._compat.numba_internals import smaller
+from capclust._solve.jit import inlined
 from capclust._support.arrays import Array
 
 # The mask for `place_of_least`. Its 11 bits blur a value by 2e-13 of itself.

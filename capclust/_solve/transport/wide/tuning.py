@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capclust._compat.numba_internals import smaller
 from capclust._problem.limits import Limits
-from capclust._solve.jit import kernel, smaller
+from capclust._solve.jit import kernel
 from capclust._solve.points import Points
 from capclust._solve.transport.balance import FiniteLimits
 from capclust._solve.transport.tags import NEVER, tag_of, tagged
