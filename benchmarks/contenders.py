@@ -128,7 +128,7 @@ def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
     from pyspark.sql import SparkSession
 
     from capclust._engine.spark.files import scan_settings
-    from capclust._tables.batches import batch_rows
+    from capclust._tables.batches import choose_batch_rows
 
     settings = {
         "spark.driver.memory": memory,
@@ -138,7 +138,7 @@ def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
     }
     return (
         SparkSession.builder.master(master)
-        .config(map=settings | scan_settings(batch_rows(8), os.cpu_count()))
+        .config(map=settings | scan_settings(choose_batch_rows(8), os.cpu_count()))
         .getOrCreate()
     )
 

@@ -35,7 +35,7 @@ def job(
         spark.conf.set("spark.sql.files.openCostInBytes", 1 << 27)
         assert spark.read.parquet(str(source)).rdd.getNumPartitions() == files
     if apart:
-        engine._cores, engine.VALUES_PER_SUMMARY = lambda _: files, 1
+        engine._count_cores, engine.VALUES_PER_SUMMARY = lambda _: files, 1
     seconds, summary = run_fit(source, work / "labels", *args)
     assert max(summary["sizes"]) - min(summary["sizes"]) <= 1
     stages = summary["seconds"]

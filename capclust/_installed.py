@@ -1,4 +1,7 @@
-"""Finding an installed capclust that a zip of the same code hides. This imports none of ours."""
+"""This module finds an installed capclust that a zip of the same code hides.
+
+This imports none of ours.
+"""
 
 import sys
 import zipfile

@@ -1,4 +1,4 @@
-"""The `capclust` command."""
+"""This module defines the `capclust` command."""
 
 import logging
 import re
@@ -51,7 +51,10 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
         from_spark = type(error).__module__.startswith(("pyspark", "py4j"))
         if not from_spark and not isinstance(error, OSError | MemoryError):
             raise
-        log.error("%s\nEarlier output is untouched. Remove the cause and run again.", _cause(error))
+        log.error(
+            "%s\nEarlier output is untouched. Remove the cause and run again.",
+            _describe_cause(error),
+        )
         return 1
     finally:
         log.removeHandler(handler)
@@ -64,8 +67,8 @@ class _Lines(logging.Formatter):
         return f"capclust: {kind}{record.getMessage()}"
 
 
-def _cause(error: Exception) -> str:
-    """The first and the deepest line of an error, without Java's stack."""
+def _describe_cause(error: Exception) -> str:
+    """Return the first and the deepest line of an error, without Java's stack."""
     lines = [
         line
         for line in str(error).splitlines()

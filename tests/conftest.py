@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from capclust._engine.spark.java import java_home
+from capclust._engine.spark.java import find_java_home
 from capclust.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -34,7 +34,7 @@ os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1 -XX:+UseSeri
 
 @pytest.fixture(scope="session")
 def java():
-    if home := java_home():
+    if home := find_java_home():
         os.environ["JAVA_HOME"] = home
 
 

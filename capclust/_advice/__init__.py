@@ -1,1 +1,1 @@
-"""Notes for the user on results that are right, but perhaps not what they wanted."""
+"""This package notes what may surprise the user in a result that is right."""

@@ -1,4 +1,4 @@
-"""Telling the user where we scaled or rounded the limits that they stated."""
+"""This module tells the user where we scaled or rounded the limits that they stated."""
 
 import numpy as np
 
@@ -18,13 +18,13 @@ def note_model_limits(model: Model, capacities: Capacities, progress: Progress) 
     bounds = model.bounds
     assert bounds.made_for is not None
     for demand, totals in enumerate(capacities.resources.demands):
-        now, before, total = capacities.limits(demand), bounds.made_for[demand], totals.demand
+        now, before, total = capacities.get_limits(demand), bounds.made_for[demand], totals.demand
         sides = {
             "minimum": (bounds.minima[:, demand], now.low),
             "maximum": (bounds.maxima[:, demand], now.high),
         }
         changes = [
-            f"the {side} of {_listed(given)} became {_listed(scaled)}"
+            f"the {side} of {_format_sizes(given)} became {_format_sizes(scaled)}"
             for side, (given, scaled) in sides.items()
             if given.any() and np.isfinite(given).any()
         ]
@@ -53,8 +53,8 @@ def note_rounded_tolerance(
         return
     text = (
         f"The tolerance of {100 * tolerance:.6g}% was widened by rounding, since sizes are whole: "
-        f"they lie from {format_number(sizes.min())} to {format_number(sizes.max())} {subject}, which is up to "
-        f"{100 * reached:.3g}% from their mean of {mean:.10g}."
+        f"they lie from {format_number(sizes.min())} to {format_number(sizes.max())} {subject}, "
+        f"which is up to {100 * reached:.3g}% from their mean of {mean:.10g}."
     )
     if reached > tolerance * (1 + NOTICEABLE):
         progress.note(text)
@@ -62,7 +62,7 @@ def note_rounded_tolerance(
         log.info("%s", text)
 
 
-def _listed(sizes: object) -> str:
+def _format_sizes(sizes: object) -> str:
     values = np.ravel(np.asarray(sizes, float))
     values = values[:1] if (values == values[0]).all() else values
     return ", ".join(map(format_number, values[:SHOWN_LIMITS])) + ", …" * (

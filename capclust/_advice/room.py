@@ -1,14 +1,16 @@
-"""Telling the user when limits that we chose for them cost far more than roomier ones would."""
+"""This module tells the user when limits that we chose for them cost far more than roomier ones
+would.
+"""
 
 import math
 from collections.abc import Callable
 
 from capclust._problem.limits import Totals
 from capclust._problem.problem import Problem
-from capclust._solve.whole import FlowSolution
+from capclust._solve.whole_rows import FlowSolution
 from capclust._support.errors import CapclustError
 from capclust._support.progress import Progress
-from capclust._support.watch import out_of_time
+from capclust._support.watch import is_out_of_time
 
 # We try this many more clusters, if the limits add at least TIGHT to the cost of nearest centres.
 MORE, TIGHT = 0.05, 0.15
@@ -17,7 +19,7 @@ MOST_POINTS = 25_000
 # It is worth a word if it saves this share, beyond what more centres save without any limits.
 SAVING = 0.2
 # Even sizes are worth a word if whole rows make them cost this many times what split rows would.
-DEAR = 1.5
+COSTLY = 1.5
 
 
 def advise_on_room(
@@ -30,7 +32,7 @@ def advise_on_room(
     """Say so if even sizes or the fewest clusters are costly. `solve_quickly` tries another k."""
     solved, cost = solution.relaxed, solution.cost
     k, points = solved.limits.k, solved.points
-    if problem.bounds.is_empty and cost > DEAR * solved.cost > 0:
+    if problem.bounds.is_empty and cost > COSTLY * solved.cost > 0:
         progress.note(
             f"Sizes this even are dear with so few rows to a cluster: the cost is "
             f"{cost / solved.cost:.2g} times what it would be if rows could be split. Set a "
@@ -45,7 +47,7 @@ def advise_on_room(
         trial = solve_quickly(more).cost
     except CapclustError:
         return
-    if out_of_time():  # a trial that was cut short says nothing about room
+    if is_out_of_time():  # a trial that was cut short says nothing about room
         progress.note("The time limit left no time to try whether more clusters would cost less.")
         return
     # In a plane, distances shrink as the root of k; along a line, as k.

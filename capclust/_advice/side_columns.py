@@ -3,7 +3,7 @@
 import numpy as np
 
 from capclust._support.arrays import Array
-from capclust._support.option_names import option_name
+from capclust._support.option_names import spell_option
 from capclust._support.progress import Progress
 
 
@@ -16,7 +16,7 @@ def note_weightless_rows(count: int, progress: Progress) -> None:
 
 
 def note_missing_move_cost(progress: Progress) -> None:
-    previous, move_cost = option_name("previous"), option_name("move_cost")
+    previous, move_cost = spell_option("previous"), spell_option("move_cost")
     progress.note(
         f"Nothing keeps rows in the clusters of {previous}, since there is no {move_cost}. "
         "They only guide the start and count the moves. Give a cost for a move, or 0 if that "
@@ -26,7 +26,7 @@ def note_missing_move_cost(progress: Progress) -> None:
 
 def note_displaced_rows(count: int, k: int, progress: Progress) -> None:
     progress.note(
-        f"{count:,} of the values in {option_name('previous')} name none of the {k:,} "
+        f"{count:,} of the values in {spell_option('previous')} name none of the {k:,} "
         f"clusters, which are numbered from 0 to {k - 1}. Those rows count as moved."
     )
 

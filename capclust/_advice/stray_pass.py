@@ -23,17 +23,17 @@ class StrayPass:
     radius: float
     zero: bool
 
-    def mask(self, x: Array) -> Array:
+    def mark(self, x: Array) -> Array:
         far = squared_norms(self.space.embed(x) - self.middle) > self.radius**2
         return far | ~x.any(axis=1) if self.zero else far
 
     def __call__(self, rows: Rows) -> Summary:
-        strays = rows[self.mask(rows.x)]
+        strays = rows[self.mark(rows.x)]
         keys = strays.position if strays.position is not None else strays.tie_breaker
         keys = strays.key if keys is None else keys
         first = np.argsort(keys)[:SHOWN_STRAYS]
         samples = np.hstack([strays.x[first], encode_ids(strays[first])])
         return {
-            "count": Tally.total(np.array([len(strays)])),
+            "count": Tally.from_sums(np.array([len(strays)])),
             "first": Tally.of(keys[first], np.ones((len(first), 1)), sample=lambda at: samples[at]),
         }

@@ -1,4 +1,5 @@
-"""Warning of a few rows far from all others, such as addresses that were geocoded to (0, 0).
+"""This module warns of a few rows far from all others, such as addresses that were geocoded to (0,
+0).
 
 They are clustered like any row, and so drag a centre out to where nothing is.
 """
@@ -10,7 +11,7 @@ from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
 from capclust._engine.naming import ID_BYTES, decode_id
 from capclust._problem.metric import Space
-from capclust._support.arrays import Array, Matrix, dense, squared_norms
+from capclust._support.arrays import Array, Matrix, squared_norms, to_dense
 
 # Strays are at most this share of the rows, and GAP times as far from the middle as any other.
 # The farthest rows of heavy-tailed data are seldom more than a few times apart.
@@ -30,7 +31,7 @@ def warn_of_strays(engine: Engine, space: Space, sample: Matrix, counts: Array) 
     has_map = engine.width <= MOST_FEATURES and space.metric in ("euclidean", "haversine")
     if not has_map or counts.sum() < LEAST_ROWS:
         return
-    x = dense(sample)
+    x = to_dense(sample)
     if (work := _find(space, x, counts)) is None:
         return
     if counts.sum() <= MOST_SCANNED:
@@ -42,19 +43,23 @@ def warn_of_strays(engine: Engine, space: Space, sample: Matrix, counts: Array) 
             for position, values in places
         ]
     else:
-        is_stray = work.mask(x)
+        is_stray = work.mark(x)
         count, strays = (
             round(counts[is_stray].sum()),
             [(None, row) for row in x[is_stray][:SHOWN_STRAYS]],
         )
-    warning = _warning(count, [f"{name or 'a row'} at {_place(row)}" for name, row in strays])
+    warning = _format_warning(
+        count, [f"{name or 'a row'} at {_place(row)}" for name, row in strays]
+    )
     if engine.name == ArrayEngine.name:  # its notes may be pickled, and a pickle holds no row
-        engine.progress.note(_warning(count, [name or "a row" for name, _ in strays]), warning)
+        engine.progress.note(
+            _format_warning(count, [name or "a row" for name, _ in strays]), warning
+        )
     else:
         engine.progress.note(warning)
 
 
-def _warning(count: int, examples: list[str]) -> str:
+def _format_warning(count: int, examples: list[str]) -> str:
     return (
         f"{count:,} {'row lies' if count == 1 else 'rows lie'} far from all others, and may pull a "
         f"centre away: {'; '.join(examples)}{'; and more' if count > len(examples) else ''}. "
@@ -65,7 +70,7 @@ def _warning(count: int, examples: list[str]) -> str:
 def _find(space: Space, x: Array, counts: Array) -> StrayPass | None:
     points, total = space.embed(x), counts.sum()
     some = slice(None, None, len(x) // PROBE + 1)
-    middle = np.array([_median(column, counts[some]) for column in points[some].T])
+    middle = np.array([_find_median(column, counts[some]) for column in points[some].T])
     distances = np.sqrt(squared_norms(points - middle))
 
     few = min(int(SHARE * total) + 2, len(x))
@@ -79,11 +84,11 @@ def _find(space: Space, x: Array, counts: Array) -> StrayPass | None:
     at_zero, zero = (x[:, 0] == 0) & (x[:, -1] == 0), False
     if x.shape[1] == 2 and 0 < counts[at_zero].sum() < MOST_AT_ZERO * total:
         nearest = np.sqrt(squared_norms(points[~at_zero] - points[at_zero][0]).min())
-        zero = bool(nearest > (OPEN_SEA if space.globe else 2 * _median(distances, counts)))
+        zero = bool(nearest > (OPEN_SEA if space.globe else 2 * _find_median(distances, counts)))
     return StrayPass(space, middle, radius, zero) if zero or len(gaps) else None
 
 
-def _median(values: Array, counts: Array) -> float:
+def _find_median(values: Array, counts: Array) -> float:
     order = np.argsort(values)
     return float(values[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]])
 

@@ -1,1 +1,1 @@
-"""The functions and estimators for data in memory."""
+"""This package has the functions and estimators for data in memory."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from capclust._engine.arrays import ArrayEngine
-from capclust._engine.inputs import as_centers, as_places, find_neighbours, sites_and_fixed
+from capclust._engine.inputs import as_centers, as_places, check_sites_and_fixed, find_neighbours
 from capclust._problem.options import SETTINGS
 from capclust._problem.problem import Problem, build_problem
 from capclust._support.errors import InputError
@@ -26,7 +26,9 @@ def build_problem_from_arguments(data: ArrayEngine, arguments: Mapping[str, Any]
     k, metric = get("n_clusters"), data.metric
     places = {"centers": as_places(get("centers"), metric, data.width, features)}
     if places["centers"] is None or get("sites") is not None or get("fixed_centers") is not None:
-        places |= sites_and_fixed(get("sites"), get("fixed_centers"), metric, data.width, features)
+        places |= check_sites_and_fixed(
+            get("sites"), get("fixed_centers"), metric, data.width, features
+        )
     if (centers := places["centers"]) is not None and not len(centers):
         raise InputError("Give at least one centre.")
     return build_problem(

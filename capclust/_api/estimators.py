@@ -1,4 +1,4 @@
-"""Estimators for data in memory, in scikit-learn's conventions."""
+"""This module defines estimators for data in memory, in scikit-learn's conventions."""
 
 import inspect
 from os import PathLike, fspath
@@ -20,7 +20,7 @@ from capclust._engine.arrays import ArrayEngine
 from capclust._engine.inputs import (
     as_centers,
     check_rows,
-    column_names,
+    get_column_names,
     refuse_shapes,
     unpack_vectors,
 )
@@ -39,7 +39,7 @@ from capclust._storage.model_file import (
     save_model,
     store_without_spark,
 )
-from capclust._support.arrays import Array, dense
+from capclust._support.arrays import Array, to_dense
 from capclust._support.errors import InfeasibleError, InputError
 from capclust._support.progress import log
 
@@ -107,22 +107,24 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
     def predict(
         self, X: Any, sample_weight: Any = None, demand: Any = None, *, strata: Any = None
     ) -> Array:
-        """Labels (n,) by the price rule, row by row. Any rows will do; sizes are not enforced.
+        """Return labels (n,) by the price rule, row by row.
+
+        Any rows will do; sizes are not enforced.
 
         A row that is unserved, or out of every centre's reach, gets −1.
         """
         return predict(self._check_new(X, sample_weight, demand, strata), self._model_)
 
     def transform(self, X: Any) -> Array:
-        """The distance (n, k) from each row to each centre."""
+        """Return the distance (n, k) from each row to each centre."""
         data, model = self._check_new(X, None, None), self._model_
         costs = model.cost_model if model.space.metric == PRECOMPUTED else model.pricing.costs
         return np.concatenate(
-            list(data.map(lambda rows: costs.distances(costs.space.embed(rows.x))))
+            list(data.map(lambda rows: costs.compute_distances(costs.space.embed(rows.x))))
         )
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Minus the cost of the labels that `predict` gives."""
+        """Return minus the cost of the labels that `predict` gives."""
         data, model = self._check_new(X, sample_weight, None), self._model_
         labeller, evaluator = make_price_labeller(model), Evaluator.of(model)
 
@@ -156,7 +158,7 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         else:
             log.warning("A pickled model keeps no rows. To draw them too, call plot(X=rows).")
             x, labels = self.cluster_centers_[:0], self.labels_[:0]
-        return _report.plot(self.summary_, dense(x), labels, ax)
+        return _report.plot(self.summary_, to_dense(x), labels, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Store the model in the folder `path`, where the command line and Spark ML can read it."""
@@ -187,12 +189,15 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
             dtype=[np.float64, np.float32],
             ensure_all_finite=False,
         )
-        names = getattr(self, "feature_names_in_", None) if vectors is X else column_names(X)
+        names = getattr(self, "feature_names_in_", None) if vectors is X else get_column_names(X)
         names = None if names is None else tuple(names)
         return check_rows(x, weight, demand, metric, names=names, side=side)
 
     def _check_new(self, X: Any, weight: Any, demand: Any, strata: Any = None) -> ArrayEngine:
-        """Rows that come without their several demands are taken to have the usual ones."""
+        """Check rows for a fitted model.
+
+        Rows that come without their several demands are taken to have the usual ones.
+        """
         model = self._model_
         if strata is not None and not len(model.category_codes):
             log.warning("strata are not used, since the model was fitted without any.")
@@ -312,7 +317,9 @@ class CapacitatedKMeans(_Base):
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "CapacitatedKMeans":
-        """A model stored by `save`, by the command line or by Spark ML, ready to `predict`."""
+        """Return a model stored by `save`, by the command line or by Spark ML, ready to
+        `predict`.
+        """
         model = load_model(store_without_spark(fspath(path)), fspath(path))
         space = model.space
         loaded = cls(
@@ -413,7 +420,7 @@ class KMeansConstrained(_Base):
         self.n_jobs = n_jobs
 
     def predict(self, X: Any, size_min: Any = "init", size_max: Any = "init") -> Array:  # type: ignore[override]
-        """Labels that keep these limits on X; "init" means the fitted ones.
+        """Return labels that keep these limits on X; "init" means the fitted ones.
 
         Where the fitted limits cannot hold on so many rows or so few, the price rule answers.
         """

@@ -9,11 +9,11 @@ from capclust import _pipeline
 from capclust._api.arguments import build_problem_from_arguments
 from capclust._coreset.build import draw_coreset, take_survey
 from capclust._coreset.result import Coreset
-from capclust._engine.inputs import check_rows, column_names
+from capclust._engine.inputs import check_rows, get_column_names
 from capclust._pipeline.evaluate import evaluate_solution
 from capclust._pipeline.given_labels import adopt_labels
 from capclust._problem.bounds import Sizes
-from capclust._problem.memory import default_coreset_size
+from capclust._problem.memory import choose_default_coreset_size
 from capclust._problem.metric import Space
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.problem import build_problem
@@ -79,7 +79,7 @@ def assign(
     [0, 1, 1, 1]
     """
     arguments = dict(locals())
-    data = check_rows(X, sample_weight, demand, metric, names=column_names(X), side=arguments)
+    data = check_rows(X, sample_weight, demand, metric, names=get_column_names(X), side=arguments)
     if centers is None:
         arguments["centers"] = np.arange(data.width) if metric == PRECOMPUTED else np.empty((0, 1))
     result = _pipeline.fit(data, build_problem_from_arguments(data, arguments))
@@ -137,7 +137,7 @@ def evaluate(
         raise TypeError(f"evaluate() got an unexpected keyword argument {name!r}")
     if labels is None:
         raise InputError("Give the labels to evaluate, one for each row.")
-    data = check_rows(X, sample_weight, demand, metric, names=column_names(X), side=arguments)
+    data = check_rows(X, sample_weight, demand, metric, names=get_column_names(X), side=arguments)
     problem = build_problem_from_arguments(data, arguments | search)
     return summarize(evaluate_solution(adopt_labels(data, problem)))
 
@@ -153,7 +153,7 @@ def build_coreset(
     demand: Any = None,
     metric: str = "euclidean",
 ) -> Coreset:
-    """At most `size` weighted rows of X (n, d), whose capacitated cost is near that of X.
+    """Return at most `size` weighted rows of X (n, d), whose capacitated cost is near that of X.
 
     The order of the rows does not matter. `size=None` takes the default of the batch job.
 
@@ -163,7 +163,7 @@ def build_coreset(
     """
     problem = build_problem(Roles(), k, metric=metric, power=power, seed=seed, coreset_size=size)
     data = check_rows(X, sample_weight, demand, metric)
-    size = size or default_coreset_size(k, data.width)
+    size = size or choose_default_coreset_size(k, data.width)
     survey = take_survey(data, size, problem.seed)
     rows = draw_coreset(data, survey, Space(metric, power), False, k, size).rows
     return Coreset(rows.x, rows.weight, rows.demand)

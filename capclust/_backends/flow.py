@@ -22,8 +22,8 @@ from capclust._coreset.sample import Sample
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
 from capclust._engine.views import view_weightless_rows
-from capclust._labelling.exchange import exact_rule, whole_rule
-from capclust._labelling.rule import FlowLabeller, RoomPass
+from capclust._labelling.exchange import build_pilot_labeller, find_exchange_labeller
+from capclust._labelling.labeller import FlowLabeller, RoomPass
 from capclust._problem.bounds import Bounds
 from capclust._problem.evaluation import ReferenceCosts
 from capclust._problem.items import Items
@@ -36,20 +36,20 @@ from capclust._problem.rows import Rows
 from capclust._solve.or_tools import LastSolver
 from capclust._solve.solver import (
     Finish,
-    centers_in_input_units,
     is_for_line,
+    restore_centers,
     solve_coreset,
     solve_rows,
 )
 from capclust._solve.transport.assignment import EXACT, Assignment, solve_assignment
-from capclust._solve.transport.basis import basic
+from capclust._solve.transport.basis import make_basic
 from capclust._solve.transport.last_assignment import solve_last_assignment
-from capclust._solve.transport.prices import decisive_prices
-from capclust._solve.whole import FlowSolution
+from capclust._solve.transport.prices import break_price_ties
+from capclust._solve.whole_rows import FlowSolution
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
 from capclust._support.threads import run_interruptibly
-from capclust._support.watch import current_watch
+from capclust._support.watch import get_watch
 
 # So many rows of one column take the driver about 500 MB.
 MOST_IN_ONE_COLUMN = 1_000_000
@@ -91,7 +91,7 @@ class FlowBackend(Backend[_FlowAttempt]):
 
     def finish(self, attempt: _FlowAttempt) -> Clustering:
         coreset, problem, solution = self._coreset, self.problem, attempt.solution
-        if not current_watch().cut_short:
+        if not get_watch().cut_short:
             progress = self.engine.progress
             advise_on_room(solution, coreset.totals, problem, self._solve_quickly, progress)
         is_exact = self.dataset.sketched is None and not problem.approximate
@@ -100,9 +100,7 @@ class FlowBackend(Backend[_FlowAttempt]):
             labeller = self._reassign_weightless(coreset, labeller, attempt.limits)
         clustering = Clustering(
             space=self.space,
-            centers=centers_in_input_units(
-                pricing.costs.centers, coreset.points, coreset.x, problem
-            ),
+            centers=restore_centers(pricing.costs.centers, coreset.points, coreset.x, problem),
             prices=pricing.prices[:, None],
             bounds=attempt.bounds,
             labeller=labeller,
@@ -115,8 +113,8 @@ class FlowBackend(Backend[_FlowAttempt]):
             return clustering
         references = run_interruptibly(partial(_find_references, solution, pricing.prices))
         if isinstance(coreset, AllRows):
-            assert solution.shares is not None
-            labels = coreset.labels_of(solution.shares)
+            assert solution.flow is not None
+            labels = coreset.to_labels(solution.flow)
             return replace(clustering, labels=labels, references=references)
         estimate = _split_into_items(solution.relaxed, coreset.totals)
         return replace(clustering, estimate=estimate, references=references)
@@ -148,9 +146,9 @@ class FlowBackend(Backend[_FlowAttempt]):
         if self.engine.name != ArrayEngine.name and self._is_ortools_cheap("spark", k):
             # One engine may use OR-Tools where the other does not. From an exact basic solution
             # both solvers give the same flow, so the labels do not depend on the engine.
-            if native.unsaved > EXACT * native.cost:
+            if native.gap > EXACT * native.cost:
                 native = solve_assignment(native.points, native.costs, native.limits, native.prices)
-            native = basic(native)
+            native = make_basic(native)
         return solve_last_assignment(native, solver)
 
     def _solve_quickly(self, k: int) -> FlowSolution:
@@ -174,7 +172,7 @@ class FlowBackend(Backend[_FlowAttempt]):
         problem = replace(self.problem, k=k, centers=centers, init=None, medoids=False)
         try:
             with engine.progress.stage("solve"):
-                solution = _solve(own, limits.less(np.array(taken)), problem)
+                solution = _solve(own, limits.subtract(np.array(taken)), problem)
             return replace(labeller, weightless=_find_labeller(view, own, solution, problem))
         except InfeasibleError:  # the first packing was not found again, so it must stand
             return labeller
@@ -204,18 +202,18 @@ def _find_labeller(
     if isinstance(coreset, DrawnCoreset) and not coreset.whole:
         if problem.approximate:
             return FlowLabeller(Pricing(relaxed.costs, relaxed.prices))
-        return exact_rule(engine, relaxed, coreset.survey, coreset.budget, problem)
-    pricing = Pricing(relaxed.costs, run_interruptibly(partial(decisive_prices, relaxed)))
+        return find_exchange_labeller(engine, relaxed, coreset.survey, coreset.budget, problem)
+    pricing = Pricing(relaxed.costs, run_interruptibly(partial(break_price_ties, relaxed)))
     if not isinstance(coreset, DrawnCoreset) or problem.approximate:
         return FlowLabeller(pricing)
-    assert solution.shares is not None
-    return whole_rule(engine, pricing, coreset.survey, solution.shares)
+    assert solution.flow is not None
+    return build_pilot_labeller(engine, pricing, coreset.survey, solution.flow)
 
 
 def _find_references(solution: FlowSolution, prices: Array) -> ReferenceCosts:
     """Return the reference costs, which the solver has found on its way."""
     relaxed = solution.relaxed
-    priced = solution.lower_bound - relaxed.limits.bound(0.0, prices)
+    priced = solution.lower_bound - relaxed.limits.compute_dual_bound(0.0, prices)
     return ReferenceCosts.without_charges(priced, relaxed.nearest_cost)
 
 
@@ -227,4 +225,4 @@ def _split_into_items(relaxed: Assignment, totals: Totals) -> tuple[Items, Array
     rows = np.maximum(points.weight[point] * (totals.rows / totals.weight), 1e-9)
     one_row = Rows(points.x[point], points.weight[point] / rows, points.demand[point] / rows)
     items = Items.of(one_row, Space(), np.zeros(0))  # the points are embedded already
-    return items.counted(rows * arcs.flow[used] / points.mass[point]), arcs.sink[used]
+    return items.with_counts(rows * arcs.flow[used] / points.mass[point]), arcs.sink[used]

@@ -15,7 +15,7 @@ from capclust._backends.base import Backend, Clustering, compare_held_labels
 from capclust._backends.solver_choice import choose_last_solver
 from capclust._coreset.build import Survey
 from capclust._coreset.dataset import Dataset
-from capclust._coreset.sample import points_of
+from capclust._coreset.sample import build_points
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.naming import decode_id
 from capclust._labelling.general.labeller import GeneralLabeller, PriceRule
@@ -31,14 +31,14 @@ from capclust._problem.model import GENERAL, Model
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.problem import Problem
 from capclust._problem.rows import NONE
-from capclust._solve.general.infeasibility import RowsError, lonely_rows, row_name
+from capclust._solve.general.infeasibility import RowsError, describe_item, find_distant_rows
 from capclust._solve.general.instance import Instance
 from capclust._solve.general.regions import MOST_ROWS
 from capclust._solve.general.sites import Sites
 from capclust._solve.general.solver import GeneralSolution, Placement, search_and_finish, solve_all
 from capclust._solve.or_tools import LastSolver
-from capclust._solve.solver import centers_in_input_units
-from capclust._support.arrays import Array, dense
+from capclust._solve.solver import restore_centers
+from capclust._support.arrays import Array, to_dense
 from capclust._support.errors import InfeasibleError
 from capclust._support.threads import run_interruptibly
 
@@ -63,12 +63,12 @@ class GeneralBackend(Backend[GeneralAttempt]):
         )
         self.space = dataset.measure_space(problem)
         if problem.metric != PRECOMPUTED:
-            rows = replace(rows, x=dense(rows.x))
+            rows = replace(rows, x=to_dense(rows.x))
             low, high = dataset.box
             self.space.check_extent(low, high, dataset.totals.weight)
         self._rows, self.sample, self.counts = rows, rows.x, dataset.counts
 
-        items = Items.of(rows, self.space, dataset.resources.codes).counted(dataset.counts)
+        items = Items.of(rows, self.space, dataset.resources.codes).with_counts(dataset.counts)
         self._lowered = self._lower_charges()
         self._instance = Instance(
             items=replace(items, number=np.arange(len(rows))) if dataset.is_held else items,
@@ -77,7 +77,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
             problem=replace(problem, **self._lowered._asdict()) if self._lowered else problem,
             k=k,
             bounds=problem.bounds,
-            name_row=self.engine.row_name,
+            name_row=self.engine.name_row,
             rng=np.random.default_rng(problem.seed),
             solver=LastSolver(),
             is_sample=survey is not None and not survey.complete,
@@ -93,10 +93,10 @@ class GeneralBackend(Backend[GeneralAttempt]):
         return GeneralLabeller.from_rule(PriceRule(model.cost_model, prices, model.category_codes))
 
     def count_needed_clusters(self, most: int) -> int:
-        cost_model = self._instance.cost_model(np.empty((0, 1)))
+        cost_model = self._instance.build_cost_model(np.empty((0, 1)))
         if cost_model.is_table or cost_model.unserved_cost < np.inf or cost_model.chord == np.inf:
             return 1
-        return len(lonely_rows(self._instance.items, cost_model.chord, most))
+        return len(find_distant_rows(self._instance.items, cost_model.chord, most))
 
     def attempt(self, k: int, bounds: Bounds) -> GeneralAttempt:
         engine, survey = self.engine, self.dataset.survey
@@ -107,7 +107,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
             with engine.progress.stage("solve"):
                 placement, flow = self._solve_held(instance)
             return GeneralAttempt(
-                instance, placement, _by_prices(instance, placement), flow.cluster
+                instance, placement, _make_price_labeller(instance, placement), flow.cluster
             )
         if survey.complete:
             return self._solve_distinct_rows(instance, survey)
@@ -163,7 +163,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
         names = {key: engine.describe_row(int(at), decode_id(codes)) for key, at, codes in places}
         error.rename_rows(
             [
-                names.get(key) or row_name(self._instance, examples, at)
+                names.get(key) or describe_item(self._instance, examples, at)
                 for at, key in enumerate(keys.tolist())
             ]
         )
@@ -184,10 +184,10 @@ class GeneralBackend(Backend[GeneralAttempt]):
         distinct, origin = instance.items, np.arange(len(instance.items))
         if survey.totals.rows <= MOST_ROWS:
             origin = origin.repeat(survey.copies.astype(np.intp))
-            instance = replace(instance, items=distinct[origin].counted(np.ones(len(origin))))
+            instance = replace(instance, items=distinct[origin].with_counts(np.ones(len(origin))))
         with self.engine.progress.stage("solve"):
             placement, flow = solve_all(instance)
-        labeller = _by_prices(instance, placement)
+        labeller = _make_price_labeller(instance, placement)
         if not self.problem.approximate:
             flow = flow._replace(item=origin[flow.item])
             labeller = build_labeller(self.engine, labeller.rule, survey.pilot, distinct, flow)
@@ -215,14 +215,17 @@ class GeneralBackend(Backend[GeneralAttempt]):
         """
         problem, choice = self.problem, placement.choice
         fixed = problem.fixed_centers if problem.centers is None else problem.centers
-        embedded, first = choice.centers(placement.locations), 0 if fixed is None else len(fixed)
+        embedded, first = (
+            choice.get_centers(placement.locations),
+            0 if fixed is None else len(fixed),
+        )
         centers, site_numbers = self.space.restore(embedded).copy(), None
         if isinstance(choice, Sites) and problem.sites is not None:
             site_numbers = np.maximum(placement.locations - first, NONE)
             centers[first:] = problem.sites[site_numbers[first:]]
         elif isinstance(choice, Sites):
-            points = points_of(self._rows, self.space)
-            centers[first:] = centers_in_input_units(embedded[first:], points, self.sample, problem)
+            points = build_points(self._rows, self.space)
+            centers[first:] = restore_centers(embedded[first:], points, self.sample, problem)
         if fixed is not None:
             centers[:first] = fixed
         return centers, site_numbers
@@ -231,7 +234,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
 BACKEND = GeneralBackend
 
 
-def _by_prices(instance: Instance, placement: Placement) -> GeneralLabeller:
-    cost_model = instance.cost_model(placement.choice.centers(placement.locations))
+def _make_price_labeller(instance: Instance, placement: Placement) -> GeneralLabeller:
+    cost_model = instance.build_cost_model(placement.choice.get_centers(placement.locations))
     rule = PriceRule(cost_model, placement.prices, instance.resources.codes)
     return GeneralLabeller.from_rule(rule)

@@ -1,1 +1,1 @@
-"""One module for each command, with a `run(args, context)`; and what they share."""
+"""Each command has a module with a function `run(args, context)`. The other modules are shared."""

@@ -1,4 +1,7 @@
-"""Parsing flags and the config file. Nothing heavy is imported, so that --help is quick."""
+"""This module parses flags and the config file.
+
+Nothing heavy is imported, so that --help is quick.
+"""
 
 import argparse
 import re
@@ -6,9 +9,9 @@ import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
-from capclust._commands.flags import COMMANDS, FLAGS, POSITIONALS, flags_of
+from capclust._commands.flags import COMMANDS, FLAGS, POSITIONALS, list_flags
 from capclust._support.errors import InputError
-from capclust._support.names import suggestion
+from capclust._support.names import suggest
 from capclust._support.option_names import as_flag
 from capclust._support.progress import log
 from capclust._support.version import __version__
@@ -43,8 +46,10 @@ class _ByDemand(argparse.Action):
 
 
 def parse(argv: list[str]) -> argparse.Namespace:
-    """Every flag of every command is an attribute of the result, with its default if not given."""
-    parser = _parser()
+    """Parse a command line. Every flag of every command is an attribute of the result, with its
+    default if not given.
+    """
+    parser = _build_parser()
     # argparse would take a list of negative numbers for a flag.
     for at in range(len(argv) - 2, -1, -1):
         if argv[at] in ("--low", "--high"):
@@ -52,7 +57,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
     namespace, unknown = parser.parse_known_args(argv)
     given, command = vars(namespace), namespace.command
     if unknown:
-        hint = suggestion(unknown[0], [f"--{name}" for name in flags_of(command)])
+        hint = suggest(unknown[0], [f"--{name}" for name in list_flags(command)])
         raise InputError(f"`capclust {command}` does not take {unknown[0]!r}. {hint}")
     _warn_of_likely_slips(argv, given)
     configured = _from_config(parser, command, given["config"]) if "config" in given else {}
@@ -63,7 +68,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         | configured
         | given
     )
-    required = [name for name in _REQUIRED if name in flags_of(command)]
+    required = [name for name in _REQUIRED if name in list_flags(command)]
     for name in (*COMMANDS[command].positionals.split(), *required):
         if not values.get(name):
             shown = f"--{name}" if name in required else name.upper()
@@ -127,7 +132,7 @@ def _warn_of_likely_slips(argv: list[str], given: dict[str, Any]) -> None:
             )
 
 
-def _parser() -> argparse.ArgumentParser:
+def _build_parser() -> argparse.ArgumentParser:
     style: dict[str, Any] = {
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,
@@ -142,7 +147,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (purpose, positionals, examples) in COMMANDS.items():
-        required = [flag for flag in _REQUIRED if flag in flags_of(name)]
+        required = [flag for flag in _REQUIRED if flag in list_flags(name)]
         output = "".join(f" --{flag} {FLAGS[flag]['metavar']}" for flag in required)
         usage = f"{f'capclust {name} {positionals.upper()}'.strip()}{output} [options]"
         description = f"{purpose.capitalize()}.\n\nexamples:\n  {examples}"
@@ -157,7 +162,7 @@ def _parser() -> argparse.ArgumentParser:
                 metavar=positional.upper(),
                 help=POSITIONALS[positional],
             )
-        for flag in flags_of(name):
+        for flag in list_flags(name):
             settings: dict[str, Any] = FLAGS[flag] | {"default": argparse.SUPPRESS}
             if flag in _BY_DEMAND:
                 settings["action"] = _ByDemand
@@ -166,7 +171,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _from_config(parser: argparse.ArgumentParser, command: str, path: str) -> dict[str, Any]:
-    """A config file's options. Keys that only other commands take get a warning."""
+    """Return a config file's options. Keys that only other commands take get a warning."""
     try:
         document = tomllib.loads(Path(path).read_text("utf-8-sig"))
     except (OSError, ValueError) as error:
@@ -176,9 +181,9 @@ def _from_config(parser: argparse.ArgumentParser, command: str, path: str) -> di
         name = key.replace("_", "-")
         if name not in FLAGS and name not in POSITIONALS:
             raise InputError(
-                f"{path} has an unknown key {key!r}. {suggestion(name, [*FLAGS, *POSITIONALS])}"
+                f"{path} has an unknown key {key!r}. {suggest(name, [*FLAGS, *POSITIONALS])}"
             )
-        if name not in (*flags_of(command), *COMMANDS[command].positionals.split()):
+        if name not in (*list_flags(command), *COMMANDS[command].positionals.split()):
             unused.append(name)
         elif name in POSITIONALS:
             direct[name] = str(value)
@@ -188,9 +193,9 @@ def _from_config(parser: argparse.ArgumentParser, command: str, path: str) -> di
             if isinstance(value, bool) and "action" in FLAGS[name]:
                 argv.append(f"--{name}" if value else f"--no-{name}")
             elif isinstance(value, dict) and name in _BY_DEMAND:
-                argv += [f"--{name}={demand}={_joined(one)}" for demand, one in value.items()]
+                argv += [f"--{name}={demand}={_join_values(one)}" for demand, one in value.items()]
             else:
-                argv.append(f"--{name}={_joined(value)}")
+                argv.append(f"--{name}={_join_values(value)}")
     if unused:
         log.warning(
             "`capclust %s` does not use these keys of %s: %s.", command, path, ", ".join(unused)
@@ -201,5 +206,5 @@ def _from_config(parser: argparse.ArgumentParser, command: str, path: str) -> di
         raise InputError(f"In {path}: {error}") from None
 
 
-def _joined(value: Any) -> str:
+def _join_values(value: Any) -> str:
     return ",".join(map(str, value)) if isinstance(value, list) else str(value)

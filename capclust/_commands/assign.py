@@ -1,14 +1,14 @@
-"""`capclust assign`."""
+"""This is `capclust assign`."""
 
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust._commands.choices import roles_from
+from capclust._commands.choices import read_roles
 from capclust._commands.context import Context
-from capclust._commands.geography import crs_of
+from capclust._commands.geography import get_model_crs
 from capclust._commands.given_centers import read_model
-from capclust._commands.reading import files_of, find_input, open_engine
-from capclust._commands.results import check_format, output_folder, write_all
+from capclust._commands.reading import find_input, open_engine, resolve_files
+from capclust._commands.results import check_format, write_all, writing_output
 from capclust._engine.files import FileEngine
 from capclust._pipeline.stored_models import apply_prices, rebalance
 from capclust._problem.model import Model
@@ -22,7 +22,7 @@ from capclust._tables.sources import Source
 
 def run(args: Namespace, context: Context) -> None:
     context.choose_engine(args.model, args.input, args.output)
-    model, given = read_model(context, args.model), roles_from(args)
+    model, given = read_model(context, args.model), read_roles(args)
     roles = Roles(
         given.features or model.features or None,
         given.weight or model.roles.weight,
@@ -38,9 +38,9 @@ def run(args: Namespace, context: Context) -> None:
         log.warning("--solver is not used, since only --exact solves an assignment.")
     source = find_input(context, args.input)
 
-    with output_folder(context, args, args.overwrite, source.places) as stage:
+    with writing_output(context, args, args.overwrite, source.places) as stage:
         context.check_executors_reach(stage)
-        source = files_of(context, source, stage)
+        source = resolve_files(context, source, stage)
         engine = _open(context, args, source, roles, model, stage)
         check_format(context, args, engine)
         if args.exact:
@@ -53,7 +53,7 @@ def run(args: Namespace, context: Context) -> None:
 def _open(
     context: Context, args: Namespace, source: Source, roles: Roles, model: Model, stage: Staging
 ) -> FileEngine:
-    """New rows may lack some of the model's columns."""
+    """Open the input. New rows may lack some of the model's columns."""
     while True:
         try:
             return open_engine(context, args, source, roles, model.space.metric, stage, model)
@@ -75,7 +75,7 @@ def _open(
             ):
                 log.info("The input has no column %r, so each row counts 1", model.roles.weight)
                 roles = replace(roles, weight=None)
-            elif (error.name,) == model.features and crs_of(model) and not args.features:
+            elif (error.name,) == model.features and get_model_crs(model) and not args.features:
                 raise InputError(f"{error} Name the coordinates in --features.") from None
             else:
                 raise

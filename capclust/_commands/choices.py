@@ -1,4 +1,4 @@
-"""From parsed arguments to the roles of columns and the options of a fit."""
+"""This module goes from parsed arguments to the roles of columns and the options of a fit."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -6,29 +6,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from capclust._commands.places import Places
+from capclust._commands.places import PlaceTable
 from capclust._problem.bounds import Bounds
 from capclust._problem.options import collect_settings
 from capclust._problem.problem import Problem, build_problem
 from capclust._problem.roles import Roles
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
-from capclust._support.names import fold, listed
+from capclust._support.names import fold, split_names
 from capclust._support.progress import log
 
 
-class Given(NamedTuple):
+class SideInputs(NamedTuple):
     """What the files beside the input hold."""
 
-    centers: Places | None = None
+    centers: PlaceTable | None = None
     init: Array | None = None
-    sites: Places | None = None
-    fixed: Places | None = None
+    sites: PlaceTable | None = None
+    fixed: PlaceTable | None = None
     neighbours: Array | None = None
 
 
-def roles_from(args: Namespace) -> Roles:
-    features = listed(args.features) if isinstance(args.features, str) else args.features
+def read_roles(args: Namespace) -> Roles:
+    features = split_names(args.features) if isinstance(args.features, str) else args.features
     return Roles(
         features=None if features is None else tuple(features),
         weight=args.weight,
@@ -43,12 +43,17 @@ def roles_from(args: Namespace) -> Roles:
 
 
 def read_problem(
-    args: Namespace, roles: Roles | None = None, given: Given | None = None
+    args: Namespace, roles: Roles | None = None, given: SideInputs | None = None
 ) -> Problem:
     """Return the problem that the flags and the files beside the input state."""
-    roles, (centers, init, sites, fixed, neighbours) = roles or roles_from(args), given or Given()
+    roles, (centers, init, sites, fixed, neighbours) = (
+        roles or read_roles(args),
+        given or SideInputs(),
+    )
     k, demands = args.k if args.k is not None or centers is None else len(centers.x), roles.demands
-    low, high = (_sizes(flag, getattr(args, f"{flag}_size"), demands) for flag in ("min", "max"))
+    low, high = (
+        _arrange_by_demand(flag, getattr(args, f"{flag}_size"), demands) for flag in ("min", "max")
+    )
     fixed_bounds = None
     if sites and fixed and (sites.low is not None or sites.high is not None):
         # Fixed centres are not in the table of sites, so the flags alone give their limits.
@@ -57,7 +62,7 @@ def read_problem(
     if (places := centers or sites) is not None:
         if fixed_bounds is None:
             _warn_if_overridden(places, low, high)
-        low, high = _filled(places.low, low), _filled(places.high, high)
+        low, high = _fill_blanks(places.low, low), _fill_blanks(places.high, high)
     if fixed is not None and (fixed.low is not None or fixed.high is not None):
         raise InputError(
             "--fixed-centers takes no limits of its own. Give one for each cluster with --min-size "
@@ -65,7 +70,7 @@ def read_problem(
         )
     tolerance = args.tolerance
     if isinstance(tolerance, dict):
-        tolerance = _sizes("tolerance", tolerance, demands)
+        tolerance = _arrange_by_demand("tolerance", tolerance, demands)
     named = [one for one in (centers, fixed, sites) if one is not None]
     names = [name for one in named for name in one.names or [None] * len(one.x)]
     return build_problem(
@@ -82,8 +87,8 @@ def read_problem(
     )
 
 
-def _sizes(flag: str, given: Any, demands: Sequence[str]) -> Any:
-    """As it is, or with a column for each demand if it names them."""
+def _arrange_by_demand(flag: str, given: Any, demands: Sequence[str]) -> Any:
+    """Return a flag's limits, with a column for each demand if it names them."""
     flag = "--tolerance" if flag == "tolerance" else f"--{flag}-size"
     if not isinstance(given, dict):
         if len(demands) > 1 and np.size(given) > 1:
@@ -101,7 +106,7 @@ def _sizes(flag: str, given: Any, demands: Sequence[str]) -> Any:
     return np.column_stack(np.broadcast_arrays(*columns))
 
 
-def _warn_if_overridden(places: Places, low: Any, high: Any) -> None:
+def _warn_if_overridden(places: PlaceTable, low: Any, high: Any) -> None:
     for flag, own, given in (("--min-size", places.low, low), ("--max-size", places.high, high)):
         if own is None or given is None:
             continue
@@ -114,8 +119,8 @@ def _warn_if_overridden(places: Places, low: Any, high: Any) -> None:
             )
 
 
-def _filled(own: Array | None, flag: Any) -> Any:
-    """The limits in a file, with the flag's where it has a blank."""
+def _fill_blanks(own: Array | None, flag: Any) -> Any:
+    """Return the limits in a file, with the flag's where it has a blank."""
     if own is None or flag is None:
         return flag if own is None else own
     flag = np.array(flag, float)

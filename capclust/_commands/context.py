@@ -1,4 +1,4 @@
-"""What a command works with: the stores its paths are on, and Spark if it needs it."""
+"""`Context` holds what a command works with: the stores of its paths, and Spark if it needs it."""
 
 import os
 import re
@@ -33,7 +33,9 @@ def is_catalog(path: str) -> bool:
 
 
 def _is_meant_for_spark(uri: str) -> bool:
-    """Whether an object store is better left to Spark, which may have the only keys to it."""
+    """Return whether an object store is better left to Spark, which may have the only keys to
+    it.
+    """
     if not find_spec("pyspark"):
         return False
     if uri.startswith("s3a:") or not find_spec("obstore"):
@@ -59,13 +61,18 @@ class Context(ExitStack):
         if self.engine == "auto":
             self.engine = "spark" if for_spark or any(map(_is_meant_for_spark, remote)) else "local"
 
-    def entry(self, path: str) -> Entry | None:
-        """What is at a path on any store; None also if this engine cannot reach it."""
+    def find_entry(self, path: str) -> Entry | None:
+        """Return what is at a path on any store; None also if this engine cannot reach it."""
         reachable = self.engine != "local" or is_local(path) or is_object_uri(path)
-        return self.store(path).entry(path) if reachable and not is_catalog(path) else None
+        return (
+            self.open_store(path).find_entry(path) if reachable and not is_catalog(path) else None
+        )
 
-    def store(self, path: str) -> Store:
-        """Under Spark a bare path means the cluster's default file system, as it does to Spark."""
+    def open_store(self, path: str) -> Store:
+        """Return the store of a path.
+
+        On Spark, a bare path is on the cluster's default file system.
+        """
         is_for_spark = self.engine == "spark" and not path.startswith("file:")
         if is_for_spark and (hadoop := find_hadoop(self.spark)):
             from capclust._storage.hadoop import HadoopStore
@@ -80,8 +87,8 @@ class Context(ExitStack):
             return ObjectStore(path)
         if not is_local(path):
             raise InputError(
-                f"This session, as on Spark Connect, hides the file system of {path}. Use an object "
-                "store, a folder that is mounted here and on the cluster, or table:NAME."
+                f"This session, as on Spark Connect, hides the file system of {path}. Use an "
+                "object store, a folder that is mounted here and on the cluster, or table:NAME."
             )
         return LocalStore()
 
@@ -94,7 +101,7 @@ class Context(ExitStack):
         databricks = self.spark.conf.get("spark.databricks.clusterUsageTags.sparkVersion", "")
         return "DeltaSparkSessionExtension" in extensions or bool(databricks)
 
-    def runner(self) -> Runner:
+    def get_runner(self) -> Runner:
         if self.engine == "local":
             return LocalRunner(self.progress)
         return self._spark_runner
@@ -126,7 +133,7 @@ class Context(ExitStack):
             raise InputError(
                 "This needs Spark. Install it with `pip install pyspark`, or use spark-submit."
             ) from None
-        from capclust._engine.spark.java import java_home
+        from capclust._engine.spark.java import find_java_home
 
         session = SparkSession.getActiveSession()
         if session is None and "SPARK_REMOTE" in os.environ:
@@ -136,7 +143,7 @@ class Context(ExitStack):
             return session or SparkSession.builder.getOrCreate()
         if "PYSPARK_GATEWAY_PORT" not in os.environ:  # not under spark-submit
             os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
-            if home := java_home():
+            if home := find_java_home():
                 os.environ["JAVA_HOME"] = home
         with self.progress.stage("start Spark"):
             SparkContext._ensure_initialized()

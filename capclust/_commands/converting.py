@@ -1,4 +1,6 @@
-"""From CSV files, workbooks and GIS files to a folder of Parquet on this machine."""
+"""This module goes from CSV files, workbooks and GIS files to a folder of Parquet on this
+machine.
+"""
 
 import secrets
 from argparse import Namespace
@@ -12,8 +14,8 @@ from capclust._support.option_names import as_flag
 from capclust._support.progress import log
 from capclust._tables.converted import ConvertedFile
 from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
-from capclust._tables.csv.input import csv_to_parquet
-from capclust._tables.gis.input import fetch_with_sidecars, gis_to_parquet, may_be_shapefile
+from capclust._tables.csv.input import convert_csv
+from capclust._tables.gis.input import convert_gis, fetch_with_sidecars, may_be_shapefile
 from capclust._tables.sources import Source
 from capclust._tables.workbook import Sheet, read_sheet
 
@@ -29,7 +31,7 @@ FILE_OPTIONS = {
 }
 
 
-def kind_of_files(source: Source) -> str:
+def detect_kind(source: Source) -> str:
     first = source.files[0]
     return GIS if source.is_gis(first) else WORKBOOK if source.is_workbook(first) else CSV
 
@@ -39,13 +41,13 @@ def convert(
 ) -> list[ConvertedFile]:
     """Write the source's rows into `folder`. If `lenient`, text among numbers becomes null."""
     kind, others = (
-        kind_of_files(source),
+        detect_kind(source),
         [*filter(None, (roles.id, roles.op, *roles.side_columns.values()))],
     )
     for flag, needed in (("sheet", WORKBOOK), ("layer", GIS)):
         if getattr(args, flag) and kind != needed:
             raise InputError(f"--{flag} is for {needed} files, and {source.path} is none. Drop it.")
-    if keys := {key: None for file in source.files for key in source.folder_values(file)}:
+    if keys := {key: None for file in source.files for key in source.parse_folder_values(file)}:
         log.warning("Folder names do not become columns for %s input: %s", kind, ", ".join(keys))
     kinds = {kind, *(SHAPEFILE for file in source.files if may_be_shapefile(file.name))}
     context.used_options.update(
@@ -57,7 +59,7 @@ def convert(
         for number, file in enumerate(source.files):
             local = fetch_with_sidecars(source.store, file, context.scratch)
             target = folder / f"{number:05d}.parquet"
-            rows = gis_to_parquet(local, target, args.layer, args.encoding, others)
+            rows = convert_gis(local, target, args.layer, args.encoding, others)
             files.append(ConvertedFile(source.name_of(file) or file.name, rows))
         return files
 
@@ -66,21 +68,21 @@ def convert(
     for file in source.files:
         if kind == CSV:
             local = source.store.fetch(file.path, context.scratch)
-            tables.append(detect(local, _options(args)) or local)
+            tables.append(detect(local, _get_csv_options(args)) or local)
             continue
         named = [*(roles.features or ()), *roles.numbers, *others]
-        sheet = _sheet(context, args, source, file, named)
+        sheet = _read_sheet(context, args, source, file, named)
         if sheet.dialect is None:
             raise InputError(f"The sheet of {file.path} is empty. Choose another with --sheet.")
         tables.append(sheet.dialect)
         stored.append(set(sheet.numbers))
-    counts = csv_to_parquet(
+    counts = convert_csv(
         tables,
         folder / "rows.parquet",
         features=roles.features,
         numbers=[*roles.numbers, *sorted(set.intersection(*stored) if stored else ())],
         others=others,
-        options=_options(args),
+        options=_get_csv_options(args),
         lenient=lenient,
     )
     return [
@@ -100,23 +102,23 @@ def warn_of_unused_options(context: Context, args: Namespace) -> None:
             )
 
 
-def header_of(context: Context, args: Namespace, source: Source) -> list[str]:
-    """The names in the first file, if it is CSV or a workbook."""
-    kind, first, dialect = kind_of_files(source), source.files[0], None
+def read_header(context: Context, args: Namespace, source: Source) -> list[str]:
+    """Return the names in the first file, if it is CSV or a workbook."""
+    kind, first, dialect = detect_kind(source), source.files[0], None
     if kind == CSV:
-        dialect = detect(source.store.fetch(first.path, context.scratch), _options(args))
+        dialect = detect(source.store.fetch(first.path, context.scratch), _get_csv_options(args))
     elif kind == WORKBOOK:
-        dialect = _sheet(context, args, source, first, []).dialect
+        dialect = _read_sheet(context, args, source, first, []).dialect
     return [cell.strip() for cell in dialect.header.cells] if dialect else []
 
 
-def _sheet(
+def _read_sheet(
     context: Context, args: Namespace, source: Source, file: Entry, named: list[str]
 ) -> Sheet:
     target = context.scratch / f"{secrets.token_hex(4)}.csv"
     local = source.store.fetch(file.path, context.scratch)
-    return read_sheet(local, target, args.sheet, named, _options(args))
+    return read_sheet(local, target, args.sheet, named, _get_csv_options(args))
 
 
-def _options(args: Namespace) -> CsvOptions:
+def _get_csv_options(args: Namespace) -> CsvOptions:
     return CsvOptions(args.encoding, args.delimiter, args.decimal, args.header_row)

@@ -1,9 +1,9 @@
-"""`capclust coreset`."""
+"""This is `capclust coreset`."""
 
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust._commands.choices import read_problem, roles_from
+from capclust._commands.choices import read_problem, read_roles
 from capclust._commands.context import Context
 from capclust._commands.reading import find_input, open_engine
 from capclust._pipeline.solve import make_coreset
@@ -19,11 +19,13 @@ def run(args: Namespace, context: Context) -> None:
     context.choose_engine(args.input, args.output)
     if args.k is None and args.max_size is None:
         args.k = min(DEFAULT_K, args.coreset_size or DEFAULT_K)
-    problem, store = read_problem(args), context.store(args.output)
+    problem, store = read_problem(args), context.open_store(args.output)
     source, target = find_input(context, args.input), store.resolve(args.output)
     check_apart(target, source.places)
     if store.exists(target):
-        if store.names(target) is not None or not is_coreset(store.fetch(target, context.scratch)):
+        if store.list_names(target) is not None or not is_coreset(
+            store.fetch(target, context.scratch)
+        ):
             raise StorageError(
                 f"{target} exists and is not a capclust coreset, so it is never replaced. "
                 "Choose another --output."
@@ -35,7 +37,7 @@ def run(args: Namespace, context: Context) -> None:
             )
 
     with staging(store, target) as stage:
-        engine = open_engine(context, args, source, roles_from(args), problem.metric, stage)
+        engine = open_engine(context, args, source, read_roles(args), problem.metric, stage)
         rows = make_coreset(engine, replace(problem, roles=engine.roles, metric=engine.metric)).rows
         write_coreset(rows, engine.roles, context.scratch / "coreset.parquet")
         store.upload(context.scratch / "coreset.parquet", stage.path)

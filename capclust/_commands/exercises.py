@@ -1,4 +1,4 @@
-"""Small problems that between them call every kernel, in each form that usual inputs need."""
+"""These small problems call every kernel between them, in each form that usual inputs need."""
 
 import tempfile
 from collections.abc import Callable
@@ -25,80 +25,86 @@ from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import find_source
 
 
-def _blobs(n: int, d: int, apart: float = 4, dtype: type = np.float64, count: int = 20) -> Array:
+def _make_blobs(
+    n: int, d: int, apart: float = 4, dtype: type = np.float64, count: int = 20
+) -> Array:
     rng, shares = np.random.default_rng(0), 1 / np.arange(1, count + 1)
     means = rng.normal(0, apart, (count, d))[rng.choice(count, n, p=shares / shares.sum())]
     return (means + rng.standard_normal((n, d))).astype(dtype)
 
 
-def _loads(n: int) -> Array:
+def _make_loads(n: int) -> Array:
     return np.ceil(np.random.default_rng(1).lognormal(2, 0.8, n))
 
 
-def _in_memory(
+def _fit_in_memory(
     x: Matrix, k: int | None, demand: Array | None = None, metric: str = "euclidean", **options: Any
 ) -> None:
     engine = check_rows(x, None, demand, metric, side={})
     fit(engine, build_problem(engine.roles, k, metric=metric, **options))
 
 
-def _from_file(x: Array, k: int, demand: str | None = None, **options: Any) -> None:
+def _fit_from_file(x: Array, k: int, demand: str | None = None, **options: Any) -> None:
     columns = {f"x{j}": np.ascontiguousarray(column) for j, column in enumerate(x.T)}
     with tempfile.TemporaryDirectory(prefix="capclust-") as folder:
         path, roles = Path(folder, "rows.parquet"), Roles(tuple(columns), demand=demand)
-        pq.write_table(pa.table(columns | {"load": _loads(len(x))}), path)
+        pq.write_table(pa.table(columns | {"load": _make_loads(len(x))}), path)
         store, progress = LocalStore(), Progress()
         snapshot, runner = take_snapshot(find_source(store, str(path))), LocalRunner(progress)
         engine = FileEngine(runner, store, snapshot, roles, "euclidean", False, progress)
         fit(engine, build_problem(roles, k, **options))
 
 
-def _with_two_demands(x: Array) -> None:
-    loads = np.column_stack([_loads(len(x)), _loads(len(x))[::-1]])
+def _fit_two_demands(x: Array) -> None:
+    loads = np.column_stack([_make_loads(len(x)), _make_loads(len(x))[::-1]])
     for sites in (None, x[::2]):
-        _in_memory(x, 4, loads, tolerance=0.1, sites=sites, effort="low")
+        _fit_in_memory(x, 4, loads, tolerance=0.1, sites=sites, effort="low")
 
 
-def _connected(x: Array) -> None:
+def _fit_connected(x: Array) -> None:
     path = np.column_stack([range(1, len(x)), range(len(x) - 1)])
-    _in_memory(x, 4, neighbours=path, effort="low")
+    _fit_in_memory(x, 4, neighbours=path, effort="low")
 
 
-def _sketched(x: Array) -> None:
+def _fill_sketch(x: Array) -> None:
     Sketch(x.min(axis=0), x.max(axis=0)).insert(x)
 
 
-def exercises() -> list[Callable[[], None]]:
-    """Those at one end have few kernels in common with those at the other."""
-    plane, usual, quick = _blobs(10_000, 2), _in_memory, partial(_in_memory, effort="low")
+def list_exercises() -> list[Callable[[], None]]:
+    """Return the exercises. Those at one end have few kernels in common with those at the other."""
+    plane, usual, quick = (
+        _make_blobs(10_000, 2),
+        _fit_in_memory,
+        partial(_fit_in_memory, effort="low"),
+    )
     thin = sparse.random(3000, 4000, 0.003, "csr", random_state=np.random.default_rng(0))
     snug = np.random.default_rng(0).uniform(1, 9, 60)
     found: list[Callable[[], None]] = [
         partial(usual, plane, 30),
         partial(quick, plane, 300, solver="ortools"),
-        partial(quick, _blobs(10_000, 8), 20, min_size=200, max_size=900),
+        partial(quick, _make_blobs(10_000, 8), 20, min_size=200, max_size=900),
         partial(quick, np.rint(plane), 20, standardize=True),
         partial(quick, plane, 10, metric="haversine", power=1),
         partial(quick, plane[:3000], 10, power=3, medoids=True),
         partial(quick, plane, 12, centers=plane[[0] * 11 + [1]]),
-        partial(_from_file, plane, 10, coreset_size=1000, effort="low"),
-        partial(_from_file, plane[:2000], 10, effort="low"),
-        partial(_sketched, plane),
+        partial(_fit_from_file, plane, 10, coreset_size=1000, effort="low"),
+        partial(_fit_from_file, plane[:2000], 10, effort="low"),
+        partial(_fill_sketch, plane),
         partial(quick, thin, 8),
         partial(usual, plane[:10], 3),
         partial(usual, plane[:120, :1], 7),
         partial(usual, plane[:120, :1], 7, power=3),
         partial(usual, plane[:60], 10),
         partial(usual, plane[:60], 8, medoids=True, power=1),
-        partial(quick, plane, 10, _loads(10_000), tolerance=0.01),
+        partial(quick, plane, 10, _make_loads(10_000), tolerance=0.01),
         partial(quick, plane[:60], 6, snug, tolerance=1e-4),
-        partial(usual, plane[:40], None, _loads(40), max_size=60),
-        partial(_with_two_demands, plane[:200]),
-        partial(_connected, plane[:40]),
-        partial(_from_file, plane, 10, "load", tolerance=0.01, coreset_size=1000),
+        partial(usual, plane[:40], None, _make_loads(40), max_size=60),
+        partial(_fit_two_demands, plane[:200]),
+        partial(_fit_connected, plane[:40]),
+        partial(_fit_from_file, plane, 10, "load", tolerance=0.01, coreset_size=1000),
     ]
     for dtype in (np.float64, np.float32):
-        wide = _blobs(140_000, 64, 1, dtype, 60)
+        wide = _make_blobs(140_000, 64, 1, dtype, 60)
         found += [
             partial(quick, wide[:1000], 8, power=1),
             partial(usual, wide[:300], 32),

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from capclust._commands.choices import Given, read_problem, roles_from
+from capclust._commands.choices import SideInputs, read_problem, read_roles
 from capclust._commands.context import Context
-from capclust._commands.given_centers import centers_for, read_centers, read_model
-from capclust._commands.held import Held, hold
+from capclust._commands.given_centers import align_centers, read_centers, read_model
+from capclust._commands.held import HeldRows, hold_rows
 from capclust._commands.model_settings import note_other_settings
 from capclust._commands.neighbours import read_neighbours
-from capclust._commands.places import Places, read_places
-from capclust._commands.reading import files_of, find_input, open_engine
-from capclust._commands.results import check_format, output_folder, write_all
+from capclust._commands.places import PlaceTable, read_places
+from capclust._commands.reading import find_input, open_engine, resolve_files
+from capclust._commands.results import check_format, write_all, writing_output
 from capclust._commands.side_tables import SideTable
 from capclust._engine.base import Engine
 from capclust._engine.files import FileEngine
@@ -55,7 +55,7 @@ def run_on_input(
     files = args.init, args.centers, args.sites, args.fixed_centers, args.costs, args.adjacency
     context.choose_engine(args.input, args.output, *files)
     _check_flags(args)
-    roles = roles_from(args)
+    roles = read_roles(args)
     if not any(files) and not args.contiguous:  # a mistake should not wait for Spark to start
         stated = read_problem(args, roles.split_demands())
         if roles.label is None:
@@ -65,9 +65,9 @@ def run_on_input(
         roles = replace(roles, features=previous.features or None)
     given = find_input(context, args.input)
 
-    with output_folder(context, args, args.overwrite, given.places) as stage:
+    with writing_output(context, args, args.overwrite, given.places) as stage:
         context.check_executors_reach(stage)
-        source, costs = files_of(context, given, stage), None
+        source, costs = resolve_files(context, given, stage), None
         if args.costs:
             from capclust._commands.travel_costs import open_costs
 
@@ -79,12 +79,16 @@ def run_on_input(
         check_format(context, args, engine)
         args.metric = engine.metric
         is_small = 0 < engine.snapshot.rows * engine.width <= most_held
-        held = hold(engine) if is_small or args.costs or args.adjacency or args.contiguous else None
+        held = (
+            hold_rows(engine)
+            if is_small or args.costs or args.adjacency or args.contiguous
+            else None
+        )
         neighbours = read_neighbours(context, args, engine, held, stage) if held else None
         if held and costs:
-            held, beside = _with_travel_costs(context, args, engine, held, costs, stage)
+            held, beside = _read_travel_costs(context, args, engine, held, costs, stage)
         else:
-            beside = _centers(context, args, engine, previous, stage)
+            beside = _read_side_inputs(context, args, engine, previous, stage)
         problem = read_problem(args, engine.roles, beside._replace(neighbours=neighbours))
         _note_model_settings(previous, beside, problem, context)
         solution = (
@@ -94,7 +98,7 @@ def run_on_input(
 
 
 def _note_model_settings(
-    init: Model | None, beside: Given, problem: Problem, context: Context
+    init: Model | None, beside: SideInputs, problem: Problem, context: Context
 ) -> None:
     models = {
         "init": init,
@@ -121,32 +125,32 @@ def _check_flags(args: Namespace) -> None:
         raise InputError("--move-cost needs --previous, the column of each row's former cluster.")
 
 
-def _centers(
+def _read_side_inputs(
     context: Context, args: Namespace, engine: FileEngine, previous: Model | None, stage: Staging
-) -> Given:
+) -> SideInputs:
     features = engine.roles.features or ()
-    init = None if previous is None else centers_for(previous, features, engine.crs)
+    init = None if previous is None else align_centers(previous, features, engine.crs)
     centers, sites, fixed = (
         read_centers(context, args, flag, engine, stage)
         for flag in ("centers", "sites", "fixed_centers")
     )
-    return Given(centers, init, sites, fixed)
+    return SideInputs(centers, init, sites, fixed)
 
 
-def _with_travel_costs(
+def _read_travel_costs(
     context: Context,
     args: Namespace,
     engine: FileEngine,
-    held: Held,
+    held: HeldRows,
     costs: SideTable,
     stage: Staging,
-) -> tuple[Held, Given]:
-    from capclust._commands.travel_costs import with_travel
+) -> tuple[HeldRows, SideInputs]:
+    from capclust._commands.travel_costs import attach_travel_costs
 
-    sites = Places(np.empty((0, 0)))
+    sites = PlaceTable(np.empty((0, 0)))
     if args.sites:
         sites = read_places(context, args, "sites", stage, engine)
-    held, names = with_travel(engine, held, costs, sites.names, args.costs)
-    return held, Given(
+    held, names = attach_travel_costs(engine, held, costs, sites.names, args.costs)
+    return held, SideInputs(
         sites=sites._replace(x=np.arange(len(names), dtype=float)[:, None], names=names)
     )

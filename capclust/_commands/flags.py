@@ -91,5 +91,5 @@ def _describe_flag(option: Option) -> dict[str, Any]:
 FLAGS = {name: _describe_flag(option) for name, option in OPTIONS.items() if option.commands}
 
 
-def flags_of(command: str) -> list[str]:
+def list_flags(command: str) -> list[str]:
     return [name for name, option in OPTIONS.items() if command in option.commands.split()]

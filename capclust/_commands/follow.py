@@ -1,4 +1,6 @@
-"""Keeping a state in step with a Delta table: all its rows at first, and then its changes."""
+"""This module keeps a state in step with a Delta table: all its rows at first, and then its
+changes.
+"""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -7,11 +9,11 @@ import numpy as np
 
 from capclust._commands.context import Context
 from capclust._commands.reading import find_table, open_engine
-from capclust._commands.states import roles_for, spelling_for, state_for
+from capclust._commands.states import choose_roles, choose_spelling, prepare_state
 from capclust._engine.base import Engine
 from capclust._sketch.changes import ChangesPass
 from capclust._sketch.encoding import SketchPass
-from capclust._sketch.repeats import returning_row
+from capclust._sketch.repeats import find_returning_row
 from capclust._sketch.state import State, StateFolder
 from capclust._storage.publish import check_apart, staging
 from capclust._support.errors import InputError
@@ -22,8 +24,8 @@ from capclust._tables.versions import (
     FEED_SETTING,
     Table,
     Version,
-    cannot_follow,
     keeps_values,
+    make_follow_error,
 )
 
 
@@ -45,7 +47,7 @@ def follow(args: Namespace, context: Context, folder: StateFolder, table: Table)
         if state and held:
             _check_same_table(state, held, table, table.version)
             if held.number == table.version.number:
-                roles_for(args, state)
+                choose_roles(args, state)
                 return was_behind
         if not _advance(args, context, folder, state, table):
             return False
@@ -55,18 +57,18 @@ def follow(args: Namespace, context: Context, folder: StateFolder, table: Table)
 
 def _check_same_table(state: State, held: Version, table: Table, now: Version) -> None:
     if not table.descends_from(held):
-        raise cannot_follow(
+        raise make_follow_error(
             table.name,
             f"it is not the table whose version {held.number} the state holds, or it has been "
             "replaced",
         )
     # A delete cancels its insert only if it is read as the same numbers.
-    roles, replaced = state.roles, table.replaced_columns(held)
+    roles, replaced = state.roles, table.find_replaced_columns(held)
     for name in filter(None, (*(roles.features or ()), roles.weight, roles.demand, roles.id)):
         if not keeps_values(held.types.get(name), now.types.get(name)):
-            raise cannot_follow(table.name, f"its column {name!r} is gone, or has another type")
+            raise make_follow_error(table.name, f"its column {name!r} is gone, or has another type")
         if name in replaced:
-            raise cannot_follow(table.name, f"the name {name!r} now belongs to another column")
+            raise make_follow_error(table.name, f"the name {name!r} now belongs to another column")
 
 
 def _advance(
@@ -75,18 +77,18 @@ def _advance(
     """Try to commit the rows that the state lacks. Returns False if a new state would be empty."""
     held, now = state.table if state else None, table.version
     assert now is not None
-    roles, metric = roles_for(args, state)
+    roles, metric = choose_roles(args, state)
     with staging(folder.store, f"{folder.path}/state") as stage:
-        source = table.changes(held, stage) if held else table.source(stage)
+        source = table.read_changes(held, stage) if held else table.open_source(stage)
         roles = replace(roles, op=CHANGE_TYPE if held else None)
         engine = open_engine(context, args, source, roles, metric, stage)
-        if (first := state_for(args, engine, state)) is None:
+        if (first := prepare_state(args, engine, state)) is None:
             return False
         if now.types.get(engine.roles.id or "") == BYTES_IN_PATH:
             raise InputError(
                 "A binary partition column cannot be followed as --id. Choose another."
             )
-        spelling, settled = spelling_for(context, engine, first)
+        spelling, settled = choose_spelling(context, engine, first)
         whole = ChangesPass(SketchPass(first.layout, spelling), np.zeros(1), np.ones(1, np.bool_))
         found = engine.scan("sketch", whole, identified=True)
     inserts, deletes = found["ranges"].totals[:2].tolist() if "ranges" in found else (0, 0)
@@ -97,18 +99,18 @@ def _advance(
             "%s has no change data feed. Set %s before it changes.", table.name, FEED_SETTING
         )
 
-    def advanced(stored: State) -> State | None:
+    def advance_state(stored: State) -> State | None:
         if stored.table != held:
             return None
-        following = replace(stored, table=now).plus(found, spelling, settled)
-        if not held and stored.rows and returning_row(stored, following, inserts) is not None:
+        following = replace(stored, table=now).with_changes(found, spelling, settled)
+        if not held and stored.rows and find_returning_row(stored, following, inserts) is not None:
             raise InputError(
                 f"The state already holds rows of {table.name}, which would count twice. Follow "
                 "the table in a new STATE folder."
             )
-        return following.remembering(args.k)
+        return following.with_defaults(args.k)
 
-    folder.commit(first, advanced)
+    folder.commit(first, advance_state)
     log.info(
         "Folded in %s inserts and %s deletes, up to version %s of the table",
         *(f"{inserts:,}", f"{deletes:,}", now.number),
@@ -117,11 +119,11 @@ def _advance(
 
 
 def _check_adds_up(held: Version, table: Table, now: Version, engine: Engine, gain: int) -> None:
-    """A writer that left changes out of the feed shows in the number of rows."""
+    """Check the number of rows, which shows whether a writer left changes out of the feed."""
     if held.rows is None or now.rows is None or engine.seen is None:
         return
     if abs(now.rows - held.rows - gain) > engine.seen.rows - engine.seen.usable:
-        raise cannot_follow(
+        raise make_follow_error(
             table.name,
             f"it went from {held.rows:,} rows to {now.rows:,}, but its changes add up to {gain:+,}",
         )

@@ -1,4 +1,6 @@
-"""The written labels with a geometry for each row: in the GIS formats, and as WKT for CSV."""
+"""This module writes labels with a geometry for each row: in the GIS formats, and as WKT for
+CSV.
+"""
 
 from argparse import Namespace
 from collections.abc import Iterable, Iterator
@@ -12,23 +14,23 @@ from capclust._engine.files import FileEngine
 from capclust._storage.store import Store
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
-from capclust._support.extras import optional
+from capclust._support.extras import import_optional
 from capclust._support.progress import log
 from capclust._tables.csv.output import as_text
 from capclust._tables.gis.crs import LONLAT, as_features, is_on_earth
-from capclust._tables.gis.finding import declared_names, find_geometry
-from capclust._tables.gis.geometry import Geometry, only, shapely, shapes_in
+from capclust._tables.gis.finding import find_geometry, list_declared_names
+from capclust._tables.gis.geometry import Geometry, import_shapely, keep_only, transform_shapes
 from capclust._tables.gis.output import GEOMETRY, write_geoparquet, write_layer
-from capclust._tables.metadata import geo_metadata
-from capclust._tables.roles import is_north_first, spare_name
+from capclust._tables.metadata import read_geo_metadata
+from capclust._tables.roles import find_spare_name, is_north_first
 from capclust._tables.snapshot import Snapshot
 
 _BATCH_ROWS = 1 << 14
 
 
 def is_geoparquet(engine: FileEngine, args: Namespace) -> bool:
-    """Whether the labels are that already, as the engine writes them."""
-    described = (geo_metadata(engine.snapshot) or {}).get("columns", {})
+    """Return whether the labels are that already, as the engine writes them."""
+    described = (read_geo_metadata(engine.snapshot) or {}).get("columns", {})
     return bool(engine.geometry and engine.geometry.name in described and not args.crs)
 
 
@@ -40,60 +42,65 @@ def check_gis_format(args: Namespace, engine: FileEngine) -> None:
             f"--format {args.format} needs a geometry, or two features to make points of. Use "
             "--format parquet or csv."
         )
-    if args.format == "geojson" and not is_on_earth(_crs_of(engine)):
+    if args.format == "geojson" and not is_on_earth(_get_output_crs(engine)):
         raise InputError(
             "GeoJSON must say where on Earth the rows are, and the input does not. Add --crs, or "
             "--metric haversine for latitude and longitude; or use --format gpkg."
         )
     for module in ("shapely", "pyproj" if args.format == "geoparquet" else "pyogrio"):
-        optional(module, f"--format {args.format}")
+        import_optional(module, f"--format {args.format}")
 
 
 def write_gis(written: FileEngine, form: str, target: Path) -> None:
-    """The geometry keeps its system, unless GeoJSON has no name for that."""
-    library, geometry, crs = shapely(), written.geometry, _crs_of(written)
+    """Write the labels in a GIS format.
+
+    The geometry keeps its system, unless GeoJSON has no name for that.
+    """
+    library, geometry, crs = import_shapely(), written.geometry, _get_output_crs(written)
     schema = written.snapshot.schema
-    name = geometry.name if geometry else spare_name(GEOMETRY, schema.names)
+    name = geometry.name if geometry else find_spare_name(GEOMETRY, schema.names)
     shown = LONLAT if form == "geojson" and not (crs or "").startswith("EPSG:") else crs
 
-    def shapes_of(batch: pa.RecordBatch) -> Array:
+    def read_shapes(batch: pa.RecordBatch) -> Array:
         if geometry is None:
-            xy = as_features(written.features_of(batch), crs)
+            xy = as_features(written.read_features(batch), crs)
             if crs is None and is_north_first(written.feature_names):
                 xy = np.fliplr(xy)
-            shapes = only(library.points(xy), np.isfinite(xy.sum(axis=1)))
+            shapes = keep_only(library.points(xy), np.isfinite(xy.sum(axis=1)))
         else:
-            shapes = geometry.stored_shapes(batch.column(name))
-        return shapes_in(shapes, crs, shown) if crs and shown and shown != crs else shapes
+            shapes = geometry.read_stored_shapes(batch.column(name))
+        return transform_shapes(shapes, crs, shown) if crs and shown and shown != crs else shapes
 
-    def batches() -> Iterator[pa.RecordBatch]:
+    def iterate_batches() -> Iterator[pa.RecordBatch]:
         field, at = pa.field(name, pa.binary()), schema.get_field_index(name)
         full = schema.append(field) if at < 0 else schema.set(at, field)
-        for batch in written.batches(schema.names, _BATCH_ROWS):
-            wkb = pa.array(library.to_wkb(shapes_of(batch), flavor="iso"), pa.binary())
+        for batch in written.iterate_batches(schema.names, _BATCH_ROWS):
+            wkb = pa.array(library.to_wkb(read_shapes(batch), flavor="iso"), pa.binary())
             columns = [wkb if one == name else batch.column(one) for one in full.names]
             yield pa.RecordBatch.from_arrays(columns, schema=full)
 
     if form == "geoparquet":
-        return write_geoparquet(batches(), name, crs, target)
+        return write_geoparquet(iterate_batches(), name, crs, target)
     kinds = {"Point"}
     if geometry is not None and form == "gpkg":
         kinds = {
             shape.geom_type + " Z" * shape.has_z
-            for part in written.column(name)
-            for shape in _of_each_kind(geometry.stored_shapes(part))
+            for part in written.iterate_column(name)
+            for shape in _pick_one_of_each_kind(geometry.read_stored_shapes(part))
         }
     kind = kinds.pop() if len(kinds) == 1 and form == "gpkg" else "Unknown"
-    write_layer(batches(), name, shown, kind, target)
+    write_layer(iterate_batches(), name, shown, kind, target)
 
 
-def with_wkt(
+def convert_to_wkt(
     batches: Iterable[pa.RecordBatch], store: Store, snapshot: Snapshot
 ) -> Iterator[pa.RecordBatch]:
-    """Declared geometry as WKT. What cannot be read, or all without Shapely, is kept as stored."""
-    for name in declared_names(snapshot):
+    """Turn declared geometry into WKT. What cannot be read, or all without Shapely, stays as
+    stored.
+    """
+    for name in list_declared_names(snapshot):
         try:
-            shapely()
+            import_shapely()
         except InputError as error:
             log.warning("The geometry is not written as WKT. %s", error)
             break
@@ -105,17 +112,17 @@ def with_wkt(
 def _as_wkt(geometry: Geometry, batch: pa.RecordBatch) -> pa.RecordBatch:
     at = batch.schema.get_field_index(geometry.name)
     column = batch.column(at)
-    texts = shapely().to_wkt(geometry.stored_shapes(column), rounding_precision=-1)
+    texts = import_shapely().to_wkt(geometry.read_stored_shapes(column), rounding_precision=-1)
     unread = np.flatnonzero(np.equal(texts, np.array(None)))
     texts[unread] = as_text(column.take(unread), batch.schema.field(at)).to_pylist()
     return batch.set_column(at, geometry.name, pa.array(texts, pa.string()))
 
 
-def _of_each_kind(shapes: Array) -> Array:
-    kinds = 2 * shapely().get_type_id(shapes) + shapely().has_z(shapes)
+def _pick_one_of_each_kind(shapes: Array) -> Array:
+    kinds = 2 * import_shapely().get_type_id(shapes) + import_shapely().has_z(shapes)
     distinct, first = np.unique(kinds, return_index=True)
     return shapes[first[distinct >= 0]]
 
 
-def _crs_of(engine: FileEngine) -> str | None:
+def _get_output_crs(engine: FileEngine) -> str | None:
     return engine.geometry.stored_crs if engine.geometry else engine.crs

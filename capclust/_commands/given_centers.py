@@ -1,10 +1,10 @@
-"""Centres that the user gives: a stored model, or a table."""
+"""This module reads the centres that the user gives, from a stored model or a table."""
 
 from argparse import Namespace
 
 from capclust._commands.context import Context, is_catalog
-from capclust._commands.geography import crs_of
-from capclust._commands.places import Places, read_places
+from capclust._commands.geography import get_model_crs
+from capclust._commands.places import PlaceTable, read_places
 from capclust._engine.files import FileEngine
 from capclust._problem.model import Model
 from capclust._problem.options import PRECOMPUTED
@@ -12,22 +12,24 @@ from capclust._storage.model_file import FILE, load_model
 from capclust._storage.publish import COMMITS, Staging
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
-from capclust._tables.gis.crs import are_alike, moved_features
+from capclust._tables.gis.crs import are_alike, transform_features
 
 
 def read_model(context: Context, path: str) -> Model:
-    return load_model(context.store(path), path)
+    return load_model(context.open_store(path), path)
 
 
-def centers_for(model: Model, features: tuple[str, ...], crs: str | None = None) -> Array:
-    """A model's centres, with their columns in the order of `features`, and in their system."""
+def align_centers(model: Model, features: tuple[str, ...], crs: str | None = None) -> Array:
+    """Return a model's centres, with their columns in the order of `features`, and in their
+    system.
+    """
     if model.space.metric == PRECOMPUTED:
         raise InputError(
             "That model was fitted on travel costs, so its centres have no coordinates."
         )
-    own = crs_of(model)
+    own = get_model_crs(model)
     if (own and crs and not are_alike(own, crs)) or len(model.features) <= 1 or len(features) == 1:
-        return moved_features(model.centers, own, crs)
+        return transform_features(model.centers, own, crs)
     if sorted(model.features) != sorted(features):
         raise InputError(
             f"The model was fitted on {list(model.features)}, not on {list(features)}. "
@@ -38,20 +40,22 @@ def centers_for(model: Model, features: tuple[str, ...], crs: str | None = None)
 
 def read_centers(
     context: Context, args: Namespace, flag: str, engine: FileEngine, stage: Staging
-) -> Places | None:
-    """The rows of that flag's table, which has the feature columns; or the centres of a model."""
+) -> PlaceTable | None:
+    """Return the rows of that flag's table, which has the feature columns; or the centres of a
+    model.
+    """
     features, given = engine.roles.features or (), getattr(args, flag)
     if not given:
         return None
     if not is_catalog(given):
-        store = context.store(given)
+        store = context.open_store(given)
         path = store.resolve(given)
-        inside = set() if store.is_file(path) else set(store.names(path) or ())
+        inside = set() if store.is_file(path) else set(store.list_names(path) or ())
         if (
             path.endswith(FILE)
             or {"model", FILE, COMMITS} & inside
             or (path.endswith("/model") and not store.exists(path))
         ):
             model = load_model(store, path)
-            return Places(centers_for(model, features, engine.crs), model.names, model=model)
+            return PlaceTable(align_centers(model, features, engine.crs), model.names, model=model)
     return read_places(context, args, flag, stage, engine)

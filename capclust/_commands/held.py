@@ -1,4 +1,4 @@
-"""An input whose rows the driver holds, since they come with travel costs or neighbours."""
+"""This module reads all rows onto the driver, as travel costs and neighbours need."""
 
 from typing import NamedTuple
 
@@ -9,53 +9,55 @@ from capclust._problem.memory import check_memory
 from capclust._problem.rows import NONE, Rows
 from capclust._support.arrays import Array
 from capclust._support.errors import EmptyInputError, InputError
-from capclust._support.ids import keys_of
+from capclust._support.ids import make_keys
 
 
-class Held(NamedTuple):
+class HeldRows(NamedTuple):
     """The usable `rows`, and their `positions` among all."""
 
     rows: Rows
     positions: Array
 
 
-class Ids(NamedTuple):
+class IdIndex(NamedTuple):
     """Ascending `keys`, and the held row that has each."""
 
     keys: Array
     rows: Array
 
     def find(self, keys: Array) -> Array:
-        """The row for each of these keys, or NONE."""
+        """Return the row for each of these keys, or NONE."""
         at = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         return np.where(self.keys[at] == keys, self.rows[at], NONE)
 
 
-def hold(engine: FileEngine) -> Held:
+def hold_rows(engine: FileEngine) -> HeldRows:
     if not engine.snapshot.rows:
         raise EmptyInputError()
     fix = "Travel costs and neighbours need all rows on the driver. Give it more memory."
     check_memory(engine.snapshot.rows, 1, engine.width, fix)
     engine.check()
-    rows = Rows.concatenate(list(engine.rows()))
+    rows = Rows.concatenate(list(engine.iterate_rows()))
     usable = rows.find_usable(engine.metric)
     positions = np.arange(len(rows)) if usable is None else np.flatnonzero(usable)
     if not len(positions):
         raise EmptyInputError(has_rows=True)
-    return Held(rows[positions], positions)
+    return HeldRows(rows[positions], positions)
 
 
-def ids_of(engine: FileEngine, held: Held, name: str, purpose: str) -> Ids:
+def index_ids(engine: FileEngine, held: HeldRows, name: str, purpose: str) -> IdIndex:
     if engine.roles.is_keyed:  # the keys were read in place of the features
         keys = held.rows.x[:, 0]
     else:
-        keys = np.concatenate([keys_of(part) for part in engine.column(name)])[held.positions]
+        keys = np.concatenate([make_keys(part) for part in engine.iterate_column(name)])[
+            held.positions
+        ]
     order = np.argsort(keys, kind="stable")
     twins, blanks = order[1:][np.diff(keys[order]) == 0], np.flatnonzero(np.isnan(keys))
     for rows, problem in ((blanks, "missing"), (twins, "also that of an earlier row")):
         if len(rows):
             raise InputError(
-                f"The id in {name!r} of {engine.row_name(int(held.positions[rows[0]]))} is "
+                f"The id in {name!r} of {engine.name_row(int(held.positions[rows[0]]))} is "
                 f"{problem}. {purpose} need a different id in every row."
             )
-    return Ids(keys[order], order)
+    return IdIndex(keys[order], order)

@@ -1,4 +1,7 @@
-"""Taking files of changes into a state, each row once. `update` and `stream` both come here."""
+"""This module takes files of changes into a state, each row once.
+
+`update` and `stream` both come here.
+"""
 
 import hashlib
 import posixpath
@@ -10,15 +13,15 @@ from itertools import pairwise
 import numpy as np
 
 from capclust._commands.context import Context
-from capclust._commands.reading import Opened
-from capclust._commands.states import spelling_for
+from capclust._commands.reading import OpenedFiles
+from capclust._commands.states import choose_spelling
 from capclust._engine.tally import Summary
 from capclust._sketch import upgrade
 from capclust._sketch.changes import ChangesPass
 from capclust._sketch.encoding import SketchPass
 from capclust._sketch.ledger import Contents, Ledger, Record
-from capclust._sketch.recognition import Offer, has_lost_files, plan
-from capclust._sketch.repeats import returning_row
+from capclust._sketch.recognition import OfferedFiles, has_lost_files, plan_intake
+from capclust._sketch.repeats import find_returning_row
 from capclust._sketch.state import State, StateFolder
 from capclust._support.errors import InputError
 from capclust._tables.batches import OPERATIONS
@@ -43,7 +46,7 @@ class Intake:
         state: State,
         source: Source,
         listing: Source,
-        opened: Opened,
+        opened: OpenedFiles,
     ) -> None:
         self._args, self._context, self._folder, self._first = args, context, folder, state
         self._source, self._listing, self._engine = source, listing, opened.engine
@@ -51,7 +54,7 @@ class Intake:
         self._ranges: list[dict[int, int]] = []
         self._rows: list[int] = []
         for rows, cuts in zip(
-            opened.rows, _earlier_lengths(state.ledger, source, listing), strict=True
+            opened.rows, _list_earlier_lengths(state.ledger, source, listing), strict=True
         ):
             starts = [0, *sorted(cut for cut in cuts if 0 < cut < rows)]
             self._ranges.append({start: len(self._rows) + j for j, start in enumerate(starts)})
@@ -61,11 +64,13 @@ class Intake:
 
     def commit(self, only_known: bool = False) -> Contents:
         """Add what is new to the stored state, and return how much that was."""
-        self._folder.commit(self._first, lambda state: self._advanced(state, only_known))
-        return Contents.total(self._contents(number, skip) for number, skip in self.taken.items())
+        self._folder.commit(self._first, lambda state: self._advance(state, only_known))
+        return Contents.add_up(
+            self._get_contents(number, skip) for number, skip in self.taken.items()
+        )
 
-    def _advanced(self, state: State, only_known: bool) -> State | None:
-        """The state with these files in it; None if they all are."""
+    def _advance(self, state: State, only_known: bool) -> State | None:
+        """Return the state with these files in it, or None if they all are."""
         name, files = self._args.batch_id, self._source.files
         if name and state.holds(name, self._digest):
             return None
@@ -75,11 +80,11 @@ class Intake:
 
         stored, state = state, self._with_checkpoint(state)
         offer = self._offer(state)
-        skip, ledger = plan(state.ledger, offer)
+        skip, ledger = plan_intake(state.ledger, offer)
         if not name:
             new = {number: offer.files[number] for number in skip if not skip[number]}
             upgrade.check_streams_are_known(state, list(new.values()), self._exists)
-            for number in upgrade.taken_before(state, new, self._digest_of, self._exists):
+            for number in upgrade.find_taken_before(state, new, self._compute_digest, self._exists):
                 del skip[number]
         if (ledger, state.streams) == (stored.ledger, stored.streams) and not name:
             return None
@@ -93,20 +98,23 @@ class Intake:
         applied = state.applied | ({name: self._digest} if name else {})
         following = replace(state, ledger=ledger, applied=applied)
         if skip:
-            following = following.plus(self._scan(skip), *self._spelling)
-            following = following.remembering(self._args.k, self._engine.roles.op)
+            following = following.with_changes(self._scan(skip), *self._spelling)
+            following = following.with_defaults(self._args.k, self._engine.roles.op)
             if not name:
                 self._check_nothing_returns(state, following, offer)
         return following
 
-    def _check_nothing_returns(self, state: State, following: State, offer: Offer) -> None:
-        """A file that just repeats a known one has been judged, with a warning, by `plan`."""
+    def _check_nothing_returns(self, state: State, following: State, offer: OfferedFiles) -> None:
+        """Refuse rows that the sketch holds already.
+
+        `plan_intake` has warned of a file that only repeats a known one.
+        """
         known = {record.contents for record in state.ledger.records}
-        new = [self._contents(number, skip) for number, skip in self.taken.items()]
+        new = [self._get_contents(number, skip) for number, skip in self.taken.items()]
         repeats = known.issuperset(new) and not any(self.taken.values())
         if not state.rows or (repeats and state.roles.id is None):
             return
-        row = returning_row(state, following, Contents.total(new).inserts)
+        row = find_returning_row(state, following, Contents.add_up(new).inserts)
         if row is not None and (state.upgraded or has_lost_files(state.ledger, offer)):
             raise InputError(
                 f"{self._source.path} inserts rows that the state holds, such as "
@@ -117,10 +125,10 @@ class Intake:
 
     def _with_checkpoint(self, state: State) -> State:
         path = self._args.checkpoint or f"{self._folder.path}/_checkpoint"
-        store = self._context.store(path)
+        store = self._context.open_store(path)
         return upgrade.with_checkpoint(state, store, store.resolve(path), self._source.store)
 
-    def _offer(self, state: State) -> Offer:
+    def _offer(self, state: State) -> OfferedFiles:
         source, listing, batch = self._source, self._listing, state.ledger.next_batch
         files = [
             Record(
@@ -129,25 +137,25 @@ class Intake:
                 beside=posixpath.relpath(f"/{file.path}", f"/{self._folder.path}"),
                 size=file.size,
                 modified=file.modified,
-                contents=self._contents(number, 0),
+                contents=self._get_contents(number, 0),
                 batch=batch,
                 streamed=self._args.command == "stream",
             )
             for number, file in enumerate(source.files)
         ]
-        return Offer(
+        return OfferedFiles(
             state=self._folder.path,
             files=files,
-            heads=[self._heads(number) for number in range(len(files))],
+            heads=[self._list_heads(number) for number in range(len(files))],
             listing={file.path: listing.name_of(file) for file in listing.files},
-            entry_at=self._context.entry,
+            entry_at=self._context.find_entry,
             is_batch=self._args.command == "update" and source.path != source.files[0].path,
             named=bool(self._args.batch_id),
             has_ids=state.roles.id is not None,
         )
 
     def _exists(self, path: str) -> bool:
-        return self._context.entry(path) is not None
+        return self._context.find_entry(path) is not None
 
     def _scan(self, skip: dict[int, int]) -> Summary:
         """Sketch these files, each without so many of its first rows."""
@@ -156,7 +164,7 @@ class Intake:
             starts = np.cumsum(self._rows) - self._rows
             wanted = np.zeros(len(starts), np.bool_)
             for number, rows in skip.items():
-                wanted[self._after(number, rows)] = True
+                wanted[self._list_ranges_after(number, rows)] = True
             sketch = SketchPass(self._first.layout, self._spelling[0])
             work = ChangesPass(sketch, starts, wanted)
             self._scans[key] = self._engine.scan("sketch", work, identified=True)
@@ -168,23 +176,27 @@ class Intake:
         ranges = next(iter(self._scans.values())).get("ranges")
         return dict(zip(ranges.keys.tolist(), ranges.sums.tolist(), strict=True)) if ranges else {}
 
-    def _range(self, index: int) -> Contents:
+    def _get_range(self, index: int) -> Contents:
         inserts, deletes, _, mark = self._counts.get(index, (0, 0, 0, 0))
         return Contents(self._rows[index], inserts, deletes, mark)
 
-    def _after(self, number: int, skip: int) -> list[int]:
-        """The ranges of a file, without so many of its first rows."""
+    def _list_ranges_after(self, number: int, skip: int) -> list[int]:
+        """Return the ranges of a file, without so many of its first rows."""
         return [index for start, index in self._ranges[number].items() if start >= skip]
 
-    def _contents(self, number: int, skip: int) -> Contents:
-        return Contents.total(map(self._range, self._after(number, skip)))
+    def _get_contents(self, number: int, skip: int) -> Contents:
+        return Contents.add_up(map(self._get_range, self._list_ranges_after(number, skip)))
 
-    def _heads(self, number: int) -> list[Contents]:
-        whole = self._contents(number, 0)
-        return [whole.less(self._contents(number, start)) for start in self._ranges[number]]
+    def _list_heads(self, number: int) -> list[Contents]:
+        whole = self._get_contents(number, 0)
+        return [whole.subtract(self._get_contents(number, start)) for start in self._ranges[number]]
 
     def _check_operations(self, skip: dict[int, int]) -> None:
-        ranges = (index for number, rows in skip.items() for index in self._after(number, rows))
+        ranges = (
+            index
+            for number, rows in skip.items()
+            for index in self._list_ranges_after(number, rows)
+        )
         if unknown := sum(self._counts[index][2] for index in ranges if index in self._counts):
             raise InputError(
                 f"Column {self._engine.roles.op!r} has {unknown:,} values that are none of "
@@ -193,19 +205,19 @@ class Intake:
 
     @cached_property
     def _digest(self) -> str:
-        return self._digest_of(list(range(len(self._source.files))))
+        return self._compute_digest(list(range(len(self._source.files))))
 
-    def _digest_of(self, numbers: list[int]) -> str:
+    def _compute_digest(self, numbers: list[int]) -> str:
         found = self._scan(dict.fromkeys(numbers, 0))
-        return hashlib.sha256(self._first.bytes_of(found)).hexdigest()[:32]
+        return hashlib.sha256(self._first.serialize(found)).hexdigest()[:32]
 
     @cached_property
     def _spelling(self) -> tuple[str, bool]:
-        return spelling_for(self._context, self._engine, self._first)
+        return choose_spelling(self._context, self._engine, self._first)
 
 
-def _earlier_lengths(ledger: Ledger, source: Source, listing: Source) -> list[set[int]]:
-    """For each file, the rows of known files that it may have been before it grew."""
+def _list_earlier_lengths(ledger: Ledger, source: Source, listing: Source) -> list[set[int]]:
+    """Return, for each file, the rows of known files that it may have been before it grew."""
     read = [(record, record.contents.rows) for record in ledger.records if record.contents]
     by_path = {record.path: rows for record, rows in read}
     by_name = {posixpath.basename(record.path): rows for record, rows in read}

@@ -1,4 +1,6 @@
-"""Telling the user where a run's settings differ from those of a model that gives it centres."""
+"""This module tells the user where a run's settings differ from those of a model that gives it
+centres.
+"""
 
 from typing import Any
 

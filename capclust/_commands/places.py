@@ -1,4 +1,4 @@
-"""Reading a table of centres or sites: their coordinates, names and limits."""
+"""This module reads a table of centres or sites: their coordinates, names and limits."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -9,7 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from capclust._commands.context import Context
-from capclust._commands.side_tables import SideTable, naming, open_table, warn_of_unused_columns
+from capclust._commands.side_tables import (
+    SideTable,
+    naming_file,
+    open_table,
+    warn_of_unused_columns,
+)
 from capclust._engine.files import FileEngine
 from capclust._engine.local import LocalRunner
 from capclust._problem.model import Model
@@ -17,14 +22,14 @@ from capclust._problem.roles import Roles
 from capclust._problem.rows import FAULTS, Rows
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
-from capclust._support.arrow import is_text, numbers
+from capclust._support.arrow import is_text, to_floats
 from capclust._support.errors import InputError
-from capclust._support.ids import id_text
-from capclust._support.names import fold, matches
+from capclust._support.ids import format_ids
+from capclust._support.names import find_matches, fold
 from capclust._support.option_names import as_flag
 from capclust._support.progress import Progress, log
-from capclust._tables.gis.crs import is_geographic, title
-from capclust._tables.gis.finding import find_geometry, likely_names
+from capclust._tables.gis.crs import get_crs_title, is_geographic
+from capclust._tables.gis.finding import find_geometry, list_likely_names
 from capclust._tables.limit_columns import MAXIMUM, MINIMUM, Limit, find_limit_columns
 from capclust._tables.roles import LABEL
 
@@ -34,7 +39,7 @@ YES, NO = {"1", "true", "yes", "y", "x"}, {"", "0", "false", "no", "n"}
 RESULT_COLUMNS = "rows", "size", "mean_distance", "largest_distance"
 
 
-class Places(NamedTuple):
+class PlaceTable(NamedTuple):
     """Centres or sites. `low` and `high` are (n, m), with NaN for a blank.
 
     `model` is the stored model that they are the centres of, if they come from one.
@@ -50,32 +55,32 @@ class Places(NamedTuple):
 
 def read_places(
     context: Context, args: Namespace, option: str, stage: Staging, engine: FileEngine
-) -> Places:
+) -> PlaceTable:
     """Read the table that an option names, with the engine's features as the coordinates.
 
     If the engine has no features, only the names tell the places apart.
     """
     path, flag, demands = getattr(args, option), as_flag(option), engine.roles.demands
 
-    def limits_in(header: list[str]) -> dict[Limit, str]:
-        coordinates = {fold(name) for name in _coordinate_columns(engine, header) or ()}
+    def find_limits(header: list[str]) -> dict[Limit, str]:
+        coordinates = {fold(name) for name in _find_coordinate_columns(engine, header) or ()}
         return find_limit_columns([one for one in header if fold(one) not in coordinates], demands)
 
-    def numeric(header: list[str]) -> list[str]:
-        return [*(_coordinate_columns(engine, header) or ()), *limits_in(header).values()]
+    def choose_numeric(header: list[str]) -> list[str]:
+        return [*(_find_coordinate_columns(engine, header) or ()), *find_limits(header).values()]
 
-    with naming(flag, path):
-        table = open_table(context, args, path, stage, numeric)
-        named = matches("name", table.names)[:1]
+    with naming_file(flag, path):
+        table = open_table(context, args, path, stage, choose_numeric)
+        named = find_matches("name", table.names)[:1]
         if engine.roles.features:
             x, coordinates = _read_coordinates(table, engine)
         else:
             x, coordinates, named = np.empty((table.snapshot.rows, 0)), [], named or table.names[:1]
-        limits = limits_in(table.names)
-        required = matches("required", table.names)[:1] if option == "sites" else []
-        places = Places(
+        limits = find_limits(table.names)
+        required = find_matches("required", table.names)[:1] if option == "sites" else []
+        places = PlaceTable(
             x,
-            names=_as_texts(table.column(named[0])) if named else (),
+            names=_as_texts(table.read_column(named[0])) if named else (),
             low=_read_limits(table, limits, MINIMUM, len(demands)),
             high=_read_limits(table, limits, MAXIMUM, len(demands)),
             required=_read_required(table, required[0]) if required else None,
@@ -94,8 +99,8 @@ def read_places(
     return places
 
 
-def _coordinate_columns(engine: FileEngine, names: list[str]) -> Sequence[str] | None:
-    """Which of these columns stand for the engine's features, if any do."""
+def _find_coordinate_columns(engine: FileEngine, names: list[str]) -> Sequence[str] | None:
+    """Return which of these columns stand for the engine's features, if any do."""
     features, folded = engine.roles.features or (), {fold(name) for name in names}
     choices: list[Sequence[str]] = [features]
     if engine.is_by_geometry:
@@ -111,25 +116,33 @@ def _read_coordinates(table: SideTable, engine: FileEngine) -> tuple[Array, list
     Those are columns like the features, or else the table's geometry.
     """
     store, snapshot = table.store, table.snapshot
-    features = _coordinate_columns(engine, table.names)
+    features = _find_coordinate_columns(engine, table.names)
     is_flat = engine.width == 2 and engine.metric != "cosine"
     found = (
-        None if features or not is_flat else find_geometry(store, snapshot, likely_names(snapshot))
+        None
+        if features or not is_flat
+        else find_geometry(store, snapshot, list_likely_names(snapshot))
     )
     if found is not None:
         if found.stored_crs and not engine.crs and not engine.is_by_geometry:
             raise InputError(
-                f"Its geometry is in {title(found.stored_crs)}, but the system of the features is "
-                "unknown. Name that with --crs, or use --metric haversine if they are degrees."
+                f"Its geometry is in {get_crs_title(found.stored_crs)}, but the system of the "
+                "features is unknown. Name that with --crs, or use --metric haversine if they are "
+                "degrees."
             )
         geometry, columns = replace(found, crs=engine.crs), [found.name]
-        x = np.vstack([geometry.points(one.column(0)) for one in table.batches(columns)])
+        x = np.vstack(
+            [geometry.read_points(one.column(0)) for one in table.iterate_batches(columns)]
+        )
     else:
         named = engine.feature_names if engine.geometry and is_flat else engine.roles.features
         roles, progress = Roles(tuple(features or named or ())), Progress()
         runner = LocalRunner(progress)
         own = FileEngine(runner, store, snapshot, roles, "euclidean", False, progress)
-        x, columns = np.vstack([rows.x for rows in own.rows()]), list(own.roles.features or ())
+        x, columns = (
+            np.vstack([rows.x for rows in own.iterate_rows()]),
+            list(own.roles.features or ()),
+        )
 
     if x.shape[1] == engine.width:  # another width has a message of its own
         ones = np.ones(len(x))
@@ -150,7 +163,7 @@ def _read_limits(
         if limit.side != side:
             continue
         try:
-            sizes[:, limit.demand] = values = numbers(table.column(name))
+            sizes[:, limit.demand] = values = to_floats(table.read_column(name))
         except pa.ArrowException:
             raise InputError(f"Column {name!r} is a limit, but is not numeric. Cast it.") from None
         if (values < 0).any():
@@ -160,7 +173,7 @@ def _read_limits(
 
 
 def _read_required(table: SideTable, name: str) -> Array:
-    words = [fold(word or "") for word in _as_texts(table.column(name))]
+    words = [fold(word or "") for word in _as_texts(table.read_column(name))]
     for position, word in enumerate(words):
         if word not in YES | NO:
             raise InputError(
@@ -178,11 +191,11 @@ def _find_result_columns(table: SideTable) -> list[str]:
     if not {LABEL, "rows", "size"} <= set(table.names):
         return []
     in_order = tuple(map(str, range(table.snapshot.rows)))
-    numbered = [LABEL] if _as_texts(table.column(LABEL)) == in_order else []
+    numbered = [LABEL] if _as_texts(table.read_column(LABEL)) == in_order else []
     return numbered + [name for name in table.names if name.startswith(RESULT_COLUMNS)]
 
 
 def _as_texts(column: pa.Array) -> tuple[str | None, ...]:
     return tuple(
-        (column if is_text(column.type) else id_text(column)).cast(pa.large_string()).to_pylist()
+        (column if is_text(column.type) else format_ids(column)).cast(pa.large_string()).to_pylist()
     )

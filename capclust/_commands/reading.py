@@ -1,4 +1,4 @@
-"""From what the user names as the input to an engine."""
+"""This module goes from what the user names as the input to an engine."""
 
 import secrets
 from argparse import Namespace
@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple, TypeAlias, TypeVar
 
 from capclust._commands.context import Context, is_catalog
-from capclust._commands.converting import convert, kind_of_files
-from capclust._commands.geography import Located, locate, refuse_geometry
+from capclust._commands.converting import convert, detect_kind
+from capclust._commands.geography import GeographicRoles, locate, refuse_geometry
 from capclust._engine.files import FileEngine
 from capclust._problem.model import Model
 from capclust._problem.roles import Roles
@@ -24,7 +24,7 @@ R = TypeVar("R")
 Input: TypeAlias = Source | Table
 
 
-class Opened(NamedTuple):
+class OpenedFiles(NamedTuple):
     """An engine, and how many of its rows come from each of the source's files, in their order."""
 
     engine: FileEngine
@@ -32,34 +32,34 @@ class Opened(NamedTuple):
 
 
 def find_input(context: Context, given: str) -> Input:
-    return find_table(context, given) or find_source(context.store(given), given)
+    return find_table(context, given) or find_source(context.open_store(given), given)
 
 
 def find_table(context: Context, given: str) -> Table | None:
-    """The table that is named, if it is one of the catalog or a Delta table."""
+    """Return the table that is named, if it is one of the catalog or a Delta table."""
     if is_catalog(given):
         spark = context.spark  # this says what to install if Spark is missing
-        from capclust._engine.spark.catalog import SessionTable, quoted_name
+        from capclust._engine.spark.catalog import SessionTable, quote_name
 
-        return SessionTable(spark, given, quoted_name(given.removeprefix(CATALOG)))
-    store = context.store(given)
+        return SessionTable(spark, given, quote_name(given.removeprefix(CATALOG)))
+    store = context.open_store(given)
     path = store.resolve(given)
     if store.is_file(path) or not store.exists(f"{path}/{DELTA_LOG}"):
         return None
     if context.has_delta:
-        from capclust._engine.spark.catalog import SessionTable, delta_name
+        from capclust._engine.spark.catalog import SessionTable, name_delta_table
 
-        return SessionTable(context.spark, path, delta_name(store.uri(path)))
+        return SessionTable(context.spark, path, name_delta_table(store.to_uri(path)))
     from capclust._tables.delta.table import DeltaTable
 
     return DeltaTable(store, path)
 
 
-def files_of(context: Context, given: Input, stage: Staging) -> Source:
+def resolve_files(context: Context, given: Input, stage: Staging) -> Source:
     if isinstance(given, Source):
         return given
     with context.progress.stage("open"):
-        return given.source(stage)
+        return given.open_source(stage)
 
 
 def open_engine(
@@ -71,14 +71,17 @@ def open_engine(
     stage: Staging,
     model: Model | None = None,
 ) -> FileEngine:
-    """Its geometry may be the features, and then picks the metric unless a `model` has one."""
-    files = files_of(context, given, stage)
+    """Return an engine over the input.
+
+    Its geometry may be the features, and then picks the metric unless a `model` has one.
+    """
+    files = resolve_files(context, given, stage)
 
     def open_with(roles: Roles) -> FileEngine:
-        source, converted = _as_parquet(context, args, files, roles, stage)
-        snapshot = _snapshot(context, args, source, roles)
+        source, converted = _convert_to_parquet(context, args, files, roles, stage)
+        snapshot = _take_checked_snapshot(context, args, source, roles)
         located = locate(args, source.store, snapshot, roles, metric, model)
-        engine = _engine(context, args, source, snapshot, located)
+        engine = _build_engine(context, args, source, snapshot, located)
         engine.converted = converted
         return engine
 
@@ -102,29 +105,29 @@ def _open_with_demands(args: Namespace, roles: Roles, open_with: Callable[[Roles
 
 def open_files(
     context: Context, args: Namespace, source: Source, roles: Roles, metric: str, stage: Staging
-) -> Opened:
+) -> OpenedFiles:
     """Open files of changes for a state, which takes no geometry."""
 
     def open_with(roles: Roles) -> FileEngine:
-        parquet, converted = _as_parquet(context, args, source, roles, stage)
-        snapshot = _snapshot(context, args, parquet, roles)
+        parquet, converted = _convert_to_parquet(context, args, source, roles, stage)
+        snapshot = _take_checked_snapshot(context, args, parquet, roles)
         refuse_geometry(args, parquet.store, snapshot, roles)
-        engine = _engine(context, args, parquet, snapshot, Located(roles, metric))
+        engine = _build_engine(context, args, parquet, snapshot, GeographicRoles(roles, metric))
         engine.converted = converted
         return engine
 
     engine = _open_with_demands(args, roles, open_with)
     converted, snapshot = engine.converted, engine.snapshot
     if converted:
-        return Opened(engine, [file.rows for file in converted])
+        return OpenedFiles(engine, [file.rows for file in converted])
     counted = {file.path: sum(file.groups) for file in snapshot.files}
-    return Opened(engine, [counted.get(file.path, 0) for file in source.files])
+    return OpenedFiles(engine, [counted.get(file.path, 0) for file in source.files])
 
 
-def _as_parquet(
+def _convert_to_parquet(
     context: Context, args: Namespace, source: Source, roles: Roles, stage: Staging
 ) -> tuple[Source, list[ConvertedFile]]:
-    """Other files become Parquet in the work folder, so that both engines see the same rows.
+    """Convert other files to Parquet in the work folder, so that both engines see the same rows.
 
     The list of the files that were converted comes back too.
     """
@@ -133,7 +136,7 @@ def _as_parquet(
     store, name = stage.store, f"input-{secrets.token_hex(4)}"
     folder = f"{stage.folder}/{name}"
     local = Path(folder) if isinstance(store, LocalStore) else context.scratch / name
-    with context.progress.stage(f"read {kind_of_files(source)}"):
+    with context.progress.stage(f"read {detect_kind(source)}"):
         converted = convert(context, args, source, roles, local, lenient=args.bad_rows == "skip")
         if not isinstance(store, LocalStore):
             store.make_folder(folder)
@@ -142,16 +145,18 @@ def _as_parquet(
     return find_source(store, folder), converted
 
 
-def _snapshot(context: Context, args: Namespace, source: Source, roles: Roles) -> Snapshot:
+def _take_checked_snapshot(
+    context: Context, args: Namespace, source: Source, roles: Roles
+) -> Snapshot:
     with context.progress.stage("open"):
         return take_snapshot(source, keep_range=args.format == "parquet" and roles.id is None)
 
 
-def _engine(
-    context: Context, args: Namespace, source: Source, snapshot: Snapshot, located: Located
+def _build_engine(
+    context: Context, args: Namespace, source: Source, snapshot: Snapshot, located: GeographicRoles
 ) -> FileEngine:
     roles, metric, geometry, crs = located
-    skip, runner = args.bad_rows == "skip", context.runner()
+    skip, runner = args.bad_rows == "skip", context.get_runner()
     return FileEngine(
         runner, source.store, snapshot, roles, metric, skip, context.progress, geometry, crs
     )

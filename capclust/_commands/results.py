@@ -1,4 +1,4 @@
-"""Writing the output folder."""
+"""This module writes the output folder."""
 
 import json
 from argparse import Namespace
@@ -11,15 +11,15 @@ from typing import Any
 
 from capclust import _report
 from capclust._commands.context import Context
-from capclust._commands.gis_labels import check_gis_format, is_geoparquet, with_wkt, write_gis
+from capclust._commands.gis_labels import check_gis_format, convert_to_wkt, is_geoparquet, write_gis
 from capclust._engine.files import FileEngine
 from capclust._engine.local import LocalRunner
 from capclust._pipeline import Result
 from capclust._pipeline.evaluate import evaluate_solution
 from capclust._pipeline.result import Solution
-from capclust._report.clusters import cluster_table, territories
-from capclust._report.outlines import Outlines, is_geographic_run, outlines_of
-from capclust._report.sample import labelled_sample
+from capclust._report.clusters import build_cluster_table, format_territories
+from capclust._report.outlines import Outlines, find_outlines, is_geographic_run
+from capclust._report.sample import label_sample
 from capclust._report.savings import find_savings
 from capclust._report.summary import summarize
 from capclust._report.wording import describe_other_violations
@@ -39,8 +39,8 @@ from capclust._storage.publish import (
 from capclust._storage.store import DELTA_LOG, LocalStore
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import Progress, log
-from capclust._tables.csv.output import small_csv, write_csv
-from capclust._tables.gis.geometry import shapely
+from capclust._tables.csv.output import format_small_csv, write_csv
+from capclust._tables.gis.geometry import import_shapely
 from capclust._tables.gis.output import GIS_FORMATS
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import find_source
@@ -50,11 +50,11 @@ NEAR_ROWS = 2_000_000
 
 
 @contextmanager
-def output_folder(
+def writing_output(
     context: Context, args: Namespace, overwrite: bool, inputs: Sequence[str]
 ) -> Iterator[Staging]:
-    """A new folder whose files take the place of the output's if the block ends well."""
-    store = context.store(args.output)
+    """Yield a new folder whose files take the place of the output's if the block ends well."""
+    store = context.open_store(args.output)
     target = store.resolve(args.output)
     recover(store, target)
     check_output_folder(store, target, overwrite, inputs)
@@ -94,7 +94,7 @@ def check_format(context: Context, args: Namespace, engine: FileEngine) -> None:
     if args.format == "delta" and not context.has_delta:
         from capclust._tables.delta.labels import check_writable
 
-        check_writable(engine.snapshot.schema, context.store(args.output).resolve(args.output))
+        check_writable(engine.snapshot.schema, context.open_store(args.output).resolve(args.output))
 
 
 def write_all(
@@ -105,47 +105,47 @@ def write_all(
     is_final = args.format == "parquet" or (
         args.format == "geoparquet" and is_geoparquet(engine, args)
     )
-    parquet = labels if is_final else _parquet_labels(stage)
+    parquet = labels if is_final else _name_parquet_folder(stage)
     result = evaluate_solution(solution, partial(engine.write, solution.model, store, parquet))
     if is_final and context.engine == "spark":
         store.write(f"{labels}/{SUCCESS}", b"")  # schedulers wait for this after a job
 
     @cache
-    def written() -> FileEngine:
+    def open_written() -> FileEngine:
         is_near = engine.snapshot.rows <= NEAR_ROWS
-        return engine.over_labels(
-            store, parquet, LocalRunner(Progress()) if is_near else context.runner()
+        return engine.open_labels(
+            store, parquet, LocalRunner(Progress()) if is_near else context.get_runner()
         )
 
     if args.format == "csv":
-        with _labels_file(context, stage, "labels.csv", "CSV") as local:
+        with _writing_labels_file(context, stage, "labels.csv", "CSV") as local:
             snapshot = take_snapshot(find_source(store, parquet))
             batches = snapshot.read(store, snapshot.schema.names, 1 << 14)
-            batches = with_wkt(batches, store, snapshot)
-            write_csv(batches, snapshot.schema, local, snapshot.annotated_as("INTERVAL"))
+            batches = convert_to_wkt(batches, store, snapshot)
+            write_csv(batches, snapshot.schema, local, snapshot.find_annotated("INTERVAL"))
     elif args.format in GIS_FORMATS and not is_final:
         name = "part-00000.parquet" if args.format == "geoparquet" else f"labels.{args.format}"
-        with _labels_file(context, stage, name, args.format) as local:
-            write_gis(written(), args.format, local)
+        with _writing_labels_file(context, stage, name, args.format) as local:
+            write_gis(open_written(), args.format, local)
     outlines = None
     try:
         if is_geographic_run(engine):
-            shapely()
+            import_shapely()
             with context.progress.stage("outlines"):
-                outlines = outlines_of(written(), result.model.centers)
+                outlines = find_outlines(open_written(), result.model.centers)
     except InputError as error:  # a library is missing, which is no reason to lose the labels
         log.info("There is no %s. %s", TERRITORIES, error)
     write_results(stage, result, outlines)
 
 
-def _parquet_labels(stage: Staging) -> str:
-    """Where they go on their way to another format."""
+def _name_parquet_folder(stage: Staging) -> str:
+    """Return the folder for Parquet labels that are on their way to another format."""
     return f"{stage.folder}/labels"
 
 
 @contextmanager
-def _labels_file(context: Context, stage: Staging, name: str, form: str) -> Iterator[Path]:
-    """A path on this machine, whose file then goes into `labels/`."""
+def _writing_labels_file(context: Context, stage: Staging, name: str, form: str) -> Iterator[Path]:
+    """Yield a path on this machine, whose file then goes into `labels/`."""
     store = stage.store
     with context.progress.stage(f"write {form}"):
         local = Path(stage.folder if isinstance(store, LocalStore) else context.scratch, name)
@@ -155,12 +155,12 @@ def _labels_file(context: Context, stage: Staging, name: str, form: str) -> Iter
 
 
 def _commit_delta(context: Context, stage: Staging) -> int:
-    store, parquet, table = stage.store, _parquet_labels(stage), f"{stage.target}/labels"
+    store, parquet, table = stage.store, _name_parquet_folder(stage), f"{stage.target}/labels"
     with context.progress.stage("write Delta"):
         if context.has_delta:
             from capclust._engine.spark.catalog import overwrite_delta
 
-            return overwrite_delta(context.spark, store.uri(parquet), store.uri(table))
+            return overwrite_delta(context.spark, store.to_uri(parquet), store.to_uri(table))
         from capclust._tables.delta.labels import write_delta
 
         return write_delta(store, take_snapshot(find_source(store, parquet)), table)
@@ -177,11 +177,13 @@ def write_results(stage: Staging, result: Result, outlines: Outlines | None = No
         for key, value in summary.items()
     )
     store.write(f"{stage.path}/summary.json", f"{{\n{fields}\n}}\n".encode())
-    table = cluster_table(summary)
-    store.write(f"{stage.path}/{CLUSTERS}", small_csv(table))
+    table = build_cluster_table(summary)
+    store.write(f"{stage.path}/{CLUSTERS}", format_small_csv(table))
     if outlines is not None:
-        store.write(f"{stage.path}/{TERRITORIES}", territories(table, outlines.on_globe).encode())
-    sample, on_map = labelled_sample(result), outlines and outlines.on_map
+        store.write(
+            f"{stage.path}/{TERRITORIES}", format_territories(table, outlines.on_globe).encode()
+        )
+    sample, on_map = label_sample(result), outlines and outlines.on_map
     savings = find_savings(summary, model, sample)
     page = _report.render_page(summary, sample.rows.x, sample.labels, on_map, savings)
     store.write(f"{stage.path}/report.html", page.encode())

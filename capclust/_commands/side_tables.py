@@ -1,4 +1,4 @@
-"""Small tables beside the input, which the driver reads: centres, sites, costs and neighbours."""
+"""This module reads the small tables beside the input: centres, sites, costs and neighbours."""
 
 import secrets
 from argparse import Namespace
@@ -9,16 +9,16 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from capclust._commands.context import Context
-from capclust._commands.converting import convert, header_of
-from capclust._commands.reading import files_of, find_input
+from capclust._commands.converting import convert, read_header
+from capclust._commands.reading import find_input, resolve_files
 from capclust._problem.roles import Roles
 from capclust._storage.publish import Staging
 from capclust._storage.store import LocalStore, Store
 from capclust._support.errors import InputError, SeveralTablesError
 from capclust._support.progress import log
-from capclust._tables.batches import kind_of
+from capclust._tables.batches import classify_type
 from capclust._tables.converted import ConvertedFile, locate_row
-from capclust._tables.metadata import index_columns
+from capclust._tables.metadata import find_index_columns
 from capclust._tables.roles import NUMBER
 from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import find_source
@@ -37,22 +37,24 @@ class SideTable(NamedTuple):
     def names(self) -> list[str]:
         return list(self.snapshot.schema.names)
 
-    def batches(self, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
+    def iterate_batches(self, names: Sequence[str]) -> Iterator[pa.RecordBatch]:
         return self.snapshot.read(self.store, list(names), BATCH_ROWS)
 
-    def column(self, name: str) -> pa.Array:
-        return pa.chunked_array([one.column(0) for one in self.batches([name])]).combine_chunks()
+    def read_column(self, name: str) -> pa.Array:
+        return pa.chunked_array(
+            [one.column(0) for one in self.iterate_batches([name])]
+        ).combine_chunks()
 
     def describe_row(self, position: int) -> str:
         """Say where the user finds a row: by its line if it has one, or else by its number."""
         if not self.converted:
-            return self.snapshot.row_name(position)
+            return self.snapshot.name_row(position)
         row, line = locate_row(self.converted, position)
         return line or row
 
 
 @contextmanager
-def naming(flag: str, path: str) -> Iterator[None]:
+def naming_file(flag: str, path: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
@@ -66,15 +68,17 @@ def open_table(
     stage: Staging,
     numeric: Callable[[list[str]], list[str]],
 ) -> SideTable:
-    """`numeric` picks, from the header of a CSV file or a sheet, the columns that hold numbers."""
-    source = files_of(context, find_input(context, path), stage)
+    """Open a side table. `numeric` picks, from the header of a CSV file or a sheet, the columns
+    that hold numbers.
+    """
+    source = resolve_files(context, find_input(context, path), stage)
     converted = []
     if not source.parquet:
         # These say where in its file the input is.
         flags = Namespace(**vars(args) | dict.fromkeys(("sheet", "layer", "header_row")))
         target = context.scratch / secrets.token_hex(4)
         try:
-            roles = Roles(tuple(numeric(header_of(context, flags, source))))
+            roles = Roles(tuple(numeric(read_header(context, flags, source))))
             converted = convert(context, flags, source, roles, target, lenient=False)
         except SeveralTablesError as error:
             raise InputError(
@@ -94,14 +98,14 @@ def warn_of_unused_columns(
 
     A column of numbers may be a limit that the user meant to set, so it also goes in the report.
     """
-    skipped = {*used, *index_columns(table.snapshot)}
+    skipped = {*used, *find_index_columns(table.snapshot)}
     unused = [field for field in table.snapshot.schema if field.name not in skipped]
     if not unused:
         return
     names = ", ".join(repr(field.name) for field in unused)
     subject = f"the column {names} is" if len(unused) == 1 else f"the columns {names} are"
     text = f"In {title}, {subject} not used. {known}"
-    if any(kind_of(field.type) == NUMBER for field in unused):
+    if any(classify_type(field.type) == NUMBER for field in unused):
         context.progress.note(text)
     else:
         log.warning("%s", text)

@@ -1,13 +1,13 @@
-"""`capclust solve`."""
+"""This is `capclust solve`."""
 
 from argparse import Namespace
 from dataclasses import replace
 
 from capclust._commands.choices import read_problem
 from capclust._commands.context import Context
-from capclust._commands.given_centers import centers_for, read_model
+from capclust._commands.given_centers import align_centers, read_model
 from capclust._commands.model_settings import note_other_settings
-from capclust._commands.results import output_folder, write_results
+from capclust._commands.results import write_results, writing_output
 from capclust._commands.states import open_state
 from capclust._coreset.in_memory import from_sketch
 from capclust._engine.arrays import ArrayEngine
@@ -36,13 +36,13 @@ def run(args: Namespace, context: Context) -> None:
 def publish(
     args: Namespace, context: Context, folder: StateFolder, state: State, overwrite: bool
 ) -> None:
-    with output_folder(context, args, overwrite, [folder.path]) as stage:
+    with writing_output(context, args, overwrite, [folder.path]) as stage:
         with context.progress.stage("decode"):
             rows, totals, scale = state.decode()
         problem = _read_problem(args, context, folder, state, totals)
         engine = ArrayEngine(rows, state.roles, state.metric, context.progress)
         engine.table_version = state.table.number if state.table else None
-        if totals.rows < (k := find_first_k(problem, Resources.of_one_demand(totals))):
+        if totals.rows < (k := find_first_k(problem, Resources.for_one_demand(totals))):
             # Not an InputError, since a stream waits for more rows.
             raise InfeasibleError(
                 f"{k:,} clusters need at least as many rows, and there are {totals.rows:,}. "
@@ -71,9 +71,9 @@ def _read_problem(
     problem.check_k_is_derivable()
     if previous is None:
         return problem
-    if not args.init and previous.k != find_first_k(problem, Resources.of_one_demand(totals)):
+    if not args.init and previous.k != find_first_k(problem, Resources.for_one_demand(totals)):
         return problem
     if is_given:
         note_other_settings("init", previous, problem, context.progress)
-    init = centers_for(previous, state.roles.features or ())
+    init = align_centers(previous, state.roles.features or ())
     return replace(problem, k=problem.k or previous.k, init=init)

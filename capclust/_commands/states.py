@@ -1,9 +1,9 @@
-"""Beginning a state, and reading further rows as its first were read."""
+"""This module begins a state, and reads further rows as its first were read."""
 
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust._commands.choices import roles_from
+from capclust._commands.choices import read_roles
 from capclust._commands.context import Context
 from capclust._coreset.build import take_survey
 from capclust._engine.base import Engine
@@ -11,7 +11,7 @@ from capclust._engine.files import FileEngine
 from capclust._problem.memory import FEW_PER_CLUSTER
 from capclust._problem.roles import Roles
 from capclust._sketch.sketch import DEFAULT_SIZE, Sketch
-from capclust._sketch.spelling import EXACT, likely_spellings
+from capclust._sketch.spelling import EXACT, list_likely_spellings
 from capclust._sketch.state import State, StateFolder
 from capclust._support.errors import InputError
 from capclust._support.names import fold
@@ -19,21 +19,23 @@ from capclust._support.progress import log
 
 
 def open_state(context: Context, path: str) -> StateFolder:
-    store = context.store(path)
+    store = context.open_store(path)
     return StateFolder(store, store.resolve(path))
 
 
-def roles_for(args: Namespace, state: State | None) -> tuple[Roles, str]:
-    """The columns and the metric: the state's own, once there is one."""
-    roles = roles_from(args)
+def choose_roles(args: Namespace, state: State | None) -> tuple[Roles, str]:
+    """Return the columns and the metric: the state's own, once there is one."""
+    roles = read_roles(args)
     if state is None:
         return roles, args.metric or "euclidean"
     _check_unchanged(args, roles, state)
     return replace(state.roles, op=roles.op), state.metric
 
 
-def state_for(args: Namespace, engine: FileEngine, state: State | None) -> State | None:
-    """The stored state, or else an empty one that suits these rows; None if there are no rows."""
+def prepare_state(args: Namespace, engine: FileEngine, state: State | None) -> State | None:
+    """Return the stored state, or else an empty one that suits these rows, or None if there are no
+    rows.
+    """
     if state is None:
         if not engine.rough_totals.rows:
             log.warning("The input has no rows, so no state was begun")
@@ -46,16 +48,16 @@ def state_for(args: Namespace, engine: FileEngine, state: State | None) -> State
     return state
 
 
-def spelling_for(context: Context, engine: FileEngine, state: State) -> tuple[str, bool]:
-    """How to spell these ids, and whether the state should keep to that."""
+def choose_spelling(context: Context, engine: FileEngine, state: State) -> tuple[str, bool]:
+    """Return how to spell these ids, and whether the state should keep to that."""
     if state.spelling is not None or engine.roles.id is None:
         return state.spelling or EXACT, True
     kind, zone = engine.id_type, None
     if context.engine == "spark":
         zone = context.spark.conf.get("spark.sql.session.timeZone")
     log.info("Finding out how an earlier version of capclust wrote this state's ids")
-    work = state.spelling_pass(likely_spellings(kind, zone))
-    return work.verdict(engine.scan("ids", work, identified=True), kind)
+    work = state.make_spelling_pass(list_likely_spellings(kind, zone))
+    return work.choose_spelling(engine.scan("ids", work, identified=True), kind)
 
 
 def _begin(args: Namespace, engine: Engine) -> State:
@@ -79,7 +81,9 @@ def _begin(args: Namespace, engine: Engine) -> State:
 
 
 def _check_unchanged(args: Namespace, roles: Roles, state: State) -> None:
-    """A delete cancels its insert only if both are sketched in the same way."""
+    """Refuse changed settings, since a delete cancels its insert only if both are sketched
+    alike.
+    """
     stored, layout = state.roles, state.layout
     pairs = {
         "features": (roles.features, stored.features),

@@ -1,4 +1,5 @@
-"""`capclust stream`: watch a folder or a Delta table, take in what is new, and solve.
+"""This is `capclust stream`, which watches a folder or a Delta table, takes in what is new, and
+solves.
 
 The state alone says what is new. A checkpoint beside it could be older or newer than it is.
 """
@@ -17,13 +18,13 @@ from capclust._commands.states import open_state
 from capclust._commands.update import fold_in
 from capclust._sketch.ledger import Ledger
 from capclust._sketch.state import StateFolder
-from capclust._sketch.upgrade import old_batches
+from capclust._sketch.upgrade import list_old_batches
 from capclust._storage.publish import check_apart, check_output_folder
 from capclust._storage.store import Entry
 from capclust._support.errors import InfeasibleError, InputError, MissingColumnError, SketchError
 from capclust._support.progress import Progress, log
 from capclust._tables.sources import Source, find_tables, warn_of_others
-from capclust._tables.versions import Table, cannot_follow
+from capclust._tables.versions import Table, make_follow_error
 
 
 def run(args: Namespace, context: Context) -> None:
@@ -50,7 +51,7 @@ class _Stream:
     def __init__(self, args: Namespace, context: Context, places: list[str]) -> None:
         self.args, self.context = args, context
         self.folder: StateFolder = open_state(context, args.state)
-        output = context.store(args.output)
+        output = context.open_store(args.output)
         check_apart(self.folder.path, places, "STATE")
         check_output_folder(output, output.resolve(args.output), True, [*places, self.folder.path])
         state = self.folder.load()
@@ -62,8 +63,10 @@ class _Stream:
         self.version: Entry | None = None
 
     def _publish(self) -> None:
-        """Later changes may cure what keeps these from being solved, so a stream goes on."""
-        version = self.folder.version()
+        """Solve and publish. After a failure the stream goes on, since later changes may cure
+        it.
+        """
+        version = self.folder.read_version()
         if version == self.version or (state := self.folder.load()) is None:
             return
         self.version = version
@@ -88,18 +91,18 @@ class _TableStream(_Stream):
         self.context.progress = Progress()
         table = find_table(self.context, self.args.input)
         if table is None or table.version is None:
-            raise cannot_follow(self.args.input, "it is gone")
+            raise make_follow_error(self.args.input, "it is gone")
         follow(self.args, self.context, self.folder, table)
         self._publish()
 
 
 class _FolderStream(_Stream):
     def __init__(self, args: Namespace, context: Context) -> None:
-        self.store = context.store(args.input)
+        self.store = context.open_store(args.input)
         self.watched = self.store.resolve(args.input)
         # On an object store, an empty folder is no different from none.
         is_empty = self.store.is_object_store and not self.store.exists(self.watched)
-        if self.store.names(self.watched) is None and not is_empty:
+        if self.store.list_names(self.watched) is None and not is_empty:
             raise InputError(
                 f"{args.input} is not a folder. Give the folder in which files of changes arrive."
             )
@@ -108,7 +111,7 @@ class _FolderStream(_Stream):
         super().__init__(args, context, [self.watched])
         state = self.folder.load()
         # An old batch can be recognised only with all its files at hand.
-        self.all_at_once = bool(state and old_batches(state) and not state.ledger.records)
+        self.all_at_once = bool(state and list_old_batches(state) and not state.ledger.records)
         self.ledger = Ledger()
         # Files that are no table, and empty ones that came before there was a state to note them.
         self.passed_over: set[Entry] = set()
@@ -140,9 +143,11 @@ class _FolderStream(_Stream):
             self._publish()
 
     def _has_lost_files(self, listing: Source) -> bool:
-        """What such files were compacted into or restored as is recognised only all together."""
+        """Return whether known files are gone. What replaced them is recognised only as a whole."""
         present = {file.path: file for file in listing.files}
-        entries = (present.get(path) or self.context.entry(path) for path in self.ledger.latest)
+        entries = (
+            present.get(path) or self.context.find_entry(path) for path in self.ledger.latest
+        )
         return not all(
             entry and self.ledger.has_seen(entry.path, entry.size, entry.modified)
             for entry in entries
@@ -161,5 +166,5 @@ class _FolderStream(_Stream):
                 fold_in(args, self.context, self.folder, source, listing, only_known=True)
             else:
                 raise
-        if self.folder.version() is None:
+        if self.folder.read_version() is None:
             self.passed_over.update(files)

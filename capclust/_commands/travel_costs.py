@@ -1,4 +1,6 @@
-"""`--costs`: a long table of row id, site id and cost, as a matrix on the driver."""
+"""This module reads `--costs`, a long table of row id, site id and cost, into a matrix on the
+driver.
+"""
 
 from argparse import Namespace
 from dataclasses import dataclass, replace
@@ -8,15 +10,20 @@ import pyarrow as pa
 from scipy import sparse
 
 from capclust._commands.context import Context
-from capclust._commands.held import Held, Ids, ids_of
-from capclust._commands.side_tables import SideTable, naming, open_table, warn_of_unused_columns
+from capclust._commands.held import HeldRows, IdIndex, index_ids
+from capclust._commands.side_tables import (
+    SideTable,
+    naming_file,
+    open_table,
+    warn_of_unused_columns,
+)
 from capclust._engine.files import FileEngine
 from capclust._problem.memory import check_memory
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
-from capclust._support.arrow import numbers
+from capclust._support.arrow import to_floats
 from capclust._support.errors import InputError
-from capclust._support.ids import coded, id_text, keys_of
+from capclust._support.ids import encode_categories, format_ids, make_keys
 from capclust._support.progress import log
 
 MOST_PAIRS = 200_000_000
@@ -27,7 +34,7 @@ DENSE_SHARE = 1 / 2
 
 
 def open_costs(context: Context, args: Namespace, stage: Staging) -> SideTable:
-    with naming("--costs", args.costs):
+    with naming_file("--costs", args.costs):
         table = open_table(context, args, args.costs, stage, lambda header: header[2:3])
         if len(table.snapshot.schema) < 3:
             raise InputError("It needs three columns, in this order: row id, site id and cost.")
@@ -40,21 +47,21 @@ def open_costs(context: Context, args: Namespace, stage: Staging) -> SideTable:
     return table
 
 
-def with_travel(
-    engine: FileEngine, held: Held, table: SideTable, sites: tuple[str | None, ...], path: str
-) -> tuple[Held, tuple[str | None, ...]]:
-    """The rows with their costs as features, and the sites' names.
+def attach_travel_costs(
+    engine: FileEngine, held: HeldRows, table: SideTable, sites: tuple[str | None, ...], path: str
+) -> tuple[HeldRows, tuple[str | None, ...]]:
+    """Return the rows with their costs as features, and the sites' names.
 
     Those are these `sites`, or else all, in the order of their first pairs.
     """
-    ids = ids_of(engine, held, engine.roles.id or "", "Travel costs")
-    with naming("--costs", path), engine.progress.stage("read costs"):
-        matrix, sites = _matrix(table, ids, sites)
+    ids = index_ids(engine, held, engine.roles.id or "", "Travel costs")
+    with naming_file("--costs", path), engine.progress.stage("read costs"):
+        matrix, sites = _read_matrix(table, ids, sites)
     return held._replace(rows=replace(held.rows, x=matrix)), sites
 
 
 @dataclass
-class _Unmatched:
+class _UnmatchedPairs:
     """Counts the pairs that are left out because one of their two ids matches nothing."""
 
     noun: str
@@ -64,7 +71,7 @@ class _Unmatched:
 
     def add(self, ids: pa.Array, is_unmatched: Array) -> None:
         if is_unmatched.any() and not self.pairs:
-            self.example = id_text(ids.slice(int(is_unmatched.argmax()), 1))[0].as_py()
+            self.example = format_ids(ids.slice(int(is_unmatched.argmax()), 1))[0].as_py()
         self.pairs += int(is_unmatched.sum())
 
     def warn(self) -> None:
@@ -75,22 +82,28 @@ class _Unmatched:
             )
 
 
-def _matrix(
-    table: SideTable, ids: Ids, named: tuple[str | None, ...]
+def _read_matrix(
+    table: SideTable, ids: IdIndex, named: tuple[str | None, ...]
 ) -> tuple[sparse.csr_matrix | Array, tuple[str | None, ...]]:
-    columns = {key: j for j, key in enumerate(keys_of(pa.array(named, pa.large_string())))}
+    columns = {key: j for j, key in enumerate(make_keys(pa.array(named, pa.large_string())))}
     if len(columns) < len(named):
         raise InputError("--sites names a site twice. Name each once.")
     sites, parts, names = list(named), [], table.snapshot.schema.names[:3]
-    unknown = [_Unmatched("row", "no usable row has"), _Unmatched("site", "is not in --sites")]
-    for batch in table.batches(names):
-        row_keys, (site_keys, texts) = keys_of(batch.column(0)), coded(batch.column(1))
+    unknown = [
+        _UnmatchedPairs("row", "no usable row has"),
+        _UnmatchedPairs("site", "is not in --sites"),
+    ]
+    for batch in table.iterate_batches(names):
+        row_keys, (site_keys, texts) = (
+            make_keys(batch.column(0)),
+            encode_categories(batch.column(1)),
+        )
         for key, text in texts.items():
             if not named and columns.setdefault(key, len(columns)) == len(sites):
                 sites.append(text.decode(errors="replace"))
         distinct, place = np.unique(site_keys, return_inverse=True)
         column = np.array([columns.get(key, -1) for key in distinct.tolist()], np.int32)[place]
-        row, cost = ids.find(row_keys), _costs(batch, names[2])
+        row, cost = ids.find(row_keys), _read_costs(batch, names[2])
         unknown[0].add(batch.column(0), row < 0)
         unknown[1].add(batch.column(1), column < 0)
         wanted = (row >= 0) & (column >= 0) & (cost < np.inf)
@@ -120,10 +133,10 @@ def _matrix(
     return full, tuple(sites)
 
 
-def _costs(batch: pa.RecordBatch, name: str) -> Array:
-    """A blank is NaN, and so is no pair."""
+def _read_costs(batch: pa.RecordBatch, name: str) -> Array:
+    """Return the costs. A blank becomes NaN, which means that there is no such pair."""
     try:
-        cost = numbers(batch.column(2))
+        cost = to_floats(batch.column(2))
     except pa.ArrowException:
         raise InputError(f"Its third column, {name!r}, must hold the costs, as numbers.") from None
     if (cost < 0).any():

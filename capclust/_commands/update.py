@@ -1,4 +1,4 @@
-"""`capclust update`."""
+"""This is `capclust update`."""
 
 import time
 from argparse import Namespace
@@ -7,8 +7,8 @@ from dataclasses import replace
 from capclust._commands.context import Context
 from capclust._commands.follow import follow
 from capclust._commands.intake import Intake
-from capclust._commands.reading import Input, files_of, find_input, open_files
-from capclust._commands.states import open_state, roles_for, state_for
+from capclust._commands.reading import Input, find_input, open_files, resolve_files
+from capclust._commands.states import choose_roles, open_state, prepare_state
 from capclust._engine.base import Engine
 from capclust._sketch.state import State, StateFolder
 from capclust._storage.publish import check_apart, staging
@@ -24,7 +24,7 @@ def run(args: Namespace, context: Context) -> None:
     given, folder = find_input(context, args.input), open_state(context, args.state)
     if isinstance(given, Source) or given.version is None:
         fold_in(args, context, folder, given)
-    elif not follow(args, context, folder, given) and folder.version():
+    elif not follow(args, context, folder, given) and folder.read_version():
         log.info("The state already holds version %s of the table", given.version.number)
 
 
@@ -42,16 +42,16 @@ def fold_in(
     """
     check_apart(folder.path, given.places, "STATE")
     state = folder.load()
-    roles, metric = roles_for(args, state)
+    roles, metric = choose_roles(args, state)
     if only_known and state:
         roles = replace(roles, op=None)
 
     with staging(folder.store, f"{folder.path}/state") as stage:
-        source = files_of(context, given, stage)
+        source = resolve_files(context, given, stage)
         opened = open_files(context, args, source, roles, metric, stage)
         engine = opened.engine
         _check_operations_are_read(engine, state)
-        if (state := state_for(args, engine, state)) is None:
+        if (state := prepare_state(args, engine, state)) is None:
             return
         if not isinstance(given, Source):  # a table without versions is known as one file would be
             whole = Entry(given.name.replace(CATALOG, f"{CATALOG}/", 1), False, 0, time.time_ns())

@@ -1,4 +1,4 @@
-"""`capclust warm`: compile the solver ahead of time. Installing the package runs this too.
+"""This is `capclust warm`, which compiles the solver ahead of time. Installing runs it too.
 
 Numba fixes its target when it is imported, so the compiling is done by processes of their own.
 """
@@ -16,17 +16,17 @@ from capclust._commands.context import Context
 from capclust._solve import prebuilt
 from capclust._support.errors import StorageError
 from capclust._support.progress import log
-from capclust._support.threads import in_threads
+from capclust._support.threads import map_in_threads
 
 # Marks a folder in which all exercises have ended.
 COMPLETE = "complete"
 
 
 def run(args: Namespace, context: Context) -> None:
-    folders = [home / prebuilt.stamp() for home in prebuilt.homes()]
+    folders = [home / prebuilt.compute_build_name() for home in prebuilt.list_cache_folders()]
     folder = next((folder for folder in folders if (folder / COMPLETE).exists()), None)
     if folder is None:
-        folder = _first_writable(folders)
+        folder = _find_writable(folders)
         with context.progress.stage("compile"):
             _compile_into(folder)
         (folder / COMPLETE).touch()
@@ -34,10 +34,13 @@ def run(args: Namespace, context: Context) -> None:
 
 
 def _compile_into(folder: Path) -> None:
-    """Two processes take the exercises from either end. More would compile much twice."""
+    """Compile into a folder.
+
+    Two processes take the exercises from either end. More would compile much twice.
+    """
     environment = os.environ | {
         prebuilt.RECORD_INTO: str(folder),
-        "NUMBA_CPU_NAME": prebuilt.processor_family(),
+        "NUMBA_CPU_NAME": prebuilt.detect_processor_family(),
         "NUMBA_CPU_FEATURES": "",
         "NUMBA_BOUNDSCHECK": "0",
         "NUMBA_DISABLE_JIT": "0",
@@ -51,14 +54,14 @@ def _compile_into(folder: Path) -> None:
             raise OSError(f"Compiling into {folder} failed:\n{done.stderr}")
 
     with tempfile.TemporaryDirectory(prefix="capclust-") as claims:
-        list(in_threads(work, [1, -1]))
+        list(map_in_threads(work, [1, -1]))
 
 
-def _exercise(claims: Path, step: int) -> None:
-    from capclust._commands.exercises import exercises
+def _run_exercises(claims: Path, step: int) -> None:
+    from capclust._commands.exercises import list_exercises
 
     logging.disable(logging.WARNING)
-    for number, exercise in list(enumerate(exercises()))[::step]:
+    for number, exercise in list(enumerate(list_exercises()))[::step]:
         try:
             (claims / str(number)).mkdir()
         except FileExistsError:
@@ -66,7 +69,7 @@ def _exercise(claims: Path, step: int) -> None:
         exercise()
 
 
-def _first_writable(folders: list[Path]) -> Path:
+def _find_writable(folders: list[Path]) -> Path:
     if not prebuilt.PACKAGE.is_dir():
         raise StorageError("A package in a zip cannot keep compiled code. Install it with pip.")
     for folder in folders:
@@ -83,4 +86,4 @@ def _first_writable(folders: list[Path]) -> Path:
 
 
 if __name__ == "__main__":
-    _exercise(Path(sys.argv[1]), int(sys.argv[2]))
+    _run_exercises(Path(sys.argv[1]), int(sys.argv[2]))

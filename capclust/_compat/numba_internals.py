@@ -56,7 +56,9 @@ def attach_store(kernel: Any, store: KernelStore) -> None:
 
 
 class _KernelCache:
-    """This stands in for the cache of one kernel, and passes on what it lacks to the `usual` one."""
+    """This stands in for the cache of one kernel, and passes on what it lacks to the `usual`
+    one.
+    """
 
     def __init__(self, store: KernelStore, usual: Any) -> None:
         self._store, self._usual = store, usual

@@ -144,7 +144,7 @@ def _is_deterministic(plan: Any) -> bool:
 
 
 def _is_deterministic_expression(expression: Any) -> bool:
-    """MLlib's transformers say that they are not, but only so that Spark does not move them."""
+    """Trust MLlib's transformers too. They deny it only so that Spark does not move them."""
     if expression.deterministic():
         return True
     kind = expression.nodeName()

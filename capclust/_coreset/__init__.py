@@ -1,1 +1,1 @@
-"""The heavy-cell coreset (the paper's Algorithms 1 to 3)."""
+"""This package has the heavy-cell coreset (the paper's Algorithms 1 to 3)."""

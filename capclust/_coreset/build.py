@@ -1,14 +1,14 @@
-"""Building the coreset in two passes: survey and heavy cells, then the sample."""
+"""This module builds the coreset in two passes: survey and heavy cells, then the sample."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capclust._coreset.budget import heavy_cell_count, quotas, runs, thin
+from capclust._coreset.budget import allocate_quotas, count_heavy_cells, number_runs, thin_strata
 from capclust._coreset.grid import ORDER_BITS, Grid
 from capclust._coreset.heavy_cells import Parts, find_parts
-from capclust._coreset.passes import Box, Measure, SamplePass, Strata, SurveyPass
-from capclust._coreset.sample import Sample, points_of
+from capclust._coreset.passes import Box, ImportanceMeasure, SamplePass, Strata, SurveyPass
+from capclust._coreset.sample import Sample, build_points
 from capclust._engine.base import Engine
 from capclust._problem.limits import Totals, check_weight
 from capclust._problem.memory import DRIVER_VALUES
@@ -42,7 +42,7 @@ class Survey:
     """
 
     totals: Totals
-    measure: Measure
+    measure: ImportanceMeasure
     low: Array
     high: Array
     pilot: Rows
@@ -75,21 +75,21 @@ class DrawnCoreset(Sample):
     def of(
         cls, rows: Rows, counts: Array, space: Space, survey: Survey, budget: int, whole: bool
     ) -> "DrawnCoreset":
-        return cls(rows.x, points_of(rows, space), counts, survey.totals, whole, survey, budget)
+        return cls(rows.x, build_points(rows, space), counts, survey.totals, whole, survey, budget)
 
 
 def take_survey(engine: Engine, size: int, seed: int) -> Survey:
-    """The first pass, for a coreset of this size."""
+    """Return the first pass, for a coreset of this size."""
     census = engine.rough_totals
     if not census.rows:
         raise EmptyInputError()
     wanted = max(size, min(PILOT * size, DRIVER_VALUES // engine.width))
-    measure = Measure(census.rows, census.weight, census.demand, seed)
+    measure = ImportanceMeasure(census.rows, census.weight, census.demand, seed)
     work = SurveyPass(measure, np.inf if census.rows <= wanted else wanted)
     found = engine.scan("survey", work)
     if "totals" not in found:
         raise EmptyInputError(has_rows=True)
-    measure = replace(measure, repeats=_repeats(found["repeats"].totals.reshape(2, -1)))
+    measure = replace(measure, repeats=_estimate_repeats(found["repeats"].totals.reshape(2, -1)))
     if census.rows > wanted > STARVED * len(found["pilot"]) and measure.repeats is not None:
         # Identical rows hash alike, so there were too few distinct ones for this rate.
         work = SurveyPass(measure, wanted)
@@ -107,14 +107,14 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
         whole_demands=not fractional,
     )
     copies = found["pilot"].sums[:, 0]
-    chance = work.chance(pilot)
+    chance = work.compute_chance(pilot)
     return Survey(totals, measure, box.low, box.high, pilot, copies, chance, int(weightless))
 
 
 def draw_coreset(
     engine: Engine, survey: Survey, space: Space, standardize: bool, k: int, size: int
 ) -> DrawnCoreset:
-    """The second pass, unless the pilot already holds all rows."""
+    """Return the second pass, unless the pilot already holds all rows."""
     pilot, measure, n = survey.pilot, survey.measure, survey.totals.rows
     stands_for, origin = survey.copies / survey.chance, None
     if standardize:
@@ -122,7 +122,7 @@ def draw_coreset(
         origin = np.average(pilot.x, axis=0, weights=stands_for) if len(pilot) else survey.low
         variance = stands_for @ np.square(pilot.x - origin) / max(stands_for.sum(), 1)
         least_variance = (survey.high - survey.low) ** 2 / (2 * n)
-        space = replace(space, scale=_scale(np.maximum(variance, least_variance), survey))
+        space = replace(space, scale=_compute_scale(np.maximum(variance, least_variance), survey))
     space.check_extent(survey.low, survey.high, survey.totals.weight)
     if survey.complete and len(pilot) <= size:
         rows = Rows(pilot.x, pilot.weight * survey.copies, pilot.demand * survey.copies)
@@ -130,27 +130,29 @@ def draw_coreset(
 
     # A row large enough to be a stratum by itself takes no part in shaping the others.
     alone = 1 / size
-    small = measure.importance(pilot) < alone
+    small = measure.compute_importance(pilot) < alone
     pilot, stands_for = pilot[small], stands_for[small]
-    grid = Grid.over(space, survey.low, survey.high, measure.seed)
-    parts = find_parts(grid, pilot.x, pilot.weight * stands_for, heavy_cell_count(k, size))
-    strata = _strata(parts, pilot, stands_for, measure, STRATA * size)
+    grid = Grid.from_box(space, survey.low, survey.high, measure.seed)
+    parts = find_parts(grid, pilot.x, pilot.weight * stands_for, count_heavy_cells(k, size))
+    strata = _make_strata(parts, pilot, stands_for, measure, STRATA * size)
     found = engine.scan("coreset", SamplePass(measure, parts, strata, alone, origin))
     if standardize:
         mean, mean_square = found["moments"].totals.reshape(2, -1) / n
-        space = replace(space, scale=_scale(mean_square - mean**2, survey))
-    rows, counts = thin(found["strata"], parts, measure, size)
+        space = replace(space, scale=_compute_scale(mean_square - mean**2, survey))
+    rows, counts = thin_strata(found["strata"], parts, measure, size)
     return DrawnCoreset.of(rows, counts, space, survey, size, whole=False)
 
 
-def _strata(parts: Parts, pilot: Rows, stands_for: Array, measure: Measure, size: int) -> Strata:
-    """About `size` strata, of equal shares of the pilot within each part."""
-    positions = parts.positions(pilot.x)
+def _make_strata(
+    parts: Parts, pilot: Rows, stands_for: Array, measure: ImportanceMeasure, size: int
+) -> Strata:
+    """Return about `size` strata, of equal shares of the pilot within each part."""
+    positions = parts.compute_positions(pilot.x)
     order, count = np.argsort(positions, kind="stable"), len(parts.level)
     positions = positions[order]
     part = positions >> ORDER_BITS
-    share = (measure.share(pilot.weight, pilot.demand) * stands_for)[order]
-    wanted = quotas(
+    share = (measure.compute_share(pilot.weight, pilot.demand) * stands_for)[order]
+    wanted = allocate_quotas(
         share=np.bincount(part, share, count),
         cost=np.bincount(part, (pilot.weight * stands_for)[order], count) * parts.cost_scale,
         available=np.ceil(np.bincount(part, stands_for[order], count)),
@@ -159,15 +161,15 @@ def _strata(parts: Parts, pilot: Rows, stands_for: Array, measure: Measure, size
     unseen = parts.cost_scale / parts.cost_scale.sum() * size * UNSEEN_SHARE
     wanted = np.maximum(wanted, np.ceil(unseen + LEAST_STRATA).astype(np.int64))
 
-    run_starts = positions[np.flatnonzero(np.diff(runs(part, share, wanted), prepend=-1))]
+    run_starts = positions[np.flatnonzero(np.diff(number_runs(part, share, wanted), prepend=-1))]
     inner_cuts = run_starts[1:][np.diff(run_starts >> ORDER_BITS) == 0]
     cuts = np.union1d(inner_cuts, np.arange(count) << ORDER_BITS)
     made = np.bincount(cuts >> ORDER_BITS)
     return Strata(cuts, np.rint(wanted / made).clip(1).astype(np.int64)[cuts >> ORDER_BITS])
 
 
-def _repeats(counts: Array) -> Array | None:
-    """Bucket counts less their background, and 1 where the excess could be chance."""
+def _estimate_repeats(counts: Array) -> Array | None:
+    """Return the bucket counts less their background, and 1 where the excess could be chance."""
     background = np.median(counts)
     excess = counts - background
     repeated = excess > SIGNIFICANT * np.sqrt(background + 1) + SMALL_COUNTS
@@ -176,7 +178,7 @@ def _repeats(counts: Array) -> Array | None:
     return np.where(repeated, excess, 1.0).astype(np.float32)
 
 
-def _scale(variance: Array, survey: Survey) -> Array:
-    """Standard deviations; 1 for a constant column."""
+def _compute_scale(variance: Array, survey: Survey) -> Array:
+    """Return the standard deviations; 1 for a constant column."""
     varies = (survey.high > survey.low) & (variance > 0)
     return round_bits(np.sqrt(np.where(varies, variance, 1.0)), SCALE_BITS)

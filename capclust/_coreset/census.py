@@ -11,7 +11,7 @@ from capclust._problem.roles import Roles
 from capclust._problem.rows import NONE, Rows, SideColumns
 from capclust._support.arrays import round_bits
 from capclust._support.errors import InputError
-from capclust._support.hashing import uniform
+from capclust._support.hashing import to_uniform
 
 MOST_CATEGORIES = 1000
 # So many bytes of a category's name are kept.
@@ -51,10 +51,10 @@ class CensusPass:
         sums = demands.sum(axis=1), (demands != np.rint(demands)).sum(axis=1)
         highest = np.array([one.max() for one in (side.previous, side.pinned, side.label)])
         found = {
-            "rows": Tally.total(np.array([len(rows), rows.weight.sum()])),
-            "demands": Tally.total(np.concatenate(sums)),
-            "extremes": Tally.of_minima(np.append(demands.min(axis=1), -demands.max(axis=1))),
-            "highest": Tally.of_minima(-highest),
+            "rows": Tally.from_sums(np.array([len(rows), rows.weight.sum()])),
+            "demands": Tally.from_sums(np.concatenate(sums)),
+            "extremes": Tally.from_minima(np.append(demands.min(axis=1), -demands.max(axis=1))),
+            "highest": Tally.from_minima(-highest),
         }
         if side.categories is not None:
             found["strata"] = _count_categories(side, side.categories)
@@ -62,7 +62,9 @@ class CensusPass:
             key = rows.key[pinned]
             keys = side.pinned[pinned].astype(np.uint64) * PIN_BUCKETS + key % PIN_BUCKETS
             no_sums = np.empty((len(pinned), 0))
-            found["pins"] = Tally.of(keys, no_sums, uniform(key), lambda at: rows.pack(pinned[at]))
+            found["pins"] = Tally.of(
+                keys, no_sums, to_uniform(key), lambda at: rows.pack(pinned[at])
+            )
         return found
 
     @staticmethod

@@ -13,11 +13,11 @@ from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
 from capclust._problem.capacities import Resources
 from capclust._problem.limits import Totals, check_weight
-from capclust._problem.memory import check_memory, default_coreset_size
+from capclust._problem.memory import check_memory, choose_default_coreset_size
 from capclust._problem.metric import Space
 from capclust._problem.problem import Problem, check_coreset_size
 from capclust._problem.rows import Rows
-from capclust._support.arrays import Array, dense, deviations, round_bits
+from capclust._support.arrays import Array, compute_deviations, round_bits, to_dense
 from capclust._support.errors import EmptyInputError
 
 # The most demands that `list_large_demands` takes from a survey. More are as good as a fluid.
@@ -70,7 +70,7 @@ class Dataset:
         if self.survey is not None:
             return np.array([self.survey.low, self.survey.high])
         x = self.rows.x
-        return np.array([dense(side).ravel() for side in (x.min(axis=0), x.max(axis=0))])
+        return np.array([to_dense(side).ravel() for side in (x.min(axis=0), x.max(axis=0))])
 
     def count_weightless_rows(self) -> int:
         """Return the number of rows that have weight 0 and yet count against a limit."""
@@ -93,11 +93,13 @@ class Dataset:
         """Return the space without a pass. If the rows are streamed, its scale is an estimate."""
         if self.stored_space is not None:
             return self.stored_space
-        scale = deviations(self.rows.x, self.counts) if problem.standardize else None
+        scale = compute_deviations(self.rows.x, self.counts) if problem.standardize else None
         return Space(problem.metric, problem.power, scale)
 
     def measure_space(self, problem: Problem) -> Space:
-        """Return the space with its exact scale, which takes a pass to standardize streamed rows."""
+        """Return the space with its exact scale, which takes a pass to standardize streamed
+        rows.
+        """
         if self.survey is None or self.stored_space is not None or not problem.standardize:
             return self.estimate_space(problem)
         found = self.engine.scan("moments", MomentsPass(self.survey.low))
@@ -138,7 +140,7 @@ def describe_rows(engine: Engine, census: Census | None, coreset_size: int, seed
 
 def choose_coreset_size(engine: Engine, asked: int | None, k: int) -> int:
     """Return the size that was `asked` for or else the default, if the driver has the memory."""
-    size = asked or default_coreset_size(k, engine.width)
+    size = asked or choose_default_coreset_size(k, engine.width)
     check_coreset_size(size, k)
     # The driver holds the coreset, and at times a subsample and groups of about that size each.
     points = min(3 * size, engine.rough_totals.rows)
@@ -150,6 +152,6 @@ def choose_coreset_size(engine: Engine, asked: int | None, k: int) -> int:
 def _complete_census(census: Census | None, totals: Totals, engine: Engine) -> Census:
     """Return a census whose first demand has these totals, as every solver adds them up."""
     if census is None:
-        return Census(Resources.of_one_demand(totals, name_demands(engine.roles)[0]))
+        return Census(Resources.for_one_demand(totals, name_demands(engine.roles)[0]))
     demands = totals, *census.resources.demands[1:]
     return replace(census, resources=replace(census.resources, demands=demands))

@@ -1,4 +1,7 @@
-"""The randomly shifted hierarchy of grids. Each level halves the side of the cells above it."""
+"""This module defines the randomly shifted hierarchy of grids.
+
+Each level halves the side of the cells above it.
+"""
 
 from dataclasses import dataclass
 
@@ -6,7 +9,7 @@ import numpy as np
 
 from capclust._problem.metric import Space
 from capclust._support.arrays import Array
-from capclust._support.hashing import mix, multipliers, uniform
+from capclust._support.hashing import make_multipliers, mix, to_uniform
 
 # In more dimensions than this, every cell holds one row after a level or two.
 MOST_AXES = 8
@@ -29,21 +32,21 @@ class Grid:
     side: float
 
     @classmethod
-    def over(cls, space: Space, low: Array, high: Array, seed: int) -> "Grid":
-        """A grid whose top cell holds all rows of the box from `low` to `high`."""
+    def from_box(cls, space: Space, low: Array, high: Array, seed: int) -> "Grid":
+        """Return a grid whose top cell holds all rows of the box from `low` to `high`."""
         if space.metric == "euclidean":
             middle, half = space.embed((low + high) / 2), space.embed((high - low) / 2)
         else:
             middle = np.zeros(3 if space.globe else len(low))
             half = middle + (space.globe or 1.0)
-        projection = random_projection(len(middle), MOST_AXES, seed)
+        projection = draw_projection(len(middle), MOST_AXES, seed)
         reach = (half if projection is None else half @ np.abs(projection)).max() or 1.0
-        shift = uniform(mix(np.arange(min(len(middle), MOST_AXES)), seed))
+        shift = to_uniform(mix(np.arange(min(len(middle), MOST_AXES)), seed))
         corner = -reach * (1 + 2 * shift)
         return cls(space, middle, projection, corner, SIDE_OVER_REACH * reach)
 
-    def coordinates(self, x: Array) -> Array:
-        """(axes, n) integers: the cells of the rows at level LEVELS + FINER."""
+    def compute_coordinates(self, x: Array) -> Array:
+        """Return the cells (axes, n) of the rows at level LEVELS + FINER, as integers."""
         points = self.space.embed(x) - self.middle
         if self.projection is not None:
             points = points @ self.projection
@@ -53,27 +56,29 @@ class Grid:
         return points.astype(np.int64)
 
 
-def random_projection(d: int, axes: int, seed: int) -> Array | None:
-    """(d, axes) entries that keep lengths on average, or None if d is small enough as it is."""
+def draw_projection(d: int, axes: int, seed: int) -> Array | None:
+    """Return a matrix (d, axes) that keeps lengths on average, or None if d is small enough."""
     if d <= axes:
         return None
-    signed = 2 * uniform(mix(np.arange(d * axes), seed + 2)).reshape(d, axes) - 1
+    signed = 2 * to_uniform(mix(np.arange(d * axes), seed + 2)).reshape(d, axes) - 1
     return signed * np.sqrt(3 / axes)  # a uniform number from −1 to 1 has the variance 1/3
 
 
-def cells(coordinates: Array, level: Array | int) -> Array:
-    """A hash of each row's cell at its level."""
+def hash_cells(coordinates: Array, level: Array | int) -> Array:
+    """Return a hash of each row's cell at its level."""
     shift = LEVELS + FINER - level
     total = np.zeros(coordinates.shape[1], np.int64) + level
     for axis, factor in zip(
-        coordinates, multipliers(len(coordinates), 3).view(np.int64), strict=True
+        coordinates, make_multipliers(len(coordinates), 3).view(np.int64), strict=True
     ):
         total += (axis >> shift) * factor
     return mix(total)
 
 
 def order_within(coordinates: Array, level: Array) -> Array:
-    """Each row's place on the Z-order curve through its cell at that level, in ORDER_BITS bits."""
+    """Return each row's place on the Z-order curve through its cell at that level, in ORDER_BITS
+    bits.
+    """
     axes = len(coordinates)
     bits = min(FINER, ORDER_BITS // axes)
     values = np.arange(1 << bits)

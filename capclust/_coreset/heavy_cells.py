@@ -1,10 +1,10 @@
-"""Heavy cells, and the parts into which they divide the rows (Algorithm 1)."""
+"""This module finds heavy cells, and the parts into which they divide the rows (Algorithm 1)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._coreset.grid import LEVELS, ORDER_BITS, Grid, cells, order_within
+from capclust._coreset.grid import LEVELS, ORDER_BITS, Grid, hash_cells, order_within
 from capclust._support.arrays import Array
 
 # A lookup table has 2^SPARE_BITS slots to a key, so few collide, but at most 2^MOST_BITS in all.
@@ -27,30 +27,33 @@ class Parts:
         """side^power of each part, relative to the top cell's."""
         return np.maximum(0.5 ** (self.level * self.grid.space.power), 1e-300)
 
-    def positions(self, x: Array) -> Array:
-        """For each row, its part in the high bits and its place in the grid order in the low."""
-        coordinates = self.grid.coordinates(x)
+    def compute_positions(self, x: Array) -> Array:
+        """Return, for each row, its part in the high bits and its place in the grid order in the
+        low.
+        """
+        coordinates = self.grid.compute_coordinates(x)
         table = _Lookup(self.heavy)
         # A heavy cell's ancestors are heavy, so the deepest one is found by bisection.
         part, level = np.zeros(len(x), np.int64), np.zeros(len(x), np.int64)
         for step in reversed(range(int(self.level.max()).bit_length())):
             deeper = np.minimum(level + (1 << step), LEVELS)
-            found = table.find(cells(coordinates, deeper))
+            found = table.find(hash_cells(coordinates, deeper))
             part, level = np.where(found < 0, part, found), np.where(found < 0, level, deeper)
         return part << ORDER_BITS | order_within(coordinates, level)
 
 
 def find_parts(grid: Grid, x: Array, weight: Array, most: int) -> Parts:
-    """The parts of a weighted subsample, for the least guess o that leaves `most` heavy cells.
+    """Return the parts of a weighted subsample, for the least guess o that leaves `most` heavy
+    cells.
 
     A cell is heavy if its weight passes o / side^power. A child has no more weight and a shorter
     side than its parent, so the heavy cells are simply the `most` of greatest weight × side^power.
     """
-    coordinates = grid.coordinates(x)
+    coordinates = grid.compute_coordinates(x)
     heavy, level, score = np.zeros(1, np.uint64), np.zeros(1, np.int64), np.array([np.inf])
     for depth in range(1, LEVELS + 1):
         ids, cell, rows = np.unique(
-            cells(coordinates, depth), return_inverse=True, return_counts=True
+            hash_cells(coordinates, depth), return_inverse=True, return_counts=True
         )
         scores = np.log2(np.bincount(cell, weight) + 1e-300) - depth * grid.space.power
         scores[rows < 2] = -np.inf  # one row of a subsample says nothing of a cell's weight
@@ -78,7 +81,7 @@ class _Lookup:
         self._table[slots[np.bincount(slots)[slots] > 1]] = -1
 
     def find(self, keys: Array) -> Array:
-        """The index of each key, or −1."""
+        """Return the index of each key, or −1."""
         index = self._table[keys.view(np.int64) & self._mask]
         shared = np.flatnonzero(index < 0)
         at = np.searchsorted(self._keys, keys[shared], sorter=self._order)

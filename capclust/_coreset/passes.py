@@ -1,4 +1,4 @@
-"""The two maps that build a coreset. They run next to the rows."""
+"""This module defines the two maps that build a coreset. They run next to the rows."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,8 +8,8 @@ import numpy as np
 from capclust._coreset.heavy_cells import Parts
 from capclust._engine.tally import Entries, Findings, Tally
 from capclust._problem.rows import Rows
-from capclust._support.arrays import Array, on_grid
-from capclust._support.hashing import mix, uniform
+from capclust._support.arrays import Array, round_to_grid
+from capclust._support.hashing import mix, to_uniform
 
 # Each of the two rows of the count-min sketch has 2^this buckets.
 REPEAT_BITS = 15
@@ -28,7 +28,7 @@ class Amounts(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Measure:
+class ImportanceMeasure:
     """How much of the data a row is, by weight and demand and by how often it is repeated.
 
     `repeats` is a count-min sketch (2, 2^REPEAT_BITS) less its background, or None.
@@ -40,32 +40,35 @@ class Measure:
     seed: int
     repeats: Array | None = None
 
-    def share(self, weight: Array, demand: Array, count: Array | float = 1.0) -> Array:
-        """The mean of the shares of weight and of demand: about 1 over all rows, and never 0."""
+    def compute_share(self, weight: Array, demand: Array, count: Array | float = 1.0) -> Array:
+        """Return the mean of the shares of weight and of demand: about 1 over all rows, and never
+        0.
+        """
         pairs = (weight, self.weight), (demand, self.demand)
         shares = [values / total for values, total in pairs if total]
         token = np.full(len(weight), TOKEN_SHARE / self.rows) * count
         return sum(shares) / max(len(shares), 1) + token
 
-    def importance(self, rows: Rows) -> Array:
-        """What rows are sampled in proportion to: each one's share together with its copies'.
+    def compute_importance(self, rows: Rows) -> Array:
+        """Return what rows are sampled in proportion to: each one's share together with its
+        copies'.
 
         Copies hash alike, so they are drawn all together or not at all.
         """
-        share = self.share(rows.weight, rows.demand)
+        share = self.compute_share(rows.weight, rows.demand)
         if self.repeats is None:
             return share
-        first, second = _repeat_buckets(rows)
+        first, second = _hash_to_buckets(rows)
         return share * np.minimum(self.repeats[0][first], self.repeats[1][second])
 
-    def clock(self, rows: Rows, importance: Array, salt: int) -> Array:
-        """Exponential clocks: of any rows, the first to ring is drawn by importance."""
-        return -np.log(uniform(mix(rows.key, self.seed + salt))) / importance
+    def draw_clocks(self, rows: Rows, importance: Array, salt: int) -> Array:
+        """Return exponential random times. The earliest of any rows is a draw by importance."""
+        return -np.log(to_uniform(mix(rows.key, self.seed + salt))) / importance
 
-    def amounts(self, rows: Rows) -> Amounts:
-        """By row, in a form whose sums do not depend on their order."""
-        weight = on_grid(rows.weight, 2 * self.weight)
-        demand = on_grid(rows.demand, 2 * self.demand)
+    def round_amounts(self, rows: Rows) -> Amounts:
+        """Return each row's amounts, rounded so that their sums do not depend on their order."""
+        weight = round_to_grid(rows.weight, 2 * self.weight)
+        demand = round_to_grid(rows.demand, 2 * self.demand)
         return Amounts(np.ones(len(rows)), weight, demand)
 
 
@@ -91,23 +94,25 @@ class Box(NamedTuple):
 class SurveyPass:
     """Totals, the bounding box, and a hashed subsample of about `size` rows (Algorithm 3)."""
 
-    measure: Measure
+    measure: ImportanceMeasure
     size: float
 
-    def chance(self, rows: Rows) -> Array:
-        return np.minimum(self.size * self.measure.importance(rows), 1.0)
+    def compute_chance(self, rows: Rows) -> Array:
+        return np.minimum(self.size * self.measure.compute_importance(rows), 1.0)
 
     def __call__(self, rows: Rows) -> Findings:
-        kept = rows[uniform(mix(rows.key, self.measure.seed)) < self.chance(rows)]
-        totals = [column.sum() for column in self.measure.amounts(rows)]
+        kept = rows[to_uniform(mix(rows.key, self.measure.seed)) < self.compute_chance(rows)]
+        totals = [column.sum() for column in self.measure.round_amounts(rows)]
         fractional = (rows.demand != np.rint(rows.demand)).sum()
-        box = Box(*_extremes(rows.x), rows.demand.min(), rows.demand.max())
-        counts = [np.bincount(each, minlength=1 << REPEAT_BITS) for each in _repeat_buckets(rows)]
+        box = Box(*_find_extremes(rows.x), rows.demand.min(), rows.demand.max())
+        counts = [np.bincount(each, minlength=1 << REPEAT_BITS) for each in _hash_to_buckets(rows)]
         return {
             "pilot": Tally.of(kept.key, np.ones((len(kept), 1)), sample=kept.pack),
-            "totals": Tally.total(np.array([*totals, fractional, rows.fills_without_weight.sum()])),
+            "totals": Tally.from_sums(
+                np.array([*totals, fractional, rows.fills_without_weight.sum()])
+            ),
             "box": box.tally(),
-            "repeats": Tally.total(np.concatenate(counts)),
+            "repeats": Tally.from_sums(np.concatenate(counts)),
         }
 
 
@@ -129,7 +134,7 @@ class SamplePass:
     if there is one, for standardizing.
     """
 
-    measure: Measure
+    measure: ImportanceMeasure
     parts: Parts
     strata: Strata
     alone: float
@@ -137,16 +142,16 @@ class SamplePass:
 
     def __call__(self, rows: Rows) -> Findings:
         cuts, pieces = self.strata
-        importance = self.measure.importance(rows)
-        run = _runs(cuts, self.parts.positions(rows.x))
+        importance = self.measure.compute_importance(rows)
+        run = _find_runs(cuts, self.parts.compute_positions(rows.x))
         piece = (rows.key >> np.uint64(8)).view(np.int64) % pieces[run]
         stratum = (run + len(cuts) * piece).view(np.uint64)
         keys = np.where(importance >= self.alone, rows.key | _ALONE, stratum)
-        clock = self.measure.clock(rows, importance, salt=1)
-        strata = Entries(keys, self.measure.amounts(rows), clock, rows.pack)
+        clock = self.measure.draw_clocks(rows, importance, salt=1)
+        strata = Entries(keys, self.measure.round_amounts(rows), clock, rows.pack)
         if self.origin is None:
             return {"strata": strata}
-        return {"strata": strata, "moments": moments(rows.x, self.origin)}
+        return {"strata": strata, "moments": tally_moments(rows.x, self.origin)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,29 +161,32 @@ class MomentsPass:
     origin: Array
 
     def __call__(self, rows: Rows) -> Findings:
-        return {"moments": moments(rows.x, self.origin)}
+        return {"moments": tally_moments(rows.x, self.origin)}
 
 
-def moments(x: Array, origin: Array) -> Tally:
-    """The sum of each feature about the origin, and then that of its square."""
+def tally_moments(x: Array, origin: Array) -> Tally:
+    """Return the sum of each feature about the origin, and then that of its square."""
     apart = np.ascontiguousarray((x - origin).T)
-    return Tally.total(np.concatenate([apart.sum(axis=1), np.square(apart).sum(axis=1)]))
+    return Tally.from_sums(np.concatenate([apart.sum(axis=1), np.square(apart).sum(axis=1)]))
 
 
-def _runs(cuts: Array, positions: Array) -> Array:
-    """The last cut at or before each position. Sorted positions are found three times as fast."""
+def _find_runs(cuts: Array, positions: Array) -> Array:
+    """Return the last cut at or before each position.
+
+    Sorted positions are found three times as fast.
+    """
     order, run = np.argsort(positions), np.empty(len(positions), np.intp)
     run[order] = np.searchsorted(cuts, positions[order], "right") - 1
     return run
 
 
-def _repeat_buckets(rows: Rows) -> tuple[Array, Array]:
+def _hash_to_buckets(rows: Rows) -> tuple[Array, Array]:
     key, mask = rows.key.view(np.int64), (1 << REPEAT_BITS) - 1
     return key & mask, key >> REPEAT_BITS & mask
 
 
-def _extremes(x: Array) -> tuple[Array, Array]:
-    """The least and greatest value of each column, by way of several rows side by side."""
+def _find_extremes(x: Array) -> tuple[Array, Array]:
+    """Return the least and greatest value of each column, by way of several rows side by side."""
     n, d = x.shape
     fold = max(1, min(LONG_ROW // d, n))
     whole = n - n % fold

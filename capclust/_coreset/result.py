@@ -1,4 +1,4 @@
-"""A coreset as users get it."""
+"""This module defines a coreset as users get it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""What the solver is given in place of the input."""
+"""This module says what the solver is given in place of the input."""
 
 from dataclasses import dataclass
 
@@ -39,5 +39,5 @@ class Sample:
         return Rows(self.x, self.points.weight, self.points.demand)
 
 
-def points_of(rows: Rows, space: Space) -> Points:
+def build_points(rows: Rows, space: Space) -> Points:
     return Points(space.embed(rows.x), rows.weight, rows.demand, space)

@@ -7,14 +7,14 @@ from typing import TypeVar
 import numpy as np
 
 from capclust._engine.base import Engine
-from capclust._engine.passes import Checked
+from capclust._engine.passes import CheckedPass
 from capclust._engine.tally import Summary, merge
 from capclust._problem.roles import Roles
 from capclust._problem.rows import Rows
-from capclust._support.arrays import dense, spans
+from capclust._support.arrays import split_rows, to_dense
 from capclust._support.progress import Progress
-from capclust._support.threads import in_threads
-from capclust._tables.batches import batch_rows
+from capclust._support.threads import map_in_threads
+from capclust._tables.batches import choose_batch_rows
 
 R = TypeVar("R")
 
@@ -41,7 +41,10 @@ class ArrayEngine(Engine):
     def map(
         self, work: Callable[[Rows], R], identified: bool = False, keep_sparse: bool = False
     ) -> Iterator[R]:
-        """Do `work` on each batch of rows, in order. Only sparse travel costs stay so by default."""
+        """Do `work` on each batch of rows, in order.
+
+        Only sparse travel costs stay so by default.
+        """
         x, count = self.rows.x, len(self.rows)
         stays_sparse = not isinstance(x, np.ndarray) and (keep_sparse or bool(self.absent))
         width = x.size // count + 1 if stays_sparse and keep_sparse else self.width
@@ -50,10 +53,10 @@ class ArrayEngine(Engine):
             position = np.arange(span.start, span.stop) if identified else None
             some = self.rows[span]
             return work(
-                replace(some, x=some.x if stays_sparse else dense(some.x), position=position)
+                replace(some, x=some.x if stays_sparse else to_dense(some.x), position=position)
             )
 
-        return in_threads(work_on, list(spans(count, 1, batch_rows(width))))
+        return map_in_threads(work_on, list(split_rows(count, 1, choose_batch_rows(width))))
 
     @property
     def names_rows(self) -> bool:
@@ -62,11 +65,11 @@ class ArrayEngine(Engine):
     def describe_row(self, position: int, row_id: str) -> str | None:
         return self._name_row(position)
 
-    def _bad_rows_fix(self) -> str:
+    def _advise_on_bad_rows(self) -> str:
         return "Mend or drop such rows."
 
     def _count(self) -> tuple[int, float, float]:
         return len(self.rows), self.rows.weight.sum(), self.rows.demand.sum()
 
-    def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
+    def _scan(self, name: str, work: CheckedPass, identified: bool) -> Summary:
         return merge(self.map(work, identified))

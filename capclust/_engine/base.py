@@ -1,11 +1,13 @@
-"""What the pipeline asks of an engine, and the bookkeeping that all engines share."""
+"""This module has what the pipeline asks of an engine, and the bookkeeping that all engines
+share.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
-from capclust._engine.passes import SHOWN_FEATURES, Checked, EvaluationPass, Pass, Seen
+from capclust._engine.passes import SHOWN_FEATURES, CheckedPass, EvaluationPass, Pass, RowChecksum
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.evaluation import Evaluation, Evaluator
 from capclust._problem.labeller import Labeller
@@ -55,7 +57,7 @@ class Engine(ABC):
         self.roles, self.columns, self.width, self.metric = roles, columns, width, metric
         self.skip_bad_rows, self.progress = skip_bad_rows, progress
         self.scans = self.bytes_collected = 0
-        self.seen: Seen | None = None
+        self.seen: RowChecksum | None = None
         self.table_version: int | None = None
         # The coordinate system of two features, if it is known.
         self.crs = LONLAT if metric == "haversine" else None
@@ -77,21 +79,21 @@ class Engine(ABC):
 
     def scan(self, name: str, work: Pass, identified: bool = False) -> Summary:
         """Run a pass over the usable rows. `identified` asks for their ids and positions."""
-        with self.progress.stage(name, self._expected_rows()):
+        with self.progress.stage(name, self._count_expected_rows()):
             return self.scan_quietly(name, work, identified)
 
     def scan_quietly(self, name: str, work: Pass, identified: bool = False) -> Summary:
         """Run a pass as `scan` does, for a caller that makes many of them into one stage."""
-        summary = self._scan(name, Checked(work, self.metric), identified)
+        summary = self._scan(name, CheckedPass(work, self.metric), identified)
         self.scans += 1
         if "problems" in summary and not self.skip_bad_rows:
-            raise self._refusal(summary["problems"])
-        self._compare(Seen(*summary["seen"].totals.tolist()) if summary else Seen())
+            raise self._make_bad_rows_error(summary["problems"])
+        self._compare(RowChecksum(*summary["seen"].totals.tolist()) if summary else RowChecksum())
         return summary
 
     def check(self) -> None:
         """Raise if a row is unusable and may not be skipped."""
-        self.scan("check", _nothing)
+        self.scan("check", _do_nothing)
 
     @property
     def absent(self) -> float:
@@ -105,31 +107,31 @@ class Engine(ABC):
 
     @property
     def names_rows(self) -> bool:
-        """Whether an id or `row_name` tells a user which row is meant."""
+        """Whether an id or `name_row` tells a user which row is meant."""
         return self.roles.id is not None
 
-    def row_name(self, position: int) -> str | None:
-        """How a user would find the row at a position, if they can."""
-        return self.describe_row(position, self._id_at(position))
+    def name_row(self, position: int) -> str | None:
+        """Return how a user would find the row at a position, if they can."""
+        return self.describe_row(position, self._look_up_id(position))
 
     def describe_row(self, position: int, row_id: str) -> str | None:
         """Name a row by its place in the input and by its id, as far as those are known."""
         return f"{self.roles.id} {row_id!r}" if row_id else None
 
-    def _id_at(self, position: int) -> str:
+    def _look_up_id(self, position: int) -> str:
         """Return the id of a row as text. It is empty if this engine cannot look it up."""
         return ""
 
-    def _expected_rows(self) -> int | None:
-        """The length of a progress bar, for engines that can follow a pass row by row."""
+    def _count_expected_rows(self) -> int | None:
+        """Return the length of a progress bar, for engines that can follow a pass row by row."""
         return None
 
-    def _compare(self, seen: Seen) -> None:
+    def _compare(self, seen: RowChecksum) -> None:
         if self.seen not in (None, seen):
             raise ChangedInputError
         self.seen = seen
 
-    def _refusal(self, problems: Tally) -> InputError:
+    def _make_bad_rows_error(self, problems: Tally) -> InputError:
         column, kind = divmod(int(problems.keys[0]), len(FAULTS))
         names = [*self.feature_names, self.roles.weight or "weight", self.roles.demand or "demand"]
         names += self._list_side_names()
@@ -139,7 +141,7 @@ class Engine(ABC):
             if self.is_by_geometry:
                 subject = "1 row has" if count == 1 else f"{count:,} rows have"
                 return InputError(
-                    f"{subject} a null, empty or unreadable geometry. {self._bad_rows_fix()}"
+                    f"{subject} a null, empty or unreadable geometry. {self._advise_on_bad_rows()}"
                 )
             if len(self.roles.features or ()) == 1 < self.width:
                 what += f", or in a vector whose length is not {self.width}"
@@ -149,7 +151,7 @@ class Engine(ABC):
         return InputError(
             f"Column {names[column]!r} has {count:,} "
             f"{'value that is' if count == 1 else 'values that are'} "
-            f"{what}; for example {value:.10g} in the row with {row}. {self._bad_rows_fix()}"
+            f"{what}; for example {value:.10g} in the row with {row}. {self._advise_on_bad_rows()}"
         )
 
     def _list_side_names(self) -> list[str]:
@@ -157,16 +159,16 @@ class Engine(ABC):
         roles = self.roles
         return [*roles.more_demands, roles.previous or "", roles.pinned or "", roles.label or ""]
 
-    def _bad_rows_fix(self) -> str:
+    def _advise_on_bad_rows(self) -> str:
         return "Mend the data, or use --bad-rows skip to keep such rows with no cluster."
 
     @abstractmethod
     def _count(self) -> tuple[int, float, float]:
-        """Rows, and the sums of the weights and of the demands that are usable."""
+        """Return the rows, and the sums of the weights and of the demands that are usable."""
 
     @abstractmethod
-    def _scan(self, name: str, work: Checked, identified: bool) -> Summary: ...
+    def _scan(self, name: str, work: CheckedPass, identified: bool) -> Summary: ...
 
 
-def _nothing(rows: Rows) -> Summary:
+def _do_nothing(rows: Rows) -> Summary:
     return {}

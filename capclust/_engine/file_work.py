@@ -1,4 +1,7 @@
-"""What is done to each batch of a snapshot. This runs next to the rows, on either engine."""
+"""This module says what is done to each batch of a snapshot.
+
+This runs next to the rows, on either engine.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,13 +10,13 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from capclust._engine.passes import Checked, Receipt, label_rows
+from capclust._engine.passes import CheckedPass, LabelTotals, label_rows
 from capclust._engine.tally import Findings, Tally
 from capclust._problem.evaluation import Evaluator
 from capclust._problem.labeller import Labeller
 from capclust._problem.rows import LARGEST
-from capclust._support.arrow import numbers
-from capclust._tables.batches import ColumnPath, RowReader, column_at
+from capclust._support.arrow import to_floats
+from capclust._tables.batches import ColumnPath, RowReader, get_column
 from capclust._tables.labels import LabelFormat
 from capclust._tables.roles import LABEL
 
@@ -25,10 +28,10 @@ class RunPass:
     """Runs a pass."""
 
     reader: RowReader
-    work: Checked
+    work: CheckedPass
 
     def __call__(self, batch: pa.RecordBatch) -> Findings:
-        return self.work(self.reader.rows(batch))
+        return self.work(self.reader.read(batch))
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,9 @@ class SumColumns:
     paths: list[ColumnPath]
 
     def __call__(self, batch: pa.RecordBatch) -> Findings:
-        columns = (numbers(column_at(batch, path)) for path in self.paths)
+        columns = (to_floats(get_column(batch, path)) for path in self.paths)
         sums = [values[(values >= 0) & (values < LARGEST)].sum() for values in columns]
-        return {"sums": Tally.total(np.array(sums))}
+        return {"sums": Tally.from_sums(np.array(sums))}
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,10 @@ class LabelBatch:
     metric: str
     format: LabelFormat
 
-    def __call__(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, Receipt]:
-        rows = self.reader.rows(batch)
-        labels, receipt = label_rows(self.labeller, self.evaluator, rows, self.metric)
-        return self.format.labelled(batch, labels), receipt
+    def __call__(self, batch: pa.RecordBatch) -> tuple[pa.RecordBatch, LabelTotals]:
+        rows = self.reader.read(batch)
+        labels, label_totals = label_rows(self.labeller, self.evaluator, rows, self.metric)
+        return self.format.add_labels(batch, labels), label_totals
 
 
 @dataclass(frozen=True)
@@ -67,11 +70,11 @@ class RecountLabels:
     demand: ColumnPath | None
 
     def __call__(self, batch: pa.RecordBatch) -> Findings:
-        labels = numbers(batch.column(LABEL))
+        labels = to_floats(batch.column(LABEL))
         good = ~np.isnan(labels)
-        amounts = None if self.demand is None else numbers(column_at(batch, self.demand))[good]
+        amounts = None if self.demand is None else to_floats(get_column(batch, self.demand))[good]
         sizes = np.bincount(labels[good].astype(np.intp), amounts, self.k)
         return {
-            "rows": Tally.total(np.array([len(labels), good.sum()])),
-            "sizes": Tally.total(sizes.astype(np.float64)),
+            "rows": Tally.from_sums(np.array([len(labels), good.sum()])),
+            "sizes": Tally.from_sums(sizes.astype(np.float64)),
         }

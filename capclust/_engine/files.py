@@ -1,4 +1,7 @@
-"""The engine for a snapshot of Parquet files. Its runner decides where the work happens."""
+"""This module defines the engine for a snapshot of Parquet files.
+
+Its runner decides where the work happens.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +11,7 @@ import pyarrow as pa
 
 from capclust._engine.base import Engine
 from capclust._engine.file_work import BatchWork, LabelBatch, RecountLabels, RunPass, SumColumns
-from capclust._engine.passes import Checked, Receipt, Seen
+from capclust._engine.passes import CheckedPass, LabelTotals, RowChecksum
 from capclust._engine.tally import Summary
 from capclust._problem.evaluation import Evaluation, Evaluator
 from capclust._problem.labeller import Labeller
@@ -18,7 +21,7 @@ from capclust._problem.rows import Rows
 from capclust._storage.store import Store
 from capclust._support.arrays import Array
 from capclust._support.errors import ChangedInputError, InputError
-from capclust._support.ids import id_text
+from capclust._support.ids import format_ids
 from capclust._support.progress import Progress
 from capclust._tables.batches import (
     DEMAND,
@@ -28,25 +31,25 @@ from capclust._tables.batches import (
     POSITION,
     WEIGHT,
     RowReader,
-    batch_rows,
-    column_at,
-    kind_of,
-    regrouped,
-    width_of,
+    choose_batch_rows,
+    classify_type,
+    get_column,
+    measure_vector,
+    rebatch,
 )
 from capclust._tables.converted import ConvertedFile, locate_row
 from capclust._tables.gis.crs import is_geographic
 from capclust._tables.gis.geometry import Geometry
 from capclust._tables.labels import LabelFormat
-from capclust._tables.metadata import index_columns
+from capclust._tables.metadata import find_index_columns
 from capclust._tables.roles import (
     LABEL,
     NUMBER,
     ON_REQUEST,
     OTHER,
     VECTOR,
-    column_paths,
-    renamed_labels,
+    map_column_paths,
+    rename_label_columns,
     resolve_roles,
 )
 from capclust._tables.snapshot import Snapshot, take_snapshot
@@ -57,7 +60,7 @@ SEARCHED_VALUES = 4_000_000
 
 
 @dataclass(frozen=True)
-class Reading:
+class ColumnScan:
     """Some columns of a snapshot, in which a row makes at least `width` numbers.
 
     If the work on them `is_light`, the driver may do it in less time than a job takes to start.
@@ -71,12 +74,12 @@ class Reading:
 
     @property
     def batch_rows(self) -> int:
-        return batch_rows(max(self.width, len(self.names)))
+        return choose_batch_rows(max(self.width, len(self.names)))
 
-    def batches(self) -> Iterator[pa.RecordBatch]:
-        """All rows, in order, read by this process."""
+    def iterate_batches(self) -> Iterator[pa.RecordBatch]:
+        """Return all rows, in order, read by this process."""
         rows = self.batch_rows
-        return regrouped(self.snapshot.read(self.store, self.names, rows), rows)
+        return rebatch(self.snapshot.read(self.store, self.names, rows), rows)
 
 
 class WrittenLabels(NamedTuple):
@@ -91,10 +94,12 @@ class Runner(Protocol):
     # Whether it tells `Progress` of each batch.
     counts_rows: bool
 
-    def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
-        """The merged findings of all batches."""
+    def map(self, job: str, scan: ColumnScan, work: BatchWork) -> Summary:
+        """Return the merged findings of all batches."""
 
-    def write(self, reading: Reading, labelling: LabelBatch, store: Store, folder: str) -> Receipt:
+    def write(
+        self, scan: ColumnScan, labelling: LabelBatch, store: Store, folder: str
+    ) -> LabelTotals:
         """Add files of the labelled rows to `folder`."""
 
 
@@ -116,9 +121,9 @@ class FileEngine(Engine):
         # The user's own files, if the snapshot was converted from them.
         self.converted: Sequence[ConvertedFile] = ()
         self.name, self.snapshot, self._runner, self._store = runner.name, snapshot, runner, store
-        columns = column_paths(snapshot.schema, _describe)
+        columns = map_column_paths(snapshot.schema, _describe)
         self._paths = {name: path for name, (path, _) in columns.items()}
-        indexes = index_columns(snapshot)
+        indexes = find_index_columns(snapshot)
         kinds = {
             name: ON_REQUEST if kind == NUMBER and name in indexes else kind
             for name, (_, kind) in columns.items()
@@ -130,7 +135,7 @@ class FileEngine(Engine):
         self.is_by_geometry = geometry is not None and features == (geometry.name,)
         width = 2 if self.is_by_geometry else max(len(features), 1)
         if not self.is_by_geometry and any(kinds[name] == VECTOR for name in features):
-            width = self._vector_width(features[0])
+            width = self._measure_vector_width(features[0])
         super().__init__(roles, kinds, width, metric, skip_bad_rows, progress)
         self.table_version = snapshot.version
         if crs is not None and width != 2:
@@ -147,26 +152,29 @@ class FileEngine(Engine):
     def id_type(self) -> pa.DataType:
         top, *inner = self._paths[self.roles.id or ""]
         empty = pa.record_batch([pa.nulls(0, self.snapshot.schema.field(top).type)], [top])
-        return column_at(empty, (top, *inner)).type
+        return get_column(empty, (top, *inner)).type
 
-    def rows(self) -> Iterator[Rows]:
-        """All rows, in order, usable or not."""
-        reader = self._reader(identified=False)
-        return map(reader.rows, self._reading(reader.names).batches())
+    def iterate_rows(self) -> Iterator[Rows]:
+        """Return all rows, in order, usable or not."""
+        reader = self._make_reader(identified=False)
+        return map(reader.read, self._make_scan(reader.names).iterate_batches())
 
-    def features_of(self, batch: pa.RecordBatch) -> Array:
-        return self._reader(identified=False).rows(batch).x
+    def read_features(self, batch: pa.RecordBatch) -> Array:
+        return self._make_reader(identified=False).read(batch).x
 
-    def batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
-        """Some top-level columns of all rows, in order."""
+    def iterate_batches(self, names: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        """Return some top-level columns of all rows, in order."""
         return self.snapshot.read(self._store, names, rows)
 
-    def column(self, name: str) -> Iterator[pa.Array]:
-        """One column of all rows, in order and in parts."""
+    def iterate_column(self, name: str) -> Iterator[pa.Array]:
+        """Return one column of all rows, in order and in parts."""
         path = self._paths[name]
-        return (column_at(batch, path) for batch in self.batches([path[0]], batch_rows(1)))
+        return (
+            get_column(batch, path)
+            for batch in self.iterate_batches([path[0]], choose_batch_rows(1))
+        )
 
-    def over_labels(self, store: Store, folder: str, runner: Runner) -> "FileEngine":
+    def open_labels(self, store: Store, folder: str, runner: Runner) -> "FileEngine":
         """Return an engine over what `write` wrote, whose rows bring their labels."""
         snapshot = take_snapshot(find_source(store, folder))
         names = dict(zip(self.snapshot.schema.names, snapshot.schema.names, strict=False))
@@ -186,67 +194,73 @@ class FileEngine(Engine):
     ) -> WrittenLabels:
         """Write every row with its cluster as Parquet, and count what is then in the files."""
         identified = labeller.breaks_ties
-        renamed = renamed_labels(self.snapshot.schema.names, bool(model.names))
+        renamed = rename_label_columns(self.snapshot.schema.names, bool(model.names))
         demand = None
         if name := self.roles.demand or self.roles.weight:
             top, *inner = self._paths[name]
             demand = (renamed.get(top, top), *inner)
 
-        with self.progress.stage("labels", self._expected_rows()):
+        with self.progress.stage("labels", self._count_expected_rows()):
             store.make_folder(folder)
-            receipt, reader = Receipt(), self._reader(identified)
-            for part in self.snapshot.uniform_parts():
+            label_totals, reader = LabelTotals(), self._make_reader(identified)
+            for part in self.snapshot.split_by_schema():
                 names = part.schema.names + [part.position] * identified
                 form = LabelFormat.of(part, renamed, model.names)
                 labelling = LabelBatch(reader, labeller, evaluator, self.metric, form)
-                reading = Reading(self._store, part, names, self.width)
-                receipt = receipt.plus(self._runner.write(reading, labelling, store, folder))
+                scan = ColumnScan(self._store, part, names, self.width)
+                label_totals = label_totals.merge(
+                    self._runner.write(scan, labelling, store, folder)
+                )
             files = take_snapshot(find_source(store, folder))
-            back = Reading(store, files, [LABEL, *(demand or ())[:1]], 1, is_light=True)
+            back = ColumnScan(store, files, [LABEL, *(demand or ())[:1]], 1, is_light=True)
             counted = self._runner.map("count labels", back, RecountLabels(model.k, demand))
         self.scans += 1
         rows, labelled = counted["rows"].totals.tolist()
-        labelled += receipt.unserved
-        self._compare(Seen(rows, labelled, receipt.fingerprint))
-        return WrittenLabels(receipt.evaluation, counted["sizes"].totals)
+        labelled += label_totals.unserved
+        self._compare(RowChecksum(rows, labelled, label_totals.fingerprint))
+        return WrittenLabels(label_totals.evaluation, counted["sizes"].totals)
 
     @property
     def names_rows(self) -> bool:
         return True
 
     def describe_row(self, position: int, row_id: str) -> str:
-        place, line = self.snapshot.row_name(position), None
+        place, line = self.snapshot.name_row(position), None
         if self.converted:
             place, line = locate_row(self.converted, position)
         name = ", ".join(filter(None, [place, super().describe_row(position, row_id)]))
         return f"{name} ({line})" if line else name
 
-    def _id_at(self, position: int) -> str:
+    def _look_up_id(self, position: int) -> str:
         if self.roles.id is None:
             return ""
-        path, groups = self._paths[self.roles.id], self.snapshot.row_groups()
+        path, groups = self._paths[self.roles.id], self.snapshot.iterate_row_groups()
         group = next(one for one in groups if position < one.first_row + one.rows)
         offset = position - group.first_row
-        for batch in self.snapshot.read(self._store, [path[0]], batch_rows(1), [group]):
+        for batch in self.snapshot.read(self._store, [path[0]], choose_batch_rows(1), [group]):
             if offset < len(batch):
-                text = id_text(column_at(batch.slice(offset, 1), path)).cast(pa.large_binary())[0]
+                text = format_ids(get_column(batch.slice(offset, 1), path)).cast(pa.large_binary())[
+                    0
+                ]
                 return str((text.as_py() or b"").decode(errors="replace"))
             offset -= len(batch)
         return ""
 
-    def _bad_rows_fix(self) -> str:
-        """With the place of the first such row, unless the driver would take long to find it."""
-        fix, start = super()._bad_rows_fix(), 0
-        for rows in self.rows() if self.snapshot.rows * self.width <= SEARCHED_VALUES else ():
+    def _advise_on_bad_rows(self) -> str:
+        """Add the place of the first bad row, unless the driver would take long to find it."""
+        fix, start = super()._advise_on_bad_rows(), 0
+        for rows in (
+            self.iterate_rows() if self.snapshot.rows * self.width <= SEARCHED_VALUES else ()
+        ):
             if (usable := rows.find_usable(self.metric)) is not None and not usable.all():
-                return f"The first bad one is {self.row_name(start + int(usable.argmin()))}. {fix}"
+                return f"The first bad one is {self.name_row(start + int(usable.argmin()))}. {fix}"
             start += len(rows)
         return fix
 
-    def _expected_rows(self) -> int | None:
+    def _count_expected_rows(self) -> int | None:
         return self.snapshot.rows if self._runner.counts_rows else None
 
-    def _compare(self, seen: Seen) -> None:
+    def _compare(self, seen: RowChecksum) -> None:
         if seen.rows != self.snapshot.rows:
             raise ChangedInputError(
                 f"Its files list {self.snapshot.rows:,} rows, not {seen.rows:,}."
@@ -259,19 +273,19 @@ class FileEngine(Engine):
         sums = dict.fromkeys(names, 0.0)
         if names and rows:
             paths = [self._paths[name] for name in names]
-            reading = self._reading(list(dict.fromkeys(path[0] for path in paths)), width=1)
-            found = self._runner.map("count", reading, SumColumns(paths))
+            scan = self._make_scan(list(dict.fromkeys(path[0] for path in paths)), width=1)
+            found = self._runner.map("count", scan, SumColumns(paths))
             sums = dict(zip(names, found["sums"].totals.tolist(), strict=True))
         weight = rows if roles.weight is None else sums[roles.weight]
         return rows, weight, weight if roles.demand is None else sums[roles.demand]
 
-    def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
-        reader = self._reader(identified)
-        summary = self._runner.map(name, self._reading(reader.names), RunPass(reader, work))
+    def _scan(self, name: str, work: CheckedPass, identified: bool) -> Summary:
+        reader = self._make_reader(identified)
+        summary = self._runner.map(name, self._make_scan(reader.names), RunPass(reader, work))
         self.bytes_collected += sum(tally.nbytes for tally in summary.values())
         return summary
 
-    def _reader(self, identified: bool) -> RowReader:
+    def _make_reader(self, identified: bool) -> RowReader:
         roles = self.roles
         names: dict[str, str | None] = {
             f"x{j}": name for j, name in enumerate(roles.features or ())
@@ -290,16 +304,16 @@ class FileEngine(Engine):
         geometry = self.geometry if self.is_by_geometry else None
         return RowReader(paths, self.width, self.absent, geometry)
 
-    def _reading(self, names: list[str], width: int | None = None) -> Reading:
-        return Reading(self._store, self.snapshot, names, width or self.width)
+    def _make_scan(self, names: list[str], width: int | None = None) -> ColumnScan:
+        return ColumnScan(self._store, self.snapshot, names, width or self.width)
 
-    def _vector_width(self, name: str) -> int:
+    def _measure_vector_width(self, name: str) -> int:
         path = self._paths[name]
-        batches = self.batches([path[0]], 256)
-        vectors = (vector.as_py() for batch in batches for vector in column_at(batch, path))
-        return next((width_of(vector) for vector in vectors if vector), 1)
+        batches = self.iterate_batches([path[0]], 256)
+        vectors = (vector.as_py() for batch in batches for vector in get_column(batch, path))
+        return next((measure_vector(vector) for vector in vectors if vector), 1)
 
 
 def _describe(field: pa.Field) -> tuple[str, Iterable[pa.Field]]:
-    kind = kind_of(field.type)
+    kind = classify_type(field.type)
     return kind, field.type if pa.types.is_struct(field.type) and kind != VECTOR else ()

@@ -1,4 +1,4 @@
-"""Arrays that users hand us: checked once, at the door."""
+"""This module checks the arrays that users hand us, once, before anything uses them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,8 +18,8 @@ from capclust._problem.roles import (
     Roles,
 )
 from capclust._problem.rows import LARGEST, Rows
-from capclust._support.arrays import Array, Matrix, dense
-from capclust._support.arrow import numbers, to_arrow
+from capclust._support.arrays import Array, Matrix, to_dense
+from capclust._support.arrow import to_arrow, to_floats
 from capclust._support.errors import InputError
 from capclust._support.names import find_column, fold
 from capclust._support.progress import log
@@ -45,15 +45,15 @@ def check_rows(
             empty dict, may `demand` have several columns.
     """
     if metric == "haversine":
-        warn_if_swapped(names or column_names(x) or ())
+        warn_if_swapped(names or get_column_names(x) or ())
     x = as_matrix(x, "X")
     if not (count := x.shape[0]) and not empty:
         raise InputError("X has no rows.")
-    weight = np.ones(count) if weight is None else _amounts(weight, count, "sample_weight")
+    weight = np.ones(count) if weight is None else _check_amounts(weight, count, "sample_weight")
     roles, columns = Roles(names), dict[str, pa.Array]()
     if side is not None:
         demand, roles, columns = _check_side_columns(demand, side, roles, count)
-    demand = weight if demand is None else _amounts(demand, count, "demand")
+    demand = weight if demand is None else _check_amounts(demand, count, "demand")
     rows = Rows(x, weight, demand, side=read_side_columns(columns, count))
     engine = ArrayEngine(rows, roles, metric)
     if count:
@@ -67,7 +67,7 @@ def _check_values(engine: ArrayEngine) -> None:
     if isinstance(x := rows.x, np.ndarray):
         stand_in = rows
     elif metric != PRECOMPUTED:  # a row's largest value shows all that can be wrong with it
-        largest = dense(x if metric == "haversine" else abs(x).max(axis=1))
+        largest = to_dense(x if metric == "haversine" else abs(x).max(axis=1))
         stand_in = replace(rows, x=largest.reshape(len(rows), -1))
     elif (x.data >= 0).all():
         stand_in = replace(rows, x=np.zeros((len(rows), 1)))
@@ -84,8 +84,8 @@ def _check_side_columns(
     """Return the first demand, the roles with all side columns, and those columns by role."""
     columns = {}
     if demand is not None and np.ndim(demand) == 2 and np.shape(demand)[1]:
-        names = column_names(demand) or [f"demand {j}" for j in range(np.shape(demand)[1])]
-        demand, *more = (_amounts(one, rows, "demand") for one in np.asarray(demand).T)
+        names = get_column_names(demand) or [f"demand {j}" for j in range(np.shape(demand)[1])]
+        demand, *more = (_check_amounts(one, rows, "demand") for one in np.asarray(demand).T)
         columns = {f"{MORE_DEMAND}{j}": to_arrow(one) for j, one in enumerate(more, 1)}
         roles = replace(roles, demand=names[0], more_demands=tuple(names[1:])) if more else roles
     named = roles.side_columns
@@ -95,21 +95,21 @@ def _check_side_columns(
         (LABEL_ROLE, "labels"),
     ):
         if side.get(name) is not None:
-            column, named[role] = _column(side[name], rows, name), name
+            column, named[role] = _to_column(side[name], rows, name), name
             try:
-                columns[role] = to_arrow(numbers(column))
+                columns[role] = to_arrow(to_floats(column))
             except pa.ArrowException:
                 raise InputError(
                     f"{name} must hold the numbers of clusters, and -1 for none."
                 ) from None
     if side.get("strata") is not None:
-        columns[STRATUM_ROLE] = _column(side["strata"], rows, "strata")
+        columns[STRATUM_ROLE] = _to_column(side["strata"], rows, "strata")
         named[STRATUM_ROLE] = STRATUM_ROLE
     return demand, roles.with_side_columns(named), columns
 
 
-def _column(given: Any, rows: int, name: str) -> pa.Array:
-    """Values of any type, of which None, NaN and pandas' NA are null."""
+def _to_column(given: Any, rows: int, name: str) -> pa.Array:
+    """Return values of any type, of which None, NaN and pandas' NA are null."""
     values = np.asarray(given, object if isinstance(given, list | tuple) else None)
     if values.shape != (rows,):
         raise InputError(
@@ -125,7 +125,10 @@ def _column(given: Any, rows: int, name: str) -> pa.Array:
 def as_places(
     given: Any, metric: str, width: int, features: Sequence[str] | None = None
 ) -> Array | None:
-    """Centres or sites. For travel costs they are numbers of columns, and come back as (k, 1)."""
+    """Return centres or sites.
+
+    For travel costs they are numbers of columns, and come back as (k, 1).
+    """
     if given is None or metric != PRECOMPUTED:
         return as_centers(given, features)
     columns = np.asarray(given)
@@ -137,7 +140,7 @@ def as_places(
     return columns.astype(np.float64).reshape(-1, 1)
 
 
-def sites_and_fixed(
+def check_sites_and_fixed(
     sites: Any, fixed: Any, metric: str, width: int, features: Sequence[str] | None = None
 ) -> dict[str, Array | None]:
     """Return both as arguments of `Problem`. For travel costs, all columns are sites by default."""
@@ -162,7 +165,7 @@ def find_neighbours(connectivity: Any, X: Any, rows: int) -> Array | None:
 
 
 def refuse_shapes(x: Any, name: str) -> None:
-    """A frame or a series of GeoPandas would fail with a message about `float()`."""
+    """Refuse a frame or a series of GeoPandas, which would fail with a message about `float()`."""
     kinds = list(x.dtypes) if hasattr(x, "columns") and hasattr(x, "dtypes") else []
     if any(str(kind) == "geometry" for kind in [*kinds, getattr(x, "dtype", None)]):
         raise InputError(
@@ -172,7 +175,7 @@ def refuse_shapes(x: Any, name: str) -> None:
 
 
 def holds_vectors(column: Array) -> bool:
-    """Whether a column, as NumPy sees it, has a sequence in each cell."""
+    """Return whether a column, as NumPy sees it, has a sequence in each cell."""
     is_nested = column.dtype == object and any(np.ndim(cell) == 1 for cell in column[:100])
     return column.ndim == 2 or (column.ndim == 1 and is_nested)
 
@@ -180,7 +183,7 @@ def holds_vectors(column: Array) -> bool:
 def unpack_vectors(x: Any, name: str) -> Any:
     """Return the (n, d) array for a frame or series with one column of vectors, or else `x`."""
     if hasattr(x, "columns"):
-        names = column_names(x) or x.columns
+        names = get_column_names(x) or x.columns
         if len(names) != 1:
             return x
         column = np.asarray(x[names[0]])
@@ -224,8 +227,8 @@ def as_matrix(x: Any, name: str) -> Matrix:
     return x
 
 
-def column_names(table: Any) -> tuple[str, ...] | None:
-    """Those of a data frame of pandas, Polars or Arrow, if they are all text."""
+def get_column_names(table: Any) -> tuple[str, ...] | None:
+    """Return those of a data frame of pandas, Polars or Arrow, if they are all text."""
     is_arrow = hasattr(table, "num_rows")
     names = getattr(table, "column_names" if is_arrow else "columns", None)
     if names is None or not all(isinstance(name, str) for name in names):
@@ -234,10 +237,13 @@ def column_names(table: Any) -> tuple[str, ...] | None:
 
 
 def as_centers(centers: Any, features: Sequence[str] | None = None) -> Array | None:
-    """Centres (k, d). If they and the `features` both have names, columns are matched by name."""
+    """Return centres (k, d).
+
+    If they and the `features` both have names, columns are matched by name.
+    """
     if centers is None:
         return None
-    names = column_names(centers)
+    names = get_column_names(centers)
     if names and features and names != tuple(features):
         folded = [fold(name) for name in names]
         if all(fold(feature) in folded for feature in features):
@@ -255,7 +261,7 @@ def as_centers(centers: Any, features: Sequence[str] | None = None) -> Array | N
                 f"The centres have the columns {list(names)} and the rows have {list(features)}. "
                 "Give them the same names."
             )
-    return np.array(dense(as_matrix(centers, "centers")))
+    return np.array(to_dense(as_matrix(centers, "centers")))
 
 
 def check_centers(centers: Array | None, width: int, metric: str) -> None:
@@ -272,7 +278,7 @@ def check_centers(centers: Array | None, width: int, metric: str) -> None:
         )
 
 
-def _amounts(given: Any, rows: int, name: str) -> Array:
+def _check_amounts(given: Any, rows: int, name: str) -> Array:
     try:
         values = np.array(given, np.float64)
     except (TypeError, ValueError) as error:

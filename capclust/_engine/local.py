@@ -1,4 +1,6 @@
-"""Running the work on a snapshot in this process: Arrow batches on threads, a few at a time."""
+"""This module runs the work on a snapshot in this process: Arrow batches on threads, a few at a
+time.
+"""
 
 from collections.abc import Iterator
 from itertools import chain
@@ -6,13 +8,13 @@ from itertools import chain
 import pyarrow as pa
 
 from capclust._engine.file_work import BatchWork, LabelBatch
-from capclust._engine.files import Reading
-from capclust._engine.passes import Receipt
+from capclust._engine.files import ColumnScan
+from capclust._engine.passes import LabelTotals
 from capclust._engine.tally import Summary, merge
 from capclust._storage.store import Store
 from capclust._support.progress import Progress
-from capclust._support.threads import in_threads
-from capclust._tables.labels import part_paths
+from capclust._support.threads import map_in_threads
+from capclust._tables.labels import iterate_part_paths
 
 
 class LocalRunner:
@@ -22,24 +24,26 @@ class LocalRunner:
     def __init__(self, progress: Progress) -> None:
         self._progress = progress
 
-    def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
-        return merge(in_threads(work, self._batches(reading)))
+    def map(self, job: str, scan: ColumnScan, work: BatchWork) -> Summary:
+        return merge(map_in_threads(work, self._iterate_batches(scan)))
 
-    def write(self, reading: Reading, labelling: LabelBatch, store: Store, folder: str) -> Receipt:
-        receipt = Receipt()
+    def write(
+        self, scan: ColumnScan, labelling: LabelBatch, store: Store, folder: str
+    ) -> LabelTotals:
+        label_totals = LabelTotals()
 
-        def labelled() -> Iterator[pa.RecordBatch]:
-            nonlocal receipt
-            for batch, more in in_threads(labelling, self._batches(reading)):
-                receipt = receipt.plus(more)
+        def label_batches() -> Iterator[pa.RecordBatch]:
+            nonlocal label_totals
+            for batch, more in map_in_threads(labelling, self._iterate_batches(scan)):
+                label_totals = label_totals.merge(more)
                 yield batch
 
-        batches, paths = labelled(), part_paths(store, folder)
+        batches, paths = label_batches(), iterate_part_paths(store, folder)
         for first in batches:
             labelling.format.write(chain([first], batches), store, next(paths))
-        return receipt
+        return label_totals
 
-    def _batches(self, reading: Reading) -> Iterator[pa.RecordBatch]:
-        for batch in reading.batches():
+    def _iterate_batches(self, scan: ColumnScan) -> Iterator[pa.RecordBatch]:
+        for batch in scan.iterate_batches():
             yield batch
-            self._progress.done = min(self._progress.done + batch.num_rows, reading.snapshot.rows)
+            self._progress.done = min(self._progress.done + batch.num_rows, scan.snapshot.rows)

@@ -1,4 +1,4 @@
-"""What a pass is, and the part of running one that happens next to the rows."""
+"""This module says what a pass is, and the part of running one that happens next to the rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ from capclust._problem.evaluation import Evaluation, Evaluator
 from capclust._problem.labeller import Labeller
 from capclust._problem.rows import FAULTS, NONE, Rows
 from capclust._support.arrays import Array
-from capclust._support.hashing import uniform
+from capclust._support.hashing import to_uniform
 
 # A message about an unusable row shows this many of its features.
 SHOWN_FEATURES = 4
 
 
-class Seen(NamedTuple):
+class RowChecksum(NamedTuple):
     """The rows of one pass. If these differ between passes, the input has changed."""
 
     rows: int = 0
@@ -25,16 +25,16 @@ class Seen(NamedTuple):
     fingerprint: int = 0
 
 
-class Receipt(NamedTuple):
-    """What a task that labels rows says of them. Receipts add up."""
+class LabelTotals(NamedTuple):
+    """What a task that labels rows says of them. These totals add up."""
 
     evaluation: Evaluation | None = None
     fingerprint: int = 0
     unserved: int = 0
 
-    def plus(self, other: "Receipt") -> "Receipt":
+    def merge(self, other: "LabelTotals") -> "LabelTotals":
         mine, theirs = self.evaluation, other.evaluation
-        return Receipt(
+        return LabelTotals(
             mine + theirs if mine and theirs else mine or theirs,
             self.fingerprint + other.fingerprint,
             self.unserved + other.unserved,
@@ -45,7 +45,7 @@ class Receipt(NamedTuple):
         return [packed, self.fingerprint, self.unserved]
 
     @classmethod
-    def from_json(cls, values: list[Any]) -> "Receipt":
+    def from_json(cls, values: list[Any]) -> "LabelTotals":
         packed, fingerprint, unserved = values
         return cls(packed and Evaluation.unpack(*map(np.array, packed)), fingerprint, unserved)
 
@@ -55,7 +55,7 @@ Pass: TypeAlias = Callable[[Rows], Findings]
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedPass:
     """A pass that sees only usable rows, and accounts for all.
 
     It adds the tally "seen". "problems" holds, by column and kind, a count and an example: the
@@ -69,20 +69,22 @@ class Checked:
         usable = rows.find_usable(self.metric)
         good = rows if usable is None else rows[usable]
         summary = dict(self.work(good)) if len(good) else {}
-        summary["seen"] = Tally.total(np.array(Seen(len(rows), len(good), good.short_hash.sum())))
+        summary["seen"] = Tally.from_sums(
+            np.array(RowChecksum(len(rows), len(good), good.short_hash.sum()))
+        )
         if usable is not None:
             found = rows.find_faults(self.metric)
-            tallies = [_problem(rows[mask], column, kind) for column, kind, mask in found]
-            summary["problems"] = Tally.merged(tallies)
+            tallies = [_tally_fault(rows[mask], column, kind) for column, kind, mask in found]
+            summary["problems"] = Tally.merge(tallies)
         return summary
 
 
-def _problem(rows: Rows, column: int, kind: int) -> Tally:
-    def example(index: Array) -> Array:
+def _tally_fault(rows: Rows, column: int, kind: int) -> Tally:
+    def take_example(index: Array) -> Array:
         return np.column_stack([rows.pack(index)[:, column], rows.x[index, :SHOWN_FEATURES]])
 
     keys = np.full(len(rows), len(FAULTS) * column + kind)
-    return Tally.of(keys, np.ones((len(rows), 1)), uniform(rows.key), example)
+    return Tally.of(keys, np.ones((len(rows), 1)), to_uniform(rows.key), take_example)
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class EvaluationPass:
 
     def __call__(self, rows: Rows) -> Findings:
         sums, largest = self.evaluator.evaluate(rows, *self.labeller.label_and_compare(rows)).pack()
-        return {"sums": Tally.total(sums), "largest": Tally.of_minima(-largest)}
+        return {"sums": Tally.from_sums(sums), "largest": Tally.from_minima(-largest)}
 
     @staticmethod
     def read_result(found: Summary) -> Evaluation:
@@ -103,17 +105,17 @@ class EvaluationPass:
 
 def label_rows(
     labeller: Labeller, evaluator: Evaluator | None, rows: Rows, metric: str
-) -> tuple[Array, Receipt]:
-    """Return each row's cluster, which is NONE if it is unusable or unserved, and a receipt."""
+) -> tuple[Array, LabelTotals]:
+    """Return each row's cluster, which is NONE if it is unusable or unserved, and the totals."""
     usable = rows.find_usable(metric)
     good = rows if usable is None else rows[usable]
     labels = np.full(len(rows), NONE, np.int32)
     if not len(good):
-        return labels, Receipt()
+        return labels, LabelTotals()
     if evaluator is None:
         own, evaluation = labeller.label(good), None
     else:
         own, references = labeller.label_and_compare(good)
         evaluation = evaluator.evaluate(good, own, references)
     labels[slice(None) if usable is None else usable] = own
-    return labels, Receipt(evaluation, int(good.short_hash.sum()), int((own == NONE).sum()))
+    return labels, LabelTotals(evaluation, int(good.short_hash.sum()), int((own == NONE).sum()))

@@ -1,4 +1,7 @@
-"""The one kind of summary that passes produce. Tallies merge in any order to the same result."""
+"""This module defines the one kind of summary that passes produce.
+
+Tallies merge in any order to the same result.
+"""
 
 import io
 from collections import defaultdict
@@ -9,7 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from capclust._support.arrays import IN_CACHE, Array, spans
+from capclust._support.arrays import IN_CACHE, Array, split_rows
 
 # Keys fall in this many shards, which merge in parallel.
 SHARDS = 64
@@ -60,23 +63,23 @@ class Tally:
         return cls(keys[starts].astype(np.uint64), sums, least, samples)
 
     @classmethod
-    def total(cls, sums: Array) -> "Tally":
-        """A tally of one key, which only adds up."""
+    def from_sums(cls, sums: Array) -> "Tally":
+        """Return a tally of one key, which only adds up."""
         return cls(np.zeros(1, np.uint64), sums.reshape(1, -1), np.zeros(1), np.empty((1, 0)))
 
     @classmethod
-    def of_minima(cls, values: Array) -> "Tally":
+    def from_minima(cls, values: Array) -> "Tally":
         """Make a tally whose `rank` merges to the least of each of these values."""
         return cls.of(np.arange(len(values)), np.empty((len(values), 0)), values)
 
     @classmethod
-    def merged(cls, parts: Sequence["Tally"]) -> "Tally":
+    def merge(cls, parts: Sequence["Tally"]) -> "Tally":
         if len(parts) == 1:
             return parts[0]
         keys, sums, rank = map(
             np.concatenate, zip(*(part.arrays[:3] for part in parts), strict=True)
         )
-        return cls.of(keys, sums, rank, partial(_gathered, [part.sample for part in parts]))
+        return cls.of(keys, sums, rank, partial(_gather, [part.sample for part in parts]))
 
     @property
     def totals(self) -> Array:
@@ -95,14 +98,17 @@ class Tally:
         return len(self.keys)
 
 
-def _gathered(samples: list[Array], index: Array) -> Array:
-    """Some rows of these arrays, as if they were joined. Wide ones are too dear to join."""
+def _gather(samples: list[Array], index: Array) -> Array:
+    """Return some rows of these arrays, as if they were joined.
+
+    Wide ones are too costly to join.
+    """
     if samples[0].shape[1] < WIDE_SAMPLE:
         return np.concatenate(samples).take(index, axis=0)
     found, first = np.empty((len(index), samples[0].shape[1])), 0
     for sample in samples:
         at = np.flatnonzero((first <= index) & (index < first + len(sample)))
-        for some in spans(len(at), sample.shape[1], IN_CACHE):
+        for some in split_rows(len(at), sample.shape[1], IN_CACHE):
             found[at[some]] = sample[index[at[some]] - first]
         first += len(sample)
     return found
@@ -132,14 +138,14 @@ Findings: TypeAlias = Mapping[str, Tally | Entries]
 
 def merge(findings: Iterable[Findings]) -> Summary:
     """Merge a stream of findings, holding only a few times the size of the result."""
-    piles: dict[str, _Pile] = defaultdict(_Pile)
+    buffers: dict[str, _MergeBuffer] = defaultdict(_MergeBuffer)
     for found in findings:
         for name, part in found.items():
-            piles[name].add(part)
-    return {name: Tally.merged(pile.parts) for name, pile in piles.items()}
+            buffers[name].add(part)
+    return {name: Tally.merge(pile.parts) for name, pile in buffers.items()}
 
 
-class _Pile:
+class _MergeBuffer:
     """A large tally, and after it the smaller ones that wait to be merged into it."""
 
     def __init__(self) -> None:
@@ -155,7 +161,7 @@ class _Pile:
         self.parts.append(part)
         first, *waiting = (tally.nbytes for tally in self.parts)
         if sum(waiting) > max(patience * first, LEAST_WAITING):
-            self.parts, self._slots = [Tally.merged(self.parts)], None
+            self.parts, self._slots = [Tally.merge(self.parts)], None
 
     def _absorb(self, entries: Entries) -> Array:
         """Add entries to the large tally in place. Returns those with keys that it lacks."""
@@ -178,7 +184,10 @@ class _Pile:
 
 
 def shard(summary: Summary) -> Iterator[tuple[int, str, bytes]]:
-    """(shard, name, bytes) pieces. A key always falls in the same shard, so shards merge apart."""
+    """Yield pieces (shard, name, bytes).
+
+    A key always falls in the same shard, so shards merge apart.
+    """
     for name, tally in summary.items():
         number = (tally.keys % np.uint64(SHARDS)).astype(np.uint8)
         order = np.argsort(number, kind="stable")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine, RoughTotals
-from capclust._engine.passes import Checked, Pass
+from capclust._engine.passes import CheckedPass, Pass
 from capclust._engine.selections import ColumnFilter, SelectingPass, select_weightless
 from capclust._engine.tally import Summary
 from capclust._problem.roles import Roles
@@ -22,19 +22,19 @@ class EngineView(Engine):
         self.name, self._whole, self._select, self._totals = whole.name, whole, select, totals
 
     def scan(self, name: str, work: Pass, identified: bool = False) -> Summary:
-        return self._scan(name, Checked(work, self.metric), identified)
+        return self._scan(name, CheckedPass(work, self.metric), identified)
 
     @property
     def names_rows(self) -> bool:
         return self._whole.names_rows
 
-    def row_name(self, position: int) -> str | None:
-        return self._whole.row_name(position)
+    def name_row(self, position: int) -> str | None:
+        return self._whole.name_row(position)
 
     def describe_row(self, position: int, row_id: str) -> str | None:
         return self._whole.describe_row(position, row_id)
 
-    def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
+    def _scan(self, name: str, work: CheckedPass, identified: bool) -> Summary:
         return self._whole.scan(name, SelectingPass(work.work, self._select), identified)
 
     def _count(self) -> tuple[int, float, float]:
@@ -57,6 +57,6 @@ def view_columns(engine: Engine, select: ColumnFilter) -> Engine:
     if not isinstance(engine, ArrayEngine):
         return EngineView(engine, select.kept, select, engine.rough_totals)
     rows = select(engine.rows)
-    view = ArrayEngine(rows, select.kept, engine.metric, engine.progress, engine.row_name)
+    view = ArrayEngine(rows, select.kept, engine.metric, engine.progress, engine.name_row)
     view.name = engine.name
     return view

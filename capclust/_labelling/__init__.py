@@ -1,1 +1,1 @@
-"""Exact labels for all rows, without bringing the rows to the driver."""
+"""This package finds exact labels for all rows, without bringing the rows to the driver."""

@@ -1,4 +1,4 @@
-"""Grouping rows by their margin. This runs next to the rows.
+"""This module groups rows by their margin. This runs next to the rows.
 
 Rows at a boundary stay apart. Those further in are *pooled*, in *bands* of margin that grow ever
 wider. The groups are few however many rows there are, and moving groups can meet any size limits.
@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._coreset.passes import Measure
+from capclust._coreset.passes import ImportanceMeasure
 from capclust._engine.tally import Entries, Findings, Tally
 from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
 from capclust._problem.rows import Rows
-from capclust._support.arrays import Array, on_grid
+from capclust._support.arrays import Array, round_to_grid
 from capclust._support.hashing import mix
 
 # Marks the key of a group of identical rows, which is a hash. Other keys are small numbers.
@@ -25,7 +25,7 @@ SAFETY = 1.001
 LEAST_DISTANCE = 1e-3
 
 
-class Located(NamedTuple):
+class RowGroups(NamedTuple):
     """Each row's cluster by the price rule, and the key of its group."""
 
     cluster: Array
@@ -37,18 +37,19 @@ class Bands:
     """Which group each row is in.
 
     Attributes:
-        edge: (k,). A row of smaller margin is grouped only with identical rows.
-        pools: (k,). If above 0, so many rows lie within the edge that they go in that many random
+        border_margin: (k,). A row of smaller margin is grouped only with identical rows.
+        pools: (k,). If above 0, so many rows lie within the border margin that they go in that many
+            random
             pools instead.
-        count: the bands beyond the edge, but for one more that is open-ended.
+        count: the bands beyond the border margin, but for one more that is open-ended.
         growth: (k,). Each band begins this many times as far out as the one before.
         directions: each band is divided by the rows' runners-up, modulo this.
         alone: a row of greater importance is never pooled.
     """
 
     pricing: Pricing
-    measure: Measure
-    edge: Array
+    measure: ImportanceMeasure
+    border_margin: Array
     pools: Array
     count: int
     growth: Array
@@ -56,13 +57,13 @@ class Bands:
     alone: float
 
     @classmethod
-    def of_single_rows(cls, pricing: Pricing, measure: Measure) -> "Bands":
-        """No row is pooled, so the bands themselves are arbitrary."""
+    def for_single_rows(cls, pricing: Pricing, measure: ImportanceMeasure) -> "Bands":
+        """Return bands in which no row is pooled."""
         k = pricing.k
         return cls(
             pricing,
             measure,
-            edge=np.ones(k),
+            border_margin=np.ones(k),
             pools=np.zeros(k, np.int64),
             count=1,
             growth=np.full(k, 2.0),
@@ -74,28 +75,29 @@ class Bands:
     def space(self) -> Space:
         return self.pricing.costs.space
 
-    def band(self, cluster: Array, margin: Array) -> Array:
-        """From 0 to `count`; −1 within the edge."""
+    def find_band(self, cluster: Array, margin: Array) -> Array:
+        """Return each row's band from 0 to `count`, or −1 if it is within the border margin."""
         with np.errstate(divide="ignore", over="ignore"):
-            steps = np.log(margin / self.edge[cluster]) / np.log(self.growth)[cluster]
+            steps = np.log(margin / self.border_margin[cluster]) / np.log(self.growth)[cluster]
         return np.floor(np.clip(steps, -1, self.count)).astype(np.int64)
 
-    def ceiling(self, cluster: Array, margin: Array) -> Array:
-        """For each cluster, a margin above those of all rows in the same bands as these."""
-        band = self.band(cluster, SAFETY * margin)
-        top = self.edge[cluster] * self.growth[cluster] ** (band + 1)
+    def bound_margins(self, cluster: Array, margin: Array) -> Array:
+        """Return, for each cluster, a margin above those of all rows in the same bands as these."""
+        band = self.find_band(cluster, SAFETY * margin)
+        top = self.border_margin[cluster] * self.growth[cluster] ** (band + 1)
         ceiling = np.zeros(self.pricing.k)
         np.maximum.at(ceiling, cluster, np.where(band < self.count, SAFETY * top, np.inf))
         return ceiling
 
-    def locate(self, rows: Rows, x: Array, importance: Array | None = None) -> Located:
-        """`x` is the rows embedded. Their `importance` is computed unless it is at hand."""
+    def locate(self, rows: Rows, x: Array, importance: Array | None = None) -> RowGroups:
+        """Return the clusters and groups of the rows, which embedded are `x`."""
         if importance is None:
-            importance = self.measure.importance(rows)
+            importance = self.measure.compute_importance(rows)
         k = self.pricing.k
-        cluster, runner_up, margin = self.pricing.place(x, rows.weight, rows.demand)
-        band = self.band(cluster, margin)
-        # A key is a number in mixed radix: the band, from 0 within the edge; direction; cluster.
+        cluster, runner_up, margin = self.pricing.compute_margins(x, rows.weight, rows.demand)
+        band = self.find_band(cluster, margin)
+        # A key is a number in mixed radix: the band, from 0 within the border margin; direction;
+        # cluster.
         direction = runner_up % self.directions
         group = (((band + 1) * self.directions + direction) * k + cluster).view(np.uint64)
 
@@ -106,7 +108,7 @@ class Bands:
         pooled = ((self.count + 2) * self.directions + pool) * k + own  # after the last band
         apart = mix(key + own.view(np.uint64)) | _APART
         group[near] = np.where(pools > 0, pooled.view(np.uint64), apart)
-        return Located(cluster, group)
+        return RowGroups(cluster, group)
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,23 +123,25 @@ class CenterStep:
     radius: Array
     extent: float
 
-    def sums(self, x: Array, weight: Array, cluster: Array) -> Array:
-        """(k, d + 1): Σ w (row − centre), and then Σ w."""
+    def compute_sums(self, x: Array, weight: Array, cluster: Array) -> Array:
+        """Return the sums (k, d + 1): Σ w (row − centre), and then Σ w."""
         costs, k = self.pricing.costs, self.pricing.k
         least_squared = (LEAST_DISTANCE * self.radius) ** 2
-        extremes = costs.space.weiszfeld_weight(np.append(least_squared, self.extent**2))
+        extremes = costs.space.to_weiszfeld_weight(np.append(least_squared, self.extent**2))
         if not costs.space.quadratic:
-            squared = np.maximum(costs.squared_to(x, cluster), least_squared[cluster])
-            weight = weight * costs.space.weiszfeld_weight(squared)
+            squared = np.maximum(costs.measure_squared_to(x, cluster), least_squared[cluster])
+            weight = weight * costs.space.to_weiszfeld_weight(squared)
         # Bounds on the sums put all terms on one grid, where their order cannot matter.
         total = 2 * self.total_weight
         most_offset, most_weight = total * extremes[-1] * self.extent, total * extremes.max()
         offsets = (
-            on_grid((values - centers.take(cluster)) * weight, most_offset)
+            round_to_grid((values - centers.take(cluster)) * weight, most_offset)
             for values, centers in zip(x.T, costs.centers.T, strict=True)
         )
         columns = [np.bincount(cluster, offset, k) for offset in offsets]
-        return np.column_stack([*columns, np.bincount(cluster, on_grid(weight, most_weight), k)])
+        return np.column_stack(
+            [*columns, np.bincount(cluster, round_to_grid(weight, most_weight), k)]
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,10 +158,13 @@ class ExchangePass:
     def __call__(self, rows: Rows) -> Findings:
         measure = self.bands.measure
         x = self.bands.space.embed(rows.x)
-        importance = measure.importance(rows)
+        importance = measure.compute_importance(rows)
         cluster, group = self.bands.locate(rows, x, importance)
-        sums = [*measure.amounts(rows), rows.short_hash.astype(np.float64)]
-        groups = Entries(group, sums, measure.clock(rows, importance, self.salt), rows.pack)
+        sums = [*measure.round_amounts(rows), rows.short_hash.astype(np.float64)]
+        groups = Entries(group, sums, measure.draw_clocks(rows, importance, self.salt), rows.pack)
         if self.step is None:
             return {"groups": groups}
-        return {"groups": groups, "step": Tally.total(self.step.sums(x, rows.weight, cluster))}
+        return {
+            "groups": groups,
+            "step": Tally.from_sums(self.step.compute_sums(x, rows.weight, cluster)),
+        }

@@ -9,7 +9,7 @@ from capclust._problem.cost_model import CostModel
 from capclust._problem.costs import Costs
 from capclust._problem.metric import Space
 from capclust._problem.rows import NONE, Rows
-from capclust._support.arrays import Array, spans, squared_norms
+from capclust._support.arrays import Array, split_rows, squared_norms
 
 
 def _select_served(rows: Rows, space: Space) -> tuple[Rows, Array, Array]:
@@ -56,9 +56,9 @@ class WeiszfeldPass:
         served, x, labels = _select_served(rows, space := self.costs.space)
         offsets = x - self.costs.centers[labels]
         squared = squared_norms(offsets)
-        pull = served.weight * space.weiszfeld_weight(squared)
+        pull = served.weight * space.to_weiszfeld_weight(squared)
         terms = np.column_stack(
-            [served.weight * space.cost(squared), pull, pull[:, None] * offsets]
+            [served.weight * space.to_cost(squared), pull, pull[:, None] * offsets]
         )
         return {"sums": _sum_by_cluster(labels, terms)}
 
@@ -67,8 +67,8 @@ class WeiszfeldPass:
 class ExtremeRowsPass:
     """For each cluster, this keeps `count` rows near its centre, or else far from it.
 
-    Within one batch those are the very nearest or farthest. The key of the j-th is cluster × `count`
-    + j, so over several batches the best j-th is kept.
+    Within one batch those are the very nearest or farthest. The key of the j-th is cluster ×
+    `count` + j, so over several batches the best j-th is kept.
     """
 
     costs: Costs
@@ -77,7 +77,7 @@ class ExtremeRowsPass:
 
     def __call__(self, rows: Rows) -> Summary:
         served, x, labels = _select_served(rows, self.costs.space)
-        rank = self.costs.squared_to(x, labels) * (-1 if self.is_farthest else 1)
+        rank = self.costs.measure_squared_to(x, labels) * (-1 if self.is_farthest else 1)
         order = np.lexsort((rank, labels))
         place = np.arange(len(order)) - np.searchsorted(labels[order], labels[order])
         kept, place = order[place < self.count], place[place < self.count]
@@ -107,8 +107,8 @@ class CandidatesPass:
             sums, clusters, np.split(order, starts[1:]), strict=False
         ):
             own = self.candidates[cluster] if self.candidates.ndim == 3 else self.candidates
-            for some in (members[span] for span in spans(len(members), count)):
-                distances = model.at(own).distances(x[some])
+            for some in (members[span] for span in split_rows(len(members), count)):
+                distances = model.with_centers(own).compute_distances(x[some])
                 is_out = np.isinf(distances) | (distances > model.max_distance)
                 travel = np.where(np.isinf(distances), 0, distances) ** model.space.power
                 total += np.r_[served.weight[some] @ travel, is_out.sum(0), demands[some].sum(0)]

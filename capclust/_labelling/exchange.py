@@ -1,4 +1,4 @@
-"""Exact labels: count the rows in bands, move bands between clusters, and narrow the bands.
+"""The exchange counts the rows in bands, moves bands between clusters, and narrows the bands.
 
 Each pass returns groups with exact totals and one row each. They are a small weighted problem
 for the solver, whose prices are far better than the last ones. Once only single rows move, the
@@ -17,20 +17,20 @@ import numpy as np
 from capclust._coreset.build import Survey
 from capclust._engine.base import Engine
 from capclust._engine.tally import Summary
-from capclust._labelling.bands import Bands, CenterStep, ExchangePass, Located
+from capclust._labelling.bands import Bands, CenterStep, ExchangePass, RowGroups
 from capclust._labelling.groups import Groups
-from capclust._labelling.planning import Planner
-from capclust._labelling.rule import FlowLabeller
+from capclust._labelling.labeller import FlowLabeller
+from capclust._labelling.planning import BandPlanner
 from capclust._labelling.ties import build_overrides
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._problem.pricing import Pricing
 from capclust._problem.problem import Problem
 from capclust._solve.flow import Flow
-from capclust._solve.packing.shares import rounded
+from capclust._solve.packing.bundles import round_to_rows
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
-from capclust._solve.transport.basis import basic
-from capclust._solve.whole import Packer
+from capclust._solve.transport.basis import make_basic
+from capclust._solve.whole_rows import Packer
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
 from capclust._support.progress import log
@@ -50,36 +50,41 @@ FIRST_SALT = 2
 LEAST_RADIUS = 1e-6
 
 
-def pass_budget(rows: int) -> int:
-    """Each pass narrows the bands about a hundredfold. Three more allow for bad luck."""
+def count_passes(rows: int) -> int:
+    """Return the most passes.
+
+    Each pass narrows the bands about a hundredfold. Three more allow for bad luck.
+    """
     return 3 + math.ceil(math.log10(max(rows, 10)) / 2)
 
 
-def exact_rule(
+def find_exchange_labeller(
     engine: Engine, solved: Assignment, survey: Survey, coreset_size: int, problem: Problem
 ) -> FlowLabeller:
-    """A labelling of all rows within the limits, starting from the coreset's solution."""
-    planner = Planner.sized(survey.measure, coreset_size, solved.limits.k, engine.width)
+    """Return a labelling of all rows within the limits, starting from the coreset's solution."""
+    planner = BandPlanner.for_coreset(survey.measure, coreset_size, solved.limits.k, engine.width)
     exchange = _Exchange(engine, survey, solved.limits, problem, planner)
-    bands = planner.first(Pricing(solved.costs, solved.prices), solved.points)
-    salts = list(range(FIRST_SALT, FIRST_SALT + pass_budget(survey.totals.rows)))
+    bands = planner.plan_first(Pricing(solved.costs, solved.prices), solved.points)
+    salts = list(range(FIRST_SALT, FIRST_SALT + count_passes(survey.totals.rows)))
     if problem.centers is None and not problem.medoids:
         # The first pass is hardly ever the last, so it may as well improve the centres.
         bands = exchange.move_centers(bands, salts.pop(0), solved)
-    return exchange.settle(bands, salts)
+    return exchange.narrow_bands(bands, salts)
 
 
-def whole_rule(engine: Engine, pricing: Pricing, survey: Survey, shares: Flow) -> FlowLabeller:
-    """The labelling for an input whose distinct rows were all solved on the driver."""
-    rows, bands = survey.pilot, Bands.of_single_rows(pricing, survey.measure)
+def build_pilot_labeller(
+    engine: Engine, pricing: Pricing, survey: Survey, flow: Flow
+) -> FlowLabeller:
+    """Return the labelling for an input whose distinct rows were all solved on the driver."""
+    rows, bands = survey.pilot, Bands.for_single_rows(pricing, survey.measure)
     located = bands.locate(rows, pricing.costs.space.embed(rows.x))
-    return FlowLabeller(pricing, build_overrides(engine, bands, located, shares))
+    return FlowLabeller(pricing, build_overrides(engine, bands, located, flow))
 
 
-class _Settled(NamedTuple):
+class _FinalGroups(NamedTuple):
     pricing: Pricing
     groups: Groups
-    shares: Flow
+    flow: Flow
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,97 +93,106 @@ class _Exchange:
     survey: Survey
     limits: Limits
     problem: Problem
-    planner: Planner
+    planner: BandPlanner
 
     def move_centers(self, bands: Bands, salt: int, solved: Assignment) -> Bands:
-        """One pass, after which the centres take a step on all rows. Returns the next bands."""
-        extent = solved.costs.space.extent(self.survey.low, self.survey.high)
-        step = CenterStep(bands.pricing, bands.measure.weight, _radius(solved, extent), extent)
-        found = self.engine.scan("exchange", ExchangePass(bands, salt, step))
-        return self._on_driver(partial(self._bands_after_step, bands, step, found))
+        """Return one pass, after which the centres take a step on all rows.
 
-    def settle(self, bands: Bands, salts: list[int]) -> FlowLabeller:
+        Return the next bands.
+        """
+        extent = solved.costs.space.bound_extent(self.survey.low, self.survey.high)
+        step = CenterStep(
+            bands.pricing, bands.measure.weight, _estimate_radii(solved, extent), extent
+        )
+        found = self.engine.scan("exchange", ExchangePass(bands, salt, step))
+        return self._run_on_driver(partial(self._plan_after_step, bands, step, found))
+
+    def narrow_bands(self, bands: Bands, salts: list[int]) -> FlowLabeller:
         """Narrow the bands, a pass for each salt, until pooling costs next to nothing."""
         rng = np.random.default_rng(self.problem.seed)
         for salt in salts:
             found = self.engine.scan("exchange", ExchangePass(bands, salt))
-            outcome = self._on_driver(partial(self._outcome, bands, found, rng, salt == salts[-1]))
-            if isinstance(outcome, _Settled):
-                return self._rule(*outcome)
+            outcome = self._run_on_driver(
+                partial(self._evaluate_pass, bands, found, rng, salt == salts[-1])
+            )
+            if isinstance(outcome, _FinalGroups):
+                return self._build_labeller(*outcome)
             bands = outcome
         raise AssertionError("The last pass settles, or raises.")
 
-    def _on_driver(self, work: Callable[[], R]) -> R:
-        """All that is solved between two passes goes through here."""
+    def _run_on_driver(self, work: Callable[[], R]) -> R:
+        """Return all that is solved between two passes goes through here."""
         with self.engine.progress.stage("prices"):
             return run_interruptibly(work)
 
-    def _bands_after_step(self, bands: Bands, step: CenterStep, found: Summary) -> Bands:
+    def _plan_after_step(self, bands: Bands, step: CenterStep, found: Summary) -> Bands:
         groups = Groups.of(found["groups"], bands)
         assignment = self._assign(groups)
         sums = found["step"].sums.reshape(self.limits.k, -1)
-        costs = _stepped(step, sums, groups, assignment)
+        costs = _step_centers(step, sums, groups, assignment)
         prices = solve_assignment(
             groups.points, costs, self.limits, assignment.prices, PLANNING_TOLERANCE
         ).prices
         # The boundaries have turned, so the rows of a band no longer share a margin. We guess
         # that they now spread over as much as they were far from the boundary.
-        least, width = groups.margin_range()
+        least, width = groups.bound_margins()
         wider = np.maximum(width, groups.placement.margin.clip(0, least + width))
-        return self.planner.next(Pricing(costs, prices), groups, np.where(groups.pure, 0, wider))
+        return self.planner.plan_next(
+            Pricing(costs, prices), groups, np.where(groups.is_identical, 0, wider)
+        )
 
-    def _outcome(
+    def _evaluate_pass(
         self, bands: Bands, found: Summary, rng: np.random.Generator, is_last: bool
-    ) -> _Settled | Bands:
-        """The labelling that a pass has led to, or else the bands for the next."""
+    ) -> _FinalGroups | Bands:
+        """Return the labelling that a pass has led to, or else the bands for the next."""
         groups = Groups.of(found["groups"], bands)
         assignment = self._assign(groups)
         pricing = Pricing(assignment.costs, assignment.prices)
-        loss = _pooling_loss(groups, assignment)
+        loss = _estimate_pooling_loss(groups, assignment)
         log.debug("%d groups; pooling may cost %.2g", len(groups.keys), loss)
         is_done = is_last or loss <= GOOD_ENOUGH
-        if is_done and (shares := self._whole(assignment, groups, rng, is_last)):
-            return _Settled(pricing, groups, shares)
-        return self.planner.next(pricing, groups, groups.margin_range().width)
+        if is_done and (flow := self._make_whole(assignment, groups, rng, is_last)):
+            return _FinalGroups(pricing, groups, flow)
+        return self.planner.plan_next(pricing, groups, groups.bound_margins().width)
 
     def _assign(self, groups: Groups) -> Assignment:
         pricing = groups.bands.pricing
         return solve_assignment(groups.points, pricing.costs, self.limits, pricing.prices, FINE)
 
-    def _whole(
+    def _make_whole(
         self, assignment: Assignment, groups: Groups, rng: np.random.Generator, is_last: bool
     ) -> Flow | None:
-        """Whole rows, or None if narrower bands might yet fit what these do not."""
+        """Return whole rows, or None if narrower bands might yet fit what these do not."""
         totals = self.survey.totals
-        if totals.equal_demands and (shares := _undivided(assignment, groups)):
-            return shares
-        packer = Packer(groups.counts, groups.pure, totals, self.problem, rng)
+        if totals.equal_demands and (flow := _assign_undivided(assignment, groups)):
+            return flow
+        packer = Packer(groups.counts, groups.is_identical, totals, self.problem, rng)
         try:
-            return packer.whole(basic(assignment)).shares
+            return packer.make_whole(make_basic(assignment)).flow
         except InfeasibleError as error:
-            if is_last or error.proven or groups.pure.all():
+            if is_last or error.proven or groups.is_identical.all():
                 raise
             return None
 
-    def _rule(self, pricing: Pricing, groups: Groups, shares: Flow) -> FlowLabeller:
+    def _build_labeller(self, pricing: Pricing, groups: Groups, flow: Flow) -> FlowLabeller:
         bands, (cluster, _, margin) = groups.bands, groups.placement
-        moves = build_overrides(self.engine, bands, Located(cluster, groups.keys), shares)
+        moves = build_overrides(self.engine, bands, RowGroups(cluster, groups.keys), flow)
         moved = np.isin(groups.keys, moves.groups)
         return FlowLabeller(
-            pricing, replace(moves, ceiling=bands.ceiling(cluster[moved], margin[moved]))
+            pricing, replace(moves, ceiling=bands.bound_margins(cluster[moved], margin[moved]))
         )
 
 
-def _undivided(assignment: Assignment, groups: Groups) -> Flow | None:
-    """Flow that divide no pooled group, which saves a pass; None if that would cost too much.
+def _assign_undivided(assignment: Assignment, groups: Groups) -> Flow | None:
+    """Return a flow that divides no pooled group, which saves a pass, or None if it costs too much.
 
     Each pooled group goes where most of it went, and single rows make up the difference.
     """
     points, limits, arcs = groups.points, assignment.limits, assignment.arcs
-    single, pooled = np.flatnonzero(groups.pure), np.flatnonzero(~groups.pure)
+    single, pooled = np.flatnonzero(groups.is_identical), np.flatnonzero(~groups.is_identical)
     if not len(single) or not len(pooled):
         return None
-    largest = arcs.largest()[pooled]
+    largest = arcs.find_largest()[pooled]
     taken = np.bincount(arcs.sink[largest], points.demand[pooled], limits.k)
     room = Limits(np.maximum(limits.low - taken, 0), limits.high - taken)
     singles = points.take(single)
@@ -188,24 +202,26 @@ def _undivided(assignment: Assignment, groups: Groups) -> Flow | None:
     cost = rest.cost + arcs.cost[largest] @ points.mass[pooled]
     if cost > assignment.cost * (1 + UNDIVIDED_SHARE * GOOD_ENOUGH):
         return None
-    shares = rounded(basic(rest), groups.counts[single])
+    flow = round_to_rows(make_basic(rest), groups.counts[single])
     return Flow.of(
-        item=np.append(pooled, single[shares.item]),
-        cluster=np.append(arcs.sink[largest], shares.cluster),
-        amount=np.append(groups.counts[pooled], shares.amount),
+        item=np.append(pooled, single[flow.item]),
+        cluster=np.append(arcs.sink[largest], flow.cluster),
+        amount=np.append(groups.counts[pooled], flow.amount),
     )
 
 
-def _pooling_loss(groups: Groups, assignment: Assignment) -> float:
-    """An estimate, as a share of the cost, of what is lost by moving pooled rows together."""
+def _estimate_pooling_loss(groups: Groups, assignment: Assignment) -> float:
+    """Return an estimate, as a share of the cost, of what is lost by moving pooled rows
+    together.
+    """
     old, arcs = groups.bands.pricing, assignment.arcs
     cluster, runner_up, margin = groups.placement
     change = assignment.prices - old.prices
 
     # Where prices moved by more than a band's least margin, some of its rows should have crossed.
-    pooled = np.flatnonzero(~groups.pure & groups.points.priced & np.isfinite(margin))
+    pooled = np.flatnonzero(~groups.is_identical & groups.points.has_demand & np.isfinite(margin))
     own, other = cluster[pooled], runner_up[pooled]
-    least_reduced = groups.margin_range().least[pooled] / old.margin_scale(own, other)
+    least_reduced = groups.bound_margins().least[pooled] / old.get_margin_scale(own, other)
     missed = (
         np.maximum(change[own] - change[other] - least_reduced, 0) @ groups.points.demand[pooled]
     )
@@ -213,27 +229,33 @@ def _pooling_loss(groups: Groups, assignment: Assignment) -> float:
     # A group that goes to a third cluster does so on the word of one row. Its other rows may lose
     # about as much as the change of prices that drew it there.
     elsewhere = (arcs.sink != cluster[arcs.point]) & (arcs.sink != runner_up[arcs.point])
-    third = np.flatnonzero((arcs.flow > 0) & elsewhere & ~groups.pure[arcs.point])
+    third = np.flatnonzero((arcs.flow > 0) & elsewhere & ~groups.is_identical[arcs.point])
     guessed = arcs.flow[third] @ np.abs(
         change[cluster[arcs.point[third]]] - change[arcs.sink[third]]
     )
     return float(missed + guessed) / (assignment.cost or 1.0)
 
 
-def _stepped(step: CenterStep, sums: Array, groups: Groups, assignment: Assignment) -> Costs:
-    """Centres after a step on all rows: the pass's exact `sums`, corrected for groups that move."""
+def _step_centers(step: CenterStep, sums: Array, groups: Groups, assignment: Assignment) -> Costs:
+    """Return centres after a step on all rows: the pass's exact `sums`, corrected for groups that
+    move.
+    """
     arcs, points, cluster = assignment.arcs, groups.points, groups.placement.cluster
     moved = np.flatnonzero((arcs.flow > 0) & (arcs.sink != cluster[arcs.point]))
     point = arcs.point[moved]
     x, weight = points.x[point], arcs.flow[moved] * points.rate[point]
-    sums = sums + step.sums(x, weight, arcs.sink[moved]) - step.sums(x, weight, cluster[point])
+    sums = (
+        sums
+        + step.compute_sums(x, weight, arcs.sink[moved])
+        - step.compute_sums(x, weight, cluster[point])
+    )
     offsets, totals = sums[:, :-1], sums[:, -1:]
     shift = points.space.step_size * offsets / np.where(totals > 0, totals, np.inf)
     return assignment.costs.with_centers(points.space.project(assignment.centers + shift))
 
 
-def _radius(solved: Assignment, extent: float) -> Array:
-    """A typical distance from each centre to its rows."""
+def _estimate_radii(solved: Assignment, extent: float) -> Array:
+    """Return a typical distance from each centre to its rows."""
     arcs, points, k = solved.arcs, solved.points, solved.limits.k
     weight = np.bincount(arcs.sink, arcs.flow * points.rate[arcs.point], k)
     mean = np.bincount(arcs.sink, arcs.flow * arcs.cost, k) / np.where(weight > 0, weight, 1)

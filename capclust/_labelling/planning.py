@@ -1,12 +1,12 @@
-"""Laying out the bands for the next pass, within a budget of groups."""
+"""This module lays out the bands for the next pass, within a budget of groups."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._coreset.passes import Measure
+from capclust._coreset.passes import ImportanceMeasure
 from capclust._labelling.bands import Bands
-from capclust._labelling.groups import Groups, placed
+from capclust._labelling.groups import Groups, compute_margins
 from capclust._problem.memory import DRIVER_VALUES
 from capclust._problem.pricing import Pricing
 from capclust._solve.points import Points
@@ -18,14 +18,14 @@ from capclust._support.arrays import Array
 WANTED_PER_POINT, WANTED_PER_CLUSTER, MOST_GROUPS = 12, 2000, 1 << 20
 LEAST_PER_POINT, LEAST_PER_CLUSTER = 2, 16
 
-# A cluster's *depth* is its mean margin. The first edge is this share of it; and with CROWDED times
+# A cluster's first border margin is this share of its mean margin; and with CROWDED times
 # more rows than the budget, that might hold too many, so they go in pools.
-FIRST_EDGE, CROWDED = 1 / 256, 8
-# Later edges are found by bisection, between these powers of two of the depth.
-EDGE_POWERS, BISECTIONS = (-40.0, 2.0), 10
-# A margin below this share of the depth is a tie, which no edge can thin out.
-TIED_DEPTH = 1e-9
-# The bands reach out to this many depths, and at least double the edge.
+FIRST_BORDER, CROWDED = 1 / 256, 8
+# Later border margins are found by bisection, between these powers of two of the mean margin.
+BORDER_POWERS, BISECTIONS = (-40.0, 2.0), 10
+# A margin below this share of the mean margin is a tie, which no border margin can thin out.
+TIED_SHARE = 1e-9
+# The bands reach out to this many mean margins, and at least double the border margin.
 REACH, LEAST_RANGE = 4, 2
 # The bands' share of the budget is divided by at most MOST_NEIGHBOURS directions, since a cluster
 # seldom has more boundaries that matter, and gives between these counts of bands.
@@ -35,80 +35,95 @@ POOL_FRACTION = 8
 
 
 @dataclass(frozen=True)
-class Planner:
+class BandPlanner:
     """`budget` is the most groups that a pass should return. `alone` is as in `Bands`."""
 
-    measure: Measure
+    measure: ImportanceMeasure
     budget: int
     alone: float
 
     @classmethod
-    def sized(cls, measure: Measure, coreset_size: int, k: int, d: int) -> "Planner":
+    def for_coreset(
+        cls, measure: ImportanceMeasure, coreset_size: int, k: int, d: int
+    ) -> "BandPlanner":
         wanted = max(WANTED_PER_POINT * coreset_size, WANTED_PER_CLUSTER * k)
         least = max(LEAST_PER_POINT * coreset_size, LEAST_PER_CLUSTER * k)
         budget = max(min(wanted, MOST_GROUPS, DRIVER_VALUES // d), least)
         return cls(measure, budget, alone=1 / coreset_size)
 
-    def first(self, pricing: Pricing, coreset: Points) -> Bands:
-        """Bands from the coreset, whose margins say only how deep each cluster is."""
-        cluster, _, margin = placed(pricing, coreset)
-        depth = _depth(cluster, margin, coreset.demand, pricing.k)
+    def plan_first(self, pricing: Pricing, coreset: Points) -> Bands:
+        """Return bands from the coreset, whose margins say only each cluster's mean margin."""
+        cluster, _, margin = compute_margins(pricing, coreset)
+        mean_margin = _compute_mean_margins(cluster, margin, coreset.demand, pricing.k)
         crowded = np.full(pricing.k, self.measure.rows > CROWDED * self.budget)
-        return self._bands(pricing, FIRST_EDGE * depth, depth, crowded)
+        return self._lay_out_bands(pricing, FIRST_BORDER * mean_margin, mean_margin, crowded)
 
-    def next(self, pricing: Pricing, groups: Groups, width: Array) -> Bands:
-        """Bands whose edges leave as many rows apart as the budget allows.
+    def plan_next(self, pricing: Pricing, groups: Groups, width: Array) -> Bands:
+        """Return bands whose border margins leave as many rows apart as the budget allows.
 
         The rows of a group are taken to spread evenly over `width` about its new margin.
         """
         points, k = groups.points, pricing.k
-        cluster, _, margin = placed(pricing, points)
-        depth = _depth(cluster, margin, points.demand, k)
-        tied = (width == 0) & (margin < TIED_DEPTH * depth[cluster])
-        crowded = np.bincount(cluster[tied], groups.distinct[tied], k) > self._room(k)
+        cluster, _, margin = compute_margins(pricing, points)
+        mean_margin = _compute_mean_margins(cluster, margin, points.demand, k)
+        tied = (width == 0) & (margin < TIED_SHARE * mean_margin[cluster])
+        crowded = np.bincount(
+            cluster[tied], groups.distinct[tied], k
+        ) > self._count_groups_per_cluster(k)
         distinct = np.where(tied & crowded[cluster], 0, groups.distinct)
 
-        def rows_within(edge: Array) -> Array:
-            edge = edge[cluster]
-            covered = np.minimum(margin + width / 2, edge) - np.maximum(margin - width / 2, -edge)
+        def count_rows_within(border_margin: Array) -> Array:
+            border_margin = border_margin[cluster]
+            covered = np.minimum(margin + width / 2, border_margin) - np.maximum(
+                margin - width / 2, -border_margin
+            )
             spread = np.maximum(covered, 0) / np.where(width > 0, width, 1)
-            return np.bincount(cluster, distinct * np.where(width > 0, spread, margin < edge), k)
+            return np.bincount(
+                cluster, distinct * np.where(width > 0, spread, margin < border_margin), k
+            )
 
-        low, high = (np.full(k, power) for power in EDGE_POWERS)
+        low, high = (np.full(k, power) for power in BORDER_POWERS)
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
-            fits = rows_within(depth * 2**middle) <= self._room(k)
+            fits = count_rows_within(mean_margin * 2**middle) <= self._count_groups_per_cluster(k)
             low, high = np.where(fits, middle, low), np.where(fits, high, middle)
-        return self._bands(pricing, depth * 2**low, depth, crowded)
+        return self._lay_out_bands(pricing, mean_margin * 2**low, mean_margin, crowded)
 
-    def _room(self, k: int) -> int:
-        """Half of each cluster's groups are for rows within its edge, and half for its bands."""
+    def _count_groups_per_cluster(self, k: int) -> int:
+        """Return half of a cluster's budget.
+
+        One half is for its border rows, and one for its bands.
+        """
         return self.budget // (2 * k)
 
-    def _bands(self, pricing: Pricing, edge: Array, depth: Array, crowded: Array) -> Bands:
+    def _lay_out_bands(
+        self, pricing: Pricing, border_margin: Array, mean_margin: Array, crowded: Array
+    ) -> Bands:
         k = pricing.k
-        room = self._room(k)
+        room = self._count_groups_per_cluster(k)
         count = int(
             np.clip(room // min(k, MOST_NEIGHBOURS), min(room // 2, LEAST_BANDS), MOST_BANDS)
         )
         return Bands(
             pricing,
             self.measure,
-            edge=edge,
+            border_margin=border_margin,
             pools=np.where(crowded, max(1, room // POOL_FRACTION), 0),
             count=count,
-            growth=np.maximum(REACH * depth / edge, LEAST_RANGE) ** (1 / count),
+            growth=np.maximum(REACH * mean_margin / border_margin, LEAST_RANGE) ** (1 / count),
             # Most pairs of a band and a direction stay empty, so there may be twice as many.
             directions=max(1, min(k, 2 * room // count)),
             alone=self.alone,
         )
 
 
-def _depth(cluster: Array, margin: Array, demand: Array, k: int) -> Array:
-    """The mean margin of each cluster, or of all where a cluster has none to speak of."""
+def _compute_mean_margins(cluster: Array, margin: Array, demand: Array, k: int) -> Array:
+    """Return the mean margin of each cluster, or of all where a cluster has none to speak of."""
     finite = np.isfinite(margin)
     cluster, demand = cluster[finite], demand[finite]
     amount = margin[finite] * demand
     overall = amount.sum() / (demand.sum() or 1.0) or 1.0
-    depth = np.bincount(cluster, amount, k) / np.maximum(np.bincount(cluster, demand, k), 1e-300)
-    return np.where(depth > TIED_DEPTH * overall, depth, overall)
+    mean_margin = np.bincount(cluster, amount, k) / np.maximum(
+        np.bincount(cluster, demand, k), 1e-300
+    )
+    return np.where(mean_margin > TIED_SHARE * overall, mean_margin, overall)

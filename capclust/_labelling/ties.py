@@ -1,12 +1,14 @@
-"""Dividing a group among clusters by quota: a distributed selection on the rows' tie-breakers."""
+"""This module divides a group among clusters, by a distributed selection on the rows'
+tie-breakers.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from capclust._engine.base import Engine
-from capclust._labelling.bands import Located
-from capclust._labelling.rule import G, Grouping, Overrides, TiePass
+from capclust._labelling.bands import RowGroups
+from capclust._labelling.labeller import G, Grouping, Overrides, TiePass
 from capclust._solve.flow import Flow
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
@@ -34,24 +36,24 @@ class _Windows(NamedTuple):
 
 
 class _Histogram(NamedTuple):
-    """Bins in the order of their spots, each with its `least` tie-breaker."""
+    """Bins in the order of their sort keys, each with its `least` tie-breaker."""
 
     group: Array
     least: Array
     rows: Array
 
 
-def build_overrides(engine: Engine, bands: G, located: Located, shares: Flow) -> Overrides[G]:
-    """The table that gives each cluster its `shares` of these groups.
+def build_overrides(engine: Engine, bands: G, located: RowGroups, flow: Flow) -> Overrides[G]:
+    """Return the table that gives each cluster its `flow` from these groups.
 
-    `located` has the groups' keys, and `shares.item` indexes it. `Overrides` numbers them anew.
+    `located` has the groups' keys, and `flow.item` indexes it. `Overrides` numbers them anew.
     """
-    leaving = shares.item[shares.cluster != located.cluster[shares.item]]
-    moved = np.flatnonzero(np.isin(shares.item, leaving))
-    moved = moved[np.argsort(located.group[shares.item[moved]], kind="stable")]
-    keys = located.group[shares.item[moved]]
+    leaving = flow.item[flow.cluster != located.cluster[flow.item]]
+    moved = np.flatnonzero(np.isin(flow.item, leaving))
+    moved = moved[np.argsort(located.group[flow.item[moved]], kind="stable")]
+    keys = located.group[flow.item[moved]]
     groups, first, group = np.unique(keys, return_index=True, return_inverse=True)
-    count = shares.amount[moved]
+    count = flow.amount[moved]
     before = np.cumsum(count) - count
     rank = before - before[first][group]
 
@@ -60,18 +62,21 @@ def build_overrides(engine: Engine, bands: G, located: Located, shares: Flow) ->
         divided, number = np.unique(group[later], return_inverse=True)
         cuts = _Cuts(number, rank[later], np.bincount(group, count)[group[later]])
         breakers[later] = _select(engine, bands, groups[divided], cuts)
-    return Overrides(bands, groups, group + 1j * breakers, shares.cluster[moved])
+    return Overrides(bands, groups, group + 1j * breakers, flow.cluster[moved])
 
 
 def _select(engine: Engine, bands: Grouping, groups: Array, cuts: _Cuts) -> Array:
-    """The tie-breaker at each cut. They are uniform hashes, so one pass nearly always finds all."""
+    """Return the tie-breaker at each cut.
+
+    They are uniform hashes, so one pass nearly always finds all.
+    """
     middle, spread = cuts.rank / cuts.size, WINDOW / np.sqrt(cuts.size)
     low, high = np.maximum(middle - spread, 0), np.minimum(middle + spread, 1)
     windows = _Windows(low, high, np.minimum(cuts.size, (high - low) * cuts.size))
     breakers, todo = np.zeros(len(cuts.rank)), np.arange(len(cuts.rank))
     while len(todo):
         is_finest = bool(windows.rows.sum() <= MOST_BINS)
-        bins = _histogram(engine, bands, groups, cuts.group[todo], windows, is_finest)
+        bins = _scan_histogram(engine, bands, groups, cuts.group[todo], windows, is_finest)
         before = np.cumsum(bins.rows) - bins.rows
         wanted = before[np.searchsorted(bins.group, cuts.group[todo])] + cuts.rank[todo]
         at = np.searchsorted(before, wanted, "right") - 1
@@ -92,10 +97,10 @@ def _select(engine: Engine, bands: Grouping, groups: Array, cuts: _Cuts) -> Arra
     return breakers
 
 
-def _histogram(
+def _scan_histogram(
     engine: Engine, bands: Grouping, groups: Array, group: Array, windows: _Windows, is_finest: bool
 ) -> _Histogram:
-    """Fine bins within the windows, and one bin for each stretch between them."""
+    """Return fine bins within the windows, and one bin for each stretch between them."""
     opens, closes = np.sort(group + 1j * windows.low), np.sort(group + 1j * windows.high)
     edges = np.unique(np.concatenate([opens, closes, np.arange(len(groups)) + 0j]))
     is_open = np.searchsorted(opens, edges, "right") > np.searchsorted(closes, edges, "right")

@@ -22,7 +22,7 @@ from capclust._problem.limits import Limits
 from capclust._problem.metric import Space
 from capclust._problem.problem import Problem
 from capclust._problem.rows import NONE
-from capclust._support.arrays import Array, dense, squared_norms
+from capclust._support.arrays import Array, squared_norms, to_dense
 
 # Weiszfeld's method stops when a step saves less than this share of the cost, or after so many
 # steps. The second figures are for streamed rows, where each step is a pass.
@@ -39,7 +39,9 @@ RADIUS_MARGIN = 1e-9
 def find_best_centers(
     dataset: Dataset, problem: Problem, space: Space, k: int, bounds: Bounds
 ) -> tuple[Array, Array | None, Bounds]:
-    """Return the centres in the input's units, their numbers if they are sites, and their limits."""
+    """Return the centres in the input's units, their numbers if they are sites, and their
+    limits.
+    """
     if problem.sites is not None:
         return _choose_sites(dataset, problem, space, k, bounds)
     engine, chord = dataset.engine, CostModel.of(space, np.zeros(0), problem.max_distance).chord
@@ -48,7 +50,9 @@ def find_best_centers(
         costs = _run_weiszfeld(engine, costs, *(HELD_STOP if dataset.is_held else STREAMED_STOP))
     if problem.medoids:
         count = int(np.clip(CANDIDATE_VALUES // costs.centers.size, 1, MEDOID_CANDIDATES))
-        candidates = _list_extreme_rows(engine, costs, count, otherwise=dense(dataset.rows.x[:1]))
+        candidates = _list_extreme_rows(
+            engine, costs, count, otherwise=to_dense(dataset.rows.x[:1])
+        )
         centers = _choose_among(engine, problem, space, candidates)
     else:
         if chord < np.inf:
@@ -64,7 +68,7 @@ def find_best_centers(
 
 def _find_means(dataset: Dataset, space: Space, k: int) -> Costs:
     """Return the weighted means. A cluster without weight gets its plain mean, or that of all."""
-    origin = space.embed(dense(dataset.rows.x[:1]))[0]
+    origin = space.embed(to_dense(dataset.rows.x[:1]))[0]
     sums = read_by_cluster(dataset.engine.scan("centres", MeansPass(space, origin))["sums"], k)
     weighted, plain = np.split(sums, 2, axis=1)
     sums = np.where(weighted[:, :1] > 0, weighted, plain)
@@ -134,14 +138,14 @@ def _choose_sites(
     travel, out_of_reach, sizes = _score_candidates(dataset.engine, problem, space, k, sites)
     broken = (out_of_reach > 0) * 1.0
     if problem.has_site_bounds:
-        broken += Limits(bounds.minima, bounds.maxima).violation(sizes[:, None]).any(axis=2)
+        broken += Limits(bounds.minima, bounds.maxima).measure_violation(sizes[:, None]).any(axis=2)
     if problem.required is not None:
         broken -= (2 * k + 1) * problem.required
     chosen = linear_sum_assignment((travel + (2 * travel.max(1).sum() + 1) * broken)[first:])[1]
 
     centers = sites[chosen]
     if problem.has_site_bounds:
-        bounds = bounds.select_rows(chosen).after_fixed(problem.fixed_bounds, first)
+        bounds = bounds.select_rows(chosen).prepend_fixed(problem.fixed_bounds, first)
     if problem.fixed_centers is not None:
         centers = np.vstack([problem.fixed_centers, centers])
     return centers, np.append(np.full(first, NONE), chosen), bounds
@@ -167,7 +171,9 @@ def _move_within_radius(engine: Engine, best: Costs, chord: float) -> Costs:
 
 
 def _project_within(center: Array, rows: Array, chord: float, space: Space) -> Array | None:
-    """Return the place nearest to `center` that is within `chord` of all `rows`, if there is one."""
+    """Return the place nearest to `center` that is within `chord` of all `rows`, if there is
+    one.
+    """
     from scipy.optimize import minimize  # it is slow to import
 
     if not chord:

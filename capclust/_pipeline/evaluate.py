@@ -21,7 +21,8 @@ from capclust._problem.labeller import Labeller
 from capclust._problem.rows import Rows
 from capclust._support.errors import InfeasibleError
 
-# This writes the labels that a labeller gives, and evaluates them on the way if it has an evaluator.
+# This writes the labels that a labeller gives, and evaluates them on the way if it has an
+# evaluator.
 Writer: TypeAlias = Callable[[Labeller, Evaluator | None], WrittenLabels]
 
 # A bound within this share of the cost differs from it only by rounding.
@@ -108,7 +109,7 @@ def _make_broken_limits_error(solution: Solution) -> Exception:
 
 def _compute_bound(solution: Solution, references: ReferenceCosts, cost: float) -> float:
     """Return the Lagrangian bound at the model's prices."""
-    model, capacities = solution.model, solution.capacities.inward()
+    model, capacities = solution.model, solution.capacities.round_inward()
     resources = capacities.resources
     finite = replace(capacities, high=np.minimum(capacities.high, resources.totals))
     dual_term = finite.compute_dual_term(np.pad(model.prices, ((0, 1), (0, 0))))

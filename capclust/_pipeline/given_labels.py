@@ -17,7 +17,7 @@ from capclust._problem.options import SETTINGS
 from capclust._problem.problem import Problem, check_cluster_count
 from capclust._problem.rows import NONE
 from capclust._support.errors import InputError
-from capclust._support.option_names import option_name
+from capclust._support.option_names import spell_option
 from capclust._support.progress import log
 
 
@@ -82,4 +82,4 @@ def _warn_of_search_settings(problem: Problem) -> None:
         if option.guides_search and getattr(problem, option.key) != option.default
     ]
     for name in names + ["init"] * (problem.init is not None):
-        log.warning("%s is not used, since the labels are given.", option_name(name))
+        log.warning("%s is not used, since the labels are given.", spell_option(name))

@@ -23,7 +23,7 @@ def run_on_held_rows(
     solve: Callable[[Engine, Problem], Solution],
 ) -> Solution:
     """Return a solution whose labeller can label the files. The `rows` are at these `positions`."""
-    name_row = cache(lambda at: files.row_name(int(positions[at])))
+    name_row = cache(lambda at: files.name_row(int(positions[at])))
     held = ArrayEngine(rows, files.roles, files.metric, files.progress, name_row)
     held.name = files.name
     solution = solve(held, problem)

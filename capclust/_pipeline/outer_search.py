@@ -25,7 +25,7 @@ from capclust._problem.limits import (
     format_number,
 )
 from capclust._problem.problem import MAX_CLUSTERS, Problem, check_cluster_count
-from capclust._solve.packing.evening import evened
+from capclust._solve.packing.number_partitioning import partition_evenly
 from capclust._solve.transport.assignment import FINE
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError, InputError
@@ -33,8 +33,8 @@ from capclust._support.progress import log
 
 R = TypeVar("R")
 
-# A failed attempt is costly, so a large k grows by K_STEP of itself at a time. While a radius is not
-# met, it grows by RADIUS_STEP, and is then narrowed by bisection.
+# A failed attempt is costly, so a large k grows by K_STEP of itself at a time. While a radius is
+# not met, it grows by RADIUS_STEP, and is then narrowed by bisection.
 K_STEP, RADIUS_STEP = 0.02, 0.25
 # Beyond this many rows, the smallest are taken for a fluid that fills whatever room is left.
 MOST_PACKED = 200_000
@@ -85,7 +85,7 @@ def make_even_bounds(problem: Problem, dataset: Dataset, k: int) -> Bounds:
     for demand, totals in enumerate(dataset.resources.demands):
         if totals.equal_demands:
             mean = np.full(1, totals.demand / k)
-            limits = Limits(mean, mean).outward(totals.grain)
+            limits = Limits(mean, mean).round_outward(totals.granularity)
         else:
             limits = _find_reachable_limits(k, totals, dataset.list_large_demands(demand))
         columns.append((limits.low[0] * (problem.unserved_cost is None), limits.high[0]))
@@ -109,7 +109,9 @@ def _count_clusters(problem: Problem, resources: Resources) -> tuple[int, int]:
     places = resources.rows if problem.sites is None else len(problem.sites)
     most = available = problem.fixed_count + places
     for demand, totals in enumerate(resources.demands):
-        room = Limits(bounds.minima[:, demand], bounds.maxima[:, demand]).inward(totals.grain)
+        room = Limits(bounds.minima[:, demand], bounds.maxima[:, demand]).round_inward(
+            totals.granularity
+        )
         if room.high.max() > 0:
             fewest = max(fewest, math.ceil(totals.demand / room.high.max() * (1 - ROUNDING)))
         if room.low.min() > 0:
@@ -210,10 +212,10 @@ def _note_wide_limits(problem: Problem, dataset: Dataset, k: int, bounds: Bounds
         room = max(mean - low if problem.unserved_cost is None else 0.0, high - mean)
         if not totals.equal_demands and room > EVEN * mean * (1 + FINE):
             dataset.engine.progress.note(
-                f"No way was found to bring all sizes{resources.called(demand)} within {EVEN:.0%} "
-                f"of their mean, {mean:.6g}, since rows are never split and the largest has demand "
-                f"{format_number(totals.most_demand)}. The limits were widened to {low:.6g} and "
-                f"{high:.6g}."
+                f"No way was found to bring all sizes{resources.describe(demand)} within "
+                f"{EVEN:.0%} of their mean, {mean:.6g}, since rows are never split and the largest "
+                f"has demand {format_number(totals.most_demand)}. The limits were widened to "
+                f"{low:.6g} and {high:.6g}."
             )
 
 
@@ -228,9 +230,9 @@ def _find_reachable_limits(k: int, totals: Totals, demands: Array) -> Limits:
     wanted = compute_even_limits(totals, k, ranked)
     fluid = totals.demand - ranked.sum()
     if fluid > FINE * totals.demand:
-        sizes = np.bincount(evened(ranked, Limits(np.zeros(k), wanted.high)), ranked, k)
+        sizes = np.bincount(partition_evenly(ranked, Limits(np.zeros(k), wanted.high)), ranked, k)
         levels = (np.cumsum(np.sort(sizes)) + fluid) / np.arange(1, k + 1)
         sizes = np.maximum(sizes, levels.min())
     else:
-        sizes = np.bincount(evened(ranked, wanted), ranked, k)
+        sizes = np.bincount(partition_evenly(ranked, wanted), ranked, k)
     return Limits(np.minimum(wanted.low, sizes.min()), np.maximum(wanted.high, sizes.max()))

@@ -22,7 +22,7 @@ from capclust._problem.metric import Space, enclose
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.problem import Problem
 from capclust._problem.rows import NONE
-from capclust._support.arrays import Array, dense, squared_norms
+from capclust._support.arrays import Array, squared_norms, to_dense
 
 # With no solving to do, a sample serves only the report's picture.
 PICTURE_SIZE = 2000
@@ -144,8 +144,11 @@ def _is_stratum_idle(problem: Problem, resources: Resources) -> bool:
             return False
         bounds = bounds._replace(tolerance=np.zeros(bounds.demands))
     capacities = build_capacities(bounds, resources, problem.k)
-    sizes, rows = capacities.limits(0).inward(totals.grain), capacities.limits(-1)
-    return rows.hold(sizes.low / totals.grain) and rows.hold(sizes.high / totals.grain)
+    sizes, rows = (
+        capacities.get_limits(0).round_inward(totals.granularity),
+        capacities.get_limits(-1),
+    )
+    return rows.hold(sizes.low / totals.granularity) and rows.hold(sizes.high / totals.granularity)
 
 
 def _drop_idle_conditions(problem: Problem, dataset: Dataset) -> Problem:
@@ -193,29 +196,32 @@ def _filter_census(census: Census, columns: ColumnFilter) -> Census:
 
 
 def _choose_survey_size(engine: Engine, problem: Problem, is_solved: bool) -> int:
-    """Return the coreset size to survey for. Whatever counting can refuse before a pass, it does."""
+    """Return the coreset size to survey for.
+
+    Whatever counting can refuse before a pass, it does.
+    """
     if isinstance(engine, ArrayEngine):
         return 0
     if not is_solved:
         return PICTURE_SIZE
     k, roles, rows = problem.k or 1, problem.roles, engine.rough_totals.rows
     if rows and not (roles.demands or roles.side_columns or engine.skip_bad_rows):
-        resources = Resources.of_one_demand(Totals.counting(rows))
+        resources = Resources.for_one_demand(Totals.for_counted_rows(rows))
         k = find_first_k(problem, resources)
     return choose_coreset_size(engine, problem.coreset_size, k)
 
 
 def _link_islands(dataset: Dataset, problem: Problem) -> Array:
     """Return the neighbours with the shortest pairs that join all islands, and note those pairs."""
-    from capclust._solve.connected.islands import links  # SciPy's trees are slow to import
+    from capclust._solve.connected.islands import link_islands  # SciPy's trees are slow to import
 
     pairs, engine, space = problem.neighbours, dataset.engine, dataset.estimate_space(problem)
     assert pairs is not None
-    x = space.embed(dense(dataset.rows.x))
-    if not len(added := links(pairs, x)):
+    x = space.embed(to_dense(dataset.rows.x))
+    if not len(added := link_islands(pairs, x)):
         return pairs
-    apart = space.distance(squared_norms(x[added[:, 0]] - x[added[:, 1]]))
-    one, other = (engine.row_name(int(at)) for at in added[apart.argmax()])
+    apart = space.to_distance(squared_norms(x[added[:, 0]] - x[added[:, 1]]))
+    one, other = (engine.name_row(int(at)) for at in added[apart.argmax()])
     unit = "km" if space.globe else "in the features' units"
     engine.progress.note(
         f"Islands were joined to their nearest neighbours by {len(added):,} "

@@ -7,7 +7,7 @@ from capclust._backends.base import Clustering, choose_backend
 from capclust._coreset.dataset import Dataset
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
-from capclust._engine.passes import Seen
+from capclust._engine.passes import RowChecksum
 from capclust._problem.capacities import Capacities, Resources
 from capclust._problem.evaluation import Evaluation
 from capclust._problem.labeller import Labeller
@@ -38,7 +38,7 @@ class Solution:
     labeller: Labeller
     dataset: Dataset
     clustering: Clustering
-    seen: Seen | None
+    seen: RowChecksum | None
     held: ArrayEngine | None
     has_given_labels: bool = False
 

@@ -10,7 +10,7 @@ from capclust._problem.capacities import Capacities
 from capclust._problem.evaluation import Evaluation
 from capclust._problem.problem import Problem
 from capclust._problem.rows import NONE
-from capclust._solve.graphs import components
+from capclust._solve.graphs import find_components
 
 
 def list_violations(solution: Solution, evaluation: Evaluation) -> list[dict[str, Any]]:
@@ -34,7 +34,7 @@ def _describe(kind: str, cluster: Any, limit: Any, value: Any, **more: Any) -> d
 def _list_size_violations(
     capacities: Capacities, evaluation: Evaluation
 ) -> Iterator[dict[str, Any]]:
-    for cluster, resource in np.argwhere(capacities.violation(evaluation.sizes)):
+    for cluster, resource in np.argwhere(capacities.measure_violation(evaluation.sizes)):
         size, high = evaluation.sizes[cluster, resource], capacities.high[cluster, resource]
         kind = "max_size" if size > high else "min_size"
         limit = high if size > high else capacities.low[cluster, resource]
@@ -60,7 +60,7 @@ def _list_split_clusters(solution: Solution) -> Iterator[dict[str, Any]]:
         return
     labels = solution.labels
     inner = pairs[labels[pairs[:, 0]] == labels[pairs[:, 1]]]
-    piece = components(inner[:, 0], inner[:, 1], len(labels))
+    piece = find_components(inner[:, 0], inner[:, 1], len(labels))
     of_pieces = labels[np.unique(piece, return_index=True)[1]]
     pieces = np.bincount(of_pieces[of_pieces > NONE])
     for cluster in np.flatnonzero(pieces > 1):

@@ -85,7 +85,7 @@ class Bounds(NamedTuple):
         low, high = self.low[:, demands], self.high[:, demands]
         return Bounds(low, high, self.tolerance[demands], made_for)
 
-    def after_fixed(self, fixed: "Bounds | None", count: int) -> "Bounds":
+    def prepend_fixed(self, fixed: "Bounds | None", count: int) -> "Bounds":
         """Return these rows after `count` copies of the one row `fixed`, or of no limits."""
         own = fixed or Bounds.parse(demands=self.demands)
         low = np.vstack([own.low.repeat(count, axis=0), self.low])
@@ -107,10 +107,10 @@ class Bounds(NamedTuple):
         if not np.isnan(tolerance := self.tolerance[demand]):
             mean = np.full(k, totals.demand / k)
             limits = Limits(mean * max(0.0, 1 - tolerance), mean * (1 + tolerance))
-            return limits.outward(totals.grain)
+            return limits.round_outward(totals.granularity)
         limits = Limits(np.full(k, self.minima[:, demand]), np.full(k, self.maxima[:, demand]))
         factor = self.compute_scale(demand, totals.demand)
-        return limits if factor == 1 else limits.scaled(factor).outward(totals.grain)
+        return limits if factor == 1 else limits.scale(factor).round_outward(totals.granularity)
 
     def equals(self, other: "Bounds") -> bool:
         """Return whether the same limits were stated, whatever totals they were made for."""

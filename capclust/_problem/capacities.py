@@ -1,4 +1,4 @@
-"""The limits of a plan: an interval for each cluster and resource."""
+"""`Capacities` holds an interval of sizes for each cluster and resource."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -26,7 +26,7 @@ class Resources:
     names: tuple[str, ...]
 
     @classmethod
-    def of_one_demand(cls, totals: Totals, name: str = "size") -> "Resources":
+    def for_one_demand(cls, totals: Totals, name: str = "size") -> "Resources":
         return cls((totals,), np.zeros(0), np.zeros(0), (name,))
 
     @property
@@ -44,11 +44,11 @@ class Resources:
         return np.append(means, np.ones(len(self.codes)))
 
     @property
-    def grains(self) -> list[float]:
-        return [one.grain for one in self.demands] + [1.0] * len(self.codes)
+    def granularities(self) -> list[float]:
+        return [one.granularity for one in self.demands] + [1.0] * len(self.codes)
 
-    def called(self, resource: int) -> str:
-        """For a message, after a limit. With one resource, nothing needs saying."""
+    def describe(self, resource: int) -> str:
+        """Return the words that name a resource after a limit, or nothing if there is only one."""
         name = self.names[resource]
         if resource >= len(self.demands):
             return f" for the rows of the category {name!r}"
@@ -67,49 +67,52 @@ class Capacities:
     def shape(self) -> tuple[int, ...]:
         return self.low.shape
 
-    def limits(self, resource: int) -> Limits:
+    def get_limits(self, resource: int) -> Limits:
         return Limits(self.low[:-1, resource], self.high[:-1, resource])
 
-    def of_clusters(self, clusters: Array) -> "Capacities":
-        """Those of only these clusters, of which the last must be that of the unserved."""
+    def select_clusters(self, clusters: Array) -> "Capacities":
+        """Return those of only these clusters, of which the last must be that of the unserved."""
         return replace(self, low=self.low[clusters], high=self.high[clusters])
 
-    def inward(self) -> "Capacities":
-        """The same limits, less the room that whole rows cannot use or could never fill."""
-        sides = [self.limits(at).inward(grain) for at, grain in enumerate(self.resources.grains)]
-        tight = _stacked(sides, self.resources)
+    def round_inward(self) -> "Capacities":
+        """Return the same limits, less the room that whole rows cannot use or could never fill."""
+        sides = [
+            self.get_limits(at).round_inward(granularity)
+            for at, granularity in enumerate(self.resources.granularities)
+        ]
+        tight = _stack_limits(sides, self.resources)
         return replace(
             tight, high=np.where(tight.high >= self.resources.totals, np.inf, tight.high)
         )
 
-    def for_sample(self, totals: Array) -> "Capacities":
-        """Scaled to rows of these totals (M,)."""
+    def scale_to_sample(self, totals: Array) -> "Capacities":
+        """Return these limits, scaled to rows of these totals (M,)."""
         factor = totals / np.where(self.resources.totals > 0, self.resources.totals, 1)
         high = np.where(np.isinf(self.high), np.inf, np.nan_to_num(self.high, posinf=0) * factor)
         return replace(self, low=self.low * factor, high=high)
 
-    def less(self, sizes: Array) -> "Capacities":
-        """What is left for the other rows, once some have made these sizes."""
+    def subtract(self, sizes: Array) -> "Capacities":
+        """Return what is left for the other rows, once some have made these sizes."""
         low = np.where(self.low > 0, self.low - sizes, 0).clip(0)
         return replace(self, low=low, high=self.high - sizes)
 
-    def violation(self, sizes: Array) -> Array:
-        return Limits(self.low, self.high).violation(sizes)
+    def measure_violation(self, sizes: Array) -> Array:
+        return Limits(self.low, self.high).measure_violation(sizes)
 
-    def missed(self, sizes: Array) -> Array:
-        """The violation, in usual rows."""
-        return self.violation(sizes) / self.resources.units
+    def measure_violation_in_rows(self, sizes: Array) -> Array:
+        """Return the violation, in usual rows."""
+        return self.measure_violation(sizes) / self.resources.units
 
     def hold(self, sizes: Array) -> bool:
-        return not self.violation(sizes).any()
+        return not self.measure_violation(sizes).any()
 
-    def admissible(self, prices: Array) -> Array:
-        """A limit that does not exist has no price."""
+    def clip_prices(self, prices: Array) -> Array:
+        """Return the prices, with 0 for each limit that does not exist."""
         prices = np.where(np.isinf(self.high), np.minimum(prices, 0), prices)
         return np.where(self.low > 0, prices, np.maximum(prices, 0))
 
     def compute_dual_term(self, prices: Array) -> float:
-        """What the dual bound takes off the rows' least priced costs."""
+        """Return what the dual bound takes off the rows' least priced costs."""
         return float((np.where(prices > 0, self.high, self.low) * prices).sum())
 
 
@@ -121,19 +124,19 @@ def build_capacities(bounds: Bounds, resources: Resources, k: int) -> Capacities
     """
     sides = [bounds.compute_limits(j, k, totals) for j, totals in enumerate(resources.demands)]
     first, tolerance = sides[0], np.nan_to_num(bounds.tolerance[0])
-    fair = np.ones(k) if first.alike else first.fair_sizes(resources.demands[0].demand).clip(0)
+    fair = np.ones(k) if first.alike else first.share_out(resources.demands[0].demand).clip(0)
     for rows in resources.counts:
         due = rows * fair / (fair.sum() or 1.0)
-        sides.append(Limits(due * max(1 - tolerance, 0), due * (1 + tolerance)).outward(1))
-    return _stacked(sides, resources)
+        sides.append(Limits(due * max(1 - tolerance, 0), due * (1 + tolerance)).round_outward(1))
+    return _stack_limits(sides, resources)
 
 
 def check_counts(capacities: Capacities, may_stay_out: bool) -> None:
     """Raise an error if counting alone shows that some demand's limits cannot hold."""
     resources = capacities.resources
     for demand, totals in enumerate(resources.demands):
-        limits = capacities.limits(demand)
-        whole = limits.inward(totals.grain)
+        limits = capacities.get_limits(demand)
+        whole = limits.round_inward(totals.granularity)
         if may_stay_out and (whole.low <= whole.high).all():
             limits = Limits(limits.low, np.full(limits.k, np.inf))
         with naming_demand(resources, demand):
@@ -151,7 +154,7 @@ def naming_demand(resources: Resources, demand: int) -> Iterator[None]:
         raise InfeasibleError(f"For {resources.names[demand]!r}: {error}") from None
 
 
-def _stacked(sides: list[Limits], resources: Resources) -> Capacities:
+def _stack_limits(sides: list[Limits], resources: Resources) -> Capacities:
     low = np.column_stack([np.append(side.low, 0) for side in sides])
     high = np.column_stack([np.append(side.high, np.inf) for side in sides])
     return Capacities(low, high, resources)

@@ -11,8 +11,9 @@ import numpy as np
 
 from capclust._support.arrays import Array
 
-# A charge is lowered to CEILING times the cost of the longest trip. Where weights differ, the factor
-# is at least ABOVE_WEIGHTS times their ratio, so that a light row still outbids a heavy row's trip.
+# A charge is lowered to CEILING times the cost of the longest trip. Where weights differ, the
+# factor is at least ABOVE_WEIGHTS times their ratio, so that a light row still outbids a heavy
+# row's trip.
 CEILING, ABOVE_WEIGHTS, HIGHEST_CEILING = 1e6, 1e2, 1e10
 # The lesser of two charges keeps its ratio to the greater, but stays above this share of it.
 LEAST_RATIO = 1e-3

@@ -9,13 +9,13 @@ from numbers import Integral, Real
 from typing import Any
 
 from capclust._support.errors import InputError
-from capclust._support.names import suggestion
-from capclust._support.option_names import option_name
+from capclust._support.names import suggest
+from capclust._support.option_names import spell_option
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"Unknown {name} {value!r}. {suggestion(str(value), choices)}")
+        raise InputError(f"Unknown {name} {value!r}. {suggest(str(value), choices)}")
     return value
 
 
@@ -44,12 +44,12 @@ def check_optional_amount(name: str, value: Any) -> float | None:
     if value is None:
         return None
     if not (isinstance(value, Real) and float(value) >= 0):
-        raise InputError(f"{option_name(name)} must be a number from 0, not {value!r}.")
+        raise InputError(f"{spell_option(name)} must be a number from 0, not {value!r}.")
     return None if value == math.inf else float(value)
 
 
 def check_finite_amount(name: str, value: Any) -> float | None:
     amount = check_optional_amount(name, value)
     if amount is None and value is not None:
-        raise InputError(f"{option_name(name)} must be finite. To forbid a move, pin the row.")
+        raise InputError(f"{spell_option(name)} must be finite. To forbid a move, pin the row.")
     return amount

@@ -1,4 +1,4 @@
-"""What it costs to put a row in each cluster of a plan. Everything here is NumPy, for executors.
+"""`CostModel` gives the cost of a row in each cluster under all conditions. It needs only NumPy.
 
 There is one column more than there are centres. That last cluster takes the unserved rows.
 """
@@ -75,7 +75,7 @@ class CostModel:
         return self.space.metric == PRECOMPUTED
 
     @property
-    def may_bar(self) -> bool:
+    def may_forbid(self) -> bool:
         """Whether a centre may be out of a row's reach."""
         return self.is_table or self.max_distance < np.inf
 
@@ -87,42 +87,45 @@ class CostModel:
             return np.inf if globe else self.max_distance
         return float(2 * globe * np.sin(self.max_distance / (2 * globe)))
 
-    def at(self, centers: Array) -> "CostModel":
+    def with_centers(self, centers: Array) -> "CostModel":
         return replace(self, centers=centers)
 
-    def table(self, items: Items) -> Array:
-        """(n, k + 1): the cost of one row of each item. It is infinite where that is forbidden."""
-        return self.with_charges(items, self.travel(items))
+    def compute_table(self, items: Items) -> Array:
+        """Return the cost of one row of each item, with the shape (n, k + 1).
 
-    def with_charges(self, items: Items, travel: Array) -> Array:
+        It is infinite where that is forbidden.
+        """
+        return self.add_charges(items, self.compute_travel(items))
+
+    def add_charges(self, items: Items, travel: Array) -> Array:
         """Return the `table` of items whose `travel` is at hand."""
         table = np.empty((len(items), self.k + 1))
         table[:, :-1] = travel
         return self._add_reassignment_costs(items, table)
 
-    def reassignment_costs(self, items: Items) -> Array:
-        """(n, k + 1): the part of `table` that does not depend on where the centres are."""
+    def compute_reassignment_costs(self, items: Items) -> Array:
+        """Return the part (n, k + 1) of the table that does not depend on where the centres are."""
         return self._add_reassignment_costs(items, np.zeros((len(items), self.k + 1)))
 
-    def travel(self, items: Items) -> Array:
-        """(n, k): the part of `table` that depends on where the centres are."""
+    def compute_travel(self, items: Items) -> Array:
+        """Return the part (n, k) of the table that depends on where the centres are."""
         if self.is_table:
-            distances = _columns(items.x, self.centers[:, 0].astype(np.intp))
-            barred = distances > min(self.max_distance, np.finfo(float).max)
+            distances = _take_columns(items.x, self.centers[:, 0].astype(np.intp))
+            is_forbidden = distances > min(self.max_distance, np.finfo(float).max)
             cost = distances**self.space.power
         else:
-            squared = self._squared(items.x)
-            barred = squared > self.chord**2 if self.may_bar else np.zeros(1, np.bool_)
-            cost = self.space.cost(squared)
-        fines: Array | float = np.inf
-        if self.penalty < np.inf and barred.any():
+            squared = self._compute_squared(items.x)
+            is_forbidden = squared > self.chord**2 if self.may_forbid else np.zeros(1, np.bool_)
+            cost = self.space.to_cost(squared)
+        penalties: Array | float = np.inf
+        if self.penalty < np.inf and is_forbidden.any():
             edge = self.max_distance**self.space.power if 0 < self.max_distance < np.inf else 1.0
-            fines = self.penalty * np.clip(cost / edge, 1, MOST_PENALTIES)
+            penalties = self.penalty * np.clip(cost / edge, 1, MOST_PENALTIES)
         if (items.weight != 1).any():
             with np.errstate(invalid="ignore"):
                 cost *= items.weight[:, None]
-        if barred.any():
-            np.copyto(cost, fines, where=barred)
+        if is_forbidden.any():
+            np.copyto(cost, penalties, where=is_forbidden)
         return cost
 
     def _add_reassignment_costs(self, items: Items, table: Array) -> Array:
@@ -136,28 +139,30 @@ class CostModel:
             table[held] = np.where(items.pinned[held, None] == clusters, table[held], np.inf)
         return table
 
-    def distances(self, x: Matrix) -> Array:
-        """(n, k)."""
+    def compute_distances(self, x: Matrix) -> Array:
+        """Return the distance (n, k) from each row to each centre."""
         if self.is_table:
-            return _columns(x, self.centers[:, 0].astype(np.intp))
-        return self.space.distance(self._squared(x))
+            return _take_columns(x, self.centers[:, 0].astype(np.intp))
+        return self.space.to_distance(self._compute_squared(x))
 
-    def distance_to(self, x: Matrix, labels: Array) -> Array:
+    def measure_distance_to(self, x: Matrix, labels: Array) -> Array:
         """Return the distance (n,) from each row to the centre that `labels` gives it."""
         if self.is_table:
             return _look_up(x, self.centers[labels, 0].astype(np.intp))
-        return self.space.distance(self.squared_to(x, labels))
+        return self.space.to_distance(self.measure_squared_to(x, labels))
 
-    def squared_to(self, x: Matrix, labels: Array) -> Array:
+    def measure_squared_to(self, x: Matrix, labels: Array) -> Array:
         """Return the same as a squared straight line. The rows may be a CSR matrix."""
         if isinstance(x, np.ndarray):
-            return Costs(self.space, self.centers).squared_to(x, labels)
+            return Costs(self.space, self.centers).measure_squared_to(x, labels)
         row = np.repeat(np.arange(len(labels)), np.diff(x.indptr))
         terms = x.data * (x.data - 2 * self.centers[labels[row], x.indices])
         return (np.bincount(row, terms, len(labels)) + squared_norms(self.centers)[labels]).clip(0)
 
-    def _squared(self, x: Array) -> Array:
-        """By a matrix product, and directly where its rounding could matter."""
+    def _compute_squared(self, x: Array) -> Array:
+        """Return squared distances (n, k) by a matrix product, and directly where rounding could
+        matter.
+        """
         origin = self.centers.mean(axis=0)
         rows, centers = x - origin, self.centers - origin
         norms, center_norms = squared_norms(rows), squared_norms(centers)
@@ -172,8 +177,8 @@ class CostModel:
         return squared
 
 
-def _columns(x: Matrix, columns: Array) -> Array:
-    """Some columns of travel costs, with infinity for what a sparse matrix lacks."""
+def _take_columns(x: Matrix, columns: Array) -> Array:
+    """Return some columns of travel costs, with infinity for what a sparse matrix lacks."""
     if isinstance(x, np.ndarray):
         return x.take(columns, axis=1).astype(np.float64, copy=False)
     distinct, place = np.unique(columns, return_inverse=True)

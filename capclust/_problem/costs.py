@@ -1,4 +1,4 @@
-"""What it costs to put a row in a cluster. The price rule and the solver both ask this one object.
+"""`Costs` gives the cost of a row in a cluster for the flow backend and its price rule.
 
 Today that is distance^power to the cluster's centre. Everything here is NumPy, for executors. The
 solver's compiled forms of the same questions are in `_solve/transport/candidates.py`.
@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from capclust._problem.metric import Space
-from capclust._support.arrays import IN_CACHE, Array, spans, squared_norms
+from capclust._support.arrays import IN_CACHE, Array, split_rows, squared_norms
 
 # A block has enough rows to keep BLAS busy, even where fewer would fill the cache: more, the wider.
 LEAST_HEIGHT, HEIGHT_PER_AXIS, BLAS_HEIGHT = 64, 8, 512
@@ -26,21 +26,23 @@ class Rates(NamedTuple):
     """How rows pay: their weight per unit of demand, and whether they have any demand to price."""
 
     rate: Array
-    priced: Array
+    has_demand: Array
 
     @classmethod
     def of(cls, weight: Array, demand: Array) -> "Rates":
-        priced = demand > 0
-        return cls(np.divide(weight, demand, out=np.ones(len(weight)), where=priced), priced)
+        has_demand = demand > 0
+        return cls(
+            np.divide(weight, demand, out=np.ones(len(weight)), where=has_demand), has_demand
+        )
 
     def take(self, index: Array | slice) -> "Rates":
-        return Rates(self.rate[index], self.priced[index])
+        return Rates(self.rate[index], self.has_demand[index])
 
 
 class Estimates(NamedTuple):
     """For some `rows`: rate × cost + price in each cluster, up to a constant for each row.
 
-    `norms` is what `Costs.rounding_error` needs to know of those rows.
+    `norms` is what `Costs.bound_rounding_error` needs to know of those rows.
     """
 
     rows: slice
@@ -66,62 +68,64 @@ class Costs:
     def with_centers(self, centers: Array) -> "Costs":
         return Costs(self.space, centers)
 
-    def of_clusters(self, clusters: Array) -> "Costs":
-        """The costs of only these clusters, which are numbered anew from 0."""
+    def select_clusters(self, clusters: Array) -> "Costs":
+        """Return the costs of only these clusters, which are numbered anew from 0."""
         return self.with_centers(self.centers[clusters])
 
-    def of(self, x: Array, labels: Array) -> Array:
-        """(n,): the cost of each row in the cluster given for it."""
-        return self.space.cost(self.squared_to(x, labels))
+    def compute_costs_to(self, x: Array, labels: Array) -> Array:
+        """Return the cost of each row in the cluster given for it, with the shape (n,)."""
+        return self.space.to_cost(self.measure_squared_to(x, labels))
 
-    def squared_to(self, x: Array, labels: Array) -> Array:
+    def measure_squared_to(self, x: Array, labels: Array) -> Array:
         squared = np.empty(len(x))
-        for rows in spans(len(x), x.shape[1], IN_CACHE):
+        for rows in split_rows(len(x), x.shape[1], IN_CACHE):
             squared[rows] = squared_norms(x[rows] - self.centers.take(labels[rows], axis=0))
         return squared
 
-    def distances(self, x: Array) -> Array:
-        """(n, k)."""
-        return self.space.distance(self._squared(x))
+    def compute_distances(self, x: Array) -> Array:
+        """Return the distance (n, k) from each row to each centre."""
+        return self.space.to_distance(self._compute_squared(x))
 
-    def neighbours(self, cluster: int, count: int) -> Array:
-        """The clusters with which this one most easily trades rows, nearest first."""
+    def find_neighbours(self, cluster: int, count: int) -> Array:
+        """Return the clusters with which this one most easily trades rows, nearest first."""
         apart = squared_norms(self.centers - self.centers[cluster])
         return np.argsort(apart, kind="stable")[:count]
 
-    def priced(self, x: Array, charges: Rates, prices: Array) -> Array:
-        """(n, k): rate × cost + price, computed directly."""
-        return self._with_prices(self._squared(x), charges, prices)
+    def compute_priced(self, x: Array, rates: Rates, prices: Array) -> Array:
+        """Return rate × cost + price, computed directly, with the shape (n, k)."""
+        return self._add_prices(self._compute_squared(x), rates, prices)
 
     @cached_property
     def precisions(self) -> list[type]:
-        """Those in which `estimates` are of use, the quickest first."""
+        """Those in which `estimate_priced` and its results are of use, the quickest first."""
         norms, (least, most) = self._centered.norms, FLOAT32_NORMS
         modest = norms.min(initial=1, where=norms > 0) > least and norms.max() < most
         return [np.float32, np.float64] if modest and self.space.power <= 2 else [np.float64]
 
-    def estimates(
+    def estimate_priced(
         self,
         x: Array,
-        charges: Rates,
+        rates: Rates,
         prices: Array,
         precision: type,
         nearest: Array | None = None,
     ) -> Iterator[Estimates]:
-        """`priced` by matrix products, a block at a time. That is many times faster.
+        """Estimate `compute_priced` by matrix products, a block at a time.
+
+        That is many times faster.
 
         `nearest` (n,), if given, is filled with the centres that seem nearest.
         """
         (k, d), centered = self.centers.shape, self._centered
         # In plain k-means, one product gives it all: rows get a last coordinate of 1 for that.
-        plain = self.space.quadratic and bool(charges.priced.all() and (charges.rate == 1).all())
+        plain = self.space.quadratic and bool(rates.has_demand.all() and (rates.rate == 1).all())
         folded = plain and nearest is None
         matrix: Array = np.vstack([-2 * centered.centers.T, centered.norms + prices * folded])
         matrix = matrix.astype(precision)
         height = max(LEAST_HEIGHT, 2 * IN_CACHE // k, min(BLAS_HEIGHT, HEIGHT_PER_AXIS * d))
         order: Literal["C", "F"] = "F" if d < NARROW else "C"
         buffer: Array = np.ones((min(height, len(x)), d + 1), precision, order)
-        for rows in spans(len(x), 1, height):
+        for rows in split_rows(len(x), 1, height):
             block = buffer[: rows.stop - rows.start]
             norms = squared_norms(np.subtract(x[rows], centered.origin, block[:, :d], order=order))
             values = block @ matrix
@@ -129,40 +133,42 @@ class Costs:
                 nearest[rows] = values.argmin(axis=1)
             if not plain:
                 values += norms[:, None]
-                values = self._with_prices(values, charges.take(rows), prices)
+                values = self._add_prices(values, rates.take(rows), prices)
             elif not folded:
                 values += prices.astype(precision)
             yield Estimates(rows, values, norms)
 
-    def rounding_error(self, norms: Array, labels: Array, precision: type) -> Array:
-        """A bound on that of the estimated cost of each row in a cluster, or in one as good."""
+    def bound_rounding_error(self, norms: Array, labels: Array, precision: type) -> Array:
+        """Return a bound on that of the estimated cost of each row in a cluster, or in one as
+        good.
+        """
         power, d = self.space.power, self.centers.shape[1]
         # A sum of d products and a few more terms; below power 2, the root magnifies its error.
         relative = (float(np.finfo(precision).eps) * (d + 4)) ** min(1, power / 2) * power
-        return self.space.cost(2 * (norms + self._centered.norms[labels])) * relative
+        return self.space.to_cost(2 * (norms + self._centered.norms[labels])) * relative
 
     @cached_property
-    def _centered(self) -> "_Centered":
+    def _centered(self) -> "_CenteredCenters":
         origin = np.median(self.centers, axis=0)
         centers = self.centers - origin
-        return _Centered(origin, centers, squared_norms(centers))
+        return _CenteredCenters(origin, centers, squared_norms(centers))
 
-    def _with_prices(self, squared: Array, charges: Rates, prices: Array) -> Array:
-        values = self.space.cost(squared)
-        values *= charges.rate.astype(squared.dtype)[:, None]
-        payers = True if charges.priced.all() else charges.priced[:, None]
+    def _add_prices(self, squared: Array, rates: Rates, prices: Array) -> Array:
+        values = self.space.to_cost(squared)
+        values *= rates.rate.astype(squared.dtype)[:, None]
+        payers = True if rates.has_demand.all() else rates.has_demand[:, None]
         return np.add(values, prices.astype(squared.dtype), out=values, where=payers)
 
-    def _squared(self, x: Array) -> Array:
+    def _compute_squared(self, x: Array) -> Array:
         k, d = self.centers.shape
         squared = np.empty((len(x), k))
-        for rows in spans(len(x), k * d, IN_CACHE):
+        for rows in split_rows(len(x), k * d, IN_CACHE):
             apart = (x[rows, None, :] - self.centers).reshape(-1, d)
             squared[rows] = squared_norms(apart).reshape(-1, k)
         return squared
 
 
-class _Centered(NamedTuple):
+class _CenteredCenters(NamedTuple):
     """The centres as seen from an origin among them, which keeps products small."""
 
     origin: Array

@@ -20,7 +20,8 @@ RADIUS_ROUNDING = 1e-12
 
 
 class ReferenceCosts(NamedTuple):
-    """Sums over rows of what other labels would cost. They need every centre, so labellers add them.
+    """Sums over rows of what other labels would cost. They need every centre, so labellers add
+    them.
 
     Attributes:
         priced: The cost of each row's cheapest cluster with its prices included. The dual bound
@@ -138,7 +139,7 @@ class Evaluator:
         )
         resources = items.demands.shape[1] + len(self.category_codes)
         return Evaluation(
-            sizes=items.sizes(clusters, (k + 1, resources)),
+            sizes=items.compute_sizes(clusters, (k + 1, resources)),
             rows=np.bincount(clusters, count, k + 1),
             rows_out_of_reach=np.bincount(clusters[is_out_of_reach], count[is_out_of_reach], k + 1),
             total_distance=np.bincount(clusters, count * distance, k + 1),
@@ -154,11 +155,11 @@ class Evaluator:
         """
         model, space = self.cost_model, self.cost_model.space
         if model.is_table:
-            distance = np.where(is_served, model.distance_to(items.x, labels), 0.0)
+            distance = np.where(is_served, model.measure_distance_to(items.x, labels), 0.0)
             is_out_of_reach = np.isinf(distance) | (distance > model.max_distance)
             distance[np.isinf(distance)] = 0.0
             return distance, distance**space.power, is_out_of_reach
-        squared = model.squared_to(items.x, labels) * is_served
-        distance = space.distance(squared)
+        squared = model.measure_squared_to(items.x, labels) * is_served
+        distance = space.to_distance(squared)
         travel = squared if space.quadratic else distance**space.power
         return distance, travel, squared > (model.chord * (1 + RADIUS_ROUNDING)) ** 2

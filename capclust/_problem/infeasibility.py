@@ -1,4 +1,4 @@
-"""The error for size limits that were not kept, with limits that would be."""
+"""This module words the error for size limits that were not kept, with limits that would be."""
 
 from collections.abc import Sequence
 from typing import TypeVar
@@ -15,11 +15,11 @@ E = TypeVar("E", bound="SearchError")
 
 
 def list_limit_changes(limits: Limits, sizes: Array) -> list[str]:
-    """The changes to the limits after which these sizes would keep them."""
+    """Return the changes to the limits after which these sizes would keep them."""
     if limits.hold(sizes):
         return []
     if not limits.alike:
-        return [f"limits wider by {format_number(limits.violation(sizes).max())}"]
+        return [f"limits wider by {format_number(limits.measure_violation(sizes).max())}"]
     changes = []
     if sizes.min() < limits.low[0]:
         changes.append(f"a minimum of {format_number(sizes.min())}")
@@ -48,7 +48,10 @@ class SearchError(InfeasibleError):
 def make_infeasibility_error(
     k: int, changes: Sequence[str], proven: bool, causes: Sequence[str] = ()
 ) -> SearchError:
-    """Return the error for size limits that were not kept. `causes` are other binding conditions."""
+    """Return the error for size limits that were not kept.
+
+    `causes` are other binding conditions.
+    """
     given = f"given {' and '.join(causes)}" if causes else "since rows are never split"
     hidden = len(changes) - SHOWN_FIXES
     more = f", and {hidden} more such changes" if hidden > 0 else ""

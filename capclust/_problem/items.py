@@ -1,4 +1,4 @@
-"""Rows as a plan sees them: several demands, a category, and clusters that they come with."""
+"""`Items` are rows with several demands, a category, and the clusters that they come with."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -34,7 +34,7 @@ class Items:
 
     @classmethod
     def of(cls, rows: Rows, space: Space, categories: Array) -> "Items":
-        """`categories` are the ascending codes of the strata."""
+        """Make an item of each row. `categories` are the ascending codes of the strata."""
         n, side = len(rows), rows.side_or_empty
         stratum = np.full(n, NONE)
         if len(categories):
@@ -57,21 +57,21 @@ class Items:
     def __getitem__(self, index: Array | slice) -> "Items":
         return Items(*(getattr(self, field.name)[index] for field in fields(self)))
 
-    def counted(self, count: Array) -> "Items":
+    def with_counts(self, count: Array) -> "Items":
         return replace(self, count=count)
 
     @property
-    def home(self) -> Array:
+    def anchor_cluster(self) -> Array:
         """(n,): each row's pinned cluster, or else its previous one."""
         return np.where(self.pinned > NONE, self.pinned, self.previous)
 
     @cached_property
     def has_numbered_clusters(self) -> bool:
         """Whether some rows tell clusters apart by their numbers."""
-        return bool((self.home > NONE).any())
+        return bool((self.anchor_cluster > NONE).any())
 
-    def charges(self, prices: Array) -> Array:
-        """(n, clusters): what each row pays at `prices` (clusters, M).
+    def compute_payments(self, prices: Array) -> Array:
+        """Return what each row pays in each cluster, (n, clusters), at `prices` (clusters, M).
 
         A row of no known category pays the mean of the categories' prices.
         """
@@ -81,19 +81,19 @@ class Items:
             charges += np.vstack([prices[:, m:].T, prices[:, m:].mean(axis=1)])[self.stratum]
         return charges
 
-    def charge_in(self, prices: Array, cluster: Array) -> Array:
-        """(n,): the same for one cluster each, and for rows of known categories."""
+    def compute_payment_in(self, prices: Array, cluster: Array) -> Array:
+        """Return what each row (n,) pays in its own `cluster`. Its category must be known."""
         m = self.demands.shape[1]
         charge = np.einsum("ij,ij->i", self.demands, prices[cluster, :m])
         return charge + prices[cluster, m + self.stratum] if prices.shape[1] > m else charge
 
-    def size_in_rows(self, units: Array) -> Array:
-        """How large each row is, with each demand counted in its `units` (M,)."""
+    def measure_size_in_rows(self, units: Array) -> Array:
+        """Return how large each row is, with each demand counted in its `units` (M,)."""
         m = self.demands.shape[1]
         return (self.demands / units[:m]).sum(axis=1) + (len(units) > m)
 
-    def sizes(self, cluster: Array, shape: tuple[int, ...]) -> Array:
-        """(clusters, M), if each item goes to its `cluster`."""
+    def compute_sizes(self, cluster: Array, shape: tuple[int, ...]) -> Array:
+        """Return the sizes (clusters, M) if each item goes to its `cluster`."""
         (clusters, resources), m = shape, self.demands.shape[1]
         sizes = np.zeros(shape)
         for demand in range(m):

@@ -38,7 +38,7 @@ class Totals:
         )
 
     @classmethod
-    def counting(cls, rows: int) -> "Totals":
+    def for_counted_rows(cls, rows: int) -> "Totals":
         return cls(rows, rows, rows, 1.0, 1.0, True)
 
     @property
@@ -46,7 +46,7 @@ class Totals:
         return self.least_demand == self.most_demand > 0
 
     @property
-    def grain(self) -> float:
+    def granularity(self) -> float:
         """A number of which every size is a multiple; 0 if none is known."""
         return self.most_demand if self.equal_demands else float(self.whole_demands)
 
@@ -66,57 +66,64 @@ class Limits:
     def alike(self) -> bool:
         return bool((self.low == self.low[0]).all() and (self.high == self.high[0]).all())
 
-    def fair_sizes(self, total: float) -> Array:
-        """Sizes that add up to the total, each as far from its minimum to its maximum."""
+    def share_out(self, total: float) -> Array:
+        """Return sizes that add up to the total, each as far from its minimum to its maximum."""
         room = np.minimum(self.high, total) - self.low
         return self.low + room * ((total - self.low.sum()) / room.sum() if room.sum() else 0)
 
-    def scaled(self, factor: float) -> "Limits":
+    def scale(self, factor: float) -> "Limits":
         return Limits(self.low * factor, self.high * factor if factor else self.high)
 
-    def less(self, sizes: Array) -> "Limits":
+    def subtract(self, sizes: Array) -> "Limits":
         """Return what is left for further rows, once some have made these sizes."""
         return Limits(np.maximum(self.low - sizes, 0), np.maximum(self.high - sizes, 0))
 
-    def for_sample(self, sizes: Array, drawn: Array) -> "Limits":
-        """For a sample whose sizes are `drawn`: the change that these limits ask of all `sizes`."""
+    def shift_to_sample(self, sizes: Array, drawn: Array) -> "Limits":
+        """Return limits that ask of a sample's sizes, `drawn`, the change that these ask of all
+        `sizes`.
+        """
         total, factor = drawn.sum(), drawn.sum() / sizes.sum()
         low = np.maximum(drawn + (self.low - sizes) * factor, 0)
         high = np.maximum(drawn + (self.high - sizes) * factor, 0)
-        return Limits(low * min(1.0, total / (low.sum() or 1.0)), high).outward(1)
+        return Limits(low * min(1.0, total / (low.sum() or 1.0)), high).round_outward(1)
 
-    def inward(self, grain: float) -> "Limits":
-        """The same limits, less the room that whole rows cannot use."""
-        if not grain:
+    def round_inward(self, granularity: float) -> "Limits":
+        """Return the same limits, less the room that whole rows cannot use."""
+        if not granularity:
             return self
-        low = np.ceil(self.low / grain * (1 - ROUNDING))
-        return Limits(low * grain, np.floor(self.high / grain * (1 + ROUNDING)) * grain)
+        low = np.ceil(self.low / granularity * (1 - ROUNDING))
+        return Limits(
+            low * granularity, np.floor(self.high / granularity * (1 + ROUNDING)) * granularity
+        )
 
-    def outward(self, grain: float) -> "Limits":
-        if not grain:
+    def round_outward(self, granularity: float) -> "Limits":
+        if not granularity:
             return self
-        low = np.floor(self.low / grain * (1 + 1e-14))
-        return Limits(low * grain, np.ceil(self.high / grain * (1 - 1e-14)) * grain)
+        low = np.floor(self.low / granularity * (1 + 1e-14))
+        return Limits(
+            low * granularity, np.ceil(self.high / granularity * (1 - 1e-14)) * granularity
+        )
 
-    def violation(self, sizes: Array) -> Array:
-        """How far each size lies outside its limits."""
+    def measure_violation(self, sizes: Array) -> Array:
+        """Return how far each size lies outside its limits."""
         over = np.maximum(sizes - self.high, self.low - sizes)
         return np.where(over > ROUNDING * np.abs(sizes), over, 0.0)
 
     def hold(self, sizes: Array) -> bool:
-        return not self.violation(sizes).any()
+        return not self.measure_violation(sizes).any()
 
-    def admissible(self, prices: Array) -> Array:
-        """A price above 0 says that the maximum binds, so a cluster without one cannot have it."""
+    def clip_prices(self, prices: Array) -> Array:
+        """Return the prices, with none above 0 for a cluster that has no maximum."""
         return np.where(np.isinf(self.high), np.minimum(prices, 0), prices)
 
-    def bound(self, priced_cost: float, prices: Array) -> float:
-        """The dual bound, given the sum over rows of their least cost + demand × price."""
+    def compute_dual_bound(self, priced_cost: float, prices: Array) -> float:
+        """Return the dual bound, given the sum over rows of their least cost + demand × price."""
         return priced_cost - float(np.where(prices > 0, self.high, self.low) @ prices)
 
 
 def compute_even_limits(totals: Totals, k: int, largest: Sequence[float] | Array) -> Limits:
-    """EVEN about the mean size, and wider only where counting shows that this cannot hold.
+    """Return limits of EVEN about the mean size, widened where counting shows that those cannot
+    hold.
 
     `largest` are the greatest demands, in descending order.
     """
@@ -131,7 +138,7 @@ def compute_even_limits(totals: Totals, k: int, largest: Sequence[float] | Array
     # Those others still need some play, or they would all have to be exactly equal.
     low = min((1 - EVEN) * mean, (1 - EVEN / 2) * level)
     high = max((1 + EVEN) * mean, totals.most_demand)
-    whole = Limits(np.full(k, level), np.full(k, mean)).outward(totals.grain)
+    whole = Limits(np.full(k, level), np.full(k, mean)).round_outward(totals.granularity)
     return Limits(np.minimum(whole.low, low), np.maximum(whole.high, high))
 
 
@@ -149,11 +156,11 @@ def check_enough_rows(rows: int, k: int) -> None:
         )
 
 
-def check_feasible(asked: Limits, totals: Totals) -> None:
+def check_feasible(stated: Limits, totals: Totals) -> None:
     """Raise if counting alone shows that the limits cannot hold."""
-    check_largest_demand(asked, totals)
-    limits, k, total = asked.inward(totals.grain), asked.k, totals.demand
-    even = Limits(np.array([total / k]), np.array([total / k])).outward(totals.grain)
+    check_largest_demand(stated, totals)
+    limits, k, total = stated.round_inward(totals.granularity), stated.k, totals.demand
+    even = Limits(np.array([total / k]), np.array([total / k])).round_outward(totals.granularity)
     what = "rows" if totals.least_demand == totals.most_demand == 1 else "of total demand"
     if limits.high.sum() < total * (1 - ROUNDING):
         fix = f"Raise the maximum to {format_number(even.high[0])}"
@@ -163,11 +170,11 @@ def check_feasible(asked: Limits, totals: Totals) -> None:
             fix = f"Raise the maxima by {format_number(total - limits.high.sum())} in all"
         usable = (
             ""
-            if (asked.high == limits.high).all()
-            else f"whole rows can use of {_sum(asked.high)} only "
+            if (stated.high == limits.high).all()
+            else f"whole rows can use of {_format_sum(stated.high)} only "
         )
         raise InfeasibleError(
-            f"The maximum sizes leave too little room: {usable}{_sum(limits.high)} < "
+            f"The maximum sizes leave too little room: {usable}{_format_sum(limits.high)} < "
             f"{format_number(total)} {what}. {fix}."
         )
     if limits.low.sum() > total * (1 + ROUNDING):
@@ -177,31 +184,31 @@ def check_feasible(asked: Limits, totals: Totals) -> None:
         elif limits.low[0] <= total:
             fix += f", or k to {int(total // limits.low[0]):,}"
         raise InfeasibleError(
-            f"The minimum sizes ask for too much: {_sum(limits.low)} > {format_number(total)} {what}. "
-            f"{fix}."
+            f"The minimum sizes ask for too much: {_format_sum(limits.low)} > "
+            f"{format_number(total)} {what}. {fix}."
         )
     if (limits.low > limits.high).any():
         raise InfeasibleError(
-            f"Sizes are multiples of {format_number(totals.grain)}, and none lies between the minimum "
-            "and the maximum. Widen the limits."
+            f"Sizes are multiples of {format_number(totals.granularity)}, and none lies between "
+            "the minimum and the maximum. Widen the limits."
         )
 
 
 def format_number(value: float) -> str:
-    """A size for a message: in full, so that it can be copied into a flag."""
+    """Return a size for a message: in full, so that it can be copied into a flag."""
     return f"{value:.0f}" if float(value).is_integer() and value < 1e18 else f"{value:.12g}"
 
 
 def check_largest_demand(limits: Limits, totals: Totals) -> None:
     if totals.most_demand > limits.high.max() * (1 + ROUNDING):
         raise InfeasibleError(
-            f"One row has demand {format_number(totals.most_demand)}, above the largest maximum size, "
-            f"{format_number(limits.high.max())}. Rows are never split: raise the maximum to "
+            f"One row has demand {format_number(totals.most_demand)}, above the largest maximum "
+            f"size, {format_number(limits.high.max())}. Rows are never split: raise the maximum to "
             f"{format_number(totals.most_demand)}, or divide that row."
         )
 
 
-def _sum(sizes: Array) -> str:
+def _format_sum(sizes: Array) -> str:
     if (sizes == sizes[0]).all():
         return f"{len(sizes)} × {format_number(sizes[0])}"
     return (

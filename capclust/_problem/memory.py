@@ -1,4 +1,4 @@
-"""How large a problem may be, and whether this process has the memory for it."""
+"""This module says how large a problem may be, and whether this process has the memory for it."""
 
 from pathlib import Path
 
@@ -19,7 +19,7 @@ POINT_BYTES, COORDINATE_BYTES, CENTER_COORDINATE_BYTES = 400, 16, 64
 SURELY_FITS = 1 << 28
 
 
-def default_coreset_size(k: int, d: int) -> int:
+def choose_default_coreset_size(k: int, d: int) -> int:
     least, most = USUAL_SIZES
     wanted = max(least, min(POINTS_PER_CLUSTER * k, most), FEW_PER_CLUSTER * k)
     return min(max(min(wanted, DRIVER_VALUES // d), FEWEST_PER_CLUSTER * k), MAX_CORESET)

@@ -1,10 +1,13 @@
-"""Distances. Every metric is a function of straight-line distance between embedded rows."""
+"""This module measures distances.
+
+Every metric is a function of the straight line between embedded rows.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._support.arrays import Array, Matrix, dense, squared_norms
+from capclust._support.arrays import Array, Matrix, squared_norms, to_dense
 from capclust._support.errors import InputError
 
 EARTH_RADIUS_KM = 6371.0088
@@ -33,7 +36,7 @@ class Space:
         return self.power == 2 and not self.globe
 
     def embed(self, x: Array, out: Array | None = None) -> Array:
-        """Rows (n, d) in the input's units, as the points between which distance is taken.
+        """Return rows (n, d) in the input's units, as the points between which distance is taken.
 
         `out`, which may be `x` itself, is room that the result may use.
         """
@@ -50,7 +53,7 @@ class Space:
     def embed_sparse(self, x: Matrix) -> Matrix:
         """Embed the rows of a CSR matrix. They stay sparse, except on the globe."""
         if self.globe:
-            return self.embed(dense(x))
+            return self.embed(to_dense(x))
         if self.metric != "cosine" and self.scale is None:
             return x
         x = x.copy()
@@ -62,14 +65,14 @@ class Space:
         return x
 
     def restore(self, points: Array) -> Array:
-        """Embedded points in the input's units."""
+        """Return embedded points in the input's units."""
         if self.metric == "haversine":
             x, y, z = points.T
             return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
         return points if self.scale is None else points * self.scale
 
     def project(self, points: Array, out: Array | None = None) -> Array:
-        """The closest places at which a centre may lie: on the sphere, if there is one."""
+        """Return the closest places at which a centre may lie: on the sphere, if there is one."""
         if self.metric == "euclidean":
             return points
         norms = np.sqrt(squared_norms(points))
@@ -78,15 +81,15 @@ class Space:
         unit[norms == 0, 0] = 1.0
         return unit * self.globe if self.globe else unit
 
-    def extent(self, low: Array, high: Array) -> float:
-        """A bound on the straight-line distance between embedded rows of this box."""
+    def bound_extent(self, low: Array, high: Array) -> float:
+        """Return a bound on the straight-line distance between embedded rows of this box."""
         if self.metric != "euclidean":
             return 2 * (self.globe or 1.0)
         return float(np.hypot.reduce(self.embed(high - low), initial=0.0)) or 1.0
 
     def bound_distance(self, low: Array, high: Array) -> float:
         """Return a bound on the distance between two places in this box, or in its convex hull."""
-        widest = float(self.distance(np.array(self.extent(low, high) ** 2)))
+        widest = float(self.to_distance(np.array(self.bound_extent(low, high) ** 2)))
         if not self.globe:
             return widest
         latitudes, longitudes = np.radians([low, high]).T
@@ -99,7 +102,7 @@ class Space:
     def check_extent(self, low: Array, high: Array, weight: float) -> None:
         """Refuse data whose cost would overflow."""
         if (
-            max(self.power, 2) * np.log10(self.extent(low, high)) + max(np.log10(weight), 0)
+            max(self.power, 2) * np.log10(self.bound_extent(low, high)) + max(np.log10(weight), 0)
             > MOST_DIGITS
         ):
             raise InputError(
@@ -107,19 +110,20 @@ class Space:
                 "Divide them by a constant, standardize them, or lower the power."
             )
 
-    def distance(self, squared: Array) -> Array:
-        """Distance, from squared straight-line distance."""
+    def to_distance(self, squared: Array) -> Array:
+        """Return the distance, from squared straight-line distance."""
         chord = np.sqrt(np.maximum(squared, 0.0))
         if not self.globe:
             return chord
         return 2 * self.globe * np.arcsin(np.minimum(chord / (2 * self.globe), 1.0))
 
-    def cost(self, squared: Array) -> Array:
-        """distance^power, from squared straight-line distance."""
-        return squared if self.quadratic else self.distance(squared) ** self.power
+    def to_cost(self, squared: Array) -> Array:
+        """Return distance^power, from squared straight-line distance."""
+        return squared if self.quadratic else self.to_distance(squared) ** self.power
 
-    def weiszfeld_weight(self, squared: Array) -> Array:
-        """The slope of `cost` over the distance, up to a constant: a row's say in its centre.
+    def to_weiszfeld_weight(self, squared: Array) -> Array:
+        """Return the slope of the cost over the distance, up to a constant: a row's say in its
+        centre.
 
         A row that lies on its centre has no direction to pull in, and gets 0.
         """
@@ -127,7 +131,7 @@ class Space:
             return np.ones_like(squared)
         apart = squared > 0
         squared = np.where(apart, squared, 1.0)
-        slope = self.distance(squared) ** (self.power - 1) / np.sqrt(squared)
+        slope = self.to_distance(squared) ** (self.power - 1) / np.sqrt(squared)
         if self.globe:
             slope /= np.sqrt(np.maximum(1 - squared / (2 * self.globe) ** 2, NEAR_ANTIPODE))
         return slope * apart

@@ -1,7 +1,7 @@
 """This is the table of all options.
 
-Each declaration gives a flag, a key of the config file, any parameters of Spark ML, and a row of the
-reference. The signatures for Python are written out, and a test holds them to this table.
+Each declaration gives a flag, a key of the config file, any parameters of Spark ML, and a row of
+the reference. The signatures for Python are written out, and a test holds them to this table.
 
 An ordinary option is a field of `Settings`, which every interface hands to `Problem` unchanged. The
 other options name columns or files, or say how a command runs, so each interface reads them itself.
@@ -453,8 +453,8 @@ _FILES = [
 _RUNNING = [
     Option(
         "engine",
-        "where the passes run; auto needs no Java for local files and object stores, and uses Spark "
-        "for other paths and for `stream` if it is installed",
+        "where the passes run; auto needs no Java for local files and object stores, and uses "
+        "Spark for other paths and for `stream` if it is installed",
         f"{_READING} solve",
         choices=("auto", "spark", "local"),
         default="auto",

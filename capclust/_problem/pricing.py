@@ -1,4 +1,4 @@
-"""The price rule: a row belongs where weight × cost + demand × price is least.
+"""The price rule puts a row where weight × cost + demand × price is least.
 
 These are the paper's half-spaces. Each row's result is independent of the batch it came in.
 
@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.costs import Costs, Rates
-from capclust._support.arrays import Array, spans
-from capclust._support.hashing import mix, uniform
+from capclust._support.arrays import Array, split_rows
+from capclust._support.hashing import mix, to_uniform
 
 # Above this k, or this many terms in all distances between centres, the table of `margin_scales`
 # is not built, and every boundary counts alike.
@@ -35,7 +35,7 @@ class Margins(NamedTuple):
     margin: Array
 
 
-class Glance(NamedTuple):
+class ClearLabels(NamedTuple):
     """Some rows' `labels`; and each row's `nearest` centre, or one that is about as near."""
 
     labels: Array
@@ -65,36 +65,44 @@ class Pricing:
     def k(self) -> int:
         return len(self.prices)
 
-    def labels(self, x: Array, weight: Array, demand: Array) -> Array:
-        """A row of weight 0 that has a demand takes the nearest of the cheapest clusters."""
-        labels = self._exact_ranking(x, Rates.of(weight, demand), None).best
+    def label(self, x: Array, weight: Array, demand: Array) -> Array:
+        """Return the labels (n,).
+
+        A row of weight 0 with a demand takes the nearest of the cheapest clusters.
+        """
+        labels = self._rank_exactly(x, Rates.of(weight, demand), None).best
         if len(tied := np.flatnonzero((weight == 0) & (demand > 0))):
             cheapest, ones = np.flatnonzero(self.prices == self.prices.min()), np.ones(len(tied))
-            among = Pricing(self.costs.of_clusters(cheapest), np.zeros(len(cheapest)))
-            labels[tied] = cheapest[among.labels(x[tied], ones, ones)]
+            among = Pricing(self.costs.select_clusters(cheapest), np.zeros(len(cheapest)))
+            labels[tied] = cheapest[among.label(x[tied], ones, ones)]
         return labels
 
-    def place(self, x: Array, weight: Array, demand: Array) -> Margins:
-        """The margin is the reduced cost of the runner-up, per unit of demand, times its scale."""
-        charges = Rates.of(weight, demand)
-        cluster, runner_up, _ = self._exact_ranking(x, charges, self.margin_scales)
-        extra_cost = charges.rate * (self.costs.of(x, runner_up) - self.costs.of(x, cluster))
+    def compute_margins(self, x: Array, weight: Array, demand: Array) -> Margins:
+        """Return the margins: the runner-up's reduced cost per unit of demand, times its scale."""
+        rates = Rates.of(weight, demand)
+        cluster, runner_up, _ = self._rank_exactly(x, rates, self.margin_scales)
+        extra_cost = rates.rate * (
+            self.costs.compute_costs_to(x, runner_up) - self.costs.compute_costs_to(x, cluster)
+        )
         reduced = extra_cost + (self.prices[runner_up] - self.prices[cluster])
-        margin = np.maximum(reduced, 0) * self.margin_scale(cluster, runner_up)
-        movable = charges.priced & (runner_up != cluster)
+        margin = np.maximum(reduced, 0) * self.get_margin_scale(cluster, runner_up)
+        movable = rates.has_demand & (runner_up != cluster)
         return Margins(cluster, runner_up, np.where(movable, margin, np.inf))
 
-    def labels_beyond(self, x: Array, weight: Array, demand: Array, margin: Array) -> Glance:
-        """The cluster of each row whose margin plainly passes that cluster's `margin`, or else −1.
+    def label_beyond_margin(
+        self, x: Array, weight: Array, demand: Array, margin: Array
+    ) -> ClearLabels:
+        """Return the cluster of each row whose margin plainly passes that cluster's `margin`, or
+        else −1.
 
-        This takes half the time of `place`.
+        This takes half the time of `compute_margins`.
         """
         nearest = np.empty(len(x), np.intp)
-        charges, precision = Rates.of(weight, demand), self.costs.precisions[0]
-        ranking = self._ranking(x, charges, precision, None, nearest)
+        rates, precision = Rates.of(weight, demand), self.costs.precisions[0]
+        ranking = self._rank(x, rates, precision, None, nearest)
         if (scales := self.margin_scales) is not None:
             margin = margin / scales.min(axis=1, where=scales > 0, initial=1e300)
-        return Glance(np.where(ranking.lead > margin[ranking.best], ranking.best, -1), nearest)
+        return ClearLabels(np.where(ranking.lead > margin[ranking.best], ranking.best, -1), nearest)
 
     @cached_property
     def margin_scales(self) -> Array | None:
@@ -106,46 +114,50 @@ class Pricing:
         k = self.k
         if k > MOST_SCALED or k * self.costs.centers.size > MOST_SCALED_TERMS:
             return None
-        apart = self.costs.distances(self.costs.centers)
+        apart = self.costs.compute_distances(self.costs.centers)
         apart = np.maximum(apart, LEAST_APART * (np.median(apart) or apart.max() or 1.0))
-        jitter = 1 + JITTER * uniform(mix(np.arange(k * k))).reshape(k, k)
+        jitter = 1 + JITTER * to_uniform(mix(np.arange(k * k))).reshape(k, k)
         scales = jitter * apart ** (1 - self.costs.space.power)
         np.fill_diagonal(scales, 0)
         return scales
 
-    def margin_scale(self, cluster: Array, runner_up: Array) -> Array | float:
+    def get_margin_scale(self, cluster: Array, runner_up: Array) -> Array | float:
         scales = self.margin_scales
         return 1.0 if scales is None else scales.ravel()[cluster * self.k + runner_up]
 
-    def safe_margin(self, prices: Array) -> Array:
-        """For each cluster, the margin beyond which no row leaves it at other `prices`."""
+    def compute_safe_margin(self, prices: Array) -> Array:
+        """Return, for each cluster, the margin beyond which no row leaves it at other `prices`."""
         change = prices - self.prices
         if self.margin_scales is None:
             return change - change.min()
         return ((change[:, None] - change) * self.margin_scales).max(axis=1)
 
-    def _exact_ranking(self, x: Array, charges: Rates, scales: Array | None) -> _BestTwo:
-        """Where rounding could decide, a row is ranked again more exactly. `lead` means nothing."""
+    def _rank_exactly(self, x: Array, rates: Rates, scales: Array | None) -> _BestTwo:
+        """Rank the rows, and again more exactly where rounding could decide.
+
+        `lead` means nothing here.
+        """
         best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
         unsure = np.arange(len(x))
         for precision in self.costs.precisions:
-            best[unsure], second[unsure], lead = self._ranking(x, charges, precision, scales)
+            best[unsure], second[unsure], lead = self._rank(x, rates, precision, scales)
             close = np.flatnonzero(~(lead > 0))
-            unsure, x, charges = unsure[close], x[close], charges.take(close)
-        for rows in spans(len(x), self.k):
-            values = self.costs.priced(x[rows], charges.take(rows), self.prices)
-            best[unsure[rows]], second[unsure[rows]], _ = _best_two(values, scales)
+            unsure, x, rates = unsure[close], x[close], rates.take(close)
+        for rows in split_rows(len(x), self.k):
+            values = self.costs.compute_priced(x[rows], rates.take(rows), self.prices)
+            best[unsure[rows]], second[unsure[rows]], _ = _find_best_two(values, scales)
         return _BestTwo(best, second, np.zeros(0))
 
-    def _ranking(
+    def _rank(
         self,
         x: Array,
-        charges: Rates,
+        rates: Rates,
         precision: type,
         scales: Array | None,
         nearest: Array | None = None,
     ) -> _BestTwo:
-        """`_best_two` of estimates, with all that rounding could add taken off the lead.
+        """Return the best two clusters by estimates, with all that rounding could add taken off the
+        lead.
 
         It fills `nearest` on the way, if that is given.
         """
@@ -153,19 +165,19 @@ class Pricing:
         lead, norms = np.empty(len(x)), np.empty(len(x))
         factors: Array | None = None if scales is None else scales.astype(precision)
         with np.errstate(all="ignore"):
-            for block in self.costs.estimates(x, charges, self.prices, precision, nearest):
+            for block in self.costs.estimate_priced(x, rates, self.prices, precision, nearest):
                 rows = block.rows
-                best[rows], second[rows], lead[rows] = _best_two(block.values, factors)
+                best[rows], second[rows], lead[rows] = _find_best_two(block.values, factors)
                 norms[rows] = block.norms
-            error = charges.rate * self.costs.rounding_error(norms, best, precision)
+            error = rates.rate * self.costs.bound_rounding_error(norms, best, precision)
             error += PRICE_ROUNDINGS * float(np.finfo(precision).eps) * np.abs(self.prices).max()
             if scales is not None:
                 error *= scales.max(axis=1)[best]
             return _BestTwo(best, second, lead - error)
 
 
-def _best_two(values: Array, scales: Array | None) -> _BestTwo:
-    """Each row's least column and the next. Spoils `values`.
+def _find_best_two(values: Array, scales: Array | None) -> _BestTwo:
+    """Return each row's least column and the next. It spoils `values`.
 
     With `scales` the next is that of least margin, and it too must be clear of the one after it.
     """

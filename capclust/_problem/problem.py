@@ -17,7 +17,7 @@ from capclust._problem.options import PRECOMPUTED, Settings
 from capclust._problem.roles import Roles
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError, InputError
-from capclust._support.option_names import option_name
+from capclust._support.option_names import spell_option
 from capclust._support.progress import log
 
 MAX_CLUSTERS, MAX_CORESET = 1_000_000, 50_000_000
@@ -92,7 +92,9 @@ class Problem(Settings):
 
     @property
     def wants_most_clusters(self) -> bool:
-        """Whether k is to be the most clusters that reach a minimum, and not the fewest that fit."""
+        """Whether k is to be the most clusters that reach a minimum, and not the fewest that
+        fit.
+        """
         has_maximum = not np.isnan(self.bounds.high).all()
         return self.k is None and self.max_distance is None and not has_maximum
 
@@ -122,7 +124,7 @@ class Problem(Settings):
         if self.max_distance is None:
             raise InputError(
                 "Give the number of clusters (k), or a maximum or minimum size or "
-                f"{option_name('max_distance')} to derive it from."
+                f"{spell_option('max_distance')} to derive it from."
             )
         if self.unserved_cost is not None:
             raise InputError("Where rows may stay unserved, any number of clusters fits. Give k.")
@@ -179,7 +181,7 @@ def build_problem(
     if roles.previous is None and options.pop("move_cost", None):  # as in a first year
         log.warning(
             "%s is not used, since no row has a former cluster. Give those in %s.",
-            *map(option_name, ("move_cost", "previous")),
+            *map(spell_option, ("move_cost", "previous")),
         )
     if k is None and options.get("init") is not None:
         k = len(options["init"])

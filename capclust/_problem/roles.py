@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from capclust._support.names import listed
+from capclust._support.names import split_names
 
 # These are the roles of the side columns. Stored models use them as keys.
 PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE, LABEL_ROLE = "previous", "pinned", "stratum", "label"
@@ -54,7 +54,7 @@ class Roles:
 
     def split_demands(self) -> "Roles":
         """Return the roles with the demand read as a list of columns, if it has commas."""
-        names = listed(self.demand or "")
+        names = split_names(self.demand or "")
         return replace(self, demand=names[0], more_demands=tuple(names[1:])) if names[1:] else self
 
     def with_side_columns(self, columns: Mapping[str, str]) -> "Roles":

@@ -1,4 +1,4 @@
-"""Show a result to people: the report page, a notebook summary and a matplotlib plot."""
+"""This package shows a result to people: as a page, a notebook summary and a matplotlib plot."""
 
 from .figure import plot
 from .page import render_page, render_summary

@@ -1,4 +1,4 @@
-"""The table of clusters: as clusters.csv, and with their outlines as territories.geojson."""
+"""This module builds the table of clusters, for clusters.csv and territories.geojson."""
 
 import json
 from collections.abc import Mapping
@@ -6,12 +6,12 @@ from typing import Any
 
 from capclust._problem.options import PRECOMPUTED
 from capclust._support.arrays import Array
-from capclust._tables.gis.geometry import shapely
-from capclust._tables.roles import LABEL, spare_name
+from capclust._tables.gis.geometry import import_shapely
+from capclust._tables.roles import LABEL, find_spare_name
 
 
-def cluster_table(summary: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """Columns, by name. Those of the centre are named as the features are."""
+def build_cluster_table(summary: Mapping[str, Any]) -> dict[str, list[Any]]:
+    """Return the columns, by name. Those of the centre are named as the features are."""
     scale = summary["km_per_unit"]
     sizes = {"rows": summary["row_counts"], "size": summary["sizes"]}
     limits = {"min_size": summary["min_sizes"], "max_size": summary["max_sizes"]}
@@ -28,31 +28,39 @@ def cluster_table(summary: Mapping[str, Any]) -> dict[str, list[Any]]:
     centre, resources = dict[str, list[Any]](), dict[str, list[Any]]()
     taken = {*named, *sizes, *limits, *distances}
 
-    def free(name: str) -> str:
-        taken.add((name := spare_name(name, [*taken]) if name.lower() in taken else name).lower())
+    def claim_name(name: str) -> str:
+        taken.add(
+            (name := find_spare_name(name, [*taken]) if name.lower() in taken else name).lower()
+        )
         return name
 
     if summary["metric"] == PRECOMPUTED:
         centre["site"] = summary["center_indices"]
     else:
         columns = zip(summary["features"], zip(*summary["centers"], strict=True), strict=True)
-        centre = {free(name): list(values) for name, values in columns}
+        centre = {claim_name(name): list(values) for name, values in columns}
     demands = summary["demands"] or []
     for prefix, listed in (("size", demands * (len(demands) > 1)), ("rows", summary["strata"])):
-        resources |= {free(f"{prefix}_{one['name']}"): one["sizes"] for one in listed or ()}
+        resources |= {claim_name(f"{prefix}_{one['name']}"): one["sizes"] for one in listed or ()}
     for one in demands[1:]:  # the first has the plain names, as `--centers` reads them
         limits |= {
-            free(f"{side}_size_{one['name']}"): one[f"{side}_sizes"] for side in ("min", "max")
+            claim_name(f"{side}_size_{one['name']}"): one[f"{side}_sizes"]
+            for side in ("min", "max")
         }
     return named | centre | sizes | limits | resources | distances
 
 
-def territories(table: dict[str, list[Any]], outlines: Array) -> str:
-    """A feature of GeoJSON for each cluster, a line each. An empty cluster has no geometry."""
+def format_territories(table: dict[str, list[Any]], outlines: Array) -> str:
+    """Return a feature of GeoJSON for each cluster, a line each.
+
+    An empty cluster has no geometry.
+    """
     features = (
         '{"type": "Feature", "properties": '
         f"{json.dumps(dict(zip(table, values, strict=True)), allow_nan=False)}, "
         f'"geometry": {shape or "null"}}}'
-        for shape, *values in zip(shapely().to_geojson(outlines), *table.values(), strict=True)
+        for shape, *values in zip(
+            import_shapely().to_geojson(outlines), *table.values(), strict=True
+        )
     )
     return '{"type": "FeatureCollection", "features": [\n' + ",\n".join(features) + "\n]}\n"

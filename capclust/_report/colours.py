@@ -1,4 +1,4 @@
-"""Colour the clusters so that neighbours differ."""
+"""This module colours the clusters so that neighbours differ."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _LOOK_BACK = 1500  # bounds the work per centre; in a sweep, neighbours are amon
 
 
 def pick_colours(centers: np.ndarray) -> np.ndarray:
-    """An index into PALETTE for each of `centers` (k, 2), placed as they are drawn.
+    """Return an index into PALETTE for each of `centers` (k, 2), placed as they are drawn.
 
     Sweeping from the left, each centre takes the colour least like those of the centres near it.
     No colour is used twice if there are enough to go round.

@@ -1,4 +1,4 @@
-"""What the page's map draws, as plain data for `templates/map.js`.
+"""This module has what the page's map draws, as plain data for `templates/map.js`.
 
 Places are (across, up) in the view's frame, whose width is WIDTH.
 """
@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from capclust._support.arrays import Array
-from capclust._tables.gis.geometry import shapely, transposed
+from capclust._tables.gis.geometry import import_shapely, swap_axes
 
 from .colours import PALETTE, UNSERVED
-from .marks import MOST_MARKED, MOST_NUMBERED, dot_width
+from .marks import MOST_MARKED, MOST_NUMBERED, choose_dot_width
 from .projection import View
 
 # Whole coordinates keep the page small. These are fine enough for a street on a map of a continent.
@@ -21,13 +21,13 @@ WIDTH = 1 << 20
 MOST_CORNERS = 120_000
 
 
-def map_data(
+def build_map_data(
     summary: Mapping[str, Any], view: View, colours: Array, outlines: Array | None
 ) -> dict[str, Any]:
-    """`outlines` are in the system and the order of the features."""
+    """Return what the map draws. `outlines` are in the system and the order of the features."""
     k, order = len(view.centers), np.argsort(view.labels, kind="stable")
     unserved, *dots = np.split(
-        _placed(view, view.points[order]), np.searchsorted(view.labels[order], range(k))
+        _to_pixels(view, view.points[order]), np.searchsorted(view.labels[order], range(k))
     )
     return {
         "width": WIDTH,
@@ -40,27 +40,27 @@ def map_data(
         "kmPerUnit": summary["km_per_unit"],
         "palette": PALETTE,
         "colours": colours.tolist(),
-        "dot": dot_width(len(view.points) + k),
+        "dot": choose_dot_width(len(view.points) + k),
         "marks": "numbers" if k <= MOST_NUMBERED else "dots" if k <= MOST_MARKED else None,
-        "centers": _placed(view, view.centers).tolist(),
+        "centers": _to_pixels(view, view.centers).tolist(),
         "dots": [own.ravel().tolist() for own in dots],
         "unserved": unserved.ravel().tolist(),
         "grey": UNSERVED,
         "outlines": None
         if outlines is None
-        else _rings(view, outlines, summary["metric"] == "haversine"),
+        else _list_rings(view, outlines, summary["metric"] == "haversine"),
     }
 
 
-def _placed(view: View, xy: Array) -> Array:
+def _to_pixels(view: View, xy: Array) -> Array:
     across, down = np.clip(view.place(xy), -1e6, 1e6).T
     return np.rint(np.column_stack([across, view.shape - down]) * WIDTH).astype(np.int64)
 
 
-def _rings(view: View, outlines: Array, wraps: bool) -> list[list[list[int]]]:
-    """For each cluster, all its rings. A hole is a ring inside another."""
-    library, tolerance = shapely(), (view.x.high - view.x.low) / WIDTH
-    outlines = transposed(outlines) if view.is_swapped else outlines
+def _list_rings(view: View, outlines: Array, wraps: bool) -> list[list[list[int]]]:
+    """Return, for each cluster, all its rings. A hole is a ring inside another."""
+    library, tolerance = import_shapely(), (view.x.high - view.x.low) / WIDTH
+    outlines = swap_axes(outlines) if view.is_swapped else outlines
     simple = library.simplify(outlines, tolerance)
     while library.get_num_coordinates(simple).sum() > MOST_CORNERS:
         if (tolerance := 4 * tolerance) > view.x.high - view.x.low:
@@ -73,5 +73,5 @@ def _rings(view: View, outlines: Array, wraps: bool) -> list[list[list[int]]]:
         xy = library.get_coordinates(ring)
         if wraps:  # to that side of longitude 180 which the frame shows
             xy[:, 0] += 360 * np.rint(((view.x.low + view.x.high) / 2 - xy[:, 0].mean()) / 360)
-        found[j].append(_placed(view, xy[:-1]).ravel().tolist())
+        found[j].append(_to_pixels(view, xy[:-1]).ravel().tolist())
     return found

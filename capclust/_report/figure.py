@@ -1,4 +1,4 @@
-"""The report's map as a matplotlib plot."""
+"""This module defines the report's map as a matplotlib plot."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -9,8 +9,8 @@ from capclust._problem.options import PRECOMPUTED
 from capclust._support.errors import InputError
 
 from .colours import PALETTE, UNSERVED, pick_colours
-from .formats import count
-from .marks import MOST_MARKED, MOST_NUMBERED, dot_width
+from .formats import format_count
+from .marks import MOST_MARKED, MOST_NUMBERED, choose_dot_width
 from .projection import project
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def plot(
 
     k, (across, up) = len(view.centers), view.centers.T
     colours = np.array(PALETTE)[pick_colours(view.place(view.centers))]
-    area = (0.55 * dot_width(len(view.points) + k)) ** 2
+    area = (0.55 * choose_dot_width(len(view.points) + k)) ** 2
     dots = np.append(colours, UNSERVED)[view.labels].tolist()
     ax.scatter(view.points[:, 0], view.points[:, 1], c=dots, s=area, linewidths=0)
     if k <= MOST_NUMBERED:
@@ -55,5 +55,5 @@ def plot(
         # Column names are text, even with dollar signs in them.
         drawn.set_label_text(axis.title, parse_math=False, usetex=False)
     ax.set(xlim=(view.x.low, view.x.high), ylim=(view.y.low, view.y.high), box_aspect=view.shape)
-    ax.set_title(f"{count(k, 'cluster')}\n{view.left_out()}".strip(), size="medium")
+    ax.set_title(f"{format_count(k, 'cluster')}\n{view.describe_left_out()}".strip(), size="medium")
     return ax

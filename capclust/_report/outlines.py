@@ -1,4 +1,4 @@
-"""The outline of each cluster, from the labels that were written.
+"""This module finds the outline of each cluster, from the labels that were written.
 
 Polygons are dissolved. Points get their convex hull, less what is nearer to another cluster's.
 """
@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._engine.files import FileEngine
-from capclust._labelling.reach import ReachPass, corners_of, offsets
+from capclust._labelling.support_function import SupportFunctionPass, compute_offsets, find_corners
 from capclust._support.arrays import Array
-from capclust._support.arrow import numbers
+from capclust._support.arrow import to_floats
 from capclust._tables.gis.crs import LONLAT, as_features, is_geographic, is_like_lonlat, is_on_earth
 from capclust._tables.gis.geometry import (
     Geometry,
-    only,
-    shapely,
-    shapes_in,
-    shifted,
-    transposed,
-    unwrapped_shapes,
-    valid_areas,
+    import_shapely,
+    keep_only,
+    make_valid_areas,
+    shift_east,
+    swap_axes,
+    transform_shapes,
+    unwrap_shapes,
 )
 from capclust._tables.roles import LABEL
 
@@ -54,45 +54,52 @@ def is_geographic_run(engine: FileEngine) -> bool:
     return is_on_earth(engine.crs) or bool(engine.geometry and is_on_earth(engine.geometry.crs))
 
 
-def outlines_of(written: FileEngine, centers: Array) -> Outlines | None:
-    """`centers` are in the features' order. None if the rows have no place to outline."""
+def find_outlines(written: FileEngine, centers: Array) -> Outlines | None:
+    """Return the outlines, or None if the rows have no place.
+
+    `centers` are in the features' order.
+    """
     geometry, crs, shapes = written.geometry, written.crs, None
     if geometry and is_on_earth(geometry.crs) and written.snapshot.rows <= MOST_POLYGONS:
-        shapes = _dissolved(written, geometry, len(centers))
+        shapes = _dissolve(written, geometry, len(centers))
     if shapes is not None and geometry is not None:
         crs = geometry.crs
     elif is_on_earth(crs):
         shapes = _round_points(written, as_features(centers, crs), is_geographic(crs))
     if shapes is None or crs is None:
         return None
-    on_globe = _on_globe(shapes, crs)
+    on_globe = _project_to_globe(shapes, crs)
     if is_geographic(written.crs):
-        return Outlines(on_globe, transposed(on_globe))
+        return Outlines(on_globe, swap_axes(on_globe))
     return Outlines(on_globe, shapes if crs == written.crs else None)
 
 
-def _dissolved(written: FileEngine, geometry: Geometry, k: int) -> Array | None:
-    """None unless every row with a cluster has a polygon."""
-    library, parts = shapely(), defaultdict(list)
-    for batch in written.batches([geometry.name, LABEL], _BATCH_ROWS):
-        labels = numbers(batch.column(LABEL))
-        polygons = valid_areas(geometry.shapes(batch.column(geometry.name)))[labels >= 0]
+def _dissolve(written: FileEngine, geometry: Geometry, k: int) -> Array | None:
+    """Return the union of each cluster's polygons, or None if a labelled row has none."""
+    library, parts = import_shapely(), defaultdict(list)
+    for batch in written.iterate_batches([geometry.name, LABEL], _BATCH_ROWS):
+        labels = to_floats(batch.column(LABEL))
+        polygons = make_valid_areas(geometry.read_shapes(batch.column(geometry.name)))[labels >= 0]
         if library.is_missing(polygons).any():
             return None
-        for cluster, own in _by_cluster(polygons, labels[labels >= 0].astype(np.intp)).items():
-            parts[cluster].append(_united(own))
+        for cluster, own in _group_by_cluster(
+            polygons, labels[labels >= 0].astype(np.intp)
+        ).items():
+            parts[cluster].append(_unite(own))
     return np.array([library.union_all(parts[j]) if j in parts else None for j in range(k)], object)
 
 
-def _by_cluster(shapes: Array, labels: Array) -> dict[int, Array]:
+def _group_by_cluster(shapes: Array, labels: Array) -> dict[int, Array]:
     order = np.argsort(labels, kind="stable")
     clusters, first = np.unique(labels[order], return_index=True)
     return dict(zip(clusters.tolist(), np.split(shapes[order], first[1:]), strict=False))
 
 
-def _united(polygons: Array) -> object:
-    """Polygons that tile an area exactly have a far quicker way, whose result can be checked."""
-    library = shapely()
+def _unite(polygons: Array) -> object:
+    """Return the union. Polygons that tile an area exactly have a far quicker way, whose result can
+    be checked.
+    """
+    library = import_shapely()
     try:
         whole = library.coverage_union_all(polygons)
         if whole.is_valid and np.isclose(whole.area, library.area(polygons).sum(), 1e-9, 0):
@@ -103,15 +110,17 @@ def _united(polygons: Array) -> object:
 
 
 def _round_points(written: FileEngine, centers: Array, wraps: bool) -> Array:
-    library, xy = shapely(), None
+    library, xy = import_shapely(), None
     if written.snapshot.rows > MOST_POINTS:
-        labels, apart = corners_of(written.scan("reach", ReachPass(centers, wraps)))
+        labels, apart = find_corners(written.scan("reach", SupportFunctionPass(centers, wraps)))
     else:
-        parts = [(rows.given_labels, as_features(rows.x, written.crs)) for rows in written.rows()]
+        parts = [
+            (rows.given_labels, as_features(rows.x, written.crs)) for rows in written.iterate_rows()
+        ]
         labels, xy = (np.concatenate(column) for column in zip(*parts, strict=True))
         order = np.argsort(labels, kind="stable")[np.count_nonzero(labels < 0) :]
         labels, xy = labels[order], xy[order]
-        apart = offsets(xy, centers[labels], wraps)
+        apart = compute_offsets(xy, centers[labels], wraps)
     hulls = np.full(len(centers), None)
     if not len(labels):
         return hulls
@@ -125,12 +134,12 @@ def _round_points(written: FileEngine, centers: Array, wraps: bool) -> Array:
         hulls = _cut_at_180(hulls)
     if xy is None:
         return hulls
-    return _trimmed(hulls, offsets(xy, np.zeros(2), wraps), labels, margin)
+    return _trim_hulls(hulls, compute_offsets(xy, np.zeros(2), wraps), labels, margin)
 
 
-def _trimmed(hulls: Array, xy: Array, labels: Array, margin: float) -> Array:
-    """Each within the Voronoi cells of its own rows. Rows at one place share a cell."""
-    library, step = shapely(), SAME_POINT * margin
+def _trim_hulls(hulls: Array, xy: Array, labels: Array, margin: float) -> Array:
+    """Return each within the Voronoi cells of its own rows. Rows at one place share a cell."""
+    library, step = import_shapely(), SAME_POINT * margin
     places, place = np.unique(np.rint((xy - xy[0]) / step), axis=0, return_inverse=True)
     if len(places) < 2:
         return hulls
@@ -141,37 +150,39 @@ def _trimmed(hulls: Array, xy: Array, labels: Array, margin: float) -> Array:
     except library.errors.GEOSException:  # its triangulation is not robust
         return hulls
     cluster, cell = np.divmod(np.unique(labels * len(places) + place.ravel()), len(places))
-    cells, points, trimmed = valid_areas(cells), _by_cluster(xy, labels), hulls.copy()
-    for j, own in _by_cluster(cells[cell], cluster).items():
-        inside = library.intersection(hulls[j], _united(own))
+    cells, points, trimmed = make_valid_areas(cells), _group_by_cluster(xy, labels), hulls.copy()
+    for j, own in _group_by_cluster(cells[cell], cluster).items():
+        inside = library.intersection(hulls[j], _unite(own))
         if library.intersects_xy(inside, *points[j].T).all():
             trimmed[j] = inside
-    return _polygonal(trimmed)
+    return _keep_polygons(trimmed)
 
 
-def _on_globe(shapes: Array, crs: str) -> Array:
-    library = shapely()
+def _project_to_globe(shapes: Array, crs: str) -> Array:
+    library = import_shapely()
     if not is_like_lonlat(crs):
         longest = np.nan_to_num(library.length(shapes), nan=1).clip(1e-9) / (4 * BENDS)
-        shapes = unwrapped_shapes(shapes_in(library.segmentize(shapes, longest), crs, LONLAT))
-    return library.orient_polygons(_cut_at_180(valid_areas(shapes)))
+        shapes = unwrap_shapes(transform_shapes(library.segmentize(shapes, longest), crs, LONLAT))
+    return library.orient_polygons(_cut_at_180(make_valid_areas(shapes)))
 
 
 def _cut_at_180(shapes: Array) -> Array:
-    """What lies beyond that longitude comes in from the other side, as RFC 7946 asks."""
-    library, shapes = shapely(), shapes.copy()
+    """Move what lies beyond longitude 180 to the other side, as RFC 7946 asks."""
+    library, shapes = import_shapely(), shapes.copy()
     globe = library.box(-180, -90, 180, 90)
     for at in np.flatnonzero((np.abs(library.bounds(shapes)) > [180, 90, 180, 90]).any(axis=1)):
-        turns = [shifted(shapes[at], east) for east in (-360, 0, 360)]
-        shapes[at] = library.union_all(library.intersection(valid_areas(np.array(turns)), globe))
-    return _polygonal(shapes)
+        turns = [shift_east(shapes[at], east) for east in (-360, 0, 360)]
+        shapes[at] = library.union_all(
+            library.intersection(make_valid_areas(np.array(turns)), globe)
+        )
+    return _keep_polygons(shapes)
 
 
-def _polygonal(shapes: Array) -> Array:
-    """Without the lines and points that cutting leaves behind."""
-    library = shapely()
+def _keep_polygons(shapes: Array) -> Array:
+    """Drop the lines and points that cutting leaves behind."""
+    library = import_shapely()
     for at in np.flatnonzero(
         library.get_type_id(shapes) == library.GeometryType.GEOMETRYCOLLECTION
     ):
-        shapes[at] = library.union_all(valid_areas(library.get_parts(shapes[at])))
-    return only(shapes, ~library.is_empty(shapes))
+        shapes[at] = library.union_all(make_valid_areas(library.get_parts(shapes[at])))
+    return keep_only(shapes, ~library.is_empty(shapes))

@@ -1,11 +1,11 @@
-"""Flatten rows and centres to the two axes of a picture, and choose its frame."""
+"""This module flattens rows and centres to the two axes of a picture, and chooses its frame."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from capclust._support.names import words_of
+from capclust._support.names import split_words
 from capclust._tables.roles import LATITUDE
 
 from . import formats
@@ -38,7 +38,7 @@ class View(NamedTuple):
     is_swapped: bool = False  # the second of two features goes across
 
     def place(self, xy: np.ndarray) -> np.ndarray:
-        """Positions in widths of the frame, from its top left corner."""
+        """Return positions in widths of the frame, from its top left corner."""
         across = (xy[:, 0] - self.x.low) / (self.x.high - self.x.low)
         down = (self.y.high - xy[:, 1]) / (self.y.high - self.y.low)
         return np.column_stack([across, down * self.shape])
@@ -47,10 +47,12 @@ class View(NamedTuple):
         x, y = xy.T
         return (self.x.low <= x) & (x <= self.x.high) & (self.y.low <= y) & (y <= self.y.high)
 
-    def left_out(self) -> str:
-        """A sentence on what lies outside the frame, or nothing."""
+    def describe_left_out(self) -> str:
+        """Return a sentence on what lies outside the frame, or nothing."""
         hidden = {"sampled row": ~self.shows(self.points), "centre": ~self.shows(self.centers)}
-        parts = [formats.count(int(out.sum()), noun) for noun, out in hidden.items() if out.any()]
+        parts = [
+            formats.format_count(int(out.sum()), noun) for noun, out in hidden.items() if out.any()
+        ]
         return f"Too far away to show: {' and '.join(parts)}." if parts else ""
 
 
@@ -72,18 +74,18 @@ def project(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray) 
         # Multiples of the golden ratio fill the strip evenly, and the same way every time.
         heights = np.r_[np.arange(len(points)) * 0.6180339887 % 1 * 0.9 + 0.05, np.full(k, 0.5)]
         xy = np.column_stack([np.r_[points[:, 0], centers[:, 0]], heights])
-        x = _axis(formats.name(names[0]), *_extent(xy[:, 0], len(points)))
+        x = _build_axis(formats.format_name(names[0]), *_choose_range(xy[:, 0], len(points)))
         y, shape = Axis("", 0, 1, []), 0.25
         note = "Rows are spread up and down only to keep them apart."
     elif d > 2 or cosine:
-        xy, kept = _principal_components(points, centers, scale, cosine)
-        across, up, shape, _ = _frame(xy, len(points), 1)
+        xy, kept = _project_on_principal_axes(points, centers, scale, cosine)
+        across, up, shape, _ = _choose_frame(xy, len(points), 1)
         x = Axis("first principal component", *across, [])
         y = Axis("second principal component", *up, [])
         subject = "the rows' directions in " if cosine else ""
         note = (
-            f"A PCA projection of {subject}{d:,} columns that keeps {formats.percent(kept)} of the "
-            "variation. Clusters that overlap here can still be far apart."
+            f"A PCA projection of {subject}{d:,} columns that keeps {formats.format_percent(kept)} "
+            "of the variation. Clusters that overlap here can still be far apart."
         )
     else:
         is_projected = bool(summary.get("km_per_unit")) and not globe
@@ -97,17 +99,19 @@ def project(summary: Mapping[str, Any], points: np.ndarray, labels: np.ndarray) 
             aspect = 1 / max(np.cos(np.radians(latitude)), 0.1)
         else:
             aspect = scale[order[0]] / scale[order[1]]
-        across, up, shape, stretched = _frame(
+        across, up, shape, stretched = _choose_frame(
             xy, len(points), aspect, keep_aspect=globe or is_projected
         )
-        x = _axis(formats.name(names[order[0]]), *across, compass="EW" if globe else "")
-        y = _axis(formats.name(names[order[1]]), *up, compass="NS" if globe else "")
+        x = _build_axis(
+            formats.format_name(names[order[0]]), *across, compass="EW" if globe else ""
+        )
+        y = _build_axis(formats.format_name(names[order[1]]), *up, compass="NS" if globe else "")
         note = "The two axes have different scales." if stretched else ""
     return View(xy[:-k], labels, xy[-k:], x, y, shape, note, order == [1, 0])
 
 
 def _is_latitude(name: str) -> bool:
-    return bool(words_of(str(name)) & LATITUDE)
+    return bool(split_words(str(name)) & LATITUDE)
 
 
 def _unwrap(longitudes: np.ndarray) -> np.ndarray:
@@ -120,10 +124,12 @@ def _unwrap(longitudes: np.ndarray) -> np.ndarray:
     return np.where(longitudes <= ordered[gaps.argmax()], longitudes + 360, longitudes)
 
 
-def _principal_components(
+def _project_on_principal_axes(
     points: np.ndarray, centers: np.ndarray, scale: np.ndarray, cosine: bool
 ) -> tuple[np.ndarray, float]:
-    """Points then centres along the two widest directions, and the share of variance kept."""
+    """Return the points then centres along the two widest directions, and the share of variance
+    kept.
+    """
 
     def as_clustered(rows: np.ndarray) -> np.ndarray:
         rows = rows / scale
@@ -162,8 +168,10 @@ def _principal_components(
     return xy, float(variances[-2:].sum() / total) if total else 1.0
 
 
-def _extent(values: np.ndarray, rows: int) -> tuple[float, float]:
-    """A range with a margin around `values`, but for those far from the first `rows` of them."""
+def _choose_range(values: np.ndarray, rows: int) -> tuple[float, float]:
+    """Return a range with a margin around `values`, but for those far from the first `rows` of
+    them.
+    """
     bulk = np.sort(values[:rows] if rows else values)
     if len(bulk) >= 20:
         tail = max(len(bulk) // 50, 1)
@@ -176,14 +184,14 @@ def _extent(values: np.ndarray, rows: int) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _frame(
+def _choose_frame(
     xy: np.ndarray, rows: int, aspect: float, keep_aspect: bool = False
 ) -> tuple[tuple[float, float], tuple[float, float], float, bool]:
-    """Both ranges, the frame's shape, and whether `aspect` had to be given up.
+    """Return both ranges, the frame's shape, and whether `aspect` had to be given up.
 
     `aspect` is how much longer a unit of y is drawn than a unit of x.
     """
-    (left, right), (bottom, top) = _extent(xy[:, 0], rows), _extent(xy[:, 1], rows)
+    (left, right), (bottom, top) = _choose_range(xy[:, 0], rows), _choose_range(xy[:, 1], rows)
     natural = float(aspect * (top - bottom) / (right - left))
     if not keep_aspect and not 1 / _MOST_STRETCH <= natural <= _MOST_STRETCH:
         return (left, right), (bottom, top), 0.6, True
@@ -193,15 +201,17 @@ def _frame(
     return (left - wider, right + wider), (bottom - taller, top + taller), shape, False
 
 
-def _axis(title: str, low: float, high: float, compass: str = "") -> Axis:
-    """An axis with ticks. `compass` holds the letters for positive and negative degrees."""
-    ticks = formats.ticks(low, high)
+def _build_axis(title: str, low: float, high: float, compass: str = "") -> Axis:
+    """Return an axis with ticks. `compass` holds the letters for positive and negative degrees."""
+    ticks = formats.choose_ticks(low, high)
     if compass:
-        ticks = [(v, _degrees(v, compass)) for v, _ in ticks if compass == "EW" or abs(v) <= 90]
+        ticks = [
+            (v, _format_degrees(v, compass)) for v, _ in ticks if compass == "EW" or abs(v) <= 90
+        ]
     return Axis(title, low, high, ticks)
 
 
-def _degrees(value: float, compass: str) -> str:
+def _format_degrees(value: float, compass: str) -> str:
     value = round((value + 180) % 360 - 180, 9)
     side = "" if value in (0, -180) else compass[value < 0]
-    return f"{formats.number(abs(value), 10)}°{side}"
+    return f"{formats.format_number(abs(value), 10)}°{side}"

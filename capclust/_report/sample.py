@@ -1,4 +1,4 @@
-"""The rows that a picture shows, with the labels that the run gave them."""
+"""This module finds the rows that a picture shows, with the labels that the run gave them."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ class LabelledSample(NamedTuple):
     counts: Array
 
 
-def labelled_sample(result: Result) -> LabelledSample:
+def label_sample(result: Result) -> LabelledSample:
     """Return some rows, labelled by the very rule that labels the input.
 
     They are true rows. Those of a coreset carry the weight of others, and so get other labels.

@@ -1,4 +1,5 @@
-"""What easing one cluster's limit would save, found by making the moves that it would allow.
+"""This module says what easing one cluster's limit would save, found by making the moves that it
+would allow.
 
 Prices alone can promise a saving that no labels achieve, as when no other cluster may shrink. Moves
 that keep all other limits cannot. A new assignment may find more, so these are lower bounds.
@@ -15,7 +16,7 @@ from capclust._problem.model import Model
 from capclust._problem.rows import NONE
 from capclust._support.arrays import Array
 
-from .standings import Standings
+from .status import SizeStatus
 
 if TYPE_CHECKING:  # it would import the solver
     from .sample import LabelledSample
@@ -44,14 +45,14 @@ def find_savings(
     has_more_limits = len(summary["demands"] or ()) > 1 or summary["strata"] or summary["connected"]
     if has_more_limits or not summary["exact"] or not len(sample.labels):
         return []
-    limits, items = Standings(summary), Items.of(sample.rows, model.space, np.zeros(0))
+    limits, items = SizeStatus(summary), Items.of(sample.rows, model.space, np.zeros(0))
     is_free = (sample.labels > NONE) & (items.pinned == NONE) & (items.demands[:, 0] > 0)
     if not is_free.any():
         return []
-    items, labels = items.counted(sample.counts)[is_free], sample.labels[is_free]
+    items, labels = items.with_counts(sample.counts)[is_free], sample.labels[is_free]
     cost_model, power = model.cost_model, model.space.power
     # A row that is still in its previous cluster would pay for leaving.
-    staying = cost_model.distance_to(items.x, labels) ** power
+    staying = cost_model.measure_distance_to(items.x, labels) ** power
     staying -= (model.move_cost or 0.0) * (items.previous == labels)
     typical = float(np.median(items.demands))
     # Whole rows of unequal size do not fill a limit to the brim.
@@ -60,12 +61,15 @@ def find_savings(
 
     found, by_price = [], np.argsort(limits.prices, kind="stable")
     for cluster in by_price[limits.is_at_maximum[by_price]][::-1][:MOST_TRIED].tolist():
-        there = cost_model.distance_to(items.x, np.full(len(items), cluster)) ** power
+        there = cost_model.measure_distance_to(items.x, np.full(len(items), cluster)) ** power
         saved = _move_rows(items, staying - there, labels, limits.sizes - limits.low, step - unused)
         found.append(Saving(cluster, True, step, saved))
     for cluster in by_price[limits.is_at_minimum[by_price]][:MOST_TRIED].tolist():
         if len(own := np.flatnonzero(labels == cluster)):
-            costs, room = cost_model.distances(items.x[own]) ** power, limits.high - limits.sizes
+            costs, room = (
+                cost_model.compute_distances(items.x[own]) ** power,
+                limits.high - limits.sizes,
+            )
             costs[:, (room <= 0) | (np.arange(model.k) == cluster)] = np.inf
             gain = staying[own] - costs.min(axis=1)
             saved = _move_rows(items[own], gain, costs.argmin(axis=1), room, step - unused)

@@ -8,7 +8,7 @@ from capclust._pipeline.result import Result
 from capclust._problem.model import Model
 from capclust._support.arrays import Array, squared_norms
 from capclust._support.version import __version__
-from capclust._tables.gis.crs import km_per_unit, title
+from capclust._tables.gis.crs import get_crs_title, get_km_per_unit
 
 
 def summarize(result: Result) -> dict[str, Any]:
@@ -106,8 +106,8 @@ def _describe_input(result: Result) -> dict[str, Any]:
         "demand": engine.roles.demand,
         "total_weight": float(result.dataset.totals.weight),
         "metric": space.metric,
-        "crs": engine.crs and title(engine.crs),
-        "km_per_unit": 1.0 if space.globe else km_per_unit(engine.crs if is_flat else None),
+        "crs": engine.crs and get_crs_title(engine.crs),
+        "km_per_unit": 1.0 if space.globe else get_km_per_unit(engine.crs if is_flat else None),
         "power": space.power,
         "scale": None if space.scale is None else space.scale.tolist(),
         "table_version": engine.table_version,
@@ -134,7 +134,7 @@ def _describe_center_moves(model: Model, before: Array) -> dict[str, Any]:
         apart = model.centers - before
     else:
         apart = space.embed(model.centers) - space.embed(before)
-    distance = space.distance(squared_norms(apart))
+    distance = space.to_distance(squared_norms(apart))
     return {
         "mean": float(distance.mean()),
         "max": float(distance.max()),

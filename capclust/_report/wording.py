@@ -1,11 +1,22 @@
-"""What the numbers of a summary mean, in a planner's words. Everything here is plain text."""
+"""This module says what the numbers of a summary mean, in a planner's words.
+
+Everything here is plain text.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from .formats import amount, count, data_size, name, number, percent, span
-from .standings import Standings
+from .formats import (
+    format_amount,
+    format_count,
+    format_data_size,
+    format_name,
+    format_number,
+    format_percent,
+    format_span,
+)
+from .status import SizeStatus
 
 _MOST_NAMES, _MOST_BREACHES = 12, 4
 _HOW_TO_ENFORCE = (
@@ -33,16 +44,18 @@ class Verdict(NamedTuple):
     detail: str
 
 
-def size_column(summary: Mapping[str, Any]) -> str:
-    """The quoted name of the column whose sum is a cluster's size; empty if rows are counted."""
+def name_size_column(summary: Mapping[str, Any]) -> str:
+    """Return the quoted name of the column whose sum is a cluster's size; empty if rows are
+    counted.
+    """
     column = summary["demand"] or summary["weight"]
-    return f"“{name(column)}”" if column else ""
+    return f"“{format_name(column)}”" if column else ""
 
 
-def verdict(summary: Mapping[str, Any], all_sizes: list[Standings]) -> Verdict:
-    """`all_sizes` are those of every demand and category."""
+def give_verdict(summary: Mapping[str, Any], all_sizes: list[SizeStatus]) -> Verdict:
+    """Say whether the limits hold. `all_sizes` are those of every demand and category."""
     limits, is_broken = all_sizes[0], not summary["limits_hold"] and not summary["estimated"]
-    column, sizes = size_column(summary), span(limits.sizes.min(), limits.sizes.max())
+    column, sizes = name_size_column(summary), format_span(limits.sizes.min(), limits.sizes.max())
     measure = f", measured in {column}" if column else " row" if sizes == "1" else " rows"
     detail = f"{'The size is' if summary['k'] == 1 else 'Sizes are'} {sizes}{measure}. "
     if len(all_sizes) > 1:
@@ -52,7 +65,7 @@ def verdict(summary: Mapping[str, Any], all_sizes: list[Standings]) -> Verdict:
     elif limits.unlimited:
         return Verdict("good", "No size limits were set", detail.strip())
     elif limits.shared:
-        detail += f"Allowed: {limits.allowed(0)}."
+        detail += f"Allowed: {limits.describe_limits(0)}."
     else:
         detail += "Each cluster has its own limits."
 
@@ -71,13 +84,13 @@ def verdict(summary: Mapping[str, Any], all_sizes: list[Standings]) -> Verdict:
     return Verdict("good", "The size limits hold", detail)
 
 
-def _describe_breaches(limits: Standings) -> list[str]:
+def _describe_breaches(limits: SizeStatus) -> list[str]:
     subject = f" for “{limits.name}”" if limits.name else ""
     sides = {
         "over the maximum": int(limits.over.sum()),
         "under the minimum": int(limits.under.sum()),
     }
-    return [f"{_clusters_are(n)} {side}{subject}." for side, n in sides.items() if n]
+    return [f"{_count_clusters(n)} {side}{subject}." for side, n in sides.items() if n]
 
 
 def describe_other_violations(summary: Mapping[str, Any]) -> list[str]:
@@ -92,20 +105,20 @@ def describe_other_violations(summary: Mapping[str, Any]) -> list[str]:
         "pinned": "not in the pinned cluster",
     }
     sentences = [
-        f"{count(rows, 'row')} {'is' if rows == 1 else 'are'} {finding}."
+        f"{format_count(rows, 'row')} {'is' if rows == 1 else 'are'} {finding}."
         for kind, finding in findings.items()
         if (rows := round(sum(by_kind[kind])))
     ]
     if split := len(by_kind["connected"]):
-        sentences.append(f"{_clusters_are(split)} in several pieces.")
+        sentences.append(f"{_count_clusters(split)} in several pieces.")
     return sentences
 
 
-def _clusters_are(n: int) -> str:
-    return f"{count(n, 'cluster')} {'is' if n == 1 else 'are'}"
+def _count_clusters(n: int) -> str:
+    return f"{format_count(n, 'cluster')} {'is' if n == 1 else 'are'}"
 
 
-def travel(summary: Mapping[str, Any]) -> tuple[float, float]:
+def get_travel_costs(summary: Mapping[str, Any]) -> tuple[float, float]:
     """Return the cost without charges, and what it would be at the nearest centres.
 
     The summary of an estimator that an earlier release pickled has only the whole costs.
@@ -116,26 +129,26 @@ def travel(summary: Mapping[str, Any]) -> tuple[float, float]:
     )
 
 
-def cost_measure(summary: Mapping[str, Any]) -> str:
+def describe_cost_measure(summary: Mapping[str, Any]) -> str:
     """Say what the travel cost adds up."""
     power = summary["power"]
     measure = {1: "distance", 2: "squared distance"}
-    return measure.get(power, f"distance to the power {number(power)}")
+    return measure.get(power, f"distance to the power {format_number(power)}")
 
 
-def balance(summary: Mapping[str, Any]) -> Finding:
-    """What the limits add to the travel of sending every row to its nearest centre."""
-    (cost, nearest), title = travel(summary), "Cost of balance"
+def describe_balance(summary: Mapping[str, Any]) -> Finding:
+    """Return what the limits add to the travel of sending every row to its nearest centre."""
+    (cost, nearest), title = get_travel_costs(summary), "Cost of balance"
     rows = "served row" if summary.get("unserved_rows") else "row"
     baseline = f"sending every {rows} to its nearest centre, whatever the sizes"
     if cost <= nearest * (1 + 1e-9):
         return Finding(title, "none", f"Rows travel no farther than by {baseline}.")
-    extra = percent(cost / nearest - 1) if nearest else amount(cost)
-    detail = f"In total {cost_measure(summary)}, compared with {baseline}."
+    extra = format_percent(cost / nearest - 1) if nearest else format_amount(cost)
+    detail = f"In total {describe_cost_measure(summary)}, compared with {baseline}."
     return Finding(title, f"{extra} more", detail)
 
 
-def gap(summary: Mapping[str, Any]) -> Finding:
+def describe_gap(summary: Mapping[str, Any]) -> Finding:
     title, share = "Assignment", summary["assignment_gap"]
     if share is None:
         return Finding(title, "not proven", "A cheaper assignment to these centres may exist.")
@@ -144,18 +157,22 @@ def gap(summary: Mapping[str, Any]) -> Finding:
         return Finding(title, "optimal", f"This is proven to be the best {subject}.")
     if summary.get("connected"):
         subject += ", even one in pieces"
-    bound = percent(share, rounding=1)
+    bound = format_percent(share, rounding=1)
     return Finding(title, f"within {bound}", f"Of the cost of the best {subject}.")
 
 
-def length(summary: Mapping[str, Any], distance: float, digits: int = 4) -> str:
-    """In kilometres, where the units are known."""
+def format_length(summary: Mapping[str, Any], distance: float, digits: int = 4) -> str:
+    """Format a distance, in kilometres where the units are known."""
     scale = summary.get("km_per_unit")
-    return f"{number(distance * scale, digits)} km" if scale else number(distance, digits)
+    return (
+        f"{format_number(distance * scale, digits)} km"
+        if scale
+        else format_number(distance, digits)
+    )
 
 
-def distances(summary: Mapping[str, Any]) -> list[Finding]:
-    """An estimator that an earlier release pickled has none."""
+def describe_distances(summary: Mapping[str, Any]) -> list[Finding]:
+    """Describe the distances. An estimator that an earlier release pickled has none."""
     if not (rows := summary.get("row_counts")) or not sum(rows):
         return []
     mean = sum(n * one for n, one in zip(rows, summary["mean_distances"], strict=True)) / sum(rows)
@@ -163,20 +180,22 @@ def distances(summary: Mapping[str, Any]) -> list[Finding]:
     how += ", in standard deviations" * (summary["scale"] is not None)
     how += ", by estimate." if summary["estimated"] else "."
     radius = summary["max_distance"]
-    allowed = "" if radius is None else f" Allowed: {length(summary, radius)}."
+    allowed = "" if radius is None else f" Allowed: {format_length(summary, radius)}."
     return [
-        Finding("Mean distance", length(summary, mean), f"{how} Lower is tighter."),
+        Finding("Mean distance", format_length(summary, mean), f"{how} Lower is tighter."),
         Finding(
-            "Largest distance", length(summary, max(summary["largest_distances"])), how + allowed
+            "Largest distance",
+            format_length(summary, max(summary["largest_distances"])),
+            how + allowed,
         ),
     ]
 
 
-def typical_distance(summary: Mapping[str, Any]) -> str:
-    """What the distance is that stands for a cost."""
+def describe_typical_distance(summary: Mapping[str, Any]) -> str:
+    """Return what the distance is that stands for a cost."""
     power, weight = summary["power"], summary["weight"]
-    mean = {1: "mean", 2: "root mean square"}.get(power, f"mean at power {number(power)}")
-    weighted = f", weighted by “{name(weight)}”" if weight else ""
+    mean = {1: "mean", 2: "root mean square"}.get(power, f"mean at power {format_number(power)}")
+    weighted = f", weighted by “{format_name(weight)}”" if weight else ""
     rows = "served rows" if summary.get("unserved_rows") else "rows"
     charges = " Charges are left out." if has_charges(summary) else ""
     return f"The {mean} of the {rows}' distances to their centres{weighted}.{charges}"
@@ -187,7 +206,7 @@ def has_charges(summary: Mapping[str, Any]) -> bool:
 
 
 def describe_charged_rows(summary: Mapping[str, Any]) -> list[Finding]:
-    """The rows that were left out or moved, as far as the run has them."""
+    """Return the rows that were left out or moved, as far as the run has them."""
     found = []
     for title, kind, detail in (
         ("Rows left out", "unserved", "They have no cluster."),
@@ -195,14 +214,16 @@ def describe_charged_rows(summary: Mapping[str, Any]) -> list[Finding]:
     ):
         rows = summary.get("moved_rows") if kind == "move" else summary.get("unserved_rows") or None
         if charges := summary.get(f"{kind}_charges"):
-            detail += f" Their charges of {amount(charges)} are added to the cost."
+            detail += f" Their charges of {format_amount(charges)} are added to the cost."
         if rows is not None:
-            share = f"{percent(rows / summary['rows'])} of all. {detail}" if rows else "None."
+            share = (
+                f"{format_percent(rows / summary['rows'])} of all. {detail}" if rows else "None."
+            )
             found.append(Finding(title, f"{rows:,}", share))
     return found
 
 
-def at_limits(limits: Standings) -> str:
+def describe_clusters_at_limits(limits: SizeStatus) -> str:
     """Say how many clusters are at a limit of one demand, or so near that no mean row fits."""
     is_fixed = limits.is_at_maximum & limits.is_at_minimum
     sides = {
@@ -211,20 +232,23 @@ def at_limits(limits: Standings) -> str:
         "at or near the minimum": limits.is_at_minimum & ~is_fixed,
         "outside the limits": limits.broken,
     }
-    parts = [f"{_clusters_are(int(at.sum()))} {side}" for side, at in sides.items() if at.any()]
+    parts = [f"{_count_clusters(int(at.sum()))} {side}" for side, at in sides.items() if at.any()]
     return f"{', and '.join(parts)}." if parts else "No cluster is at a limit."
 
 
-def at_any_limits(demands: list[Standings]) -> str:
+def describe_clusters_at_any_limit(demands: list[SizeStatus]) -> str:
     return " ".join(
-        f"For “{one.name}”: {at_limits(one)}" if one.name else at_limits(one) for one in demands
+        f"For “{one.name}”: {describe_clusters_at_limits(one)}"
+        if one.name
+        else describe_clusters_at_limits(one)
+        for one in demands
     )
 
 
-def facts(summary: Mapping[str, Any]) -> dict[str, str]:
-    """The settings and counts of the run. Those that do not apply are left out."""
+def list_facts(summary: Mapping[str, Any]) -> dict[str, str]:
+    """Return the settings and counts of the run. Those that do not apply are left out."""
     features, moved = summary["features"], summary["moved"]
-    columns = ", ".join(name(feature) for feature in features[:_MOST_NAMES])
+    columns = ", ".join(format_name(feature) for feature in features[:_MOST_NAMES])
     if len(features) > _MOST_NAMES:
         columns += f" and {len(features) - _MOST_NAMES:,} more"
     scaled = "" if summary["scale"] is None else ", on standardized columns"
@@ -233,23 +257,26 @@ def facts(summary: Mapping[str, Any]) -> dict[str, str]:
         "Rows": f"{summary['rows']:,}",
         "Bad rows skipped": summary["skipped_rows"] and f"{summary['skipped_rows']:,}",
         "Columns": columns,
-        "Weight": summary["weight"] and name(summary["weight"]),
-        "Demand": summary["demand"] and name(summary["demand"]),
+        "Weight": summary["weight"] and format_name(summary["weight"]),
+        "Demand": summary["demand"] and format_name(summary["demand"]),
         "Distance": _METRICS[summary["metric"]] + scaled,
-        "Method": method or f"distance to the power {number(summary['power'])}",
-        "Coordinates": summary["crs"] and name(summary["crs"]),
-        "Cost": f"{amount(summary['cost'])}, as in summary.json: the total {cost_measure(summary)}"
+        "Method": method or f"distance to the power {format_number(summary['power'])}",
+        "Coordinates": summary["crs"] and format_name(summary["crs"]),
+        "Cost": f"{format_amount(summary['cost'])}, as in summary.json: the total "
+        + describe_cost_measure(summary)
         + ", plus charges" * has_charges(summary),
-        "Of which travel": has_charges(summary) and amount(summary["travel_cost"]),
+        "Of which travel": has_charges(summary) and format_amount(summary["travel_cost"]),
         "Labels": "as they were given"
         if summary.get("given_labels")
         else not summary["exact"] and "by prices alone, so limits are not enforced",
         "Centres moved": moved
-        and f"{length(summary, moved['mean'], 3)} on average since the previous model, "
-        f"{length(summary, moved['max'], 3)} at most",
-        "Coreset": summary["coreset_size"] and count(summary["coreset_size"], "weighted point"),
+        and f"{format_length(summary, moved['mean'], 3)} on average since the previous model, "
+        f"{format_length(summary, moved['max'], 3)} at most",
+        "Coreset": summary["coreset_size"]
+        and format_count(summary["coreset_size"], "weighted point"),
         "Ran on": _ENGINES.get(summary["engine"], summary["engine"]),
         "Passes over the data": summary["scans"] and f"{summary['scans']:,}",
-        "Data collected": summary["bytes_collected"] and data_size(summary["bytes_collected"]),
+        "Data collected": summary["bytes_collected"]
+        and format_data_size(summary["bytes_collected"]),
     }
     return {title: text for title, text in found.items() if text}

@@ -1,4 +1,4 @@
-"""The pass over files of changes: what each file holds, and a sketch of the rows that are new."""
+"""This pass finds what each file of changes holds, and sketches the rows that are new."""
 
 from dataclasses import dataclass, replace
 

@@ -1,24 +1,24 @@
-"""From a sketch's tables to a heavy-cell coreset."""
+"""This module goes from a sketch's tables to a heavy-cell coreset."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from capclust._coreset.budget import heavy_cell_count, thin
+from capclust._coreset.budget import count_heavy_cells, thin_strata
 from capclust._coreset.grid import Grid
 from capclust._coreset.heavy_cells import find_parts
-from capclust._coreset.passes import Amounts, Measure
+from capclust._coreset.passes import Amounts, ImportanceMeasure
 from capclust._engine.tally import Tally
 from capclust._problem.limits import Totals
 from capclust._problem.metric import Space
 from capclust._problem.rows import Rows
-from capclust._sketch.encoding import COUNT, Tables, exact_totals
-from capclust._sketch.layout import COUNTERS, PLACE_STEP, REPEATS, WEIGHT_STEP, Layout
-from capclust._sketch.peeling import Recovered, peel
-from capclust._support.arrays import Array, deviations
+from capclust._sketch.encoding import COUNT, Tables, read_totals
+from capclust._sketch.layout import COUNTERS, PLACE_STEP, REPEATS, WEIGHT_STEP, SketchLayout
+from capclust._sketch.peeling import RecoveredRows, peel
+from capclust._support.arrays import Array, compute_deviations
 from capclust._support.errors import SketchError
-from capclust._support.hashing import mix, uniform
+from capclust._support.hashing import mix, to_uniform
 
 # If the rows read back stand for a weight that is off by this factor, they are too few to trust.
 MOST_MISESTIMATE = 2
@@ -34,7 +34,7 @@ MOST_OCCUPIED = 0.5
 LEAST_SAMPLED, MOST_DEVIATIONS = 2, 5
 
 
-class _Weighted(NamedTuple):
+class _WeightedRows(NamedTuple):
     """Rows, the number that each stands for, and whether that is known for sure."""
 
     rows: Rows
@@ -42,7 +42,7 @@ class _Weighted(NamedTuple):
     sure: Array
 
 
-class Decoded(NamedTuple):
+class DecodedRows(NamedTuple):
     """A coreset of the surviving rows, their totals, and their unweighted standard deviations."""
 
     rows: Rows
@@ -50,11 +50,11 @@ class Decoded(NamedTuple):
     scale: Array
 
 
-def decode(layout: Layout, tables: Tables, k: int, space: Space) -> Decoded:
-    count, weight, demand = exact_totals(tables)
+def decode(layout: SketchLayout, tables: Tables, k: int, space: Space) -> DecodedRows:
+    count, weight, demand = read_totals(tables)
     found = peel(layout, tables["buckets"])
     _check(found, tables, count, weight)
-    sample = _weighted(layout, tables, found)
+    sample = _weigh_rows(layout, tables, found)
     rows = sample.rows
     estimate = sample.stands_for @ rows.weight / weight
     if not 1 / MOST_MISESTIMATE < estimate < MOST_MISESTIMATE:
@@ -62,31 +62,32 @@ def decode(layout: Layout, tables: Tables, k: int, space: Space) -> Decoded:
             "The sketch could not be decoded: too few of its rows are readable. Build it again "
             "with a larger size or another seed, or give repeated rows ids."
         )
-    stands_for = (
-        sample.stands_for if found.complete else _calibrated(layout, tables, sample, weight)
-    )
+    stands_for = sample.stands_for if found.complete else _calibrate(layout, tables, sample, weight)
     amounts = Amounts(
-        rows=_adding_up_to(count, stands_for, sample.sure),
-        weight=_adding_up_to(weight, stands_for * rows.weight, sample.sure),
-        demand=_adding_up_to(demand, stands_for * rows.demand, sample.sure),
+        rows=_scale_to_total(count, stands_for, sample.sure),
+        weight=_scale_to_total(weight, stands_for * rows.weight, sample.sure),
+        demand=_scale_to_total(demand, stands_for * rows.demand, sample.sure),
     )
     totals = replace(Totals.of(rows.weight, rows.demand), rows=count, weight=weight, demand=demand)
-    scale = deviations(rows.x, amounts.rows)
+    scale = compute_deviations(rows.x, amounts.rows)
     if len(rows) <= layout.size:
-        return Decoded(Rows(rows.x, amounts.weight, amounts.demand), totals, scale)
+        return DecodedRows(Rows(rows.x, amounts.weight, amounts.demand), totals, scale)
 
-    measure = Measure(count, weight, demand, layout.seed)
-    grid = Grid.over(space, rows.x.min(axis=0), rows.x.max(axis=0), layout.seed)
-    parts = find_parts(grid, rows.x, amounts.weight, heavy_cell_count(k, layout.size))
+    measure = ImportanceMeasure(count, weight, demand, layout.seed)
+    grid = Grid.from_box(space, rows.x.min(axis=0), rows.x.max(axis=0), layout.seed)
+    parts = find_parts(grid, rows.x, amounts.weight, count_heavy_cells(k, layout.size))
     index = np.arange(len(rows))
-    share = measure.share(amounts.weight, amounts.demand, amounts.rows)
-    clock = -np.log(uniform(mix(index, layout.seed))) / share
+    share = measure.compute_share(amounts.weight, amounts.demand, amounts.rows)
+    clock = -np.log(to_uniform(mix(index, layout.seed))) / share
     strata = Tally(index, np.column_stack(amounts), clock, rows.pack())
-    return Decoded(thin(strata, parts, measure, layout.size)[0], totals, scale)
+    return DecodedRows(thin_strata(strata, parts, measure, layout.size)[0], totals, scale)
 
 
-def _adding_up_to(total: float, amounts: Array, sure: Array) -> Array:
-    """Rows that were found for sure keep their amounts, if the others can make up the total."""
+def _scale_to_total(total: float, amounts: Array, sure: Array) -> Array:
+    """Scale the amounts to a total.
+
+    Rows that were found for sure keep their amounts, if the others can make up the total.
+    """
     others_can = amounts[~sure].any() and amounts[sure].sum() < total
     scaled = ~sure if others_can else np.ones_like(sure)
     amounts = amounts.copy()
@@ -95,7 +96,7 @@ def _adding_up_to(total: float, amounts: Array, sure: Array) -> Array:
     return amounts
 
 
-def _check(found: Recovered, tables: Tables, count: int, weight: float) -> None:
+def _check(found: RecoveredRows, tables: Tables, count: int, weight: float) -> None:
     wrong = np.flatnonzero(found.copies < 0)
     if (
         len(wrong)
@@ -112,8 +113,8 @@ def _check(found: Recovered, tables: Tables, count: int, weight: float) -> None:
         raise SketchError("The sketch is empty: it holds no row of any weight. Insert rows first.")
 
 
-def _weighted(layout: Layout, tables: Tables, found: Recovered) -> _Weighted:
-    """Each row that was read back, by the inverse of its chance.
+def _weigh_rows(layout: SketchLayout, tables: Tables, found: RecoveredRows) -> _WeightedRows:
+    """Return each row that was read back, by the inverse of its chance.
 
     Copies of a row without ids are found all together or not at all. Where they are very many,
     the repeats table shows them, and shows about where they lie even if they were not found.
@@ -123,20 +124,22 @@ def _weighted(layout: Layout, tables: Tables, found: Recovered) -> _Weighted:
     mean_count = table[COUNT].mean()
     repeated = table[COUNT] > REPEATED_FACTOR * mean_count + REPEATED_EXTRA
     if repeated.any() and not found.complete:
-        bucket = layout.repeats_of(found.hashes)
+        bucket = layout.find_repeat_buckets(found.hashes)
         known = repeated[bucket] & (copies > mean_count + KNOWN_EXTRA)
         chance[known] = 1.0
         excess = table - table[:, ~repeated].mean(axis=1, keepdims=True)
         missing = excess[:, repeated & (np.bincount(bucket[known], minlength=REPEATS) == 0)]
-        values = np.vstack([values, _guessed(layout, missing, values)])
+        values = np.vstack([values, _guess_rows(layout, missing, values)])
         copies = np.append(copies, missing[COUNT])
         chance = np.append(chance, np.ones(missing.shape[1]))
     kept = chance > 0
-    return _Weighted(Rows.unpack(values[kept]), copies[kept] / chance[kept], chance[kept] == 1)
+    return _WeightedRows(Rows.unpack(values[kept]), copies[kept] / chance[kept], chance[kept] == 1)
 
 
-def _guessed(layout: Layout, sums: Array, known: Array) -> Array:
-    """Packed rows, from what these buckets of the repeats table hold beyond their background."""
+def _guess_rows(layout: SketchLayout, sums: Array, known: Array) -> Array:
+    """Return packed rows, from what these buckets of the repeats table hold beyond their
+    background.
+    """
     mean = (sums[1:] / sums[COUNT]).T
     x = layout.middle + mean[:, :-2] * PLACE_STEP * layout.side
     amounts = np.maximum(mean[:, -2:] * WEIGHT_STEP, 0)
@@ -145,14 +148,16 @@ def _guessed(layout: Layout, sums: Array, known: Array) -> Array:
     return np.hstack([x, amounts])
 
 
-def _calibrated(layout: Layout, tables: Tables, sample: _Weighted, weight: float) -> Array:
-    """`stands_for`, scaled so that each well-sampled cell has the weight that its counters show."""
+def _calibrate(layout: SketchLayout, tables: Tables, sample: _WeightedRows, weight: float) -> Array:
+    """Return `stands_for`, scaled so that each well-sampled cell has the weight that its counters
+    show.
+    """
     rows, stands_for, sure = sample.rows, sample.stands_for.copy(), sample.sure
     counters = tables["counters"][0].view(np.int64) * WEIGHT_STEP
     if abs(counters[:COUNTERS].sum() / weight - 1) > COUNTER_ERROR:
         return stands_for
-    cells = layout.cells(rows.x)
-    places = layout.counters_of(cells)
+    cells = layout.hash_cells(rows.x)
+    places = layout.find_counters(cells)
     occupied = (counters.reshape(len(cells), -1) > 0).mean(axis=1)
     for level in np.flatnonzero(occupied <= MOST_OCCUPIED)[::-1]:  # from fine to coarse
         _, first, cell = np.unique(cells[level], return_index=True, return_inverse=True)

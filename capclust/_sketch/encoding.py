@@ -1,4 +1,7 @@
-"""Rows as exact integers, and adding them to the tables. All sums wrap modulo 2^64."""
+"""This module encodes rows as exact integers, and adds them to the tables.
+
+All sums wrap modulo 2^64.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,9 +11,16 @@ import numpy as np
 
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.rows import Rows
-from capclust._sketch.layout import EXPONENTS, LEAST_EXPONENT, LIMB, PLACE_STEP, WEIGHT_STEP, Layout
-from capclust._sketch.spelling import id_hashes
-from capclust._support.arrays import Array, spans
+from capclust._sketch.layout import (
+    EXPONENTS,
+    LEAST_EXPONENT,
+    LIMB,
+    PLACE_STEP,
+    WEIGHT_STEP,
+    SketchLayout,
+)
+from capclust._sketch.spelling import hash_spelled_ids
+from capclust._support.arrays import Array, split_rows
 from capclust._support.hashing import mix
 
 Tables: TypeAlias = dict[str, Array]
@@ -28,19 +38,19 @@ _LIMB, _HIGH = np.uint64(LIMB), np.uint64(64 - LIMB)
 _LOW_BITS, _HIGH_BITS = np.uint64((1 << LIMB) - 1), np.uint64((1 << 64 - LIMB) - 1)
 
 
-def empty_tables(layout: Layout) -> Tables:
+def make_empty_tables(layout: SketchLayout) -> Tables:
     return {name: np.zeros(shape, np.uint64) for name, shape in layout.shapes.items()}
 
 
-def checksum(rows: Rows, row: Array) -> Array:
+def compute_checksum(rows: Rows, row: Array) -> Array:
     return mix(rows.key + mix(row, 7))
 
 
 def encode(rows: Rows, row: Array, times: Array) -> Array:
-    """(words, n): so many `times` each of the rows, whose hashes are `row`."""
+    """Return the words (words, n) for so many `times` each of the rows, whose hashes are `row`."""
     bits = np.add(rows.pack().T, 0.0, order="C").view(np.uint64)
     words = np.empty((VALUES + len(bits) + (len(bits) + 1) // 2, len(rows)), np.uint64)
-    words[COUNT], words[CHECK], words[ROW] = 1, checksum(rows, row), row
+    words[COUNT], words[CHECK], words[ROW] = 1, compute_checksum(rows, row), row
     low, pairs = words[VALUES : VALUES + len(bits)], words[VALUES + len(bits) :]
     np.bitwise_and(bits, _LOW_BITS, out=low)
     bits >>= _LIMB
@@ -51,7 +61,7 @@ def encode(rows: Rows, row: Array, times: Array) -> Array:
 
 
 def decode_words(words: Array, width: int) -> tuple[Rows, Array]:
-    """The rows and hashes that `encode` would turn into `words`."""
+    """Return the rows and hashes that `encode` would turn into `words`."""
     low, pairs = words[VALUES : VALUES + width + 2], words[VALUES + width + 2 :]
     high = np.stack([pairs & _HIGH_BITS, pairs >> _HIGH], axis=1).reshape(2 * len(pairs), -1)[
         : width + 2
@@ -69,22 +79,22 @@ def scatter(table: Array, places: Array, words: Array) -> None:
 
 def add_rows(
     tables: Tables,
-    layout: Layout,
+    layout: SketchLayout,
     rows: Rows,
     spelling: str,
     add: Callable[[Array, Array, Array], None] = scatter,
 ) -> None:
     """Add each row, times its sign, to every table."""
-    for span in spans(len(rows), 1, max(LEAST_BLOCK_ROWS, BLOCK_WORDS // layout.words)):
-        for name, (places, words) in _entries(layout, rows[span], spelling).items():
+    for span in split_rows(len(rows), 1, max(LEAST_BLOCK_ROWS, BLOCK_WORDS // layout.words)):
+        for name, (places, words) in _build_entries(layout, rows[span], spelling).items():
             add(tables[name], places, words.view(np.uint64))
 
 
-def _entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
+def _build_entries(layout: SketchLayout, rows: Rows, spelling: str) -> dict[str, Entries]:
     sign = np.ones(len(rows), np.int64) if rows.sign is None else rows.sign
-    id_hash = id_hashes(rows.ids, spelling)
-    row = layout.row_hashes(rows.key if id_hash is None else rows.key + id_hash)
-    cells, both = layout.cells(rows.x), np.array([rows.weight, rows.demand])
+    id_hash = hash_spelled_ids(rows.ids, spelling)
+    row = layout.hash_rows(rows.key if id_hash is None else rows.key + id_hash)
+    cells, both = layout.hash_cells(rows.x), np.array([rows.weight, rows.demand])
     amounts = np.rint(np.minimum(both, MOST_AMOUNT) / WEIGHT_STEP).astype(np.int64)
     place = np.rint(
         np.clip((rows.x - layout.middle) / layout.side, -MOST_PLACE, MOST_PLACE) / PLACE_STEP
@@ -92,12 +102,12 @@ def _entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
     # Totals are exact at any scale: each binary exponent has its own sum, in two halves.
     fraction, exponent = np.frexp(both)
     digits = np.ldexp(fraction, DIGITS).astype(np.int64)
-    buckets = layout.buckets_of(row, layout.classes(row, rows.weight + rows.demand), cells)
+    buckets = layout.find_buckets(row, layout.draw_classes(row, rows.weight + rows.demand), cells)
     return {
         "buckets": (buckets, encode(rows, row, sign)),
-        "counters": (layout.counters_of(cells).reshape(-1, len(rows)), amounts[:1] * sign),
+        "counters": (layout.find_counters(cells).reshape(-1, len(rows)), amounts[:1] * sign),
         "repeats": (
-            layout.repeats_of(row)[None],
+            layout.find_repeat_buckets(row)[None],
             np.vstack(
                 [sign, np.multiply(place.T.astype(np.int64), sign, order="C"), amounts * sign]
             ),
@@ -109,8 +119,8 @@ def _entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
     }
 
 
-def exact_totals(tables: Tables) -> tuple[int, float, float]:
-    """The number of rows, their weight and their demand."""
+def read_totals(tables: Tables) -> tuple[int, float, float]:
+    """Return the number of rows, their weight and their demand."""
     high, low = tables["totals"].view(np.int64).astype(np.float64).reshape(2, 2, EXPONENTS)
     weight, demand = np.ldexp(
         high * 2.0**HALF + low, np.arange(EXPONENTS) + LEAST_EXPONENT - DIGITS
@@ -122,11 +132,11 @@ def exact_totals(tables: Tables) -> tuple[int, float, float]:
 class SketchPass:
     """The distributed protocol: each partition sketches its rows, and the sketches are added."""
 
-    layout: Layout
+    layout: SketchLayout
     spelling: str
 
     def __call__(self, rows: Rows) -> Summary:
-        tables, summary = empty_tables(self.layout), {}
+        tables, summary = make_empty_tables(self.layout), {}
         add_rows(tables, self.layout, rows, self.spelling)
         for name, table in tables.items():
             used = np.flatnonzero(table.any(axis=0))
@@ -136,8 +146,8 @@ class SketchPass:
         return summary
 
 
-def tables_from(summary: Summary, layout: Layout) -> Tables:
-    tables = empty_tables(layout)
+def build_tables(summary: Summary, layout: SketchLayout) -> Tables:
+    tables = make_empty_tables(layout)
     for name in tables.keys() & summary.keys():
         tables[name][:, summary[name].keys] = summary[name].sums.T
     return tables

@@ -1,4 +1,6 @@
-"""Where each row goes in the sketch's tables. Stored sketches depend on every constant here.
+"""This module says where each row goes in the sketch's tables.
+
+Stored sketches depend on every constant here.
 
 A row falls in one *class*: class c with probability about mass / 2^(c + 1). The classes stand for
 the paper's sampling rates and guesses of o. The row is added to three buckets of its class's
@@ -11,9 +13,9 @@ from functools import cached_property
 
 import numpy as np
 
-from capclust._coreset.grid import random_projection
+from capclust._coreset.grid import draw_projection
 from capclust._support.arrays import Array
-from capclust._support.hashing import mix, multipliers, uniform
+from capclust._support.hashing import make_multipliers, mix, to_uniform
 
 # Enough classes for 4 billion times the rows that one table can give back.
 CLASSES = 32
@@ -38,7 +40,7 @@ PLACE_STEP = 2.0**-20
 
 
 @dataclass(frozen=True)
-class Layout:
+class SketchLayout:
     low: tuple[float, ...]
     high: tuple[float, ...]
     size: int
@@ -89,32 +91,36 @@ class Layout:
     def side(self) -> float:
         return float(np.subtract(self.high, self.low).max()) or 1.0
 
-    def row_hashes(self, keys: Array) -> Array:
-        """From `Rows.key` plus any id_hash, the LIMB bits by which the sketch knows a row."""
+    def hash_rows(self, keys: Array) -> Array:
+        """Return the LIMB bits by which the sketch knows a row, given `Rows.key` plus any id's
+        hash.
+        """
         return mix(keys, self.seed) & np.uint64((1 << LIMB) - 1)
 
-    def classes(self, row: Array, mass: Array) -> Array:
-        return np.frexp(np.maximum(mass, LEAST_MASS) / uniform(mix(row, 1)))[1] % CLASSES
+    def draw_classes(self, row: Array, mass: Array) -> Array:
+        return np.frexp(np.maximum(mass, LEAST_MASS) / to_uniform(mix(row, 1)))[1] % CLASSES
 
-    def class_chances(self, mass: Array) -> Array:
-        """(n, CLASSES): the probability of each class for rows of this mass."""
+    def compute_class_chances(self, mass: Array) -> Array:
+        """Return the probability of each class for rows of this mass, with the shape (n,
+        CLASSES).
+        """
         fraction, least = np.frexp(np.maximum(mass, LEAST_MASS))
         above = (np.arange(CLASSES) - least[:, None]) % CLASSES
         return np.where(above == 0, 1 - fraction[:, None], np.ldexp(fraction[:, None], -above))
 
-    def cells(self, x: Array) -> Array:
-        """(levels, n) hashes. The grid goes on beyond the box, which only sets its scale."""
+    def hash_cells(self, x: Array) -> Array:
+        """Return hashes (levels, n). The grid goes on beyond the box, which only sets its scale."""
         points = np.ascontiguousarray(((x - self.middle) / self.side).T)
-        projection = random_projection(self.width, AXES, self.seed)
+        projection = draw_projection(self.width, AXES, self.seed)
         if projection is not None:
             # Not a matrix product, whose rounding may differ between an insert and its delete.
             projected = np.zeros((AXES, len(x)))
             for column, factors in zip(points, projection, strict=True):
                 projected += factors[:, None] * column
             points = projected
-        points += uniform(mix(np.arange(len(points)), self.seed))[:, None]
+        points += to_uniform(mix(np.arange(len(points)), self.seed))[:, None]
         finest = np.floor(np.clip(points, -FARTHEST, FARTHEST) * 2.0 ** LEVELS[-1]).astype(np.int64)
-        factors = multipliers(len(points), 4).view(np.int64)[:, None]
+        factors = make_multipliers(len(points), 4).view(np.int64)[:, None]
         return np.array(
             [
                 mix(((finest >> LEVELS[-1] - level) * factors).sum(axis=0), self.seed + level)
@@ -122,36 +128,39 @@ class Layout:
             ]
         )
 
-    def slots_of(self, cells: Array, classes: Array | int) -> Array:
-        """(levels × 2, n): the two slots of each cell and class, numbered over all levels."""
+    def find_slots(self, cells: Array, classes: Array | int) -> Array:
+        """Return the two slots of each cell and class, numbered over all levels, with the shape
+        (levels × 2, n).
+        """
         keys = mix(cells + np.asarray(classes).astype(np.uint64))
         slots = np.stack(
-            [_below(keys >> np.uint64(32), self.slots), _below(keys, self.slots)], axis=1
+            [_scale_below(keys >> np.uint64(32), self.slots), _scale_below(keys, self.slots)],
+            axis=1,
         )
         return slots.reshape(2 * len(LEVELS), -1) + np.arange(2 * len(LEVELS))[:, None] * self.slots
 
-    def buckets_of(self, row: Array, classes: Array, cells: Array) -> Array:
-        """(3 + levels × 2, n): every bucket that each row is added to."""
+    def find_buckets(self, row: Array, classes: Array, cells: Array) -> Array:
+        """Return every bucket that each row is added to, with the shape (3 + levels × 2, n)."""
         shared = [
-            (classes * 3 + turn) * self.third + _below(mix(row, 2 + turn), self.third)
+            (classes * 3 + turn) * self.third + _scale_below(mix(row, 2 + turn), self.third)
             for turn in range(3)
         ]
         places = (
             mix(row, 5).view(np.int64) >> SLOT_BITS * np.arange(2 * len(LEVELS))[:, None] & SLOT - 1
         )
         return np.vstack(
-            [shared, self.shared_buckets + self.slots_of(cells, classes) * SLOT + places]
+            [shared, self.shared_buckets + self.find_slots(cells, classes) * SLOT + places]
         )
 
-    def counters_of(self, cells: Array) -> Array:
-        """(levels, 2, n): the two count-min counters of each cell."""
+    def find_counters(self, cells: Array) -> Array:
+        """Return the two count-min counters of each cell, with the shape (levels, 2, n)."""
         places = np.stack([cells.view(np.int64), cells.view(np.int64) >> 32], axis=1) & COUNTERS - 1
         return places + np.arange(2 * len(LEVELS)).reshape(-1, 2, 1) * COUNTERS
 
-    def repeats_of(self, row: Array) -> Array:
-        return _below(mix(row, 6), REPEATS)
+    def find_repeat_buckets(self, row: Array) -> Array:
+        return _scale_below(mix(row, 6), REPEATS)
 
 
-def _below(keys: Array, limit: int) -> Array:
-    """The low 32 bits of hashes, scaled to the range 0 to `limit` − 1."""
+def _scale_below(keys: Array, limit: int) -> Array:
+    """Return the low 32 bits of hashes, scaled to the range 0 to `limit` − 1."""
     return (keys.view(np.int64) & 0xFFFFFFFF) * limit >> 32

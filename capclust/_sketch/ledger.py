@@ -1,4 +1,4 @@
-"""A state's record of the files that it has taken in."""
+"""This module defines a state's record of the files that it has taken in."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -14,12 +14,12 @@ class Contents(NamedTuple):
     mark: int = 0
 
     @classmethod
-    def total(cls, parts: Iterable["Contents"]) -> "Contents":
+    def add_up(cls, parts: Iterable["Contents"]) -> "Contents":
         rows, inserts, deletes, mark = map(sum, zip(cls(), *parts, strict=True))
         return cls(rows, inserts, deletes, mark % 2**64)
 
-    def less(self, part: "Contents") -> "Contents":
-        return Contents.total([self, Contents(*(-value for value in part))])
+    def subtract(self, part: "Contents") -> "Contents":
+        return Contents.add_up([self, Contents(*(-value for value in part))])
 
     @property
     def undoing(self) -> "Contents":
@@ -67,13 +67,13 @@ class Ledger:
     def next_batch(self) -> int:
         return 1 + max((record.batch for record in self.records), default=0)
 
-    def at(self, path: str) -> Record | None:
+    def get_record(self, path: str) -> Record | None:
         return self.records[self.latest[path]] if path in self.latest else None
 
     def has_seen(self, path: str, size: int, modified: int) -> bool:
-        """Whether this very file was taken in, as far as one can tell without reading it."""
-        record = self.at(path)
+        """Return whether this very file was taken in, as far as one can tell without reading it."""
+        record = self.get_record(path)
         return record is not None and (record.size, record.modified) == (size, modified)
 
-    def plus(self, records: Iterable[Record]) -> "Ledger":
+    def with_records(self, records: Iterable[Record]) -> "Ledger":
         return Ledger((*self.records, *records))

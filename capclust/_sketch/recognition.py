@@ -1,4 +1,4 @@
-"""Telling what is new among the files that a state is offered.
+"""This module tells what is new among the files that a state is offered.
 
 A file is known by its rows, so it stays known when it is moved, restored or written again. But the
 same rows may also be meant anew, after a delete or where rows have no ids. Names, places and times
@@ -23,7 +23,7 @@ TELLING_ROWS = 10
 
 
 @dataclass(frozen=True)
-class Offer:
+class OfferedFiles:
     """Files that may be new.
 
     Attributes:
@@ -46,25 +46,27 @@ class Offer:
     named: bool
     has_ids: bool
 
-    def size_at(self, path: str) -> int | None:
+    def get_size(self, path: str) -> int | None:
         entry = self.entry_at(path)
         return None if entry is None else entry.size
 
 
-class Plan(NamedTuple):
+class IntakePlan(NamedTuple):
     """`skip` gives, for each file that has something new, how many of its first rows are not."""
 
     skip: dict[int, int]
     ledger: Ledger
 
 
-def plan(ledger: Ledger, offer: Offer) -> Plan:
-    """Raises `InputError` if it cannot tell whether a file is new."""
+def plan_intake(ledger: Ledger, offer: OfferedFiles) -> IntakePlan:
+    """Decide which rows are new. Raise `InputError` if that cannot be told of some file."""
     return _Planner(ledger, offer).plan()
 
 
-def has_lost_files(ledger: Ledger, offer: Offer) -> bool:
-    """Whether some file that was taken in is gone or rewritten, so its rows may be in another."""
+def has_lost_files(ledger: Ledger, offer: OfferedFiles) -> bool:
+    """Return whether some file that was taken in is gone or rewritten, so its rows may be in
+    another.
+    """
     return _Planner(ledger, offer).has_lost_files()
 
 
@@ -78,7 +80,7 @@ class _Match(Enum):
 
 
 class _Planner:
-    def __init__(self, ledger: Ledger, offer: Offer) -> None:
+    def __init__(self, ledger: Ledger, offer: OfferedFiles) -> None:
         self.ledger, self.offer, self.records = ledger, offer, ledger.records
         self.offered = {file.path: file for file in offer.files}
         # For each file that was recognised, its record; and for each that grew, the same.
@@ -90,23 +92,23 @@ class _Planner:
             self.alike[record.contents].append(at)
         self.unread: dict[str, list[int]] = defaultdict(list)
         for at in self.alike[None]:
-            self.unread[_base_name(self.records[at])].append(at)
+            self.unread[_get_base_name(self.records[at])].append(at)
 
-    def plan(self) -> Plan:
+    def plan(self) -> IntakePlan:
         files = self.offer.files
         for step in (self._find_in_place, self._find_by_name, self._find_by_time):
-            for number in self._unmatched():
+            for number in self._list_unmatched():
                 # Empty files are all alike, and it does no harm to take one again.
                 if files[number].contents != Contents() or step == self._find_in_place:
                     step(number, files[number])
-        replaced = self._rewritten_as([files[j] for j in self._unmatched()])
-        for number in () if replaced else self._unmatched():
+        replaced = self._find_rewritten([files[j] for j in self._list_unmatched()])
+        for number in () if replaced else self._list_unmatched():
             self._find_by_head(number, files[number])
-        new = self._unmatched()
+        new = self._list_unmatched()
         if self.offer.named and not new and not self.grown:
             new = [j for j, at in self.known.items() if self._is_meant_anew(files[j], at)]
             self.known = {j: at for j, at in self.known.items() if j not in new}
-        replaced = replaced or self._rewritten_as([files[j] for j in new])
+        replaced = replaced or self._find_rewritten([files[j] for j in new])
         if not replaced:
             for number in new:
                 self._check_new(files[number])
@@ -125,33 +127,36 @@ class _Planner:
         dropped = {*replaced, *moved}
         kept = [record for at, record in enumerate(records) if at not in dropped]
         ledger = Ledger((*kept, *(records[at] for at in moved), *(files[j] for j in new)))
-        skip = {number: self._contents(at).rows for number, at in self.grown.items()}
-        return Plan(skip | dict.fromkeys(() if replaced else new, 0), ledger)
+        skip = {number: self._get_contents(at).rows for number, at in self.grown.items()}
+        return IntakePlan(skip | dict.fromkeys(() if replaced else new, 0), ledger)
 
     def has_lost_files(self) -> bool:
         return any(
-            self._contents(at).rows and self._original(at) is None
+            self._get_contents(at).rows and self._find_original(at) is None
             for at in range(len(self.records))
         )
 
-    def _unmatched(self) -> list[int]:
+    def _list_unmatched(self) -> list[int]:
         matched = self.known | self.grown
         return [number for number in range(len(self.offer.files)) if number not in matched]
 
-    def _contents(self, at: int) -> Contents:
+    def _get_contents(self, at: int) -> Contents:
         return self.records[at].contents or Contents()
 
     def _is_meant_anew(self, file: Record, at: int) -> bool:
-        """Under a new batch id. A folder that is given every night may just have nothing new."""
+        """Return whether files count again under a new batch id.
+
+        A nightly folder may have nothing new.
+        """
         record = self.records[at]
-        written_again = record.path == file.path and not _same_time(record, file)
+        written_again = record.path == file.path and not _is_same_time(record, file)
         return written_again or not (self.offer.is_batch or record.streamed)
 
     def _find_in_place(self, number: int, file: Record) -> None:
         if (at := self.ledger.latest.get(file.path)) is None:
             return
         record = self.records[at]
-        if record.contents is None and not _same_time(record, file):
+        if record.contents is None and not _is_same_time(record, file):
             if self.offer.named:
                 return
             raise InputError(
@@ -160,7 +165,7 @@ class _Planner:
                 "new, take it in by `capclust update` with a new --batch-id."
             )
         if record.contents in (None, file.contents):
-            if not (_same_time(record, file) or self.offer.named):
+            if not (_is_same_time(record, file) or self.offer.named):
                 self._check_not_redone(at, file)
             self.known[number] = at
         elif record.contents in self.offer.heads[number]:
@@ -170,13 +175,16 @@ class _Planner:
         self.claimed.add(at)
 
     def _check_not_redone(self, at: int, file: Record) -> None:
-        """The file was written again with the same rows. A restore would touch the others too."""
-        undoing = self.alike[self._contents(at).undoing] if self._contents(at).rows else []
+        """Refuse a file that was written again with the same rows.
+
+        A restore would touch the others too.
+        """
+        undoing = self.alike[self._get_contents(at).undoing] if self._get_contents(at).rows else []
         if not undoing or undoing[-1] <= at:
             return
         other = self.records[undoing[-1]]
         entry = self.offer.entry_at(other.path)
-        if entry is None or _same_time(other, entry):
+        if entry is None or _is_same_time(other, entry):
             raise InputError(
                 f"{file.path} was written again with changes that {other.path} has undone, so they "
                 "might count twice or not at all. If they are meant anew, take the file in by "
@@ -184,17 +192,17 @@ class _Planner:
             )
 
     def _find_by_name(self, number: int, file: Record) -> None:
-        twins = [*self.alike[file.contents], *self.unread[_base_name(file)]]
+        twins = [*self.alike[file.contents], *self.unread[_get_base_name(file)]]
         self._take_namesake(number, file, twins, self.known)
 
     def _find_by_head(self, number: int, file: Record) -> None:
-        """A file that grew and was moved, or was renamed as a log is when it is rotated."""
+        """Find a file that grew and was moved, or was renamed as a log is when it is rotated."""
         shorter = [at for head in self.offer.heads[number] if head.rows for at in self.alike[head]]
-        shorter.sort(key=lambda at: (self._contents(at).rows, at))
+        shorter.sort(key=lambda at: (self._get_contents(at).rows, at))
         self._take_namesake(number, file, shorter, self.grown)
         for at in () if number in self.grown or self.offer.named else reversed(shorter):
-            is_open = at not in self.claimed and self._is_telling(self._contents(at))
-            if is_open and not self._is_undone(at, file) and self._original(at) is None:
+            is_open = at not in self.claimed and self._is_telling(self._get_contents(at))
+            if is_open and not self._is_undone(at, file) and self._find_original(at) is None:
                 self.grown[number] = at
                 self.claimed.add(at)
                 return
@@ -209,7 +217,7 @@ class _Planner:
         matches = {
             at: self._match(at, file)
             for at in twins
-            if at not in self.claimed and _base_name(self.records[at]) == _base_name(file)
+            if at not in self.claimed and _get_base_name(self.records[at]) == _get_base_name(file)
         }
         if not matches:
             return
@@ -228,10 +236,10 @@ class _Planner:
             )
 
     def _find_by_time(self, number: int, file: Record) -> None:
-        """A file that is renamed keeps its time."""
+        """Find a file by its time, which it keeps when it is renamed."""
         for at in self.alike[file.contents]:
-            renamed = at not in self.claimed and _same_time(self.records[at], file)
-            if renamed and self._original(at) is None:
+            renamed = at not in self.claimed and _is_same_time(self.records[at], file)
+            if renamed and self._find_original(at) is None:
                 self.known[number] = at
                 self.claimed.add(at)
                 return
@@ -240,30 +248,30 @@ class _Planner:
         record = self.records[at]
         if record.contents is None:
             return self._match_unread(record, file)
-        places = self._places(record)
+        places = self._list_places(record)
         if file.path in places[1:]:
             return _Match.SURELY  # it moved together with the state
-        original = self._original(at)
-        if original is None and _same_time(record, file):
+        original = self._find_original(at)
+        if original is None and _is_same_time(record, file):
             return _Match.SURELY  # it was moved
         if original in self.offer.listing:
             return _Match.NO
-        if record.root == file.root and not _same_name(record, file):
+        if record.root == file.root and not _is_same_name(record, file):
             return _Match.NO  # such as day=1/part-0 and day=2/part-0
         # What is left is a copy that lost its time, or new changes that are named like old ones.
         state_moved, undone = len(places) > 1, self._is_undone(at, file)
         if undone:
             return _Match.NO if original and not state_moved else _Match.UNCLEAR
         relocated = original is None or state_moved
-        return _Match.LIKELY if relocated and _same_name(record, file) else _Match.UNCLEAR
+        return _Match.LIKELY if relocated and _is_same_name(record, file) else _Match.UNCLEAR
 
     def _match_unread(self, record: Record, file: Record) -> _Match:
-        """Here we do not know that the rows are the same."""
-        if not _same_name(record, file) or record.path in self.offer.listing:
+        """Match a file whose rows are not known to be the same."""
+        if not _is_same_name(record, file) or record.path in self.offer.listing:
             return _Match.NO
-        if _same_time(record, file):
+        if _is_same_time(record, file):
             return _Match.SURELY
-        size_at, folder = self.offer.size_at, basename(record.root)
+        size_at, folder = self.offer.get_size, basename(record.root)
         if size_at(record.root) is not None:
             return _Match.UNCLEAR if size_at(record.path) == file.size else _Match.NO
         if folder in file.path.split("/")[:-1]:
@@ -271,41 +279,47 @@ class _Planner:
         is_sibling = size_at(f"{dirname(file.root)}/{folder}") is not None
         return _Match.NO if is_sibling else _Match.UNCLEAR
 
-    def _places(self, record: Record) -> list[str]:
-        """Where the file was; and, if the state has moved since, where it would be had it too."""
+    def _list_places(self, record: Record) -> list[str]:
+        """Return where the file was; and, if the state has moved since, where it would be had it
+        too.
+        """
         steps = self.offer.state.split("/")
         for step in record.beside.split("/"):
             steps = steps[:-1] if step == ".." else [*steps, step]
         return list(dict.fromkeys([record.path, "/".join(steps)]))
 
-    def _original(self, at: int) -> str | None:
-        """Where the file of a record still is, if anywhere."""
+    def _find_original(self, at: int) -> str | None:
+        """Return where the file of a record still is, if anywhere."""
         record = self.records[at]
-        for path in reversed(self._places(record)):
+        for path in reversed(self._list_places(record)):
             if path in self.offered:
                 found = self.offered[path].contents == record.contents
             else:
                 replaced = self.ledger.latest.get(path, at) > at
-                found = not replaced and self.offer.size_at(path) == record.size
+                found = not replaced and self.offer.get_size(path) == record.size
             if found:
                 return path
         return None
 
     def _is_undone(self, at: int, file: Record) -> bool:
-        """Whether later changes, but for any that came along with `file`, may have undone it."""
+        """Return whether later changes, but for any that came along with `file`, may have undone
+        it.
+        """
         record, listing = self.records[at], self.offer.listing
         assert record.contents is not None
         others = {basename(path) for path in listing if path != file.path}
-        later = Contents.total(
+        later = Contents.add_up(
             other.contents
             for other in self.records[at + 1 :]
-            if other.contents and (other.path in listing or _base_name(other) not in others)
+            if other.contents and (other.path in listing or _get_base_name(other) not in others)
         )
         return later.deletes >= record.contents.inserts and later.inserts >= record.contents.deletes
 
-    def _rewritten_as(self, new: Sequence[Record]) -> list[int]:
-        """The records of files that have left their place, if `new` holds just their rows."""
-        total = Contents.total(file.contents for file in new if file.contents)
+    def _find_rewritten(self, new: Sequence[Record]) -> list[int]:
+        """Return the records of files that have left their place, if `new` holds just their
+        rows.
+        """
+        total = Contents.add_up(file.contents for file in new if file.contents)
         if self.offer.named or not total.rows:
             return []
         gone = [
@@ -319,10 +333,10 @@ class _Planner:
         batches = defaultdict(list)
         for at in here:
             batches[self.records[at].batch].append(at)
-        runs = self._runs_holding(total, gone) if self._is_telling(total) else ()
+        runs = self._find_runs_holding(total, gone) if self._is_telling(total) else ()
         for group in (here, *batches.values(), *runs):
-            if Contents.total(map(self._contents, group)) != total or any(
-                map(self._original, group)
+            if Contents.add_up(map(self._get_contents, group)) != total or any(
+                map(self._find_original, group)
             ):
                 continue
             # In an inbox that is emptied, one file may well repeat another.
@@ -339,18 +353,18 @@ class _Planner:
             return group
         return []
 
-    def _runs_holding(self, total: Contents, gone: list[int]) -> Iterator[list[int]]:
-        """Records that follow one another in `gone`, and together have these contents."""
-        sums = accumulate(map(self._contents, gone), lambda *two: Contents.total(two))
+    def _find_runs_holding(self, total: Contents, gone: list[int]) -> Iterator[list[int]]:
+        """Yield records that follow one another in `gone`, and together have these contents."""
+        sums = accumulate(map(self._get_contents, gone), lambda *two: Contents.add_up(two))
         starts = {Contents(): 0}
         for end, so_far in enumerate(sums, 1):
-            if (start := starts.get(so_far.less(total))) is not None:
+            if (start := starts.get(so_far.subtract(total))) is not None:
                 yield gone[start:end]
             starts.setdefault(so_far, end)
 
     def _check_new(self, file: Record) -> None:
         assert file.contents is not None
-        before = self.ledger.at(file.path)
+        before = self.ledger.get_record(file.path)
         # A file or folder that `update` finds replaced as a whole holds the next changes.
         kept = self.known | self.grown
         beside_known = any(self.offer.files[number].contents != Contents() for number in kept)
@@ -370,16 +384,16 @@ class _Planner:
             )
 
 
-def _base_name(record: Record) -> str:
+def _get_base_name(record: Record) -> str:
     return basename(record.path)
 
 
-def _same_name(one: Record, other: Record) -> bool:
-    """The folder that was given may have been higher or lower."""
+def _is_same_name(one: Record, other: Record) -> bool:
+    """Return the folder that was given may have been higher or lower."""
     shorter, longer = sorted((f"/{one.name}", f"/{other.name}"), key=len)
     return longer.endswith(shorter)
 
 
-def _same_time(one: Record, other: Record | Entry) -> bool:
-    """To the millisecond, which is all that Hadoop tells."""
+def _is_same_time(one: Record, other: Record | Entry) -> bool:
+    """Compare times to the millisecond, which is all that Hadoop tells."""
     return one.modified // 10**6 == other.modified // 10**6

@@ -1,4 +1,4 @@
-"""A last check before a commit: whether new changes insert rows that the sketch holds already.
+"""This module checks, before a commit, whether changes insert rows that the sketch holds already.
 
 The ledger knows whole files. Rows that come back inside other files get past it, but the sketch
 can read back a sample of its rows, and in that they show as copies.
@@ -14,12 +14,14 @@ from capclust._support.arrays import Array
 CHANCE_FACTOR, CHANCE_EXTRA = 4, 3
 
 
-def returning_row(before: State, after: State, inserts: int) -> Array | None:
-    """The features of a row that the `inserts` brought again, if that is unlikely to be meant."""
-    now = after.readable()
+def find_returning_row(before: State, after: State, inserts: int) -> Array | None:
+    """Return the features of a row that the `inserts` brought again, if that is unlikely to be
+    meant.
+    """
+    now = after.recover_rows()
     if not (now.copies > 1).any():
         return None
-    held = before.readable()
+    held = before.recover_rows()
     _, in_now, in_held = np.intersect1d(now.hashes, held.hashes, return_indices=True)
     copies = held.copies[in_held]
     again = in_now[(copies > 0) & (now.copies[in_now] > copies)]

@@ -1,4 +1,4 @@
-"""The `Sketch` that users hold, and its stored form."""
+"""This module defines the `Sketch` that users hold, and its stored form."""
 
 from collections.abc import Iterator
 from copy import copy
@@ -16,14 +16,14 @@ from capclust._problem.problem import build_problem
 from capclust._problem.roles import Roles
 from capclust._problem.rows import LARGEST, Rows
 from capclust._sketch.decoding import decode
-from capclust._sketch.encoding import Tables, add_rows, empty_tables, exact_totals
-from capclust._sketch.layout import Layout
+from capclust._sketch.encoding import Tables, add_rows, make_empty_tables, read_totals
+from capclust._sketch.layout import SketchLayout
 from capclust._sketch.peeling import peel
-from capclust._sketch.spelling import EXACT, SpellingPass, id_hashes, likely_spellings
+from capclust._sketch.spelling import EXACT, SpellingPass, hash_spelled_ids, list_likely_spellings
 from capclust._solve.jit import kernel
 from capclust._storage.formats import reading, seal, unseal
-from capclust._support.arrays import Array, dense, spans
-from capclust._support.arrow import unwrapped
+from capclust._support.arrays import Array, split_rows, to_dense
+from capclust._support.arrow import unwrap
 from capclust._support.errors import InputError, SketchError
 from capclust._support.ids import hash_ids
 from capclust._support.progress import log
@@ -71,7 +71,7 @@ class Sketch:
     ) -> None:
         problem = build_problem(Roles(), k, power=power, seed=seed, coreset_size=size)
         self._k, self._power = int(k), float(power)
-        self._layout = Layout(*_box(low, high), int(size), problem.seed)
+        self._layout = SketchLayout(*_check_box(low, high), int(size), problem.seed)
         needed = 8 * sum(words * places for words, places in self._layout.shapes.values())
         if needed > MOST_BYTES:
             raise InputError(
@@ -79,7 +79,7 @@ class Sketch:
                 f"{needed / 1e9:.1f} GB, "
                 f"above the {MOST_BYTES / 1e9:.1f} GB supported. Lower the size or the dimension."
             )
-        self._tables = empty_tables(self._layout)
+        self._tables = make_empty_tables(self._layout)
         self._spelling = EXACT
 
     def insert(
@@ -95,7 +95,7 @@ class Sketch:
         self._update(X, ids, sample_weight, demand, -1)
 
     def merge(self, other: "Sketch") -> "Sketch":
-        """A new sketch of both streams. Neither of the two changes."""
+        """Return a new sketch of both streams. Neither of the two changes."""
         if not isinstance(other, Sketch):
             raise SketchError(f"A sketch merges with a sketch, not with {type(other).__name__}.")
         for name, value in self._arguments.items():
@@ -113,25 +113,25 @@ class Sketch:
                 "so deletes would not cancel. Call `insert` and `delete` on that sketch itself."
             )
         tables = {name: table + other._tables[name] for name, table in self._tables.items()}
-        merged = self._with(tables, min(spellings - {None}, default=None))  # type: ignore[type-var]
+        merged = self._with_tables(tables, min(spellings - {None}, default=None))  # type: ignore[type-var]
         merged._respelled = self._respelled or other._respelled
         return merged
 
     @property
     def rows(self) -> int:
         """Inserts less deletes."""
-        return exact_totals(self._tables)[0]
+        return read_totals(self._tables)[0]
 
     def coreset(self) -> Coreset:
-        """A coreset of the rows that remain. Raises `SketchError` if none can be trusted."""
+        """Return a coreset of the rows that remain. Raise `SketchError` if none can be trusted."""
         rows = decode(self._layout, self._tables, self._k, Space(power=self._power)).rows
         return Coreset(rows.x, rows.weight, rows.demand)
 
     def to_bytes(self) -> bytes:
-        """A versioned, checksummed form. Sketches of the same rows give the same bytes."""
-        return self._sealed(EXACT if self._is_empty else self._spelling)
+        """Return a versioned, checksummed form. Sketches of the same rows give the same bytes."""
+        return self._seal(EXACT if self._is_empty else self._spelling)
 
-    def _sealed(self, spelling: str | None) -> bytes:
+    def _seal(self, spelling: str | None) -> bytes:
         pieces = []
         for table in self._tables.values():
             used = table.any(axis=0)
@@ -145,7 +145,10 @@ class Sketch:
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Sketch":
-        """The sketch that `to_bytes` stored. Raises `StorageError` if it is damaged or too new."""
+        """Return the sketch that `to_bytes` stored.
+
+        Raise `StorageError` if it is damaged or too new.
+        """
         with reading("This data", "sketch"):
             header, payload = unseal(data, "This data", "sketch", VERSION)
             sketch = cls(*(header[name] for name in ("low", "high", "k", "size", "power", "seed")))
@@ -171,13 +174,13 @@ class Sketch:
     def _is_empty(self) -> bool:
         return not self.rows and not any(table.any() for table in self._tables.values())
 
-    def _with(self, tables: Tables, spelling: str | None) -> "Sketch":
+    def _with_tables(self, tables: Tables, spelling: str | None) -> "Sketch":
         sketch = copy(self)
         sketch._tables = tables
         sketch._spelling = EXACT if sketch._is_empty else spelling
         return sketch
 
-    def _spelling_pass(self, spellings: list[str]) -> SpellingPass:
+    def _make_spelling_pass(self, spellings: list[str]) -> SpellingPass:
         held = peel(self._layout, self._tables["buckets"])
         return SpellingPass(self._layout, held.hashes[held.copies > 0], spellings)
 
@@ -190,31 +193,33 @@ class Sketch:
             )
         column = None if ids is None else _as_column(ids, n)
 
-        def batches() -> Iterator[Rows]:
-            for span in spans(n, width):
+        def iterate_batches() -> Iterator[Rows]:
+            for span in split_rows(n, width):
                 weight = data.rows.weight[span]
                 ids = None if column is None else column[span]
                 signs = np.full(len(weight), sign)
                 yield Rows(
-                    dense(data.rows.x[span]), weight, data.rows.demand[span], ids, sign=signs
+                    to_dense(data.rows.x[span]), weight, data.rows.demand[span], ids, sign=signs
                 )
 
         spelling = self._spelling or EXACT
         if column is not None and self._spelling is None:
-            work = self._spelling_pass(likely_spellings(column.type))
-            spelling, settled = work.verdict(merge(map(work, batches())), column.type)
+            work = self._make_spelling_pass(list_likely_spellings(column.type))
+            spelling, settled = work.choose_spelling(
+                merge(map(work, iterate_batches())), column.type
+            )
             self._spelling = spelling if settled else None
         elif n:
             self._spelling = spelling
         if column is not None and spelling == EXACT and not self._respelled:
             self._respelled = _differs_from_format_1(column[:PROBE])
-        for rows in batches():
+        for rows in iterate_batches():
             add_rows(self._tables, self._layout, rows, spelling, _scatter)
 
 
 @kernel
 def _scatter(table: Array, places: Array, words: Array) -> None:
-    """`encoding.scatter`, compiled. Executors have no Numba, but this process does."""
+    """Run `encoding.scatter` compiled. Executors have no Numba, but this process does."""
     for word in range(len(table)):
         line, values = table[word], words[word]
         if values.any():
@@ -223,7 +228,7 @@ def _scatter(table: Array, places: Array, words: Array) -> None:
                     line[np.uint64(index[row])] += values[row]
 
 
-def _box(low: Any, high: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _check_box(low: Any, high: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
     try:
         corners = np.array(np.broadcast_arrays(np.atleast_1d(low), high), np.float64) + 0.0
     except (TypeError, ValueError):
@@ -241,8 +246,8 @@ def _box(low: Any, high: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
 
 
 def _differs_from_format_1(ids: pa.Array) -> bool:
-    former = likely_spellings(ids.type)[0]
-    return former != EXACT and bool(np.any(id_hashes(ids, former) != hash_ids(ids)))
+    former = list_likely_spellings(ids.type)[0]
+    return former != EXACT and bool(np.any(hash_spelled_ids(ids, former) != hash_ids(ids)))
 
 
 def _as_column(ids: Any, rows: int) -> pa.Array:
@@ -252,9 +257,7 @@ def _as_column(ids: Any, rows: int) -> pa.Array:
         log.warning("These ids have the shape (n, 1), and cancel only ids of that shape")
     try:
         column = _as_arrow(ids)
-        column = unwrapped(
-            column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-        )
+        column = unwrap(column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column)
         if len(column) != rows:
             raise ValueError(f"there are {len(column):,}")
         hash_ids(column[:1])

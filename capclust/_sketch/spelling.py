@@ -1,4 +1,6 @@
-"""How a sketch turns ids into text. A delete cancels its insert only if both are spelled alike.
+"""This module says how a sketch turns ids into text.
+
+A delete cancels its insert only if both are spelled alike.
 
 New sketches use EXACT, in which equal ids have the same text. Sketches of format 1 took whatever
 text the id's type printed as, and did not note the type. Theirs is found by trying each likely
@@ -13,7 +15,7 @@ import pyarrow.compute as pc
 
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.rows import Rows
-from capclust._sketch.layout import Layout
+from capclust._sketch.layout import SketchLayout
 from capclust._support.arrays import Array
 from capclust._support.arrow import is_binary, is_text
 from capclust._support.hashing import hash_bytes
@@ -24,19 +26,22 @@ from capclust._support.ids import hash_ids
 EXACT, AS_TYPED = "exact", "as typed"
 
 
-def id_hashes(ids: pa.Array | None, spelling: str) -> Array | None:
+def hash_spelled_ids(ids: pa.Array | None, spelling: str) -> Array | None:
     if ids is None:
         return None
     if spelling != EXACT:
         try:
-            return hash_bytes(_spelled(ids, spelling))
+            return hash_bytes(_spell(ids, spelling))
         except pa.ArrowException:  # format 1 cannot have held such ids in this spelling
             pass
     return hash_ids(ids)
 
 
-def likely_spellings(kind: pa.DataType, spark_zone: str | None = None) -> list[str]:
-    """First comes the one that format 1 gave this type: on Spark, if its time zone is given."""
+def list_likely_spellings(kind: pa.DataType, spark_zone: str | None = None) -> list[str]:
+    """List spellings, first the one that format 1 gave this type.
+
+    `spark_zone` is given if Spark wrote it.
+    """
     types = pa.types
     if types.is_integer(kind):
         return [EXACT, "float64"]
@@ -59,24 +64,24 @@ def likely_spellings(kind: pa.DataType, spark_zone: str | None = None) -> list[s
 class SpellingPass:
     """Counts the deletes that each of the `spellings` finds among the row hashes `held`."""
 
-    layout: Layout
+    layout: SketchLayout
     held: Array
     spellings: list[str]
 
     def __call__(self, rows: Rows) -> Summary:
-        spelled = np.array([id_hashes(rows.ids, spelling) for spelling in self.spellings])
+        spelled = np.array([hash_spelled_ids(rows.ids, spelling) for spelling in self.spellings])
         deleted = np.zeros(len(rows), np.bool_) if rows.sign is None else rows.sign < 0
         hits = [
-            np.isin(self.layout.row_hashes(rows.key + each)[deleted], self.held).sum()
+            np.isin(self.layout.hash_rows(rows.key + each)[deleted], self.held).sum()
             for each in spelled
         ]
         return {
-            "hits": Tally.total(np.array(hits)),
-            "differences": Tally.total(np.array([(spelled != spelled[0]).sum()])),
+            "hits": Tally.from_sums(np.array(hits)),
+            "differences": Tally.from_sums(np.array([(spelled != spelled[0]).sum()])),
         }
 
-    def verdict(self, found: Summary, kind: pa.DataType) -> tuple[str, bool]:
-        """The spelling for these changes, and whether the sketch should keep to it."""
+    def choose_spelling(self, found: Summary, kind: pa.DataType) -> tuple[str, bool]:
+        """Return the spelling for these changes, and whether the sketch should keep to it."""
         if "hits" not in found:
             return self.spellings[0], False
         hits = found["hits"].totals
@@ -89,7 +94,7 @@ class SpellingPass:
         return best[0], len(best) < len(self.spellings)
 
 
-def _spelled(ids: pa.Array, spelling: str) -> pa.Array:
+def _spell(ids: pa.Array, spelling: str) -> pa.Array:
     match spelling.split():
         case ["float64" | "float32" as name]:
             ids = ids.cast(name, safe=False)

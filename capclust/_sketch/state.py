@@ -1,4 +1,4 @@
-"""A sketch on disk, with a ledger of what it has taken in.
+"""This module defines a sketch on disk, with a ledger of what it has taken in.
 
 The folder holds numbered generations. A writer commits the next number in a way that fails if it is
 taken; the loser reads the winner's state and adds its changes to that.
@@ -11,11 +11,11 @@ from dataclasses import asdict, dataclass, field, replace
 from capclust._engine.tally import Summary
 from capclust._problem.metric import Space
 from capclust._problem.roles import Roles
-from capclust._sketch.decoding import Decoded, decode
-from capclust._sketch.encoding import tables_from
-from capclust._sketch.layout import Layout
+from capclust._sketch.decoding import DecodedRows, decode
+from capclust._sketch.encoding import build_tables
+from capclust._sketch.layout import SketchLayout
 from capclust._sketch.ledger import Contents, Ledger, Record
-from capclust._sketch.peeling import Recovered, peel
+from capclust._sketch.peeling import RecoveredRows, peel
 from capclust._sketch.sketch import Sketch
 from capclust._sketch.spelling import SpellingPass
 from capclust._storage.formats import reading, seal, unseal
@@ -53,7 +53,7 @@ class State:
     table: Version | None = None
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> SketchLayout:
         return self.sketch._layout
 
     @property
@@ -64,11 +64,13 @@ class State:
     def rows(self) -> int:
         return self.sketch.rows
 
-    def readable(self) -> Recovered:
-        """The rows that can be read back: all of a small set, and a sample of a large one."""
+    def recover_rows(self) -> RecoveredRows:
+        """Return the rows that can be read back: all of a small set, and a sample of a large
+        one.
+        """
         return peel(self.layout, self.sketch._tables["buckets"])
 
-    def decode(self) -> Decoded:
+    def decode(self) -> DecodedRows:
         space = Space(self.metric, self.power)
         return decode(self.layout, self.sketch._tables, self.sketch._k, space)
 
@@ -76,12 +78,14 @@ class State:
     def spelling(self) -> str | None:
         return self.sketch._spelling
 
-    def spelling_pass(self, spellings: list[str]) -> SpellingPass:
-        return self.sketch._spelling_pass(spellings)
+    def make_spelling_pass(self, spellings: list[str]) -> SpellingPass:
+        return self.sketch._make_spelling_pass(spellings)
 
-    def bytes_of(self, found: Summary) -> bytes:
-        """What a `SketchPass` found, in the form of which every version takes a batch's digest."""
-        return self.sketch._with(tables_from(found, self.layout), None)._sealed(None)
+    def serialize(self, found: Summary) -> bytes:
+        """Return what a `SketchPass` found, in the form of which every version takes a batch's
+        digest.
+        """
+        return self.sketch._with_tables(build_tables(found, self.layout), None)._seal(None)
 
     def holds(self, batch_id: str, digest: str) -> bool:
         if self.applied.get(batch_id, digest) != digest:
@@ -91,14 +95,19 @@ class State:
             )
         return batch_id in self.applied
 
-    def plus(self, found: Summary, spelling: str, settled: bool) -> "State":
-        """With what a `SketchPass` found. A `settled` spelling of ids is kept from now on."""
-        more = tables_from(found, self.layout)
-        tables = {name: table + more[name] for name, table in self.sketch._tables.items()}
-        return replace(self, sketch=self.sketch._with(tables, spelling if settled else None))
+    def with_changes(self, found: Summary, spelling: str, settled: bool) -> "State":
+        """Return the state with what a `SketchPass` found.
 
-    def remembering(self, k: int | None, op: str | None = None) -> "State":
-        """With these as its default k and its column of operations, where they are given."""
+        A `settled` spelling of ids is kept from now on.
+        """
+        more = build_tables(found, self.layout)
+        tables = {name: table + more[name] for name, table in self.sketch._tables.items()}
+        return replace(self, sketch=self.sketch._with_tables(tables, spelling if settled else None))
+
+    def with_defaults(self, k: int | None, op: str | None = None) -> "State":
+        """Return the state with these as its default k and its column of operations, where they are
+        given.
+        """
         return replace(self, k=k or self.k, roles=replace(self.roles, op=op or self.roles.op))
 
     def to_bytes(self) -> bytes:
@@ -148,48 +157,48 @@ class StateFolder:
     _parsed: dict[Entry | None, State] = field(default_factory=dict, compare=False, repr=False)
 
     def load(self) -> State | None:
-        return self._latest()[1]
+        return self._load_latest()[1]
 
-    def version(self) -> Entry | None:
-        """Differs whenever the state does, and is far cheaper to get."""
-        generations = self._generations()
-        return self.store.entry(self._file(generations[-1])) if generations else None
+    def read_version(self) -> Entry | None:
+        """Return a value that changes whenever the state does, and is far cheaper to read."""
+        generations = self._list_generations()
+        return self.store.find_entry(self._name_file(generations[-1])) if generations else None
 
     def commit(self, first: State, advanced: Callable[[State], State | None]) -> None:
         """Store `advanced(state)` until that is None. A new folder begins with `first`."""
         for _ in range(ATTEMPTS):
             # This also confirms our own commit: a slow writer may reuse a number already cleared.
-            generation, state = self._latest()
+            generation, state = self._load_latest()
             state = state or first
-            if _basis(state) != _basis(first):
+            if _get_basis(state) != _get_basis(first):
                 raise InputError(
                     f"Another run has just begun {self.path} with other settings. Run again."
                 )
             if (following := advanced(state)) is None:
-                for old in self._generations():
+                for old in self._list_generations():
                     if old < generation:
-                        self.store.delete(self._file(old))
+                        self.store.delete(self._name_file(old))
                 return
-            write_new(self.store, self._file(generation + 1), following.to_bytes())
+            write_new(self.store, self._name_file(generation + 1), following.to_bytes())
         raise StorageError(
             f"Other writers kept changing {self.path}, and these changes were not added. Run again."
         )
 
-    def _latest(self) -> tuple[int, State | None]:
-        while generations := self._generations():
-            file = self._file(generations[-1])
+    def _load_latest(self) -> tuple[int, State | None]:
+        while generations := self._list_generations():
+            file = self._name_file(generations[-1])
             try:
                 return generations[-1], self._read(file)
             except Exception:
                 if self.store.exists(file):
                     raise
                 # A writer has replaced it since the listing.
-        entry, names = self.store.entry(self.path), self.store.names(self.path) or ()
+        entry, names = self.store.find_entry(self.path), self.store.list_names(self.path) or ()
         if (entry and not entry.is_folder) or any(
             not name.startswith((".", "_")) for name in names
         ):
-            if self._generations():
-                return self._latest()
+            if self._list_generations():
+                return self._load_latest()
             raise StorageError(
                 f"{self.path} exists and is not a capclust state folder. "
                 "Choose another place for the state."
@@ -197,24 +206,24 @@ class StateFolder:
         return 0, None
 
     def _read(self, file: str) -> State:
-        entry = self.store.entry(file)
+        entry = self.store.find_entry(file)
         if entry is None or entry not in self._parsed:
             state = State.from_bytes(self.store.read(file), file, entry.modified if entry else 0)
             self._parsed.clear()
             self._parsed[entry] = state
         return self._parsed[entry]
 
-    def _generations(self) -> list[int]:
+    def _list_generations(self) -> list[int]:
         return [
             int(name[6:16])
-            for name in self.store.names(self.path) or []
+            for name in self.store.list_names(self.path) or []
             if re.fullmatch(r"state-\d{10}\.bin", name)
         ]
 
-    def _file(self, generation: int) -> str:
+    def _name_file(self, generation: int) -> str:
         return f"{self.path}/state-{generation:010d}.bin"
 
 
-def _basis(state: State) -> tuple[object, ...]:
-    """What two sets of changes must share for their sketches to add up."""
+def _get_basis(state: State) -> tuple[object, ...]:
+    """Return what two sets of changes must share for their sketches to add up."""
     return replace(state.roles, op=None), state.metric, state.sketch._arguments

@@ -1,4 +1,4 @@
-"""Finding out which files a state of format 1 took in. It did not note them.
+"""This module finds out which files a state of format 1 took in. It did not note them.
 
 For `update` it kept the path and a digest of the sketch of each input. For a stream it kept the
 number of the last batch, and left the files to Spark's checkpoint.
@@ -21,7 +21,9 @@ MOST_GUESSES = 8
 
 
 def with_checkpoint(state: State, store: Store, checkpoint: str, inputs: Store) -> State:
-    """The state with records of the files that its old stream read, if this is its checkpoint."""
+    """Return the state with records of the files that its old stream read, if this is its
+    checkpoint.
+    """
     if not state.streams or not store.exists(f"{checkpoint}/metadata"):
         return state
     query = json.loads(store.read(f"{checkpoint}/metadata"))["id"]
@@ -47,7 +49,7 @@ def with_checkpoint(state: State, store: Store, checkpoint: str, inputs: Store) 
             if path.startswith(f"{watched}/")
         ]
         streams = {name: number for name, number in state.streams.items() if name != stream}
-        state = replace(state, ledger=state.ledger.plus(records), streams=streams)
+        state = replace(state, ledger=state.ledger.with_records(records), streams=streams)
     return state
 
 
@@ -66,8 +68,8 @@ def check_streams_are_known(
             )
 
 
-def old_batches(state: State) -> dict[str, set[str]]:
-    """The digests of the inputs that `update` took without a batch id, by their path."""
+def list_old_batches(state: State) -> dict[str, set[str]]:
+    """Return the digests of the inputs that `update` took without a batch id, by their path."""
     batches: dict[str, set[str]] = {}
     for name, digest in state.applied.items():
         if name.endswith(f" {digest}"):
@@ -75,16 +77,18 @@ def old_batches(state: State) -> dict[str, set[str]]:
     return batches
 
 
-def taken_before(
+def find_taken_before(
     state: State,
     files: dict[int, Record],
     digest_of: Callable[[list[int]], str],
     exists: Callable[[str], bool],
 ) -> list[int]:
-    """Those of the files that were an old batch: all below its path, or the oldest of them."""
+    """Return those of the files that were an old batch: all below its path, or the oldest of
+    them.
+    """
     taken: list[int] = []
     doubts: dict[str, list[int]] = {}
-    for path, digests in old_batches(state).items():
+    for path, digests in list_old_batches(state).items():
         left = {number: file for number, file in files.items() if number not in taken}
         below = sorted(
             (j for j in left if _may_be_in(path, left[j])), key=lambda j: left[j].modified
@@ -111,7 +115,7 @@ def taken_before(
 
 
 def _may_be_in(path: str, file: Record) -> bool:
-    """Whether a file lies at or below a path, or would if that had moved."""
+    """Return whether a file lies at or below a path, or would if that had moved."""
     steps = [basename(file.root), *file.name.split("/")]
     return _is_below(path, file.path) or basename(path) in steps
 

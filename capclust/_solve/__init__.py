@@ -1,1 +1,1 @@
-"""The solver: centres, prices and labels for points that fit in the driver's memory."""
+"""This package finds centres, prices and labels for points that fit in the driver's memory."""

@@ -1,4 +1,7 @@
-"""`Space.cost`, for kernels. Only the hottest loops write out the common powers themselves."""
+"""This is `Space.to_cost` for kernels.
+
+Only the hottest loops write out the common powers themselves.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,14 +16,14 @@ from capclust._support.arrays import Array
 _ARCSINE = np.array([math.comb(2 * n, n) / 4**n / (2 * n + 1) for n in reversed(range(23))])
 
 
-class CostLaw(NamedTuple):
+class CostFunction(NamedTuple):
     """Cost is distance^`power`: along a sphere of radius `globe`, or straight if that is 0."""
 
     power: float
     globe: float
 
     @classmethod
-    def of(cls, space: Space) -> "CostLaw":
+    def of(cls, space: Space) -> "CostFunction":
         return cls(float(space.power), space.globe)
 
 
@@ -33,8 +36,8 @@ def squared_distance(a: Array, i: int, b: Array, j: int) -> float:
 
 
 @inlined
-def cost_of(squared: float, law: CostLaw) -> float:
-    power, globe = law
+def compute_cost(squared: float, cost_function: CostFunction) -> float:
+    power, globe = cost_function
     if power == 2 and globe == 0:
         return squared
     distance = np.sqrt(max(squared, 0.0))
@@ -48,8 +51,8 @@ def cost_of(squared: float, law: CostLaw) -> float:
 
 
 @inlined
-def along_globe(squared: float, globe: float) -> float:
-    """`cost_of` at power 1, in a form that is slower for one value but runs in SIMD."""
+def compute_arc_length(squared: float, globe: float) -> float:
+    """Return `compute_cost` at power 1, in a form that is slower for one value but runs in SIMD."""
     sine = min(np.sqrt(max(squared, 0.0)) / (2 * globe), 1.0)
     # arcsin s = π/2 − 2 arcsin √((1 − s) / 2) keeps the argument below a half.
     small = sine if sine <= 0.5 else np.sqrt((1 - sine) / 2)
@@ -60,6 +63,6 @@ def along_globe(squared: float, globe: float) -> float:
 
 
 @inlined
-def cost_between(a: Array, i: int, b: Array, j: int, law: CostLaw) -> float:
-    """The cost between row i of `a` and row j of `b`."""
-    return cost_of(squared_distance(a, i, b, j), law)
+def compute_cost_between(a: Array, i: int, b: Array, j: int, cost_function: CostFunction) -> float:
+    """Return the cost between row i of `a` and row j of `b`."""
+    return compute_cost(squared_distance(a, i, b, j), cost_function)

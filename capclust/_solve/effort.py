@@ -1,4 +1,4 @@
-"""How hard to search. Effort is counted in work, never in seconds, so that results repeat."""
+"""`Effort` says how hard to search. It counts work and never seconds, so that results repeat."""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,9 +9,11 @@ from capclust._solve.points import WIDE, Points
 # Work grows in proportion to the rows beyond PLAIN_ROWS, which take long anyway, up to MOST_EXTRA
 # times. Starts and relocations also grow with the centres' coordinates, which make more optima.
 PLAIN_ROWS, PLAIN_COORDINATES, MOST_EXTRA, MOST_EXTRA_FOR_STARTS = 50_000, 100, 6, 12
-# Clusters of so few rows gain far more from regrouping than from starts, which get only a share.
+# Clusters of so few rows gain far more from the search by regions than from starts, which get only
+# a share.
 FEW_ROWS, FEW_ROWS_STARTS = 8, 1 / 3
-# Regrouping has so many sweeps however many rows there are, up to MOST_EXTRA times its usual steps.
+# The search by regions has so many sweeps however many rows there are, up to MOST_EXTRA times its
+# usual steps.
 SURE_SWEEPS = 4500
 # Annealing converges in steps that grow about as the square of the rows, so fewer than this many
 # need only a share of them.
@@ -29,11 +31,11 @@ class Effort:
         patience: scales the iterations that every sample is due.
         relocation_work: for the local search.
         relocation_failures: that search also ends after so many trials in a row that save little.
-        shakes: the most iterations of `shaken`, and `shake_work` for all of them.
+        perturbations: the most iterations of `perturb`, and `perturbation_work` for all of them.
         anneal_steps: for packing whole rows of unequal demand.
-        regroup_steps: for `regrouped`, which makes at most `regroup_sweeps` over the rows.
-        columns: those that `repartitioned` chooses among.
-        partition_rounds: those of `partition` with sizes that are about right, which up to
+        region_steps: for `reoptimize_regions`, which makes at most `region_sweeps` sweeps.
+        columns: those that `solve_set_partitioning` chooses among.
+        partition_rounds: Lloyd's rounds for an index, with sizes that are about right, which up to
             `exact_rounds` may follow. Its last assignment may leave a gap of `partition_gap`.
         general_starts: the most seedings for the general backend.
         lp_solves: the linear programs for its search of the centres. That search also ends after
@@ -53,11 +55,11 @@ class Effort:
     patience: float
     relocation_work: float
     relocation_failures: int
-    shakes: int
-    shake_work: float
+    perturbations: int
+    perturbation_work: float
     anneal_steps: float
-    regroup_steps: float
-    regroup_sweeps: float
+    region_steps: float
+    region_sweeps: float
     columns: int
     partition_rounds: int
     exact_rounds: int
@@ -74,7 +76,7 @@ class Effort:
     chains: int
     streamed_gap: float
 
-    def for_problem(self, rows: int, k: int, width: int) -> "Effort":
+    def scale_to_problem(self, rows: int, k: int, width: int) -> "Effort":
         extra = min(max(rows / PLAIN_ROWS, 1), MOST_EXTRA)
         optima = max(k * width / PLAIN_COORDINATES, 1) if rows > FEW_ROWS * k else FEW_ROWS_STARTS
         for_starts = min(extra * optima, MOST_EXTRA_FOR_STARTS)
@@ -85,12 +87,12 @@ class Effort:
             level_work=self.level_work * extra,
         )
 
-    def regrouping_for(self, rows: int, factor: float = 1) -> float:
-        """Its steps. `factor` multiplies the sweeps that a small problem gets."""
-        most = min(max(self.regroup_steps, SURE_SWEEPS * rows), MOST_EXTRA * self.regroup_steps)
-        return min(most, factor * self.regroup_sweeps * rows)
+    def count_region_steps(self, rows: int, factor: float = 1) -> float:
+        """Return its steps. `factor` multiplies the sweeps that a small problem gets."""
+        most = min(max(self.region_steps, SURE_SWEEPS * rows), MOST_EXTRA * self.region_steps)
+        return min(most, factor * self.region_sweeps * rows)
 
-    def steps_for(self, rows: int) -> float:
+    def count_packing_steps(self, rows: int) -> float:
         return self.anneal_steps * min(rows / ROWS_FOR_ALL_STEPS, 1) ** 2
 
 
@@ -102,11 +104,11 @@ EFFORTS = {
         patience=0.4,
         relocation_work=0,
         relocation_failures=0,
-        shakes=0,
-        shake_work=0,
+        perturbations=0,
+        perturbation_work=0,
         anneal_steps=2e6,
-        regroup_steps=0,
-        regroup_sweeps=0,
+        region_steps=0,
+        region_sweeps=0,
         columns=0,
         partition_rounds=6,
         exact_rounds=1,
@@ -130,11 +132,11 @@ EFFORTS = {
         patience=1.5,
         relocation_work=3e6,
         relocation_failures=3,
-        shakes=100,
-        shake_work=5e6,
+        perturbations=100,
+        perturbation_work=5e6,
         anneal_steps=1e7,
-        regroup_steps=3e7,
-        regroup_sweeps=24_000,
+        region_steps=3e7,
+        region_sweeps=24_000,
         columns=4000,
         partition_rounds=10,
         exact_rounds=3,
@@ -158,11 +160,11 @@ EFFORTS = {
         patience=3,
         relocation_work=1.2e7,
         relocation_failures=400,
-        shakes=300,
-        shake_work=2e7,
+        perturbations=300,
+        perturbation_work=2e7,
         anneal_steps=1e8,
-        regroup_steps=5e8,
-        regroup_sweeps=300_000,
+        region_steps=5e8,
+        region_sweeps=300_000,
         columns=12_000,
         partition_rounds=60,
         exact_rounds=12,
@@ -182,7 +184,7 @@ EFFORTS = {
 }
 
 
-def effort_of(problem: Problem) -> Effort:
+def get_effort(problem: Problem) -> Effort:
     return EFFORTS[problem.effort]
 
 
@@ -193,10 +195,12 @@ CALL_WORK, WIDE_CALL_WORK, RANKED = 1000, 2500, 256
 AXES_PER_UNIT, PRODUCTS_PER_UNIT, PATH_STEPS_PER_UNIT = 9, 5000, 20
 
 
-def work_of(points: Points, k: int) -> float:
-    """The work of assigning these points once and moving their centres."""
+def estimate_work(points: Points, k: int) -> float:
+    """Return the work of assigning these points once and moving their centres."""
     d = points.width
-    reading = 1 + d / AXES_PER_UNIT
+    scanning = 1 + d / AXES_PER_UNIT
     ranking = min(k, RANKED) * d / PRODUCTS_PER_UNIT
     routing = k**0.5 / PATH_STEPS_PER_UNIT
-    return (CALL_WORK if d < WIDE else WIDE_CALL_WORK) + len(points) * (reading + ranking + routing)
+    return (CALL_WORK if d < WIDE else WIDE_CALL_WORK) + len(points) * (
+        scanning + ranking + routing
+    )

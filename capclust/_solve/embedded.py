@@ -1,4 +1,4 @@
-"""Rows that are embedded as they are read, which spares a copy of a large float32 matrix."""
+"""`EmbeddedRows` embeds rows as they are read, which spares a copy of a large float32 matrix."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +11,7 @@ from capclust._support.arrays import Array, squared_norms
 
 
 @dataclass(frozen=True, eq=False)
-class Embedded:
+class EmbeddedRows:
     """Like the matrix `space.embed(rows)`, as far as the solver asks."""
 
     rows: Array
@@ -29,8 +29,8 @@ class Embedded:
     def toarray(self) -> Array:
         return self[:]
 
-    def roughly(self, index: Any) -> Array:
-        """Some rows to the precision of float32, which is quicker."""
+    def take_as_float32(self, index: Any) -> Array:
+        """Return some rows to the precision of float32, which is quicker."""
         rows = self.rows[index]
         if self.space.scale is not None:
             return rows * (1 / self.space.scale).astype(np.float32)

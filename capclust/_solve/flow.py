@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.items import Items
-from capclust._support.arrays import Array, added_by_pair
+from capclust._support.arrays import Array, sum_by_pair
 
 
 class Flow(NamedTuple):
@@ -22,12 +22,12 @@ class Flow(NamedTuple):
     @classmethod
     def of(cls, item: Array, cluster: Array, amount: Array) -> "Flow":
         """Make a flow from arcs in any order. Parallel arcs are added, and empty ones dropped."""
-        item, cluster, total = added_by_pair(item, cluster, amount)
+        item, cluster, total = sum_by_pair(item, cluster, amount)
         is_used = total > 0
         return cls(item[is_used], cluster[is_used], total[is_used].astype(amount.dtype))
 
     @classmethod
-    def whole(cls, items: Items, labels: Array) -> "Flow":
+    def from_labels(cls, items: Items, labels: Array) -> "Flow":
         """Make the flow that sends all rows of each item to its label."""
         return cls(np.arange(len(items)), labels, items.count)
 

@@ -15,7 +15,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def kernel(function: F) -> F:
-    """Compile a function to run without the GIL. Unless it is prebuilt, that is done on first use."""
+    """Compile a function to run without the GIL. Unless it is prebuilt, that is done on first
+    use.
+    """
     return _compile(function)
 
 

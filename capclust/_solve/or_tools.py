@@ -12,7 +12,7 @@ import numpy as np
 
 from capclust._support.arrays import Array
 from capclust._support.progress import log
-from capclust._support.threads import stoppable
+from capclust._support.threads import run_stoppably
 
 NATIVE, ORTOOLS = "native", "ortools"
 # Fractional flows become integers that add up to about this.
@@ -107,7 +107,9 @@ class LinearProgram(NamedTuple):
 
 
 class LinearSolution(NamedTuple):
-    """An optimal `x`, its `cost`, and the `duals` of the rows: the cost's slopes in their bounds."""
+    """An optimal `x`, its `cost`, and the `duals` of the rows: the cost's slopes in their
+    bounds.
+    """
 
     x: Array
     cost: float
@@ -123,7 +125,7 @@ def solve_with_glop(program: LinearProgram, parameters: str = "") -> LinearSolut
     cost, low, high, matrix, row_low, row_high = program
     model.fill_model_from_sparse_data(low, high, cost, row_low, row_high, matrix.tocsr())
     solver.set_solver_specific_parameters(parameters)
-    stoppable(lambda: solver.solve(model), solver.interrupt_solve)
+    run_stoppably(lambda: solver.solve(model), solver.interrupt_solve)
     if solver.status() != helper.SolveStatus.OPTIMAL:
         return None
     return LinearSolution(solver.variable_values(), solver.objective_value(), solver.dual_values())

@@ -1,4 +1,4 @@
-"""An order in which neighbours in the list are neighbours in space.
+"""This module orders points so that neighbours in the list are neighbours in space.
 
 Runs of such points can skip most centres, and every m-th of them is a well-spread sample.
 """
@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from capclust._solve.jit import kernel
-from capclust._support.arrays import Array, Matrix, dense, spans
-from capclust._support.threads import in_threads
+from capclust._support.arrays import Array, Matrix, split_rows, to_dense
+from capclust._support.threads import map_in_threads
 
 # Wider rows are ordered by a projection on this many axes. Each gets at most MOST_BITS of a key.
 AXES, MOST_BITS = 8, 16
@@ -20,33 +20,35 @@ LONG_ROW = 1024
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def spatial_order(rows_of: Callable[[slice], Matrix], shape: tuple[int, ...]) -> Array:
-    """The rows' indices along a Z-order curve."""
+def sort_spatially(rows_of: Callable[[slice], Matrix], shape: tuple[int, ...]) -> Array:
+    """Return the rows' indices along a Z-order curve."""
     n, d = shape
     if d > AXES:
         projection = np.random.default_rng(0).standard_normal((d, AXES))
         projection = projection.astype(rows_of(slice(1)).dtype)
-        blocks = list(spans(n, min(d, LONG_ROW)))
-        x = dense(np.vstack(list(in_threads(lambda rows: rows_of(rows) @ projection, blocks))))
+        blocks = list(split_rows(n, min(d, LONG_ROW)))
+        x = to_dense(
+            np.vstack(list(map_in_threads(lambda rows: rows_of(rows) @ projection, blocks)))
+        )
     else:
-        x = dense(rows_of(slice(n)))
+        x = to_dense(rows_of(slice(n)))
     probe = x[:: n // PROBE + 1]
     middle = np.median(probe, axis=0)
     spread = 2 * np.median(np.abs(probe - middle).max(axis=1)) or 1.0
     # Each key carries its row's index below it, since sorting values is quicker than `argsort`.
     index_bits = n.bit_length()
-    keys = _z_keys(x, middle, spread, min((63 - index_bits) // x.shape[1], MOST_BITS))
+    keys = _compute_z_keys(x, middle, spread, min((63 - index_bits) // x.shape[1], MOST_BITS))
     return np.sort(keys << index_bits | np.arange(n)) & (1 << index_bits) - 1
 
 
-def even_draws(n: int, offset: float) -> Array:
-    """Uniform numbers, of which those below any rate are evenly spaced along the list."""
+def draw_evenly(n: int, offset: float) -> Array:
+    """Return uniform numbers, of which those below any rate are evenly spaced along the list."""
     steps = np.arange(n) * GOLDEN + offset
     return steps - np.floor(steps)
 
 
 @kernel
-def _z_keys(x: Array, middle: Array, spread: float, bits: int) -> Array:
+def _compute_z_keys(x: Array, middle: Array, spread: float, bits: int) -> Array:
     n, d = x.shape
     apart = np.zeros(1 << bits, np.int64)  # a number's bits, d places apart
     for value in range(1, 1 << bits):

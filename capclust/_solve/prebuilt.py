@@ -29,16 +29,19 @@ V3_FEATURES = "avx", "avx2", "bmi", "bmi2", "cx16", "f16c", "fma", "lzcnt", "mov
 RECORD_INTO = "CAPCLUST_RECORD_KERNELS"
 
 
-def processor_family() -> str:
-    """The target, for LLVM, that this machine shares with most others."""
+def detect_processor_family() -> str:
+    """Return the target, for LLVM, that this machine shares with most others."""
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return "generic"
     features = llvmlite.binding.get_host_cpu_features()
     return "x86-64-v3" if all(features.get(name) for name in V3_FEATURES) else "x86-64"
 
 
-def homes() -> list[Path]:
-    """The folders that may hold prebuilt kernels. They are written to the first that allows it."""
+def list_cache_folders() -> list[Path]:
+    """Return the folders that may hold prebuilt kernels.
+
+    They are written to the first that allows it.
+    """
     found = [PACKAGE / "_solve" / "compiled"]
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         found.insert(0, Path(chosen, "capclust"))
@@ -47,12 +50,17 @@ def homes() -> list[Path]:
 
 
 @cache
-def stamp() -> str:
-    """The name, within a home, of the folder whose kernels suit this process."""
+def compute_build_name() -> str:
+    """Return the name, within a home, of the folder whose kernels suit this process."""
     digest = hashlib.sha256()
     for path in sorted(path for name in SOURCES for path in (PACKAGE / name).rglob("*.py")):
         digest.update(path.read_bytes())
-    parts = sys.implementation.cache_tag, sys.platform, platform.machine(), processor_family()
+    parts = (
+        sys.implementation.cache_tag,
+        sys.platform,
+        platform.machine(),
+        detect_processor_family(),
+    )
     versions = f"numba{numba.__version__}", f"llvmlite{llvmlite.__version__}"
     return "-".join([*parts, *versions, digest.hexdigest()[:12]])
 
@@ -68,7 +76,7 @@ class PrebuiltStore:
         return RECORD_INTO in os.environ
 
     def read(self, signature: str) -> bytes | None:
-        for folder in _folders():
+        for folder in _find_builds():
             with suppress(OSError):
                 return (folder / self._name_file(signature)).read_bytes()
         return None
@@ -88,16 +96,23 @@ class PrebuiltStore:
 
 
 @cache
-def _folders() -> list[Path]:
-    """None for a package in a zip, whose sources are not at hand, or when bounds are checked."""
+def _find_builds() -> list[Path]:
+    """Return the folders of prebuilt kernels.
+
+    There are none for a zip, or when bounds are checked.
+    """
     if not PACKAGE.is_dir() or CHECKS_BOUNDS:
         return []
-    return [home / stamp() for home in homes() if home.is_dir() and (home / stamp()).is_dir()]
+    return [
+        home / compute_build_name()
+        for home in list_cache_folders()
+        if home.is_dir() and (home / compute_build_name()).is_dir()
+    ]
 
 
 @cache
 def _tell_of_compiling() -> None:
-    if _folders():
+    if _find_builds():
         log.info("Compiling a part of the solver that this problem is the first to need")
     else:
         log.warning(

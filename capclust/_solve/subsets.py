@@ -9,7 +9,7 @@ import numpy as np
 
 from capclust._solve.jit import kernel
 from capclust._support.arrays import Array
-from capclust._support.watch import checkpoint
+from capclust._support.watch import check_interrupt
 
 
 class SubsetPartition(NamedTuple):
@@ -32,7 +32,7 @@ def partition_optimally(candidates: Array, costs: Array, left_out: Array) -> Sub
     """
     least, choices = np.ascontiguousarray(left_out), []
     for cost in costs:
-        checkpoint()
+        check_interrupt()
         least, choice = _add_cluster(least, candidates.astype(np.int64), cost.copy())
         choices.append(choice)
     if np.isinf(least[-1]):

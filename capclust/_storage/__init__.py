@@ -1,1 +1,1 @@
-"""File systems, publishing, and the stored formats."""
+"""This package has file systems, publishing, and the stored formats."""

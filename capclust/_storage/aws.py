@@ -1,4 +1,4 @@
-"""The region, endpoint and credentials for S3, as AWS's own tools resolve them.
+"""This module finds the region, endpoint and credentials for S3, as AWS's own tools resolve them.
 
 obstore reads only some variables of the environment. Where there may be a profile, boto3 decides.
 """
@@ -9,8 +9,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from capclust._support.errors import InputError, first_line
-from capclust._support.extras import optional
+from capclust._support.errors import InputError, get_first_line
+from capclust._support.extras import import_optional
 
 # With any of these, obstore finds the credentials by itself.
 _KEYS = "AWS_ACCESS_KEY_ID", "AWS_SKIP_SIGNATURE"
@@ -79,7 +79,7 @@ def _may_have_profile(variables: Mapping[str, str], has_keys: bool) -> bool:
 
 def _open_profile(region: str | None, has_keys: bool) -> tuple[Any, str | None, str | None]:
     """Return a session if it is to give the credentials, its region, and any endpoint but AWS's."""
-    boto3 = optional("boto3", "AWS_PROFILE")
+    boto3 = import_optional("boto3", "AWS_PROFILE")
     from botocore import UNSIGNED
     from botocore.config import Config
     from botocore.exceptions import BotoCoreError, ClientError
@@ -92,8 +92,8 @@ def _open_profile(region: str | None, has_keys: bool) -> tuple[Any, str | None, 
             credentials.get_frozen_credentials()  # an expired login shows only now
     except (BotoCoreError, ClientError, ValueError) as error:
         raise InputError(
-            f"Cannot use the AWS profile: {first_line(error)}. Check AWS_PROFILE and the files in "
-            "~/.aws; `aws configure list-profiles` lists the profiles."
+            f"Cannot use the AWS profile: {get_first_line(error)}. Check AWS_PROFILE and the files "
+            "in ~/.aws; `aws configure list-profiles` lists the profiles."
         ) from None
     own_endpoint = None if _OF_AWS.fullmatch(endpoint) else endpoint
     return session if credentials else None, session.region_name, own_endpoint

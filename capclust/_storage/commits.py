@@ -1,4 +1,5 @@
-"""Publishing a result where its folder cannot be swapped: on object stores, and beside Delta.
+"""This module publishes a result where its folder cannot be swapped: on object stores, and beside
+Delta.
 
 Each run has an id, which sorts after those of the runs before it, and puts its files under names
 that hold that id. Then it commits, by writing one list of them: `_commits/ID.json`. The last list
@@ -24,7 +25,7 @@ from capclust._storage.publish import (
     TERRITORIES,
     write_new,
 )
-from capclust._storage.store import DELTA_LOG, REQUESTS, Store, is_hidden, parent_and_name
+from capclust._storage.store import DELTA_LOG, REQUESTS, Store, is_hidden, split_path
 from capclust._support.errors import StorageError
 
 VERSION = 1
@@ -58,8 +59,8 @@ class Commit:
         return name in self._names
 
 
-def last_commit(store: Store, folder: str) -> Commit | None:
-    while ids := _ids(store, folder, r"\.json"):
+def read_last_commit(store: Store, folder: str) -> Commit | None:
+    while ids := _list_ids(store, folder, r"\.json"):
         path = f"{folder}/{COMMITS}/{ids[-1]}.json"
         try:
             content = store.read(path)
@@ -75,7 +76,7 @@ def last_commit(store: Store, folder: str) -> Commit | None:
 
 
 def is_of_a_run(name: str) -> bool:
-    """Whether a file of `labels/` is there only on the way to a commit, or by one."""
+    """Return whether a file of `labels/` is there only on the way to a commit, or by one."""
     part = _PART.fullmatch(name)
     return bool(part and part[1])
 
@@ -84,16 +85,16 @@ def begin(store: Store, folder: str) -> None:
     """Mark the folder as ours, and as about to change."""
     store.make_folder(folder)
     store.write(f"{folder}/{MARK}", MARK_TEXT)
-    for success in _success_marks(folder):
+    for success in _list_success_marks(folder):
         store.delete(success)
 
 
 def commit(store: Store, staged: str, folder: str, labels_version: int | None = None) -> None:
     """Make the files in `staged` the result in `folder`. Call `begin` first."""
-    number = 1 + max((int(one[:10]) for one in _ids(store, folder, r"(\.json)?")), default=0)
+    number = 1 + max((int(one[:10]) for one in _list_ids(store, folder, r"(\.json)?")), default=0)
     run = f"{number:010d}-{secrets.token_hex(4)}"
     own, moves = f"{COMMITS}/{run}", {}
-    for name in _files(store, staged):
+    for name in _list_files(store, staged):
         is_part = _PART.fullmatch(name.removeprefix("labels/"))
         moves[name] = name.replace("part-", f"part-{run}-") if is_part else f"{own}/{name}"
     record = Commit(
@@ -106,7 +107,7 @@ def commit(store: Store, staged: str, folder: str, labels_version: int | None = 
     )
 
     def move(name: str) -> None:
-        store.make_folder(parent_and_name(f"{folder}/{moves[name]}")[0])
+        store.make_folder(split_path(f"{folder}/{moves[name]}")[0])
         if not store.rename_new(f"{staged}/{name}", f"{folder}/{moves[name]}"):
             raise StorageError(f"Could not move {name} into {folder}. Run again.")
 
@@ -127,27 +128,27 @@ def commit(store: Store, staged: str, folder: str, labels_version: int | None = 
 def _settle(store: Store, folder: str) -> None:
     """Make the folder hold just its last commit. Another run may commit at any time."""
     settled = None
-    while (last := last_commit(store, folder)) and last != settled:
+    while (last := read_last_commit(store, folder)) and last != settled:
         settled = last
         try:
             _copy_extras(store, folder, last)
             for name, path in last.copies.items():
-                store.make_folder(parent_and_name(f"{folder}/{name}")[0])
+                store.make_folder(split_path(f"{folder}/{name}")[0])
                 store.copy(f"{folder}/{path}", f"{folder}/{name}")
         except Exception:
-            if last_commit(store, folder) == last:
+            if read_last_commit(store, folder) == last:
                 raise
             continue
         with ThreadPoolExecutor(REQUESTS) as pool:
-            list(pool.map(store.delete, _outdated(store, folder, last)))
-        if _ids(store, folder, r"(\.json)?")[-1] == last.id:  # no later run is moving files in
-            for success in _success_marks(folder)[: 1 + bool(last.labels)][::-1]:
+            list(pool.map(store.delete, _list_outdated(store, folder, last)))
+        if _list_ids(store, folder, r"(\.json)?")[-1] == last.id:  # no later run is moving files in
+            for success in _list_success_marks(folder)[: 1 + bool(last.labels)][::-1]:
                 with suppress(FileNotFoundError):
                     store.write(success, b"")
 
 
 def _copy_extras(store: Store, folder: str, last: Commit) -> None:
-    """These lie beside the commit's summary, if its run made them."""
+    """Copy the files that lie beside the commit's summary, if its run made them."""
     for name in (CLUSTERS, TERRITORIES):
         if store.exists(own := f"{folder}/{COMMITS}/{last.id}/{name}"):
             store.copy(own, f"{folder}/{name}")
@@ -155,8 +156,8 @@ def _copy_extras(store: Store, folder: str, last: Commit) -> None:
             store.delete(f"{folder}/{name}")
 
 
-def _outdated(store: Store, folder: str, last: Commit) -> Iterator[str]:
-    for name in store.names(f"{folder}/labels") or ():
+def _list_outdated(store: Store, folder: str, last: Commit) -> Iterator[str]:
+    for name in store.list_names(f"{folder}/labels") or ():
         part = _PART.fullmatch(name)
         if part and part[1]:
             stale = part[1] < last.id
@@ -164,23 +165,23 @@ def _outdated(store: Store, folder: str, last: Commit) -> Iterator[str]:
             stale = last.labels_version is None or bool(part) or name.startswith("labels.")
         if stale and name != DELTA_LOG and not last.lists(f"labels/{name}"):
             yield f"{folder}/labels/{name}"
-    for name in store.names(f"{folder}/{COMMITS}") or ():
+    for name in store.list_names(f"{folder}/{COMMITS}") or ():
         if re.match(_ID, name) and name.removesuffix(".json") < last.id:
             yield f"{folder}/{COMMITS}/{name}"
 
 
-def _success_marks(folder: str) -> list[str]:
+def _list_success_marks(folder: str) -> list[str]:
     return [f"{folder}/{SUCCESS}", f"{folder}/labels/{SUCCESS}"]
 
 
-def _ids(store: Store, folder: str, ending: str) -> list[str]:
-    names = store.names(f"{folder}/{COMMITS}") or ()
+def _list_ids(store: Store, folder: str, ending: str) -> list[str]:
+    names = store.list_names(f"{folder}/{COMMITS}") or ()
     return sorted(found[1] for name in names if (found := re.fullmatch(f"({_ID}){ending}", name)))
 
 
-def _files(store: Store, folder: str, above: str = "") -> Iterator[str]:
-    for entry in store.entries(folder):
+def _list_files(store: Store, folder: str, above: str = "") -> Iterator[str]:
+    for entry in store.list_entries(folder):
         if entry.is_folder:
-            yield from _files(store, entry.path, f"{above}{entry.name}/")
+            yield from _list_files(store, entry.path, f"{above}{entry.name}/")
         elif not is_hidden(entry.name):
             yield f"{above}{entry.name}"

@@ -1,4 +1,4 @@
-"""What every stored format shares: a name, a version and a checksum."""
+"""This module has what every stored format shares: a name, a version and a checksum."""
 
 import hashlib
 import json
@@ -43,19 +43,21 @@ def check_header(header: dict[str, Any], name: str, what: str, newest: int) -> N
         )
 
 
-def canonical(value: Any) -> bytes:
+def to_canonical_json(value: Any) -> bytes:
     return json.dumps(value, sort_keys=True, separators=(",", ":"), allow_nan=False).encode()
 
 
 def seal(what: str, version: int, header: dict[str, Any], payload: bytes) -> bytes:
-    """MAGIC, the header's length, the header as JSON, the payload, and SHA-256 of all that."""
-    text = canonical({"format": f"capclust {what}", "version": version, **header})
+    """Return MAGIC, the header's length, the header as JSON, the payload, and SHA-256 of all
+    that.
+    """
+    text = to_canonical_json({"format": f"capclust {what}", "version": version, **header})
     body = b"".join([MAGIC, len(text).to_bytes(4, "little"), text, payload])
     return body + hashlib.sha256(body).digest()
 
 
 def unseal(content: bytes, name: str, what: str, newest: int) -> tuple[dict[str, Any], memoryview]:
-    """The header and the payload. Call it inside `reading`."""
+    """Return the header and the payload. Call it inside `reading`."""
     data = memoryview(content)
     if data[:8] != MAGIC:
         raise ValueError("it does not begin as one")

@@ -1,4 +1,4 @@
-"""The stored model: one JSON document, model.json, in a folder."""
+"""This module defines the stored model: one JSON document, model.json, in a folder."""
 
 import hashlib
 import json
@@ -13,8 +13,8 @@ from capclust._problem.metric import Space
 from capclust._problem.model import CONNECTED, FLOW, GENERAL, Model
 from capclust._problem.problem import COST_SETTINGS
 from capclust._problem.roles import Roles
-from capclust._storage.commits import last_commit
-from capclust._storage.formats import canonical, check_header, reading
+from capclust._storage.commits import read_last_commit
+from capclust._storage.formats import check_header, reading, to_canonical_json
 from capclust._storage.objects import ObjectStore, is_object_uri
 from capclust._storage.publish import staging
 from capclust._storage.store import LocalStore, Store, is_hidden, is_local
@@ -28,14 +28,16 @@ _BOUNDS_KEYS = "min_sizes", "max_sizes", "tolerances", "totals"
 
 def model_to_text(model: Model) -> str:
     document = model_to_document(model) | {"centers": model.centers.tolist()}
-    return json.dumps({**document, "sha256": hashlib.sha256(canonical(document)).hexdigest()})
+    return json.dumps(
+        {**document, "sha256": hashlib.sha256(to_canonical_json(document)).hexdigest()}
+    )
 
 
 def model_from_text(text: str | bytes, name: str) -> Model:
     with reading(name, "model"):
         document = json.loads(text)
         check_header(document, name, "model", VERSION)
-        if document.pop("sha256") != hashlib.sha256(canonical(document)).hexdigest():
+        if document.pop("sha256") != hashlib.sha256(to_canonical_json(document)).hexdigest():
             raise ValueError("its checksum is wrong, so it was altered")
         return model_from_document(document)
 
@@ -50,13 +52,13 @@ def model_to_document(model: Model) -> dict[str, Any]:
         "version": 1,
         "metric": space.metric,
         "power": float(space.power),
-        "scale": _plain(space.scale),
+        "scale": _to_json_numbers(space.scale),
         "features": list(model.features),
         "weight": model.roles.weight,
         "demand": model.roles.demand,
-        "min_size": _plain(low),
-        "max_size": _plain(high),
-        "tolerance": _plain(tolerance),
+        "min_size": _to_json_numbers(low),
+        "max_size": _to_json_numbers(high),
+        "tolerance": _to_json_numbers(tolerance),
         "total": float(bounds.made_for[0]),
         "prices": model.prices[:, 0].tolist(),
         "centers": model.centers,
@@ -94,7 +96,7 @@ def _write_plan_section(model: Model) -> dict[str, Any]:
     """Return the section "plan", which has all that a model of the flow backend can do without."""
     bounds, sites = zip(_BOUNDS_KEYS, model.bounds, strict=True), model.site_numbers
     return {
-        **{key: _plain(values) for key, values in bounds},
+        **{key: _to_json_numbers(values) for key, values in bounds},
         **model.cost_settings,
         "prices": model.prices.tolist(),
         "categories": model.category_codes.tolist(),
@@ -124,11 +126,11 @@ def _read_plan_section(plan: dict[str, Any], model: Model) -> Model:
 
 
 def load_model(store: Store, path: str) -> Model:
-    """The model in a model folder, in the output folder above one, or in a model.json."""
+    """Return the model in a model folder, in the output folder above one, or in a model.json."""
     path = store.resolve(path)
     output = path.removesuffix(f"/{FILE}").removesuffix("/model")
     try:
-        if committed := _committed_model(store, output):
+        if committed := _load_committed_model(store, output):
             return committed
     except OSError:  # we may be allowed to read the one file, and not to list its surroundings
         if not store.is_file(path):
@@ -136,22 +138,22 @@ def load_model(store: Store, path: str) -> Model:
     if store.is_file(path):
         return model_from_text(store.read(path), path)
     for place in (f"{path}/{FILE}", f"{path}/model/{FILE}"):
-        if entry := store.entry(place):
+        if entry := store.find_entry(place):
             # Spark ML writes model.json as a folder with one part in it.
-            parts = store.entries(place) if entry.is_folder else [entry]
+            parts = store.list_entries(place) if entry.is_folder else [entry]
             shown = [part for part in parts if part is entry or not is_hidden(part.name)]
             return model_from_text(b"".join(store.read(part.path) for part in shown), place)
     raise StorageError(f"There is no model at {path}. Give the model/ folder of an earlier fit.")
 
 
-def _committed_model(store: Store, output: str) -> Model | None:
-    """The copy under the usual name is made after the commit, so a kill may have left it behind."""
-    last = last_commit(store, output)
+def _load_committed_model(store: Store, output: str) -> Model | None:
+    """Return the last commit's model. A kill may have left an older copy under the usual name."""
+    last = read_last_commit(store, output)
     while last:
         try:
             return model_from_text(store.read(f"{output}/{last.model}"), f"{output}/{last.model}")
         except Exception:
-            failed, last = last, last_commit(store, output)
+            failed, last = last, read_last_commit(store, output)
             if last == failed:
                 raise
     return None
@@ -171,7 +173,7 @@ def save_model(model: Model, path: str) -> None:
     """Write or replace model.json in a folder."""
     store = store_without_spark(path)
     folder = store.resolve(path)
-    if store.names(f"{folder}/{FILE}"):  # its parameters would stay, and override this model's
+    if store.list_names(f"{folder}/{FILE}"):  # its parameters would stay, and override this model's
         raise StorageError(f"{path} holds a model that Spark ML saved. Choose another folder.")
     write_model(store, folder, model)
 
@@ -182,8 +184,8 @@ def write_model(store: Store, folder: str, model: Model) -> None:
         stage.publish(replace=True)
 
 
-def _plain(values: Any) -> Any:
-    """Numbers for JSON, which has infinity only as text, and NaN only as null."""
+def _to_json_numbers(values: Any) -> Any:
+    """Return numbers for JSON, which has infinity only as text, and NaN only as null."""
     if values is None:
         return None
     array = np.asarray(values, float)

@@ -1,4 +1,5 @@
-"""A store on S3, Google Cloud Storage or Azure, through obstore, which also does the retrying.
+"""This module defines a store on S3, Google Cloud Storage or Azure, through obstore, which also
+does the retrying.
 
 Such a store has only objects: each appears whole or not at all, but no folder can be renamed. A
 folder is a prefix that some object has.
@@ -15,9 +16,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from capclust._storage.aws import resolve_aws
-from capclust._storage.store import Entry, RangedFile, Store, parent_and_name
-from capclust._support.errors import InputError, RemoteError, first_line
-from capclust._support.extras import optional
+from capclust._storage.store import Entry, RangedFile, Store, split_path
+from capclust._support.errors import InputError, RemoteError, get_first_line
+from capclust._support.extras import import_optional
 
 _BUCKET = re.compile(r"(s3a?|gs|az|azure|adl|abfss?)://[^/]+")
 # A Parquet file's footer is asked for several times, so so much of some files' ends is kept.
@@ -47,40 +48,40 @@ class ObjectStore(Store):
         match = _BUCKET.match(path)
         assert match is not None
         self.bucket = match[0]
-        _client(self.bucket, _settings())  # say at once what is missing
+        _get_client(self.bucket, _read_settings())  # say at once what is missing
 
     def resolve(self, path: str) -> str:
-        return "/".join([self.bucket, *filter(None, self._key(path).split("/"))])
+        return "/".join([self.bucket, *filter(None, self._to_key(path).split("/"))])
 
-    def uri(self, path: str) -> str:
+    def to_uri(self, path: str) -> str:
         return path
 
     def exists(self, path: str) -> bool:
-        return self.entry(path) is not None
+        return self.find_entry(path) is not None
 
-    def names(self, path: str) -> list[str] | None:
-        names = [entry.name for entry in self.entries(path)]
-        return names or (None if self._key(path) else [])
+    def list_names(self, path: str) -> list[str] | None:
+        names = [entry.name for entry in self.list_entries(path)]
+        return names or (None if self._to_key(path) else [])
 
-    def entry(self, path: str) -> Entry | None:
-        if key := self._key(path):
+    def find_entry(self, path: str) -> Entry | None:
+        if key := self._to_key(path):
             with suppress(FileNotFoundError), self._asking(path) as client:
-                if (found := self._entry(client.head(key))).size:
+                if (found := self._make_entry(client.head(key))).size:
                     return found
                 return Entry(path, True, 0, 0) if self._has_children(path) else found
         return Entry(path, True, 0, 0) if not key or self._has_children(path) else None
 
-    def entries(self, folder: str) -> list[Entry]:
+    def list_entries(self, folder: str) -> list[Entry]:
         with self._asking(folder) as client:
-            listed = client.list_with_delimiter(self._key(folder) or None)
-        files = {entry.path: entry for entry in map(self._entry, listed["objects"])}
+            listed = client.list_with_delimiter(self._to_key(folder) or None)
+        files = {entry.path: entry for entry in map(self._make_entry, listed["objects"])}
         paths = (f"{self.bucket}/{prefix}" for prefix in listed["common_prefixes"])
         # Consoles and Hadoop mark a folder by an empty object, which is listed under its name.
         found = files | {path: Entry(path, True, 0, 0) for path in paths}
         return sorted(entry for path, entry in found.items() if path != folder)
 
     def open(self, path: str) -> IO[bytes]:
-        key = self._key(path)
+        key = self._to_key(path)
         with self._asking(path) as client:
             described = client.head(key)
         size, tag = described["size"], described["e_tag"]
@@ -90,13 +91,13 @@ class ObjectStore(Store):
             with self._asking(path) as client:
                 if start < tail_start:
                     return b"".join(_read_ranges(client, key, tag, start, start + count))
-                tail = _tail(self.bucket, key, tag, tail_start, size)
+                tail = _read_tail(self.bucket, key, tag, tail_start, size)
                 return tail[start - tail_start : start - tail_start + count]
 
         return io.BufferedReader(RangedFile(size, read))
 
     def fetch(self, path: str, scratch: Path) -> Path:
-        copy = Path(tempfile.mkdtemp(dir=scratch), parent_and_name(path)[1])
+        copy = Path(tempfile.mkdtemp(dir=scratch), split_path(path)[1])
         with copy.open("wb") as file:
             file.writelines(self._download(path))
         return copy
@@ -106,13 +107,13 @@ class ObjectStore(Store):
 
     def write(self, path: str, content: bytes) -> None:
         with self._asking(path) as client:
-            client.put(self._key(path), content, use_multipart=False)
+            client.put(self._to_key(path), content, use_multipart=False)
 
     def create(self, path: str, content: bytes) -> bool:
         for left in reversed(range(CREATE_ATTEMPTS)):
             try:
                 with self._asking(path) as client:
-                    client.put(self._key(path), content, mode="create", use_multipart=False)
+                    client.put(self._to_key(path), content, mode="create", use_multipart=False)
                 return True
             except FileExistsError:
                 # It may be our own, from an attempt whose reply was lost.
@@ -127,12 +128,12 @@ class ObjectStore(Store):
     def upload(self, local: Path, path: str) -> None:
         with self._asking(path) as client:
             part_size = max(LEAST_PART, local.stat().st_size // MOST_PARTS)
-            client.put(self._key(path), local, chunk_size=part_size)
+            client.put(self._to_key(path), local, chunk_size=part_size)
 
     def copy(self, source: str, target: str) -> None:
         try:
             with self._asking(source) as client:
-                client.copy(self._key(source), self._key(target))
+                client.copy(self._to_key(source), self._to_key(target))
         except RemoteError as error:
             if not _TOO_LARGE.search(str(error)):
                 raise
@@ -140,16 +141,16 @@ class ObjectStore(Store):
                 self.upload(self.fetch(source, Path(scratch)), target)
 
     def make_folder(self, path: str) -> None:
-        """A folder comes with its first object."""
+        """Do nothing, since a folder comes with its first object."""
 
     def rename_new(self, source: str, target: str) -> bool:
-        """Of one object, to a name that no other run uses."""
+        """Rename one object, to a name that no other run uses."""
         self.copy(source, target)
         self.delete(source)
         return True
 
     def delete(self, path: str) -> None:
-        key = self._key(path)
+        key = self._to_key(path)
         with self._asking(path) as client:
             keys = [found["path"] for page in client.list(key) for found in page]
         with suppress(FileNotFoundError), self._asking(path) as client:
@@ -162,15 +163,15 @@ class ObjectStore(Store):
         with suppress(FileNotFoundError), self._asking(path) as client:
             client.delete(key)
 
-    def deltalake_options(self) -> dict[str, str]:
+    def get_deltalake_options(self) -> dict[str, str]:
         """Return the settings with which the deltalake package reaches this bucket as we do."""
         is_aws = self.bucket.startswith("s3")
-        more = resolve_aws(dict(_settings())).for_deltalake() if is_aws else {}
+        more = resolve_aws(dict(_read_settings())).for_deltalake() if is_aws else {}
         return {"allow_http": "true", **more}
 
     def _download(self, path: str) -> Iterator[Any]:
         """Yield an object's bytes in parts. A small one takes a single request."""
-        key = self._key(path)
+        key = self._to_key(path)
         with self._asking(path) as client:
             reply = client.get(key)
             size, tag = reply.meta["size"], reply.meta["e_tag"]
@@ -180,10 +181,10 @@ class ObjectStore(Store):
             del reply  # this ends the request
             yield from _read_ranges(client, key, tag, 0, size)
 
-    def _key(self, path: str) -> str:
+    def _to_key(self, path: str) -> str:
         return path[len(self.bucket) :].strip("/")
 
-    def _entry(self, described: Any) -> Entry:
+    def _make_entry(self, described: Any) -> Entry:
         # Only a listing may give fractions of a second, and the same object must look the same.
         seconds = int(described["last_modified"].timestamp())
         path = f"{self.bucket}/{described['path']}"
@@ -191,12 +192,12 @@ class ObjectStore(Store):
 
     def _has_children(self, path: str) -> bool:
         with self._asking(path) as client:
-            return bool(next(iter(client.list(self._key(path), chunk_size=1)), None))
+            return bool(next(iter(client.list(self._to_key(path), chunk_size=1)), None))
 
     @contextmanager
     def _asking(self, path: str) -> Iterator[Any]:
-        """The client, with its errors as those of any file system."""
-        client = _client(self.bucket, _settings())
+        """Yield the client, with its errors as those of any file system."""
+        client = _get_client(self.bucket, _read_settings())
         from obstore import exceptions
 
         try:
@@ -222,27 +223,30 @@ def _read_ranges(client: Any, key: str, tag: str | None, start: int, end: int) -
 
 
 @lru_cache(KEPT_TAILS)
-def _tail(bucket: str, key: str, tag: str, start: int, end: int) -> bytes:
-    """`tag` changes with the object, so that a rewritten one is read again."""
-    return bytes(_client(bucket, _settings()).get_range(key, start=start, end=end))
+def _read_tail(bucket: str, key: str, tag: str, start: int, end: int) -> bytes:
+    """Return a range of an object.
+
+    `tag` changes with the object, so that a rewritten one is read again.
+    """
+    return bytes(_get_client(bucket, _read_settings()).get_range(key, start=start, end=end))
 
 
-def _settings() -> frozenset[tuple[str, str]]:
-    """What a client reads when it is made. A notebook may change it later."""
+def _read_settings() -> frozenset[tuple[str, str]]:
+    """Return what a client reads when it is made. A notebook may change it later."""
     ours = ("AWS_", "GOOGLE_", "AZURE_")
     return frozenset(item for item in os.environ.items() if item[0].startswith(ours))
 
 
 @cache
-def _client(bucket: str, settings: frozenset[tuple[str, str]]) -> Any:
+def _get_client(bucket: str, settings: frozenset[tuple[str, str]]) -> Any:
     alternative = ""
     if bucket.startswith("s3"):
         alternative = "Or give Spark its hadoop-aws connector, and write the path with s3a://."
     purpose = f"Reaching {bucket} without a connector of Spark's"
-    stores = optional("obstore.store", purpose, alternative)
+    stores = import_optional("obstore.store", purpose, alternative)
     more = resolve_aws(dict(settings)).for_obstore() if bucket.startswith("s3") else {}
     try:
         return stores.from_url(bucket, client_options=_CLIENT, **more)
     except Exception as error:
-        cause = first_line(error)
+        cause = get_first_line(error)
         raise InputError(f"Cannot reach {bucket}: {cause}. Check its settings.") from None

@@ -1,4 +1,4 @@
-"""Output that appears whole or not at all.
+"""This module makes output appear whole or not at all.
 
 A run writes into a hidden work folder beside its output, and renames the result into place. Where
 a folder cannot be renamed, `commits` takes over.
@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
-from capclust._storage.store import DELTA_LOG, Store, is_hidden, parent_and_name
+from capclust._storage.store import DELTA_LOG, Store, is_hidden, split_path
 from capclust._support.errors import StorageError
 from capclust._support.progress import log
 
@@ -57,7 +57,7 @@ class Staging:
                 return
         elif store.rename_new(self.path, target):
             return
-        elif replace or store.names(target) == []:
+        elif replace or store.list_names(target) == []:
             if store.swap(self.path, target):
                 return
             # Should we die between these two steps, the next run puts the old output back.
@@ -72,9 +72,9 @@ class Staging:
 
 @contextmanager
 def staging(store: Store, target: str) -> Iterator[Staging]:
-    """A work folder for `target`, after clearing those that dead runs left."""
+    """Yield a work folder for `target`, after clearing those that dead runs left."""
     recover(store, target)
-    parent, name = parent_and_name(target)
+    parent, name = split_path(target)
     folder = f"{parent}/.{name}.capclust-{secrets.token_hex(6)}"
     store.make_folder(folder)
     try:
@@ -90,7 +90,7 @@ def write_new(store: Store, path: str, content: bytes) -> None:
     if store.is_object_store:
         store.create(path, content)
         return
-    folder = parent_and_name(path)[0]
+    folder = split_path(path)[0]
     with staging(store, f"{folder}/file") as stage:
         store.write(stage.path, content)
         store.sync(stage.path)
@@ -99,11 +99,11 @@ def write_new(store: Store, path: str, content: bytes) -> None:
 
 
 def recover(store: Store, target: str) -> None:
-    parent, name = parent_and_name(target)
+    parent, name = split_path(target)
     if store.is_object_store and parent.endswith("/"):
         raise StorageError(f"{target} is a whole bucket. Give a folder in it.")
     try:
-        others = store.names(parent or "/") or []
+        others = store.list_names(parent or "/") or []
     except OSError as error:
         if not store.is_object_store:
             raise
@@ -115,7 +115,7 @@ def recover(store: Store, target: str) -> None:
         # A folder without the mark belongs to a run that is only just starting.
         if (
             re.fullmatch(re.escape(f".{name}.capclust-") + "[0-9a-f]{12}", other)
-            and (mark := store.entry(f"{folder}/{CLAIMED}"))
+            and (mark := store.find_entry(f"{folder}/{CLAIMED}"))
             and not (
                 store.is_object_store and time.time() - mark.modified / 1e9 < ABANDONED_SECONDS
             )
@@ -138,7 +138,7 @@ def _clear(store: Store, folder: str, target: str) -> None:
 def check_output_folder(store: Store, target: str, overwrite: bool, inputs: Sequence[str]) -> None:
     """Refuse an output that would destroy anything but our own earlier result."""
     check_apart(target, inputs)
-    entry, names = store.entry(target), store.names(target) or []
+    entry, names = store.find_entry(target), store.list_names(target) or []
     if entry is None or (entry.is_folder and not names):
         return
     if MARK not in names:
@@ -147,24 +147,24 @@ def check_output_folder(store: Store, target: str, overwrite: bool, inputs: Sequ
             "Choose another --output."
         )
     # A first run that was killed on its way to a commit has left no result.
-    commits = store.names(f"{target}/{COMMITS}") or ()
+    commits = store.list_names(f"{target}/{COMMITS}") or ()
     if not overwrite and ("summary.json" in names or any(c.endswith(".json") for c in commits)):
         raise StorageError(
             f"{target} holds an earlier result. Add --overwrite to replace it, or choose another "
             "--output."
         )
-    if foreign := _foreign(store, target, names):
+    if foreign := _list_foreign_files(store, target, names):
         raise StorageError(
             f"{target} holds {foreign[0]!r}, which capclust did not write. "
             "Move it away, or choose another --output."
         )
 
 
-def _foreign(store: Store, target: str, names: list[str]) -> list[str]:
-    """What others have put in an output, at its top or among its model and its labels."""
+def _list_foreign_files(store: Store, target: str, names: list[str]) -> list[str]:
+    """Return what others have put in an output, at its top or among its model and its labels."""
     found = [name for name in names if name not in OURS]
     for folder, ours in OURS_BELOW.items():
-        inner = store.names(f"{target}/{folder}") or []
+        inner = store.list_names(f"{target}/{folder}") or []
         if DELTA_LOG not in inner:  # what lies in a Delta table is its own, and stays
             found += [
                 f"{folder}/{name}"

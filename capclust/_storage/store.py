@@ -1,4 +1,7 @@
-"""The few file operations we need, and their local form. Paths are text, so that URIs fit too."""
+"""This module defines the few file operations we need, and their local form.
+
+Paths are text, so that URIs fit too.
+"""
 
 import io
 import os
@@ -27,7 +30,7 @@ DELTA_LOG = "_delta_log"
 
 
 def is_hidden(name: str) -> bool:
-    """Spark's rule: marks, logs, checksums and copies under way are not data."""
+    """Apply Spark's rule that marks, logs, checksums and copies under way are not data."""
     return (
         name.startswith((".", "_metadata", "_common_metadata"))
         or (name.startswith("_") and "=" not in name)
@@ -35,7 +38,7 @@ def is_hidden(name: str) -> bool:
     )
 
 
-def parent_and_name(path: str) -> tuple[str, str]:
+def split_path(path: str) -> tuple[str, str]:
     parent, _, name = path.rpartition("/")
     return parent, name
 
@@ -50,7 +53,7 @@ class Entry(NamedTuple):
 
     @property
     def name(self) -> str:
-        return parent_and_name(self.path)[1]
+        return split_path(self.path)[1]
 
 
 class Store(ABC):
@@ -65,40 +68,40 @@ class Store(ABC):
     def resolve(self, path: str) -> str: ...
 
     def from_spark(self, uri: str) -> str:
-        """A path from a file listing of Spark's, which is percent-encoded."""
+        """Return a path from a file listing of Spark's, which is percent-encoded."""
         return self.resolve(uri if uri.startswith("file:") else unquote(uri))
 
     @abstractmethod
-    def uri(self, path: str) -> str:
-        """The path as Spark needs it."""
+    def to_uri(self, path: str) -> str:
+        """Return the path as Spark needs it."""
 
     @abstractmethod
     def exists(self, path: str) -> bool: ...
 
     @abstractmethod
-    def names(self, path: str) -> list[str] | None:
-        """What a folder holds, sorted; None if `path` is not a folder."""
+    def list_names(self, path: str) -> list[str] | None:
+        """Return what a folder holds, sorted, or None if `path` is not a folder."""
 
     @abstractmethod
-    def entry(self, path: str) -> Entry | None:
-        """None if nothing is there."""
+    def find_entry(self, path: str) -> Entry | None:
+        """Return what is at a path, or None."""
 
     def is_file(self, path: str) -> bool:
         """Ask this before looking below a path, which may need a right to list that we lack."""
-        entry = self.entry(path)
+        entry = self.find_entry(path)
         return entry is not None and not entry.is_folder
 
     @abstractmethod
-    def entries(self, folder: str) -> list[Entry]:
-        """What a folder holds, hidden or not, sorted."""
+    def list_entries(self, folder: str) -> list[Entry]:
+        """Return what a folder holds, hidden or not, sorted."""
 
     @abstractmethod
     def open(self, path: str) -> IO[bytes]:
-        """A file that can be read from any offset."""
+        """Return a file that can be read from any offset."""
 
     @abstractmethod
     def fetch(self, path: str, scratch: Path) -> Path:
-        """The file on this machine: itself, or a copy in `scratch`."""
+        """Return the file on this machine: itself, or a copy in `scratch`."""
 
     def read(self, path: str, count: int = -1) -> bytes:
         with self.open(path) as file:
@@ -111,12 +114,12 @@ class Store(ABC):
     def upload(self, local: Path, path: str) -> None: ...
 
     def create(self, path: str, content: bytes) -> bool:
-        """On an object store: write, unless `path` exists. Returns whether it did."""
+        """Write to an object store unless `path` exists, and return whether it did."""
         raise NotImplementedError
 
     @abstractmethod
     def copy(self, source: str, target: str) -> None:
-        """Of one file, replacing any at `target`."""
+        """Copy one file, replacing any at `target`."""
 
     @abstractmethod
     def make_folder(self, path: str) -> None: ...
@@ -181,27 +184,27 @@ class LocalStore(Store):
             path = url2pathname(urlparse(path).path)
         return Path(path).expanduser().resolve().as_posix()
 
-    def uri(self, path: str) -> str:
+    def to_uri(self, path: str) -> str:
         return f"file://{path}" if path.startswith("/") else f"file:///{path}"
 
     def exists(self, path: str) -> bool:
         return Path(path).exists()
 
-    def names(self, path: str) -> list[str] | None:
+    def list_names(self, path: str) -> list[str] | None:
         return sorted(entry.name for entry in Path(path).iterdir()) if Path(path).is_dir() else None
 
-    def entry(self, path: str) -> Entry | None:
+    def find_entry(self, path: str) -> Entry | None:
         try:
             status = Path(path).stat()
         except (FileNotFoundError, NotADirectoryError):
             return None
         return Entry(path, stat.S_ISDIR(status.st_mode), status.st_size, status.st_mtime_ns)
 
-    def entries(self, folder: str) -> list[Entry]:
+    def list_entries(self, folder: str) -> list[Entry]:
         found = []
-        for name in self.names(folder or "/") or []:
+        for name in self.list_names(folder or "/") or []:
             path = f"{folder}/{name}"
-            if entry := self.entry(path):
+            if entry := self.find_entry(path):
                 found.append(entry)
             elif Path(path).is_symlink() and not is_hidden(name):
                 raise FileNotFoundError(f"{path} is a link to nothing")

@@ -1,1 +1,1 @@
-"""What everything else leans on, and knows nothing of clustering."""
+"""This package has helpers that know nothing of clustering."""

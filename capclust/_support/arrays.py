@@ -1,4 +1,4 @@
-"""Array types, and a way to read any matrix in dense blocks of bounded size."""
+"""This module defines array types, and a way to read any matrix in dense blocks of bounded size."""
 
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -15,14 +15,16 @@ BLOCK_VALUES = 1 << 21
 IN_CACHE = 1 << 16
 
 
-def dense(x: Matrix) -> Array:
-    """`x` as writable, contiguous float64, so that each kernel compiles for one type only."""
+def to_dense(x: Matrix) -> Array:
+    """Return `x` as writable, contiguous float64, so that each kernel compiles for one type
+    only.
+    """
     x = np.ascontiguousarray(x if isinstance(x, np.ndarray) else x.toarray(), np.float64)
     return x if x.flags.writeable else x.copy()
 
 
-def spans(rows: int, width: int, values: int = BLOCK_VALUES) -> Iterator[slice]:
-    """Consecutive ranges of rows that hold about `values` numbers each."""
+def split_rows(rows: int, width: int, values: int = BLOCK_VALUES) -> Iterator[slice]:
+    """Yield consecutive ranges of rows that hold about `values` numbers each."""
     step = max(1, values // max(1, width))
     for first in range(0, rows, step):
         yield slice(first, min(first + step, rows))
@@ -32,7 +34,7 @@ def squared_norms(x: Array) -> Array:
     return np.einsum("ij,ij->i", x, x)
 
 
-def on_grid(values: Array, total: float | Array) -> Array:
+def round_to_grid(values: Array, total: float | Array) -> Array:
     """Round so finely that sums up to `total` are exact, and so do not depend on their order."""
     step = np.ldexp(1.0, np.maximum(np.frexp(total)[1] - 52, -1074))
     return np.rint(values / step) * step
@@ -44,8 +46,8 @@ def round_bits(values: Any, bits: int) -> Array:
     return np.ldexp(np.rint(np.ldexp(mantissa, bits)), exponent - bits)
 
 
-def added_by_pair(one: Array, other: Array, amount: Array) -> tuple[Array, Array, Array]:
-    """The distinct pairs of these numbers, ascending, and the total amount of each."""
+def sum_by_pair(one: Array, other: Array, amount: Array) -> tuple[Array, Array, Array]:
+    """Return the distinct pairs of these numbers, ascending, and the total amount of each."""
     width = int(other.max()) + 1
     pairs = one.astype(np.int64) * width + other
     if (pairs[1:] > pairs[:-1]).all():
@@ -54,9 +56,11 @@ def added_by_pair(one: Array, other: Array, amount: Array) -> tuple[Array, Array
     return pairs // width, pairs % width, np.bincount(index, amount)
 
 
-def deviations(x: Matrix, counts: Array) -> Array:
-    """Standard deviations, if each row stands for `counts` rows; 1 for a constant column."""
-    blocks, first = list(spans(*x.shape)), dense(x[:1])
-    mean = first + sum(counts[rows] @ (dense(x[rows]) - first) for rows in blocks) / counts.sum()
-    squares = sum(counts[rows] @ np.square(dense(x[rows]) - mean) for rows in blocks)
+def compute_deviations(x: Matrix, counts: Array) -> Array:
+    """Return the standard deviations, if each row stands for `counts` rows; 1 for a constant
+    column.
+    """
+    blocks, first = list(split_rows(*x.shape)), to_dense(x[:1])
+    mean = first + sum(counts[rows] @ (to_dense(x[rows]) - first) for rows in blocks) / counts.sum()
+    squares = sum(counts[rows] @ np.square(to_dense(x[rows]) - mean) for rows in blocks)
     return np.sqrt(np.where(squares > 0, squares / counts.sum(), 1.0))

@@ -1,4 +1,7 @@
-"""Arrow arrays to and from NumPy. Arrow's own conversions import pandas, which takes long."""
+"""This module defines Arrow arrays to and from NumPy.
+
+Arrow's own conversions import pandas, which takes long.
+"""
 
 import numpy as np
 import pyarrow as pa
@@ -6,42 +9,42 @@ import pyarrow as pa
 from capclust._support.arrays import Array
 
 
-def numbers(column: pa.Array) -> Array:
-    """A numeric column as float64, with NaN for null."""
-    column = unwrapped(column)
+def to_floats(column: pa.Array) -> Array:
+    """Return a numeric column as float64, with NaN for null."""
+    column = unwrap(column)
     if pa.types.is_decimal(column.type):  # the direct cast is not correctly rounded
         column = column.cast(pa.string())
     if column.type != pa.float64():
         column = column.cast(pa.float64(), safe=False)
-    values = _values(column, np.float64)
+    values = _to_numpy(column, np.float64)
     if not column.null_count:
         return values
     valid = np.unpackbits(np.frombuffer(column.buffers()[0], np.uint8), bitorder="little")
     return np.where(valid[column.offset : column.offset + len(column)], values, np.nan)
 
 
-def integers(column: pa.Array) -> Array:
-    """An integer column without nulls, as int64."""
-    return _values(column.cast(pa.int64()), np.int64)
+def to_integers(column: pa.Array) -> Array:
+    """Return an integer column without nulls, as int64."""
+    return _to_numpy(column.cast(pa.int64()), np.int64)
 
 
-def _values(column: pa.Array, dtype: type) -> Array:
+def _to_numpy(column: pa.Array, dtype: type) -> Array:
     data = column.buffers()[1]
     values: Array = np.frombuffer(data or b"", dtype, (data.size if data else 0) // 8)
     return values[column.offset : column.offset + len(column)]
 
 
 def to_arrow(values: Array, missing: Array | None = None) -> pa.Array:
-    """A numeric NumPy array as an Arrow one."""
+    """Return a numeric NumPy array as an Arrow one."""
     valid = None if missing is None else pa.py_buffer(np.packbits(~missing, bitorder="little"))
     data = pa.py_buffer(np.ascontiguousarray(values))
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [valid, data])
 
 
-def unwrapped(column: pa.Array) -> pa.Array:
-    """The plain values of a dictionary or of an extension type."""
+def unwrap(column: pa.Array) -> pa.Array:
+    """Return the plain values of a dictionary or of an extension type."""
     if isinstance(column.type, pa.BaseExtensionType):
-        return unwrapped(column.storage)
+        return unwrap(column.storage)
     if str(column.type) in ("string_view", "binary_view"):  # few of Arrow's functions take views
         return column.cast(pa.large_string() if is_text(column.type) else pa.large_binary())
     return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
@@ -61,6 +64,8 @@ def is_binary(kind: pa.DataType) -> bool:
 
 
 def is_json(field: pa.Field) -> bool:
-    """Older versions of Arrow have no such type, and keep only its name in the field's metadata."""
+    """Return whether a field holds JSON. Older versions of Arrow keep only that name in its
+    metadata.
+    """
     name = (field.metadata or {}).get(b"ARROW:extension:name", b"").decode(errors="replace")
     return getattr(field.type, "extension_name", name) == "arrow.json"

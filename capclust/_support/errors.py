@@ -1,4 +1,4 @@
-"""Mistakes that a user can fix. Each message names the cause and the fix."""
+"""These errors are mistakes that a user can fix. Each message names the cause and the fix."""
 
 from typing import Any
 
@@ -80,6 +80,8 @@ class SketchError(CapclustError):
     """A sketch cannot be merged or decoded."""
 
 
-def first_line(error: BaseException) -> str:
-    """What a library's error says before its stack trace, to stand inside a sentence of ours."""
+def get_first_line(error: BaseException) -> str:
+    """Return what a library's error says before its stack trace, to stand inside a sentence of
+    ours.
+    """
     return str(error).strip().partition("\n")[0].rstrip(".")

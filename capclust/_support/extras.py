@@ -1,4 +1,4 @@
-"""Importing libraries that may be absent or broken, with a message that names the fix."""
+"""This module imports libraries that may be absent or broken, with a message that names the fix."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ from capclust._support.errors import InputError
 _ON_EXECUTOR = "PYTHON_WORKER_FACTORY_SECRET"
 
 
-def optional(module: str, purpose: str, alternative: str = "") -> Any:
+def import_optional(module: str, purpose: str, alternative: str = "") -> Any:
     """Import a library that only some inputs need. `alternative` is a sentence on another fix."""
     try:
         return import_module(module)

@@ -1,9 +1,9 @@
-"""Seeded 64-bit hashes. Stored sketches depend on their exact values."""
+"""This module defines seeded 64-bit hashes. Stored sketches depend on their exact values."""
 
 import numpy as np
 import pyarrow as pa
 
-from capclust._support.arrays import Array, spans
+from capclust._support.arrays import Array, split_rows
 
 
 def mix(keys: Array, salt: int = 0) -> Array:
@@ -17,27 +17,27 @@ def mix(keys: Array, salt: int = 0) -> Array:
     return h
 
 
-def multipliers(count: int, salt: int) -> Array:
+def make_multipliers(count: int, salt: int) -> Array:
     return mix(np.arange(count), salt) | np.uint64(1)
 
 
-def uniform(keys: Array) -> Array:
-    """Hashes as floats strictly between 0 and 1."""
+def to_uniform(keys: Array) -> Array:
+    """Return hashes as floats strictly between 0 and 1."""
     return ((keys >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
 
 
 def hash_rows(x: Array, *columns: Array) -> Array:
-    """One hash per row of `x` (n, d) and its extra `columns`. Equal rows hash alike."""
-    factors = multipliers(x.shape[1], 1)
+    """Return one hash per row of `x` (n, d) and its extra `columns`. Equal rows hash alike."""
+    factors = make_multipliers(x.shape[1], 1)
     h = np.empty(len(x), np.uint64)
-    for span in spans(len(x), x.shape[1], 1 << 15):
-        h[span] = _folded_bits(x[span]) @ factors
-    for column, factor in zip(columns, multipliers(len(columns), 2), strict=True):
-        h += _folded_bits(column) * factor
+    for span in split_rows(len(x), x.shape[1], 1 << 15):
+        h[span] = _fold_bits(x[span]) @ factors
+    for column, factor in zip(columns, make_multipliers(len(columns), 2), strict=True):
+        h += _fold_bits(column) * factor
     return mix(h)
 
 
-def _folded_bits(values: Array) -> Array:
+def _fold_bits(values: Array) -> Array:
     # Adding zero turns -0.0 into 0.0. Round numbers differ only in their high bits, which a
     # product would push out of the word, so those are folded down.
     bits = np.add(values, 0.0, dtype=np.float64).view(np.uint64)
@@ -46,7 +46,7 @@ def _folded_bits(values: Array) -> Array:
 
 
 def hash_bytes(texts: pa.Array) -> Array:
-    """One hash per value of a text or binary array."""
+    """Return one hash per value of a text or binary array."""
     texts = texts.cast(pa.large_binary())
     _, ends, data = texts.buffers()
     ends = np.frombuffer(ends, np.int64)[texts.offset : texts.offset + len(texts) + 1]

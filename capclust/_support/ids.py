@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from capclust._support.arrays import Array
-from capclust._support.arrow import integers, is_binary, is_list, numbers, to_arrow, unwrapped
+from capclust._support.arrow import is_binary, is_list, to_arrow, to_floats, to_integers, unwrap
 from capclust._support.hashing import hash_bytes
 
 _FRACTION = r"^(-?\d+|\d{4}-\d\d-\d\d \d\d:\d\d:\d\d|\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0*)$"
@@ -25,34 +25,38 @@ _SHORTENINGS = [
 
 
 def hash_ids(ids: pa.Array) -> Array:
-    return hash_bytes(id_text(ids))
+    return hash_bytes(format_ids(ids))
 
 
-def id_text(ids: pa.Array) -> pa.Array:
-    """7, 7.0 and "7.00" all give "7". An instant is told in UTC, and midnight as a date."""
-    ids = unwrapped(ids)
+def format_ids(ids: pa.Array) -> pa.Array:
+    """Return the text of ids. 7, 7.0 and "7.00" all give "7". An instant is in UTC, and midnight is
+    a date.
+    """
+    ids = unwrap(ids)
     kind, types = ids.type, pa.types
     if types.is_integer(kind):
         return ids.cast(pa.large_string())
     if kind == pa.binary(16):
-        return _texts([None if b is None else str(uuid.UUID(bytes=b)) for b in ids.to_pylist()])
+        return _normalize_texts(
+            [None if b is None else str(uuid.UUID(bytes=b)) for b in ids.to_pylist()]
+        )
     if is_binary(kind):
         return ids.cast(pa.large_binary())
     if types.is_struct(kind) or types.is_map(kind) or is_list(kind):
-        return _nested(ids)
+        return _format_nested(ids)
     if types.is_floating(kind):
-        return _floats(numbers(ids))
+        return _format_floats(to_floats(ids))
     if types.is_decimal(kind):
-        return _shortened(_without_exponents(ids.cast(pa.large_string())))
+        return _shorten(_expand_exponents(ids.cast(pa.large_string())))
     if types.is_timestamp(kind):
         ids = ids.cast(pa.timestamp(kind.unit))
     if types.is_duration(kind):
-        return _durations(ids)
-    return _shortened(ids.cast(pa.large_string()))
+        return _format_durations(ids)
+    return _shorten(ids.cast(pa.large_string()))
 
 
-def _floats(values: Array) -> pa.Array:
-    """NaN is how pandas says null. Whole numbers keep every digit."""
+def _format_floats(values: Array) -> pa.Array:
+    """Format floats, with null for NaN as pandas means it. Whole numbers keep every digit."""
     missing = np.isnan(values)
     small = (values == np.rint(values)) & (np.abs(values) < 2.0**63)
     whole = to_arrow(np.where(small, values, 0).astype(np.int64), ~small).cast(pa.large_string())
@@ -60,44 +64,48 @@ def _floats(values: Array) -> pa.Array:
         return whole
     if (np.abs(values[~small & ~missing]) >= 2.0**63).any():
         exact = [f"{value:.0f}" if abs(value) >= 2.0**63 else None for value in values.tolist()]
-        whole = pc.coalesce(whole, _texts(exact))
-    others = _without_exponents(to_arrow(values, small | missing).cast(pa.large_string()))
+        whole = pc.coalesce(whole, _normalize_texts(exact))
+    others = _expand_exponents(to_arrow(values, small | missing).cast(pa.large_string()))
     return pc.coalesce(whole, others)
 
 
-def _durations(ids: pa.Array) -> pa.Array:
-    """Seconds, as a number."""
+def _format_durations(ids: pa.Array) -> pa.Array:
+    """Return the seconds, as a number."""
     digits = {"s": 0, "ms": 3, "us": 6, "ns": 9}[ids.type.unit]
     counts = ids.cast(pa.int64()).to_pylist()
-    return _shortened(
-        _texts([None if n is None else f"{Decimal(n).scaleb(-digits):f}" for n in counts])
+    return _shorten(
+        _normalize_texts([None if n is None else f"{Decimal(n).scaleb(-digits):f}" for n in counts])
     )
 
 
-def _nested(ids: pa.Array) -> pa.Array:
-    """As in `{7, a}` for a struct and `[1, 2]` for a list."""
+def _format_nested(ids: pa.Array) -> pa.Array:
+    """Format a struct as `{7, a}` and a list as `[1, 2]`."""
     if pa.types.is_struct(ids.type):
-        fields = [_parts(field) for field in ids.flatten()]
-        return _texts(["{" + ", ".join(parts) + "}" for parts in zip(*fields, strict=True)])
+        fields = [_format_parts(field) for field in ids.flatten()]
+        return _normalize_texts(
+            ["{" + ", ".join(parts) + "}" for parts in zip(*fields, strict=True)]
+        )
     if pa.types.is_map(ids.type):
         ids = pa.ListArray.from_arrays(ids.offsets, ids.values)
-    items = iter(_parts(ids.flatten()))
+    items = iter(_format_parts(ids.flatten()))
     lengths = pc.list_value_length(ids).to_pylist()
-    return _texts(["[" + ", ".join(next(items) for _ in range(n or 0)) + "]" for n in lengths])
+    return _normalize_texts(
+        ["[" + ", ".join(next(items) for _ in range(n or 0)) + "]" for n in lengths]
+    )
 
 
-def _parts(values: pa.Array) -> list[str]:
-    texts = id_text(values).cast(pa.large_binary()).to_pylist()
+def _format_parts(values: pa.Array) -> list[str]:
+    texts = format_ids(values).cast(pa.large_binary()).to_pylist()
     return ["null" if text is None else text.decode(errors="backslashreplace") for text in texts]
 
 
-def _without_exponents(texts: pa.Array) -> pa.Array:
+def _expand_exponents(texts: pa.Array) -> pa.Array:
     if not pc.match_substring(texts, "e", ignore_case=True).true_count:
         return texts
-    return _texts([text and f"{Decimal(text):f}" for text in texts.to_pylist()])
+    return _normalize_texts([text and f"{Decimal(text):f}" for text in texts.to_pylist()])
 
 
-def _shortened(texts: pa.Array) -> pa.Array:
+def _shorten(texts: pa.Array) -> pa.Array:
     content = (texts.buffers()[2] or pa.py_buffer(b"")).to_pybytes()
     if b"." in content or b":" in content:
         for pattern, replacement in _SHORTENINGS:
@@ -105,26 +113,26 @@ def _shortened(texts: pa.Array) -> pa.Array:
     return texts
 
 
-def _texts(texts: list[str | None]) -> pa.Array:
+def _normalize_texts(texts: list[str | None]) -> pa.Array:
     return pa.array(texts, pa.large_string())
 
 
-def keys_of(ids: pa.Array) -> Array:
-    """A hash of each id that a float holds exactly; NaN for null."""
-    texts = id_text(ids)
-    return np.where(numbers(texts.is_null()) > 0, np.nan, _short_hashes(texts))
+def make_keys(ids: pa.Array) -> Array:
+    """Return a hash of each id that a float holds exactly; NaN for null."""
+    texts = format_ids(ids)
+    return np.where(to_floats(texts.is_null()) > 0, np.nan, _hash_to_floats(texts))
 
 
-def coded(values: pa.Array) -> tuple[Array, dict[float, bytes]]:
-    """For few distinct values: their keys, and the text of each in order of appearance.
+def encode_categories(values: pa.Array) -> tuple[Array, dict[float, bytes]]:
+    """Return the keys of few distinct values, and the text of each in order of appearance.
 
     Null is the empty text.
     """
-    encoded = id_text(values).cast(pa.large_binary()).dictionary_encode(null_encoding="encode")
+    encoded = format_ids(values).cast(pa.large_binary()).dictionary_encode(null_encoding="encode")
     texts = [text or b"" for text in encoded.dictionary.to_pylist()]
-    keys = _short_hashes(pa.array(texts, pa.large_binary()))
-    return keys[integers(encoded.indices)], dict(zip(keys.tolist(), texts, strict=True))
+    keys = _hash_to_floats(pa.array(texts, pa.large_binary()))
+    return keys[to_integers(encoded.indices)], dict(zip(keys.tolist(), texts, strict=True))
 
 
-def _short_hashes(texts: pa.Array) -> Array:
+def _hash_to_floats(texts: pa.Array) -> Array:
     return (hash_bytes(texts) >> np.uint64(12)).astype(np.float64)

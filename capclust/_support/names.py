@@ -1,4 +1,4 @@
-"""Matching the names a user typed against the names that exist."""
+"""This module matches the names a user typed against the names that exist."""
 
 import csv
 import difflib
@@ -8,8 +8,8 @@ from collections.abc import Iterable, Sequence
 from capclust._support.errors import InputError, MissingColumnError
 
 
-def suggestion(name: str, known: Sequence[str]) -> str:
-    """A sentence that offers the closest known name, or else lists some."""
+def suggest(name: str, known: Sequence[str]) -> str:
+    """Return a sentence that offers the closest known name, or else lists some."""
     by_fold = {fold(other): other for other in known}
     if close := difflib.get_close_matches(fold(name), by_fold, n=1):
         return f"Did you mean {by_fold[close[0]]!r}?"
@@ -17,17 +17,17 @@ def suggestion(name: str, known: Sequence[str]) -> str:
     return f"Choose from: {', '.join(known[:20])}{more}."
 
 
-def matches(name: str, known: Iterable[str]) -> list[str]:
-    """Those that `name` may mean. Letter case and spaces count only to settle a tie."""
+def find_matches(name: str, known: Iterable[str]) -> list[str]:
+    """Return those that `name` may mean. Letter case and spaces count only to settle a tie."""
     alike = [other for other in known if fold(other) == fold(name)]
     return [other for other in alike if other == name] or alike
 
 
 def find_column(name: str, columns: Sequence[str]) -> str:
-    found = matches(name, columns)
+    found = find_matches(name, columns)
     if not found:
         raise MissingColumnError(
-            f"The input has no column {name!r}. {suggestion(name, columns)}", name
+            f"The input has no column {name!r}. {suggest(name, columns)}", name
         )
     if len(found) > 1:
         raise InputError(
@@ -36,16 +36,19 @@ def find_column(name: str, columns: Sequence[str]) -> str:
     return found[0]
 
 
-def listed(text: str) -> list[str]:
-    """Names with commas between them. One that has a comma goes in double quotes."""
+def split_names(text: str) -> list[str]:
+    """Split names at commas. A name that has a comma goes in double quotes."""
     return next(csv.reader([text], skipinitialspace=True), [])
 
 
-def words_of(name: str) -> set[str]:
-    """In lower case. `pickupLat` and `store_lat2` have the word `lat`; `flat` does not."""
+def split_words(name: str) -> set[str]:
+    """Return a name's words in lower case.
+
+    `pickupLat` and `store_lat2` have the word `lat`; `flat` does not.
+    """
     return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
 
 
 def fold(name: str) -> str:
-    """A name without its letter case and spaces."""
+    """Return a name without its letter case and spaces."""
     return "".join(name.split()).casefold()

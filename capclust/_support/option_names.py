@@ -1,4 +1,6 @@
-"""Naming an option in a message as the user spells it in the interface that they called."""
+"""This module names an option in a message as the user spells it in the interface that they
+called.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,7 +9,7 @@ from contextvars import ContextVar
 _spell: ContextVar[Callable[[str], str]] = ContextVar("capclust_option_names", default=str)
 
 
-def option_name(name: str) -> str:
+def spell_option(name: str) -> str:
     """Return the user's spelling of the option that the estimators in memory call `name`."""
     return _spell.get()(name)
 
@@ -18,7 +20,7 @@ def as_flag(name: str) -> str:
 
 @contextmanager
 def spelling_options(spell: Callable[[str], str]) -> Iterator[None]:
-    """Make `option_name` use `spell` within this block, also on the solver's threads."""
+    """Make `spell_option` use `spell` within this block, also on the solver's threads."""
     token = _spell.set(spell)
     try:
         yield

@@ -1,4 +1,6 @@
-"""Stages: their seconds, a log line each, and a progress bar where someone is watching."""
+"""This module times the stages of a run, logs each, and shows a progress bar if someone is
+watching.
+"""
 
 import logging
 import sys
@@ -8,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from capclust._support.watch import Watch, current_watch
+from capclust._support.watch import Watch, get_watch
 
 log = logging.getLogger("capclust")
 
@@ -17,8 +19,8 @@ QUIET_SECONDS = 1.5
 LOG_SECONDS = 10
 
 
-def _watched() -> bool:
-    """Whether this is a terminal or a notebook."""
+def _is_watched() -> bool:
+    """Return whether this is a terminal or a notebook."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
@@ -42,7 +44,7 @@ class Progress:
     @contextmanager
     def stage(self, name: str, rows: int | None = None) -> Iterator[None]:
         started, self.done, over = time.perf_counter(), 0, threading.Event()
-        watch, watched = current_watch(), _watched()
+        watch, watched = get_watch(), _is_watched()
         watch.status = ""
         show = partial(self._show, rows) if watched else self._log
         thread = threading.Thread(target=show, args=(name, watch, over), daemon=True)

@@ -1,4 +1,7 @@
-"""Independent work on several cores, with results that do not depend on how many there are."""
+"""This module runs independent work on several cores.
+
+Results do not depend on how many there are.
+"""
 
 import atexit
 import os
@@ -14,13 +17,13 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from capclust._support.watch import Scope, checkpoint
+from capclust._support.watch import Scope, check_interrupt
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 POLL_SECONDS = 0.05
-# After an interrupt, work that has not reached a checkpoint in this time is left to end alone.
+# After an interrupt, work that has not checked for it in this time is left to end alone.
 PARTING_SECONDS = 0.5
 
 INTERRUPTED = 130
@@ -30,23 +33,23 @@ _inside = threading.local()
 _abandoned: list[threading.Thread] = []
 
 
-def cores() -> int:
-    """The cores we may use: those of the process, or fewer if OMP_NUM_THREADS says so."""
+def count_cores() -> int:
+    """Return the cores we may use: those of the process, or fewer if OMP_NUM_THREADS says so."""
     have = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(have or 1, int(asked) if asked.isdigit() else 16))
 
 
-def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
-    """Like `map`, in order, holding only a few items at a time. Nested calls run serially."""
-    count = cores()
+def map_in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
+    """Map on threads, in order, holding only a few items at a time. Nested calls run serially."""
+    count = count_cores()
     if (
         count == 1
         or getattr(_inside, "pool", False)
         or (isinstance(items, list) and len(items) < 2)
     ):
         for item in items:
-            checkpoint()
+            check_interrupt()
             yield work(item)
         return
     pending: deque[Future[R]] = deque()
@@ -54,7 +57,7 @@ def in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
 
     def task(item: T) -> R:
         scope.enter()
-        checkpoint()
+        check_interrupt()
         return work(item)
 
     with single_threaded_blas(), ThreadPoolExecutor(count, initializer=_mark) as pool:
@@ -77,10 +80,10 @@ def run_interruptibly(work: Callable[[], R]) -> R:
     with single_threaded_blas():  # its own threads would change the rounding
         if threading.current_thread() is not threading.main_thread() or sys.getprofile():
             return work()
-        return _on_own_thread(work)
+        return _run_on_own_thread(work)
 
 
-def _on_own_thread(work: Callable[[], R]) -> R:
+def _run_on_own_thread(work: Callable[[], R]) -> R:
     scope, future = Scope(), Future[R]()
 
     def task() -> None:
@@ -111,7 +114,10 @@ def exit_as_interrupted() -> None:
 
 @atexit.register
 def _end_abandoned_work(is_interrupted: bool = False) -> None:
-    """If Python shut down while a thread is in C++ code, the process would abort."""
+    """Wait for abandoned threads, or exit at once.
+
+    Shutting down with one in C++ code would abort.
+    """
     if not any(thread.is_alive() for thread in _abandoned):
         return
     if is_interrupted or isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
@@ -122,13 +128,13 @@ def _end_abandoned_work(is_interrupted: bool = False) -> None:
         thread.join()
 
 
-def stoppable(work: Callable[[], R], stop: Callable[[], object]) -> R:
+def run_stoppably(work: Callable[[], R], stop: Callable[[], object]) -> R:
     """Run one long call of a library on another thread, and `stop` it on Ctrl-C."""
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(work)
         try:
             while not wait([future], POLL_SECONDS).done:
-                checkpoint()
+                check_interrupt()
         finally:
             while not future.done():  # it may not have begun to listen yet
                 stop()
@@ -137,11 +143,11 @@ def stoppable(work: Callable[[], R], stop: Callable[[], object]) -> R:
 
 
 def single_threaded_blas() -> AbstractContextManager[Any]:
-    return _controller().limit(limits=1, user_api="blas")
+    return _get_controller().limit(limits=1, user_api="blas")
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _get_controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 

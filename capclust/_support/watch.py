@@ -1,7 +1,7 @@
-"""Keeping watch over a long solve: an interrupt, the time limit, and how far it has come.
+"""This module keeps watch over a long solve: an interrupt, the time limit, and how far it has come.
 
 Python hears Ctrl-C only in its main thread, and only between kernels. So a kernel does a bounded
-amount of work in each call, and every loop over such calls passes a `checkpoint`.
+amount of work in each call, and every loop over such calls calls `check_interrupt`.
 """
 
 import math
@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 
-class Abandoned(BaseException):
+class WorkAbandoned(BaseException):
     """Ends work on another thread, for which nobody waits any longer."""
 
 
@@ -50,23 +50,23 @@ def watching(seconds: float | None) -> Iterator[Watch]:
         _watch.reset(token)
 
 
-def current_watch() -> Watch:
+def get_watch() -> Watch:
     return _watch.get() or Watch()
 
 
-def checkpoint() -> None:
+def check_interrupt() -> None:
     if any(scope.abandoned for scope in _scopes.get()):
-        raise Abandoned
+        raise WorkAbandoned
 
 
-def out_of_time() -> bool:
-    """Ask this before any step that only improves the result. It is a checkpoint too."""
-    checkpoint()
-    watch = current_watch()
+def is_out_of_time() -> bool:
+    """Ask this before any step that only improves the result. It also checks for an interrupt."""
+    check_interrupt()
+    watch = get_watch()
     if time.monotonic() >= watch.deadline:
         watch.cut_short = True
     return watch.cut_short
 
 
-def report(status: str) -> None:
-    current_watch().status = status
+def report_status(status: str) -> None:
+    get_watch().status = status

@@ -1,1 +1,1 @@
-"""What an input is, and how its rows go out again with their labels."""
+"""This package says what an input is, and how its rows go out again with their labels."""

@@ -1,4 +1,4 @@
-"""Parquet's logical types that Arrow drops, such as INTERVAL, ENUM, GEOMETRY and VARIANT.
+"""This module keeps Parquet's logical types that Arrow drops, such as INTERVAL and GEOMETRY.
 
 Arrow copies the bytes of such a column but not what they mean, so we copy that into the footer.
 PyArrow has no call for this, and executors have no other library. A footer is a struct in
@@ -23,89 +23,93 @@ _AT_RISK |= {16: "VARIANT", 17: "GEOMETRY", 18: "GEOGRAPHY"}
 _INTERVAL = (_I32, bytes([2 * 21]))
 
 
-def annotated_columns(footer: bytes) -> dict[str, list[Struct]]:
-    """The schema elements of each column that has such a type somewhere in it."""
-    columns = _columns(_schema(footer)[0])
-    return {name: elements for name, elements in columns.items() if any(map(_at_risk, elements))}
+def find_annotated_columns(footer: bytes) -> dict[str, list[Struct]]:
+    """Return the schema elements of each column that has such a type somewhere in it."""
+    columns = _group_by_column(_read_schema(footer)[0])
+    return {
+        name: elements
+        for name, elements in columns.items()
+        if any(map(_find_fragile_type, elements))
+    }
 
 
-def annotation_names(elements: list[Struct]) -> set[str]:
-    """Those of such types that occur in a column."""
-    return {name for element in elements if (name := _at_risk(element))}
+def list_annotations(elements: list[Struct]) -> set[str]:
+    """Return those of such types that occur in a column."""
+    return {name for element in elements if (name := _find_fragile_type(element))}
 
 
-def geometry_crs(elements: list[Struct]) -> str | None:
+def read_geometry_crs(elements: list[Struct]) -> str | None:
     """Return what a column of type GEOMETRY or GEOGRAPHY says of its system; None for any other."""
-    if _at_risk(elements[0]) not in ("GEOMETRY", "GEOGRAPHY"):
+    if _find_fragile_type(elements[0]) not in ("GEOMETRY", "GEOGRAPHY"):
         return None
-    [(_, member)] = _Reader(elements[0][_LOGICAL][1]).struct().values()
-    if _CRS not in (fields := _Reader(member).struct()):
+    [(_, member)] = _ThriftReader(elements[0][_LOGICAL][1]).read_struct().values()
+    if _CRS not in (fields := _ThriftReader(member).read_struct()):
         return "OGC:CRS84"
-    reader = _Reader(fields[_CRS][1])
-    return reader.take(reader.varint()).decode() or "OGC:CRS84"
+    reader = _ThriftReader(fields[_CRS][1])
+    return reader.take(reader.read_varint()).decode() or "OGC:CRS84"
 
 
-def with_annotations(tail: bytes, originals: dict[str, list[Struct]]) -> bytes:
-    """The end of a Parquet file, with these columns annotated as they were in the input."""
+def restore_annotations(tail: bytes, originals: dict[str, list[Struct]]) -> bytes:
+    """Return the end of a Parquet file, with these columns annotated as they were in the input."""
     if not originals:
         return tail
     start = len(tail) - 8 - int.from_bytes(tail[-8:-4], "little")
     footer = tail[start:-8]
-    elements, first, end = _schema(footer)
-    for name, ours in _columns(elements).items():
+    elements, first, end = _read_schema(footer)
+    for name, ours in _group_by_column(elements).items():
         theirs = originals.get(name, [])
-        if list(map(_shape, ours)) == list(map(_shape, theirs)):
+        if list(map(_describe_shape, ours)) == list(map(_describe_shape, theirs)):
             for element, original in zip(ours, theirs, strict=True):
-                if _at_risk(original):
+                if _find_fragile_type(original):
                     for field in (_CONVERTED, _LOGICAL):
                         element.pop(field, None)
                         element |= {field: original[field]} if field in original else {}
-    footer = footer[:first] + b"".join(map(_encoded, elements)) + footer[end:]
+    footer = footer[:first] + b"".join(map(_encode, elements)) + footer[end:]
     return tail[:start] + footer + len(footer).to_bytes(4, "little") + tail[-4:]
 
 
-def _at_risk(element: Struct) -> str | None:
+def _find_fragile_type(element: Struct) -> str | None:
     if _LOGICAL in element:
-        return _AT_RISK.get(next(iter(_Reader(element[_LOGICAL][1]).struct()), 0))
+        return _AT_RISK.get(next(iter(_ThriftReader(element[_LOGICAL][1]).read_struct()), 0))
     return "INTERVAL" if element.get(_CONVERTED) == _INTERVAL else None
 
 
-def _shape(element: Struct) -> tuple[object, ...]:
-    return element.get(_PHYSICAL), _number(element, _LENGTH), _number(element, _CHILDREN)
+def _describe_shape(element: Struct) -> tuple[object, ...]:
+    return element.get(_PHYSICAL), _read_number(element, _LENGTH), _read_number(element, _CHILDREN)
 
 
-def _number(element: Struct, field: int) -> int:
-    """A field that is never negative; 0 if it is absent."""
-    return _Reader(element[field][1]).varint() // 2 if field in element else 0
+def _read_number(element: Struct, field: int) -> int:
+    """Return a field that is never negative; 0 if it is absent."""
+    return _ThriftReader(element[field][1]).read_varint() // 2 if field in element else 0
 
 
-def _columns(elements: list[Struct]) -> dict[str, list[Struct]]:
-    """The elements below the root, by the top-level column that they belong to."""
+def _group_by_column(elements: list[Struct]) -> dict[str, list[Struct]]:
+    """Return the elements below the root, by the top-level column that they belong to."""
     columns: dict[str, list[Struct]] = {}
     awaited = 0
     for element in elements[1:]:
         if not awaited:
-            reader = _Reader(element[_NAME][1])
-            column = columns.setdefault(reader.take(reader.varint()).decode(), [])
+            reader = _ThriftReader(element[_NAME][1])
+            column = columns.setdefault(reader.take(reader.read_varint()).decode(), [])
             awaited = 1
         column.append(element)
-        awaited += _number(element, _CHILDREN) - 1
+        awaited += _read_number(element, _CHILDREN) - 1
     return columns
 
 
-def _schema(footer: bytes) -> tuple[list[Struct], int, int]:
-    """The elements, and the offsets at which they begin and end."""
-    reader = _Reader(footer)
-    field, kind = reader.field_header(0)
+def _read_schema(footer: bytes) -> tuple[list[Struct], int, int]:
+    """Return the elements, and the offsets at which they begin and end."""
+    reader = _ThriftReader(footer)
+    field, kind = reader.read_field_header(0)
     while field != _SCHEMA:
         reader.skip(kind)
-        field, kind = reader.field_header(field)
-    count, _ = reader.list_header()
+        field, kind = reader.read_field_header(field)
+    count, _ = reader.read_list_header()
     first = reader.offset
-    return [reader.struct() for _ in range(count)], first, reader.offset
+    return [reader.read_struct() for _ in range(count)], first, reader.offset
 
 
-def _encoded(element: Struct) -> bytes:
+def _encode(element: Struct) -> bytes:
     parts, previous = [], 0
     for field, (kind, value) in sorted(element.items()):
         parts += [bytes([(field - previous) << 4 | kind]), value]
@@ -113,7 +117,7 @@ def _encoded(element: Struct) -> bytes:
     return b"".join([*parts, b"\0"])
 
 
-class _Reader:
+class _ThriftReader:
     def __init__(self, data: bytes) -> None:
         self.data, self.offset = data, 0
 
@@ -121,43 +125,43 @@ class _Reader:
         self.offset += count
         return self.data[self.offset - count : self.offset]
 
-    def varint(self) -> int:
+    def read_varint(self) -> int:
         value = shift = 0
         while (byte := self.take(1)[0]) & 0x80:
             value |= (byte & 0x7F) << shift
             shift += 7
         return value | byte << shift
 
-    def field_header(self, previous: int) -> tuple[int, int]:
-        """The field's number and wire type. Type 0 ends a struct."""
+    def read_field_header(self, previous: int) -> tuple[int, int]:
+        """Return the field's number and wire type. Type 0 ends a struct."""
         step, kind = divmod(self.take(1)[0], 16)
-        return (previous + step if step or not kind else self.varint() // 2), kind
+        return (previous + step if step or not kind else self.read_varint() // 2), kind
 
-    def list_header(self) -> tuple[int, int]:
+    def read_list_header(self) -> tuple[int, int]:
         count, kind = divmod(self.take(1)[0], 16)
-        return (self.varint() if count == 15 else count), kind
+        return (self.read_varint() if count == 15 else count), kind
 
-    def struct(self) -> Struct:
+    def read_struct(self) -> Struct:
         fields: Struct = {}
-        field, kind = self.field_header(0)
+        field, kind = self.read_field_header(0)
         while kind:
             start = self.offset
             self.skip(kind)
             fields[field] = kind, self.data[start : self.offset]
-            field, kind = self.field_header(field)
+            field, kind = self.read_field_header(field)
         return fields
 
     def skip(self, kind: int) -> None:
         """Pass over a field's value. A boolean is all in its header, and a schema has no maps."""
         if kind in (_I16, _I32, _I64):
-            self.varint()
+            self.read_varint()
         elif kind in (_BYTE, _DOUBLE):
             self.take(1 if kind == _BYTE else 8)
         elif kind == _BINARY:
-            self.take(self.varint())
+            self.take(self.read_varint())
         elif kind in (_LIST, _SET):
-            count, item = self.list_header()
+            count, item = self.read_list_header()
             for _ in range(count):
                 self.skip(_BYTE if item in (_TRUE, _FALSE) else item)
         elif kind == _STRUCT:
-            self.struct()
+            self.read_struct()

@@ -1,4 +1,4 @@
-"""Reading rows from Arrow batches."""
+"""This module reads rows from Arrow batches."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -15,9 +15,9 @@ from capclust._problem.roles import (
     STRATUM_ROLE,
 )
 from capclust._problem.rows import NONE, Rows, SideColumns
-from capclust._support.arrays import Array, spans
-from capclust._support.arrow import integers, is_list, numbers, unwrapped
-from capclust._support.ids import coded, keys_of
+from capclust._support.arrays import Array, split_rows
+from capclust._support.arrow import is_list, to_floats, to_integers, unwrap
+from capclust._support.ids import encode_categories, make_keys
 from capclust._tables.gis.geometry import Geometry
 from capclust._tables.roles import NUMBER, ON_REQUEST, OTHER, VECTOR
 
@@ -36,13 +36,15 @@ OPERATIONS = {
 }
 
 
-def batch_rows(width: int) -> int:
-    """How many rows to handle at once: enough to spread NumPy's overhead, in a few megabytes."""
+def choose_batch_rows(width: int) -> int:
+    """Return how many rows to handle at once: enough to spread NumPy's overhead, in a few
+    megabytes.
+    """
     return max(16, min(1 << 17, (1 << 21) // width))
 
 
-def regrouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
-    """The same rows in batches of between `rows` / 2 and 1.5 × `rows`, but for the last."""
+def rebatch(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """Yield the same rows in batches of between `rows` / 2 and 1.5 × `rows`, but for the last."""
     pending, count = [], 0
     for batch in batches:
         for first in range(0, batch.num_rows, rows):
@@ -72,16 +74,16 @@ class RowReader:
         """The top-level columns that it needs."""
         return list(dict.fromkeys(path[0] for path in self.paths.values()))
 
-    def rows(self, batch: pa.RecordBatch) -> Rows:
-        columns = {role: column_at(batch, path) for role, path in self.paths.items()}
+    def read(self, batch: pa.RecordBatch) -> Rows:
+        columns = {role: get_column(batch, path) for role, path in self.paths.items()}
         return _read_rows(columns, self.width, self.absent, self.geometry)
 
 
-def column_at(batch: pa.RecordBatch, path: ColumnPath) -> pa.Array:
+def get_column(batch: pa.RecordBatch, path: ColumnPath) -> pa.Array:
     column = batch.column(path[0])
     for name in path[1:]:
         column = column.flatten()[column.type.get_field_index(name)]
-    return unwrapped(column)
+    return unwrap(column)
 
 
 def _read_rows(
@@ -89,40 +91,42 @@ def _read_rows(
 ) -> Rows:
     first = columns.get("x0")
     if first is None:
-        x = keys_of(columns[KEY])[:, None]
+        x = make_keys(columns[KEY])[:, None]
     elif geometry is not None:
-        x = geometry.points(first)
-    elif kind_of(first.type) == VECTOR:
-        x = _vectors(first, width, absent)
+        x = geometry.read_points(first)
+    elif classify_type(first.type) == VECTOR:
+        x = _read_vectors(first, width, absent)
     else:
         x = np.empty((len(first), width))
-        features = [numbers(columns[f"x{j}"]) for j in range(width)]
-        for span in spans(len(x), 1, 4096):  # a block at a time stays in the cache
+        features = [to_floats(columns[f"x{j}"]) for j in range(width)]
+        for span in split_rows(len(x), 1, 4096):  # a block at a time stays in the cache
             x[span] = np.array([feature[span] for feature in features]).T
-    weight = numbers(columns[WEIGHT]) if WEIGHT in columns else np.ones(len(x))
+    weight = to_floats(columns[WEIGHT]) if WEIGHT in columns else np.ones(len(x))
     return Rows(
         x,
         weight,
-        numbers(columns[DEMAND]) if DEMAND in columns else weight,
+        to_floats(columns[DEMAND]) if DEMAND in columns else weight,
         columns.get(ID),
-        integers(columns[POSITION]) if POSITION in columns else None,
-        _signs(columns[OPERATION]) if OPERATION in columns else None,
+        to_integers(columns[POSITION]) if POSITION in columns else None,
+        _read_signs(columns[OPERATION]) if OPERATION in columns else None,
         read_side_columns(columns, len(x)),
     )
 
 
 def read_side_columns(columns: Mapping[str, pa.Array], rows: int) -> SideColumns | None:
     """Return the side columns among these columns by role, or None if there are none."""
-    more = [numbers(column) for role, column in columns.items() if role.startswith(MORE_DEMAND)]
+    more = [to_floats(column) for role, column in columns.items() if role.startswith(MORE_DEMAND)]
     if not more and not columns.keys() & {PREVIOUS_ROLE, PINNED_ROLE, LABEL_ROLE, STRATUM_ROLE}:
         return None
     none = np.full(rows, float(NONE))
 
     def read_clusters(role: str) -> Array:
-        values = numbers(columns[role]) if role in columns else none
+        values = to_floats(columns[role]) if role in columns else none
         return np.where(np.isnan(values), NONE, values)
 
-    codes, categories = coded(columns[STRATUM_ROLE]) if STRATUM_ROLE in columns else (none, None)
+    codes, categories = (
+        encode_categories(columns[STRATUM_ROLE]) if STRATUM_ROLE in columns else (none, None)
+    )
     return SideColumns(
         more_demands=np.column_stack([np.empty((rows, 0)), *more]),
         previous=read_clusters(PREVIOUS_ROLE),
@@ -133,56 +137,61 @@ def read_side_columns(columns: Mapping[str, pa.Array], rows: int) -> SideColumns
     )
 
 
-def kind_of(kind: pa.DataType) -> str:
+def classify_type(kind: pa.DataType) -> str:
     types = pa.types
     if types.is_dictionary(kind):
-        return kind_of(kind.value_type)
+        return classify_type(kind.value_type)
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
         return NUMBER
     if isinstance(kind, pa.BaseExtensionType):  # a tensor is a vector, but a period no number
-        return VECTOR if kind_of(kind.storage_type) == VECTOR else OTHER
+        return VECTOR if classify_type(kind.storage_type) == VECTOR else OTHER
     if is_list(kind):
-        return VECTOR if kind_of(kind.value_type) == NUMBER else OTHER
+        return VECTOR if classify_type(kind.value_type) == NUMBER else OTHER
     if types.is_struct(kind) and [field.name for field in kind] == VECTOR_FIELDS:
         return VECTOR
     return ON_REQUEST if types.is_boolean(kind) else OTHER
 
 
-def width_of(vector: object) -> int:
-    """The length of a list, or of a Spark ML vector in its stored form."""
+def measure_vector(vector: object) -> int:
+    """Return the length of a list, or of a Spark ML vector in its stored form."""
     if isinstance(vector, Mapping):
         return vector["size"] if vector["type"] == 0 else len(vector["values"])
     return len(vector)  # type: ignore[arg-type]
 
 
-def _vectors(column: pa.Array, width: int, absent: float) -> Array:
-    """Lists, or dense and sparse vectors, as (n, width). A null or a wrong length becomes NaN."""
+def _read_vectors(column: pa.Array, width: int, absent: float) -> Array:
+    """Return lists, or dense and sparse vectors, as (n, width).
+
+    A null or a wrong length becomes NaN.
+    """
     indices, sparse = None, np.zeros(len(column), np.bool_)
     if pa.types.is_struct(column.type):
         kind, size, indices, column = column.flatten()
-        sparse = numbers(kind) == 0
-    lengths, values = _lengths(column), numbers(column.flatten())
+        sparse = to_floats(kind) == 0
+    lengths, values = _measure_lists(column), to_floats(column.flatten())
     if not sparse.any() and (lengths == width).all():
         return values.reshape(-1, width)
     row = np.repeat(np.arange(len(column)), lengths)
     place = np.arange(len(row)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
     if indices is not None:
-        place[sparse[row]] = numbers(indices.flatten())[np.repeat(sparse, _lengths(indices))]
-        lengths = np.where(sparse, numbers(size), lengths)
+        place[sparse[row]] = to_floats(indices.flatten())[
+            np.repeat(sparse, _measure_lists(indices))
+        ]
+        lengths = np.where(sparse, to_floats(size), lengths)
     x, fits = np.full((len(column), width), absent), lengths == width
     x[row[fits[row]], place[fits[row]]] = values[fits[row]]
     x[~fits] = np.nan
     return x
 
 
-def _lengths(lists: pa.Array) -> Array:
+def _measure_lists(lists: pa.Array) -> Array:
     import pyarrow.compute as pc
 
-    return np.nan_to_num(numbers(pc.list_value_length(lists))).astype(np.intp)
+    return np.nan_to_num(to_floats(pc.list_value_length(lists))).astype(np.intp)
 
 
-def _signs(column: pa.Array) -> Array:
-    """+1 for an insert, −1 for a delete, and 0 for anything else."""
+def _read_signs(column: pa.Array) -> Array:
+    """Return +1 for an insert, −1 for a delete, and 0 for anything else."""
     coded = column.cast(pa.string()).dictionary_encode(null_encoding="encode")
     signs = [OPERATIONS.get(str(word).strip().lower(), 0) for word in coded.dictionary.to_pylist()]
-    return np.array(signs, np.int64)[numbers(coded.indices).astype(np.intp)]
+    return np.array(signs, np.int64)[to_floats(coded.indices).astype(np.intp)]

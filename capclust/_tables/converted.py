@@ -1,4 +1,6 @@
-"""Finding a row again in the CSV files, workbooks or GIS files that were converted to Parquet."""
+"""This module finds a row again in the CSV files, workbooks or GIS files that were converted to
+Parquet.
+"""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -28,5 +30,5 @@ def locate_row(files: Sequence[ConvertedFile], position: int) -> tuple[str, str 
     row = f"row {position + 1}"
     if file.dialect is None or position >= MOST_PARSED_ROWS:
         return (f"{row} of {file.name}" if len(files) > 1 else row), None
-    line = next(islice(file.dialect.rows(), position, None)).line
+    line = next(islice(file.dialect.iterate_rows(), position, None)).line
     return row, f"line {line} of {file.name}"

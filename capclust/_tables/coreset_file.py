@@ -1,4 +1,4 @@
-"""The stored coreset: plain Parquet, with the features and a weight column."""
+"""This module defines the stored coreset: plain Parquet, with the features and a weight column."""
 
 import json
 from pathlib import Path
@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from capclust._problem.roles import Roles
 from capclust._problem.rows import Rows
 from capclust._support.arrow import to_arrow
-from capclust._tables.roles import spare_name
+from capclust._tables.roles import find_spare_name
 
 VERSION = 1
 KEY = b"capclust"
@@ -20,7 +20,7 @@ def write_coreset(rows: Rows, roles: Roles, path: Path) -> None:
     features, width = roles.features or (), rows.x.shape[1]
     amounts = {"weight": rows.weight, **({"demand": rows.demand} if roles.demand else {})}
     names = [
-        spare_name(name, [*amounts, *features]) if name.lower() in amounts else name
+        find_spare_name(name, [*amounts, *features]) if name.lower() in amounts else name
         for name in features
     ]
     if len(features) == width:

@@ -1,4 +1,7 @@
-"""The Parquet files of `labels/`. Every engine encodes them here, so they are the same on all."""
+"""This module defines the Parquet files of `labels/`.
+
+Every engine encodes them here, so they are the same on all.
+"""
 
 import io
 import tempfile
@@ -13,19 +16,19 @@ import pyarrow.parquet as pq
 from capclust._storage.store import LocalStore, Store
 from capclust._support.arrays import Array
 from capclust._support.arrow import to_arrow
-from capclust._tables.annotations import Struct, with_annotations
-from capclust._tables.metadata import labels_metadata
+from capclust._tables.annotations import Struct, restore_annotations
+from capclust._tables.metadata import build_labels_metadata
 from capclust._tables.roles import LABEL, LABEL_NAME
 from capclust._tables.snapshot import Snapshot
-from capclust._tables.types import leaves
+from capclust._tables.types import list_leaves
 
 # About the size at which another file is begun.
 FILE_BYTES = 1 << 29
 
 
-def part_paths(store: Store, folder: str) -> Iterator[str]:
-    """The paths for further files in a folder of labels, in the order of their rows."""
-    present = sum(name.endswith(".parquet") for name in store.names(folder) or ())
+def iterate_part_paths(store: Store, folder: str) -> Iterator[str]:
+    """Return the paths for further files in a folder of labels, in the order of their rows."""
+    present = sum(name.endswith(".parquet") for name in store.list_names(folder) or ())
     return (f"{folder}/part-{number:05d}.parquet" for number in count(present))
 
 
@@ -47,7 +50,9 @@ class LabelFormat:
         timed = [
             layout
             for layout in snapshot.layouts
-            if any(pa.types.is_timestamp(leaf) for f in layout.schema for leaf in leaves(f.type))
+            if any(
+                pa.types.is_timestamp(leaf) for f in layout.schema for leaf in list_leaves(f.type)
+            )
         ]
         annotations = {
             renamed.get(name, name): elements
@@ -56,15 +61,20 @@ class LabelFormat:
             if layout.schema.field(name).type == snapshot.schema.field(name).type
         }
         return cls(
-            schema=pa.schema([*fields, *ours], labels_metadata(snapshot, renamed, ours) or None),
+            schema=pa.schema(
+                [*fields, *ours], build_labels_metadata(snapshot, renamed, ours) or None
+            ),
             # Arrow writes all timestamps as INT96 or none, and only an instant may be one.
             int96=bool(timed) and all(layout.only_int96 for layout in timed),
             annotations=annotations,
             names=names,
         )
 
-    def labelled(self, batch: pa.RecordBatch, labels: Array) -> pa.RecordBatch:
-        """`batch` begins with the input's columns. A negative label becomes null."""
+    def add_labels(self, batch: pa.RecordBatch, labels: Array) -> pa.RecordBatch:
+        """Add labels to a batch that begins with the input's columns.
+
+        A negative label becomes null.
+        """
         ours = [to_arrow(labels, labels < 0)]
         if self.names:
             ours.append(pa.array(self.names, pa.string()).take(ours[0]))
@@ -77,23 +87,23 @@ class LabelFormat:
             local = Path(path) if isinstance(store, LocalStore) else Path(scratch, "part")
             with local.open("wb") as file:
 
-                def until_full() -> Iterator[pa.RecordBatch]:
+                def take_until_full() -> Iterator[pa.RecordBatch]:
                     for batch in batches:
                         yield batch
                         if file.tell() >= FILE_BYTES:
                             return
 
-                file.writelines(self.encoded(until_full()))
+                file.writelines(self.encode(take_until_full()))
             if not isinstance(store, LocalStore):
                 store.upload(local, path)
 
-    def encoded(self, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
-        """The bytes of one file, a batch at a time."""
+    def encode(self, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
+        """Yield the bytes of one file, a batch at a time."""
         # Trying a dictionary on measurements costs more than the rest of writing them.
         coded = [field.name for field in self.schema if not pa.types.is_floating(field.type)]
         sink = io.BytesIO()
 
-        def drained() -> bytes:
+        def take_written() -> bytes:
             content = sink.getvalue()
             sink.seek(0)
             sink.truncate()
@@ -104,5 +114,5 @@ class LabelFormat:
         ) as writer:
             for batch in batches:
                 writer.write_batch(batch)
-                yield drained()
-        yield with_annotations(drained(), self.annotations)
+                yield take_written()
+        yield restore_annotations(take_written(), self.annotations)

@@ -1,4 +1,4 @@
-"""Recognising the columns that hold size limits in a table of centres or sites."""
+"""This module recognises the columns that hold size limits in a table of centres or sites."""
 
 import re
 from collections.abc import Sequence
@@ -49,7 +49,7 @@ def find_limit_columns(header: Sequence[str], demands: Sequence[str]) -> dict[Li
             spellings += [own + word for word in words]
             if number == 0:
                 spellings += [side, *words]
-            columns = _columns_spelled(spellings, header)
+            columns = _match_spellings(spellings, header)
             recognised.update(columns)
             # Demands such as `a+` and `a-` differ only in their punctuation.
             if columns := [name for name in columns if name not in found.values()]:
@@ -60,7 +60,7 @@ def find_limit_columns(header: Sequence[str], demands: Sequence[str]) -> dict[Li
     return found
 
 
-def _columns_spelled(spellings: Sequence[str], header: Sequence[str]) -> list[str]:
+def _match_spellings(spellings: Sequence[str], header: Sequence[str]) -> list[str]:
     """Return the columns that match any spelling, in the order of the spellings."""
     columns = []
     for spelling in spellings:

@@ -1,4 +1,4 @@
-"""What pandas, GeoParquet and Spark note about a table, made true of its labels.
+"""This module says what pandas, GeoParquet and Spark note about a table, made true of its labels.
 
 Each keeps a JSON document in the schema's metadata, without which it opens a file differently.
 """
@@ -12,52 +12,57 @@ import pyarrow as pa
 from capclust._support.errors import InputError
 from capclust._tables import coreset_file
 from capclust._tables.snapshot import Snapshot
-from capclust._tables.spark_types import NoSparkTypeError, spark_field
-from capclust._tables.types import leaves
+from capclust._tables.spark_types import NoSparkTypeError, to_spark_field
+from capclust._tables.types import list_leaves
 
 PANDAS, GEO, SPARK = b"pandas", b"geo", b"org.apache.spark.sql.parquet.row.metadata"
 
 
-def index_columns(snapshot: Snapshot) -> set[str]:
-    """The columns in which pandas stored an index."""
+def find_index_columns(snapshot: Snapshot) -> set[str]:
+    """Return the columns in which pandas stored an index."""
     return {
-        _index_name(index)
-        for stored, document in _documents(snapshot, PANDAS)
+        _get_index_name(index)
+        for stored, document in _iterate_documents(snapshot, PANDAS)
         for index in document.get("index_columns", ())
         if isinstance(index, str) or index.get("name") not in (None, *stored.names)
     }
 
 
-def geo_metadata(snapshot: Snapshot) -> dict[str, Any] | None:
-    """What GeoParquet says of all files together."""
-    return _geo(snapshot, {}) if any(_documents(snapshot, GEO)) else None
+def read_geo_metadata(snapshot: Snapshot) -> dict[str, Any] | None:
+    """Return what GeoParquet says of all files together."""
+    return _merge_geo(snapshot, {}) if any(_iterate_documents(snapshot, GEO)) else None
 
 
-def _index_name(index: Any) -> Any:
-    """pandas names a stored index, and describes a range."""
+def _get_index_name(index: Any) -> Any:
+    """Return an index's name. pandas names a stored index, and describes a range."""
     return index if isinstance(index, str) else index.get("name")
 
 
-def labels_metadata(
+def build_labels_metadata(
     snapshot: Snapshot, renamed: dict[str, str], ours: list[pa.Field]
 ) -> dict[bytes, bytes]:
-    """The metadata of all files together. On keys that we do not know, the first file wins."""
+    """Return the metadata of all files together.
+
+    On keys that we do not know, the first file wins.
+    """
     metadata: dict[bytes, bytes] = {}
     for layout in snapshot.layouts:
         metadata |= {k: v for k, v in (layout.schema.metadata or {}).items() if k not in metadata}
     metadata.pop(coreset_file.KEY, None)  # the labels of a stored coreset are not one
-    for key, merge in ((PANDAS, _pandas), (GEO, _geo)):
-        if any(_documents(snapshot, key)):
+    for key, merge in ((PANDAS, _merge_pandas), (GEO, _merge_geo)):
+        if any(_iterate_documents(snapshot, key)):
             metadata[key] = json.dumps(merge(snapshot, renamed)).encode()
     if SPARK in metadata:
         try:
-            metadata[SPARK] = json.dumps(_spark(snapshot, renamed, ours)).encode()
+            metadata[SPARK] = json.dumps(_merge_spark(snapshot, renamed, ours)).encode()
         except NoSparkTypeError:  # Spark then goes by Parquet's own types
             del metadata[SPARK]
     return metadata
 
 
-def _documents(snapshot: Snapshot, key: bytes) -> Iterator[tuple[pa.Schema, dict[str, Any]]]:
+def _iterate_documents(
+    snapshot: Snapshot, key: bytes
+) -> Iterator[tuple[pa.Schema, dict[str, Any]]]:
     for layout in snapshot.layouts:
         try:
             document = json.loads((layout.schema.metadata or {})[key])
@@ -67,28 +72,28 @@ def _documents(snapshot: Snapshot, key: bytes) -> Iterator[tuple[pa.Schema, dict
             yield layout.schema, document
 
 
-def _still_true(name: str, stored: pa.Schema, snapshot: Snapshot) -> bool:
-    """Whether a file's note on a column holds for the table, whose type may be wider."""
+def _is_still_true(name: str, stored: pa.Schema, snapshot: Snapshot) -> bool:
+    """Return whether a file's note on a column holds for the table, whose type may be wider."""
     if name not in stored.names:
         return False
     own, common = stored.field(name).type, snapshot.schema.field(name).type
     return bool(own == common or (pa.types.is_dictionary(own) and pa.types.is_dictionary(common)))
 
 
-def _pandas(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
-    documents = list(_documents(snapshot, PANDAS))
+def _merge_pandas(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
+    documents = list(_iterate_documents(snapshot, PANDAS))
     first = documents[0][1]
     columns: dict[str, Any] = {}
     indexes = list(first.get("index_columns", []))
     for level, index in enumerate(indexes):
-        name = _index_name(index)
+        name = _get_index_name(index)
         if name in snapshot.schema.names and name not in documents[0][0].names:  # it was a range
             kinds = {"pandas_type": "int64", "numpy_type": "int64", "metadata": None}
             indexes[level], columns[name] = name, {"name": name, "field_name": name, **kinds}
     for stored, document in documents:
         for column in document.get("columns", ()):
             name = column.get("field_name", column["name"])
-            if _still_true(name, stored, snapshot):
+            if _is_still_true(name, stored, snapshot):
                 # What is an unnamed index only in a later file is a column of the table.
                 unnamed = column["name"] is None and name not in indexes
                 columns.setdefault(name, column | {"name": name} if unnamed else column)
@@ -111,14 +116,14 @@ def _pandas(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
     }
 
 
-def _geo(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
-    documents = [document for _, document in _documents(snapshot, GEO)]
+def _merge_geo(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
+    documents = [document for _, document in _iterate_documents(snapshot, GEO)]
     columns: dict[str, Any] = {}
     for document in documents:
         for name, column in document.get("columns", {}).items():
             new = renamed.get(name, name)
             columns[new] = (
-                _both_geometries(name, columns[new], column) if new in columns else column
+                _merge_geometries(name, columns[new], column) if new in columns else column
             )
     primary = documents[0].get("primary_column")
     return documents[0] | {
@@ -127,8 +132,8 @@ def _geo(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
     }
 
 
-def _both_geometries(name: str, one: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
-    if _reference_system(one) != _reference_system(other):
+def _merge_geometries(name: str, one: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
+    if _identify_crs(one) != _identify_crs(other):
         raise InputError(
             f"The files hold the geometry {name!r} in different coordinate systems. "
             "Convert them to one."
@@ -147,8 +152,10 @@ def _both_geometries(name: str, one: dict[str, Any], other: dict[str, Any]) -> d
     }
 
 
-def _reference_system(column: dict[str, Any]) -> object:
-    """Versions of PROJ describe one system differently, so its code counts where it has one."""
+def _identify_crs(column: dict[str, Any]) -> object:
+    """Return what identifies a system: its code if it has one, since versions of PROJ describe it
+    differently.
+    """
     crs = column.get("crs", {"id": {"authority": "OGC", "code": "CRS84"}})
     if not isinstance(crs, dict) or "id" not in crs:
         return crs
@@ -156,22 +163,27 @@ def _reference_system(column: dict[str, Any]) -> object:
     return "OGC:CRS84" if code == "EPSG:4326" else code  # GeoParquet always puts x first
 
 
-def _spark(snapshot: Snapshot, renamed: dict[str, str], ours: list[pa.Field]) -> dict[str, Any]:
-    """Spark takes this for the whole schema, so it must list every column."""
+def _merge_spark(
+    snapshot: Snapshot, renamed: dict[str, str], ours: list[pa.Field]
+) -> dict[str, Any]:
+    """Return Spark's metadata.
+
+    Spark takes this for the whole schema, so it must list every column.
+    """
     known: dict[str, Any] = {}
-    for stored, document in _documents(snapshot, SPARK):
+    for stored, document in _iterate_documents(snapshot, SPARK):
         for field in document.get("fields", ()):
-            if _still_true(field["name"], stored, snapshot):
+            if _is_still_true(field["name"], stored, snapshot):
                 known.setdefault(field["name"], field)
     fields = []
     for field in snapshot.schema:
-        if field.name not in known and any(map(_is_nanoseconds, leaves(field.type))):
+        if field.name not in known and any(map(_is_nanoseconds, list_leaves(field.type))):
             raise NoSparkTypeError(field.type)
-        described = known.get(field.name) or spark_field(field)
+        described = known.get(field.name) or to_spark_field(field)
         fields.append(
             described | {"name": renamed.get(field.name, field.name), "nullable": field.nullable}
         )
-    return {"type": "struct", "fields": [*fields, *map(spark_field, ours)]}
+    return {"type": "struct", "fields": [*fields, *map(to_spark_field, ours)]}
 
 
 def _is_nanoseconds(kind: pa.DataType) -> bool:

@@ -1,4 +1,4 @@
-"""One Parquet file: opening it, and what its footer says."""
+"""This module defines one Parquet file: opening it, and what its footer says."""
 
 import json
 from collections.abc import Iterator
@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from capclust._storage.store import LocalStore, Store
-from capclust._support.arrow import integers
+from capclust._support.arrow import to_integers
 from capclust._support.errors import InputError, RemoteError
-from capclust._tables.annotations import Struct, annotated_columns, annotation_names
-from capclust._tables.types import leaves, retyped
+from capclust._tables.annotations import Struct, find_annotated_columns, list_annotations
+from capclust._tables.types import list_leaves, map_leaves
 
 SPARK_VERSION = b"org.apache.spark.version"
 # Logical types that Spark 3.5 refuses to read even as plain bytes or numbers.
@@ -33,7 +33,7 @@ class RangeIndex(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class FileLayout:
     """How a file stores its columns. Most files of a table share one.
 
     Attributes:
@@ -69,7 +69,7 @@ class Layout:
 
 @contextmanager
 def open_parquet(store: Store, path: str, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
-    """An error while the file is open is reported as the file's."""
+    """Yield an error while the file is open is reported as the file's."""
     try:
         with (
             nullcontext(path) if isinstance(store, LocalStore) else store.open(path) as source,
@@ -99,23 +99,25 @@ def open_parquet(store: Store, path: str, int96_unit: str = "us") -> Iterator[pq
 def read_columns(
     file: pq.ParquetFile, group: int, names: list[str], rows: int
 ) -> Iterator[pa.RecordBatch]:
-    """Batches of one row group that hold at least these columns, as far as the file has them."""
+    """Yield batches of one row group that hold at least these columns, as far as the file has
+    them.
+    """
     # Arrow takes a dot in a name for nesting.
     wanted = None if any("." in name for name in names) else names
     return file.iter_batches(rows, [group], wanted, use_threads=False)
 
 
-def group_rows(file: pq.ParquetFile) -> tuple[int, ...]:
+def count_group_rows(file: pq.ParquetFile) -> tuple[int, ...]:
     return tuple(file.metadata.row_group(j).num_rows for j in range(file.num_row_groups))
 
 
-def layout_key(file: pq.ParquetFile) -> tuple[object, ...]:
-    """Files with the same key have the same layout."""
+def make_layout_key(file: pq.ParquetFile) -> tuple[object, ...]:
+    """Return a key that only files of the same layout share."""
     columns = str(file.schema).partition("\n")[2]  # the first line is an address
     return columns, tuple((file.metadata.metadata or {}).items())
 
 
-def read_layout(store: Store, path: str) -> Layout:
+def read_layout(store: Store, path: str) -> FileLayout:
     with open_parquet(store, path) as file:
         stored = file.schema_arrow
         metadata = (file.metadata.metadata or {}) | (stored.metadata or {})
@@ -126,17 +128,17 @@ def read_layout(store: Store, path: str) -> Layout:
     if len(set(stored.names)) < len(stored.names):
         raise InputError(f"{path} has two columns of the same name. Rename one.")
 
-    owners = [field.name for field in stored for _ in leaves(field.type)]
+    owners = [field.name for field in stored for _ in list_leaves(field.type)]
     pairs = list(zip(owners, columns, strict=True))
     int96 = {name for name, column in pairs if column.physical_type == "INT96"}
-    annotations = annotated_columns(_footer(store, path))
+    annotations = find_annotated_columns(_read_footer(store, path))
 
-    def annotated_as(kinds: set[str]) -> frozenset[str]:
+    def find_annotated(kinds: set[str]) -> frozenset[str]:
         return frozenset(
-            name for name, found in annotations.items() if annotation_names(found) & kinds
+            name for name, found in annotations.items() if list_annotations(found) & kinds
         )
 
-    not_for_java = annotated_as(_NOT_FOR_JAVA | _RECENT)
+    not_for_java = find_annotated(_NOT_FOR_JAVA | _RECENT)
     unit = "us"
     if int96 and SPARK_VERSION not in metadata and _has_nanoseconds(store, path, sorted(int96)):
         unit, not_for_java = "ns", not_for_java | int96
@@ -145,34 +147,37 @@ def read_layout(store: Store, path: str) -> Layout:
     def as_instant(leaf: pa.DataType) -> pa.DataType:
         return pa.timestamp(unit, "UTC") if next(physical) == "INT96" else leaf
 
-    fields = [field.with_type(retyped(field.type, as_instant)) for field in stored]
-    return Layout(
+    fields = [field.with_type(map_leaves(field.type, as_instant)) for field in stored]
+    return FileLayout(
         schema=pa.schema(fields, metadata),
         int96_unit=unit,
         only_int96=bool(int96) and all(c.logical_type.type != "TIMESTAMP" for c in columns),
         annotations=annotations,
-        variants=annotated_as({"VARIANT"}),
+        variants=find_annotated({"VARIANT"}),
         not_for_java=not_for_java,
-        recent=annotated_as(_RECENT),
+        recent=find_annotated(_RECENT),
         codecs=frozenset(codecs),
     )
 
 
 def _has_nanoseconds(store: Store, path: str, names: list[str]) -> bool:
-    """Whether the first rows are finer than microseconds. INT96 has more range than either unit."""
+    """Return whether the first rows are finer than microseconds.
 
-    def ticks(unit: str) -> list[pa.Array]:
+    INT96 has more range than either unit.
+    """
+
+    def read_ticks(unit: str) -> list[pa.Array]:
         with open_parquet(store, path, unit) as file:
             batches = read_columns(file, 0, names, 1 << 14) if file.metadata.num_rows else iter(())
             batch = next(batches, None)
         found = [] if batch is None else [batch.column(name) for name in names]
         return [column.drop_null() for column in found if pa.types.is_timestamp(column.type)]
 
-    pairs = zip(ticks("ns"), ticks("us"), strict=True)
-    return any((integers(fine) != integers(coarse) * 1000).any() for fine, coarse in pairs)
+    pairs = zip(read_ticks("ns"), read_ticks("us"), strict=True)
+    return any((to_integers(fine) != to_integers(coarse) * 1000).any() for fine, coarse in pairs)
 
 
-def _footer(store: Store, path: str) -> bytes:
+def _read_footer(store: Store, path: str) -> bytes:
     with store.open(path) as file:
         file.seek(-8, 2)
         length = int.from_bytes(file.read(4), "little")

@@ -1,4 +1,4 @@
-"""Which columns play which role, and what the column of labels is called."""
+"""This module decides which columns play which role, and what the column of labels is called."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -6,7 +6,7 @@ from typing import Any
 
 from capclust._problem.roles import Roles
 from capclust._support.errors import InputError
-from capclust._support.names import find_column, words_of
+from capclust._support.names import find_column, split_words
 from capclust._support.progress import log
 
 # Booleans and nested numbers are features only on request.
@@ -27,7 +27,9 @@ def resolve_roles(roles: Roles, kinds: Mapping[str, str], metric: str) -> Roles:
     side = {role: find_column(name, names) for role, name in roles.side_columns.items()}
     if roles.features is None:
         taken = weight, demand, id_, op, *side.values()
-        features = _default_features({n: kind for n, kind in kinds.items() if n not in taken})
+        features = _choose_default_features(
+            {n: kind for n, kind in kinds.items() if n not in taken}
+        )
         log.info("Features: %s", ", ".join(features))
     else:
         features = tuple(find_column(name, names) for name in roles.features)
@@ -56,12 +58,12 @@ def resolve_roles(roles: Roles, kinds: Mapping[str, str], metric: str) -> Roles:
     return roles
 
 
-def column_paths(
+def map_column_paths(
     fields: Iterable[Any],
     describe: Callable[[Any], tuple[str, Iterable[Any]]],
     above: tuple[str, ...] = (),
 ) -> dict[str, tuple[tuple[str, ...], str]]:
-    """Each column's path and kind, by name. A field of a struct is named as in `place.lat`.
+    """Return each column's path and kind, by name. A field of a struct is named as in `place.lat`.
 
     `describe(field)` gives its kind and the fields inside it.
     """
@@ -69,16 +71,16 @@ def column_paths(
     for field in fields:
         path, (kind, inside) = (*above, field.name), describe(field)
         paths[".".join(path)] = path, ON_REQUEST if above and kind == NUMBER else kind
-        nested |= column_paths(inside, describe, path)
+        nested |= map_column_paths(inside, describe, path)
     return paths | {name: found for name, found in nested.items() if name not in paths}
 
 
 def is_bookkeeping(name: str) -> bool:
-    """Such a column is a feature only if the user names it."""
+    """Return whether a column is a feature only if the user names it."""
     return name.lower() == LABEL or name.startswith("_")
 
 
-def _default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
+def _choose_default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
     numbers = tuple(n for n, kind in kinds.items() if kind == NUMBER and not is_bookkeeping(n))
     vectors = tuple(name for name, kind in kinds.items() if kind == VECTOR)
     if numbers and vectors:
@@ -93,10 +95,12 @@ def _default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
 
 
 def is_north_first(features: Sequence[str]) -> bool | None:
-    """Whether two features are named like y and x, or like x and y; None if like neither."""
+    """Return whether two features are named like y and x, or like x and y, or None if like
+    neither.
+    """
     if len(features) != 2:
         return None
-    first, second = map(words_of, features)
+    first, second = map(split_words, features)
     as_yx, as_xy = first & _NORTH or second & _EAST, first & _EAST or second & _NORTH
     return None if bool(as_yx) == bool(as_xy) else bool(as_yx)
 
@@ -111,18 +115,18 @@ def warn_if_swapped(features: Sequence[str]) -> None:
         )
 
 
-def renamed_labels(names: list[str], with_names: bool = False) -> dict[str, str]:
-    """New names for the input's own `cluster` columns, which make way for ours."""
+def rename_label_columns(names: list[str], with_names: bool = False) -> dict[str, str]:
+    """Return new names for the input's own `cluster` columns, which make way for ours."""
     renamed: dict[str, str] = {}
     for name in names:
         if name.lower() in (LABEL, LABEL_NAME)[: 1 + with_names]:
-            renamed[name] = spare_name(name, [*names, *renamed.values()])
+            renamed[name] = find_spare_name(name, [*names, *renamed.values()])
             log.warning("The input's column %r is kept as %r", name, renamed[name])
     return renamed
 
 
-def spare_name(name: str, taken: list[str]) -> str:
-    """A column name like `name` that is not yet taken, in any letter case."""
+def find_spare_name(name: str, taken: list[str]) -> str:
+    """Return a column name like `name` that is not yet taken, in any letter case."""
     folded = {other.lower() for other in taken}
     while name.lower() in folded:
         name += "_input"

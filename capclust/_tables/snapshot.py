@@ -1,4 +1,7 @@
-"""The input, resolved once into files, row groups and one schema. Every engine reads just this."""
+"""This module defines the input, resolved once into files, row groups and one schema.
+
+Every engine reads just this.
+"""
 
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -16,19 +19,19 @@ from capclust._storage.store import REQUESTS, Entry, LocalStore, Store
 from capclust._support.arrays import Array
 from capclust._support.arrow import to_arrow
 from capclust._support.errors import ChangedInputError, InputError
-from capclust._tables.annotations import annotation_names
+from capclust._tables.annotations import list_annotations
 from capclust._tables.parquet import (
-    Layout,
+    FileLayout,
     RangeIndex,
-    group_rows,
-    layout_key,
+    count_group_rows,
+    make_layout_key,
     open_parquet,
     read_columns,
     read_layout,
 )
-from capclust._tables.roles import spare_name
-from capclust._tables.sources import Declared, Source
-from capclust._tables.types import common_field, converted, retyped, with_categories
+from capclust._tables.roles import find_spare_name
+from capclust._tables.sources import DeclaredColumns, Source
+from capclust._tables.types import convert_column, map_leaves, unify_fields, with_categories
 
 # A dictionary column with no more values than this keeps them all, in their order.
 MOST_CATEGORIES = (1 << 15) - 1
@@ -41,7 +44,7 @@ class DataFile(NamedTuple):
     size: int
     first_row: int
     groups: tuple[int, ...]
-    layout: Layout
+    layout: FileLayout
     folders: dict[str, Any]
 
     @property
@@ -66,7 +69,7 @@ class Snapshot:
     """
 
     files: list[DataFile]
-    layouts: list[Layout]
+    layouts: list[FileLayout]
     schema: pa.Schema
     categories: dict[str, pa.Array]
     mapped: dict[str, pa.Field]
@@ -83,30 +86,33 @@ class Snapshot:
     @cached_property
     def position(self) -> str:
         """The name under which a batch can carry its rows' numbers, as if they were a column."""
-        return spare_name("position", self.schema.names)
+        return find_spare_name("position", self.schema.names)
 
-    def stored_names(self, names: list[str]) -> list[str]:
-        """What the files call these columns."""
+    def get_stored_names(self, names: list[str]) -> list[str]:
+        """Return what the files call these columns."""
         mapped = self.mapped
         return [mapped[n].name if n in mapped else n for n in names if n != self.position]
 
-    def annotated_as(self, kind: str) -> set[str]:
-        """The columns that have this logical type of Parquet, which Arrow does not show."""
+    def find_annotated(self, kind: str) -> set[str]:
+        """Return the columns that have this logical type of Parquet, which Arrow does not show."""
         return {
             name
             for layout in self.layouts
             for name, elements in layout.annotations.items()
-            if len(elements) == 1 and kind in annotation_names(elements)
+            if len(elements) == 1 and kind in list_annotations(elements)
         }
 
-    def row_name(self, position: int) -> str:
-        """Rows count from 1, in each file."""
+    def name_row(self, position: int) -> str:
+        """Name a row by its file, in which rows count from 1."""
         file = next(file for file in reversed(self.files) if file.first_row <= position)
         place = f" of {file.path}" if len(self.files) > 1 else ""
         return f"row {position - file.first_row + 1}{place}"
 
-    def uniform_parts(self) -> list["Snapshot"]:
-        """The files in sets that can each be written with one schema. Only variants divide them."""
+    def split_by_schema(self) -> list["Snapshot"]:
+        """Return the files in sets that can each be written with one schema.
+
+        Only variants divide them.
+        """
         variants = sorted({name for layout in self.layouts for name in layout.variants})
         alike: dict[tuple[pa.Field, ...], list[DataFile]] = {}
         for file in self.files:
@@ -122,7 +128,7 @@ class Snapshot:
             parts.append(replace(self, files=files, schema=schema))
         return parts
 
-    def row_groups(self) -> Iterator[RowGroup]:
+    def iterate_row_groups(self) -> Iterator[RowGroup]:
         for file in self.files:
             first_row = file.first_row
             for number, rows in enumerate(file.groups):
@@ -133,34 +139,36 @@ class Snapshot:
     def read(
         self, store: Store, names: list[str], rows: int, groups: Iterable[RowGroup] | None = None
     ) -> Iterator[pa.RecordBatch]:
-        """The named columns of these row groups, or of all, in batches of at most `rows`."""
-        stored = self.stored_names(names)
+        """Yield the named columns of these row groups, or of all, in batches of at most `rows`."""
+        stored = self.get_stored_names(names)
         for file, wanted in groupby(
-            self.row_groups() if groups is None else groups, lambda group: group.file
+            self.iterate_row_groups() if groups is None else groups, lambda group: group.file
         ):
             with open_parquet(store, file.path, file.layout.int96_unit) as opened:
-                if group_rows(opened) != file.groups:
+                if count_group_rows(opened) != file.groups:
                     raise ChangedInputError
                 for _, number, first_row, _ in wanted:
                     for batch in read_columns(opened, number, stored, rows):
                         end = first_row + batch.num_rows
-                        yield self.conformed(batch, file, np.arange(first_row, end), names)
+                        yield self.conform(batch, file, np.arange(first_row, end), names)
                         first_row = end
 
-    def conformed(
+    def conform(
         self, batch: pa.RecordBatch, file: DataFile, positions: Array, names: list[str]
     ) -> pa.RecordBatch:
-        """Rows of one file, however they were read, as the named columns of `schema`."""
+        """Return rows of one file, however they were read, as the named columns of `schema`."""
         stored = dict(zip(batch.schema.names, batch.columns, strict=True))
         columns = [
             to_arrow(positions)
             if name == self.position
-            else self._column(name, stored.get(*self.stored_names([name])), file, positions)
+            else self._conform_column(
+                name, stored.get(*self.get_stored_names([name])), file, positions
+            )
             for name in names
         ]
         return pa.RecordBatch.from_arrays(columns, names)
 
-    def _column(
+    def _conform_column(
         self, name: str, stored: pa.Array | None, file: DataFile, positions: Array
     ) -> pa.Array:
         kind, rows = self.schema.field(name).type, len(positions)
@@ -173,8 +181,8 @@ class Snapshot:
             if name in self.categories:
                 return with_categories(stored, kind, self.categories[name])
             if name in self.mapped:
-                return converted(stored, self.mapped[name].type).view(kind)
-            return converted(stored, kind)
+                return convert_column(stored, self.mapped[name].type).view(kind)
+            return convert_column(stored, kind)
         except pa.ArrowException as error:
             raise InputError(
                 f"Column {name!r} of {file.path} does not fit the type {kind}, which other files "
@@ -183,24 +191,26 @@ class Snapshot:
 
 
 def take_snapshot(source: Source, keep_range: bool = False) -> Snapshot:
-    """A named RangeIndex of pandas becomes a column, but with `keep_range` not in a lone file."""
+    """Resolve a source. A named RangeIndex of pandas becomes a column, but with `keep_range` not in
+    a lone file.
+    """
     store = source.store
-    layouts: dict[object, Layout] = {}
+    layouts: dict[object, FileLayout] = {}
 
-    def footer(entry: Entry) -> tuple[object, tuple[int, ...]]:
+    def read_footer(entry: Entry) -> tuple[object, tuple[int, ...]]:
         with open_parquet(store, entry.path) as file:
-            return layout_key(file), group_rows(file)
+            return make_layout_key(file), count_group_rows(file)
 
     with ThreadPoolExecutor(1 if isinstance(store, LocalStore) else REQUESTS) as pool:
-        footers = list(pool.map(footer, source.files))
+        footers = list(pool.map(read_footer, source.files))
     files, first_row = [], 0
     declared = source.declared
-    values = declared.values if declared else map(source.folder_values, source.files)
+    values = declared.values if declared else map(source.parse_folder_values, source.files)
     for entry, (key, groups), folders in zip(source.files, footers, values, strict=True):
         if sum(groups):  # an empty file often has the wrong types, or none
             if key not in layouts:
                 layout = read_layout(store, entry.path)
-                layouts[key] = _within(layout, declared) if declared else layout
+                layouts[key] = _restrict_layout(layout, declared) if declared else layout
             files.append(DataFile(entry.path, entry.size, first_row, groups, layouts[key], folders))
             first_row += sum(groups)
 
@@ -208,30 +218,34 @@ def take_snapshot(source: Source, keep_range: bool = False) -> Snapshot:
         mapped = {n: f for n, f in declared.stored.items() if f != declared.schema.field(n)}
         return Snapshot(files, list(layouts.values()), declared.schema, {}, mapped, source.version)
     distinct = list(layouts.values()) or [read_layout(store, source.files[0].path)]
-    fields = _stored_fields(distinct, lambda layout, name: _is_blank(store, files, layout, name))
-    fields |= _folder_fields(files, fields)
+    fields = _merge_stored_fields(
+        distinct, lambda layout, name: _is_blank(store, files, layout, name)
+    )
+    fields |= _infer_folder_fields(files, fields)
     for file in () if keep_range and len(files) == 1 else files:
         if index := file.range_index:
             fields.setdefault(index.name, pa.field(index.name, pa.int64()))
     categories = {}
     has_several_groups = sum(len(file.groups) for file in files) > 1
     for name, field in fields.items():
-        if pa.types.is_dictionary(field.type) and (found := _categories(store, files, field)):
+        if pa.types.is_dictionary(field.type) and (found := _list_categories(store, files, field)):
             categories[name] = found
         if has_several_groups:
-            fields[name] = _with_room(field, categories.get(name))
+            fields[name] = _widen_codes(field, categories.get(name))
     return Snapshot(files, distinct, pa.schema(fields.values()), categories, {}, source.version)
 
 
-def _within(layout: Layout, declared: Declared) -> Layout:
-    """A table's file may hold columns that have been dropped, and notes that no longer hold."""
+def _restrict_layout(layout: FileLayout, declared: DeclaredColumns) -> FileLayout:
+    """Drop from a file's layout the columns that its table has dropped, and notes that no longer
+    hold.
+    """
     kept = {field.name for field in declared.stored.values()} | set(declared.schema.names)
     fields = [field for field in layout.schema if field.name in kept]
     return replace(layout, schema=pa.schema(fields), annotations={})
 
 
-def _stored_fields(
-    layouts: Sequence[Layout], is_blank: Callable[[Layout, str], bool]
+def _merge_stored_fields(
+    layouts: Sequence[FileLayout], is_blank: Callable[[FileLayout, str], bool]
 ) -> dict[str, pa.Field]:
     versions: dict[str, list[pa.Field]] = {}
     for layout in layouts:
@@ -241,11 +255,11 @@ def _stored_fields(
     fields = {}
     for name, found in versions.items():
         try:
-            fields[name] = common_field(found[:1] if name in variants else found)
+            fields[name] = unify_fields(found[:1] if name in variants else found)
         except InputError:  # pandas stores a column without values as floats
             having = [layout for layout in layouts if name in layout.schema.names]
             filled = [layout for layout in having if not is_blank(layout, name)] or having[:1]
-            common = common_field([layout.schema.field(name) for layout in filled])
+            common = unify_fields([layout.schema.field(name) for layout in filled])
             fields[name] = common.with_nullable(True)
     return {
         name: field if len(versions[name]) == len(layouts) else field.with_nullable(True)
@@ -253,8 +267,8 @@ def _stored_fields(
     }
 
 
-def _is_blank(store: Store, files: list[DataFile], layout: Layout, name: str) -> bool:
-    """Whether a column is null in all files of a layout."""
+def _is_blank(store: Store, files: list[DataFile], layout: FileLayout, name: str) -> bool:
+    """Return whether a column is null in all files of a layout."""
     for file in files:
         if file.layout is layout:
             with open_parquet(store, file.path) as opened:
@@ -265,8 +279,9 @@ def _is_blank(store: Store, files: list[DataFile], layout: Layout, name: str) ->
     return True
 
 
-def _folder_fields(files: list[DataFile], stored: dict[str, pa.Field]) -> dict[str, pa.Field]:
-    """The columns that only folders give: integers if every value reads back as it is spelled.
+def _infer_folder_fields(files: list[DataFile], stored: dict[str, pa.Field]) -> dict[str, pa.Field]:
+    """Return the columns that only folders give: integers if every value reads back as it is
+    spelled.
 
     A key is respelled in `files` as the column or earlier key that differs from it only in case.
     """
@@ -285,8 +300,10 @@ def _folder_fields(files: list[DataFile], stored: dict[str, pa.Field]) -> dict[s
     }
 
 
-def _categories(store: Store, files: list[DataFile], field: pa.Field) -> pa.Array | None:
-    """The values in a column's dictionaries, unless they are too many to hand to every task."""
+def _list_categories(store: Store, files: list[DataFile], field: pa.Field) -> pa.Array | None:
+    """Return the values in a column's dictionaries, unless they are too many to hand to every
+    task.
+    """
     found: dict[object, None] = {}
     # Of ordered categories: each pair that some dictionary lists side by side.
     steps: dict[tuple[object, object], None] = {}
@@ -302,13 +319,13 @@ def _categories(store: Store, files: list[DataFile], field: pa.Field) -> pa.Arra
                 steps |= dict.fromkeys(pairwise(own) if field.type.ordered else ())
                 if len(found) > MOST_CATEGORIES:
                     return None
-    return pa.array(_in_order(field, list(found), steps), field.type.value_type)
+    return pa.array(_sort_topologically(field, list(found), steps), field.type.value_type)
 
 
-def _in_order(
+def _sort_topologically(
     field: pa.Field, values: list[object], steps: Collection[tuple[object, object]]
 ) -> list[object]:
-    """The values, with the first of each step before the second."""
+    """Return the values, with the first of each step before the second."""
     place = {value: at for at, value in enumerate(values)}
     if all(place[lower] < place[higher] for lower, higher in steps):
         return values
@@ -324,11 +341,11 @@ def _in_order(
         ) from None
 
 
-def _with_room(field: pa.Field, categories: pa.Array | None) -> pa.Field:
-    """The field with codes wide enough for the categories of all row groups together."""
+def _widen_codes(field: pa.Field, categories: pa.Array | None) -> pa.Field:
+    """Return the field with codes wide enough for the categories of all row groups together."""
     needed = np.inf if categories is None else len(categories)
 
-    def widened(leaf: pa.DataType) -> pa.DataType:
+    def widen(leaf: pa.DataType) -> pa.DataType:
         if not pa.types.is_dictionary(leaf) or leaf.index_type.bit_width >= 32:
             return leaf
         signed = pa.types.is_signed_integer(leaf.index_type)
@@ -336,4 +353,4 @@ def _with_room(field: pa.Field, categories: pa.Array | None) -> pa.Field:
             return leaf
         return pa.dictionary(pa.int32(), leaf.value_type, leaf.ordered)
 
-    return field.with_type(retyped(field.type, widened))
+    return field.with_type(map_leaves(field.type, widen))

@@ -1,4 +1,4 @@
-"""Which files are the input, and of what kind they are."""
+"""This module decides which files are the input, and of what kind they are."""
 
 import re
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from capclust._storage.store import Entry, Store
 from capclust._support.errors import InputError
 from capclust._support.progress import log
 from capclust._tables.listing import list_files
-from capclust._tables.logs import live_files
+from capclust._tables.logs import list_live_files
 
 PARQUET = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
 CSV = re.compile(r"\.(csv|tsv|tab|psv|txt)(\.gz)?$", re.IGNORECASE)
@@ -28,7 +28,7 @@ NOT_ROWS = re.compile(
 HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
-class Declared(NamedTuple):
+class DeclaredColumns(NamedTuple):
     """What a table's log says, which counts above what its files and folders say.
 
     Attributes:
@@ -49,7 +49,7 @@ class Source:
     path: str
     root: str
     files: list[Entry]
-    declared: Declared | None = None
+    declared: DeclaredColumns | None = None
     version: int | None = None
 
     @property
@@ -70,24 +70,27 @@ class Source:
         return bool(GIS.search(file.name))
 
     def is_workbook(self, file: Entry) -> bool:
-        """Some programs give this name to plain text. A true one is a zip or an OLE file."""
+        """Return whether a file is a zip or an OLE file.
+
+        Some programs give plain text a workbook's name.
+        """
         return bool(WORKBOOK.search(file.name)) and self.store.read(file.path, 2) in (
             b"PK",
             b"\xd0\xcf",
         )
 
     def name_of(self, file: Entry) -> str:
-        """The file's path below `root`."""
+        """Return the file's path below `root`."""
         return file.path[len(self.root) + 1 :]
 
-    def folder_values(self, file: Entry) -> dict[str, str | None]:
-        """The `key=value` folders between `root` and a file."""
+    def parse_folder_values(self, file: Entry) -> dict[str, str | None]:
+        """Return the `key=value` folders between `root` and a file."""
         pairs = [step.split("=", 1) for step in self.name_of(file).split("/")[:-1] if "=" in step]
         return {unquote(key): None if text == HIVE_NULL else unquote(text) for key, text in pairs}
 
 
 def find_source(store: Store, given: str) -> Source:
-    """One table: the files are all of one kind, and there is at least one."""
+    """Return one table: the files are all of one kind, and there is at least one."""
     source, others = find_tables(store, store.resolve(given))
     if not source.files and len(others) == 1:  # whatever its name, the user must mean this one
         source, others = Source(store, source.path, source.root, others), []
@@ -108,10 +111,10 @@ def find_source(store: Store, given: str) -> Source:
 
 
 def find_tables(store: Store, path: str) -> tuple[Source, list[Entry]]:
-    """The files at `path` that hold rows, if any; and the others, but for hidden ones."""
+    """Return the files at `path` that hold rows, if any; and the others, but for hidden ones."""
     root, found = list_files(store, path)
     is_one_file = [file.path for file in found] == [path]
-    found = live_files(store, root, found, lambda: list_files(store, path)[1], is_one_file)
+    found = list_live_files(store, root, found, lambda: list_files(store, path)[1], is_one_file)
     possible = [file for file in found if not NOT_ROWS.search(file.name)]
     files = [file for file in possible if _is_named_like_a_table(file.name)]
     for kind in (GIS, WORKBOOK):

@@ -1,4 +1,4 @@
-"""Spark's types, in their JSON form, for Arrow's."""
+"""This module defines Spark's types, in their JSON form, for Arrow's."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -28,28 +28,40 @@ class NoSparkTypeError(Exception):
     """Not every Spark that we support can read this type from Parquet."""
 
 
-def spark_struct(fields: Iterable[pa.Field]) -> dict[str, Any]:
-    return {"type": "struct", "fields": [spark_field(field) for field in fields]}
+def to_spark_struct(fields: Iterable[pa.Field]) -> dict[str, Any]:
+    return {"type": "struct", "fields": [to_spark_field(field) for field in fields]}
 
 
-def spark_field(field: pa.Field) -> dict[str, Any]:
-    return {"name": field.name, "type": _spark_type(field.type), "nullable": True, "metadata": {}}
+def to_spark_field(field: pa.Field) -> dict[str, Any]:
+    return {
+        "name": field.name,
+        "type": _to_spark_type(field.type),
+        "nullable": True,
+        "metadata": {},
+    }
 
 
-def _spark_type(kind: pa.DataType) -> Any:
-    """A type in which Spark holds the values exactly. Nanoseconds and durations are counts."""
+def _to_spark_type(kind: pa.DataType) -> Any:
+    """Return a type in which Spark holds the values exactly.
+
+    Nanoseconds and durations are counts.
+    """
     types = pa.types
     if isinstance(kind, pa.BaseExtensionType):
-        return _spark_type(kind.storage_type)
+        return _to_spark_type(kind.storage_type)
     if types.is_dictionary(kind):
-        return _spark_type(kind.value_type)
+        return _to_spark_type(kind.value_type)
     if types.is_struct(kind):
-        return spark_struct(kind)
+        return to_spark_struct(kind)
     if types.is_map(kind):
-        key, value = _spark_type(kind.key_type), _spark_type(kind.item_type)
+        key, value = _to_spark_type(kind.key_type), _to_spark_type(kind.item_type)
         return {"type": "map", "keyType": key, "valueType": value, "valueContainsNull": True}
     if is_list(kind):
-        return {"type": "array", "elementType": _spark_type(kind.value_type), "containsNull": True}
+        return {
+            "type": "array",
+            "elementType": _to_spark_type(kind.value_type),
+            "containsNull": True,
+        }
     if types.is_duration(kind) or (types.is_timestamp(kind) and kind.unit == "ns"):
         return "long"
     if types.is_timestamp(kind):

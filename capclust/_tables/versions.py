@@ -1,4 +1,4 @@
-"""A table that has versions, whoever reads it."""
+"""This module defines a table that has versions, whoever reads it."""
 
 import math
 import re
@@ -52,27 +52,27 @@ class Table(Protocol):
     def places(self) -> list[str]:
         """What an output must keep clear of."""
 
-    def source(self, stage: Staging) -> Source:
-        """Its rows. They may be a copy in the run's work folder."""
+    def open_source(self, stage: Staging) -> Source:
+        """Return its rows. They may be a copy in the run's work folder."""
 
     def descends_from(self, earlier: Version) -> bool:
-        """Whether that was a version of this very table, as far as can be told."""
+        """Return whether that was a version of this very table, as far as can be told."""
 
-    def replaced_columns(self, since: Version) -> set[str]:
-        """The names that stand for other stored data than they did in an earlier version."""
+    def find_replaced_columns(self, since: Version) -> set[str]:
+        """Return the names that stand for other stored data than they did in an earlier version."""
 
-    def changes(self, since: Version, stage: Staging) -> Source:
-        """What has changed after an earlier version, with the column CHANGE_TYPE."""
+    def read_changes(self, since: Version, stage: Staging) -> Source:
+        """Return what has changed after an earlier version, with the column CHANGE_TYPE."""
 
 
-def types_of(struct: dict[str, Any], above: str = "") -> dict[str, Any]:
-    """`Version.types`, from a schema in Spark's JSON form."""
+def flatten_types(struct: dict[str, Any], above: str = "") -> dict[str, Any]:
+    """Return `Version.types`, from a schema in Spark's JSON form."""
     types = {}
     for field in struct["fields"]:
         name, kind = above + field["name"], field["type"]
         types[name] = kind
         if isinstance(kind, dict) and kind["type"] == "struct":
-            types |= types_of(kind, f"{name}.")
+            types |= flatten_types(kind, f"{name}.")
             types[name] = [inner["name"] for inner in kind["fields"]]
         elif isinstance(kind, dict) and kind["type"] == "array":
             types[name] = ["array", kind["elementType"]]
@@ -80,7 +80,7 @@ def types_of(struct: dict[str, Any], above: str = "") -> dict[str, Any]:
 
 
 def keeps_values(before: Any, now: Any) -> bool:
-    """Whether values of one type, read as another, are the numbers that they were."""
+    """Return whether values of one type, read as another, are the numbers that they were."""
     if isinstance(before, list) and isinstance(now, list) and before[:1] == now[:1] == ["array"]:
         return keeps_values(before[1], now[1])
     if isinstance(before, str) and isinstance(now, str) and (wide := _DECIMAL.fullmatch(now)):
@@ -92,12 +92,12 @@ def keeps_values(before: Any, now: Any) -> bool:
     return before == now or (rises and now != "float")
 
 
-def cannot_follow(table: str, cause: str) -> InputError:
+def make_follow_error(table: str, cause: str) -> InputError:
     return InputError(
         f"Cannot follow {table}: {cause}. The state is unchanged. To rebuild it, run `capclust "
         "update` on a new STATE folder, which takes all rows of the table."
     )
 
 
-def feed_is_off(table: str) -> InputError:
-    return cannot_follow(table, f"its change data feed is off. Set {FEED_SETTING} to true")
+def make_feed_error(table: str) -> InputError:
+    return make_follow_error(table, f"its change data feed is off. Set {FEED_SETTING} to true")

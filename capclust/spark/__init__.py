@@ -1,4 +1,4 @@
-"""Estimators and models for Spark ML, on classic Spark and on Spark Connect."""
+"""This package has estimators and models for Spark ML, on classic Spark and on Spark Connect."""
 
 from capclust._support.extras import check_pyarrow as _check_pyarrow
 

@@ -1,4 +1,4 @@
-"""The Spark ML estimators."""
+"""This module defines the Spark ML estimators."""
 
 from contextlib import suppress
 from typing import Any
@@ -8,9 +8,9 @@ from pyspark.sql import DataFrame
 
 from capclust import _pipeline
 from capclust._compat.spark_internals import is_repeatable
-from capclust._engine.inputs import as_centers, as_places, sites_and_fixed
+from capclust._engine.inputs import as_centers, as_places, check_sites_and_fixed
+from capclust._engine.spark.checkpoints import CannotCheckpointError
 from capclust._engine.spark.frames import FrameEngine
-from capclust._engine.spark.pinning import CannotPinError
 from capclust._problem.options import spell_for_spark
 from capclust._problem.problem import Problem, build_problem
 from capclust._report.summary import summarize
@@ -18,13 +18,13 @@ from capclust._support.option_names import spelling_options
 from capclust._support.progress import Progress, log
 from capclust.spark._model import CapacitatedKMeansModel, check_free_name
 from capclust.spark._params import ClusteringParams
-from capclust.spark._storage import Stored
+from capclust.spark._storage import StoredStage
 
 # As in Spark's KMeans.
 DEFAULT_K = 2
 
 
-class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
+class CapacitatedKMeans(Estimator, ClusteringParams, StoredStage):
     """k-means whose cluster sizes stay within limits. With no limits given, sizes are equal.
 
     Takes its parameters by keyword; `explainParams()` lists them.
@@ -43,19 +43,19 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
         if self.isSet("featuresCol") and self.isSet("featuresCols"):
             log.warning("featuresCol is not used, since featuresCols is set.")
         engine = FrameEngine(
-            dataset, self._roles(), self._get("metric"), self._skips_bad_rows(), Progress()
+            dataset, self._build_roles(), self._get("metric"), self._skips_bad_rows(), Progress()
         )
         problem = self._build_problem(engine)
         problem.check_k_is_derivable()
         # Without a pin, the passes still notice if they see different rows.
-        with suppress(CannotPinError):
+        with suppress(CannotCheckpointError):
             if not is_repeatable(dataset):
-                engine.pin()
+                engine.checkpoint()
         try:
             result = _pipeline.fit(engine, problem)
         finally:
             engine.release()
-        model = CapacitatedKMeansModel._fitted(result, summarize(result), dataset)
+        model = CapacitatedKMeansModel._from_result(result, summarize(result), dataset)
         return self._copyValues(model)._setDefault(k=result.model.k)._resetUid(self.uid)
 
     def _build_problem(self, engine: FrameEngine) -> Problem:
@@ -79,7 +79,7 @@ class CapacitatedKMeans(Estimator, ClusteringParams, Stored):
             centers=centers,
             init=init,
             approximate=not get("exact"),
-            **(sites_and_fixed(*places, metric, width) if has_places else {}),
+            **(check_sites_and_fixed(*places, metric, width) if has_places else {}),
             **self._collect_settings(),
         )
 

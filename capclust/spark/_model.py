@@ -1,4 +1,4 @@
-"""The Spark ML model, and its summary."""
+"""This module defines the Spark ML model, and its summary."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -12,8 +12,8 @@ from capclust import _report
 from capclust._compat.old_pickles import restore_pickled_model
 from capclust._compat.spark_internals import is_repeatable
 from capclust._engine.inputs import check_centers, check_rows
+from capclust._engine.spark.checkpoints import CannotCheckpointError
 from capclust._engine.spark.frames import FrameEngine
-from capclust._engine.spark.pinning import CannotPinError
 from capclust._pipeline.result import Result
 from capclust._pipeline.stored_models import make_price_labeller, predict, rebalance
 from capclust._problem.bounds import Bounds
@@ -22,7 +22,7 @@ from capclust._problem.model import Model
 from capclust._problem.options import PRECOMPUTED, Settings, spell_for_spark
 from capclust._problem.problem import COST_SETTINGS
 from capclust._problem.roles import PINNED_ROLE, PREVIOUS_ROLE
-from capclust._report.sample import labelled_sample
+from capclust._report.sample import label_sample
 from capclust._storage.model_file import model_from_text, model_to_document, model_to_text
 from capclust._support.arrays import Array
 from capclust._support.errors import EmptyInputError, InputError
@@ -30,7 +30,7 @@ from capclust._support.names import fold
 from capclust._support.option_names import spelling_options
 from capclust._support.progress import Progress, log
 from capclust.spark._params import ClusteringParams
-from capclust.spark._storage import Stored
+from capclust.spark._storage import StoredStage
 
 # These settings of a model say how `transform` solves its assignment.
 _REBALANCING_SETTINGS = {"seed", "coreset_size", "solver"}
@@ -60,7 +60,7 @@ class CapacitatedKMeansSummary(dict[str, Any]):
         return _report.render_summary(self)
 
 
-class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
+class CapacitatedKMeansModel(SparkModel, ClusteringParams, StoredStage):
     """Centres and prices.
 
     `transform` balances the frame that it is given: it scales the limits to that frame's total,
@@ -74,7 +74,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
     _summary: CapacitatedKMeansSummary | None = None
 
     @classmethod
-    def _fitted(
+    def _from_result(
         cls, result: Result, summary: dict[str, Any], frame: DataFrame
     ) -> "CapacitatedKMeansModel":
         model = cls()
@@ -92,7 +92,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
             self._model = restore_pickled_model(state["_model"])
 
     def clusterCenters(self) -> list[Array]:
-        """The centres, in the input's units."""
+        """Return the centres, in the input's units."""
         return list(self._model.centers.copy())
 
     @property
@@ -121,7 +121,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         return self._summary
 
     def predict(self, value: Any) -> int:
-        """The cluster of one vector, by the price rule."""
+        """Return the cluster of one vector, by the price rule."""
         model = self._model
         x = np.reshape(value.toArray() if hasattr(value, "toArray") else value, (1, -1)) * 1.0
         if model.space.metric == PRECOMPUTED and hasattr(value, "indices"):
@@ -134,7 +134,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         """Draw the clusters as a map or a projection, and return the matplotlib axes."""
         summary = self.summary
         assert self._result is not None
-        rows, labels, _ = labelled_sample(self._result)
+        rows, labels, _ = label_sample(self._result)
         return _report.plot(summary, rows.x, labels, ax)
 
     def _repr_html_(self) -> str | None:
@@ -142,7 +142,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
 
     @spelling_options(spell_for_spark)
     def _transform(self, dataset: DataFrame) -> DataFrame:
-        model, roles, name = self._model, self._roles(), self._get("predictionCol")
+        model, roles, name = self._model, self._build_roles(), self._get("predictionCol")
         check_free_name(dataset, name)
         self._warn_of_fitted_params()
         by_prices = dataset.isStreaming or not self._get("exact")
@@ -161,11 +161,11 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         )
         check_centers(model.centers, engine.width, model.space.metric)
         if not by_prices and not is_repeatable(dataset):
-            _pin(engine)
+            _checkpoint(engine)
         if not by_prices and engine.rough_totals.rows:
             with suppress(EmptyInputError):  # every row is skipped
-                return engine.labelled(self._rebalance(engine), name)
-        return engine.labelled(make_price_labeller(model), name)
+                return engine.add_labels(self._rebalance(engine), name)
+        return engine.add_labels(make_price_labeller(model), name)
 
     def _warn_of_fitted_params(self) -> None:
         """Name the parameters that were set on the model although only a fit can change them."""
@@ -241,10 +241,10 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, Stored):
         )
 
 
-def _pin(engine: FrameEngine) -> None:
+def _checkpoint(engine: FrameEngine) -> None:
     try:
-        engine.pin()
-    except CannotPinError as error:
+        engine.checkpoint()
+    except CannotCheckpointError as error:
         raise InputError(
             "This frame may give other rows each time it is evaluated, and then its labels would "
             f"break the limits. This session allows no checkpoint to hold it still ({error}). "

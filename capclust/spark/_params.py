@@ -1,4 +1,4 @@
-"""The parameters that estimators and models share."""
+"""This module defines the parameters that estimators and models share."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,8 +32,8 @@ REFUSED = {
 }
 
 
-def _plain(value: Any) -> Any:
-    """Numbers, or nested sequences of them, in a form that JSON stores."""
+def _to_plain_numbers(value: Any) -> Any:
+    """Return numbers, or nested sequences of them, in a form that JSON stores."""
     if hasattr(value, "columns"):
         raise InputError(
             "Spark ML takes centres, sites and limits as plain numbers, and not as a table. Pass "
@@ -41,7 +41,10 @@ def _plain(value: Any) -> Any:
         )
     if np.ndim(value) == 0 and not hasattr(value, "toArray"):
         return float(value)
-    return [_plain(item) for item in (value.toArray() if hasattr(value, "toArray") else value)]
+    return [
+        _to_plain_numbers(item)
+        for item in (value.toArray() if hasattr(value, "toArray") else value)
+    ]
 
 
 _CONVERTERS: dict[type, Callable[[Any], Any]] = {
@@ -50,7 +53,7 @@ _CONVERTERS: dict[type, Callable[[Any], Any]] = {
     bool: TypeConverters.toBoolean,
     str: TypeConverters.toString,
     list: TypeConverters.toListString,
-    object: _plain,
+    object: _to_plain_numbers,
 }
 _PARAMS = [(option, param) for option in OPTIONS.values() for param in option.spark]
 
@@ -87,7 +90,7 @@ class ClusteringParams(Params):
     def _get(self, name: str) -> Any:
         return self.getOrDefault(name) if self.isDefined(name) else None
 
-    def _roles(self) -> Roles:
+    def _build_roles(self) -> Roles:
         vector = self.isSet("featuresCol") and not self.isSet("featuresCols")
         features = tuple((not vector and self._get("featuresCols")) or [self._get("featuresCol")])
         demands = self._get("demandCols") or [self._get("demandCol") or None]

@@ -1,4 +1,4 @@
-"""Saving and loading, through DataFrames alone so that Spark Connect can do it too.
+"""This module saves and loads stages through DataFrames alone, so that Connect can do it too.
 
 A folder holds Spark's usual metadata/, which pipelines need, and for a model also model.json.
 """
@@ -18,18 +18,18 @@ from capclust._support.errors import StorageError
 VERSION = 1
 
 
-class Stored(MLReadable, MLWritable):
+class StoredStage(MLReadable, MLWritable):
     """A model adds `_to_text` and `_from_text`."""
 
     def write(self) -> MLWriter:
-        return _Writer(self)
+        return _StageWriter(self)
 
     @classmethod
     def read(cls) -> MLReader:
-        return _Reader(cls)
+        return _StageReader(cls)
 
 
-class _Writer(MLWriter):
+class _StageWriter(MLWriter):
     def __init__(self, instance: Any) -> None:
         super().__init__()
         self._instance = instance
@@ -65,7 +65,7 @@ class _Writer(MLWriter):
         self.save(path)
 
 
-class _Reader(MLReader):
+class _StageReader(MLReader):
     def __init__(self, cls: type) -> None:
         super().__init__()
         self._cls = cls

@@ -90,7 +90,7 @@ def test_the_solver_runs_on_a_numba_without_the_internals_that_we_use(change, tm
 
 def test_the_zip_for_executors_gives_way_only_to_the_same_code(tmp_path):
     code = "import capclust._support.errors as found; print(found.__file__)"
-    same, other = shipping._archive(), tmp_path / "other.zip"
+    same, other = shipping._build_archive(), tmp_path / "other.zip"
     assert python(code, tmp_path, PYTHONPATH=same).stdout.startswith(capclust.__path__[0])
     other.write_bytes(same.read_bytes())
     with zipfile.ZipFile(other, "a") as archive:

@@ -7,7 +7,7 @@ import pytest
 from conftest import REMOTE, results
 from lakes import DeltaTable, needs_delta, write_deltalake
 
-from capclust._engine.spark.catalog import quoted_name
+from capclust._engine.spark.catalog import quote_name
 
 pytestmark = pytest.mark.spark
 SPARK = "--engine", "spark"
@@ -78,7 +78,7 @@ def test_hadoops_file_systems_are_refused_on_connect(spark, run, tmp_path):
 
 
 def test_a_name_stays_a_name():
-    assert quoted_name("a.`b.``c`.d e") == "`a`.`b.``c`.`d e`"
+    assert quote_name("a.`b.``c`.d e") == "`a`.`b.``c`.`d e`"
 
 
 class WithDelta:

@@ -9,7 +9,7 @@ import pytest
 
 from capclust._report import formats, plot, render_page, render_summary
 from capclust._report.colours import PALETTE, pick_colours
-from capclust._report.drawing import map_data
+from capclust._report.drawing import build_map_data
 from capclust._report.projection import project
 
 NO_POINTS = (np.empty((0, 2)), np.empty(0, int))
@@ -227,7 +227,7 @@ def test_neighbouring_clusters_differ_in_colour():
 def test_dots_are_drawn_in_their_place_and_their_cluster():
     summary, points, labels = result()
     view = project(summary, points, labels)
-    data = map_data(summary, view, np.array([4, 1, 2]), None)
+    data = build_map_data(summary, view, np.array([4, 1, 2]), None)
     for cluster, dots in enumerate(data["dots"]):
         shares = np.reshape(dots, (-1, 2)) / (data["width"], data["height"])
         low, high = (np.array([axis[end] for axis in data["axes"]]) for end in ("low", "high"))
@@ -264,7 +264,7 @@ def test_the_page_imports_no_heavy_library():
     ("share", "text"), [(0.01201, "1.3%"), (0.012, "1.2%"), (1e-9, "0.0001%"), (2.504, "251%")]
 )
 def test_a_proven_gap_is_never_rounded_down(share, text):
-    assert formats.percent(share, rounding=1) == text
+    assert formats.format_percent(share, rounding=1) == text
 
 
 def test_the_plot_has_the_projection_and_colours_of_the_page(axes):

@@ -9,7 +9,7 @@ from capclust._problem.limits import Limits
 from capclust._problem.metric import Space
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import solve_assignment
-from capclust._solve.transport.basis import basic
+from capclust._solve.transport.basis import make_basic
 from capclust._solve.transport.samples import assign_from_scratch
 
 
@@ -96,7 +96,7 @@ def test_the_final_flow_is_optimal_and_splits_fewer_than_k_points(seed):
     x, centers = rng.integers(0, 3, (80, 2)).astype(float), rng.integers(0, 3, (9, 2)).astype(float)
     weight, k = rng.lognormal(0, 2, 80), 9
     even = np.full(k, weight.sum() / k)
-    flow = basic(
+    flow = make_basic(
         assign_from_scratch(
             Points(x, weight, weight, Space()), Costs(Space(), centers), Limits(even, even)
         )

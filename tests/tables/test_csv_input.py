@@ -60,7 +60,7 @@ def convert(tmp_path):
         for file, content in zip(files, contents, strict=True):
             file.write_bytes(content.encode() if isinstance(content, str) else content)
         target = tmp_path / "out.parquet"
-        csv_input.csv_to_parquet(
+        csv_input.convert_csv(
             files,
             target,
             features=features,

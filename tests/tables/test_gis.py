@@ -18,7 +18,7 @@ from maps import UTM, points, squares
 
 from capclust import CapacitatedKMeans, InputError, assign
 from capclust._report import outlines
-from capclust._tables.gis.contiguity import bordering
+from capclust._tables.gis.contiguity import find_bordering_pairs
 
 QUICK = "--effort", "low"
 
@@ -340,7 +340,10 @@ def test_neighbours_share_a_border_and_not_just_a_corner():
         corners = [
             np.array(box.exterior.coords)[:4] + rng.normal(0, noise, (4, 2)) for box in boxes
         ]
-        assert set(map(tuple, bordering(shapely.polygons(corners), True).tolist())) == wanted
+        assert (
+            set(map(tuple, find_bordering_pairs(shapely.polygons(corners), True).tolist()))
+            == wanted
+        )
 
 
 def test_polygons_are_neighbours_across_longitude_180(fit, tmp_path):

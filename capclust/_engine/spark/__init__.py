@@ -1,1 +1,1 @@
-"""Running passes on Spark: over a snapshot of files, or over a user's frame."""
+"""This package runs passes on Spark: over a snapshot of files, or over a user's frame."""

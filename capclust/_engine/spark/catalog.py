@@ -1,4 +1,4 @@
-"""Tables that only a Spark session can read: those of its catalog, and Delta if it has that.
+"""This module reads the tables that only a Spark session can: its catalog's, and perhaps Delta.
 
 Such a table is copied once into the run's work folder, as Parquet. That holds it still as a
 checkpoint would, whatever it is, and from there on it is an input like any other.
@@ -12,10 +12,10 @@ from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, Observation, SparkSession
 from pyspark.sql import functions as F
 
-from capclust._engine.spark.jobs import escape_glob, job
+from capclust._engine.spark.jobs import escape_glob, naming_job
 from capclust._storage.publish import Staging
 from capclust._storage.store import LocalStore, is_local
-from capclust._support.errors import InputError, StorageError, first_line
+from capclust._support.errors import InputError, StorageError, get_first_line
 from capclust._tables.snapshot import take_snapshot
 from capclust._tables.sources import Source, find_tables
 from capclust._tables.versions import (
@@ -23,9 +23,9 @@ from capclust._tables.versions import (
     FEED_SETTING,
     SEARCHED_COMMITS,
     Version,
-    cannot_follow,
-    feed_is_off,
-    types_of,
+    flatten_types,
+    make_feed_error,
+    make_follow_error,
 )
 
 _NAME_PART = r"`((?:[^`]|``)+)`|([^.`]+)"
@@ -37,14 +37,14 @@ _NO_CHANGES = re.compile(
 )
 
 
-def quoted_name(name: str) -> str:
-    """A table's name as SQL that can mean nothing else."""
+def quote_name(name: str) -> str:
+    """Return a table's name as SQL that can mean nothing else."""
     if not re.fullmatch(rf"(?:{_NAME_PART})(?:\.(?:{_NAME_PART}))*", name):
         raise InputError(f"{name!r} is not the name of a table. Give one like table:db.orders.")
     return ".".join(f"`{quoted or plain}`" for quoted, plain in re.findall(_NAME_PART, name))
 
 
-def delta_name(uri: str) -> str:
+def name_delta_table(uri: str) -> str:
     return "delta.`" + uri.replace("`", "``") + "`"
 
 
@@ -52,11 +52,13 @@ def overwrite_delta(spark: SparkSession, parquet: str, table: str) -> int:
     """Replace a Delta table's rows by those of some files. Returns its new version."""
     run = f"capclust {secrets.token_hex(8)}"
     writer = spark.read.parquet(escape_glob(parquet)).write.format("delta").mode("overwrite")
-    with job(spark, "write Delta"):
+    with naming_job(spark, "write Delta"):
         writer.options(
             overwriteSchema=True, partitionOverwriteMode="static", userMetadata=run
         ).save(table)
-    history = spark.sql(f"DESCRIBE HISTORY {delta_name(table)} LIMIT {SEARCHED_COMMITS}").collect()
+    history = spark.sql(
+        f"DESCRIBE HISTORY {name_delta_table(table)} LIMIT {SEARCHED_COMMITS}"
+    ).collect()
     return next(int(commit["version"]) for commit in history if commit["userMetadata"] == run)
 
 
@@ -70,9 +72,9 @@ class SessionTable:
         try:
             schema = spark.table(sql).schema
         except (AnalysisException, ParseException) as error:
-            cause = first_line(error)
+            cause = get_first_line(error)
             raise InputError(f"Spark cannot read {name}: {cause}") from None
-        about = self._described()
+        about = self._describe()
         if full := [about[key] for key in ("Catalog", "Database", "Table") if about.get(key)]:
             self.name = f"{CATALOG}{'.'.join(full)}"  # a state must know it under any spelling
         if location := about.get("Location"):
@@ -81,40 +83,42 @@ class SessionTable:
         if is_delta:
             detail = spark.sql(f"DESCRIBE DETAIL {sql}").collect()[0]
             number = spark.sql(f"DESCRIBE HISTORY {sql} LIMIT 1").collect()[0]["version"]
-            self.version = Version(detail["id"], number, types_of(schema.jsonValue()))
+            self.version = Version(detail["id"], number, flatten_types(schema.jsonValue()))
             self.has_feed = detail["properties"].get(FEED_SETTING, "").lower() == "true"
 
-    def source(self, stage: Staging) -> Source:
+    def open_source(self, stage: Staging) -> Source:
         reader = self._spark.read
         if self.version is not None:
             reader = reader.option("versionAsOf", self.version.number)
-        return self._copied(reader.table(self._sql), stage)
+        return self._copy(reader.table(self._sql), stage)
 
     def descends_from(self, earlier: Version) -> bool:
         assert self.version is not None
         return earlier.table == self.version.table and earlier.number <= self.version.number
 
-    def replaced_columns(self, since: Version) -> set[str]:
-        """Delta's own reader refuses the changes across a rename, and `changes` reports that."""
+    def find_replaced_columns(self, since: Version) -> set[str]:
+        """Return none. Delta's own reader refuses changes across a rename, which `read_changes`
+        reports.
+        """
         return set()
 
-    def changes(self, since: Version, stage: Staging) -> Source:
+    def read_changes(self, since: Version, stage: Staging) -> Source:
         assert self.version is not None
         if not self.has_feed:
-            raise feed_is_off(self.name)
+            raise make_feed_error(self.name)
         reader = self._spark.read.options(
             readChangeFeed=True, startingVersion=since.number + 1, endingVersion=self.version.number
         )
         try:
-            return self._copied(reader.table(self._sql), stage)
+            return self._copy(reader.table(self._sql), stage)
         except Exception as error:
             if found := _NO_CHANGES.search(str(error)):
                 cause = f"its changes were not recorded, or have been vacuumed ({found[0]})"
-                raise cannot_follow(self.name, cause) from None
+                raise make_follow_error(self.name, cause) from None
             raise
 
-    def _described(self) -> dict[str, str]:
-        """The lines after the columns, such as Provider. A temporary view has none."""
+    def _describe(self) -> dict[str, str]:
+        """Return the lines after the columns, such as Provider. A temporary view has none."""
         try:
             lines = self._spark.sql(f"DESCRIBE TABLE EXTENDED {self._sql}").collect()
         except AnalysisException:
@@ -123,12 +127,12 @@ class SessionTable:
         first = next((j for j, name in enumerate(names) if name.startswith("# Detailed")), None)
         return {} if first is None else {line[0]: line[1] for line in lines[first:]}
 
-    def _copied(self, frame: DataFrame, stage: Staging) -> Source:
+    def _copy(self, frame: DataFrame, stage: Staging) -> Source:
         store, folder = stage.store, f"{stage.folder}/table-{secrets.token_hex(4)}"
         counted = Observation()
-        with job(self._spark, "copy table"):
+        with naming_job(self._spark, "copy table"):
             writer = frame.observe(counted, F.count(F.lit(1)).alias("rows")).write
-            writer.parquet(store.uri(folder))
+            writer.parquet(store.to_uri(folder))
         source = find_tables(store, folder)[0]
         if not source.files or take_snapshot(source).rows != counted.get["rows"]:
             raise StorageError(

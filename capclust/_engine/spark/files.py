@@ -1,4 +1,4 @@
-"""Running the work on a snapshot on Spark. Spark decides nothing about what the table is.
+"""This module runs the work on a snapshot on Spark. Spark decides nothing about what the table is.
 
 Executors read and write by themselves where they can. On Hadoop's file systems, Java does it.
 """
@@ -16,10 +16,16 @@ from pyspark.sql.types import StructType
 
 from capclust._compat.spark_internals import copy_session, is_connect, read_hadoop_setting
 from capclust._engine.file_work import BatchWork, LabelBatch
-from capclust._engine.files import Reading
+from capclust._engine.files import ColumnScan
 from capclust._engine.local import LocalRunner
-from capclust._engine.passes import Receipt
-from capclust._engine.spark.jobs import escape_glob, job, merged, quoted_column, task_count
+from capclust._engine.passes import LabelTotals
+from capclust._engine.spark.jobs import (
+    count_tasks,
+    escape_glob,
+    merge_pieces,
+    naming_job,
+    quote_column,
+)
 from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.tasks import (
     LINE_END,
@@ -30,7 +36,7 @@ from capclust._engine.spark.tasks import (
     LinesTask,
     MapTask,
     ProbeTask,
-    SumReceipts,
+    SumLabelTotals,
     WriteTask,
 )
 from capclust._engine.tally import Summary
@@ -38,10 +44,10 @@ from capclust._storage.publish import CLAIMED, Staging
 from capclust._storage.store import REQUESTS, Store, is_hidden
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import Progress, log
-from capclust._tables.labels import FILE_BYTES, part_paths
-from capclust._tables.parquet import SPARK_VERSION, Layout
+from capclust._tables.labels import FILE_BYTES, iterate_part_paths
+from capclust._tables.parquet import SPARK_VERSION, FileLayout
 from capclust._tables.snapshot import DataFile
-from capclust._tables.spark_types import NoSparkTypeError, spark_struct
+from capclust._tables.spark_types import NoSparkTypeError, to_spark_struct
 
 # Frames, each with what turns its rows into batches of the snapshot.
 Feeds: TypeAlias = list[tuple[DataFrame, Feed]]
@@ -69,7 +75,7 @@ _OLD_CALENDAR = b"org.apache.spark.legacyDateTime", b"org.apache.spark.legacyINT
 
 
 def scan_settings(rows: int, cores: int) -> dict[str, str]:
-    """Batches bounded by rows alone, and several partitions to a core so that tasks end together.
+    """Return settings that bound batches by rows alone, and give each core several partitions.
 
     Spark checks its bound on a batch's bytes after every row, which doubles the time of a scan.
     """
@@ -99,10 +105,10 @@ class SparkRunner:
         """Refuse now an output that the executors would fail to write after the whole fit."""
         if not stage.store.is_portable:
             return
-        tasks = min(task_count(self._spark, 1), MOST_PROBES)
+        tasks = min(count_tasks(self._spark, 1), MOST_PROBES)
         probe = ProbeTask(stage.store, f"{stage.folder}/{CLAIMED}")
         numbers = self._spark.range(0, tasks, 1, tasks)
-        with job(self._spark, "check output"):
+        with naming_job(self._spark, "check output"):
             found = numbers.mapInArrow(probe, "failure string").collect()
         if found:
             raise StorageError(
@@ -111,110 +117,114 @@ class SparkRunner:
                 "such as an object store, HDFS or a shared mount."
             )
 
-    def map(self, job: str, reading: Reading, work: BatchWork) -> Summary:
-        if not reading.snapshot.rows:
+    def map(self, job: str, scan: ColumnScan, work: BatchWork) -> Summary:
+        if not scan.snapshot.rows:
             return {}
-        values = reading.snapshot.rows * reading.width
+        values = scan.snapshot.rows * scan.width
         # Labels alone pack into a byte or two each, which even Hadoop's files hand over quickly.
-        is_near = _is_direct(reading) or len(reading.names) == 1
-        is_light = reading.is_light and values <= FEW_LABELS and is_near
-        if is_light or _needs_driver(reading, self._spark.version):
-            return self._driver.map(job, reading, work)
-        tasks = task_count(self._spark, values)
+        is_near = _is_direct(scan) or len(scan.names) == 1
+        is_light = scan.is_light and values <= FEW_LABELS and is_near
+        if is_light or _needs_driver(scan, self._spark.version):
+            return self._driver.map(job, scan, work)
+        tasks = count_tasks(self._spark, values)
         pieces = [
-            frame.coalesce(tasks).mapInArrow(MapTask(work, reading.batch_rows, feed), PIECES)
-            for frame, feed in self._feeds(reading, tasks)
+            frame.coalesce(tasks).mapInArrow(MapTask(work, scan.batch_rows, feed), PIECES)
+            for frame, feed in self._make_feeds(scan, tasks)
         ]
-        return merged(job, _union(pieces), values, tasks * len(pieces))
+        return merge_pieces(job, _union(pieces), values, tasks * len(pieces))
 
-    def write(self, reading: Reading, labelling: LabelBatch, store: Store, folder: str) -> Receipt:
+    def write(
+        self, scan: ColumnScan, labelling: LabelBatch, store: Store, folder: str
+    ) -> LabelTotals:
         self._check_not_encrypting()
-        if _needs_driver(reading, self._spark.version):
-            return self._driver.write(reading, labelling, store, folder)
-        if not _is_direct(reading):
-            labelling = _in_todays_calendar(labelling)
-        snapshot = reading.snapshot
-        tasks = task_count(self._spark, snapshot.rows * reading.width)
-        feeds = self._feeds(reading, max(tasks, snapshot.size // FILE_BYTES))
+        if _needs_driver(scan, self._spark.version):
+            return self._driver.write(scan, labelling, store, folder)
+        if not _is_direct(scan):
+            labelling = _drop_calendar_marks(labelling)
+        snapshot = scan.snapshot
+        tasks = count_tasks(self._spark, snapshot.rows * scan.width)
+        feeds = self._make_feeds(scan, max(tasks, snapshot.size // FILE_BYTES))
         write = self._write_directly if store.is_portable else self._write_as_lines
         parts = f"{folder}-parts"
-        with job(self._spark, "write labels"):
-            files, receipt = write(feeds, labelling, reading.batch_rows, store, parts)
+        with naming_job(self._spark, "write labels"):
+            files, label_totals = write(feeds, labelling, scan.batch_rows, store, parts)
         with ThreadPoolExecutor(REQUESTS) as pool:
-            if not all(list(pool.map(store.rename_new, files, part_paths(store, folder)))):
+            if not all(list(pool.map(store.rename_new, files, iterate_part_paths(store, folder)))):
                 raise StorageError(f"Could not move the labels into {folder}. Run again.")
         store.delete(parts)
-        return receipt
+        return label_totals
 
     def _write_directly(
         self, feeds: Feeds, labelling: LabelBatch, rows: int, store: Store, folder: str
-    ) -> tuple[list[str], Receipt]:
+    ) -> tuple[list[str], LabelTotals]:
         store.make_folder(folder)
         frames = [
             frame.mapInArrow(WriteTask(labelling, rows, feed, store, folder), "answer string")
             for frame, feed in feeds
         ]
-        files, receipt = [], Receipt()
+        files, label_totals = [], LabelTotals()
         for (answer,) in _union(frames).collect():
             paths, more = json.loads(answer)
             files += paths
-            receipt = receipt.plus(Receipt.from_json(more))
-        return files, receipt
+            label_totals = label_totals.merge(LabelTotals.from_json(more))
+        return files, label_totals
 
     def _write_as_lines(
         self, feeds: Feeds, labelling: LabelBatch, rows: int, store: Store, folder: str
-    ) -> tuple[list[str], Receipt]:
+    ) -> tuple[list[str], LabelTotals]:
         # In the last stage of a job, Spark counts each task's updates once however often it runs.
-        receipts = self._spark.sparkContext.accumulator(Receipt(), SumReceipts())  # type: ignore[arg-type]
+        receipts = self._spark.sparkContext.accumulator(LabelTotals(), SumLabelTotals())  # type: ignore[arg-type]
         lines = [
             frame.mapInArrow(LinesTask(labelling, rows, feed, receipts), "line binary")
             for frame, feed in feeds
         ]
         text = _union(lines).select(F.col("line").cast("string"))
-        text.write.text(store.uri(folder), compression="none", lineSep=LINE_END.decode())
+        text.write.text(store.to_uri(folder), compression="none", lineSep=LINE_END.decode())
         # Spark makes an empty file for a task that had no rows.
         files = [
-            file.path for file in store.entries(folder) if file.size and not is_hidden(file.name)
+            file.path
+            for file in store.list_entries(folder)
+            if file.size and not is_hidden(file.name)
         ]
         return sorted(files, key=lambda path: (len(path), path)), receipts.value
 
-    def _feeds(self, reading: Reading, parts: int) -> Feeds:
-        snapshot, names = reading.snapshot, reading.names
-        if _is_direct(reading):
+    def _make_feeds(self, scan: ColumnScan, parts: int) -> Feeds:
+        snapshot, names = scan.snapshot, scan.names
+        if _is_direct(scan):
             groups = sum(len(file.groups) for file in snapshot.files)
             parts = min(parts, groups, snapshot.size // LEAST_PART + 1)
-            feed = DirectFeed(reading.store, snapshot, names, reading.batch_rows, parts)
+            feed = DirectFeed(scan.store, snapshot, names, scan.batch_rows, parts)
             return [(self._spark.range(0, parts, 1, parts), feed)]
         cores = self._spark.sparkContext.defaultParallelism
-        for key, value in scan_settings(reading.batch_rows, cores).items():
+        for key, value in scan_settings(scan.batch_rows, cores).items():
             self._spark.conf.set(key, self._given.conf.get(key, value) or value)
         schemas = {
-            layout: _java_schema(layout, snapshot.stored_names(names))
+            layout: _make_java_schema(layout, snapshot.get_stored_names(names))
             for layout in snapshot.layouts
         }
         alike: dict[str, list[DataFile]] = {}
         for file in snapshot.files:
             alike.setdefault(schemas[file.layout], []).append(file)
-        return [self._java_feed(reading, schema, files) for schema, files in alike.items()]
+        return [self._make_java_feed(scan, schema, files) for schema, files in alike.items()]
 
-    def _java_feed(
-        self, reading: Reading, schema_text: str, files: list[DataFile]
+    def _make_java_feed(
+        self, scan: ColumnScan, schema_text: str, files: list[DataFile]
     ) -> tuple[DataFrame, Feed]:
         schema = StructType.fromJson(json.loads(schema_text))
         stored = schema.fieldNames()
-        columns = [quoted_column((name,)) for name in stored]
+        columns = [quote_column((name,)) for name in stored]
         # Positions and the values of folders both need to know where a row comes from.
-        if located := len(stored) < len(reading.names):
+        if located := len(stored) < len(scan.names):
             hidden = "_metadata"
             while hidden in stored:
                 hidden = f"_{hidden}"
             columns += [F.col(f"{hidden}.file_path"), F.col(f"{hidden}.row_index")]
         if not stored:  # Spark wants at least one column, but the files need not have it
-            schema = schema.add(reading.snapshot.position, "long")
+            schema = schema.add(scan.snapshot.position, "long")
         reader = self._spark.read.schema(schema).option("recursiveFileLookup", True)
-        frame = reader.parquet(*(escape_glob(reading.store.uri(file.path)) for file in files))
+        frame = reader.parquet(*(escape_glob(scan.store.to_uri(file.path)) for file in files))
         frame = frame.select(*(column.alias(f"c{j}") for j, column in enumerate(columns)))
-        return frame, JavaFeed(reading.snapshot, reading.names, files, stored, located)
+        return frame, JavaFeed(scan.snapshot, scan.names, files, stored, located)
 
     def _check_not_encrypting(self) -> None:
         keys = "parquet.encryption.footer.key", "parquet.encryption.uniform.key"
@@ -229,22 +239,25 @@ def _union(frames: list[DataFrame]) -> DataFrame:
     return reduce(lambda first, second: first.union(second), frames)
 
 
-def _is_direct(reading: Reading) -> bool:
-    """Whether executors can read the files without Java. Arrow has no LZO."""
-    codecs = {codec for layout in reading.snapshot.layouts for codec in layout.codecs}
-    return reading.store.is_portable and "LZO" not in codecs
+def _is_direct(scan: ColumnScan) -> bool:
+    """Return whether executors can read the files without Java. Arrow has no LZO."""
+    codecs = {codec for layout in scan.snapshot.layouts for codec in layout.codecs}
+    return scan.store.is_portable and "LZO" not in codecs
 
 
-def _needs_driver(reading: Reading, version: str) -> bool:
-    """Whether only this process can read some of the columns. Slow is better than altered."""
-    if _is_direct(reading):
+def _needs_driver(scan: ColumnScan, version: str) -> bool:
+    """Return whether only this process can read some of the columns.
+
+    Slow is better than altered.
+    """
+    if _is_direct(scan):
         return False
-    files, names = reading.snapshot.files, reading.snapshot.stored_names(reading.names)
+    files, names = scan.snapshot.files, scan.snapshot.get_stored_names(scan.names)
     if len({file.path for file in files}) < len(files):  # a restored table's changes may repeat one
         return True
-    for layout in reading.snapshot.layouts:
+    for layout in scan.snapshot.layouts:
         try:
-            _java_schema(layout, names if version >= "4.1" else [*names, *layout.recent])
+            _make_java_schema(layout, names if version >= "4.1" else [*names, *layout.recent])
         except NoSparkTypeError as error:
             log.warning(
                 "Spark cannot read %s, so the driver reads it, which is slow. Store it as text or "
@@ -255,16 +268,18 @@ def _needs_driver(reading: Reading, version: str) -> bool:
     return False
 
 
-def _java_schema(layout: Layout, names: list[str]) -> str:
-    """The Spark schema, as JSON, of those of these columns that such files have."""
+def _make_java_schema(layout: FileLayout, names: list[str]) -> str:
+    """Return the Spark schema, as JSON, of those of these columns that such files have."""
     if unreadable := sorted(layout.not_for_java & set(names)):
         raise NoSparkTypeError(f"the column {unreadable[0]!r}")
     present = set(layout.schema.names)
-    return json.dumps(spark_struct(layout.schema.field(name) for name in names if name in present))
+    return json.dumps(
+        to_spark_struct(layout.schema.field(name) for name in names if name in present)
+    )
 
 
-def _in_todays_calendar(labelling: LabelBatch) -> LabelBatch:
-    """Java converts the dates that old Sparks wrote, so the labels must not claim to be as old."""
+def _drop_calendar_marks(labelling: LabelBatch) -> LabelBatch:
+    """Drop the marks of the old calendar from the labels, since Java has converted those dates."""
     schema: pa.Schema = labelling.format.schema
     metadata = schema.metadata or {}
     if metadata.get(SPARK_VERSION, b"3.1") >= b"3.1" and not metadata.keys() & set(_OLD_CALENDAR):

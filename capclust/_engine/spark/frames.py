@@ -1,4 +1,6 @@
-"""The engine for a user's DataFrame, in a session whose settings are not ours."""
+"""This module defines the engine for a user's DataFrame, in a session whose settings are not
+ours.
+"""
 
 from typing import Any
 
@@ -10,9 +12,9 @@ from pyspark.sql import types as T
 from capclust._compat.spark_internals import keep_column_references
 from capclust._engine.base import Engine
 from capclust._engine.file_work import RunPass
-from capclust._engine.passes import Checked
-from capclust._engine.spark.jobs import job, merged, quoted_column, task_count
-from capclust._engine.spark.pinning import pinned, release
+from capclust._engine.passes import CheckedPass
+from capclust._engine.spark.checkpoints import checkpoint_frame, release
+from capclust._engine.spark.jobs import count_tasks, merge_pieces, naming_job, quote_column
 from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.tasks import PIECES, LabelTask, MapTask
 from capclust._engine.tally import Summary
@@ -20,15 +22,23 @@ from capclust._problem.labeller import Labeller
 from capclust._problem.roles import STRATUM_ROLE, Roles
 from capclust._problem.rows import LARGEST
 from capclust._support.progress import Progress
-from capclust._tables.batches import DEMAND, ID, POSITION, WEIGHT, RowReader, batch_rows, width_of
+from capclust._tables.batches import (
+    DEMAND,
+    ID,
+    POSITION,
+    WEIGHT,
+    RowReader,
+    choose_batch_rows,
+    measure_vector,
+)
 from capclust._tables.roles import (
     NUMBER,
     ON_REQUEST,
     OTHER,
     VECTOR,
-    column_paths,
+    find_spare_name,
+    map_column_paths,
     resolve_roles,
-    spare_name,
 )
 
 # More feature columns than this travel to Python as one array.
@@ -62,12 +72,12 @@ class FrameEngine(Engine):
         # Once the frame is pinned, it has one more column of this name.
         self._position: str | None = None
         self._checkpoint: DataFrame | None = None
-        self._paths = column_paths(self._schema, _describe)
+        self._paths = map_column_paths(self._schema, _describe)
         kinds = {name: kind for name, (_, kind) in self._paths.items()}
         roles = resolve_roles(roles, kinds, metric)
-        features = [self._input(name) for name in roles.features or ()]
+        features = [self._select_numbers(name) for name in roles.features or ()]
         if self._paths[(roles.features or ())[0]][1] == VECTOR:
-            width = width or self._vector_width(features[0])
+            width = width or self._measure_vector_width(features[0])
         else:
             width = len(features)
             if width > MOST_COLUMNS:
@@ -75,31 +85,39 @@ class FrameEngine(Engine):
         self._inputs = {f"x{j}": column for j, column in enumerate(features)}
         for role, name in ((WEIGHT, roles.weight), (DEMAND, roles.demand)):
             if name is not None:
-                self._inputs[role] = self._input(name).cast("double")
+                self._inputs[role] = self._select_numbers(name).cast("double")
         for role, name in roles.side_columns.items():
             is_text = role == STRATUM_ROLE
-            self._inputs[role] = self._text(name) if is_text else self._input(name).cast("double")
+            self._inputs[role] = (
+                self._select_text(name) if is_text else self._select_numbers(name).cast("double")
+            )
         super().__init__(roles, self._paths, width, metric, skip_bad_rows, progress)
         ship(self._spark)
 
-    def pin(self) -> None:
-        """Evaluate the frame once, and use those rows from now on. May raise `CannotPinError`."""
-        position = spare_name("capclust_position", self._schema.names)
+    def checkpoint(self) -> None:
+        """Evaluate the frame once, and use those rows from now on.
+
+        May raise `CannotCheckpointError`.
+        """
+        position = find_spare_name("capclust_position", self._schema.names)
         numbered = self._frame.select("*", F.monotonically_increasing_id().alias(position))
-        with self.progress.stage("pin"), job(self._spark, "pin"):
-            self._checkpoint = pinned(numbered)
+        with self.progress.stage("pin"), naming_job(self._spark, "pin"):
+            self._checkpoint = checkpoint_frame(numbered)
         self._frame = keep_column_references(self._checkpoint.select("*"), self._frame)
         self._position = position
 
     def release(self) -> None:
-        """Free what `pin` keeps. The engine, and any frame from it, is of no use afterwards."""
+        """Free what `checkpoint` keeps.
+
+        The engine, and any frame from it, is of no use afterwards.
+        """
         if self._checkpoint is not None:
             release(self._checkpoint)
 
-    def labelled(self, labeller: Labeller, name: str) -> DataFrame:
-        """The frame with one more column. The other columns never pass through Python."""
-        inputs = self._inputs_for(labeller.breaks_ties)
-        task = LabelTask(labeller, self._reader(inputs), self.metric, self.skip_bad_rows)
+    def add_labels(self, labeller: Labeller, name: str) -> DataFrame:
+        """Return the frame with one more column. The other columns never pass through Python."""
+        inputs = self._select_inputs(labeller.breaks_ties)
+        task = LabelTask(labeller, self._make_reader(inputs), self.metric, self.skip_bad_rows)
         # Spark would move a deterministic function, with a filter on its result, below a join or
         # another filter, where it meets rows that are not in the frame.
         label = _as_udf(task).asNondeterministic()(*inputs.values())
@@ -109,35 +127,35 @@ class FrameEngine(Engine):
         labelled = by_rows.select("*", label.alias(name))
         return labelled if self._position is None else labelled.drop(self._position)
 
-    def _bad_rows_fix(self) -> str:
+    def _advise_on_bad_rows(self) -> str:
         return 'Mend the data, or set badRows="skip" to keep such rows with no cluster.'
 
     def _count(self) -> tuple[int, float, float]:
         amounts = [self._inputs[role] for role in (WEIGHT, DEMAND) if role in self._inputs]
-        with job(self._spark, "count"):
+        with naming_job(self._spark, "count"):
             rows, *sums = self._frame.agg(
                 F.count("*"), *(F.sum(F.when((x >= 0) & (x < float(LARGEST)), x)) for x in amounts)
             ).collect()[0]
         weight = sums[0] or 0.0 if WEIGHT in self._inputs else rows
         return rows, weight, sums[-1] or 0.0 if DEMAND in self._inputs else weight
 
-    def _scan(self, name: str, work: Checked, identified: bool) -> Summary:
-        inputs, values = self._inputs_for(identified), self.rough_totals.rows * self.width
+    def _scan(self, name: str, work: CheckedPass, identified: bool) -> Summary:
+        inputs, values = self._select_inputs(identified), self.rough_totals.rows * self.width
         rows = self._frame.select(*(column.alias(role) for role, column in inputs.items()))
-        task = MapTask(RunPass(self._reader(inputs), work), batch_rows(self.width))
-        pieces = rows.coalesce(task_count(self._spark, values)).mapInArrow(task, PIECES)
-        summary = merged(name, pieces, values)
+        task = MapTask(RunPass(self._make_reader(inputs), work), choose_batch_rows(self.width))
+        pieces = rows.coalesce(count_tasks(self._spark, values)).mapInArrow(task, PIECES)
+        summary = merge_pieces(name, pieces, values)
         self.bytes_collected += sum(tally.nbytes for tally in summary.values())
         return summary
 
-    def _reader(self, inputs: dict[str, Column]) -> RowReader:
+    def _make_reader(self, inputs: dict[str, Column]) -> RowReader:
         return RowReader({role: (role,) for role in inputs}, self.width, self.absent)
 
-    def _inputs_for(self, identified: bool) -> dict[str, Column]:
+    def _select_inputs(self, identified: bool) -> dict[str, Column]:
         if not identified:
             return self._inputs
         if self.roles.id is not None:
-            return self._inputs | {ID: self._text(self.roles.id)}
+            return self._inputs | {ID: self._select_text(self.roles.id)}
         if self._position is not None:
             return self._inputs | {POSITION: F.col(self._position)}
         # The order of the rows may differ from one job to the next, but rows that are equal in
@@ -146,35 +164,35 @@ class FrameEngine(Engine):
         copy = F.row_number().over(Window.partitionBy(content).orderBy(content))
         return self._inputs | {POSITION: F.xxhash64(content, copy)}
 
-    def _text(self, name: str) -> Column:
+    def _select_text(self, name: str) -> Column:
         path = self._paths[name][0]
-        return _as_text(quoted_column(path), self._type_at(path))
+        return _as_text(quote_column(path), self._get_type(path))
 
-    def _type_at(self, path: tuple[str, ...]) -> T.DataType:
+    def _get_type(self, path: tuple[str, ...]) -> T.DataType:
         kind: Any = self._schema
         for step in path:
             kind = kind[step].dataType
         return kind
 
-    def _input(self, name: str) -> Column:
-        """A column of numbers, in a type that Arrow carries."""
+    def _select_numbers(self, name: str) -> Column:
+        """Return a column of numbers, in a type that Arrow carries."""
         path = self._paths[name][0]
-        column, kind = quoted_column(path), self._type_at(path)
+        column, kind = quote_column(path), self._get_type(path)
         if isinstance(kind, T.UserDefinedType):
             return F.unwrap_udt(column)
         if isinstance(kind, T.ArrayType) and isinstance(kind.elementType, T.DecimalType):
             return column.cast("array<double>")
         return column.cast("double") if isinstance(kind, T.DecimalType | T.BooleanType) else column
 
-    def _vector_width(self, column: Column) -> int:
-        with job(self._spark, "dimension"):
+    def _measure_vector_width(self, column: Column) -> int:
+        with naming_job(self._spark, "dimension"):
             first = self._frame.select(column.alias("x")).where("x is not null").head(16)
         vectors = (row.x.asDict() if isinstance(row.x, T.Row) else row.x for row in first if row.x)
-        return next(map(width_of, vectors), 1)
+        return next(map(measure_vector, vectors), 1)
 
 
 def _as_text(ids: Column, kind: T.DataType) -> Column:
-    """Ids in a form that neither pandas nor the session's time zone can blur."""
+    """Return ids in a form that neither pandas nor the session's time zone can blur."""
     if isinstance(kind, T.BinaryType):
         return F.hex(ids)
     return (F.unix_micros(ids) if isinstance(kind, T.TimestampType) else ids).cast("string")

@@ -1,4 +1,4 @@
-"""Finding a Java runtime for Spark. Run as a module, this prints a JAVA_HOME to use."""
+"""This module finds a Java runtime for Spark. Run as a module, this prints a JAVA_HOME to use."""
 
 import os
 import shlex
@@ -18,8 +18,8 @@ exec {java} "$@"
 """
 
 
-def java_home() -> str:
-    """The JAVA_HOME to run Spark with; empty if `java` on the PATH will do."""
+def find_java_home() -> str:
+    """Return the JAVA_HOME to run Spark with; empty if `java` on the PATH will do."""
     if os.environ.get("JAVA_HOME") or shutil.which("java"):
         return os.environ.get("JAVA_HOME", "")
     try:
@@ -41,4 +41,4 @@ def java_home() -> str:
 
 
 if __name__ == "__main__":
-    print(java_home())
+    print(find_java_home())

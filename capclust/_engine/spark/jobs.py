@@ -1,4 +1,7 @@
-"""Running a job on Spark, for files and frames alike. Only the DataFrame API, so Connect works."""
+"""This module runs a job on Spark, for files and frames alike.
+
+Only the DataFrame API, so Connect works.
+"""
 
 import re
 from collections.abc import Iterator
@@ -20,25 +23,27 @@ FAN_IN, VALUES_PER_SUMMARY = 128, 1 << 20
 FEW_TASKS = 4
 
 
-def task_count(spark: SparkSession, values: int) -> int:
-    """How many tasks should share a pass over so many numbers: the same number for each core."""
-    cores = _cores(spark)
+def count_tasks(spark: SparkSession, values: int) -> int:
+    """Return how many tasks should share a pass over so many numbers: the same number for each
+    core.
+    """
+    cores = _count_cores(spark)
     return cores * max(1, -(-values // (VALUES_PER_TASK * cores)))
 
 
-def merged(name: str, pieces: DataFrame, values: int, tasks: int | None = None) -> Summary:
+def merge_pieces(name: str, pieces: DataFrame, values: int, tasks: int | None = None) -> Summary:
     """Merge what the tasks of a pass over so many numbers found. They are at most `tasks`."""
     if tasks is None or tasks > FEW_TASKS:
-        pieces = _merged_on_cluster(pieces, values)
-    with job(pieces.sparkSession, name):
+        pieces = _merge_on_cluster(pieces, values)
+    with naming_job(pieces.sparkSession, name):
         found = pieces.collect()
     return merge(from_piece(row.name, row.piece) for row in found)
 
 
-def _merged_on_cluster(pieces: DataFrame, values: int) -> DataFrame:
+def _merge_on_cluster(pieces: DataFrame, values: int) -> DataFrame:
     spark = pieces.sparkSession
     # Few rows make small summaries, however many tasks there could be.
-    senders = min(task_count(spark, values), values // VALUES_PER_SUMMARY)
+    senders = min(count_tasks(spark, values), values // VALUES_PER_SUMMARY)
     while senders > FAN_IN:
         senders = -(-senders // FAN_IN)
         spread = pieces.repartition(SHARDS * senders, "shard", F.spark_partition_id() % senders)
@@ -47,7 +52,7 @@ def _merged_on_cluster(pieces: DataFrame, values: int) -> DataFrame:
 
 
 @contextmanager
-def job(spark: SparkSession, name: str) -> Iterator[None]:
+def naming_job(spark: SparkSession, name: str) -> Iterator[None]:
     """Name the jobs in the Spark UI, and pass on a task's complaint about the input as it is."""
     context, key = None if is_connect(spark) else spark.sparkContext, "spark.job.description"
     if context:
@@ -64,7 +69,7 @@ def job(spark: SparkSession, name: str) -> Iterator[None]:
             context.setLocalProperty(key, before)  # type: ignore[arg-type]
 
 
-def quoted_column(path: tuple[str, ...]) -> Column:
+def quote_column(path: tuple[str, ...]) -> Column:
     return F.col(".".join("`" + step.replace("`", "``") + "`" for step in path))
 
 
@@ -72,8 +77,8 @@ def escape_glob(path: str) -> str:
     return "".join(f"\\{letter}" if letter in "*?[]{}\\" else letter for letter in path)
 
 
-def _cores(spark: SparkSession) -> int:
-    """How many tasks can run at once, once the cluster has grown as far as it may."""
+def _count_cores(spark: SparkSession) -> int:
+    """Return how many tasks can run at once, once the cluster has grown as far as it may."""
     if is_connect(spark):
         return 100  # Connect does not tell
     grows = str(spark.conf.get("spark.dynamicAllocation.enabled", "false")).lower() == "true"

@@ -1,4 +1,6 @@
-"""Sending this package to the executors as a zip, so that nobody has to install it there."""
+"""This module sends this package to the executors as a zip, so that nobody has to install it
+there.
+"""
 
 import atexit
 import hashlib
@@ -22,17 +24,17 @@ def ship(spark: Any) -> None:
     owner = spark if is_connect(spark) else spark.sparkContext
     if owner not in _served:
         if is_connect(spark):
-            spark.addArtifacts(str(_archive()), pyfile=True)
+            spark.addArtifacts(str(_build_archive()), pyfile=True)
         else:
-            owner.addPyFile(_archive().as_uri())
+            owner.addPyFile(_build_archive().as_uri())
         _served.add(owner)
 
 
 @cache
-def _archive() -> Path:
+def _build_archive() -> Path:
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as archive:
-        for name, source in _sources(files("capclust"), "capclust"):
+        for name, source in _iterate_sources(files("capclust"), "capclust"):
             archive.writestr(zipfile.ZipInfo(name), source, zipfile.ZIP_DEFLATED)
     folder = tempfile.mkdtemp(prefix="capclust-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
@@ -41,9 +43,9 @@ def _archive() -> Path:
     return path
 
 
-def _sources(folder: Any, prefix: str) -> Iterator[tuple[str, bytes]]:
+def _iterate_sources(folder: Any, prefix: str) -> Iterator[tuple[str, bytes]]:
     for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
         if entry.is_dir():
-            yield from _sources(entry, f"{prefix}/{entry.name}")
+            yield from _iterate_sources(entry, f"{prefix}/{entry.name}")
         elif entry.name.endswith(".py"):
             yield f"{prefix}/{entry.name}", entry.read_bytes()

@@ -1,4 +1,7 @@
-"""The functions that Spark's executors run. Importing them needs only NumPy and PyArrow."""
+"""This module defines the functions that Spark's executors run.
+
+Importing them needs only NumPy and PyArrow.
+"""
 
 import json
 import re
@@ -15,13 +18,13 @@ import numpy as np
 import pyarrow as pa
 
 from capclust._engine.file_work import BatchWork, LabelBatch
-from capclust._engine.passes import Receipt, label_rows
+from capclust._engine.passes import LabelTotals, label_rows
 from capclust._engine.tally import Summary, from_piece, merge, shard
 from capclust._problem.labeller import Labeller
 from capclust._storage.store import Store
-from capclust._support.arrow import integers, to_arrow
+from capclust._support.arrow import to_arrow, to_integers
 from capclust._support.errors import InputError
-from capclust._tables.batches import RowReader, batch_rows, regrouped
+from capclust._tables.batches import RowReader, choose_batch_rows, rebatch
 from capclust._tables.snapshot import DataFile, Snapshot
 
 Batches: TypeAlias = Iterable[pa.RecordBatch]
@@ -51,7 +54,7 @@ class DirectFeed:
     def __call__(self, numbers: Batches) -> Batches:
         wanted = {part for batch in numbers for part in batch.column(0).to_pylist()}
         groups, before = [], 0
-        for group in self.snapshot.row_groups():
+        for group in self.snapshot.iterate_row_groups():
             if before * self.parts // self.snapshot.rows in wanted:
                 groups.append(group)
             before += group.rows
@@ -75,23 +78,23 @@ class JavaFeed:
         for batch in batches:
             values = pa.RecordBatch.from_arrays(batch.columns[: len(self.stored)], self.stored)
             if not self.located:
-                yield self.snapshot.conformed(
+                yield self.snapshot.conform(
                     values, self.files[0], np.arange(len(batch)), self.names
                 )
                 continue
-            uris, indexes = batch.columns[-2].dictionary_encode(), integers(batch.columns[-1])
-            starts = np.flatnonzero(np.diff(integers(uris.indices), prepend=-1)).tolist()
+            uris, indexes = batch.columns[-2].dictionary_encode(), to_integers(batch.columns[-1])
+            starts = np.flatnonzero(np.diff(to_integers(uris.indices), prepend=-1)).tolist()
             for start, end in pairwise([*starts, len(batch)]):
-                file = self._by_path[unquote(_without_host(uris[start].as_py()))]
+                file = self._by_path[unquote(_strip_host(uris[start].as_py()))]
                 positions = file.first_row + indexes[start:end]
-                yield self.snapshot.conformed(values[start:end], file, positions, self.names)
+                yield self.snapshot.conform(values[start:end], file, positions, self.names)
 
     @cached_property
     def _by_path(self) -> dict[str, DataFile]:
-        return {_without_host(file.path): file for file in self.files}
+        return {_strip_host(file.path): file for file in self.files}
 
 
-def _without_host(uri: str) -> str:
+def _strip_host(uri: str) -> str:
     return re.sub(r"^[\w+.-]+:(//[^/]*)?", "", uri)
 
 
@@ -104,11 +107,11 @@ class MapTask:
     feed: Feed = iter
 
     def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
-        return _as_pieces(merge(map(self.work, regrouped(self.feed(batches), self.rows))))
+        return _as_pieces(merge(map(self.work, rebatch(self.feed(batches), self.rows))))
 
 
 def reduce_task(batches: Batches) -> Iterator[pa.RecordBatch]:
-    """Merges the pieces of some shards."""
+    """Merge the pieces of some shards."""
     pieces = (
         piece
         for batch in batches
@@ -124,7 +127,7 @@ def _as_pieces(summary: Summary) -> Iterator[pa.RecordBatch]:
 
 @dataclass(frozen=True)
 class WriteTask:
-    """Labels one partition, writes it into `folder`, and returns the paths and a receipt as JSON.
+    """Labels one partition, writes it into `folder`, and returns the paths and its totals as JSON.
 
     Each attempt takes names of its own. Spark hands on the answer of just one.
     """
@@ -136,14 +139,14 @@ class WriteTask:
     folder: str
 
     def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
-        receipts, paths = list[Receipt](), []
-        labelled = _labelled(
-            self.labelling, regrouped(self.feed(batches), self.rows), receipts.append
+        receipts, paths = list[LabelTotals](), []
+        labelled = _label_batches(
+            self.labelling, rebatch(self.feed(batches), self.rows), receipts.append
         )
         for first in labelled:
             paths.append(f"{self.folder}/{secrets.token_hex(8)}")
             self.labelling.format.write(chain([first], labelled), self.store, paths[-1])
-        answer = json.dumps([paths, reduce(Receipt.plus, receipts, Receipt()).to_json()])
+        answer = json.dumps([paths, reduce(LabelTotals.merge, receipts, LabelTotals()).to_json()])
         yield pa.record_batch([pa.array([answer])], ["answer"])
 
 
@@ -163,12 +166,12 @@ class ProbeTask:
             yield pa.record_batch([pa.array([f"{socket.gethostname()}: {error}"])], ["failure"])
 
 
-def _labelled(
-    labelling: LabelBatch, batches: Batches, note: Callable[[Receipt], object]
+def _label_batches(
+    labelling: LabelBatch, batches: Batches, note: Callable[[LabelTotals], object]
 ) -> Iterator[pa.RecordBatch]:
     for batch in batches:
-        labelled, receipt = labelling(batch)
-        note(receipt)
+        labelled, label_totals = labelling(batch)
+        note(label_totals)
         yield labelled
 
 
@@ -187,26 +190,26 @@ class LinesTask:
     accumulator: Any
 
     def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
-        batches = regrouped(self.feed(batches), self.rows)
-        labelled = _labelled(self.labelling, batches, self.accumulator.add)
+        batches = rebatch(self.feed(batches), self.rows)
+        labelled = _label_batches(self.labelling, batches, self.accumulator.add)
         if (first := next(labelled, None)) is None:
             return
         rest = b""
-        for content in self.labelling.format.encoded(chain([first], labelled)):
+        for content in self.labelling.format.encode(chain([first], labelled)):
             for start in range(0, len(content), _LINE_BYTES):
                 line, end, rest = (rest + content[start : start + _LINE_BYTES]).rpartition(LINE_END)
                 if end:
                     yield pa.record_batch([pa.array([line], pa.binary())], ["line"])
 
 
-class SumReceipts:
+class SumLabelTotals:
     """How Spark adds up that accumulator."""
 
-    def zero(self, value: Receipt) -> Receipt:
-        return Receipt()
+    def zero(self, value: LabelTotals) -> LabelTotals:
+        return LabelTotals()
 
-    def addInPlace(self, left: Receipt, right: Receipt) -> Receipt:
-        return left.plus(right)
+    def addInPlace(self, left: LabelTotals, right: LabelTotals) -> LabelTotals:
+        return left.merge(right)
 
 
 @dataclass(frozen=True)
@@ -221,11 +224,11 @@ class LabelTask:
     def __call__(self, *columns: pa.Array) -> pa.Array:
         batches = pa.table(list(columns), self.reader.names).to_batches()
         parts = [
-            label_rows(self.labeller, None, self.reader.rows(batch), self.metric)
-            for batch in regrouped(batches, batch_rows(self.reader.width))
+            label_rows(self.labeller, None, self.reader.read(batch), self.metric)
+            for batch in rebatch(batches, choose_batch_rows(self.reader.width))
         ]
         labels = np.concatenate([np.zeros(0, np.int32), *(own for own, _ in parts)])
-        unserved = sum(receipt.unserved for _, receipt in parts)
+        unserved = sum(label_totals.unserved for _, label_totals in parts)
         if not self.skip_bad_rows and (labels < 0).sum() > unserved:
             raise InputError(
                 "A row has a null or invalid value. Mend it, or skip bad rows to give it no "

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._labelling.bands import Located
-from capclust._labelling.rule import Overrides
+from capclust._labelling.bands import RowGroups
+from capclust._labelling.labeller import Overrides
 from capclust._problem.cost_model import CostModel, Ranking
 from capclust._problem.evaluation import ReferenceCosts
 from capclust._problem.items import Items
 from capclust._problem.metric import Space
 from capclust._problem.rows import NONE, Rows
-from capclust._support.arrays import IN_CACHE, Array, spans
+from capclust._support.arrays import IN_CACHE, Array, split_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,22 +30,22 @@ class PriceRule:
     def space(self) -> Space:
         return self.cost_model.space
 
-    def items(self, rows: Rows) -> Items:
+    def build_items(self, rows: Rows) -> Items:
         return Items.of(rows, self.space, self.codes)
 
     def split_into_blocks(self, items: Items) -> list[Items]:
-        return [items[rows] for rows in spans(len(items), self.cost_model.k + 1, 2 * IN_CACHE)]
+        return [items[rows] for rows in split_rows(len(items), self.cost_model.k + 1, 2 * IN_CACHE)]
 
     def rank(self, items: Items) -> Ranking:
         parts = [
-            Ranking.of(self.cost_model.table(block) + block.charges(self.prices))
+            Ranking.of(self.cost_model.compute_table(block) + block.compute_payments(self.prices))
             for block in self.split_into_blocks(items)
         ]
         return Ranking(*map(np.concatenate, zip(*parts, strict=True)))
 
     def find_clusters(self, rows: Rows) -> Array:
         """Return each row's cluster. A row that may join none gets k, and so is unserved."""
-        best, least, _ = self.rank(self.items(rows))
+        best, least, _ = self.rank(self.build_items(rows))
         return np.where(np.isinf(least), self.cost_model.k, best)
 
     def break_ties(self, items: Items) -> Array:
@@ -55,15 +55,15 @@ class PriceRule:
         """
         clusters, k = [], self.cost_model.k
         for block in self.split_into_blocks(replace(items, weight=np.ones(len(items)))):
-            table = self.cost_model.table(block)
-            charges = np.where(table < np.inf, block.charges(self.prices), np.inf)
+            table = self.cost_model.compute_table(block)
+            charges = np.where(table < np.inf, block.compute_payments(self.prices), np.inf)
             table[charges > charges.min(axis=1, keepdims=True)] = np.inf
             served = table[:, :-1]
             clusters.append(np.where(served.min(axis=1) < np.inf, served.argmin(axis=1), k))
         return np.concatenate(clusters)
 
-    def locate(self, rows: Rows, x: Array) -> Located:
-        return Located(self.find_clusters(rows), rows.key)
+    def locate(self, rows: Rows, x: Array) -> RowGroups:
+        return RowGroups(self.find_clusters(rows), rows.key)
 
 
 class _Alternatives(NamedTuple):
@@ -104,27 +104,27 @@ class GeneralLabeller:
         return self._to_labels(self.find_clusters(rows))
 
     def label_and_compare(self, rows: Rows) -> tuple[Array, ReferenceCosts]:
-        items = self.rule.items(rows)
+        items = self.rule.build_items(rows)
         alternatives = self._list_alternatives(items)
         labels = self._to_labels(self.find_clusters(rows, alternatives.by_rule))
         return labels, self._add_up(items, labels, alternatives)
 
     def compare(self, rows: Rows, labels: Array) -> ReferenceCosts:
-        items = self.rule.items(rows)
+        items = self.rule.build_items(rows)
         return self._add_up(items, labels, self._list_alternatives(items))
 
     def find_clusters(self, rows: Rows, by_rule: Array | None = None) -> Array:
         """Return each row's cluster, with k for an unserved row. `by_rule` spares a table."""
         clusters = self.rule.find_clusters(rows) if by_rule is None else by_rule.copy()
         if self.overrides is not None:
-            clusters = self.overrides.applied(Located(clusters, rows.key), rows)
+            clusters = self.overrides.apply(RowGroups(clusters, rows.key), rows)
         if rows.weight.all():
             return clusters
         fills, is_tied = rows.fills_without_weight, rows.weight == 0
         if self.overrides is not None:  # the limits count on these rows being where they are
             is_tied &= ~fills
         if is_tied.any():
-            clusters[is_tied] = self.rule.break_ties(self.rule.items(rows[is_tied]))
+            clusters[is_tied] = self.rule.break_ties(self.rule.build_items(rows[is_tied]))
         if self.weightless is not None and fills.any():
             clusters[fills] = self.weightless.find_clusters(rows[fills].with_unit_weights())
         return clusters
@@ -138,10 +138,13 @@ class GeneralLabeller:
 
     def _list_block_alternatives(self, items: Items) -> _Alternatives:
         cost_model, rows = self.rule.cost_model, np.arange(len(items))
-        travel = cost_model.travel(items)
-        table = cost_model.with_charges(items, travel)
-        best, cheapest = (table + items.charges(self.rule.prices)).argmin(1), table.argmin(1)
-        priced = table + items.charges(self.final_prices)
+        travel = cost_model.compute_travel(items)
+        table = cost_model.add_charges(items, travel)
+        best, cheapest = (
+            (table + items.compute_payments(self.rule.prices)).argmin(1),
+            table.argmin(1),
+        )
+        priced = table + items.compute_payments(self.final_prices)
         # Taking the value at `argmin` is quicker than `min` along short rows.
         return _Alternatives(
             by_rule=np.where(np.isinf(table[rows, best]), cost_model.k, best),

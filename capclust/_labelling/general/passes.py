@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capclust._coreset.passes import Measure
+from capclust._coreset.passes import ImportanceMeasure
 from capclust._engine.naming import encode_ids
 from capclust._engine.tally import Findings, Tally
 from capclust._labelling.general.labeller import GeneralLabeller, PriceRule
@@ -13,11 +13,11 @@ from capclust._problem.capacities import Resources
 from capclust._problem.items import Items
 from capclust._problem.metric import Space
 from capclust._problem.rows import Rows
-from capclust._support.arrays import Array, on_grid, round_bits
-from capclust._support.hashing import hash_rows, mix, uniform
+from capclust._support.arrays import Array, round_bits, round_to_grid
+from capclust._support.hashing import hash_rows, mix, to_uniform
 
 # Of the rows out of reach, the farthest in each of so many random buckets is kept.
-STRANDED_BUCKETS = 4096
+OUT_OF_REACH_BUCKETS = 4096
 # Chances keep so few bits that engines, whose products round differently, agree on them.
 CHANCE_BITS = 16
 
@@ -28,31 +28,38 @@ class BorderPass:
 
     rule: PriceRule
     border: BorderSampler
-    measure: Measure
+    measure: ImportanceMeasure
     resources: Resources
     salt: int
 
     def __call__(self, rows: Rows) -> Findings:
-        items, measure = self.rule.items(rows), self.measure
-        ranking, size_in_rows = self.rule.rank(items), items.size_in_rows(self.resources.units)
-        copies = measure.importance(rows) / measure.share(rows.weight, rows.demand)
-        chance = round_bits(self.border.chance(ranking, size_in_rows, copies), CHANCE_BITS)
-        is_drawn = uniform(mix(rows.key, measure.seed + self.salt)) < chance
+        items, measure = self.rule.build_items(rows), self.measure
+        ranking, size_in_rows = (
+            self.rule.rank(items),
+            items.measure_size_in_rows(self.resources.units),
+        )
+        copies = measure.compute_importance(rows) / measure.compute_share(rows.weight, rows.demand)
+        chance = round_bits(self.border.compute_chance(ranking, size_in_rows, copies), CHANCE_BITS)
+        is_drawn = to_uniform(mix(rows.key, measure.seed + self.salt)) < chance
         drawn = np.flatnonzero(is_drawn)
         totals = self.resources.totals[: items.demands.shape[1]]
-        others = replace(items, demands=on_grid(items.demands, 2 * totals), count=~is_drawn * 1.0)
+        others = replace(
+            items, demands=round_to_grid(items.demands, 2 * totals), count=~is_drawn * 1.0
+        )
 
         def sample(at: Array) -> Array:
             return np.column_stack([rows.pack(drawn[at]), chance[drawn[at]]])
 
         found = {
             "border": Tally.of(rows.key[drawn], np.ones((len(drawn), 1)), sample=sample),
-            "others": Tally.total(others.sizes(ranking.best, self.rule.prices.shape)),
+            "others": Tally.from_sums(others.compute_sizes(ranking.best, self.rule.prices.shape)),
         }
         if len(lost := np.flatnonzero(np.isinf(ranking.least))):
-            keys, ones = rows.key[lost] % np.uint64(STRANDED_BUCKETS), np.ones((len(lost), 1))
-            farther = -round_bits(self.rule.cost_model.distances(items.x[lost]).min(axis=1), 40)
-            found["stranded"] = Tally.of(keys, ones, farther, lambda at: rows.pack(lost[at]))
+            keys, ones = rows.key[lost] % np.uint64(OUT_OF_REACH_BUCKETS), np.ones((len(lost), 1))
+            farther = -round_bits(
+                self.rule.cost_model.compute_distances(items.x[lost]).min(axis=1), 40
+            )
+            found["out_of_reach"] = Tally.of(keys, ones, farther, lambda at: rows.pack(lost[at]))
         return found
 
 
@@ -85,11 +92,15 @@ class GeneralRoomPass:
     resources: Resources
 
     def __call__(self, rows: Rows) -> Findings:
-        items, clusters = self.labeller.rule.items(rows), self.labeller.find_clusters(rows)
+        items, clusters = self.labeller.rule.build_items(rows), self.labeller.find_clusters(rows)
         totals, fills = self.resources.totals[: items.demands.shape[1]], rows.fills_without_weight
-        items = replace(items, demands=on_grid(items.demands, 2 * totals))
+        items = replace(items, demands=round_to_grid(items.demands, 2 * totals))
         shape = self.labeller.rule.prices.shape
         return {
-            "taken": Tally.total(items.counted(~fills * 1.0).sizes(clusters, shape)),
-            "weightless": Tally.total(items.counted(fills * 1.0).sizes(clusters, shape)),
+            "taken": Tally.from_sums(
+                items.with_counts(~fills * 1.0).compute_sizes(clusters, shape)
+            ),
+            "weightless": Tally.from_sums(
+                items.with_counts(fills * 1.0).compute_sizes(clusters, shape)
+            ),
         }

@@ -16,7 +16,7 @@ import numpy as np
 from capclust._coreset.build import Survey
 from capclust._engine.base import Engine
 from capclust._engine.tally import Summary
-from capclust._labelling.bands import Located
+from capclust._labelling.bands import RowGroups
 from capclust._labelling.general.labeller import GeneralLabeller, PriceRule
 from capclust._labelling.general.passes import BorderPass
 from capclust._labelling.ties import build_overrides
@@ -58,7 +58,7 @@ TIE = 1e-9
 class _BorderSample(NamedTuple):
     """Distinct rows, each as often in the input as its `copies`, and drawn with this `chance`."""
 
-    task: AssignmentProblem
+    assignment: AssignmentProblem
     copies: Array
     chance: Array
 
@@ -95,12 +95,12 @@ def find_exact_labeller(
     """
     with engine.progress.stage("prices"):
         start = run_interruptibly(partial(relax_with_hard_radius, instance, placement, True))
-    rule = PriceRule(start.task.cost_model, start.prices, instance.resources.codes)
+    rule = PriceRule(start.assignment.cost_model, start.prices, instance.resources.codes)
     if instance.problem.approximate:
         return GeneralLabeller.from_rule(rule)
 
-    rounds = _Rounds(instance, placement, start.task.scale_of(start.cost))
-    sample, failures = _BorderSample(start.task, survey.copies, survey.chance), 0
+    rounds = _Rounds(instance, placement, start.assignment.compute_tolerance_base(start.cost))
+    sample, failures = _BorderSample(start.assignment, survey.copies, survey.chance), 0
     wanted = max(min(PER_POINT * size, DRIVER_VALUES // engine.width), PER_LIMIT * rule.prices.size)
     last = 3 + math.ceil(math.log10(survey.totals.rows))
     for salt in range(1, last + 1):
@@ -129,15 +129,15 @@ def build_labeller(
     best, least, gap = rule.rank(items)
     is_tied = gap <= TIE * (np.abs(least) + np.abs(least).mean())
     whole = Flow.of(flow.item, flow.cluster, np.rint(flow.amount).astype(np.int64))
-    located = Located(np.where(is_tied, NONE, best), rows.key)
+    located = RowGroups(np.where(is_tied, NONE, best), rows.key)
     return GeneralLabeller(rule, rule.prices, build_overrides(engine, rule, located, whole))
 
 
 def _fit_sampler(sample: _BorderSample, prices: Array, size: int, exponent: float) -> BorderSampler:
-    task, copies, chance = sample
-    ranking, clusters = task.read(prices).ranking, len(prices)
-    return BorderSampler.fitted(
-        ranking, task.size_in_rows, copies, 1 / chance, clusters, size, exponent
+    assignment, copies, chance = sample
+    ranking, clusters = assignment.evaluate_dual(prices).ranking, len(prices)
+    return BorderSampler.fit(
+        ranking, assignment.size_in_rows, copies, 1 / chance, clusters, size, exponent
     )
 
 
@@ -155,24 +155,31 @@ class _Rounds:
     def read_pass(self, rule: PriceRule, found: Summary, width: int) -> _BorderRows:
         """Unpack what a pass found. Raise an error if it met rows that no cluster may take."""
         instance = self.instance
-        if (lost := found.get("stranded")) is not None:
-            items, count = rule.items(Rows.unpack(lost.sample, width)), lost.sums.sum()
+        if (lost := found.get("out_of_reach")) is not None:
+            items, count = rule.build_items(Rows.unpack(lost.sample, width)), lost.sums.sum()
             is_proven = self.placement.is_certain(instance)
-            raise infeasibility.stranded(instance, items, rule.cost_model, is_proven, count)
-        sizes, grains = found["others"].totals.reshape(rule.prices.shape), instance.resources.grains
-        steps = np.where(np.array(grains) > 0, grains, np.nan)
+            raise infeasibility.make_out_of_reach_error(
+                instance, items, rule.cost_model, is_proven, count
+            )
+        sizes, granularities = (
+            found["others"].totals.reshape(rule.prices.shape),
+            instance.resources.granularities,
+        )
+        steps = np.where(np.array(granularities) > 0, granularities, np.nan)
         sizes = np.where(np.isnan(steps), sizes, np.rint(sizes / steps) * steps)
         drawn = found["border"]
         rows, chance = Rows.unpack(drawn.sample[:, :-1], width), drawn.sample[:, -1]
-        return _BorderRows(rows, rule.items(rows).counted(drawn.sums[:, 0]), chance, sizes)
+        return _BorderRows(
+            rows, rule.build_items(rows).with_counts(drawn.sums[:, 0]), chance, sizes
+        )
 
     def take_step(self, rule: PriceRule, border: _BorderRows, is_last: bool) -> _Step:
         """Improve the prices, and label the drawn rows if that is good enough or `is_last`."""
         if not len(border.items):
             return self._step_without_rows(rule, border, is_last)
-        room = self._stated.inward().less(border.other_sizes)
+        room = self._stated.round_inward().subtract(border.other_sizes)
         own = AssignmentProblem(border.items, rule.cost_model, room)
-        best = own.read(rule.prices).ranking.best
+        best = own.evaluate_dual(rule.prices).ranking.best
         step, moving = self._improve_prices(rule, border, best)
         log.debug("%d rows at the borders; %.0f must move", len(border.items), moving)
         needs_many = moving > FEW_MOVING * border.items.count.sum() and border.unseen.any()
@@ -182,10 +189,10 @@ class _Rounds:
 
     def _step_without_rows(self, rule: PriceRule, border: _BorderRows, is_last: bool) -> _Step:
         """Handle a pass in which no row had a choice, or whose sample was too thin to find one."""
-        if self._stated.inward().hold(border.other_sizes):
-            return _Step(None, rule.prices * 0, Flow.whole(border.items, border.items.pinned))
+        if self._stated.round_inward().hold(border.other_sizes):
+            return _Step(None, rule.prices * 0, Flow.from_labels(border.items, border.items.pinned))
         if is_last:
-            raise infeasibility.out_of_limits(
+            raise infeasibility.make_limits_error(
                 self.instance, self._stated, border.other_sizes, False
             )
         return _Step(None, rule.prices, has_failed=True)
@@ -194,13 +201,15 @@ class _Rounds:
         self, rule: PriceRule, border: _BorderRows, best: Array
     ) -> tuple[_Step, float]:
         """Solve the weighted sample. Return its prices, and how many rows they would move."""
-        capacities, items = self._stated.inward(), border.items
-        represented = items.counted(border.unseen).sizes(best, capacities.shape)
-        room = capacities.less(border.other_sizes - represented)
-        task = AssignmentProblem(items.counted(items.count / border.chance), rule.cost_model, room)
-        weighted = relax(task, rule.prices, PRICE_SHARE * self._gap, roughly=True)
-        prices = rule.prices if weighted.shortfall else capacities.admissible(weighted.prices)
-        sample, flow = _BorderSample(task, items.count, border.chance), weighted.flow
+        capacities, items = self._stated.round_inward(), border.items
+        represented = items.with_counts(border.unseen).compute_sizes(best, capacities.shape)
+        room = capacities.subtract(border.other_sizes - represented)
+        assignment = AssignmentProblem(
+            items.with_counts(items.count / border.chance), rule.cost_model, room
+        )
+        weighted = relax(assignment, rule.prices, PRICE_SHARE * self._gap, roughly=True)
+        prices = rule.prices if weighted.shortfall else capacities.clip_prices(weighted.prices)
+        sample, flow = _BorderSample(assignment, items.count, border.chance), weighted.flow
         moving = float(flow.amount @ (flow.cluster != best[flow.item]))
         return _Step(sample, prices, has_failed=weighted.shortfall > 0), moving
 
@@ -209,8 +218,8 @@ class _Rounds:
     ) -> _Step:
         """Try to keep the limits by moving only the drawn rows."""
         instance, unseen = self.instance, border.unseen
-        now = own.read(step.prices) if unseen.any() else None
-        own_cost = np.inf if now is None else own.scale_of(now.cost)
+        now = own.evaluate_dual(step.prices) if unseen.any() else None
+        own_cost = np.inf if now is None else own.compute_tolerance_base(now.cost)
         tolerance = max(OWN_SHARE * self._gap * self.cost / (own_cost or 1.0), FINE)
         relaxed = relax(own, step.prices, tolerance)
         if not is_last and now is not None and self._is_wasteful(relaxed, now, best, unseen):
@@ -220,8 +229,8 @@ class _Rounds:
         if whole.fits:
             return step._replace(flow=whole.flow)
         if is_last:
-            sizes = border.other_sizes + own.sizes(whole.flow)
-            raise infeasibility.out_of_limits(instance, self._stated, sizes, proven=False)
+            sizes = border.other_sizes + own.compute_sizes(whole.flow)
+            raise infeasibility.make_limits_error(instance, self._stated, sizes, proven=False)
         return step._replace(has_failed=True)
 
     def _is_wasteful(
@@ -231,14 +240,16 @@ class _Rounds:
         if relaxed.shortfall:
             return True
         left = np.flatnonzero(now.ranking.best != best)
-        staying = relaxed.task.priced(left, now.prices)[np.arange(len(left)), best[left]]
+        staying = relaxed.assignment.compute_priced_costs(left, now.prices)[
+            np.arange(len(left)), best[left]
+        ]
         gap = relaxed.cost - now.bound + (staying - now.ranking.least[left]) @ unseen[left]
         log.debug("the gap may be %.2g", gap / (self.cost or 1.0))
         return bool(gap > self._gap * self.cost)
 
     @property
     def _stated(self) -> Capacities:
-        return self.instance.capacities(self.placement.bounds)
+        return self.instance.build_capacities(self.placement.bounds)
 
     @property
     def _gap(self) -> float:

@@ -33,9 +33,9 @@ def reassign_held(
     if not fills.any():
         return clusters
     own = replace(items[fills], weight=np.ones(fills.sum()))
-    taken = items[~fills].sizes(clusters[~fills], rule.prices.shape)
-    totals = own.sizes(clusters[fills], rule.prices.shape).sum(axis=0)
-    instance, placement = _in_room_left(instance, placement, own, taken, totals, len(own))
+    taken = items[~fills].compute_sizes(clusters[~fills], rule.prices.shape)
+    totals = own.compute_sizes(clusters[fills], rule.prices.shape).sum(axis=0)
+    instance, placement = _restrict_to_room_left(instance, placement, own, taken, totals, len(own))
     whole = round_relaxation(
         relax_with_hard_radius(instance, placement), instance.effort, instance.rng
     )
@@ -60,8 +60,8 @@ def reassign_streamed(
     totals = own.sum(axis=0)
     view = view_weightless_rows(engine, count, totals[0])
     survey = take_survey(view, size, instance.problem.seed)
-    items = labeller.rule.items(survey.pilot).counted(survey.copies / survey.chance)
-    instance, placement = _in_room_left(instance, placement, items, taken, totals, count)
+    items = labeller.rule.build_items(survey.pilot).with_counts(survey.copies / survey.chance)
+    instance, placement = _restrict_to_room_left(instance, placement, items, taken, totals, count)
     instance = replace(instance, is_sample=not survey.complete)
     try:
         weightless = find_exact_labeller(view, survey, size, instance, placement)
@@ -70,13 +70,13 @@ def reassign_streamed(
     return replace(labeller, weightless=weightless)
 
 
-def _in_room_left(
+def _restrict_to_room_left(
     instance: Instance, placement: Placement, items: Items, taken: Array, totals: Array, rows: int
 ) -> tuple[Instance, Placement]:
     """Return the problem of assigning so many rows with these `totals` to the placed centres."""
-    asked, centers = (
-        placement.choice.asked(placement.locations),
-        placement.choice.centers(placement.locations),
+    bounds, centers = (
+        placement.choice.get_bounds(placement.locations),
+        placement.choice.get_centers(placement.locations),
     )
     before, m = instance.resources, instance.bounds.demands
     demands = tuple(
@@ -84,9 +84,9 @@ def _in_room_left(
         for one, total in zip(before.demands, totals, strict=False)
     )
     resources = replace(before, demands=demands, counts=totals[m:])
-    room = instance.capacities(asked).inward().less(taken)
+    room = instance.build_capacities(bounds).round_inward().subtract(taken)
     room = replace(room, high=room.high.clip(0), resources=resources)
     return (
         replace(instance, items=items, resources=resources, room=room, is_sample=False),
-        Placement(FreeCenters(centers, asked, None), centers, np.zeros_like(placement.prices)),
+        Placement(FreeCenters(centers, bounds, None), centers, np.zeros_like(placement.prices)),
     )

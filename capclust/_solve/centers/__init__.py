@@ -1,1 +1,1 @@
-"""Where the centres go: seeding, Lloyd's iteration and local search."""
+"""This package finds centres by seeding, Lloyd's iteration and local search."""

@@ -30,7 +30,7 @@ from capclust._solve.local_search.schedule import (
     iterate_sweeps,
     make_run_costs,
 )
-from capclust._solve.packing.fitting import Tolerant
+from capclust._solve.packing.feasibility import PaddedLimits
 from capclust._support.arrays import Array
 
 # What a cluster costs: its rows' squared distances to their mean; their distances to the best of
@@ -45,7 +45,7 @@ PARTNER_BITS, CHAIN_BITS, THIRD_CLUSTER_BITS, FAR_CLUSTER_BITS = (28, 8), (36, 8
 MEDOID_GAIN = 4
 # In a cluster of more rows than this, only those at the border are worth trying for a swap.
 ALL_AT_BORDER = 8
-# So many trials are made between two checkpoints.
+# So many trials are made between two checks for an interrupt.
 STEPS_PER_CALL = 1 << 20
 
 
@@ -64,7 +64,7 @@ class RegionArrays(NamedTuple):
     weight: Array
     demand: Array
     near: Array
-    limits: Tolerant
+    limits: PaddedLimits
 
 
 class _RegionState(NamedTuple):
@@ -96,12 +96,12 @@ def anneal_region(
     per_call = STEPS_PER_CALL // (len(labels) * (1 + region.x.shape[1] // 8))
     schedule = Schedule(temperatures, REPAIR_SWEEPS, per_call, per_call)
     for sweeps, _ in iterate_sweeps(schedule, run.costs):
-        _sweeps(region, run, sweeps, THRESHOLDS)
+        _run_sweeps(region, run, sweeps, THRESHOLDS)
     return run.best
 
 
 @vector_kernel
-def _sweeps(
+def _run_sweeps(
     region: RegionArrays, run: _RegionState, temperatures: Array, thresholds: Array
 ) -> None:
     """Offer each row another cluster: alone, or else while a row from there moves on or back."""
@@ -116,8 +116,8 @@ def _sweeps(
     # What its cluster would cost with each row as the medoid, and the best of these.
     as_medoid, medoid = np.zeros(n + 1), np.full(k, nobody)
 
-    def change(j: int, out: int, into: int) -> float:
-        """In the cost of cluster j, if one row leaves it and one enters."""
+    def compute_change(j: int, out: int, into: int) -> float:
+        """Return the change in the cost of cluster j, if one row leaves it and one enters."""
         lost, gained = weight[out], weight[into]
         if model == FIXED:
             return gained * table[into, j] - lost * table[out, j]
@@ -138,14 +138,14 @@ def _sweeps(
             least = min(least, own)
         return least - as_medoid[medoid[j]]
 
-    def likely_change(j: int, out: int, into: int) -> float:
-        """Seldom more than `change` for medoids, and far quicker."""
+    def estimate_change(j: int, out: int, into: int) -> float:
+        """Estimate that change for medoids. This is far quicker, and seldom too high."""
         if count[j] <= MEDOID_GAIN:
             return -as_medoid[medoid[j]]
         old, new = weight[out] * table[out, medoid[j]], weight[into] * table[into, medoid[j]]
         return new - old - (old + new) * MEDOID_GAIN / count[j]
 
-    def penalty(j: int, size: float) -> float:
+    def compute_penalty(j: int, size: float) -> float:
         above, below = max(size - high[j], 0.0), max(low[j] - size, 0.0)
         return penalty_above[j] * above + penalty_below[j] * below
 
@@ -173,7 +173,7 @@ def _sweeps(
         shift(i, label[i], 1)
     broken = 0
     for j in range(k):
-        broken += penalty(j, size[j]) > 0
+        broken += compute_penalty(j, size[j]) > 0
 
     state, total = random[0], run_costs[CURRENT]
     for temperature in temperatures:
@@ -203,21 +203,21 @@ def _sweeps(
                 for at in range(touched):
                     j, out, into = clusters[at], outs[at], intos[at]
                     new_size = size[j] + demand[into] - demand[out]
-                    penalties += penalty(j, new_size) - penalty(j, size[j])
+                    penalties += compute_penalty(j, new_size) - compute_penalty(j, size[j])
                     if model == MEDOIDS:
-                        likely += likely_change(j, out, into)
+                        likely += estimate_change(j, out, into)
                 if model == MEDOIDS and penalties + likely >= threshold:
                     continue
                 for at in range(touched):
-                    cost += change(clusters[at], outs[at], intos[at])
+                    cost += compute_change(clusters[at], outs[at], intos[at])
                 if penalties + cost >= threshold:
                     continue
 
                 for step in range(2 + 2 * trial):
                     j = (a, b, b, c)[step]
-                    broken -= penalty(j, size[j]) > 0
+                    broken -= compute_penalty(j, size[j]) > 0
                     shift(i if step < 2 else q, j, 1 if step % 2 else -1)
-                    broken += penalty(j, size[j]) > 0
+                    broken += compute_penalty(j, size[j]) > 0
                 total += cost
                 if not broken and total < run_costs[BEST]:
                     run_costs[BEST] = total

@@ -1,4 +1,5 @@
-"""The optimum for rows of equal weight on a line, where every cluster is a run of the sorted rows.
+"""This module finds the optimum for rows of equal weight on a line, where every cluster is a run of
+the sorted rows.
 
 The cost of a run has the Monge property, also within size limits. So the best cuts at a charge for
 each cluster take O(n log n), the least cost is convex in k, and a search finds the charge that
@@ -11,7 +12,7 @@ import numpy as np
 
 from capclust._solve.jit import kernel
 from capclust._support.arrays import Array
-from capclust._support.watch import checkpoint
+from capclust._support.watch import check_interrupt
 
 # How a run is costed: from running sums at powers 2 and 1, and at any other from a table.
 MEAN, MEDIAN, MEDOID, TABLE = range(4)
@@ -36,7 +37,7 @@ class _Line(NamedTuple):
     most: int
 
 
-class _Cuts(NamedTuple):
+class _Segmentation(NamedTuple):
     """Cluster j is the rows from `at[j]` up to `at[j + 1]`."""
 
     at: Array
@@ -47,35 +48,35 @@ class _Cuts(NamedTuple):
         return len(self.at) - 1
 
 
-def centers_on_line(
+def find_centers_on_line(
     x: Array, k: int, least: int, most: int, power: float, medoids: bool
 ) -> Array | None:
-    """The centres (k,) for sorted `x`, with from `least` ≥ 1 to `most` rows to a cluster.
+    """Return the centres (k,) for sorted `x`, with from `least` ≥ 1 to `most` rows to a cluster.
 
     None if the power needs a table, and that would be too large.
     """
     n, shifted = len(x), x - x[len(x) // 2]
     least, most = max(least, n - (k - 1) * most), min(most, n - (k - 1) * least)
     kind = MEDIAN if power == 1 else TABLE if power != 2 else MEDOID if medoids else MEAN
-    table = _tabulated(x, least, most, power, medoids) if kind == TABLE else np.zeros((0, 0))
+    table = _tabulate_runs(x, least, most, power, medoids) if kind == TABLE else np.zeros((0, 0))
     if table is None:
         return None
-    line = _Line(shifted, _running_sums(shifted), table, kind, least, most)
+    line = _Line(shifted, _compute_running_sums(shifted), table, kind, least, most)
     # Any cuts into fewer and into more clusters give a charge to try, at which they cost alike.
     beyond = 4 * float((np.abs(shifted) ** power).sum()) * 2**power + 1e-300
-    fewer, more = (_Cuts(*_best_cuts(line, charge)) for charge in (beyond, -beyond))
+    fewer, more = (_Segmentation(*_find_best_cuts(line, charge)) for charge in (beyond, -beyond))
     for _ in range(MOST_CHARGES):
-        checkpoint()
+        check_interrupt()
         if k in (fewer.k, more.k):
             break
-        cuts = _Cuts(*_best_cuts(line, (fewer.cost - more.cost) / (more.k - fewer.k)))
+        cuts = _Segmentation(*_find_best_cuts(line, (fewer.cost - more.cost) / (more.k - fewer.k)))
         if not fewer.k < cuts.k < more.k:
             break
         fewer, more = (cuts, more) if cuts.k <= k else (fewer, cuts)
-    at = fewer.at if fewer.k == k else more.at if more.k == k else _spliced(fewer, more, k)
+    at = fewer.at if fewer.k == k else more.at if more.k == k else _splice(fewer, more, k)
     if kind == TABLE:
         runs = np.split(x, at[1:-1])
-        return np.concatenate([_best_centers(run[None], power, medoids)[0] for run in runs])
+        return np.concatenate([_find_best_centers(run[None], power, medoids)[0] for run in runs])
     if kind == MEDIAN:
         return x[(at[:-1] + at[1:] - 1) // 2]
     means = np.add.reduceat(x, at[:-1]) / np.diff(at)
@@ -86,7 +87,7 @@ def centers_on_line(
     return np.where(x[above] - means < means - x[below], x[above], x[below])
 
 
-def _tabulated(x: Array, least: int, most: int, power: float, medoids: bool) -> Array | None:
+def _tabulate_runs(x: Array, least: int, most: int, power: float, medoids: bool) -> Array | None:
     rows = np.arange(len(x))
     starts = np.flatnonzero(-(-rows // most) <= rows // least)  # those at which clusters can end
     lengths = np.arange(least, most + 1)
@@ -94,15 +95,17 @@ def _tabulated(x: Array, least: int, most: int, power: float, medoids: bool) -> 
         return None
     table = np.zeros((len(x), len(lengths)))
     for length in lengths:
-        checkpoint()
+        check_interrupt()
         fitting = starts[starts + length <= len(x)]
         runs = x[fitting[:, None] + np.arange(length)]
-        table[fitting, length - least] = _best_centers(runs, power, medoids)[1]
+        table[fitting, length - least] = _find_best_centers(runs, power, medoids)[1]
     return table
 
 
-def _best_centers(runs: Array, power: float, medoids: bool) -> tuple[Array, Array]:
-    """For each sorted row of `runs`, its centre and its cost, which is convex in the centre."""
+def _find_best_centers(runs: Array, power: float, medoids: bool) -> tuple[Array, Array]:
+    """Return, for each sorted row of `runs`, its centre and its cost, which is convex in the
+    centre.
+    """
     low, high = runs[:, :1], runs[:, -1:]
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
@@ -117,8 +120,11 @@ def _best_centers(runs: Array, power: float, medoids: bool) -> tuple[Array, Arra
     return trials[np.arange(len(runs)), costs.argmin(axis=1)], costs.min(axis=1)
 
 
-def _spliced(fewer: _Cuts, more: _Cuts, k: int) -> Array:
-    """Both are best at one charge. Where a run of one lies within the other's, they can cross."""
+def _splice(fewer: _Segmentation, more: _Segmentation, k: int) -> Array:
+    """Return k cuts from two sets that are best at one charge.
+
+    They cross where one's run lies in the other's.
+    """
     ahead = k - fewer.k
     inner = more.at[ahead : ahead + fewer.k + 1]
     j = int(np.argmax(inner[1:] <= fewer.at[1:]))
@@ -126,7 +132,7 @@ def _spliced(fewer: _Cuts, more: _Cuts, k: int) -> Array:
 
 
 @kernel
-def _running_sums(x: Array) -> Array:
+def _compute_running_sums(x: Array) -> Array:
     sums = np.zeros((len(x) + 1, 4))
     for i in range(len(x)):
         for column, value in ((0, x[i]), (2, x[i] * x[i])):
@@ -138,24 +144,24 @@ def _running_sums(x: Array) -> Array:
 
 
 @kernel
-def _best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
-    """The cuts that are cheapest with the charge, and their cost without it."""
+def _find_best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
+    """Return the cuts that are cheapest with the charge, and their cost without it."""
     x, sums, table, kind, least, most = line
     n = len(x)
     # For the first i rows: the cost and the count of their clusters, and where the last begins.
     cost, count, start = np.zeros(n + 1), np.zeros(n + 1, np.int64), np.full(n + 1, -1)
 
-    def between(a: int, b: int, column: int) -> float:
+    def sum_between(a: int, b: int, column: int) -> float:
         return (sums[b, column] - sums[a, column]) + (sums[b, column + 1] - sums[a, column + 1])
 
-    def run_cost(a: int, b: int) -> float:
+    def compute_run_cost(a: int, b: int) -> float:
         if kind == TABLE:
             return table[a, b - a - least]
         if kind == MEDIAN:
             half = (b - a) // 2
-            return between(b - half, b, 0) - between(a, a + half, 0)
-        mean = between(a, b, 0) / (b - a)
-        around_mean = between(a, b, 2) - (b - a) * mean * mean
+            return sum_between(b - half, b, 0) - sum_between(a, a + half, 0)
+        mean = sum_between(a, b, 0) / (b - a)
+        around_mean = sum_between(a, b, 2) - (b - a) * mean * mean
         if kind == MEAN:
             return around_mean
         above = min(a + int(np.searchsorted(x[a:b], mean)), b - 1)
@@ -163,10 +169,17 @@ def _best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
         return around_mean + (b - a) * off * off
 
     def takes_over(later: int, earlier: int, end: int) -> bool:
-        """Once a later start is the better for some end, it is so for all further ends."""
+        """Return whether the later start is the better for this end, and so for all further
+        ends.
+        """
         if end - earlier > most:
             return True
-        saved = cost[earlier] + run_cost(earlier, end) - cost[later] - run_cost(later, end)
+        saved = (
+            cost[earlier]
+            + compute_run_cost(earlier, end)
+            - cost[later]
+            - compute_run_cost(later, end)
+        )
         return saved > charge * (count[later] - count[earlier])
 
     # A queue of starts, each of which is the best from some end on.
@@ -195,7 +208,7 @@ def _best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
             head += 1
         if tail > head and end - starts[head] <= most:
             best = start[end] = starts[head]
-            cost[end], count[end] = cost[best] + run_cost(best, end), count[best] + 1
+            cost[end], count[end] = cost[best] + compute_run_cost(best, end), count[best] + 1
 
     at = np.full(count[n] + 1, n)
     for j in range(count[n] - 1, -1, -1):

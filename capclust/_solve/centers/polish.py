@@ -1,4 +1,4 @@
-"""Improving centres and whole labels together, where rows differ in demand.
+"""This module improves centres and whole labels together, where rows differ in demand.
 
 The centres that suit split rows are not quite those that suit whole ones.
 """
@@ -11,12 +11,12 @@ import numpy as np
 from capclust._problem.costs import Costs
 from capclust._solve.centers.means import move_centers
 from capclust._solve.packing.annealing import PackingSettings, anneal
-from capclust._solve.packing.fitting import fits
+from capclust._solve.packing.feasibility import fits
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import Assignment
-from capclust._solve.transport.candidates import labelled
+from capclust._solve.transport.candidates import make_label_arcs
 from capclust._support.arrays import Array
-from capclust._support.watch import out_of_time
+from capclust._support.watch import is_out_of_time
 
 # Labels and centres take up to ROUNDS turns, while one gains LEAST_GAIN of the cost. The labels are
 # nearly right already, so each round has only a share of the steps.
@@ -34,22 +34,24 @@ class LabelledCenters(NamedTuple):
 def polish(
     relaxed: Assignment, labels: Array, steps: float, rng: np.random.Generator, medoids: bool
 ) -> LabelledCenters:
-    """Centres and labels that keep the limits, and cost no more than the given ones."""
-    best = centered(relaxed.points, relaxed.costs, labels, medoids)
+    """Return centres and labels that keep the limits, and cost no more than the given ones."""
+    best = center_labels(relaxed.points, relaxed.costs, labels, medoids)
     for _ in range(ROUNDS):
-        if out_of_time():
+        if is_out_of_time():
             break
         before, problem = best.cost, replace(relaxed, costs=best.costs)
         labels = anneal(problem, best.labels, steps * ROUND_STEP_SHARE, rng, PackingSettings())
         if fits(relaxed, labels):
-            found = centered(relaxed.points, best.costs, labels, medoids)
+            found = center_labels(relaxed.points, best.costs, labels, medoids)
             best = min(best, found, key=lambda one: one.cost)
         if best.cost > before * (1 - LEAST_GAIN):
             break
     return best
 
 
-def centered(points: Points, costs: Costs, labels: Array, medoids: bool) -> LabelledCenters:
-    """These labels, with the centres moved to suit them."""
-    costs = move_centers(points, labelled(points, costs, labels), costs, WEISZFELD_STEPS, medoids)
-    return LabelledCenters(labelled(points, costs, labels).total_cost, costs, labels)
+def center_labels(points: Points, costs: Costs, labels: Array, medoids: bool) -> LabelledCenters:
+    """Return these labels, with the centres moved to suit them."""
+    costs = move_centers(
+        points, make_label_arcs(points, costs, labels), costs, WEISZFELD_STEPS, medoids
+    )
+    return LabelledCenters(make_label_arcs(points, costs, labels).total_cost, costs, labels)

@@ -12,15 +12,15 @@ import numpy as np
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.centers.annealing import FIXED, MEANS, MEDOIDS, RegionArrays, anneal_region
-from capclust._solve.centers.polish import LabelledCenters, centered
-from capclust._solve.graphs import components
+from capclust._solve.centers.polish import LabelledCenters, center_labels
+from capclust._solve.graphs import find_components
 from capclust._solve.local_search.regions import RegionJob, RoundCycle, draw_seed, run_round
-from capclust._solve.packing.fitting import Tolerant
+from capclust._solve.packing.feasibility import PaddedLimits
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import FINE
-from capclust._solve.transport.candidates import labelled
-from capclust._support.arrays import Array, dense, squared_norms
-from capclust._support.watch import out_of_time, report
+from capclust._solve.transport.candidates import make_label_arcs
+from capclust._support.arrays import Array, squared_norms, to_dense
+from capclust._support.watch import is_out_of_time, report_status
 
 # A region's table has the square of its rows. Large regions move centres far, and small ones give
 # dense places a temperature of their own. Temperatures are shares of a row's mean cost, and
@@ -47,7 +47,9 @@ def reoptimize_regions(
     steps: float,
     rng: np.random.Generator,
 ) -> LabelledCenters:
-    """Return feasible labels and centres that cost no more than the start, after about `steps` moves."""
+    """Return feasible labels and centres that cost no more than the start, after about `steps`
+    moves.
+    """
     labels, centers, n = start.labels.copy(), start.costs.centers.copy(), len(points)
     # Free centres of another power than 2 are annealed as medoids, and judged as they are.
     model = FIXED if fixed else MEANS if points.space.power == 2 and not medoids else MEDOIDS
@@ -68,19 +70,19 @@ def reoptimize_regions(
         regions *= REPLICAS if len(regions) == 1 else 1
         rows = sum(len(region.rows) for region in regions)
         sweeps = int(min(usual, (steps - spent) / rows))
-        if sweeps < LEAST_SWEEPS or out_of_time():
+        if sweeps < LEAST_SWEEPS or is_out_of_time():
             break
         spent += sweeps * rows
         temperatures = np.geomspace(temperature, LAST_TEMPERATURE, sweeps)
         jobs = [RegionJob(region, temperatures, penalty, draw_seed(rng)) for region in regions]
         run_round(jobs, anneal, adopt)
-        cost = labelled(points, get_costs(), labels).total_cost
-        report(f"improving regions, {spent / steps:.0%} done, cost {cost:.6g}")
+        cost = make_label_arcs(points, get_costs(), labels).total_cost
+        report_status(f"improving regions, {spent / steps:.0%} done, cost {cost:.6g}")
     if model == FIXED:
         return LabelledCenters(
-            labelled(points, get_costs(), labels).total_cost, get_costs(), labels
+            make_label_arcs(points, get_costs(), labels).total_cost, get_costs(), labels
         )
-    return centered(points, get_costs(), labels, medoids)
+    return center_labels(points, get_costs(), labels, medoids)
 
 
 def _cut_regions(
@@ -112,11 +114,13 @@ def _anneal(
     medoids: bool,
     job: RegionJob[_Region],
 ) -> LabelledCenters | None:
-    """Return a region's labels after annealing, numbered within it, or None if none are feasible."""
+    """Return a region's labels after annealing, numbered within it, or None if none are
+    feasible.
+    """
     clusters, rows = job.region
-    part, costs, n = points.take(rows), costs.of_clusters(clusters), len(rows)
+    part, costs, n = points.take(rows), costs.select_clusters(clusters), len(rows)
     own = np.searchsorted(clusters, labels[rows])
-    if n < 2 or not part.total or not (cost := labelled(part, costs, own).total_cost):
+    if n < 2 or not part.total or not (cost := make_label_arcs(part, costs, own).total_cost):
         return None
     limits = Limits(limits.low[clusters], limits.high[clusters])
     # A row that is its cluster's centre costs nothing, and should not dilute the mean.
@@ -125,20 +129,22 @@ def _anneal(
         unit * job.temperatures,
         float(job.penalties * unit / part.demand.mean()),
     )
-    found = anneal_region(_region(part, costs, limits, model), own, temperatures, penalty, job.seed)
+    found = anneal_region(
+        _build_region_arrays(part, costs, limits, model), own, temperatures, penalty, job.seed
+    )
     if not limits.hold(np.bincount(found, part.demand, costs.k)):  # running sums may drift
         return None
     if model == FIXED:
-        return LabelledCenters(labelled(part, costs, found).total_cost, costs, found)
+        return LabelledCenters(make_label_arcs(part, costs, found).total_cost, costs, found)
     centers, members = costs.centers.copy(), np.bincount(found, minlength=costs.k)[:, None]
     sums = np.zeros_like(centers)
     np.add.at(sums, found, part.x)
     np.divide(sums, members, out=centers, where=members > 0)
-    return centered(part, costs.with_centers(part.space.project(centers)), found, medoids)
+    return center_labels(part, costs.with_centers(part.space.project(centers)), found, medoids)
 
 
-def _region(part: Points, costs: Costs, limits: Limits, model: int) -> RegionArrays:
-    x = dense(part.x) - part.x.mean(axis=0)
+def _build_region_arrays(part: Points, costs: Costs, limits: Limits, model: int) -> RegionArrays:
+    x = to_dense(part.x) - part.x.mean(axis=0)
     norms = squared_norms(x)
     squared = np.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
     np.fill_diagonal(squared, -1)
@@ -147,9 +153,9 @@ def _region(part: Points, costs: Costs, limits: Limits, model: int) -> RegionArr
     near = np.take_along_axis(near, np.take_along_axis(squared, near, 1).argsort(axis=1), 1)
     table = np.zeros((0, 0))
     if model == MEDOIDS:
-        table = part.space.cost(np.maximum(squared, 0))
+        table = part.space.to_cost(np.maximum(squared, 0))
     elif model == FIXED:
-        table = costs.distances(dense(part.x)) ** part.space.power
+        table = costs.compute_distances(to_dense(part.x)) ** part.space.power
     return RegionArrays(
         model=model,
         x=np.pad(x if model == MEANS else x[:, :0], ((0, 1), (0, 0))),
@@ -157,7 +163,7 @@ def _region(part: Points, costs: Costs, limits: Limits, model: int) -> RegionArr
         weight=np.append(part.weight / part.weight.mean(), 0.0),
         demand=np.append(part.demand, 0.0),
         near=np.ascontiguousarray(near[:, 1:]),
-        limits=Tolerant.of(limits),
+        limits=PaddedLimits.of(limits),
     )
 
 
@@ -174,17 +180,19 @@ def _adopt(
     part, k = points.take(region.rows), len(region.clusters)
     own = np.searchsorted(region.clusters, labels[region.rows])
     old, new = (
-        labelled(part, costs, those).cost * part.mass
+        make_label_arcs(part, costs, those).cost * part.mass
         for costs, those in ((found.costs.with_centers(centers[region.clusters]), own), found[1:])
     )
     # The nodes are the old clusters and then the new. Each row ties one to another, and so does
     # each cluster that cannot change its number, for its centre or for its limits.
     numbered = np.arange(k if fixed or not limits.alike else 0)
-    component = components(np.append(own, numbered), k + np.append(found.labels, numbered), 2 * k)
+    component = find_components(
+        np.append(own, numbered), k + np.append(found.labels, numbered), 2 * k
+    )
     total = int(component.max()) + 1
     changes = np.bincount(component[own], new - old, total) + FINE * old.mean()
     more = np.bincount(component[k:], minlength=total) - np.bincount(component[:k], minlength=total)
-    chosen = np.isin(component, _best_components(changes, more))
+    chosen = np.isin(component, _choose_components(changes, more))
 
     number = np.full(k, -1)
     number[chosen[k:]] = region.clusters[chosen[:k]]
@@ -193,8 +201,10 @@ def _adopt(
     centers[number[chosen[k:]]] = found.costs.centers[chosen[k:]]
 
 
-def _best_components(changes: Array, more: Array) -> list[int]:
-    """Those whose `changes` of cost add up to least, and whose `more` clusters add up to none."""
+def _choose_components(changes: Array, more: Array) -> list[int]:
+    """Return those whose `changes` of cost add up to least, and whose `more` clusters add up to
+    none.
+    """
     best: dict[int, tuple[float, list[int]]] = {0: (0.0, [])}
     for component in np.flatnonzero(more).tolist():
         for so_far, (change, taken) in list(best.items()):

@@ -1,4 +1,6 @@
-"""Local search: move one centre elsewhere, let its neighbours settle, and keep what is cheaper."""
+"""This local search moves one centre elsewhere, lets its neighbours settle, and keeps what is
+cheaper.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,25 +9,25 @@ import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.centers.lloyd import Start, Stop, descend
-from capclust._solve.effort import Effort, work_of
+from capclust._solve.centers.lloyd import Start, StoppingRule, run_lloyd
+from capclust._solve.effort import Effort, estimate_work
 from capclust._solve.transport.assignment import FINE, Assignment
-from capclust._support.arrays import Array, dense
-from capclust._support.watch import out_of_time, report
+from capclust._support.arrays import Array, to_dense
+from capclust._support.watch import is_out_of_time, report_status
 
 # A trial solves only the clusters this near the place a centre leaves and the one it goes to: in a
 # plane, one ring of neighbours and a little more.
 NEIGHBOURS = 8
 # The work is spent in ROUNDS, between which all clusters settle together.
-ROUNDS, SETTLE = 8, Stop(20, FINE)
+ROUNDS, SETTLE = 8, StoppingRule(20, FINE)
 # A trial that saves less than this share of the whole cost is no reason to go on searching.
 WORTHWHILE = 2e-4
 # A small problem runs out of different trials long before it runs out of work.
 MOST_TRIALS_PER_POINT = 4
 # Most trials fail, so each gets a short descent, and a long one only if that came this close.
-SHORT, PROMISING, LONG = Stop(6, 1e-3), 1.01, Stop(30, 1e-7)
+SHORT, PROMISING, LONG = StoppingRule(6, 1e-3), 1.01, StoppingRule(30, 1e-7)
 # Finding a trial's region reads every point, which costs about this much work for each.
-READING_WORK = 1 / 10
+SCAN_WORK = 1 / 10
 
 
 class _UsedArcs(NamedTuple):
@@ -73,19 +75,21 @@ def relocate(
             before = incumbent.flow.cost.sum()
             if spent > work / ROUNDS or failures >= effort.relocation_failures:
                 break
-            if not before or out_of_time():
+            if not before or is_out_of_time():
                 break
-            spent += _trial(best, incumbent, rng, medoids)
+            spent += _try_relocation(best, incumbent, rng, medoids)
             paid = incumbent.flow.cost.sum() < before * (1 - WORTHWHILE)
             failures = 0 if paid else failures + 1
         if incumbent.costs is not best.costs:
-            settled = descend(points, limits, Start(incumbent.costs, best.prices), SETTLE, medoids)
+            settled = run_lloyd(
+                points, limits, Start(incumbent.costs, best.prices), SETTLE, medoids
+            )
             best = min(best, settled, key=lambda one: one.cost)
-        report(f"moving centres, round {turn + 1} of {ROUNDS}")
+        report_status(f"moving centres, round {turn + 1} of {ROUNDS}")
     return best
 
 
-def _trial(
+def _try_relocation(
     best: Assignment, incumbent: _Incumbent, rng: np.random.Generator, medoids: bool
 ) -> float:
     """Try one move, and adopt it if it pays. Returns the work done."""
@@ -97,24 +101,26 @@ def _trial(
     share = Limits(limits.low[region], limits.high[region])
     to_beat = flow.cost[inside].sum()
 
-    start = Start(costs.of_clusters(region), best.prices[region])
-    trial = descend(part, share, start, SHORT, medoids)
+    start = Start(costs.select_clusters(region), best.prices[region])
+    trial = run_lloyd(part, share, start, SHORT, medoids)
     solved = trial.iterations
     if trial.cost < PROMISING * to_beat:
-        trial = descend(part, share, Start(trial.costs, trial.prices), LONG, medoids)
+        trial = run_lloyd(part, share, Start(trial.costs, trial.prices), LONG, medoids)
         solved += trial.iterations
     if trial.cost < to_beat * (1 - FINE):
         incumbent.adopt(trial, members, in_region)
-    return solved * work_of(part, len(region)) + READING_WORK * len(points)
+    return solved * estimate_work(part, len(region)) + SCAN_WORK * len(points)
 
 
 def _propose(
     best: Assignment, incumbent: _Incumbent, rng: np.random.Generator
 ) -> tuple[Costs, Array]:
-    """Costs with one centre moved to a costly point, and a mask of the clusters it disturbs."""
+    """Return costs with one centre moved to a costly point, and a mask of the clusters it
+    disturbs.
+    """
     costs, flow = incumbent.costs, incumbent.flow
     mover = int(rng.integers(costs.k))
-    left = _around(costs, mover)
+    left = _mark_neighbourhood(costs, mover)
     # Half of the moves stay in the neighbourhood, and half may go anywhere.
     chances = flow.cost * left[flow.sink] if rng.random() < 0.5 else flow.cost
     running = np.cumsum(chances)
@@ -125,11 +131,11 @@ def _propose(
     if not best.limits.alike and rng.random() < 0.5:
         centers[[mover, host]] = centers[[host, mover]]  # the two trade limits
     else:
-        centers[mover] = dense(best.points.x[flow.point[arc : arc + 1]])[0]
-    return costs.with_centers(centers), left | _around(costs, host)
+        centers[mover] = to_dense(best.points.x[flow.point[arc : arc + 1]])[0]
+    return costs.with_centers(centers), left | _mark_neighbourhood(costs, host)
 
 
-def _around(costs: Costs, cluster: int) -> Array:
+def _mark_neighbourhood(costs: Costs, cluster: int) -> Array:
     mask = np.zeros(costs.k, np.bool_)
-    mask[costs.neighbours(cluster, NEIGHBOURS)] = mask[cluster] = True
+    mask[costs.find_neighbours(cluster, NEIGHBOURS)] = mask[cluster] = True
     return mask

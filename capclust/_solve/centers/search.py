@@ -1,31 +1,38 @@
-"""Finding centres: several starts on a small sample, thinned out as the sample grows."""
+"""This module finds centres from several starts on a small sample, of which fewer go on to larger
+ones.
+"""
 
 import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.centers.lloyd import Start, Stop, descend, recentered
-from capclust._solve.centers.partitions import partition
+from capclust._solve.centers.lloyd import Start, StoppingRule, recenter, run_lloyd
+from capclust._solve.centers.partitions import find_index_centers
 from capclust._solve.centers.perturbation import perturb
 from capclust._solve.centers.relocation import relocate
-from capclust._solve.centers.starts import first_starts
-from capclust._solve.effort import Effort, work_of
+from capclust._solve.centers.starts import make_starts
+from capclust._solve.effort import Effort, estimate_work
 from capclust._solve.points import Points
-from capclust._solve.transport.assignment import FINE, Assignment, is_heavy
-from capclust._solve.transport.samples import FIRST_PER_CLUSTER, GROWTH, Level, growing_samples
-from capclust._support.threads import in_threads
-from capclust._support.watch import out_of_time, report
+from capclust._solve.transport.assignment import FINE, Assignment, is_index_sized
+from capclust._solve.transport.samples import (
+    FIRST_PER_CLUSTER,
+    GROWTH,
+    SampleLevel,
+    iterate_samples,
+)
+from capclust._support.threads import map_in_threads
+from capclust._support.watch import is_out_of_time, report_status
 
 # Relocation runs on the first sample with this many points to a cluster. On fewer, it fits noise.
 RELOCATE_AT = 90
-# Shaking pays where a point's own pull matters: up to so many points to a cluster and feature.
-SHAKE_UP_TO, LEAST_SHAKES = 30, 8
+# Perturbation pays where a point's own pull matters: up to so many points to a cluster and feature.
+PERTURB_UP_TO, LEAST_PERTURBATIONS = 30, 8
 # Given centres skip samples with fewer points to a cluster, whose noise would carry them away.
 LEAST_FOR_INIT = 1000
 # Below this many points × clusters, threads only queue for the interpreter.
 LEAST_FOR_THREADS = 50_000
 # Rounding centres to medoids may reorder the best few solutions.
-MEDOID_FINALISTS, ON_MEDOIDS = 4, Stop(20, 1e-6)
+MEDOID_FINALISTS, ON_MEDOIDS = 4, StoppingRule(20, 1e-6)
 
 # A sample of m points to a cluster is due DUE / m^DUE_DECAY iterations: some 60 for the first, and
 # a third as many for each next, which starts closer to its optimum. They halve at HALVING_WIDTH
@@ -45,71 +52,73 @@ def find_centers(
     medoids: bool = False,
     init: Costs | None = None,
 ) -> Assignment:
-    """Centres of low capacitated cost, and the best split assignment of all points to them.
+    """Return centres of low capacitated cost, and the best split assignment of all points to them.
 
     From `init` there is one start and no relocation, so that each cluster keeps its number.
     """
     k = limits.k
-    if is_heavy(points, k) and (best := partition(points, limits, effort, rng, init)):
-        return _on_medoids(best) if medoids else best
-    *samples, whole = growing_samples(points, limits, rng)
+    if is_index_sized(points, k) and (
+        best := find_index_centers(points, limits, effort, rng, init)
+    ):
+        return _move_to_medoids(best) if medoids else best
+    *samples, whole = iterate_samples(points, limits, rng)
     if init is None:
-        starts = first_starts([*samples, whole][0], effort, rng)
+        starts = make_starts([*samples, whole][0], effort, rng)
     else:
         starts = [Start(init, np.zeros(k))]
         samples = [level for level in samples if len(level.points) >= LEAST_FOR_INIT * k]
 
     may_relocate = init is None and effort.relocation_work > 0 and k > 1
     for level in (*samples, whole):
-        report(f"{len(starts)} starts on {len(level.points):,} of {len(points):,} points")
+        report_status(f"{len(starts)} starts on {len(level.points):,} of {len(points):,} points")
         found = _descend_from_each(level, starts, effort, is_last=level is whole)
         if level is whole and not found[0].cost and not medoids:
             return found[0]
         if may_relocate and (level is whole or len(level.points) >= RELOCATE_AT * k):
-            best = _on_medoids(found[0]) if medoids else found[0]
+            best = _move_to_medoids(found[0]) if medoids else found[0]
             found = [relocate(best, effort, rng, medoids)]
             may_relocate = False
         if level is not whole:
             # So each level costs about the same.
-            survivors = found[: 1 if out_of_time() else -(-len(found) // GROWTH)]
-            starts = [Start(recentered(one), one.prices) for one in survivors]
+            survivors = found[: 1 if is_out_of_time() else -(-len(found) // GROWTH)]
+            starts = [Start(recenter(one), one.prices) for one in survivors]
 
     if len(starts) > 1:  # the winner has had only its share of the work
         winner = Start(found[0].costs, found[0].prices)
         found[:1] = _descend_from_each(whole, [winner], effort, is_last=True)
-    shakes = int(min(effort.shakes, effort.shake_work / work_of(points, k)))
-    few = len(points) <= SHAKE_UP_TO * k * points.width
-    if init is None and not medoids and few and k > 1 and shakes >= LEAST_SHAKES:
-        report("shaking")
-        return perturb(found[0], shakes, rng)
+    iterations = int(min(effort.perturbations, effort.perturbation_work / estimate_work(points, k)))
+    few = len(points) <= PERTURB_UP_TO * k * points.width
+    if init is None and not medoids and few and k > 1 and iterations >= LEAST_PERTURBATIONS:
+        report_status("shaking")
+        return perturb(found[0], iterations, rng)
     if medoids:
-        return min(map(_on_medoids, found[:MEDOID_FINALISTS]), key=lambda one: one.cost)
+        return min(map(_move_to_medoids, found[:MEDOID_FINALISTS]), key=lambda one: one.cost)
     return found[0]
 
 
 def _descend_from_each(
-    level: Level, starts: list[Start], effort: Effort, is_last: bool
+    level: SampleLevel, starts: list[Start], effort: Effort, is_last: bool
 ) -> list[Assignment]:
-    """The results, cheapest first."""
+    """Return the results, cheapest first."""
     points, limits = level
     per_cluster = max(len(points) / limits.k, FIRST_PER_CLUSTER)
     due = effort.patience * DUE / per_cluster**DUE_DECAY / (1 + points.width / HALVING_WIDTH)
-    afforded = effort.level_work / work_of(points, limits.k) / len(starts)
+    afforded = effort.level_work / estimate_work(points, limits.k) / len(starts)
     tolerance = max(NOISE / per_cluster, LEAST_GAIN) / effort.patience
     if is_last and len(starts) == 1 and afforded > CONVERGING:
         tolerance = FINE
-    stop = Stop(int(min(max(due, afforded), MOST_ITERATIONS)), tolerance)
+    stop = StoppingRule(int(min(max(due, afforded), MOST_ITERATIONS)), tolerance)
 
     def run(start: Start) -> Assignment | None:
         is_spare = start is not starts[0]
-        return None if is_spare and out_of_time() else descend(points, limits, start, stop)
+        return None if is_spare and is_out_of_time() else run_lloyd(points, limits, start, stop)
 
     threaded = len(points) * limits.k >= LEAST_FOR_THREADS
-    found = in_threads(run, starts) if threaded else map(run, starts)
+    found = map_in_threads(run, starts) if threaded else map(run, starts)
     return sorted(filter(None, found), key=lambda one: one.cost)
 
 
-def _on_medoids(assignment: Assignment) -> Assignment:
-    """The nearby solution whose centres are points."""
-    start = Start(recentered(assignment, medoids=True), assignment.prices)
-    return descend(assignment.points, assignment.limits, start, ON_MEDOIDS, medoids=True)
+def _move_to_medoids(assignment: Assignment) -> Assignment:
+    """Return the nearby solution whose centres are points."""
+    start = Start(recenter(assignment, medoids=True), assignment.prices)
+    return run_lloyd(assignment.points, assignment.limits, start, ON_MEDOIDS, medoids=True)

@@ -1,4 +1,6 @@
-"""First centres. Spread seeds suit loose limits, and balanced ones suit tight limits."""
+"""This module chooses first centres: by k-means++ for loose limits, and by bisection for tight
+ones.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,17 +9,17 @@ from functools import partial
 import numpy as np
 
 from capclust._problem.costs import Costs
-from capclust._solve.centers.means import centers_of
-from capclust._solve.distances import CostLaw, cost_between
+from capclust._solve.centers.means import compute_centers
+from capclust._solve.distances import CostFunction, compute_cost_between
 from capclust._solve.jit import kernel, vector_kernel
 from capclust._solve.points import Points
-from capclust._solve.transport.candidates import labelled, nearest
-from capclust._support.arrays import Array, dense, spans
-from capclust._support.watch import checkpoint
+from capclust._solve.transport.candidates import list_nearest_arcs, make_label_arcs
+from capclust._support.arrays import Array, split_rows, to_dense
+from capclust._support.watch import check_interrupt
 
 # Beyond this many points × clusters, k-means++ takes seconds even with one draw for each seed.
 GREEDY_UP_TO = 1 << 26
-# So many coordinates are read between two checkpoints.
+# So many coordinates are read between two checks for an interrupt.
 VALUES_PER_CALL = 1 << 23
 # Each point counts for this share of the mean demand more, so that no piece has none.
 TOKEN_DEMAND = 1e-6
@@ -30,43 +32,48 @@ LEAST_SIDE, SIDE_RANGE = 0.35, 0.3
 _Seeding = Callable[[Points, int, np.random.Generator], Array]
 
 
-def spread_seeds(points: Points, k: int, rng: np.random.Generator) -> Costs:
-    """Greedy k-means++ for any power: each seed is the best of a few drawn by cost."""
-    return _seeded(_spread_centers, points, k, rng)
+def seed_by_kmeans_plus_plus(points: Points, k: int, rng: np.random.Generator) -> Costs:
+    """Run greedy k-means++ for any power: each seed is the best of a few drawn by cost."""
+    return _run_seeding(_draw_spread_centers, points, k, rng)
 
 
-def balanced_seeds(points: Points, sizes: Array, rng: np.random.Generator) -> Costs:
-    """The means of pieces in proportion to `sizes`, cut by recursive bisection along long axes."""
-    return _seeded(partial(_balanced_centers, sizes), points, len(sizes), rng)
+def seed_by_bisection(points: Points, sizes: Array, rng: np.random.Generator) -> Costs:
+    """Return the means of pieces in proportion to `sizes`, cut by recursive bisection along long
+    axes.
+    """
+    return _run_seeding(partial(_find_balanced_centers, sizes), points, len(sizes), rng)
 
 
-def _seeded(method: _Seeding, points: Points, k: int, rng: np.random.Generator) -> Costs:
+def _run_seeding(method: _Seeding, points: Points, k: int, rng: np.random.Generator) -> Costs:
     space = points.space
     if not points.is_sparse:
         return Costs(space, method(points, k, rng))
-    from capclust._solve.sparse import folded
+    from capclust._solve.sparse import hash_columns
 
     # Seed in a few dimensions, and take the means of the rows that each seed attracts.
-    narrow = replace(points, x=folded(points.x))
-    labels = nearest(narrow, Costs(space, method(narrow, k, rng))).sink
-    anywhere = Costs(space, dense(points.x[rng.integers(len(points), size=k)]))
-    return Costs(space, centers_of(points, labelled(points, anywhere, labels), anywhere.centers, 1))
+    narrow = replace(points, x=hash_columns(points.x))
+    labels = list_nearest_arcs(narrow, Costs(space, method(narrow, k, rng))).sink
+    anywhere = Costs(space, to_dense(points.x[rng.integers(len(points), size=k)]))
+    return Costs(
+        space,
+        compute_centers(points, make_label_arcs(points, anywhere, labels), anywhere.centers, 1),
+    )
 
 
-def _spread_centers(points: Points, k: int, rng: np.random.Generator) -> Array:
+def _draw_spread_centers(points: Points, k: int, rng: np.random.Generator) -> Array:
     # As many draws as Arthur and Vassilvitskii, and scikit-learn, take.
     trials = 1 if len(points) * k > GREEDY_UP_TO else 2 + int(np.log(k))
-    x = dense(points.x)
-    draws, law = rng.random((k, trials)), CostLaw.of(points.space)
+    x = to_dense(points.x)
+    draws, cost_function = rng.random((k, trials)), CostFunction.of(points.space)
     seeds, cost = np.zeros(k, np.int64), np.full(len(x), np.inf)
-    for some in spans(k, trials * x.size, VALUES_PER_CALL):
-        checkpoint()
-        seeds[some], cost = _kmeans_plus_plus(x, points.weight, cost, draws[some], law)
+    for some in split_rows(k, trials * x.size, VALUES_PER_CALL):
+        check_interrupt()
+        seeds[some], cost = _draw_more_seeds(x, points.weight, cost, draws[some], cost_function)
     return x[seeds]
 
 
-def _balanced_centers(sizes: Array, points: Points, k: int, rng: np.random.Generator) -> Array:
-    x = dense(points.x)
+def _find_balanced_centers(sizes: Array, points: Points, k: int, rng: np.random.Generator) -> Array:
+    x = to_dense(points.x)
     demand = points.demand + (points.total or 1.0) / len(points) * TOKEN_DEMAND
     directions = rng.standard_normal((min(k, DIRECTIONS), points.width))
     ends = np.append(0.0, np.cumsum(sizes + TOKEN_DEMAND * (sizes.mean() or 1.0)))
@@ -74,10 +81,12 @@ def _balanced_centers(sizes: Array, points: Points, k: int, rng: np.random.Gener
 
 
 @vector_kernel
-def _kmeans_plus_plus(
-    x: Array, weight: Array, cost: Array, draws: Array, law: CostLaw
+def _draw_more_seeds(
+    x: Array, weight: Array, cost: Array, draws: Array, cost_function: CostFunction
 ) -> tuple[Array, Array]:
-    """More seeds, and each point's `cost` at its nearest seed, which is infinite at first."""
+    """Return more seeds, and each point's `cost` at its nearest seed, which is infinite at
+    first.
+    """
     n, (k, trials) = len(x), draws.shape
     seeds = np.zeros(k, np.int64)
     trial_cost, best_cost = np.empty(n), np.empty(n)
@@ -90,7 +99,9 @@ def _kmeans_plus_plus(
                 seed = int(draws[j, trial] * n)
             total = 0.0
             for i in range(n):
-                trial_cost[i] = min(cost[i], weight[i] * cost_between(x, i, x, seed, law))
+                trial_cost[i] = min(
+                    cost[i], weight[i] * compute_cost_between(x, i, x, seed, cost_function)
+                )
                 total += trial_cost[i]
             if total < least or trial == 0:
                 least, seeds[j] = total, seed
@@ -101,14 +112,17 @@ def _kmeans_plus_plus(
 
 @kernel
 def _bisect(x: Array, demand: Array, ends: Array, directions: Array, draws: Array) -> Array:
-    """A piece is a range of `order`, for a range of clusters. `ends` add up their sizes."""
+    """Return the pieces' means (k, d).
+
+    A piece is a range of `order`, for a range of clusters. `ends` add up their sizes.
+    """
     k, d = len(draws), x.shape[1]
     means, order = np.empty((k, d)), np.arange(len(x))
     pieces = [(0, len(x), 0, k)]
     while pieces:
         first, last, low, high = pieces.pop()
         members, count = order[first:last], high - low
-        mean, total = _mean_of(x, demand, members)
+        mean, total = _compute_mean(x, demand, members)
         if count == 1 or len(members) == 1:
             for j in range(low, high):
                 for axis in range(d):
@@ -135,8 +149,11 @@ def _bisect(x: Array, demand: Array, ends: Array, directions: Array, draws: Arra
 
 
 @kernel
-def _mean_of(x: Array, demand: Array, members: Array) -> tuple[Array, float]:
-    """And their total demand. Adding up offsets from one member keeps the digits that matter."""
+def _compute_mean(x: Array, demand: Array, members: Array) -> tuple[Array, float]:
+    """Return the members' mean and total demand.
+
+    Adding offsets from one member keeps the digits that matter.
+    """
     mean, total = np.zeros(x.shape[1]), 0.0
     for i in members:
         total += demand[i]

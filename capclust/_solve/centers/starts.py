@@ -1,4 +1,4 @@
-"""How many starts to make, and of which kind of seeds."""
+"""This module decides how many starts to make, and with which kind of seeds."""
 
 from itertools import takewhile
 
@@ -7,12 +7,16 @@ import numpy as np
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.centers.lloyd import Start
-from capclust._solve.centers.seeding import GREEDY_UP_TO, balanced_seeds, spread_seeds
-from capclust._solve.effort import Effort, work_of
-from capclust._solve.transport.candidates import nearest
-from capclust._solve.transport.samples import Level
-from capclust._support.arrays import Array, dense
-from capclust._support.watch import out_of_time
+from capclust._solve.centers.seeding import (
+    GREEDY_UP_TO,
+    seed_by_bisection,
+    seed_by_kmeans_plus_plus,
+)
+from capclust._solve.effort import Effort, estimate_work
+from capclust._solve.transport.candidates import list_nearest_arcs
+from capclust._solve.transport.samples import SampleLevel
+from capclust._support.arrays import Array, to_dense
+from capclust._support.watch import is_out_of_time
 
 # What a start on the first sample takes, for budgeting.
 TYPICAL_ITERATIONS = 15
@@ -23,26 +27,26 @@ TIGHT_MAXIMA, TIGHT_MINIMA = 1.5, 0.7
 SPREAD_EVERY, BALANCED_EVERY = 8, 3
 # If more than this share of the demand would have to leave its nearest seed, some seeds move to
 # where it is, in up to so many rounds. Sending it across many clusters is what takes longest.
-MOST_MISFIT, MOVING_ROUNDS = 0.05, 8
+MOST_VIOLATION, MOVING_ROUNDS = 0.05, 8
 # The more clusters, the longer that way. So seeds also move if it would fill so many of them.
-MOST_MISFIT_CLUSTERS = 10
+MOST_VIOLATION_IN_CLUSTERS = 10
 # With fewer clusters than this no way is long, and seeds that stay spread find other optima.
 LEAST_TO_MOVE = 32
 # If this share is then still misplaced, balanced seeds take over: in the first start, which may be
-# the only one. From so many clusters on, they do so in any start that stays above MOST_MISFIT.
-HOPELESS_MISFIT, MANY_CLUSTERS = 0.15, 128
+# the only one. From so many clusters on, they do so in any start that stays above MOST_VIOLATION.
+HOPELESS_VIOLATION, MANY_CLUSTERS = 0.15, 128
 
 
-def first_starts(level: Level, effort: Effort, rng: np.random.Generator) -> list[Start]:
+def make_starts(level: SampleLevel, effort: Effort, rng: np.random.Generator) -> list[Start]:
     points, limits = level
     k = limits.k
-    afforded = 1 + int(effort.start_work / work_of(points, k) / TYPICAL_ITERATIONS)
+    afforded = 1 + int(effort.start_work / estimate_work(points, k) / TYPICAL_ITERATIONS)
     count = 1 if k == 1 else min(effort.starts, afforded)
-    numbers = takewhile(lambda number: not (number and out_of_time()), range(count))
-    return [Start(_seeded(level, number, rng), np.zeros(k)) for number in numbers]
+    numbers = takewhile(lambda number: not (number and is_out_of_time()), range(count))
+    return [Start(_choose_seeds(level, number, rng), np.zeros(k)) for number in numbers]
 
 
-def _seeded(level: Level, number: int, rng: np.random.Generator) -> Costs:
+def _choose_seeds(level: SampleLevel, number: int, rng: np.random.Generator) -> Costs:
     points, limits = level
     k, total = limits.k, points.total
     tight = limits.high.sum() <= TIGHT_MAXIMA * total or limits.low.sum() >= TIGHT_MINIMA * total
@@ -51,54 +55,58 @@ def _seeded(level: Level, number: int, rng: np.random.Generator) -> Costs:
     else:
         spread = (number + 1) % BALANCED_EVERY != 0
     if spread:
-        costs = spread_seeds(points, k, rng)
+        costs = seed_by_kmeans_plus_plus(points, k, rng)
         if k >= LEAST_TO_MOVE or number == 0:
-            costs = _moved_to_fit(level, costs, rng)
-        most = MOST_MISFIT if k >= MANY_CLUSTERS else np.inf if number else HOPELESS_MISFIT
-        if _misfit(limits, _natural_sizes(level, costs)) <= most * total:
-            return costs if limits.alike else _matched(level, costs)
+            costs = _move_seeds_to_fit(level, costs, rng)
+        most = MOST_VIOLATION if k >= MANY_CLUSTERS else np.inf if number else HOPELESS_VIOLATION
+        if _measure_violation(limits, _compute_nearest_sizes(level, costs)) <= most * total:
+            return costs if limits.alike else _match_limits(level, costs)
     # Which centre should have which limits is part of the search, so each start guesses.
     order = np.arange(k) if limits.alike else rng.permutation(k)
-    return balanced_seeds(points, limits.fair_sizes(total)[order], rng).of_clusters(order.argsort())
+    return seed_by_bisection(points, limits.share_out(total)[order], rng).select_clusters(
+        order.argsort()
+    )
 
 
-def _misfit(limits: Limits, sizes: Array) -> float:
-    """The demand that cannot stay where it is, even if the largest size gets the largest limits."""
+def _measure_violation(limits: Limits, sizes: Array) -> float:
+    """Return the demand that cannot stay where it is, even if the largest size gets the largest
+    limits.
+    """
     ranked = np.sort(sizes)
     under, over = np.sort(limits.low) - ranked, ranked - np.sort(limits.high)
     return float(max(under.clip(0).sum(), over.clip(0).sum()))
 
 
-def _natural_sizes(level: Level, costs: Costs) -> Array:
-    return np.bincount(nearest(level.points, costs).sink, level.points.demand, costs.k)
+def _compute_nearest_sizes(level: SampleLevel, costs: Costs) -> Array:
+    return np.bincount(list_nearest_arcs(level.points, costs).sink, level.points.demand, costs.k)
 
 
-def _moved_to_fit(level: Level, costs: Costs, rng: np.random.Generator) -> Costs:
+def _move_seeds_to_fit(level: SampleLevel, costs: Costs, rng: np.random.Generator) -> Costs:
     """Move seeds that attract too little, or least, into the clusters that have most to give."""
     points, limits = level
     mean = points.total / limits.k
-    harmless = min(MOST_MISFIT * points.total, MOST_MISFIT_CLUSTERS * mean)
+    harmless = min(MOST_VIOLATION * points.total, MOST_VIOLATION_IN_CLUSTERS * mean)
     for _ in range(MOVING_ROUNDS):
-        labels = nearest(points, costs, rough=True).sink
+        labels = list_nearest_arcs(points, costs, rough=True).sink
         sizes = np.bincount(labels, points.demand, limits.k)
         by_size = np.argsort(sizes, kind="stable")
-        misfit = _misfit(limits, sizes)
+        violation = _measure_violation(limits, sizes)
         # Half of those that it would take, since neighbours of a seed that leaves gain its points.
-        movers = by_size[: int(misfit / mean / 2) if misfit > harmless else 0]
+        movers = by_size[: int(violation / mean / 2) if violation > harmless else 0]
         spare = np.maximum(1 - mean / np.maximum(sizes, mean), 0)[labels] * points.demand
         if not len(movers) or np.count_nonzero(spare) < len(movers):
             break
         centers = costs.centers.copy()
-        centers[movers] = dense(
+        centers[movers] = to_dense(
             points.x[rng.choice(len(points), len(movers), False, spare / spare.sum())]
         )
         costs = costs.with_centers(centers)
     return costs
 
 
-def _matched(level: Level, costs: Costs) -> Costs:
+def _match_limits(level: SampleLevel, costs: Costs) -> Costs:
     """Give the roomiest limits to the centres that most demand is nearest to."""
     points, limits = level
-    by_size = np.argsort(_natural_sizes(level, costs), kind="stable")
+    by_size = np.argsort(_compute_nearest_sizes(level, costs), kind="stable")
     by_room = np.argsort(limits.low + np.minimum(limits.high, points.total), kind="stable")
-    return costs.of_clusters(by_size[np.argsort(by_room)])
+    return costs.select_clusters(by_size[np.argsort(by_room)])

@@ -1,1 +1,1 @@
-"""Plans in which each cluster is one piece of a graph. Begin at `solver.py`."""
+"""This package keeps each cluster in one piece of a graph. Begin at `solver.py`."""

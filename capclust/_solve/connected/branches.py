@@ -1,4 +1,4 @@
-"""The *branch* of a row: the parts of its cluster that would be cut off if it left."""
+"""This module finds a row's *branch*: the parts of its cluster that would be cut off if it left."""
 
 from typing import NamedTuple
 
@@ -18,8 +18,8 @@ class Edges(NamedTuple):
     head: Array
 
 
-class Fronts(NamedTuple):
-    """Work space for `branch`. A row has been met if `met` has the number of the search."""
+class Frontiers(NamedTuple):
+    """Work space for `find_branch`. A row has been met if `met` has the number of the search."""
 
     met: Array
     front: Array
@@ -29,14 +29,16 @@ class Fronts(NamedTuple):
 
 
 @kernel
-def fronts_for(rows: int) -> Fronts:
+def make_frontiers(rows: int) -> Frontiers:
     space = np.zeros((5, rows + 1), np.int64)
-    return Fronts(space[0], space[1], space[2], space[3], space[4])
+    return Frontiers(space[0], space[1], space[2], space[3], space[4])
 
 
 @uncounted
-def branch(edges: Edges, label: Array, i: int, unserved: int, fronts: Fronts, number: int) -> int:
-    """How many rows leave with row i, itself included; 0 if that takes too long to tell.
+def find_branch(
+    edges: Edges, label: Array, i: int, unserved: int, fronts: Frontiers, number: int
+) -> int:
+    """Return how many rows leave with row i, itself included; 0 if that takes too long to tell.
 
     They are then the first of the queue. A breadth-first *front* spreads from each neighbour of i
     in its cluster. Fronts that meet are united, and one that dies out has covered a part of the

@@ -1,4 +1,4 @@
-"""The sweeps of an annealing in which every cluster stays in one piece.
+"""This module defines the sweeps of an annealing in which every cluster stays in one piece.
 
 A row at a border *flips* to its neighbour's cluster. If that would cut its own in two, the smaller
 parts, its *branch*, flip with it. The last cluster is that of the unserved rows, and has no shape.
@@ -6,8 +6,8 @@ parts, its *branch*, flip with it. The last cluster is that of the unserved rows
 
 import numpy as np
 
-from capclust._solve.connected.branches import Edges, branch, fronts_for
-from capclust._solve.general.annealing import BARRED, AnnealingState, Subproblem
+from capclust._solve.connected.branches import Edges, find_branch, make_frontiers
+from capclust._solve.general.annealing import FORBIDDEN, AnnealingState, Subproblem
 from capclust._solve.general.penalties import (
     Loads,
     adapt_penalties,
@@ -30,13 +30,13 @@ from capclust._support.arrays import Array
 BRANCH_PROBABILITY = 12 / 256
 THRESHOLD_BITS, BRANCH_BITS, PARTNER_BITS, ROW_BITS = (0, 12), (12, 8), (20, 20), (32, 31)
 # For so many rows, a sweep offers one to an empty cluster, or else to the unserved.
-ROWS_PER_LEAP = 16
+ROWS_PER_FAR_MOVE = 16
 # Up to so many rows, the best labels are noted after any flip, and otherwise after a sweep.
 FEW_ROWS = 5000
 
 
 @kernel
-def flips(
+def sweep_borders(
     edges: Edges,
     owner: Array,
     subproblem: Subproblem,
@@ -56,29 +56,29 @@ def flips(
     loads = Loads(np.zeros(low.shape), penalties, low, high, prices, demands, stratum)
     count, first = np.zeros(k, np.int64), np.zeros(k + 2, np.int64)
     tails, heads = np.empty(len(edges.head), np.int64), np.empty(len(edges.head), np.int64)
-    fronts, searches = fronts_for(n), 0
+    fronts, searches = make_frontiers(n), 0
     # Each cluster's travel at each site, as of the labels `settled`.
     at_site, settled = np.zeros((k, sites)), np.full(n, unserved)
     broken = np.zeros(1, np.int64)
 
-    def cost_in(i: int, j: int) -> float:
+    def get_cost(i: int, j: int) -> float:
         return cost[i, j] + (travel[i, site[j]] if j < unserved else 0.0)
 
-    def change_of(i: int, b: int) -> float:
+    def compute_change(i: int, b: int) -> float:
         a = label[i]
         leaving = compute_penalty_change(loads, a, i, nobody)
         entering = compute_penalty_change(loads, b, nobody, i)
-        return cost_in(i, b) - cost_in(i, a) + (leaving + entering)
+        return get_cost(i, b) - get_cost(i, a) + (leaving + entering)
 
     def flip(i: int, b: int) -> float:
-        """Returns the change of the true cost."""
+        """Move row i to cluster b, and return the change of the true cost."""
         a, label[i] = label[i], b
         count[a] -= 1
         count[b] += 1
         broken[0] -= count_violations(loads, a) + count_violations(loads, b)
         charged = update_loads(loads, i, b, 1) - update_loads(loads, i, a, -1)
         broken[0] += count_violations(loads, a) + count_violations(loads, b)
-        return cost_in(i, b) - cost_in(i, a) - charged
+        return get_cost(i, b) - get_cost(i, a) - charged
 
     for i in range(n):
         count[label[i]] += 1
@@ -88,12 +88,12 @@ def flips(
 
     state, total = random[0], run_costs[CURRENT]
     for temperature in temperatures:
-        total += _settle(run, travel, unsuited, owner, at_site, settled)
-        arcs = _borders(edges, label, first, tails, heads)
-        leap = int(count[:unserved].argmin())
-        leap = unserved if count[leap] else leap
+        total += _update_sites(run, travel, unsuited, owner, at_site, settled)
+        arcs = _list_borders(edges, label, first, tails, heads)
+        far_cluster = int(count[:unserved].argmin())
+        far_cluster = unserved if count[far_cluster] else far_cluster
         has_flipped = True
-        for trial in range(arcs + n // ROWS_PER_LEAP + 1):
+        for trial in range(arcs + n // ROWS_PER_FAR_MOVE + 1):
             if has_flipped and not broken[0] and total < run_costs[BEST]:
                 run_costs[BEST] = total
                 for row in range(n):
@@ -105,23 +105,23 @@ def flips(
             if trial < arcs:
                 i, b = tails[trial], label[heads[trial]]
             else:
-                i, b = pick_below(n, bits, ROW_BITS), leap
+                i, b = pick_below(n, bits, ROW_BITS), far_cluster
             a = label[i]
-            if a == b or cost[i, b] >= BARRED or (trial >= arcs and b < unserved and count[b]):
+            if a == b or cost[i, b] >= FORBIDDEN or (trial >= arcs and b < unserved and count[b]):
                 continue
             threshold = temperature * thresholds[read_field(bits, THRESHOLD_BITS)]
-            change = change_of(i, b)
+            change = compute_change(i, b)
 
-            # Row i goes from a to b. If that is too dear, row q may then go from b to c.
+            # Row i goes from a to b. If that is too costly, row q may then go from b to c.
             q, c = nobody, a
             if change >= threshold and not happens(BRANCH_PROBABILITY, bits, BRANCH_BITS):
                 if first[b] == first[b + 1]:
                     continue
                 arc = first[b] + pick_below(first[b + 1] - first[b], bits, PARTNER_BITS)
                 q, c = tails[arc], label[heads[arc]]
-                if label[q] != b or c == b or heads[arc] == i or cost[q, c] >= BARRED:
+                if label[q] != b or c == b or heads[arc] == i or cost[q, c] >= FORBIDDEN:
                     continue
-                change = cost_in(i, b) - cost_in(i, a) + cost_in(q, c) - cost_in(q, b)
+                change = get_cost(i, b) - get_cost(i, a) + get_cost(q, c) - get_cost(q, b)
                 change += compute_penalty_change(loads, b, q, i)
                 change += compute_penalty_change(loads, a, i, q if c == a else nobody)
                 if c != a:
@@ -130,36 +130,36 @@ def flips(
                     continue
 
             searches += 2
-            moved = branch(edges, label, i, unserved, fronts, searches)
+            moved = find_branch(edges, label, i, unserved, fronts, searches)
             if not moved or (moved > 1 and q != nobody) or (moved == 1 and change >= threshold):
                 continue
-            is_barred = False
+            is_forbidden = False
             for at in range(moved):
-                is_barred |= cost[fronts.queue[at], b] >= BARRED
-            if is_barred:
+                is_forbidden |= cost[fronts.queue[at], b] >= FORBIDDEN
+            if is_forbidden:
                 continue
             change = gain = 0.0
             for at in range(moved):
-                change += change_of(fronts.queue[at], b)
+                change += compute_change(fronts.queue[at], b)
                 gain -= flip(fronts.queue[at], b)
             if q == nobody and change >= threshold:
                 for at in range(moved):
                     flip(fronts.queue[at], a)
                 continue
-            if q != nobody and branch(edges, label, q, unserved, fronts, searches + 1) != 1:
+            if q != nobody and find_branch(edges, label, q, unserved, fronts, searches + 1) != 1:
                 flip(i, a)
                 continue
             total += (0.0 if q == nobody else flip(q, c)) - gain
             has_flipped = n <= FEW_ROWS
             for j in (a, b):
                 if j < unserved and owner[site[j]] >= 0 and label[owner[site[j]]] != j:
-                    total += _settle(run, travel, unsuited, owner, at_site, settled)
+                    total += _update_sites(run, travel, unsuited, owner, at_site, settled)
         adapt_penalties(loads, least_penalty, rates)
     random[0], run_costs[CURRENT] = state, total
 
 
 @uncounted
-def _borders(edges: Edges, label: Array, first: Array, tails: Array, heads: Array) -> int:
+def _list_borders(edges: Edges, label: Array, first: Array, tails: Array, heads: Array) -> int:
     """List the arcs between clusters; those out of cluster j from `first[j]` on. Returns all."""
     start, head = edges
     for j in range(len(first)):
@@ -181,7 +181,7 @@ def _borders(edges: Edges, label: Array, first: Array, tails: Array, heads: Arra
 
 
 @uncounted
-def _settle(
+def _update_sites(
     run: AnnealingState,
     travel: Array,
     unsuited: Array,
@@ -203,7 +203,7 @@ def _settle(
                 at_site[new, s] += travel[i, s]
     for j in range(clusters):
         old = new = site[j]
-        least = at_site[j, old] if owner[old] < 0 or label[owner[old]] == j else BARRED
+        least = at_site[j, old] if owner[old] < 0 or label[owner[old]] == j else FORBIDDEN
         for s in range(sites):
             if at_site[j, s] + unsuited[j, s] < least and (owner[s] < 0 or label[owner[s]] == j):
                 is_free = True

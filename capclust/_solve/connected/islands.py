@@ -7,13 +7,13 @@ from scipy.spatial import KDTree
 
 from capclust._problem.limits import ROUNDING, format_number
 from capclust._solve.connected.graph import Graph
-from capclust._solve.general.infeasibility import SHOWN_ROWS, StrandedError, row_name
+from capclust._solve.general.infeasibility import SHOWN_ROWS, OutOfReachError, describe_item
 from capclust._solve.general.instance import Instance
-from capclust._solve.graphs import components
-from capclust._solve.transport.arcs import lowest_of_each
+from capclust._solve.graphs import find_components
+from capclust._solve.transport.arcs import mark_lowest_of_each
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
-from capclust._support.option_names import option_name
+from capclust._support.option_names import spell_option
 
 
 class Islands(NamedTuple):
@@ -24,14 +24,14 @@ class Islands(NamedTuple):
     most: Array
 
 
-def islands_of(instance: Instance, graph: Graph) -> Islands:
-    """Raises if counting shows that the clusters cannot be shared out among them."""
-    island = components(graph.tail, graph.head, len(graph))
+def find_islands(instance: Instance, graph: Graph) -> Islands:
+    """Return the islands. Raise an error if counting shows that k clusters cannot cover them."""
+    island = find_components(graph.tail, graph.head, len(graph))
     count, problem, k = island.max() + 1, instance.problem, instance.k
     sizes = np.column_stack([np.bincount(island, one) for one in instance.items.demands.T])
     fewest, most = np.ones(count), np.full(count, np.inf)
     if count > 1 and not problem.has_site_bounds:
-        capacities, m = instance.capacities(instance.bounds).inward(), sizes.shape[1]
+        capacities, m = instance.build_capacities(instance.bounds).round_inward(), sizes.shape[1]
         least, largest = capacities.low[:-1, :m].min(axis=0), capacities.high[:-1, :m].max(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             fewest = np.fmax.reduce(np.ceil(sizes / largest * (1 - ROUNDING)), axis=1, initial=1)
@@ -40,49 +40,52 @@ def islands_of(instance: Instance, graph: Graph) -> Islands:
         fewest = np.zeros(count)
     misfits = np.flatnonzero(fewest > most)
     if len(misfits) or not fewest.sum() <= k <= most.sum():
-        raise _refusal(instance, island, sizes[:, 0], is_final=bool(len(misfits)))
+        raise _make_islands_error(instance, island, sizes[:, 0], is_final=bool(len(misfits)))
     return Islands(island, fewest, most)
 
 
-def _refusal(instance: Instance, island: Array, sizes: Array, is_final: bool) -> InfeasibleError:
+def _make_islands_error(
+    instance: Instance, island: Array, sizes: Array, is_final: bool
+) -> InfeasibleError:
     rows, first = np.bincount(island), np.unique(island, return_index=True)[1]
     others = np.argsort(-rows, kind="stable")[1:]
 
-    def described(at: int) -> str:
+    def describe(at: int) -> str:
         more = "alone" if rows[at] == 1 else f"with {rows[at] - 1:,} more"
         size = "" if sizes[at] == rows[at] else f", of size {format_number(sizes[at])}"
-        return f"{row_name(instance, instance.items, first[at])} {more}{size}"
+        return f"{describe_item(instance, instance.items, first[at])} {more}{size}"
 
-    error = StrandedError(
+    error = OutOfReachError(
         f"The rows lie on {len(rows):,} islands with no neighbours between them, which cannot be "
         f"cut into {instance.k} connected clusters within the limits. Beside the largest, of "
         f"{rows.max():,} rows, there {'is' if len(others) == 1 else 'are'}: "
-        f"{'; '.join(map(described, others[:SHOWN_ROWS]))}"
+        f"{'; '.join(map(describe, others[:SHOWN_ROWS]))}"
         f"{f'; and {len(others) - SHOWN_ROWS:,} more' * (len(others) > SHOWN_ROWS)}. Use "
         "--link-islands (link_islands=True) to join each to its nearest neighbour, add the missing "
-        f"pairs, or set {option_name('unserved_cost')} to let rows stay out.",
+        f"pairs, or set {spell_option('unserved_cost')} to let rows stay out.",
         proven=True,
     )
     error.is_final = is_final and not instance.problem.bounds.is_empty
     return error
 
 
-def links(pairs: Array, x: Array) -> Array:
-    """(links, 2): the shortest pairs of rows that make one island of all. This is Borůvka's way."""
+def link_islands(pairs: Array, x: Array) -> Array:
+    """Return the shortest pairs (links, 2) that make one island of all, by Borůvka's algorithm."""
     found = np.empty((0, 2), np.int64)
     while True:
         edges = np.vstack([pairs, found])
-        if not (island := components(edges[:, 0], edges[:, 1], len(x))).any():
+        if not (island := find_components(edges[:, 0], edges[:, 1], len(x))).any():
             return found
-        distance, other = _nearest_elsewhere(x, island)
-        row = np.flatnonzero(lowest_of_each(island, distance, 1))
+        distance, other = _find_nearest_elsewhere(x, island)
+        row = np.flatnonzero(mark_lowest_of_each(island, distance, 1))
         row = row[island[row] != np.bincount(island).argmax()]
         ends = np.sort(np.column_stack([row, other[row]]), axis=1)
         found = np.unique(np.vstack([found, ends]), axis=0)
 
 
-def _nearest_elsewhere(x: Array, island: Array) -> tuple[Array, Array]:
-    """For the rows off the largest island, the distance to the nearest on another, and that row.
+def _find_nearest_elsewhere(x: Array, island: Array) -> tuple[Array, Array]:
+    """Return the distance from each row off the largest island to the nearest on another, and that
+    row.
 
     The numbers of two islands differ in some bit, so a search across each bit covers all pairs.
     """

@@ -1,4 +1,4 @@
-"""From any labels to connected ones, whatever that does to the sizes.
+"""This module turns any labels into connected ones, whatever that does to the sizes.
 
 Each cluster keeps its main piece, and these grow over the rest.
 """
@@ -11,10 +11,10 @@ from capclust._problem.infeasibility import NO_WAY, NOT_FOUND
 from capclust._problem.rows import NONE
 from capclust._solve.connected.graph import Graph
 from capclust._solve.connected.islands import Islands
-from capclust._solve.general.infeasibility import StrandedError, row_name
+from capclust._solve.general.infeasibility import OutOfReachError, describe_item
 from capclust._solve.general.instance import Instance
 from capclust._support.arrays import Array
-from capclust._support.watch import checkpoint
+from capclust._support.watch import check_interrupt
 
 # The clusters take their ways between pinned rows in up to so many orders.
 PIN_ORDERS = 12
@@ -22,15 +22,15 @@ PIN_ORDERS = 12
 OWN_STEP = 1e-3
 
 
-def joined_up(instance: Instance, graph: Graph, islands: Islands, labels: Array) -> Array:
-    """Labels up to k, which is that of the unserved rows. Those need not be connected."""
+def connect_labels(instance: Instance, graph: Graph, islands: Islands, labels: Array) -> Array:
+    """Return labels up to k, which is that of the unserved rows. Those need not be connected."""
     k, is_pinned = instance.k, instance.items.pinned > NONE
-    labels = _with_pins_joined(instance, graph, labels)
+    labels = _connect_pins(instance, graph, labels)
     claim = np.where(is_pinned, len(labels), 1.0)  # a pinned row outweighs all others
-    island = _island_of_each(islands, labels, claim, k)
+    island = _allocate_islands(islands, labels, claim, k)
     at_home = np.append(island, NONE)[labels] == islands.island
 
-    piece = graph.pieces(labels)
+    piece = graph.find_pieces(labels)
     strength = np.bincount(piece, claim)[piece] * (at_home | is_pinned) * (labels < k)
     order = np.lexsort((piece, -strength, labels))
     main = order[np.unique(labels[order], return_index=True)[1]]
@@ -44,14 +44,17 @@ def joined_up(instance: Instance, graph: Graph, islands: Islands, labels: Array)
             kept[instance.rng.choice(free)] = cluster
 
     served = np.flatnonzero((labels < k) | (kept > NONE))
-    source = graph.among(served).nearest(np.flatnonzero(kept[served] > NONE))[1]
+    source = graph.take_subgraph(served).find_nearest(np.flatnonzero(kept[served] > NONE))[1]
     grown = np.full(len(labels), k)
     grown[served] = np.where(source > NONE, kept[served][source], k)
     return grown
 
 
-def _island_of_each(islands: Islands, labels: Array, claim: Array, k: int) -> Array:
-    """(k,): every island gets a number of clusters that suits it, and those that it has most of."""
+def _allocate_islands(islands: Islands, labels: Array, claim: Array, k: int) -> Array:
+    """Return each cluster's island (k,).
+
+    An island gets as many as suit it, and those that it has most of.
+    """
     count = len(islands.fewest)
     if count == 1:
         return np.zeros(k, np.intp)
@@ -65,17 +68,17 @@ def _island_of_each(islands: Islands, labels: Array, claim: Array, k: int) -> Ar
     return places[linear_sum_assignment(overlap[:, places], maximize=True)[1]]
 
 
-def _with_pins_joined(instance: Instance, graph: Graph, labels: Array) -> Array:
-    """Labels in which the pinned rows of a cluster are in one piece."""
+def _connect_pins(instance: Instance, graph: Graph, labels: Array) -> Array:
+    """Return labels in which the pinned rows of a cluster are in one piece."""
     pinned = instance.items.pinned
     labels = np.where(pinned > NONE, pinned, labels)
     for _ in range(PIN_ORDERS):
         tried, owner = labels.copy(), pinned.copy()
-        while len(split := _split_pins(graph, tried, pinned)):
-            checkpoint()
+        while len(split := _find_split_pins(graph, tried, pinned)):
+            check_interrupt()
             cluster, is_first = instance.rng.choice(split), np.array_equal(owner, pinned)
             pins = np.flatnonzero(pinned == cluster)
-            way, lost = _way_between(graph, pins, tried, owner, instance.rng)
+            way, lost = _find_steiner_tree(graph, pins, tried, owner, instance.rng)
             if len(lost):
                 break
             tried[way] = owner[way] = cluster
@@ -83,8 +86,8 @@ def _with_pins_joined(instance: Instance, graph: Graph, labels: Array) -> Array:
             return tried
         if is_first:
             break
-    one, other = (row_name(instance, instance.items, at) for at in (pins[0], lost[0]))
-    error = StrandedError(
+    one, other = (describe_item(instance, instance.items, at) for at in (pins[0], lost[0]))
+    error = OutOfReachError(
         f"{NO_WAY if is_first else NOT_FOUND} to connect {one} and {other}, "
         f"which are pinned to cluster {cluster}, round the rows that are pinned to others. Unpin "
         "some, or add pairs of neighbours.",
@@ -94,24 +97,26 @@ def _with_pins_joined(instance: Instance, graph: Graph, labels: Array) -> Array:
     raise error
 
 
-def _split_pins(graph: Graph, labels: Array, pinned: Array) -> Array:
-    """The clusters whose pinned rows are in several pieces."""
+def _find_split_pins(graph: Graph, labels: Array, pinned: Array) -> Array:
+    """Return the clusters whose pinned rows are in several pieces."""
     rows = np.flatnonzero(pinned > NONE)
     if not len(rows):
         return rows
-    first = np.unique(graph.pieces(labels)[rows], return_index=True)[1]
+    first = np.unique(graph.find_pieces(labels)[rows], return_index=True)[1]
     return np.flatnonzero(np.bincount(pinned[rows[first]]) > 1)
 
 
-def _way_between(
+def _find_steiner_tree(
     graph: Graph, pins: Array, labels: Array, owner: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """A mask of a tree through the pins that avoids what others own; and the pins that it lacks."""
+    """Return a mask of a tree through the pins that avoids what others own; and the pins that it
+    lacks.
+    """
     cluster = owner[pins[0]]
     step = np.where(labels == cluster, OWN_STEP, 1.0) * rng.uniform(1, 2, len(labels))
     step[(owner > NONE) & (owner != cluster)] = np.inf
     distance, before = csgraph.dijkstra(
-        graph.matrix(step[graph.head]), indices=pins[0], return_predecessors=True
+        graph.to_matrix(step[graph.head]), indices=pins[0], return_predecessors=True
     )
     way, ends = np.zeros(len(labels), np.bool_), pins
     while len(ends):

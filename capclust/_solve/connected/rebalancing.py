@@ -1,7 +1,7 @@
-"""Bringing connected clusters near their limits, where many rows must travel a long way.
+"""This module brings connected clusters near their limits, where many rows must travel a long way.
 
 A min-cost flow on the graph of clusters says how much of one demand each border should pass. That
-much is then *poured* across it, the cheapest rows first. Annealing mends what is left.
+much then crosses it, the cheapest rows first. Annealing repairs what is left.
 """
 
 import heapq
@@ -12,7 +12,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from capclust._problem.limits import Limits
-from capclust._solve.connected.branches import Edges, branch, fronts_for
+from capclust._solve.connected.branches import Edges, find_branch, make_frontiers
 from capclust._solve.connected.graph import Graph
 from capclust._solve.connected.region import Region
 from capclust._solve.flow import Flow
@@ -20,19 +20,19 @@ from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.instance import Instance
 from capclust._solve.general.solver import Placement
 from capclust._solve.jit import kernel
-from capclust._support.arrays import Array, spans
-from capclust._support.watch import checkpoint, report
+from capclust._support.arrays import Array, split_rows
+from capclust._support.watch import check_interrupt, report_status
 
 # A round takes at most this share of a cluster across one border, so that centres can follow.
 MOST_SHARE = 0.25
 # It ends after so many rounds in a row that leave more than this share of the least miss so far.
 PATIENCE, GAIN = 8, 0.98
 # A border passes these shares of a cluster at these costs, which spreads a large flow over several.
-SHARES, TOLLS = (0.02, 0.1, np.inf), (1, 3, 9)
-# A border that has passed less than half of its flow becomes this much dearer.
+SHARES, STEP_COSTS = (0.02, 0.1, np.inf), (1, 3, 9)
+# A border that has passed less than half of its flow becomes this much costlier.
 BLOCKED = 10
-# Tolls stay within this factor of the usual one, which the linear programme can resolve.
-TOLL_RANGE = 1e3
+# Border costs stay within this factor of the usual one, which the linear program can resolve.
+COST_RANGE = 1e3
 
 
 class _Transfer(NamedTuple):
@@ -44,35 +44,41 @@ class _Transfer(NamedTuple):
 def rebalance_borders(
     instance: Instance, graph: Graph, placement: Placement, labels: Array
 ) -> tuple[Placement, Array]:
-    """The centres and labels that came nearest to the limits of the most missed demand."""
+    """Return the centres and labels that came nearest to the limits of the most missed demand."""
     items, k, choice = instance.items, instance.k, placement.choice
     capacities, m = (
-        instance.capacities(choice.asked(placement.locations)).inward(),
+        instance.build_capacities(choice.get_bounds(placement.locations)).round_inward(),
         items.demands.shape[1],
     )
-    misses = capacities.missed(items.sizes(labels, capacities.shape))
+    misses = capacities.measure_violation_in_rows(items.compute_sizes(labels, capacities.shape))
     resource = int(misses[:, :m].sum(axis=0).argmax())
-    demand, limits = items.demands[:, resource].copy(), capacities.limits(resource)
-    aims = limits if instance.resources.demands[resource].equal_demands else _inside(limits, demand)
+    demand, limits = items.demands[:, resource].copy(), capacities.get_limits(resource)
+    aims = (
+        limits
+        if instance.resources.demands[resource].equal_demands
+        else _shrink_limits(limits, demand)
+    )
 
     best, least, failures, blocked = (placement, labels), np.inf, 0, Counter[tuple[int, int]]()
     while failures < PATIENCE:
         sizes = np.bincount(labels, demand, k + 1)[:k]
-        missed = limits.violation(sizes).sum()
+        missed = limits.measure_violation(sizes).sum()
         failures = 0 if missed < GAIN * least else failures + 1
         if missed < least:
             best, least = (placement, labels), missed
         if not missed:
             break
-        report(
+        report_status(
             f"connecting, {missed / capacities.resources.units[resource]:.3g} rows out of limits"
         )
-        labels, task = labels.copy(), placement.task(instance, lenient=True)
-        borders = graph.of_clusters(labels, k)
+        labels, assignment = labels.copy(), placement.build_assignment(instance, soft_radius=True)
+        borders = graph.contract_clusters(labels, k)
         pairs = zip(borders.tail.tolist(), borders.head.tolist(), strict=True)
-        tolls = _tolls(task, graph, labels) * [BLOCKED ** min(blocked[pair], 3) for pair in pairs]
-        for giver, taker, amount in _transfers(borders, tolls, sizes, aims):
-            checkpoint()
+        border_costs = _compute_border_costs(assignment, graph, labels) * [
+            BLOCKED ** min(blocked[pair], 3) for pair in pairs
+        ]
+        for giver, taker, amount in _plan_transfers(borders, border_costs, sizes, aims):
+            check_interrupt()
             rows, pair = np.flatnonzero(labels == giver), np.sort([giver, taker])
             region = Region(
                 instance,
@@ -84,41 +90,53 @@ def rebalance_borders(
                 pair,
                 rows,
             )
-            moved = rows[_across(region, labels, taker, demand[rows], amount)]
+            moved = rows[_choose_crossing_rows(region, labels, taker, demand[rows], amount)]
             labels[moved] = taker
             is_short = demand[moved].sum() < amount / 2 and amount >= demand[rows].mean()
             blocked[giver, taker] += int(is_short)
         placement = placement._replace(
-            locations=choice.recentered(placement.locations, task, Flow.whole(items, labels))
+            locations=choice.recenter(
+                placement.locations, assignment, Flow.from_labels(items, labels)
+            )
         )
     return best
 
 
-def _inside(limits: Limits, demand: Array) -> Limits:
-    """Whole rows miss an amount by about one of them, so we aim that far within the limits."""
+def _shrink_limits(limits: Limits, demand: Array) -> Limits:
+    """Return limits that are narrower by about a row, since whole rows miss an amount by that
+    much.
+    """
     margin = np.minimum(2 * demand.mean(), (limits.high - limits.low) / 2)
     return Limits(limits.low + margin * (limits.low > 0), limits.high - margin)
 
 
-def _tolls(task: AssignmentProblem, graph: Graph, labels: Array) -> Array:
-    """For each arc between clusters, what its giver's nearest row would cost at its taker.
+def _compute_border_costs(assignment: AssignmentProblem, graph: Graph, labels: Array) -> Array:
+    """Return, for each arc between clusters, what its giver's nearest row would cost at its taker.
 
-    A ferry is a short way in hops, and a dear one by this. The usual toll is 1.
+    A ferry is a short way in hops, and a costly one by this. The usual cost is 1.
     """
-    k, giver, taker = task.cost_model.k, labels[graph.tail], labels[graph.head]
+    k, giver, taker = assignment.cost_model.k, labels[graph.tail], labels[graph.head]
     arcs = np.flatnonzero((giver != taker) & (giver < k) & (taker < k))
     pairs, pair = np.unique(giver[arcs] * k + taker[arcs], return_inverse=True)
     distance = np.full(len(pairs), np.inf)
-    for some in spans(len(arcs), k if task.cost_model.is_table else task.items.x.shape[1]):
-        x = task.items.x[graph.tail[arcs[some]]]
-        np.minimum.at(distance, pair[some], task.cost_model.distance_to(x, taker[arcs[some]]))
+    for some in split_rows(
+        len(arcs), k if assignment.cost_model.is_table else assignment.items.x.shape[1]
+    ):
+        x = assignment.items.x[graph.tail[arcs[some]]]
+        np.minimum.at(
+            distance, pair[some], assignment.cost_model.measure_distance_to(x, taker[arcs[some]])
+        )
     usual = distance[(distance > 0) & (distance < np.inf)]
-    tolls = (distance / (np.median(usual) if len(usual) else 1)) ** task.cost_model.space.power
-    return tolls.clip(1 / TOLL_RANGE, TOLL_RANGE)
+    costs = (
+        distance / (np.median(usual) if len(usual) else 1)
+    ) ** assignment.cost_model.space.power
+    return costs.clip(1 / COST_RANGE, COST_RANGE)
 
 
-def _transfers(borders: Graph, toll: Array, sizes: Array, aims: Limits) -> list[_Transfer]:
-    """What cannot be met is missed at a cost above that of any way."""
+def _plan_transfers(
+    borders: Graph, border_costs: Array, sizes: Array, aims: Limits
+) -> list[_Transfer]:
+    """Return what each border should pass. A limit that cannot be met is missed at a high cost."""
     k, giver, taker = len(sizes), borders.tail, borders.head
     if not len(giver):
         return []
@@ -127,9 +145,9 @@ def _transfers(borders: Graph, toll: Array, sizes: Array, aims: Limits) -> list[
     gain = sparse.csr_matrix((np.repeat([1.0, -1.0], len(arcs)), places), (k, len(arcs)))
     one = sparse.identity(k)
     costs = [
-        *(toll * each for each in TOLLS),
+        *(border_costs * each for each in STEP_COSTS),
         np.zeros(k),
-        np.full(2 * k, k * TOLLS[-1] * toll.max()),
+        np.full(2 * k, k * STEP_COSTS[-1] * border_costs.max()),
     ]
     most = [np.ceil(share * np.maximum(sizes[giver], 1)) for share in SHARES]
     low = np.concatenate([np.zeros(len(SHARES) * len(arcs)), aims.low - sizes, np.zeros(2 * k)])
@@ -150,32 +168,39 @@ def _transfers(borders: Graph, toll: Array, sizes: Array, aims: Limits) -> list[
     return [*map(_Transfer, giver[used].tolist(), taker[used].tolist(), flow[used].tolist())]
 
 
-def _across(region: Region, labels: Array, taker: int, demand: Array, amount: float) -> Array:
-    """A mask of those of the region's rows, which are one cluster, that go to the taker."""
-    table = region.task(region.locations[region.clusters]).costs(slice(None))
+def _choose_crossing_rows(
+    region: Region, labels: Array, taker: int, demand: Array, amount: float
+) -> Array:
+    """Return a mask of those of the region's rows, which are one cluster, that go to the taker."""
+    table = region.build_assignment(region.locations[region.clusters]).get_costs(slice(None))
     there = int(region.clusters[1] == taker)
     extra = (table[:, there] - table[:, 1 - there]) / np.maximum(demand, 1e-3 * demand.mean() or 1)
-    tail, head = region.graph.arcs_from(region.rows)
-    own = region.graph.among(region.rows)
-    shore = np.unique(tail[labels[head] == taker])
-    return _pour(own.edges, shore, extra, demand, amount) == 1
+    tail, head = region.graph.list_arcs_from(region.rows)
+    own = region.graph.take_subgraph(region.rows)
+    border = np.unique(tail[labels[head] == taker])
+    return _grow_across_border(own.edges, border, extra, demand, amount) == 1
 
 
 @kernel
-def _pour(edges: Edges, shore: Array, extra: Array, demand: Array, amount: float) -> Array:
-    """1 for the rows that go. The taker spreads from the `shore`, and leaves at least one."""
+def _grow_across_border(
+    edges: Edges, border: Array, extra: Array, demand: Array, amount: float
+) -> Array:
+    """Return 1 for the rows that go.
+
+    The taker spreads from the `border`, and leaves at least one row.
+    """
     start, head = edges
     n = len(extra)
     label, staying = np.zeros(n, np.int64), n
-    fronts, searches = fronts_for(n), 0
-    heap = [(extra[i], i) for i in shore]
+    fronts, searches = make_frontiers(n), 0
+    heap = [(extra[i], i) for i in border]
     heapq.heapify(heap)
     while heap and amount > 0:
-        dearness, i = heapq.heappop(heap)
-        if label[i] or dearness == np.inf:
+        extra_cost, i = heapq.heappop(heap)
+        if label[i] or extra_cost == np.inf:
             continue
         searches += 1
-        moved, size = branch(edges, label, i, -1, fronts, searches), 0.0
+        moved, size = find_branch(edges, label, i, -1, fronts, searches), 0.0
         for at in range(moved):
             size += demand[fronts.queue[at]] if extra[fronts.queue[at]] < np.inf else np.inf
         if not 0 < moved < staying or size >= 2 * amount - 1e-9 * size:

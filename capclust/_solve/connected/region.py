@@ -1,4 +1,4 @@
-"""Annealing some neighbouring clusters of a connected plan, whose centres follow their rows."""
+"""This module anneals some neighbouring connected clusters, whose centres follow their rows."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,17 +9,17 @@ import numpy as np
 from capclust._problem.capacities import Capacities
 from capclust._problem.items import Items
 from capclust._problem.rows import NONE
-from capclust._solve.connected.flips import flips
+from capclust._solve.connected.flips import sweep_borders
 from capclust._solve.connected.graph import Graph
 from capclust._solve.flow import Flow
-from capclust._solve.general.annealing import BARRED, anneal
+from capclust._solve.general.annealing import FORBIDDEN, anneal
 from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.free import FreeCenters
 from capclust._solve.general.instance import CenterChoice, Instance
 from capclust._solve.general.sites import Sites
-from capclust._solve.general.subproblems import build_subproblem, least_columns, padded
+from capclust._solve.general.subproblems import build_subproblem, find_least_columns, pad_table
 from capclust._solve.local_search.regions import RegionJob
-from capclust._support.arrays import Array, dense
+from capclust._support.arrays import Array, to_dense
 
 # Up to so many rows, a centre may go to any of them. In a larger region of medoids or sites, each
 # cluster is offered those nearest to its centre: about so many in all, and at least so many each.
@@ -38,7 +38,7 @@ class Partition(NamedTuple):
 class Region:
     """The ascending `clusters` and their `rows`. Labels here count those clusters from 0.
 
-    `locations` and `prices` are those of the whole plan.
+    `locations` and `prices` are those of the whole problem.
     """
 
     instance: Instance
@@ -52,22 +52,28 @@ class Region:
 
     @cached_property
     def numbers(self) -> Array:
-        """The plan's number for each label here, the last being that of the unserved."""
+        """The problem's number for each label here, the last being that of the unserved."""
         return np.append(self.clusters, self.instance.k)
 
     @cached_property
     def items(self) -> Items:
         items, count = self.instance.items[self.rows], len(self.clusters)
 
-        def renumbered(homes: Array) -> Array:
-            at = np.searchsorted(self.clusters, homes).clip(max=count - 1)
-            return np.where(self.clusters[at] == homes, at, np.where(homes > NONE, count + 1, NONE))
+        def renumber(clusters: Array) -> Array:
+            at = np.searchsorted(self.clusters, clusters).clip(max=count - 1)
+            return np.where(
+                self.clusters[at] == clusters, at, np.where(clusters > NONE, count + 1, NONE)
+            )
 
-        return replace(items, previous=renumbered(items.previous), pinned=renumbered(items.pinned))
+        return replace(items, previous=renumber(items.previous), pinned=renumber(items.pinned))
 
-    def task(self, locations: Array) -> AssignmentProblem:
-        cost_model = self.instance.cost_model(self.choice.centers(locations), lenient=True)
-        return AssignmentProblem(self.items, cost_model, self.capacities.of_clusters(self.numbers))
+    def build_assignment(self, locations: Array) -> AssignmentProblem:
+        cost_model = self.instance.build_cost_model(
+            self.choice.get_centers(locations), soft_radius=True
+        )
+        return AssignmentProblem(
+            self.items, cost_model, self.capacities.select_clusters(self.numbers)
+        )
 
     def anneal(
         self, labels: Array, job: RegionJob["Region"], repair_sweeps: int, must_find_feasible: bool
@@ -77,22 +83,26 @@ class Region:
         The job's temperatures and penalties are in units of a usual margin between two clusters.
         """
         items, count = self.items, len(self.clusters)
-        task = self.task(self.locations[self.clusters])
-        offered, owner, suited = self._offered(labels)
-        travel = task.cost_model.at(self.choice.centers(offered)).travel(items)
+        assignment = self.build_assignment(self.locations[self.clusters])
+        offered, owner, suited = self._list_candidates(labels)
+        travel = assignment.cost_model.with_centers(
+            self.choice.get_centers(offered)
+        ).compute_travel(items)
         served = np.flatnonzero(labels < count)
         way = travel[served, labels[served]]
-        way = way[way < task.cost_model.penalty]
+        way = way[way < assignment.cost_model.penalty]
         # Margins shrink against costs as a cluster's width in rows grows.
         unit = (
             float(way.mean() if way.any() else travel.mean() or 1.0) * (count / len(items)) ** 0.5
         )
 
         prices = self.prices[self.numbers] / unit
-        cost = task.cost_model.reassignment_costs(items) / unit + items.charges(prices)
-        subproblem = build_subproblem(items, cost, np.empty((0, 0)), task.capacities, prices)
+        cost = assignment.cost_model.compute_reassignment_costs(
+            items
+        ) / unit + items.compute_payments(prices)
+        subproblem = build_subproblem(items, cost, np.empty((0, 0)), assignment.capacities, prices)
         subproblem = subproblem._replace(
-            travel=padded(travel / unit), unsuited=np.where(suited, 0, BARRED)
+            travel=pad_table(travel / unit), unsuited=np.where(suited, 0, FORBIDDEN)
         )
         run = anneal(
             subproblem,
@@ -102,30 +112,34 @@ class Region:
             job.penalties,
             job.seed,
             must_find_feasible,
-            sweep=partial(flips, self.graph.among(self.rows).edges, owner),
+            sweep=partial(sweep_borders, self.graph.take_subgraph(self.rows).edges, owner),
             repair_sweeps=repair_sweeps,
         )
         labels, sites = (run.best, run.best_sites) if run.fits else (run.labels, run.sites)
-        return self.shape(labels, offered[sites[:-1]])
+        return self.center_and_evaluate(labels, offered[sites[:-1]])
 
-    def shape(self, labels: Array, locations: Array) -> Partition:
-        """Free centres go to the middle of their rows."""
-        flow = Flow.whole(self.items, labels)
+    def center_and_evaluate(self, labels: Array, locations: Array) -> Partition:
+        """Return the labels with their costs, after moving free centres to the middle of their
+        rows.
+        """
+        flow = Flow.from_labels(self.items, labels)
         if isinstance(self.choice, FreeCenters):
             choice = replace(self.choice, fixed=locations[self.clusters < self.choice.locked])
-            locations = choice.recentered(locations, self.task(locations), flow)
-        return Partition(labels, locations, self.task(locations).arc_costs(flow))
+            locations = choice.recenter(locations, self.build_assignment(locations), flow)
+        return Partition(labels, locations, self.build_assignment(locations).get_arc_costs(flow))
 
-    def _offered(self, labels: Array) -> tuple[Array, Array, Array]:
-        """Spots, the present ones first; the row that owns each; and which suit each cluster."""
+    def _list_candidates(self, labels: Array) -> tuple[Array, Array, Array]:
+        """Return the candidate locations, the present ones first; each one's own row; and which
+        suit each cluster.
+        """
         choice, own, count = self.choice, self.locations[self.clusters], len(self.clusters)
         is_locked = self.clusters < choice.locked
         if not isinstance(choice, Sites):
             has_few = len(self.rows) <= FEW_ROWS and not is_locked.all()
-            offered = np.vstack([own, dense(self.items.x)]) if has_few else own
+            offered = np.vstack([own, to_dense(self.items.x)]) if has_few else own
             suited = np.ones((count + 1, len(offered)), np.bool_)
         else:
-            offered = np.append(own, self._other_sites(choice, labels))
+            offered = np.append(own, self._list_other_sites(choice, labels))
             suited = choice.kinds[offered] == choice.kinds[np.append(own, own[0]), None]
         owner = np.full(len(offered), NONE)
         if isinstance(choice, Sites) and self.instance.problem.medoids:
@@ -135,7 +149,7 @@ class Region:
         suited[:count][is_locked] = False
         return offered, owner, suited
 
-    def _other_sites(self, sites: Sites, labels: Array) -> Array:
+    def _list_other_sites(self, sites: Sites, labels: Array) -> Array:
         instance, count = self.instance, len(self.clusters)
         free = (
             sites.locked + self.rows if instance.problem.medoids else np.arange(len(sites.places))
@@ -143,10 +157,10 @@ class Region:
         free = np.setdiff1d(free, self.locations)
         if len(free) <= FEW_ROWS:
             return free
-        cost_model = instance.cost_model(sites.places[free], lenient=True)
+        cost_model = instance.build_cost_model(sites.places[free], soft_radius=True)
         if cost_model.is_table:
             apart = np.zeros((count + 1, len(free)))
-            np.add.at(apart, labels, cost_model.travel(self.items))
+            np.add.at(apart, labels, cost_model.compute_travel(self.items))
         else:
-            apart = cost_model.distances(sites.places[self.locations[self.clusters]])
-        return free[np.unique(least_columns(apart[:count], max(SITES // count, LEAST_SITES)))]
+            apart = cost_model.compute_distances(sites.places[self.locations[self.clusters]])
+        return free[np.unique(find_least_columns(apart[:count], max(SITES // count, LEAST_SITES)))]

@@ -22,7 +22,7 @@ from capclust._solve.local_search.regions import (
     run_round,
 )
 from capclust._support.arrays import Array
-from capclust._support.watch import checkpoint, out_of_time, report
+from capclust._support.watch import check_interrupt, is_out_of_time, report_status
 
 # A region's size is counted in clusters.
 ROUNDS = RoundCycle((4, 24, 3, 8, 5), (0.5, 2.0, 0.15, 6.0, 1.0, 0.3, 3.0), (1.0, 0.3, 3.0))
@@ -35,13 +35,14 @@ SWEEPS, LEAST_SWEEPS, LEAST_ROUNDS = 2000, 60, 8
 LEAST_REPAIR = 200
 # Work is counted in rows swept. Setting a region up takes this much, and this for each cost.
 REGION_WORK, COST_WORK = 50_000, 1
-# A round that drains broken limits has so many sweeps. Its fines begin here, and grow by this
-# factor, up to a limit, after each round that mends less than this share of what is broken.
-DRAIN_SWEEPS, DRAIN_PENALTY, DRAIN_GROWTH, MOST_DRAIN_PENALTY, GOOD_DRAIN = 80, 1.0, 2, 64, 0.2
+# A round that pushes violations towards room has so many sweeps. Its penalties begin here, and grow
+# by this factor, up to a limit, after each round that repairs less than this share of what is
+# broken.
+PUSH_SWEEPS, PUSH_PENALTY, PUSH_GROWTH, MOST_PUSH_PENALTY, GOOD_PUSH = 80, 1.0, 2, 64, 0.2
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class ConnectedSearch:
     """`now` is changed in place. `prices` are those without the need to be connected."""
 
     instance: Instance
@@ -49,11 +50,11 @@ class Search:
     choice: CenterChoice
     capacities: Capacities
     prices: Array
-    now: Partition
+    current: Partition
     rng: np.random.Generator
 
     @classmethod
-    def begun(
+    def begin(
         cls,
         instance: Instance,
         graph: Graph,
@@ -61,63 +62,74 @@ class Search:
         prices: Array,
         now: Partition,
         seed: int,
-    ) -> "Search":
-        capacities = instance.capacities(choice.asked(now.locations)).inward()
+    ) -> "ConnectedSearch":
+        capacities = instance.build_capacities(choice.get_bounds(now.locations)).round_inward()
         own = Partition(*(part.copy() for part in now))
         return cls(instance, graph, choice, capacities, prices, own, np.random.default_rng(seed))
 
     @property
     def sizes(self) -> Array:
-        return self.instance.items.sizes(self.now.labels, self.capacities.shape)
+        return self.instance.items.compute_sizes(self.current.labels, self.capacities.shape)
 
     @property
     def merit(self) -> tuple[float, float]:
         """By how many usual rows the limits and the radius are missed; and the cost."""
-        missed = self._missed(self.capacities, self.sizes, self.now.labels, self.now.cost)
-        return float(missed.sum()), float(self.now.cost.sum())
+        missed = self._measure_violations(
+            self.capacities, self.sizes, self.current.labels, self.current.cost
+        )
+        return float(missed.sum()), float(self.current.cost.sum())
 
-    def run(self, steps: float, needed_steps: float) -> "Search":
-        """For so much work once labels fit. It gives up after `needed_steps` that gain little."""
-        work, to_beat, penalty, turns = 0.0, np.inf, DRAIN_PENALTY, count()
+    def run(self, steps: float, needed_steps: float) -> "ConnectedSearch":
+        """Search for `steps` of work once the labels are feasible.
+
+        Give up after `needed_steps` that gain little.
+        """
+        work, to_beat, penalty, turns = 0.0, np.inf, PUSH_PENALTY, count()
         sweeps = int(np.clip(steps / (LEAST_ROUNDS * len(self.graph)), LEAST_SWEEPS, SWEEPS))
         while True:
-            checkpoint()
+            check_interrupt()
             missed, cost = self.merit
             if missed < to_beat:
                 work, to_beat = 0.0, missed / 2
             if work >= (needed_steps if missed else steps):
                 return self
-            if not missed and (not cost or out_of_time()):
+            if not missed and (not cost or is_out_of_time()):
                 return self
-            report(f"connecting, {missed:.3g} rows out of limits" if missed else f"cost {cost:.6g}")
-            if missed and penalty <= MOST_DRAIN_PENALTY:
-                # Only a whole row can mend a part of one.
-                work += self._drain(penalty / min(missed, 1))
-                if self.merit[0] > (1 - GOOD_DRAIN) * missed:
-                    penalty *= DRAIN_GROWTH
+            report_status(
+                f"connecting, {missed:.3g} rows out of limits" if missed else f"cost {cost:.6g}"
+            )
+            if missed and penalty <= MOST_PUSH_PENALTY:
+                # Only a whole row can repair a part of one.
+                work += self._push_violations(penalty / min(missed, 1))
+                if self.merit[0] > (1 - GOOD_PUSH) * missed:
+                    penalty *= PUSH_GROWTH
             else:
                 work += self._anneal(next(turns), sweeps, only_broken=bool(missed))
-                penalty = MOST_DRAIN_PENALTY / DRAIN_GROWTH
+                penalty = MOST_PUSH_PENALTY / PUSH_GROWTH
 
-    def _drain(self, penalty: float) -> float:
-        """A cold round in which an excess or a deficit is fined the more, the farther its cure is.
+    def _push_violations(self, penalty: float) -> float:
+        """Run a cold round in which a violation's penalty grows with its distance from a cluster
+        with room.
 
         So it flows there, where it would otherwise wander at random.
         """
         capacities, sizes, k = self.capacities, self.sizes, self.instance.k
-        borders, hops = self.graph.of_clusters(self.now.labels, k), np.zeros((2, *capacities.shape))
+        borders, hops = (
+            self.graph.contract_clusters(self.current.labels, k),
+            np.zeros((2, *capacities.shape)),
+        )
         rooms = (capacities.high - sizes) / capacities.resources.units
         spares = (sizes - capacities.low) / capacities.resources.units
         for side, slack in enumerate((rooms[:k], spares[:k])):
             for resource in np.flatnonzero((slack < 0).any(axis=0)):
                 enough = min(1.0, slack[:, resource].max() / 2)
-                cures = np.flatnonzero(slack[:, resource] >= enough)
-                hops[side, :k, resource] = borders.nearest(cures)[0]
+                targets = np.flatnonzero(slack[:, resource] >= enough)
+                hops[side, :k, resource] = borders.find_nearest(targets)[0]
         penalties = penalty * (1 + np.nan_to_num(hops, posinf=0))
-        temperatures = np.full(DRAIN_SWEEPS, LAST_TEMPERATURE)
+        temperatures = np.full(PUSH_SWEEPS, LAST_TEMPERATURE)
         jobs = [
             RegionJob(region, temperatures, penalties[:, region.numbers], draw_seed(self.rng))
-            for region in list(self._regions(k, only_broken=True))
+            for region in list(self._grow_regions(k, only_broken=True))
         ]
         return self._run_round(jobs, repair_sweeps=0)
 
@@ -126,7 +138,7 @@ class Search:
         size, first, penalty = ROUNDS.get_round(number)
         first *= (sweeps / SWEEPS) ** 0.5  # a short run has no time to recover from much heat
         temperatures = np.geomspace(first, min(first, LAST_TEMPERATURE), sweeps)
-        regions = list(self._regions(size, only_broken))
+        regions = list(self._grow_regions(size, only_broken))
         jobs = [RegionJob(region, temperatures, penalty, draw_seed(self.rng)) for region in regions]
         return self._run_round(jobs, max(sweeps // 2, LEAST_REPAIR))
 
@@ -134,7 +146,7 @@ class Search:
         is_infeasible = bool(self.merit[0])
 
         def anneal(job: RegionJob[Region]) -> Partition:
-            labels = np.searchsorted(job.region.numbers, self.now.labels[job.region.rows])
+            labels = np.searchsorted(job.region.numbers, self.current.labels[job.region.rows])
             return job.region.anneal(labels, job, repair_sweeps, is_infeasible)
 
         run_round(jobs, anneal, self._adopt)
@@ -144,14 +156,19 @@ class Search:
             work += REGION_WORK + len(job.region.rows) * sweeps
         return work
 
-    def _regions(self, size: int, only_broken: bool) -> Iterator[Region]:
-        """Each grows from a random cluster over its neighbours. Unserved rows go to the nearest."""
-        labels, k = self.now.labels, self.instance.k
-        turf = labels
+    def _grow_regions(self, size: int, only_broken: bool) -> Iterator[Region]:
+        """Grow regions from random clusters over their neighbours.
+
+        An unserved row joins the nearest.
+        """
+        labels, k = self.current.labels, self.instance.k
+        owner = labels
         if (labels == k).any():
-            turf = np.append(labels, k)[self.graph.nearest(np.flatnonzero(labels < k))[1]]
-        borders, rows = self.graph.of_clusters(turf, k), np.bincount(turf, minlength=k + 1)
-        is_broken = self._missed(self.capacities, self.sizes, labels, self.now.cost)[:k] > 0
+            owner = np.append(labels, k)[self.graph.find_nearest(np.flatnonzero(labels < k))[1]]
+        borders, rows = self.graph.contract_clusters(owner, k), np.bincount(owner, minlength=k + 1)
+        is_broken = (
+            self._measure_violations(self.capacities, self.sizes, labels, self.current.cost)[:k] > 0
+        )
         is_left, order = np.ones(k, np.bool_), self.rng.permutation(k)
         for first in order[np.argsort(~is_broken[order], kind="stable")]:
             if not is_left[first] or (only_broken and not is_broken[first]):
@@ -170,27 +187,35 @@ class Search:
                 is_left[near] = False
                 front += near.tolist()
             is_left[front] = True
-            is_in = np.isin(turf, clusters) | ((turf == k) & (len(clusters) == k))
+            is_in = np.isin(owner, clusters) | ((owner == k) & (len(clusters) == k))
             if is_in.any():
                 given = self.instance, self.graph, self.choice, self.capacities, self.prices
-                yield Region(*given, self.now.locations, np.sort(clusters), np.flatnonzero(is_in))
+                yield Region(
+                    *given, self.current.locations, np.sort(clusters), np.flatnonzero(is_in)
+                )
 
-    def _missed(self, capacities: Capacities, sizes: Array, labels: Array, cost: Array) -> Array:
-        """For each cluster: the usual rows outside its limits, and its rows out of reach."""
-        penalty = self.instance.cost_model(np.empty((0, 1)), lenient=True).penalty
+    def _measure_violations(
+        self, capacities: Capacities, sizes: Array, labels: Array, cost: Array
+    ) -> Array:
+        """Return, for each cluster, the usual rows outside its limits, and its rows out of
+        reach.
+        """
+        penalty = self.instance.build_cost_model(np.empty((0, 1)), soft_radius=True).penalty
         out_of_reach = np.bincount(labels, cost >= penalty, len(sizes))
-        return capacities.missed(sizes).sum(axis=1) + out_of_reach
+        return capacities.measure_violation_in_rows(sizes).sum(axis=1) + out_of_reach
 
     def _adopt(self, region: Region, found: Partition) -> None:
         """Adopt each component of changed clusters that is nearer to feasible, or else cheaper."""
-        now, rows, unserved = self.now, region.rows, len(region.clusters)
+        now, rows, unserved = self.current, region.rows, len(region.clusters)
         old = np.searchsorted(region.numbers, now.labels[rows])
-        capacities = self.capacities.of_clusters(region.numbers)
+        capacities = self.capacities.select_clusters(region.numbers)
         of_cluster, of_row = find_changed_components(old, found.labels, unserved)
 
         def add_up_violations(labels: Array, cost: Array) -> Array:
-            sizes = region.items.sizes(labels, capacities.shape)
-            return np.bincount(of_cluster, self._missed(capacities, sizes, labels, cost))
+            sizes = region.items.compute_sizes(labels, capacities.shape)
+            return np.bincount(
+                of_cluster, self._measure_violations(capacities, sizes, labels, cost)
+            )
 
         before = add_up_violations(old, now.cost[rows])
         after = add_up_violations(found.labels, found.cost)
@@ -214,8 +239,11 @@ class Search:
 def evaluate_partition(
     instance: Instance, graph: Graph, choice: CenterChoice, locations: Array, labels: Array
 ) -> Partition:
-    """These labels with their costs."""
-    capacities, everything = instance.capacities(choice.asked(locations)), np.arange(instance.k)
+    """Return these labels with their costs."""
+    capacities, everything = (
+        instance.build_capacities(choice.get_bounds(locations)),
+        np.arange(instance.k),
+    )
     whole = Region(
         instance,
         graph,
@@ -226,4 +254,4 @@ def evaluate_partition(
         everything,
         np.arange(len(graph)),
     )
-    return whole.shape(labels, locations)
+    return whole.center_and_evaluate(labels, locations)

@@ -1,6 +1,6 @@
-"""The door of the solver for connected clusters.
+"""This module solves for connected clusters, in these steps.
 
-    the best split rows, connected or not ─► pieces joined ─► limits mended ─► cheaper borders
+    the best split rows, connected or not ─► pieces joined ─► limits repaired ─► cheaper borders
 
 Whether any such labels exist is NP-hard, so this may fail. The bound is that of rows which need not
 be connected.
@@ -13,13 +13,13 @@ import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.connected.enumeration import best_of_few
+from capclust._solve.connected.enumeration import enumerate_partitions
 from capclust._solve.connected.graph import Graph
-from capclust._solve.connected.islands import islands_of
-from capclust._solve.connected.joining import joined_up
+from capclust._solve.connected.islands import find_islands
+from capclust._solve.connected.joining import connect_labels
 from capclust._solve.connected.rebalancing import rebalance_borders
 from capclust._solve.connected.region import Partition
-from capclust._solve.connected.search import Search, evaluate_partition
+from capclust._solve.connected.search import ConnectedSearch, evaluate_partition
 from capclust._solve.connected.weightless import reassign_weightless
 from capclust._solve.flow import Flow
 from capclust._solve.general import infeasibility
@@ -35,14 +35,14 @@ from capclust._solve.general.solver import (
     search_and_finish,
 )
 from capclust._solve.points import Points
-from capclust._solve.solver import split_solution
-from capclust._solve.transport.arcs import lowest_of_each
+from capclust._solve.solver import solve_relaxation
+from capclust._solve.transport.arcs import mark_lowest_of_each
 from capclust._solve.transport.last_assignment import solve_last_assignment
-from capclust._solve.transport.prices import decisive_prices
+from capclust._solve.transport.prices import break_price_ties
 from capclust._solve.transport.samples import assign_from_scratch
-from capclust._support.arrays import Array, dense, squared_norms
+from capclust._support.arrays import Array, squared_norms, to_dense
 from capclust._support.errors import InfeasibleError
-from capclust._support.threads import in_threads, run_interruptibly
+from capclust._support.threads import map_in_threads, run_interruptibly
 
 # Up to so many rows, where a search soon settles for good, several share the budget.
 FEW_ROWS = 400
@@ -55,33 +55,35 @@ NEEDED_STEPS = 3e8
 
 
 def solve_connected(graph: Graph, instance: Instance) -> GeneralSolution:
-    """For items that are all rows, each a node of the `graph`."""
-    islands = islands_of(instance, graph)
-    placement, labels = _unconnected(instance)
+    """Return connected clusters. The items must be all rows, each a node of the `graph`."""
+    islands = find_islands(instance, graph)
+    placement, labels = _solve_unconnected(instance)
 
     def finish() -> GeneralSolution:
         anchored, start = rebalance_borders(
-            instance, graph, placement, joined_up(instance, graph, islands, labels)
+            instance, graph, placement, connect_labels(instance, graph, islands, labels)
         )
         if instance.problem.medoids:
-            anchored = _on_rows(instance, anchored, start)
-        found = _searched(instance, graph, anchored, start)
+            anchored = _move_to_medoids(instance, anchored, start)
+        found = _search_partitions(instance, graph, anchored, start)
         if not instance.items.weight.all():
             found = reassign_weightless(instance, graph, anchored.choice, found)
         if not _is_connected(graph, found.labels, instance.k):
             raise RuntimeError(
                 "A cluster is in pieces. This is a bug in capclust; please report it."
             )
-        repriced = _repriced(instance, anchored._replace(locations=found.locations))
-        return GeneralSolution(repriced, Flow.whole(instance.items, found.labels))
+        repriced = _reprice(instance, anchored._replace(locations=found.locations))
+        return GeneralSolution(repriced, Flow.from_labels(instance.items, found.labels))
 
     return run_interruptibly(finish)
 
 
-def _searched(instance: Instance, graph: Graph, placement: Placement, labels: Array) -> Partition:
+def _search_partitions(
+    instance: Instance, graph: Graph, placement: Placement, labels: Array
+) -> Partition:
     choice, effort, n = placement.choice, instance.effort, len(graph)
-    exact = best_of_few(instance, graph, choice, placement.locations)
-    locations, is_certain = placement.locations, exact is not None and exact.certain
+    exact = enumerate_partitions(instance, graph, choice, placement.locations)
+    locations, is_certain = placement.locations, exact is not None and exact.is_proven
     if exact is not None and exact.labels is not None:
         labels, locations = exact.labels, exact.locations
         if is_certain:
@@ -92,29 +94,31 @@ def _searched(instance: Instance, graph: Graph, placement: Placement, labels: Ar
     share = min(n / ROWS_FOR_ALL_STEPS, 1) ** 2 / count
     steps = share * effort.flip_steps * np.clip(n / MANY_ROWS, 1, MOST_EXTRA)
     searches = [
-        Search.begun(instance, graph, choice, placement.prices, start, int(seed))
+        ConnectedSearch.begin(instance, graph, choice, placement.prices, start, int(seed))
         for seed in instance.rng.integers(2**63, size=count)
     ]
-    run = partial(Search.run, steps=steps, needed_steps=max(steps, share * NEEDED_STEPS))
-    best = min(in_threads(run, searches), key=lambda search: search.merit)
+    run = partial(ConnectedSearch.run, steps=steps, needed_steps=max(steps, share * NEEDED_STEPS))
+    best = min(map_in_threads(run, searches), key=lambda search: search.merit)
     if best.merit[0]:
-        raise _refusal(instance, best, is_certain)
-    return best.now
+        raise _make_failure(instance, best, is_certain)
+    return best.current
 
 
-def _refusal(instance: Instance, best: Search, proven: bool) -> InfeasibleError:
-    labels, locations, _ = best.now
-    asked, centers = best.choice.asked(locations), best.choice.centers(locations)
-    task = instance.task(centers, asked, lenient=False)
-    lost = np.isinf(task.arc_costs(Flow.whole(instance.items, labels)))
+def _make_failure(instance: Instance, best: ConnectedSearch, proven: bool) -> InfeasibleError:
+    labels, locations, _ = best.current
+    bounds, centers = best.choice.get_bounds(locations), best.choice.get_centers(locations)
+    assignment = instance.build_assignment(centers, bounds, soft_radius=False)
+    lost = np.isinf(assignment.get_arc_costs(Flow.from_labels(instance.items, labels)))
     if lost.any():
-        return infeasibility.beyond_reach_if_connected(instance, instance.items[lost], proven)
-    return infeasibility.out_of_limits(instance, instance.capacities(asked), best.sizes, proven)
+        return infeasibility.make_connected_reach_error(instance, instance.items[lost], proven)
+    return infeasibility.make_limits_error(
+        instance, instance.build_capacities(bounds), best.sizes, proven
+    )
 
 
 def _is_connected(graph: Graph, labels: Array, k: int) -> bool:
     served = labels < k
-    return len(np.unique(graph.pieces(labels)[served])) == len(np.unique(labels[served]))
+    return len(np.unique(graph.find_pieces(labels)[served])) == len(np.unique(labels[served]))
 
 
 def _is_flow(instance: Instance) -> bool:
@@ -122,20 +126,20 @@ def _is_flow(instance: Instance) -> bool:
     return replace(instance.problem, neighbours=None, link_islands=False).is_flow
 
 
-def _points(instance: Instance) -> tuple[Points, Array]:
+def _build_points(instance: Instance) -> tuple[Points, Array]:
     items = instance.items
     return Points(
-        dense(items.x), items.weight, items.demands[:, 0].copy(), instance.space
-    ).in_order()
+        to_dense(items.x), items.weight, items.demands[:, 0].copy(), instance.space
+    ).sort_spatially()
 
 
-def _limits(instance: Instance) -> Limits:
-    return instance.capacities(instance.bounds).inward().limits(0)
+def _build_limits(instance: Instance) -> Limits:
+    return instance.build_capacities(instance.bounds).round_inward().get_limits(0)
 
 
-def _unconnected(instance: Instance) -> tuple[Placement, Array]:
-    """Centres and prices for split rows, and the cluster that takes most of each."""
-    labels, asked = np.empty(len(instance.items), np.int64), instance.bounds
+def _solve_unconnected(instance: Instance) -> tuple[Placement, Array]:
+    """Return centres and prices for split rows, and the cluster that takes most of each."""
+    labels, bounds = np.empty(len(instance.items), np.int64), instance.bounds
     if not _is_flow(instance):
 
         def finish(placement: Placement) -> Placement:
@@ -143,28 +147,33 @@ def _unconnected(instance: Instance) -> tuple[Placement, Array]:
             order = np.argsort(relaxed.flow.amount, kind="stable")
             labels[relaxed.flow.item[order]] = relaxed.flow.cluster[order]
             if instance.problem.medoids:  # they are free until the labels are connected
-                centers = placement.choice.centers(placement.locations)
-                free = FreeCenters(centers[: placement.choice.locked], asked, None)
+                centers = placement.choice.get_centers(placement.locations)
+                free = FreeCenters(centers[: placement.choice.locked], bounds, None)
                 return Placement(free, centers, relaxed.prices)
             return placement._replace(prices=relaxed.prices)
 
         return search_and_finish(instance, finish), labels
 
-    (points, order), limits = run_interruptibly(partial(_points, instance)), _limits(instance)
+    (points, order), limits = (
+        run_interruptibly(partial(_build_points, instance)),
+        _build_limits(instance),
+    )
     totals, problem = instance.resources.demands[0], instance.problem
     found = run_interruptibly(
-        partial(split_solution, points, limits, totals, problem, instance.rng)
+        partial(solve_relaxation, points, limits, totals, problem, instance.rng)
     )
     labels[order] = run_interruptibly(lambda: found.labels)
-    choice = FreeCenters(found.centers[: instance.k * (problem.centers is not None)], asked, None)
+    choice = FreeCenters(found.centers[: instance.k * (problem.centers is not None)], bounds, None)
     return Placement(choice, found.centers, np.append(found.prices, 0)[:, None]), labels
 
 
-def _on_rows(instance: Instance, placement: Placement, labels: Array) -> Placement:
-    """With every row as a site, and each medoid on its cluster's row nearest to the centre."""
-    x, k, locked = dense(instance.items.x), instance.k, placement.choice.locked
-    centers = placement.choice.centers(placement.locations)
-    nearest = np.flatnonzero(lowest_of_each(labels, squared_norms(x - centers[labels % k]), 1))
+def _move_to_medoids(instance: Instance, placement: Placement, labels: Array) -> Placement:
+    """Make every row a site, and put each medoid on its cluster's row that is nearest to the
+    centre.
+    """
+    x, k, locked = to_dense(instance.items.x), instance.k, placement.choice.locked
+    centers = placement.choice.get_centers(placement.locations)
+    nearest = np.flatnonzero(mark_lowest_of_each(labels, squared_norms(x - centers[labels % k]), 1))
     rows = np.full(k + 1, -1)
     rows[labels[nearest]] = nearest
     rows = rows[locked:k]
@@ -173,12 +182,12 @@ def _on_rows(instance: Instance, placement: Placement, labels: Array) -> Placeme
     return Placement(sites, np.append(np.arange(locked), locked + rows), placement.prices)
 
 
-def _repriced(instance: Instance, placement: Placement) -> Placement:
-    """With the prices of its own centres."""
+def _reprice(instance: Instance, placement: Placement) -> Placement:
+    """Return the placement with the prices of its own centres."""
     if not _is_flow(instance):
-        relaxed = relax(placement.task(instance), placement.prices)
+        relaxed = relax(placement.build_assignment(instance), placement.prices)
         return placement._replace(prices=solve_last_relaxation(relaxed, instance.solver).prices)
-    costs = Costs(instance.space, placement.choice.centers(placement.locations))
-    split = assign_from_scratch(_points(instance)[0], costs, _limits(instance))
-    prices = decisive_prices(solve_last_assignment(split, instance.solver))
+    costs = Costs(instance.space, placement.choice.get_centers(placement.locations))
+    split = assign_from_scratch(_build_points(instance)[0], costs, _build_limits(instance))
+    prices = break_price_ties(solve_last_assignment(split, instance.solver))
     return placement._replace(prices=np.append(prices, 0)[:, None])

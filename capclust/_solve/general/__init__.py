@@ -1,1 +1,4 @@
-"""The solver for plans: any cost for a row and a cluster, and several resources to a cluster."""
+"""This package solves for any cost of a row in a cluster, and several resources.
+
+Begin at `solver.py`.
+"""

@@ -42,7 +42,7 @@ from capclust._solve.local_search.schedule import (
 from capclust._support.arrays import Array
 
 # Stands for infinity, which SIMD cannot take. It is far above any cost, in units of a usual one.
-BARRED = 1e30
+FORBIDDEN = 1e30
 # In a repair, penalties rise faster and hardly fall. Otherwise an excess would only go back and
 # forth between a few clusters. Its end is checked REPAIR_CHECKS times as often as the time is.
 REPAIR_SWEEPS, REPAIR_RATES, REPAIR_CHECKS = 3000, PenaltyRates(1.1, 0.9995), 8
@@ -61,7 +61,7 @@ class Subproblem(NamedTuple):
     Attributes:
         cost: (n + 1, k), of each row in each cluster, but for the way to its site.
         travel: (n + 1, s), of each row at each site. If s is 0, no site is chosen.
-        unsuited: (k, s), BARRED where a cluster may not have a site, and otherwise 0.
+        unsuited: (k, s), FORBIDDEN where a cluster may not have a site, and otherwise 0.
         has_site: (k,), false for the cluster of the unserved rows.
         near: (n, w), where a row may go: a cluster j < k, or the cluster of the row j − k.
         demands: (n + 1, m), in usual rows, as are the limits `low` and `high` (k, M).
@@ -131,12 +131,12 @@ def anneal(
     )
     for sweeps, is_repair in iterate_sweeps(schedule, run.costs):
         rates = REPAIR_RATES if is_repair else USUAL_RATES
-        (sweep or _sweeps)(subproblem, run, sweeps, rates, THRESHOLDS)
+        (sweep or _run_sweeps)(subproblem, run, sweeps, rates, THRESHOLDS)
     return run
 
 
 @vector_kernel
-def _sweeps(
+def _run_sweeps(
     subproblem: Subproblem,
     run: AnnealingState,
     temperatures: Array,
@@ -151,11 +151,11 @@ def _sweeps(
     members, place = np.empty((k, room), np.int64), np.empty(n, np.int64)
     count = np.zeros(k, np.int64)
     loads = Loads(np.zeros(low.shape), penalties, low, high, prices, demands, stratum)
-    # Each cluster's travel at each site; and BARRED where it is unsuited or another's.
+    # Each cluster's travel at each site; and FORBIDDEN where it is unsuited or another's.
     at_site, closed = np.zeros((k, sites)), unsuited.copy()
 
-    def travel_change(j: int, out: int, into: int) -> float:
-        least = BARRED
+    def compute_travel_change(j: int, out: int, into: int) -> float:
+        least = FORBIDDEN
         for s in range(sites):
             least = smaller(least, at_site[j, s] - travel[out, s] + travel[into, s] + closed[j, s])
         return least - at_site[j, site[j]]
@@ -171,7 +171,7 @@ def _sweeps(
             change += travel[i, site[j]]
         return sign * change
 
-    def settle(j: int) -> float:
+    def choose_site(j: int) -> float:
         """Give cluster j its best site. Returns the change of the cost."""
         old = new = site[j]
         for s in range(sites):
@@ -181,7 +181,7 @@ def _sweeps(
             site[j] = new
             for other in range(k):
                 closed[other, old] = unsuited[other, old]
-                closed[other, new] = BARRED if other != j else 0.0
+                closed[other, new] = FORBIDDEN if other != j else 0.0
         return at_site[j, new] - at_site[j, old]
 
     for i in range(n):
@@ -191,7 +191,7 @@ def _sweeps(
         broken += count_violations(loads, j)
         for other in range(k):
             if has_site[other] and other != j:
-                closed[j, site[other]] = BARRED
+                closed[j, site[other]] = FORBIDDEN
 
     state, total = random[0], run_costs[CURRENT]
     for temperature in temperatures:
@@ -209,7 +209,7 @@ def _sweeps(
                 b = pick_below(k, bits, FAR_CLUSTER_BITS)
             elif b >= k:
                 b = label[b - k]
-            if a == b or count[b] == room or cost[i, b] >= BARRED:
+            if a == b or count[b] == room or cost[i, b] >= FORBIDDEN:
                 continue
             threshold = temperature * thresholds[read_field(bits, THRESHOLD_BITS)]
 
@@ -234,7 +234,7 @@ def _sweeps(
                     continue
                 for at in range(touched):
                     if has_site[clusters[at]]:
-                        change += travel_change(clusters[at], outs[at], intos[at])
+                        change += compute_travel_change(clusters[at], outs[at], intos[at])
                 if change >= threshold:
                     continue
 
@@ -245,7 +245,7 @@ def _sweeps(
                     broken += count_violations(loads, j)
                 for at in range(touched):
                     if has_site[clusters[at]]:
-                        total += settle(clusters[at])
+                        total += choose_site(clusters[at])
                 break
         adapt_penalties(loads, least_penalty, rates)
     random[0], run_costs[CURRENT] = state, total

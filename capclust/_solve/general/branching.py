@@ -1,4 +1,4 @@
-"""The optimum of a small choice of sites, by branch and bound."""
+"""This module finds the optimum of a small choice of sites, by branch and bound."""
 
 from dataclasses import replace
 
@@ -9,29 +9,31 @@ from capclust._solve.general.programs import MilpResult, solve_location_milp
 from capclust._solve.general.sites import Sites
 
 
-def best_sites(instance: Instance, sites: Sites, most_arcs: int) -> MilpResult:
-    """What is `chosen` are spots. Nothing is found for a larger problem.
+def choose_sites_exactly(instance: Instance, sites: Sites, most_arcs: int) -> MilpResult:
+    """Return the optimum, whose `chosen` are locations, or nothing if the problem is too large.
 
-    The programme opens *candidates*. Those are the sites; or, where clusters differ by their pins,
+    The program opens *candidates*. Those are the sites; or, where clusters differ by their pins,
     their former rows or their limits, all pairs of a cluster and a site.
     """
     items, k, count = instance.items, instance.k, len(sites.places)
-    are_numbered = items.has_numbered_clusters or not (sites.by_site or len(sites.limits.low) == 1)
+    are_numbered = items.has_numbered_clusters or not (sites.by_site or len(sites.bounds.low) == 1)
     cluster, site = np.divmod(np.arange(count * (k if are_numbered else 1)), count)
     # With limits by site, each cluster's share of a category would depend on the choice.
     if len(items) * len(site) > most_arcs or (sites.by_site and len(instance.resources.codes)):
         return MilpResult(None, False)
 
-    cost_model = instance.cost_model(sites.places[:k])
-    homes = cost_model.reassignment_costs(items)
+    cost_model = instance.build_cost_model(sites.places[:k])
+    charges = cost_model.compute_reassignment_costs(items)
     table = np.column_stack(
-        [sites.travel(items, cost_model)[:, site] + homes[:, cluster], homes[:, k]]
+        [sites.compute_travel(items, cost_model)[:, site] + charges[:, cluster], charges[:, k]]
     )
     capacities = (
-        replace(instance, k=count if sites.by_site else k).capacities(sites.limits).inward()
+        replace(instance, k=count if sites.by_site else k)
+        .build_capacities(sites.bounds)
+        .round_inward()
     )
     own = np.append(site if sites.by_site else cluster, -1)
-    capacities = capacities.of_clusters(own)
+    capacities = capacities.select_clusters(own)
     is_required = np.isin(site, sites.required)
     groups = [(site, 0, 1), (cluster, *[1 if are_numbered else k] * 2)]
     if are_numbered:

@@ -1,4 +1,4 @@
-"""Centres of a plan that may lie anywhere, but for the first few."""
+"""This module places centres that may lie anywhere, except for the first few, which are fixed."""
 
 from dataclasses import dataclass
 
@@ -8,15 +8,15 @@ from capclust._problem.bounds import Bounds
 from capclust._problem.items import Items
 from capclust._problem.limits import Limits
 from capclust._problem.rows import NONE
-from capclust._solve.centers.means import centers_of
+from capclust._solve.centers.means import compute_centers
 from capclust._solve.centers.search import find_centers
-from capclust._solve.effort import effort_of
+from capclust._solve.effort import get_effort
 from capclust._solve.flow import Flow
 from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.instance import Instance
 from capclust._solve.points import Points
 from capclust._solve.transport.arcs import Arcs
-from capclust._support.arrays import Array, dense, squared_norms
+from capclust._support.arrays import Array, squared_norms, to_dense
 
 WEISZFELD_STEPS = 8
 # A centre is pulled towards its farthest row up to so many times. The first pulls bring that row
@@ -29,64 +29,73 @@ class FreeCenters:
     """The `fixed` (f, d) ones come first. The search starts from `init`, if that is given."""
 
     fixed: Array
-    limits: Bounds
+    bounds: Bounds
     init: Array | None
 
     @property
     def locked(self) -> int:
         return len(self.fixed)
 
-    def centers(self, locations: Array) -> Array:
+    def get_centers(self, locations: Array) -> Array:
         return locations
 
-    def asked(self, locations: Array) -> Bounds:
-        return self.limits
+    def get_bounds(self, locations: Array) -> Bounds:
+        return self.bounds
 
-    def starts(self, instance: Instance) -> list[Array]:
-        anchors = self._anchors(instance)
+    def make_starts(self, instance: Instance) -> list[Array]:
+        anchors = self._find_anchors(instance)
         has_past = self.init is not None or (instance.items.previous > NONE).any()
         is_anchored = not np.isnan(anchors).any()
         if is_anchored and (has_past or self.locked == instance.k):
             return [anchors]
-        plain = _plain_centers(instance, self.limits)
-        found = [_anchored(plain, anchors)]
+        plain = _solve_without_conditions(instance, self.bounds)
+        found = [_insert_anchors(plain, anchors)]
         if not has_past and (instance.items.pinned >= self.locked).any():
             # A few pins tell which cluster lies where, but may be far from its middle.
-            found.insert(0, _numbered_by(plain, anchors))
+            found.insert(0, _renumber_by_anchors(plain, anchors))
             found[0][: self.locked] = self.fixed
         if is_anchored:
             return found
         has_radius = instance.problem.max_distance is not None
         for number in range(max(instance.effort.general_starts - 1, has_radius)):
-            found.append(_seeded(instance, anchors, farthest=has_radius and number % 2 == 0))
+            found.append(
+                _seed_other_centers(instance, anchors, farthest=has_radius and number % 2 == 0)
+            )
         return found
 
-    def recentered(self, locations: Array, task: AssignmentProblem, flow: Flow) -> Array:
+    def recenter(self, locations: Array, assignment: AssignmentProblem, flow: Flow) -> Array:
         served, k = flow.cluster < len(locations), len(locations)
         if self.locked == k or not served.any():
             return locations
         item, cluster, amount = (column[served] for column in flow)
-        x, n = dense(task.items.x[item]), len(item)
-        points = Points(x, task.items.weight[item], np.ones(n), task.cost_model.space)
+        x, n = to_dense(assignment.items.x[item]), len(item)
+        points = Points(x, assignment.items.weight[item], np.ones(n), assignment.cost_model.space)
         arcs = Arcs(np.arange(n + 1), cluster.astype(np.int32), np.zeros(n), amount)
-        centers = centers_of(points, arcs, locations, WEISZFELD_STEPS).copy()
-        if task.cost_model.chord < np.inf:
-            centers = _within_reach(x, cluster, centers, locations, task)
+        centers = compute_centers(points, arcs, locations, WEISZFELD_STEPS).copy()
+        if assignment.cost_model.chord < np.inf:
+            centers = _pull_within_reach(x, cluster, centers, locations, assignment)
         centers[: self.locked] = self.fixed
         return centers
 
-    def towards(self, locations: Array, cluster: int, row: Items, instance: Instance) -> Array:
+    def move_to_row(self, locations: Array, cluster: int, row: Items, instance: Instance) -> Array:
         moved = locations.copy()
         moved[cluster] = row.x[0]
         return moved
 
-    def _anchors(self, instance: Instance) -> Array:
-        """Where clusters must be or have been: (k, d), with NaN for the others."""
+    def _find_anchors(self, instance: Instance) -> Array:
+        """Return where clusters must be or have been: (k, d), with NaN for the others."""
         items, k = instance.items, instance.k
-        home = items.home
-        housed = np.flatnonzero((home > NONE) & (home < k))
-        anchors, rows = np.zeros((k, items.x.shape[1])), np.bincount(home[housed], minlength=k)
-        np.add.at(anchors, home[housed], items.x[housed] / rows[home[housed], None])
+        anchor_cluster = items.anchor_cluster
+        anchored = np.flatnonzero((anchor_cluster > NONE) & (anchor_cluster < k))
+        anchors, rows = (
+            np.zeros((k, items.x.shape[1])),
+            np.bincount(anchor_cluster[anchored], minlength=k),
+        )
+        np.add.at(
+            anchors,
+            anchor_cluster[anchored],
+            items.x[anchored] / rows[anchor_cluster[anchored], None],
+        )
         anchors = instance.space.project(anchors)
         anchors[rows == 0] = np.nan
         if self.init is not None:
@@ -95,9 +104,9 @@ class FreeCenters:
         return anchors
 
 
-def _plain_centers(instance: Instance, asked: Bounds) -> Array:
-    """Those of the plain problem, with one demand that blends the limited ones."""
-    items, k, capacities = instance.items, instance.k, instance.capacities(asked)
+def _solve_without_conditions(instance: Instance, bounds: Bounds) -> Array:
+    """Return those of the plain problem, with one demand that blends the limited ones."""
+    items, k, capacities = instance.items, instance.k, instance.build_capacities(bounds)
     if len(items) <= k:
         return np.resize(items.x, (k, items.x.shape[1]))
     m = items.demands.shape[1]
@@ -117,20 +126,20 @@ def _plain_centers(instance: Instance, asked: Bounds) -> Array:
         shares = Limits(
             low / max(low.sum(), 1), np.maximum(high, 1e-9) / min(high.sum() or 1e-9 * k, 1)
         )
-        limits = shares.scaled(demand.sum()).outward(1)
-    points = Points(dense(items.x), items.weight * items.count, demand, instance.space).in_order()[
-        0
-    ]
-    effort = effort_of(instance.problem).for_problem(len(items), k, points.width)
+        limits = shares.scale(demand.sum()).round_outward(1)
+    points = Points(
+        to_dense(items.x), items.weight * items.count, demand, instance.space
+    ).sort_spatially()[0]
+    effort = get_effort(instance.problem).scale_to_problem(len(items), k, points.width)
     return find_centers(points, limits, effort, instance.rng).centers
 
 
-def _anchored(centers: Array, anchors: Array) -> Array:
-    """The anchors take the places of the centres nearest to them."""
-    return np.where(np.isnan(anchors), _numbered_by(centers, anchors), anchors)
+def _insert_anchors(centers: Array, anchors: Array) -> Array:
+    """Return the centres, with each anchor in the place of the one nearest to it."""
+    return np.where(np.isnan(anchors), _renumber_by_anchors(centers, anchors), anchors)
 
 
-def _numbered_by(centers: Array, anchors: Array) -> Array:
+def _renumber_by_anchors(centers: Array, anchors: Array) -> Array:
     """Return the centres in an order that gives each anchor's number to a centre near it."""
     from scipy.optimize import linear_sum_assignment
     from scipy.spatial.distance import cdist
@@ -141,8 +150,10 @@ def _numbered_by(centers: Array, anchors: Array) -> Array:
     return found
 
 
-def _seeded(instance: Instance, anchors: Array, farthest: bool) -> Array:
-    """The other centres by k-means++, or each on the row that is farthest from all before."""
+def _seed_other_centers(instance: Instance, anchors: Array, farthest: bool) -> Array:
+    """Return the other centres by k-means++, or each on the row that is farthest from all
+    before.
+    """
     items, found, rng = instance.items, anchors.copy(), instance.rng
     squared = np.full(len(items), np.inf)
     for j in np.argsort(np.isnan(anchors[:, 0]), kind="stable"):
@@ -164,16 +175,18 @@ def _seeded(instance: Instance, anchors: Array, farthest: bool) -> Array:
     return found
 
 
-def _within_reach(
-    x: Array, cluster: Array, wanted: Array, before: Array, task: AssignmentProblem
+def _pull_within_reach(
+    x: Array, cluster: Array, wanted: Array, before: Array, assignment: AssignmentProblem
 ) -> Array:
-    """Centres near those wanted that reach all their rows; or else that come nearest to it."""
-    reach, centers = task.cost_model.chord, wanted.copy()
-    best, least = before.copy(), _farthest(x, cluster, before)[0]
+    """Return centres near those wanted that reach all their rows; or else that come nearest to
+    it.
+    """
+    reach, centers = assignment.cost_model.chord, wanted.copy()
+    best, least = before.copy(), _find_farthest_rows(x, cluster, before)[0]
     margins = np.geomspace(FIRST_MARGIN, LAST_MARGIN, FULL_PULLS)
     is_done = np.zeros(len(centers), np.bool_)
     for pull in range(PULLS):
-        distance, row = _farthest(x, cluster, centers)
+        distance, row = _find_farthest_rows(x, cluster, centers)
         better = ~is_done & ((distance <= reach) | (distance < least))
         best[better], least[better] = centers[better], distance[better]
         is_done |= distance <= reach
@@ -184,15 +197,15 @@ def _within_reach(
             share = 1 - reach * (1 - margins[pull]) / distance[out, None]
         else:
             share = np.full((len(out), 1), 1 / (pull - FULL_PULLS + 3))
-        centers[out] = task.cost_model.space.project(
+        centers[out] = assignment.cost_model.space.project(
             centers[out] + share * (x[row[out]] - centers[out])
         )
         x, cluster = x[~is_done[cluster]], cluster[~is_done[cluster]]
     return best
 
 
-def _farthest(x: Array, cluster: Array, centers: Array) -> tuple[Array, Array]:
-    """For each cluster, the distance of its farthest row, and that row."""
+def _find_farthest_rows(x: Array, cluster: Array, centers: Array) -> tuple[Array, Array]:
+    """Return, for each cluster, the distance of its farthest row, and that row."""
     squared = squared_norms(x - centers[cluster])
     most, row = np.zeros(len(centers)), np.zeros(len(centers), np.intp)
     np.maximum.at(most, cluster, squared)

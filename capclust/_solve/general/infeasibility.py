@@ -1,4 +1,4 @@
-"""Why a plan has failed, and what would fit."""
+"""This module words why a search has failed, and what would fit."""
 
 from typing import TypeVar
 
@@ -21,14 +21,15 @@ from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import NONE
 from capclust._solve.general.assignment import BLOCK_VALUES
 from capclust._solve.general.instance import Instance
-from capclust._solve.transport.arcs import lowest_of_each
-from capclust._support.arrays import Array, spans, squared_norms
+from capclust._solve.transport.arcs import mark_lowest_of_each
+from capclust._support.arrays import Array, split_rows, squared_norms
 from capclust._support.errors import InfeasibleError
-from capclust._support.option_names import option_name
+from capclust._support.option_names import spell_option
 
 # A message names so many rows, and features of a row.
 SHOWN_ROWS, SHOWN_FEATURES = 3, 4
-# So many of a cluster's stranded rows, the farthest, join the sample from which centres are found.
+# So many of a cluster's rows out of reach, the farthest, join the sample from which centres are
+# found.
 WITNESSES = 24
 
 
@@ -38,7 +39,7 @@ class RowsError(SearchError):
     listing = ""
     examples: Items | None = None
 
-    def about(self: "E", examples: Items, listing: str) -> "E":
+    def attach_examples(self: "E", examples: Items, listing: str) -> "E":
         self.examples, self.listing = examples, listing
         return self
 
@@ -50,36 +51,39 @@ class RowsError(SearchError):
 E = TypeVar("E", bound=RowsError)
 
 
-class StrandedError(RowsError, UnreachableError):
+class OutOfReachError(RowsError, UnreachableError):
     """Some rows are out of reach of all centres. Other centres might reach these `witnesses`."""
 
     witnesses: Items | None = None
 
 
-def nearest_allowed(items: Items, cost_model: CostModel) -> tuple[Array, Array]:
-    """Each row's nearest centre or else its pinned one, and the distance to that."""
+def find_nearest_allowed(items: Items, cost_model: CostModel) -> tuple[Array, Array]:
+    """Return each row's nearest centre or else its pinned one, and the distance to that."""
     clusters, distances = [], []
-    for rows in spans(len(items), cost_model.k, BLOCK_VALUES):
-        table, pinned = cost_model.distances(items.x[rows]), items.pinned[rows]
+    for rows in split_rows(len(items), cost_model.k, BLOCK_VALUES):
+        table, pinned = cost_model.compute_distances(items.x[rows]), items.pinned[rows]
         clusters.append(np.where(pinned > NONE, pinned, table.argmin(axis=1)))
         distances.append(table[np.arange(len(table)), clusters[-1]])
     return np.concatenate(clusters), np.concatenate(distances)
 
 
-def stranded(
+def make_out_of_reach_error(
     instance: Instance, items: Items, cost_model: CostModel, proven: bool, rows: float = 0
-) -> StrandedError:
-    """For `items` that no cluster may take. They are the farthest of so many `rows`, or all."""
-    cluster, distance = nearest_allowed(items, cost_model)
+) -> OutOfReachError:
+    """Return the error for `items` that no cluster may take.
+
+    They are the farthest of so many `rows`.
+    """
+    cluster, distance = find_nearest_allowed(items, cost_model)
     order, rows = np.argsort(-distance, kind="stable"), int(rows or items.count.sum())
-    examples = ", ".join(row_name(instance, items, at) for at in order[:SHOWN_ROWS])
+    examples = ", ".join(describe_item(instance, items, at) for at in order[:SHOWN_ROWS])
     subject = "1 row is" if rows == 1 else f"{rows:,} rows are"
-    radius = option_name("max_distance")
+    radius = spell_option("max_distance")
     if cost_model.max_distance < np.inf:
         problem = f"{subject} farther than {radius}, {format_number(cost_model.max_distance)}, from"
     else:
         problem = f"{subject} without a travel cost to"
-    fixes = [f"set {option_name('unserved_cost')} to let rows stay out"]
+    fixes = [f"set {spell_option('unserved_cost')} to let rows stay out"]
     if (items.pinned > NONE).any():
         fixes = ["unpin those that are pinned", *fixes[: int((items.pinned == NONE).any())]]
     if distance.max() < np.inf:
@@ -88,29 +92,29 @@ def stranded(
     at_best = f"At best, {finding} To go on, {', or '.join([*fixes, 'raise k'])}."
     subject = f"to reach all rows with {instance.k} clusters"
     if proven:  # these centres are the only ones, so they are not merely the best that were found
-        error = StrandedError(f"{finding} To go on, {', or '.join(fixes)}.", proven)
+        error = OutOfReachError(f"{finding} To go on, {', or '.join(fixes)}.", proven)
     else:
-        error = StrandedError.from_messages(
+        error = OutOfReachError.from_messages(
             f"{NO_WAY} {subject}. {at_best}", f"{NOT_FOUND} {subject}{MAY_EXIST}. {at_best}", proven
         )
-    kept = np.flatnonzero(lowest_of_each(cluster, -distance, WITNESSES))
-    error.witnesses = items[kept].counted(np.ones(len(kept)))
-    return error.about(items[order[:SHOWN_ROWS]], examples)
+    kept = np.flatnonzero(mark_lowest_of_each(cluster, -distance, WITNESSES))
+    error.witnesses = items[kept].with_counts(np.ones(len(kept)))
+    return error.attach_examples(items[order[:SHOWN_ROWS]], examples)
 
 
-def out_of_limits(
+def make_limits_error(
     instance: Instance, capacities: Capacities, sizes: Array, proven: bool
 ) -> InfeasibleError:
-    """It offers limits that these `sizes` (k + 1, M), of labels that keep all else, would keep."""
+    """Return an error that offers the limits which these `sizes` (k + 1, M) would keep."""
     changes = [
-        change + instance.resources.called(resource)
+        change + instance.resources.describe(resource)
         for resource in range(sizes.shape[1])
-        for change in list_limit_changes(capacities.limits(resource), sizes[:-1, resource])
+        for change in list_limit_changes(capacities.get_limits(resource), sizes[:-1, resource])
     ]
     causes = [
         cause
         for cause, applies in (
-            (option_name("max_distance"), instance.problem.max_distance is not None),
+            (spell_option("max_distance"), instance.problem.max_distance is not None),
             ("the pairs that have a travel cost", _lacks_costs(instance)),
             ("the pinned rows", (instance.items.pinned > NONE).any()),
             ("that each must be connected", instance.problem.neighbours is not None),
@@ -120,23 +124,27 @@ def out_of_limits(
     return make_infeasibility_error(instance.k, changes, proven, causes)
 
 
-def beyond_reach_if_connected(instance: Instance, items: Items, proven: bool) -> StrandedError:
-    """For `items` that some centre would reach, but not that of a cluster which they border on."""
-    examples = ", ".join(row_name(instance, items, at) for at in range(min(len(items), SHOWN_ROWS)))
+def make_connected_reach_error(instance: Instance, items: Items, proven: bool) -> OutOfReachError:
+    """Return the error for `items` that some centre reaches, but not that of a cluster next to
+    them.
+    """
+    examples = ", ".join(
+        describe_item(instance, items, at) for at in range(min(len(items), SHOWN_ROWS))
+    )
     finding = NO_WAY if proven else NOT_FOUND
-    radius = option_name("max_distance")
+    radius = spell_option("max_distance")
     reach = "a travel cost" if instance.problem.max_distance is None else radius
-    return StrandedError(
-        f"{finding} to cut {instance.k} connected clusters within the limits in which every row has a "
-        f"centre within {reach}{'' if proven else MAY_EXIST}. At best {len(items):,} do not, such "
-        f"as {examples}. Raise k or {radius}, widen the limits, or set "
-        f"{option_name('unserved_cost')} to let rows stay out.",
+    return OutOfReachError(
+        f"{finding} to cut {instance.k} connected clusters within the limits in which every row "
+        f"has a centre within {reach}{'' if proven else MAY_EXIST}. At best {len(items):,} do not, "
+        f"such as {examples}. Raise k or {radius}, widen the limits, or set "
+        f"{spell_option('unserved_cost')} to let rows stay out.",
         proven,
     )
 
 
-def lonely_rows(items: Items, chord: float, most: int) -> list[int]:
-    """Up to `most` rows of which no two can share a centre."""
+def find_distant_rows(items: Items, chord: float, most: int) -> list[int]:
+    """Return up to `most` rows of which no two can share a centre."""
     squared, found = np.full(len(items), np.inf), list[int]()
     while len(found) < most and squared.max() > (2 * chord) ** 2 * (1 + 1e-9):
         found.append(int(squared.argmax()))
@@ -144,9 +152,9 @@ def lonely_rows(items: Items, chord: float, most: int) -> list[int]:
     return found
 
 
-def check_scatter(instance: Instance, items: Items) -> None:
+def check_distant_rows(instance: Instance, items: Items) -> None:
     """Raise if more than k of these rows each need a centre of their own."""
-    cost_model = instance.cost_model(np.empty((0, 1)))
+    cost_model = instance.build_cost_model(np.empty((0, 1)))
     is_given = instance.problem.centers is not None  # then the rows out of reach say more
     if (
         is_given
@@ -155,15 +163,15 @@ def check_scatter(instance: Instance, items: Items) -> None:
         or cost_model.unserved_cost < np.inf
     ):
         return
-    if len(lonely := lonely_rows(items, cost_model.chord, instance.k + 1)) <= instance.k:
+    if len(distant := find_distant_rows(items, cost_model.chord, instance.k + 1)) <= instance.k:
         return
-    examples = ", ".join(row_name(instance, items, at) for at in lonely[:SHOWN_ROWS])
-    radius = option_name("max_distance")
+    examples = ", ".join(describe_item(instance, items, at) for at in distant[:SHOWN_ROWS])
+    radius = spell_option("max_distance")
     raise RowsError(
-        f"{instance.k} clusters cannot reach all rows: {len(lonely)} of them, such as {examples}, "
-        f"lie more than twice {radius} from one another. Raise k to at least {len(lonely)}, "
-        f"give no k, raise {radius}, or set {option_name('unserved_cost')} to let rows stay out."
-    ).about(items[np.array(lonely[:SHOWN_ROWS])], examples)
+        f"{instance.k} clusters cannot reach all rows: {len(distant)} of them, such as {examples}, "
+        f"lie more than twice {radius} from one another. Raise k to at least {len(distant)}, "
+        f"give no k, raise {radius}, or set {spell_option('unserved_cost')} to let rows stay out."
+    ).attach_examples(items[np.array(distant[:SHOWN_ROWS])], examples)
 
 
 def _lacks_costs(instance: Instance) -> bool:
@@ -172,7 +180,7 @@ def _lacks_costs(instance: Instance) -> bool:
     return is_table and (not isinstance(x, np.ndarray) or bool(np.isinf(x).any()))
 
 
-def row_name(instance: Instance, items: Items, at: int) -> str:
+def describe_item(instance: Instance, items: Items, at: int) -> str:
     if items.number[at] > NONE and (name := instance.name_row(int(items.number[at]))):
         return name
     x = items.x[at : at + 1]

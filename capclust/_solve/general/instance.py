@@ -13,7 +13,7 @@ from capclust._problem.cost_model import CostModel
 from capclust._problem.items import Items
 from capclust._problem.metric import Space
 from capclust._problem.problem import Problem
-from capclust._solve.effort import Effort, effort_of
+from capclust._solve.effort import Effort, get_effort
 from capclust._solve.flow import Flow
 from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.relaxation import Relaxation
@@ -52,37 +52,41 @@ class Instance:
 
     @property
     def effort(self) -> Effort:
-        effort = effort_of(self.problem)
+        effort = get_effort(self.problem)
         # Limits that nobody asked for are better widened than searched for long.
         return replace(effort, milp_nodes=1) if self.problem.bounds.is_empty else effort
 
-    def on_sample(self, items: Items) -> "Instance":
+    def with_sample(self, items: Items) -> "Instance":
         return self if items is self.items else replace(self, items=items, is_sample=True)
 
-    def cost_model(self, centers: Array, lenient: bool = False) -> CostModel:
+    def build_cost_model(self, centers: Array, soft_radius: bool = False) -> CostModel:
         strict = CostModel.of(self.space, centers, **self.problem.cost_settings)
-        if not (lenient and strict.may_bar):
+        if not (soft_radius and strict.may_forbid):
             return strict
         radius = strict.max_distance * (1 - self.radius_margin * self.is_sample)
         return replace(strict, max_distance=radius, penalty=self._penalty)
 
-    def capacities(self, asked: Bounds) -> Capacities:
-        """For all rows, as the user would state them."""
+    def build_capacities(self, bounds: Bounds) -> Capacities:
+        """Return the limits for all rows, as the user would state them."""
         if self.room is not None:
             return self.room
-        return build_capacities(asked, self.resources, self.k)
+        return build_capacities(bounds, self.resources, self.k)
 
-    def task(self, centers: Array, asked: Bounds, lenient: bool) -> AssignmentProblem:
-        capacities = self.capacities(asked).inward()
+    def build_assignment(
+        self, centers: Array, bounds: Bounds, soft_radius: bool
+    ) -> AssignmentProblem:
+        capacities = self.build_capacities(bounds).round_inward()
         if self.is_sample:
-            capacities = capacities.for_sample(self._totals)
-        return AssignmentProblem(self.items, self.cost_model(centers, lenient), capacities)
+            capacities = capacities.scale_to_sample(self._totals)
+        return AssignmentProblem(
+            self.items, self.build_cost_model(centers, soft_radius), capacities
+        )
 
     @cached_property
     def _totals(self) -> Array:
-        return self.items.sizes(np.zeros(len(self.items), np.intp), (1, len(self.resources.names)))[
-            0
-        ]
+        return self.items.compute_sizes(
+            np.zeros(len(self.items), np.intp), (1, len(self.resources.names))
+        )[0]
 
     @cached_property
     def _penalty(self) -> float:
@@ -113,16 +117,16 @@ class CenterChoice(Protocol):
     @property
     def locked(self) -> int: ...
 
-    def centers(self, locations: Array) -> Array:
-        """Embedded."""
+    def get_centers(self, locations: Array) -> Array:
+        """Return the embedded centres (k, d) at these locations."""
 
-    def asked(self, locations: Array) -> Bounds:
-        """The limits of the clusters at these spots."""
+    def get_bounds(self, locations: Array) -> Bounds:
+        """Return the limits of the clusters at these locations."""
 
-    def starts(self, instance: Instance) -> list[Array]: ...
+    def make_starts(self, instance: Instance) -> list[Array]: ...
 
-    def recentered(self, locations: Array, task: AssignmentProblem, flow: Flow) -> Array:
-        """Spots that suit this flow at least as well."""
+    def recenter(self, locations: Array, assignment: AssignmentProblem, flow: Flow) -> Array:
+        """Return the locations that suit this flow at least as well."""
 
-    def towards(self, locations: Array, cluster: int, row: Items, instance: Instance) -> Array:
-        """The spots, with that of one cluster moved to or near a row."""
+    def move_to_row(self, locations: Array, cluster: int, row: Items, instance: Instance) -> Array:
+        """Return the locations, with that of one cluster moved to or near a row."""

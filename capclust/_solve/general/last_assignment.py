@@ -1,4 +1,4 @@
-"""OR-Tools solves the last relaxation: as a min-cost flow for one resource, and by GLOP for several.
+"""OR-Tools solves the last relaxation: by min-cost flow for one resource, and by GLOP for several.
 
 At nearly optimal prices only the rows close to a border can gain by moving. So OR-Tools gets those
 rows with their few cheapest arcs, and all other rows stay where they are.
@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from capclust._solve.flow import Flow
-from capclust._solve.general.programs import LEAST_UNIT, _matrix, _usage
+from capclust._solve.general.programs import LEAST_UNIT, build_matrix, build_usage_matrix
 from capclust._solve.general.relaxation import ROUNDING, Relaxation
-from capclust._solve.general.subproblems import least_columns
+from capclust._solve.general.subproblems import find_least_columns
 from capclust._solve.or_tools import (
     LastSolver,
     LinearProgram,
@@ -44,52 +44,52 @@ class _BorderArcs(NamedTuple):
 
 def solve_last_relaxation(native: Relaxation, solver: LastSolver) -> Relaxation:
     """Return OR-Tools' solution of the same problem if that is wanted, or else the `native` one."""
-    if not solver.wants_ortools or native.shortfall or not native.task.size_in_rows.any():
+    if not solver.wants_ortools or native.shortfall or not native.assignment.size_in_rows.any():
         return native
-    task, arcs = native.task, _list_border_arcs(native)
-    solve = _solve_as_flow if task.capacities.shape[1] == 1 else _solve_as_linear_program
+    assignment, arcs = native.assignment, _list_border_arcs(native)
+    solve = _solve_as_flow if assignment.capacities.shape[1] == 1 else _solve_as_linear_program
     if (amount := solve(native, arcs)) is None:
         solver.record(False)
         return native
-    amount = amount * (amount > ROUNDING * task.items.count[arcs.item])
+    amount = amount * (amount > ROUNDING * assignment.items.count[arcs.item])
     stays = ~np.isin(native.flow.item, arcs.item)
     parts = zip(native.flow, (arcs.item, arcs.cluster, amount), strict=True)
     flow = Flow.of(*(np.append(old[stays], new) for old, new in parts))
-    cost = task.cost(flow)
-    solver.record(has_succeeded := cost <= task.cost(native.flow) * (1 + TOLERANCE))
+    cost = assignment.compute_cost(flow)
+    solver.record(has_succeeded := cost <= assignment.compute_cost(native.flow) * (1 + TOLERANCE))
     return replace(native, flow=flow, cost=cost) if has_succeeded else native
 
 
 def _list_border_arcs(native: Relaxation) -> _BorderArcs:
-    task, flow, ranking = native.task, native.flow, native.dual.ranking
-    movable = np.flatnonzero(task.size_in_rows > 0)
-    margin = ranking.gap[movable] / task.size_in_rows[movable]
+    assignment, flow, ranking = native.assignment, native.flow, native.dual.ranking
+    movable = np.flatnonzero(assignment.size_in_rows > 0)
+    margin = ranking.gap[movable] / assignment.size_in_rows[movable]
     count = max(LEAST_ITEMS, ITEMS_PER_LIMIT * native.prices.size)
     nearest = movable[np.argsort(margin, kind="stable")[:count]]
     displaced = flow.item[flow.cluster != ranking.best[flow.item]]
     index = np.union1d(nearest, np.intersect1d(displaced, movable))
 
-    reduced = task.priced(index, native.prices) - ranking.least[index, None]
+    reduced = assignment.compute_priced_costs(index, native.prices) - ranking.least[index, None]
     amount, is_listed = np.zeros(reduced.shape), np.zeros(reduced.shape, np.bool_)
     used = np.flatnonzero(np.isin(flow.item, index))
     amount[np.searchsorted(index, flow.item[used]), flow.cluster[used]] = flow.amount[used]
-    np.put_along_axis(is_listed, least_columns(reduced, WIDTH), True, axis=1)
+    np.put_along_axis(is_listed, find_least_columns(reduced, WIDTH), True, axis=1)
     row, cluster = np.nonzero((is_listed & (reduced < np.inf)) | (amount > 0))
     return _BorderArcs(row, index[row], cluster, reduced[row, cluster], amount[row, cluster])
 
 
 def _solve_as_flow(native: Relaxation, arcs: _BorderArcs) -> Array | None:
     """Return the rows on each arc. What flows is their demand."""
-    task, demand = native.task, native.task.items.demands[arcs.item, 0]
-    sizes = task.sizes(native.flow)[:, 0]
+    assignment, demand = native.assignment, native.assignment.items.demands[arcs.item, 0]
+    sizes = assignment.compute_sizes(native.flow)[:, 0]
     problem = Transportation(
         source=arcs.source,
         sink=arcs.cluster,
         reduced_cost=arcs.reduced_cost / demand,
         flow=arcs.amount * demand,
         prices=native.prices[:, 0],
-        may_grow=task.capacities.high[:, 0] - sizes,
-        may_shrink=sizes - task.capacities.low[:, 0],
+        may_grow=assignment.capacities.high[:, 0] - sizes,
+        may_shrink=sizes - assignment.capacities.low[:, 0],
     )
     flow = solve_min_cost_flow(problem)
     return None if flow is None else flow / demand
@@ -97,16 +97,18 @@ def _solve_as_flow(native: Relaxation, arcs: _BorderArcs) -> Array | None:
 
 def _solve_as_linear_program(native: Relaxation, arcs: _BorderArcs) -> Array | None:
     """Return the rows on each arc. Sizes are counted in usual rows, and costs in usual costs."""
-    task, capacities, count = native.task, native.task.capacities, len(arcs.item)
-    usage = _usage(task.items, arcs.item, arcs.cluster, capacities)
-    sizes, units = task.sizes(native.flow), capacities.resources.units
+    assignment, capacities, count = native.assignment, native.assignment.capacities, len(arcs.item)
+    usage = build_usage_matrix(assignment.items, arcs.item, arcs.cluster, capacities)
+    sizes, units = assignment.compute_sizes(native.flow), capacities.resources.units
     # The present flow must be feasible, although it keeps the limits only up to rounding.
     may_shrink = np.where(capacities.low > 0, sizes - capacities.low, np.inf).clip(0) / units
     may_grow, used = (capacities.high - sizes).clip(0) / units, usage @ arcs.amount
     supplies = np.bincount(arcs.source, arcs.amount)
-    leaving = _matrix(np.ones(count), arcs.source, np.arange(count), (len(supplies), count))
+    leaving = build_matrix(np.ones(count), arcs.source, np.arange(count), (len(supplies), count))
 
-    cost = arcs.reduced_cost - task.items[arcs.item].charge_in(native.prices, arcs.cluster)
+    cost = arcs.reduced_cost - assignment.items[arcs.item].compute_payment_in(
+        native.prices, arcs.cluster
+    )
     unit = max(np.median(np.abs(cost)), LEAST_UNIT * np.abs(cost).max()) or 1.0
     program = LinearProgram(
         cost=cost / unit,

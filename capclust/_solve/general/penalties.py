@@ -40,7 +40,7 @@ def _compute_penalty(loads: Loads, j: int, r: int, amount: float) -> float:
 
 @uncounted
 def compute_penalty_change(loads: Loads, j: int, out: int, into: int) -> float:
-    """For cluster j, if one row leaves it and one enters."""
+    """Return the change of cluster j's penalty, if one row leaves it and one enters."""
     change = 0.0
     for r in range(loads.demands.shape[1]):
         now = loads.size[j, r]

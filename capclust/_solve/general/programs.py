@@ -1,4 +1,4 @@
-"""The linear and integer programmes of a plan, for HiGHS."""
+"""This module builds the general backend's linear and integer programs."""
 
 from typing import Any, NamedTuple
 
@@ -51,18 +51,22 @@ class MilpResult(NamedTuple):
 
 
 def solve_box_step(
-    task: AssignmentProblem, now: DualSolution, moves: CandidateMoves, radius: float
+    assignment: AssignmentProblem, now: DualSolution, moves: CandidateMoves, radius: float
 ) -> BoxStep | None:
-    """The best moves, if a limit may be broken at `radius` for a usual row. None if HiGHS fails.
+    """Return the best moves, if a limit may be broken at `radius` for a usual row.
+
+    Return None if HiGHS fails.
 
     By duality that is the best change of prices within a box: the boxstep method of Marsten, Hogan
     and Blankenship.
     """
-    capacities, count = task.capacities, len(moves.item)
+    capacities, count = assignment.capacities, len(moves.item)
     units = np.broadcast_to(capacities.resources.units, capacities.shape).ravel()
     limited = np.flatnonzero((capacities.low > 0) | (capacities.high < np.inf))
-    change = _usage(task.items, moves.item, moves.target, capacities)
-    change -= _usage(task.items, moves.item, now.ranking.best[moves.item], capacities)
+    change = build_usage_matrix(assignment.items, moves.item, moves.target, capacities)
+    change -= build_usage_matrix(
+        assignment.items, moves.item, now.ranking.best[moves.item], capacities
+    )
     units, prices, sizes = units[limited], now.prices.ravel()[limited], now.sizes.ravel()[limited]
     low = np.where(capacities.low > 0, capacities.low, -np.inf).ravel()[limited]
     room = np.column_stack([low - sizes, capacities.high.ravel()[limited] - sizes]) / units[:, None]
@@ -74,7 +78,7 @@ def solve_box_step(
     one = sparse.identity(len(limited))
     balance = sparse.hstack([change[limited], -one, -one, one], "csc")
     _, first, row = np.unique(moves.item, return_index=True, return_inverse=True)
-    choice = _matrix(np.ones(count), row, np.arange(count), (len(first), len(cost)))
+    choice = build_matrix(np.ones(count), row, np.arange(count), (len(first), len(cost)))
     several = np.flatnonzero(np.bincount(row) > 1)
     slack = np.tile([0, np.inf], (2 * len(limited), 1))
     found = optimize.linprog(
@@ -95,25 +99,29 @@ def solve_box_step(
     shortfall = float(found.x[count + len(limited) :].sum())
     return BoxStep(
         found.x[:count].clip(0),
-        capacities.admissible(new),
+        capacities.clip_prices(new),
         shortfall * (shortfall > NO_SLACK),
         now.cost + found.fun * unit,
     )
 
 
-def solve_assignment_milp(task: AssignmentProblem, nodes: int) -> MilpResult:
-    """Whole rows at fixed centres, by branch and bound."""
-    items, capacities, table = task.items, task.capacities, task.costs(slice(None))
+def solve_assignment_milp(assignment: AssignmentProblem, nodes: int) -> MilpResult:
+    """Return whole rows at fixed centres, by branch and bound."""
+    items, capacities, table = (
+        assignment.items,
+        assignment.capacities,
+        assignment.get_costs(slice(None)),
+    )
     item, cluster = np.nonzero(table < np.inf)
     units = capacities.resources.units
     sizes = (
-        _usage(items, item, cluster, capacities),
+        build_usage_matrix(items, item, cluster, capacities),
         (capacities.low / units).ravel(),
         (capacities.high / units).ravel(),
     )
-    served = _matrix(np.ones(len(item)), item, np.arange(len(item)), (len(items), len(item)))
+    served = build_matrix(np.ones(len(item)), item, np.arange(len(item)), (len(items), len(item)))
     cost = (table - table.min(axis=1, keepdims=True))[item, cluster]
-    found = _branch(cost, items.count[item], [sizes, (served, items.count, items.count)], nodes)
+    found = _solve_milp(cost, items.count[item], [sizes, (served, items.count, items.count)], nodes)
     if found.x is None:
         return MilpResult(None, found.status == _INFEASIBLE)
     return MilpResult(Flow.of(item, cluster, np.rint(found.x)), False)
@@ -127,7 +135,7 @@ def solve_location_milp(
     is_required: Array,
     nodes: int,
 ) -> MilpResult:
-    """Whole rows, and which of the clusters of this `table` of costs to open at all.
+    """Return whole rows, and which of the clusters of this `table` of costs to open at all.
 
     Each of the `groups` is a number for every cluster, and the least and most that may be open of
     the clusters with one number.
@@ -140,40 +148,46 @@ def solve_location_milp(
     arcs, units = np.arange(len(item)), capacities.resources.units
     width, real = len(arcs) + sites, np.flatnonzero(site < sites)
 
-    def against(limit: Array) -> Any:
-        """Each size less its limit, which a closed site does not have."""
+    def compare_sizes_with(limit: Array) -> Any:
+        """Return each size less its limit, which a closed site does not have."""
         cells = np.arange(sites * resources)
         scaled = (np.minimum(limit[:-1], capacities.resources.totals) / units).ravel()
-        opened = _matrix(-scaled, cells, cells // resources, (len(cells), sites))
-        return sparse.hstack([_usage(items, item, site, capacities)[: len(cells)], opened])
+        opened = build_matrix(-scaled, cells, cells // resources, (len(cells), sites))
+        return sparse.hstack(
+            [build_usage_matrix(items, item, site, capacities)[: len(cells)], opened]
+        )
 
     line = np.arange(len(real))
-    only_if_open = _matrix(np.ones(len(real)), line, real, (len(real), width))
-    only_if_open -= _matrix(
+    only_if_open = build_matrix(np.ones(len(real)), line, real, (len(real), width))
+    only_if_open -= build_matrix(
         items.count[item[real]], line, len(arcs) + site[real], only_if_open.shape
     )
 
-    def opened_in(group: Array) -> Any:
+    def count_open_in(group: Array) -> Any:
         columns = len(arcs) + np.arange(sites)
-        return _matrix(np.ones(sites), group, columns, (group.max() + 1, width))
+        return build_matrix(np.ones(sites), group, columns, (group.max() + 1, width))
 
     constraints = [
-        (_matrix(np.ones(len(arcs)), item, arcs, (len(items), width)), items.count, items.count),
+        (
+            build_matrix(np.ones(len(arcs)), item, arcs, (len(items), width)),
+            items.count,
+            items.count,
+        ),
         (only_if_open, -np.inf, 0),
-        (against(capacities.high), -np.inf, 0),
-        (against(capacities.low), 0, np.inf),
-        (opened_in(np.arange(sites)), is_required * 1.0, 1),
-        *((opened_in(group), least, most) for group, least, most in groups),
+        (compare_sizes_with(capacities.high), -np.inf, 0),
+        (compare_sizes_with(capacities.low), 0, np.inf),
+        (count_open_in(np.arange(sites)), is_required * 1.0, 1),
+        *((count_open_in(group), least, most) for group, least, most in groups),
     ]
     cost = np.append(table[item, site], np.zeros(sites))
-    found = _branch(cost, np.append(items.count[item], np.ones(sites)), constraints, nodes)
+    found = _solve_milp(cost, np.append(items.count[item], np.ones(sites)), constraints, nodes)
     if found.x is None:
         return MilpResult(None, found.status == _INFEASIBLE)
     amount, opened = np.split(np.rint(found.x), [len(arcs)])
     return MilpResult(Flow.of(item, site, amount), False, np.flatnonzero(opened))
 
 
-def _branch(cost: Array, most: Array, constraints: list[Any], nodes: int) -> Any:
+def _solve_milp(cost: Array, most: Array, constraints: list[Any], nodes: int) -> Any:
     positive = cost[cost > 0]
     unit = max(np.median(positive), LEAST_UNIT * positive.max()) if len(positive) else 1.0
     return optimize.milp(
@@ -186,8 +200,10 @@ def _branch(cost: Array, most: Array, constraints: list[Any], nodes: int) -> Any
     )
 
 
-def _usage(items: Items, item: Array, cluster: Array, capacities: Capacities) -> Any:
-    """(clusters × M, arcs): what a row on each arc takes of each resource, in usual rows."""
+def build_usage_matrix(items: Items, item: Array, cluster: Array, capacities: Capacities) -> Any:
+    """Return what a row on each arc takes of each resource, in usual rows, with the shape (clusters
+    × M, arcs).
+    """
     resources, m, arcs = capacities.shape[1], items.demands.shape[1], np.arange(len(item))
     amount = items.demands[item] / capacities.resources.units[:m]
     cell = cluster[:, None] * resources + np.arange(m)
@@ -195,9 +211,9 @@ def _usage(items: Items, item: Array, cluster: Array, capacities: Capacities) ->
         amount = np.column_stack([amount, np.ones(len(item))])
         cell = np.column_stack([cell, cluster * resources + m + items.stratum[item]])
     shape = capacities.low.size, len(item)
-    return _matrix(amount.ravel(), cell.ravel(), arcs.repeat(cell.shape[1]), shape)
+    return build_matrix(amount.ravel(), cell.ravel(), arcs.repeat(cell.shape[1]), shape)
 
 
-def _matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
+def build_matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
     places = rows.astype(np.int32), columns.astype(np.int32)  # SciPy 1.11 takes no wider ones
     return sparse.csr_matrix((values, places), shape)

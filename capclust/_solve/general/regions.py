@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.capacities import Capacities
-from capclust._solve.general.annealing import BARRED, anneal
+from capclust._solve.general.annealing import FORBIDDEN, anneal
 from capclust._solve.general.instance import Instance
 from capclust._solve.general.relaxation import FINE
 from capclust._solve.general.sites import Sites
-from capclust._solve.general.subproblems import build_subproblem, least_columns, padded
+from capclust._solve.general.subproblems import build_subproblem, find_least_columns, pad_table
 from capclust._solve.local_search.regions import (
     RegionJob,
     RoundCycle,
@@ -24,7 +24,7 @@ from capclust._solve.local_search.regions import (
     run_round,
 )
 from capclust._support.arrays import Array
-from capclust._support.watch import out_of_time, report
+from capclust._support.watch import is_out_of_time, report_status
 
 # Beyond so many rows to a cluster, the search with split rows does as well.
 MOST_PER_CLUSTER, MOST_ROWS = 200, 10_000
@@ -48,37 +48,42 @@ class _RegionLabels(NamedTuple):
 def reoptimize_sites_by_region(
     instance: Instance, sites: Sites, locations: Array, labels: Array
 ) -> tuple[Array, Array]:
-    """Return feasible locations (k,) and labels (n,) that cost no more. Each item must be one row."""
+    """Return feasible locations (k,) and labels (n,) that cost no more.
+
+    Each item must be one row.
+    """
     items, k, steps = instance.items, instance.k, instance.effort.site_steps
     has_choice = k not in (1, sites.locked, len(sites.places))
     if len(items) > min(MOST_PER_CLUSTER * k, MOST_ROWS) or not has_choice:
         return locations, labels
-    cost_model = instance.cost_model(sites.centers(locations), lenient=True)
+    cost_model = instance.build_cost_model(sites.get_centers(locations), soft_radius=True)
     search = _SiteSearch(
         instance,
         sites,
-        capacities=instance.capacities(sites.asked(locations)).inward(),
-        travel=sites.travel(items, cost_model),
-        reassignment_costs=cost_model.reassignment_costs(items),
+        capacities=instance.build_capacities(sites.get_bounds(locations)).round_inward(),
+        travel=sites.compute_travel(items, cost_model),
+        reassignment_costs=cost_model.compute_reassignment_costs(items),
         locations=locations.copy(),
         labels=labels.copy(),
     )
     rounds = min(steps / (SWEEPS * len(items)), steps * ROUNDS_PER_STEP)
     for number in range(math.ceil(rounds)):
-        if out_of_time():
+        if is_out_of_time():
             break
         size, temperature, penalty = ROUNDS.get_round(number)
-        regions = search.regions(max(size, LEAST_CLUSTERS * len(items) // k))
+        regions = search.choose_regions(max(size, LEAST_CLUSTERS * len(items) // k))
         temperatures = np.geomspace(temperature, LAST_TEMPERATURE, SWEEPS)
         jobs = [RegionJob(one, temperatures, penalty, draw_seed(instance.rng)) for one in regions]
         run_round(jobs, search.anneal, search.adopt)
-        report(f"improving regions, {(number + 1) / rounds:.0%} done")
+        report_status(f"improving regions, {(number + 1) / rounds:.0%} done")
     return search.locations, search.labels
 
 
 @dataclass(frozen=True, eq=False)
 class _SiteSearch:
-    """A row costs its `travel` (n, s) to its cluster's site, plus `reassignment_costs` (n, k + 1)."""
+    """A row costs its `travel` (n, s) to its cluster's site, plus `reassignment_costs` (n, k +
+    1).
+    """
 
     instance: Instance
     sites: Sites
@@ -88,12 +93,12 @@ class _SiteSearch:
     locations: Array
     labels: Array
 
-    def costs(self, rows: Array, labels: Array, locations: Array) -> Array:
+    def get_costs(self, rows: Array, labels: Array, locations: Array) -> Array:
         way = self.travel[rows, np.append(locations, 0)[labels]]
         return self.reassignment_costs[rows, labels] + way * (labels < len(locations))
 
-    def regions(self, most: int) -> Iterator[Array]:
-        """Each is the clusters whose rows are nearest to a random one's site."""
+    def choose_regions(self, most: int) -> Iterator[Array]:
+        """Yield regions, each of the clusters whose rows are nearest to a random cluster's site."""
         k = len(self.locations)
         rows = np.bincount(self.labels, minlength=k + 1)[:k]
         left = self.instance.rng.permutation(k)
@@ -110,13 +115,13 @@ class _SiteSearch:
         clusters = np.append(job.region, k)
         nearest = self.travel[:, locations].argmin(axis=1)
         rows = np.flatnonzero(np.isin(np.where(self.labels == k, nearest, self.labels), job.region))
-        cost = self.costs(rows, self.labels[rows], locations)
+        cost = self.get_costs(rows, self.labels[rows], locations)
         if len(rows) < 2 or not cost.any():
             return None
         way = self.travel[rows, np.append(locations, 0)[self.labels[rows]]][self.labels[rows] < k]
         unit = float(way[way > 0].mean() if way.any() else cost.mean())
         travel = self.travel[rows]
-        offered = self._offered(travel, job.region)
+        offered = self._list_candidate_sites(travel, job.region)
         travel = travel[:, offered] / unit
 
         # Two rows are neighbours if one is near to the other's nearest site.
@@ -125,8 +130,8 @@ class _SiteSearch:
             / np.maximum(self.instance.items.weight[rows], 1e-150)[:, None]
         )
         np.fill_diagonal(apart, np.inf)
-        near = len(clusters) + least_columns(apart, min(NEIGHBOURS, len(rows) - 1))
-        capacities = self.capacities.of_clusters(clusters)
+        near = len(clusters) + find_least_columns(apart, min(NEIGHBOURS, len(rows) - 1))
+        capacities = self.capacities.select_clusters(clusters)
         kinds = self.sites.kinds
         own = np.append(locations[job.region], locations[job.region[0]])
         suited = kinds[offered] == kinds[own, None]
@@ -136,7 +141,7 @@ class _SiteSearch:
             self.instance.items[rows], charges, near, capacities, np.zeros(capacities.shape)
         )
         subproblem = subproblem._replace(
-            travel=padded(travel), unsuited=np.where(suited, 0, BARRED), has_site=clusters < k
+            travel=pad_table(travel), unsuited=np.where(suited, 0, FORBIDDEN), has_site=clusters < k
         )
         labels, sites = np.searchsorted(clusters, self.labels[rows]), np.searchsorted(offered, own)
         run = anneal(
@@ -156,8 +161,8 @@ class _SiteSearch:
         """Adopt each component of changed clusters that is cheaper, unless its sites are taken."""
         k, old, locations = len(self.locations), self.labels[found.rows], self.locations.copy()
         locations[clusters] = found.locations
-        before = self.costs(found.rows, old, self.locations)
-        changes = self.costs(found.rows, found.labels, locations) - before
+        before = self.get_costs(found.rows, old, self.locations)
+        changes = self.get_costs(found.rows, found.labels, locations) - before
         # A site that changes hands ties two clusters together.
         giver, taker = np.nonzero(self.locations[clusters, None] == found.locations)
         tied = clusters[giver], clusters[taker]
@@ -168,10 +173,10 @@ class _SiteSearch:
                 rows = of_row == component
                 self.locations[:], self.labels[found.rows[rows]] = trial, found.labels[rows]
 
-    def _offered(self, travel: Array, clusters: Array) -> Array:
-        """The sites that a region may use, ascending."""
+    def _list_candidate_sites(self, travel: Array, clusters: Array) -> Array:
+        """Return the sites that a region may use, ascending."""
         travel[:, np.delete(self.locations, clusters)] = np.inf
-        ranked = least_columns(travel, max(SITES_PER_ROW, MOST_SITES // len(travel))).T.ravel()
+        ranked = find_least_columns(travel, max(SITES_PER_ROW, MOST_SITES // len(travel))).T.ravel()
         ranked = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
         ranked = ranked[~np.isin(ranked, np.delete(self.locations, clusters))]
         return np.union1d(ranked[: min(MOST_SITES, len(travel) * 5 // 4)], self.locations[clusters])

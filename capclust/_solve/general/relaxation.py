@@ -1,8 +1,8 @@
-"""The best assignment of a plan when rows may be split, and its prices.
+"""This module solves the general assignment with rows that may be split, and finds its prices.
 
 With several resources this is no flow, and far too large for the simplex method. But at good prices
 only rows near a border are in doubt. So each step draws those, with a few others that stand for the
-rest, and solves a small programme for the change that the true sizes need. Prices move towards
+rest, and solves a small program for the change that the true sizes need. Prices move towards
 its own as far as that raises the dual bound on all rows, within a trust region. The sample closes
 in on the border until it is exact.
 """
@@ -17,8 +17,8 @@ from capclust._solve.flow import Flow
 from capclust._solve.general.assignment import AssignmentProblem, DualSolution
 from capclust._solve.general.programs import CandidateMoves, solve_box_step
 from capclust._support.arrays import Array
-from capclust._support.hashing import mix, uniform
-from capclust._support.watch import checkpoint
+from capclust._support.hashing import mix, to_uniform
+from capclust._support.watch import check_interrupt
 
 # Tolerances, as shares of the cost: nothing that a user could see, and enough to move centres by.
 FINE, ROUGH = 1e-9, 2e-4
@@ -51,7 +51,7 @@ class Relaxation:
     is infinite if some rows have no cluster that they may join.
     """
 
-    task: AssignmentProblem
+    assignment: AssignmentProblem
     flow: Flow
     dual: DualSolution
     cost: float
@@ -65,7 +65,7 @@ class Relaxation:
         return self.dual.prices * (not self.shortfall)
 
     @property
-    def stranded(self) -> Array:
+    def out_of_reach(self) -> Array:
         return np.flatnonzero(np.isinf(self.dual.ranking.least))
 
 
@@ -74,25 +74,27 @@ class _TrustRegion:
     """The trust region: `size` items with `width` moves each, for prices within `radius`.
 
     Moves for prices `tried` before are offered too. Each item is drawn with at least the chance
-    `doubt`. `nulls` counts the steps in a row that gained nothing.
+    `least_chance`. `nulls` counts the steps in a row that gained nothing.
     """
 
     size: int
     radius: float
-    doubt: Array
+    least_chance: Array
     width: int = WIDTH
     tried: list[Array] = field(default_factory=list)
     nulls: int = 0
 
     @classmethod
-    def around(cls, task: AssignmentProblem, now: DualSolution) -> "_TrustRegion":
-        limits = int(((task.capacities.low > 0) | (task.capacities.high < np.inf)).sum())
-        cheap = min(len(task.items) // READ_PER_DRAWN, MANY_DRAWN)
+    def begin_at(cls, assignment: AssignmentProblem, now: DualSolution) -> "_TrustRegion":
+        limits = int(
+            ((assignment.capacities.low > 0) | (assignment.capacities.high < np.inf)).sum()
+        )
+        cheap = min(len(assignment.items) // READ_PER_DRAWN, MANY_DRAWN)
         size = max(LEAST_DRAWN, DRAWN_PER_LIMIT * limits, cheap)
-        return cls(size, _usual_margin(task, now), np.zeros(len(task.items)))
+        return cls(size, _estimate_margin(assignment, now), np.zeros(len(assignment.items)))
 
     def resize(self, must_grow: bool, share: float, length: float, is_slow: bool) -> None:
-        """After a step of this `length`, of which this `share` was taken."""
+        """Adapt the region after a step of this `length`, of which this `share` was taken."""
         if must_grow:
             self.radius *= GROWTH
         elif 0 < share < 1:
@@ -113,48 +115,62 @@ class _SampledMoves(NamedTuple):
 
 
 def relax(
-    task: AssignmentProblem, prices: Array, tolerance: float = FINE, roughly: bool = False
+    assignment: AssignmentProblem, prices: Array, tolerance: float = FINE, roughly: bool = False
 ) -> Relaxation:
-    """If `roughly`, the prices are what counts, and the flow need only nearly keep the limits."""
-    items, capacities = task.items, task.capacities
-    with np.errstate(invalid="ignore"):
-        now = task.read(capacities.admissible(prices))
-    found = Relaxation(task, Flow.whole(items, now.ranking.best), now, now.cost)
-    if len(found.stranded):
-        return Relaxation(task, found.flow, now, np.inf, np.inf, proven=True)
-    if capacities.hold(now.sizes) and now.cost - now.bound <= tolerance * task.scale_of(now.cost):
-        return found
-    found = Relaxation(task, found.flow, now, now.cost, float(capacities.missed(now.sizes).sum()))
+    """Solve the relaxation, starting from these prices.
 
-    box = _TrustRegion.around(task, now)
+    With `roughly`, only the prices need be good.
+    """
+    items, capacities = assignment.items, assignment.capacities
+    with np.errstate(invalid="ignore"):
+        now = assignment.evaluate_dual(capacities.clip_prices(prices))
+    found = Relaxation(assignment, Flow.from_labels(items, now.ranking.best), now, now.cost)
+    if len(found.out_of_reach):
+        return Relaxation(assignment, found.flow, now, np.inf, np.inf, proven=True)
+    if capacities.hold(
+        now.sizes
+    ) and now.cost - now.bound <= tolerance * assignment.compute_tolerance_base(now.cost):
+        return found
+    found = Relaxation(
+        assignment,
+        found.flow,
+        now,
+        now.cost,
+        float(capacities.measure_violation_in_rows(now.sizes).sum()),
+    )
+
+    box = _TrustRegion.begin_at(assignment, now)
     widest, misses, is_near = MOST_GROWTH * box.radius, 0, False
     for turn in range(MOST_STEPS):
-        checkpoint()
-        moves, complete = _drawn(task, now, box, turn)
+        check_interrupt()
+        moves, complete = _sample_moves(assignment, now, box, turn)
         if is_near:  # so the items' own rows may be enough
             moves = moves._replace(most=items.count[moves.item])
-        if (step := solve_box_step(task, now, moves, box.radius)) is None:
+        if (step := solve_box_step(assignment, now, moves, box.radius)) is None:
             box.radius /= GROWTH
             continue
-        after = task.read(step.prices)
-        best, share = _along(task, now, after)
-        box.doubt = np.maximum(FADING * box.doubt, _regrets(task, now, after, box.size // 2))
-        flow, is_real = _moved(task, now, moves, step.amount)
-        cost = _cost_after(task, now, moves, step.amount)
+        after = assignment.evaluate_dual(step.prices)
+        best, share = _search_line(assignment, now, after)
+        box.least_chance = np.maximum(
+            FADING * box.least_chance,
+            _compute_regret_chances(assignment, now, after, box.size // 2),
+        )
+        flow, is_real = _apply_moves(assignment, now, moves, step.amount)
+        cost = _compute_cost_after(assignment, now, moves, step.amount)
         noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
-        allowed = tolerance * task.scale_of(cost) + noise
+        allowed = tolerance * assignment.compute_tolerance_base(cost) + noise
         is_close = not step.shortfall and abs(cost - best.bound) <= allowed
         was_near, is_near = is_near, is_close and not is_near
         misses = misses + 1 if step.shortfall else 0
         if step.shortfall:
-            change = capacities.admissible(step.prices - now.prices)
-            proven = misses >= SUSPICIOUS and _proves_infeasible(task, change)
+            change = capacities.clip_prices(step.prices - now.prices)
+            proven = misses >= SUSPICIOUS and _proves_infeasible(assignment, change)
             if found.shortfall:
-                found = Relaxation(task, flow, best, cost, step.shortfall, proven)
+                found = Relaxation(assignment, flow, best, cost, step.shortfall, proven)
             if proven or box.radius > widest:
                 break
         elif is_real or roughly:
-            found = Relaxation(task, flow, best, cost)
+            found = Relaxation(assignment, flow, best, cost)
             if complete or is_close:
                 break
         if was_near:
@@ -172,67 +188,78 @@ def relax(
     return replace(found, steps=turn + 1)
 
 
-def _regrets(task: AssignmentProblem, now: DualSolution, after: DualSolution, size: int) -> Array:
-    """Chances for about `size` items, by what they would lose at the new prices if they stayed.
+def _compute_regret_chances(
+    assignment: AssignmentProblem, now: DualSolution, after: DualSolution, size: int
+) -> Array:
+    """Return chances for about `size` items, by what they would lose at the new prices if they
+    stayed.
 
     A few rows far from any border may be all that links two groups of clusters.
     """
-    staying = now.ranking.least + task.items.charge_in(after.prices - now.prices, now.ranking.best)
+    staying = now.ranking.least + assignment.items.compute_payment_in(
+        after.prices - now.prices, now.ranking.best
+    )
     regret = (
         (staying - after.ranking.least)
-        * task.items.count
+        * assignment.items.count
         * (after.ranking.best != now.ranking.best)
     )
     regret = regret.clip(0)
     return np.minimum(size * regret / (regret.sum() or 1.0), 1)
 
 
-def _along(
-    task: AssignmentProblem, now: DualSolution, after: DualSolution
+def _search_line(
+    assignment: AssignmentProblem, now: DualSolution, after: DualSolution
 ) -> tuple[DualSolution, float]:
-    """The first reading on the way back from `after` that beats `now`, and its share of it."""
+    """Return the first dual solution on the way back from `after` that beats `now`, and its share
+    of it.
+    """
     for backtrack in range(BACKTRACKS):
         share = 3.0**-backtrack
-        dual = task.read(now.prices + share * (after.prices - now.prices)) if backtrack else after
+        dual = (
+            assignment.evaluate_dual(now.prices + share * (after.prices - now.prices))
+            if backtrack
+            else after
+        )
         if dual.bound > now.bound:
             return dual, share
     return now, 0.0
 
 
-def _usual_margin(task: AssignmentProblem, now: DualSolution) -> float:
-    gap, size_in_rows = now.ranking.gap, task.size_in_rows
+def _estimate_margin(assignment: AssignmentProblem, now: DualSolution) -> float:
+    gap, size_in_rows = now.ranking.gap, assignment.size_in_rows
     margins = (
         gap[movable := (gap > 0) & (gap < np.inf) & (size_in_rows > 0)] / size_in_rows[movable]
     )
-    usual = np.median(margins) if len(margins) else now.cost / task.items.count.sum()
-    if task.cost_model.move_cost:  # it may dwarf the margins of the rows that must move
-        own = task.arc_costs(Flow.whole(task.items, now.ranking.best))
+    usual = np.median(margins) if len(margins) else now.cost / assignment.items.count.sum()
+    if assignment.cost_model.move_cost:  # it may dwarf the margins of the rows that must move
+        own = assignment.get_arc_costs(Flow.from_labels(assignment.items, now.ranking.best))
         usual = min(usual, np.median(own) or usual)
     return float(usual) or 1.0
 
 
-def _drawn(
-    task: AssignmentProblem, now: DualSolution, box: _TrustRegion, salt: int
+def _sample_moves(
+    assignment: AssignmentProblem, now: DualSolution, box: _TrustRegion, salt: int
 ) -> _SampledMoves:
     size, width = box.size, box.width
     ranking, count, size_in_rows, clusters = (
         now.ranking,
-        task.items.count,
-        task.size_in_rows,
-        task.cost_model.k + 1,
+        assignment.items.count,
+        assignment.size_in_rows,
+        assignment.cost_model.k + 1,
     )
     reach = 2 * box.radius * size_in_rows
     in_box = (ranking.gap <= reach) & (size_in_rows > 0)
     ranking = ranking._replace(gap=np.where(in_box, ranking.gap, np.inf))
-    chance = BorderSampler.fitted(ranking, size_in_rows, count, 1.0, clusters, size).chance(
+    chance = BorderSampler.fit(ranking, size_in_rows, count, 1.0, clusters, size).compute_chance(
         ranking, size_in_rows, count
     )
-    chance = np.maximum(chance, box.doubt * in_box)
+    chance = np.maximum(chance, box.least_chance * in_box)
     if in_box.sum() <= size:
         chance = in_box.astype(float)
-    index = np.flatnonzero(uniform(mix(np.arange(len(count)), salt)) < chance)
+    index = np.flatnonzero(to_uniform(mix(np.arange(len(count)), salt)) < chance)
 
-    reduced = task.priced(index, now.prices) - ranking.least[index, None]
+    reduced = assignment.compute_priced_costs(index, now.prices) - ranking.least[index, None]
     reduced[np.arange(len(index)), ranking.best[index]] = np.inf
     wanted = reduced <= reach[index, None]
     complete = bool((chance[in_box] == 1).all())
@@ -244,10 +271,12 @@ def _drawn(
         margins = reduced * (chance / np.maximum(count * size_in_rows**2, 1e-300))[index, None]
         np.put_along_axis(nearest, np.argpartition(margins, entering, axis=0)[:entering], True, 0)
         # Where many clusters tie, as for rows that pay to move, the nearest few are all alike.
-        draws = uniform(mix(np.arange(wanted.size), salt)).reshape(wanted.shape)
+        draws = to_uniform(mix(np.arange(wanted.size), salt)).reshape(wanted.shape)
         nearest[np.arange(len(index)), (draws * wanted).argmax(axis=1)] = True
         for prices in box.tried:
-            nearest[np.arange(len(index)), task.priced(index, prices).argmin(axis=1)] = True
+            nearest[
+                np.arange(len(index)), assignment.compute_priced_costs(index, prices).argmin(axis=1)
+            ] = True
         wanted, complete = wanted & nearest, False
     row, target = np.nonzero(wanted)
     item = index[row]
@@ -256,11 +285,13 @@ def _drawn(
     )
 
 
-def _moved(
-    task: AssignmentProblem, now: DualSolution, moves: CandidateMoves, amount: Array
+def _apply_moves(
+    assignment: AssignmentProblem, now: DualSolution, moves: CandidateMoves, amount: Array
 ) -> tuple[Flow, bool]:
-    """The flow after these moves, as far as the items have the rows; and whether they all do."""
-    count, best = task.items.count, now.ranking.best
+    """Return the flow after these moves, as far as the items have the rows; and whether they all
+    do.
+    """
+    count, best = assignment.items.count, now.ranking.best
     leaving = np.bincount(moves.item, amount, len(count))
     is_real = bool((leaving <= count * (1 + 1e-6)).all())
     amount = amount * (count / np.maximum(leaving, count))[moves.item]
@@ -271,23 +302,27 @@ def _moved(
     return Flow.of(item, cluster, np.append(staying, amount)), is_real
 
 
-def _cost_after(
-    task: AssignmentProblem, now: DualSolution, moves: CandidateMoves, amount: Array
+def _compute_cost_after(
+    assignment: AssignmentProblem, now: DualSolution, moves: CandidateMoves, amount: Array
 ) -> float:
     item, target, amount = moves.item[amount > 0], moves.target[amount > 0], amount[amount > 0]
     if not len(item):
         return now.cost
-    there = task.cost(Flow(item, target, amount))
-    return max(now.cost + there - task.cost(Flow(item, now.ranking.best[item], amount)), 0.0)
+    there = assignment.compute_cost(Flow(item, target, amount))
+    return max(
+        now.cost + there - assignment.compute_cost(Flow(item, now.ranking.best[item], amount)), 0.0
+    )
 
 
-def _proves_infeasible(task: AssignmentProblem, prices: Array) -> bool:
-    """Farkas' lemma: at these prices the rows must pay more than the limits can be worth."""
+def _proves_infeasible(assignment: AssignmentProblem, prices: Array) -> bool:
+    """Apply Farkas' lemma: return whether the rows must pay more at these prices than the limits
+    allow.
+    """
 
-    def least(rows: slice) -> Array:
-        charges = task.items[rows].charges(prices)
-        return charges.min(axis=1, where=task.costs(rows) < np.inf, initial=np.inf)
+    def find_least_charges(rows: slice) -> Array:
+        charges = assignment.items[rows].compute_payments(prices)
+        return charges.min(axis=1, where=assignment.get_costs(rows) < np.inf, initial=np.inf)
 
-    paid = np.concatenate(task.blockwise(least)) * task.items.count
-    size = np.abs(paid).sum() + np.abs(prices).max(axis=0) @ task.capacities.resources.totals
-    return bool(paid.sum() - task.capacities.compute_dual_term(prices) > ROUNDING * size)
+    paid = np.concatenate(assignment.map_blocks(find_least_charges)) * assignment.items.count
+    size = np.abs(paid).sum() + np.abs(prices).max(axis=0) @ assignment.capacities.resources.totals
+    return bool(paid.sum() - assignment.capacities.compute_dual_term(prices) > ROUNDING * size)

@@ -1,4 +1,4 @@
-"""From the split assignment of a plan to whole rows. This is NP-hard, and may fail."""
+"""This module rounds a split assignment to whole rows. That is NP-hard, and may fail."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ from capclust._solve.general.annealing import anneal
 from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.programs import solve_assignment_milp
 from capclust._solve.general.relaxation import FINE, Relaxation
-from capclust._solve.general.subproblems import build_subproblem, least_columns
+from capclust._solve.general.subproblems import build_subproblem, find_least_columns
 from capclust._solve.local_search.regions import draw_seed
-from capclust._solve.transport.arcs import lowest_of_each
+from capclust._solve.transport.arcs import mark_lowest_of_each
 from capclust._support.arrays import Array
 
 # Ever more of each cluster's rows are annealed, those nearest its border first, and ever hotter.
@@ -36,40 +36,44 @@ class IntegerSolution(NamedTuple):
 def round_relaxation(
     relaxed: Relaxation, effort: Effort, rng: np.random.Generator
 ) -> IntegerSolution:
-    task, start = relaxed.task, relaxed.flow.round_amounts()
-    best = evaluate_flow(task, start)
+    assignment, start = relaxed.assignment, relaxed.flow.round_amounts()
+    best = evaluate_flow(assignment, start)
     if relaxed.shortfall:
         return best._replace(proven=relaxed.proven)
     if best.fits and best.cost <= relaxed.cost * (1 + FINE):
         return best
     for per_cluster, temperature in ATTEMPTS:
-        flow = _annealed(relaxed, start, per_cluster, temperature, effort.rounding_steps, rng)
-        if (best := _better(task, best, evaluate_flow(task, flow))).fits:
+        flow = _anneal_border_rows(
+            relaxed, start, per_cluster, temperature, effort.rounding_steps, rng
+        )
+        if (best := _choose_better(assignment, best, evaluate_flow(assignment, flow))).fits:
             break
-    arcs = len(task.items) * task.cost_model.k
+    arcs = len(assignment.items) * assignment.cost_model.k
     is_optimal = best.cost <= relaxed.cost * (1 + FINE)
     if arcs <= ((0 if is_optimal else effort.milp_arcs) if best.fits else MOST_ARCS):
-        exact = solve_assignment_milp(task, effort.milp_nodes)
+        exact = solve_assignment_milp(assignment, effort.milp_nodes)
         if exact.flow is not None:
-            best = _better(task, best, evaluate_flow(task, exact.flow))
+            best = _choose_better(assignment, best, evaluate_flow(assignment, exact.flow))
         return best._replace(proven=exact.impossible and not best.fits)
     return best
 
 
-def evaluate_flow(task: AssignmentProblem, flow: Flow) -> IntegerSolution:
-    cost = task.cost(flow)
-    return IntegerSolution(flow, cost, task.capacities.hold(task.sizes(flow)) and cost < np.inf)
+def evaluate_flow(assignment: AssignmentProblem, flow: Flow) -> IntegerSolution:
+    cost = assignment.compute_cost(flow)
+    return IntegerSolution(
+        flow, cost, assignment.capacities.hold(assignment.compute_sizes(flow)) and cost < np.inf
+    )
 
 
-def _better(task: AssignmentProblem, *found: IntegerSolution) -> IntegerSolution:
-    def merit(one: IntegerSolution) -> tuple[float, float]:
-        missed = task.capacities.missed(task.sizes(one.flow))
+def _choose_better(assignment: AssignmentProblem, *found: IntegerSolution) -> IntegerSolution:
+    def rank(one: IntegerSolution) -> tuple[float, float]:
+        missed = assignment.capacities.measure_violation_in_rows(assignment.compute_sizes(one.flow))
         return float(missed.max()), one.cost
 
-    return min(found, key=merit)
+    return min(found, key=rank)
 
 
-def _annealed(
+def _anneal_border_rows(
     relaxed: Relaxation,
     start: Flow,
     per_cluster: int,
@@ -77,24 +81,24 @@ def _annealed(
     steps: float,
     rng: np.random.Generator,
 ) -> Flow:
-    task, prices = relaxed.task, relaxed.prices
-    arc = _at_border(relaxed, start, per_cluster)
+    assignment, prices = relaxed.assignment, relaxed.prices
+    arc = _list_border_arcs(relaxed, start, per_cluster)
     if not len(arc):
         return start
     item, labels = start.item[arc], start.cluster[arc]
-    values, gap = task.priced(item, prices), relaxed.dual.ranking.gap[item]
+    values, gap = assignment.compute_priced_costs(item, prices), relaxed.dual.ranking.gap[item]
     usual = np.append(gap[gap > FINE * gap.max()], 0.0)
-    unit = float(np.median(usual)) or relaxed.cost / task.items.count.sum() or 1.0
+    unit = float(np.median(usual)) or relaxed.cost / assignment.items.count.sum() or 1.0
     loose = Flow(item, labels, np.ones(len(arc)))
-    taken = task.sizes(start) - task.sizes(loose)
-    near = least_columns(values, NEAR)
+    taken = assignment.compute_sizes(start) - assignment.compute_sizes(loose)
+    near = find_least_columns(values, NEAR)
     subproblem = build_subproblem(
-        task.items[item], values / unit, near, task.capacities, prices / unit, taken
+        assignment.items[item], values / unit, near, assignment.capacities, prices / unit, taken
     )
     temperatures = np.geomspace(
         temperature, LAST_TEMPERATURE, int(np.clip(steps / len(arc), LEAST_SWEEPS, MOST_SWEEPS))
     )
-    no_sites, seed = np.zeros(task.cost_model.k + 1), draw_seed(rng)
+    no_sites, seed = np.zeros(assignment.cost_model.k + 1), draw_seed(rng)
     run = anneal(subproblem, labels, no_sites, temperatures, 1.0, seed, must_find_feasible=True)
     return Flow.of(
         np.append(start.item, item),
@@ -103,15 +107,15 @@ def _annealed(
     )
 
 
-def _at_border(relaxed: Relaxation, flow: Flow, per_cluster: int) -> Array:
-    """Arcs of the flow, each once for every row of it that may move."""
-    task, clusters = relaxed.task, relaxed.task.cost_model.k + 1
-    gap, size_in_rows = relaxed.dual.ranking.gap[flow.item], task.size_in_rows[flow.item]
-    strata = max(len(task.capacities.resources.codes), 1)
+def _list_border_arcs(relaxed: Relaxation, flow: Flow, per_cluster: int) -> Array:
+    """Return arcs of the flow, each once for every row of it that may move."""
+    assignment, clusters = relaxed.assignment, relaxed.assignment.cost_model.k + 1
+    gap, size_in_rows = relaxed.dual.ranking.gap[flow.item], assignment.size_in_rows[flow.item]
+    strata = max(len(assignment.capacities.resources.codes), 1)
     per_cluster = max(min(per_cluster, MOST_COSTS // clusters**2), NEAR)
     movable = np.flatnonzero((gap < np.inf) & (size_in_rows > 0))
-    group = (flow.cluster * strata + task.items.stratum[flow.item].clip(0))[movable]
+    group = (flow.cluster * strata + assignment.items.stratum[flow.item].clip(0))[movable]
     # Large rows do more, and small ones are needed for the last bit.
     score = gap[movable] / np.sqrt(size_in_rows[movable])
-    arcs = movable[lowest_of_each(group, score, max(per_cluster // strata, NEAR))]
+    arcs = movable[mark_lowest_of_each(group, score, max(per_cluster // strata, NEAR))]
     return arcs.repeat(np.minimum(flow.amount[arcs], per_cluster // 4 + 1).astype(np.int64))

@@ -1,4 +1,6 @@
-"""The search for a plan's centres: Lloyd's iteration from a few starts, and then relocation."""
+"""This module searches for centres by Lloyd's iteration from a few starts, and then by
+relocation.
+"""
 
 from dataclasses import fields
 
@@ -10,11 +12,11 @@ from capclust._problem.rows import NONE
 from capclust._solve.general.instance import CenterChoice, Instance, Trial
 from capclust._solve.general.relaxation import ROUGH, relax
 from capclust._support.arrays import Array
-from capclust._support.watch import out_of_time, report
+from capclust._support.watch import is_out_of_time, report_status
 
 # A descent has so many rounds, or fewer after a relocation, while each gains LEAST_GAIN.
 ROUNDS, RELOCATED_ROUNDS, LEAST_GAIN = 20, 4, 5e-4
-# A round takes about as long as so many programmes, besides its own.
+# A round takes about as long as so many programs, besides its own.
 ROUND_WORK = 2
 # The budget's solves are for up to so many limits. More get fewer, since each takes longer.
 USUAL_LIMITS = 60
@@ -26,14 +28,17 @@ NEEDED_PATIENCE = 4
 PINNED_SHARE = 1 / 2
 
 
-def search(instance: Instance, choice: CenterChoice, start: Array | None = None) -> Trial:
-    """The best spots found. From a `start` or a former plan, they are relocated only if need be."""
+def search_centers(instance: Instance, choice: CenterChoice, start: Array | None = None) -> Trial:
+    """Return the best locations found.
+
+    From a `start` or a former clustering, they are relocated only if need be.
+    """
     limits = instance.k * len(instance.resources.names)
     solves = instance.effort.lp_solves * min(USUAL_LIMITS / limits, 1) ** 0.5
-    starts = choice.starts(instance) if start is None else [start]
+    starts = choice.make_starts(instance) if start is None else [start]
     best, left = None, solves
     for locations in starts:
-        if best is None or (left > solves / 2 and not out_of_time()) or not reaches_all(best):
+        if best is None or (left > solves / 2 and not is_out_of_time()) or not reaches_all(best):
             found, used = descend(instance, choice, locations, None, ROUNDS)
             best, left = min(best or found, found, key=lambda trial: trial.merit), left - used
     assert best is not None
@@ -43,16 +48,16 @@ def search(instance: Instance, choice: CenterChoice, start: Array | None = None)
     while (
         instance.k > choice.locked
         and best.relaxed.cost + best.relaxed.shortfall
-        and not out_of_time()
+        and not is_out_of_time()
     ):
         is_needed = bool(best.relaxed.shortfall) or not reaches_all(best)
         if failures >= instance.effort.general_failures * (NEEDED_PATIENCE if is_needed else 1):
             break
         if left <= (-solves if is_needed else 0) or (keeps_places and not is_needed):
             break
-        report(f"moving centres, cost {best.relaxed.cost:.6g}")
+        report_status(f"moving centres, cost {best.relaxed.cost:.6g}")
         found, used = descend(
-            instance, choice, *_relocated(instance, choice, best), RELOCATED_ROUNDS
+            instance, choice, *_relocate_one(instance, choice, best), RELOCATED_ROUNDS
         )
         failures += 1
         if found.merit < best.merit:
@@ -65,19 +70,24 @@ def search(instance: Instance, choice: CenterChoice, start: Array | None = None)
 def descend(
     instance: Instance, choice: CenterChoice, locations: Array, prices: Array | None, rounds: int
 ) -> tuple[Trial, int]:
-    """The best trial met, and the programmes solved."""
+    """Return the best trial met, and the programs solved."""
     best, used = None, 0
     for _ in range(rounds):
-        task = instance.task(choice.centers(locations), choice.asked(locations), lenient=True)
+        assignment = instance.build_assignment(
+            choice.get_centers(locations), choice.get_bounds(locations), soft_radius=True
+        )
         relaxed = relax(
-            task, np.zeros(task.capacities.shape) if prices is None else prices, ROUGH, roughly=True
+            assignment,
+            np.zeros(assignment.capacities.shape) if prices is None else prices,
+            ROUGH,
+            roughly=True,
         )
         trial, used = Trial(locations, relaxed), used + ROUND_WORK + relaxed.steps
         has_gained = best is None or _has_gained(trial, best)
         best = min(best or trial, trial, key=lambda one: one.merit)
-        if not has_gained or relaxed.shortfall or (reaches_all(best) and out_of_time()):
+        if not has_gained or relaxed.shortfall or (reaches_all(best) and is_out_of_time()):
             break
-        locations, prices = choice.recentered(locations, task, relaxed.flow), relaxed.prices
+        locations, prices = choice.recenter(locations, assignment, relaxed.flow), relaxed.prices
         if np.array_equal(locations, trial.locations):
             break
     assert best is not None
@@ -86,22 +96,27 @@ def descend(
 
 def _has_gained(trial: Trial, before: Trial) -> bool:
     shortfall, cost = before.merit
-    return trial.merit < (shortfall, cost - LEAST_GAIN * before.relaxed.task.scale_of(cost))
-
-
-def reaches_all(trial: Trial) -> bool:
-    task = trial.relaxed.task
-    return (
-        not task.cost_model.may_bar
-        or task.arc_costs(trial.relaxed.flow).max() < task.cost_model.penalty
+    return trial.merit < (
+        shortfall,
+        cost - LEAST_GAIN * before.relaxed.assignment.compute_tolerance_base(cost),
     )
 
 
-def sampled(items: Items, units: Array, size: int, rng: np.random.Generator) -> Items:
-    """About `size` items, drawn by their weight and bulk, that stand for all."""
+def reaches_all(trial: Trial) -> bool:
+    assignment = trial.relaxed.assignment
+    return (
+        not assignment.cost_model.may_forbid
+        or assignment.get_arc_costs(trial.relaxed.flow).max() < assignment.cost_model.penalty
+    )
+
+
+def sample_items(items: Items, units: Array, size: int, rng: np.random.Generator) -> Items:
+    """Return about `size` items, drawn by their weight and size, that stand for all."""
     if len(items) <= size * 3 // 2:
         return items
-    amounts = (items.count * amount for amount in (1.0, items.weight, items.size_in_rows(units)))
+    amounts = (
+        items.count * amount for amount in (1.0, items.weight, items.measure_size_in_rows(units))
+    )
     share = sum(amount / (amount.sum() or 1.0) for amount in amounts)
     chance = np.minimum(size * share / np.sum(share), 1)
     if len(pinned := np.flatnonzero(items.pinned > NONE)):
@@ -110,10 +125,10 @@ def sampled(items: Items, units: Array, size: int, rng: np.random.Generator) -> 
         draws = max(PINNED_SHARE * size / np.count_nonzero(pins), 1)
         chance[pinned] = np.clip(draws / pins[items.pinned[pinned]], chance[pinned], 1)
     index = np.flatnonzero(rng.random(len(items)) < chance)
-    return items[index].counted(items.count[index] / chance[index])
+    return items[index].with_counts(items.count[index] / chance[index])
 
 
-def joined(*parts: Items) -> Items:
+def concatenate_items(*parts: Items) -> Items:
     columns = ([getattr(part, field.name) for part in parts] for field in fields(Items))
     return Items(
         *(
@@ -123,11 +138,13 @@ def joined(*parts: Items) -> Items:
     )
 
 
-def _relocated(instance: Instance, choice: CenterChoice, trial: Trial) -> tuple[Array, Array]:
-    """Spots and prices, with a cluster that is little missed moved to where rows pay most."""
+def _relocate_one(instance: Instance, choice: CenterChoice, trial: Trial) -> tuple[Array, Array]:
+    """Return locations and prices, with a cluster that is little missed moved to where rows pay
+    most.
+    """
     relaxed, rng, k = trial.relaxed, instance.rng, instance.k
     flow, (best, _, gap), items = relaxed.flow, relaxed.dual.ranking, instance.items
-    paid = relaxed.task.arc_costs(flow) * flow.amount + 1e-300
+    paid = relaxed.assignment.get_arc_costs(flow) * flow.amount + 1e-300
     arc = rng.choice(len(paid), p=paid / paid.sum())
     missed = np.bincount(best, np.minimum(gap, 1e200) * items.count, k + 1)[choice.locked : k]
     rank = min(rng.geometric(LEAST_USEFUL), len(missed)) - 1
@@ -136,6 +153,6 @@ def _relocated(instance: Instance, choice: CenterChoice, trial: Trial) -> tuple[
         cluster = own  # a site has no other way to one of another kind
     prices = relaxed.prices.copy()
     prices[cluster] = prices[own]
-    return choice.towards(
+    return choice.move_to_row(
         trial.locations, cluster, items[flow.item[arc : arc + 1]], instance
     ), prices

@@ -1,4 +1,4 @@
-"""Centres of a plan that are chosen among sites."""
+"""This module places centres that are chosen among sites."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,8 +12,8 @@ from capclust._problem.rows import NONE
 from capclust._solve.flow import Flow
 from capclust._solve.general.assignment import BLOCK_VALUES, AssignmentProblem
 from capclust._solve.general.instance import Instance
-from capclust._solve.general.swaps import swapped
-from capclust._support.arrays import Array, spans
+from capclust._solve.general.swaps import search_swaps
+from capclust._support.arrays import Array, split_rows
 
 # A centre that moves to a row takes one of the so many closed sites nearest to it.
 NEAREST = 4
@@ -28,7 +28,7 @@ class Sites:
 
     places: Array
     required: Array
-    limits: Bounds
+    bounds: Bounds
     by_site: bool
     init: Array | None = None
 
@@ -41,34 +41,34 @@ class Sites:
         """(s,): sites of one kind have the same limits."""
         if not self.by_site:
             return np.zeros(len(self.places), np.intp)
-        limits = np.nan_to_num(np.hstack([self.limits.low, self.limits.high]), nan=-1)
+        limits = np.nan_to_num(np.hstack([self.bounds.low, self.bounds.high]), nan=-1)
         return np.unique(limits, axis=0, return_inverse=True)[1].ravel()
 
-    def centers(self, locations: Array) -> Array:
+    def get_centers(self, locations: Array) -> Array:
         return self.places[locations]
 
-    def asked(self, locations: Array) -> Bounds:
-        return self.limits.select_rows(locations) if self.by_site else self.limits
+    def get_bounds(self, locations: Array) -> Bounds:
+        return self.bounds.select_rows(locations) if self.by_site else self.bounds
 
-    def travel(self, items: Items, cost_model: CostModel) -> Array:
-        """(n, s)."""
+    def compute_travel(self, items: Items, cost_model: CostModel) -> Array:
+        """Return the travel cost (n, s) from each item to each site."""
         cost_model, blocks = (
-            cost_model.at(self.places),
-            spans(len(items), len(self.places), BLOCK_VALUES),
+            cost_model.with_centers(self.places),
+            split_rows(len(items), len(self.places), BLOCK_VALUES),
         )
-        return np.concatenate([cost_model.travel(items[rows]) for rows in blocks])
+        return np.concatenate([cost_model.compute_travel(items[rows]) for rows in blocks])
 
-    def starts(self, instance: Instance) -> list[Array]:
+    def make_starts(self, instance: Instance) -> list[Array]:
         items, rng, cost_model = (
             instance.items,
             instance.rng,
-            instance.cost_model(self.places, lenient=True),
+            instance.build_cost_model(self.places, soft_radius=True),
         )
-        travel = self.travel(items, cost_model)
+        travel = self.compute_travel(items, cost_model)
         if cost_model.unserved_cost < np.inf:
             np.minimum(travel, cost_model.unserved_cost * items.weight[:, None], out=travel)
         travel = np.ascontiguousarray(travel.T * items.count)
-        anchors = self._anchors(instance, travel)
+        anchors = self._find_anchors(instance, travel)
         is_held = anchors > NONE
 
         def start(work: float, first: Array | None = None) -> Array:
@@ -78,31 +78,34 @@ class Sites:
                 held, others[: (~is_held).sum()] if first is None else first[~is_held]
             )
             locations = anchors.copy()
-            locations[~is_held] = swapped(travel, chosen, len(held), work, rng)[len(held) :]
+            locations[~is_held] = search_swaps(travel, chosen, len(held), work, rng)[len(held) :]
             return locations
 
         found = [start(0) for _ in range(1 if is_held.all() else instance.effort.general_starts)]
         best = min(found, key=lambda locations: travel[locations].min(axis=0).sum())
-        task = instance.task(self.centers(best), self.asked(best), lenient=True)
-        if task.capacities.hold(
-            task.read(np.zeros(task.capacities.shape)).sizes
+        assignment = instance.build_assignment(
+            self.get_centers(best), self.get_bounds(best), soft_radius=True
+        )
+        if assignment.capacities.hold(
+            assignment.evaluate_dual(np.zeros(assignment.capacities.shape)).sizes
         ):  # limits may not matter
             found.insert(0, start(instance.effort.swap_work, best))
-        return [self._with_room(locations, instance) for locations in found]
+        return [self._ensure_room(locations, instance) for locations in found]
 
-    def recentered(self, locations: Array, task: AssignmentProblem, flow: Flow) -> Array:
-        """Each cluster in turn takes the best free site of its kind."""
+    def recenter(self, locations: Array, assignment: AssignmentProblem, flow: Flow) -> Array:
+        """Give each cluster in turn the best free site of its kind."""
         from scipy import sparse
 
         k, moved = len(locations), locations.copy()
         if k in (self.locked, len(self.places)):
             return locations
         shares = sparse.csc_matrix(
-            (flow.amount, (flow.cluster, flow.item)), (k + 1, len(task.items))
+            (flow.amount, (flow.cluster, flow.item)), (k + 1, len(assignment.items))
         )
-        blocks = spans(len(task.items), len(self.places), 8 * BLOCK_VALUES)
+        blocks = split_rows(len(assignment.items), len(self.places), 8 * BLOCK_VALUES)
         totals = sum(
-            shares[:, rows] @ self.travel(task.items[rows], task.cost_model) for rows in blocks
+            shares[:, rows] @ self.compute_travel(assignment.items[rows], assignment.cost_model)
+            for rows in blocks
         )
         for j in range(self.locked, k):
             cost = np.where(self.kinds == self.kinds[moved[j]], np.asarray(totals)[j], np.inf)
@@ -111,37 +114,39 @@ class Sites:
                 moved[j] = cost.argmin()
         return moved
 
-    def towards(self, locations: Array, cluster: int, row: Items, instance: Instance) -> Array:
+    def move_to_row(self, locations: Array, cluster: int, row: Items, instance: Instance) -> Array:
         closed, moved = np.setdiff1d(np.arange(len(self.places)), locations), locations.copy()
         if len(closed):
-            distances = instance.cost_model(self.places[closed]).distances(row.x)[0]
+            distances = instance.build_cost_model(self.places[closed]).compute_distances(row.x)[0]
             moved[cluster] = instance.rng.choice(
                 closed[np.argsort(distances, kind="stable")[:NEAREST]]
             )
         return moved
 
-    def _anchors(self, instance: Instance, travel: Array) -> Array:
-        """(k,): the sites that are required, or best for a cluster's own rows; otherwise NONE."""
+    def _find_anchors(self, instance: Instance, travel: Array) -> Array:
+        """Return each cluster's site (k,) if that is required or best for its own rows, or NONE."""
         items, anchors = instance.items, np.full(instance.k, NONE)
         anchors[: self.locked] = self.required
-        home = items.home
+        anchor_cluster = items.anchor_cluster
         for j in range(self.locked, instance.k):
             if self.init is not None:
-                cost = instance.cost_model(self.places).distances(self.init[j : j + 1])[0]
-            elif (home == j).any():
-                cost = travel[:, home == j].sum(axis=1)
+                cost = instance.build_cost_model(self.places).compute_distances(
+                    self.init[j : j + 1]
+                )[0]
+            elif (anchor_cluster == j).any():
+                cost = travel[:, anchor_cluster == j].sum(axis=1)
             else:
                 continue
             cost[anchors[anchors > NONE]] = np.inf
             anchors[j] = cost.argmin()
         return anchors
 
-    def _with_room(self, locations: Array, instance: Instance) -> Array:
+    def _ensure_room(self, locations: Array, instance: Instance) -> Array:
         """Exchange small sites for large ones, while those chosen cannot hold the rows."""
         if not self.by_site or instance.problem.unserved_cost is not None:
             return locations
-        totals = instance.resources.totals[: self.limits.high.shape[1]]
-        shares = np.fmin(self.limits.high / np.where(totals > 0, totals, np.nan), 1)
+        totals = instance.resources.totals[: self.bounds.high.shape[1]]
+        shares = np.fmin(self.bounds.high / np.where(totals > 0, totals, np.nan), 1)
         locations = locations.copy()
         for _ in range(instance.k - self.locked):
             closed = np.setdiff1d(np.arange(len(self.places)), locations)

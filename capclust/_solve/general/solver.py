@@ -1,4 +1,7 @@
-"""The door of the plans' solver: centres from a sample, and whole labels for rows that it holds."""
+"""This is the general solver.
+
+It finds centres on a sample, and whole labels for rows that it holds.
+"""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -14,8 +17,8 @@ from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import NONE
 from capclust._solve.flow import Flow
 from capclust._solve.general import infeasibility
-from capclust._solve.general.assignment import MOST_KEPT, AssignmentProblem
-from capclust._solve.general.branching import best_sites
+from capclust._solve.general.assignment import MOST_CACHED, AssignmentProblem
+from capclust._solve.general.branching import choose_sites_exactly
 from capclust._solve.general.free import FreeCenters
 from capclust._solve.general.instance import CenterChoice, Instance, Trial
 from capclust._solve.general.last_assignment import solve_last_relaxation
@@ -27,14 +30,14 @@ from capclust._solve.general.rounding import (
     evaluate_flow,
     round_relaxation,
 )
-from capclust._solve.general.search import descend, joined, sampled, search
+from capclust._solve.general.search import concatenate_items, descend, sample_items, search_centers
 from capclust._solve.general.sites import Sites
-from capclust._solve.general.subproblems import least_columns
-from capclust._support.arrays import Array, dense
+from capclust._solve.general.subproblems import find_least_columns
+from capclust._support.arrays import Array, to_dense
 from capclust._support.errors import InfeasibleError
 from capclust._support.progress import Progress
 from capclust._support.threads import run_interruptibly
-from capclust._support.watch import out_of_time
+from capclust._support.watch import is_out_of_time
 
 R = TypeVar("R")
 
@@ -61,15 +64,17 @@ class Placement(NamedTuple):
     @property
     def bounds(self) -> Bounds:
         """The limits of the clusters at these locations."""
-        return self.choice.asked(self.locations)
+        return self.choice.get_bounds(self.locations)
 
-    def task(self, instance: Instance, lenient: bool = False) -> AssignmentProblem:
-        return instance.task(
-            self.choice.centers(self.locations), self.choice.asked(self.locations), lenient
+    def build_assignment(self, instance: Instance, soft_radius: bool = False) -> AssignmentProblem:
+        return instance.build_assignment(
+            self.choice.get_centers(self.locations),
+            self.choice.get_bounds(self.locations),
+            soft_radius,
         )
 
     def is_certain(self, instance: Instance) -> bool:
-        """Whether what is impossible at these centres is so at all others."""
+        """Return whether what is impossible at these centres is so at all others."""
         choice = self.choice
         if instance.k == choice.locked:
             return True
@@ -78,9 +83,9 @@ class Placement(NamedTuple):
             and instance.k == len(choice.places)
             and not instance.items.has_numbered_clusters
         ):
-            return choice.by_site or len(choice.limits.low) == 1
-        may_bar = instance.cost_model(choice.centers(self.locations)).may_bar
-        return not may_bar and not (isinstance(choice, Sites) and choice.by_site)
+            return choice.by_site or len(choice.bounds.low) == 1
+        may_forbid = instance.build_cost_model(choice.get_centers(self.locations)).may_forbid
+        return not may_forbid and not (isinstance(choice, Sites) and choice.by_site)
 
 
 class GeneralSolution(NamedTuple):
@@ -91,16 +96,16 @@ class GeneralSolution(NamedTuple):
 def search_and_finish(
     instance: Instance, finish: Callable[[Placement], R], progress: Progress | None = None
 ) -> R:
-    """Find centres, and `finish` with them on all rows. If that strands some, find better ones."""
-    infeasibility.check_scatter(instance, instance.items)
-    choice = run_interruptibly(lambda: _placing(instance))
+    """Find centres, and `finish` with them on all rows. Search again if rows are out of reach."""
+    infeasibility.check_distant_rows(instance, instance.items)
+    choice = run_interruptibly(lambda: _build_center_choice(instance))
     size = max(PER_CLUSTER * instance.k, LEAST_SAMPLE)
     if isinstance(choice, Sites):
-        size = min(LARGER * size // 2, max(MOST_KEPT // len(choice.places), LEAST_SAMPLE // 4))
-    samples = [sampled(instance.items, instance.resources.units, size, instance.rng)]
+        size = min(LARGER * size // 2, max(MOST_CACHED // len(choice.places), LEAST_SAMPLE // 4))
+    samples = [sample_items(instance.items, instance.resources.units, size, instance.rng)]
     if isinstance(choice, FreeCenters) and samples[0] is not instance.items:
         samples.append(
-            sampled(instance.items, instance.resources.units, LARGER * size, instance.rng)
+            sample_items(instance.items, instance.resources.units, LARGER * size, instance.rng)
         )
 
     # Where rows may stay out, a smaller radius would only leave out more of them.
@@ -114,9 +119,11 @@ def search_and_finish(
     if samples[-1] is instance.items and not instance.is_sample:  # the last rounds see all rows
         radius_margins[0] = 0.0
 
-    def best(start: Array | None) -> Trial:
-        first, *larger = map(replace(instance, radius_margin=radius_margins[0]).on_sample, samples)
-        trial = search(first, choice, start)
+    def search_samples(start: Array | None) -> Trial:
+        first, *larger = map(
+            replace(instance, radius_margin=radius_margins[0]).with_sample, samples
+        )
+        trial = search_centers(first, choice, start)
         for other in larger:
             trial = descend(other, choice, trial.locations, trial.relaxed.prices, LARGER_ROUNDS)[0]
         return trial
@@ -125,18 +132,22 @@ def search_and_finish(
     for searches_left in reversed(range(MOST_SEARCHES)):
         start = None if trial is None else trial.locations
         with progress.stage("solve") if progress else nullcontext():
-            trial = run_interruptibly(partial(best, start))
+            trial = run_interruptibly(partial(search_samples, start))
         placement = Placement(choice, trial.locations, trial.relaxed.prices)
         try:
             return finish(placement)
-        except infeasibility.StrandedError as error:
+        except infeasibility.OutOfReachError as error:
             # Another search helps only with rows that the last one has not seen.
-            is_hopeless = start is not None and _strands(instance.on_sample(samples[0]), placement)
+            is_hopeless = start is not None and _leaves_rows_out_of_reach(
+                instance.with_sample(samples[0]), placement
+            )
             if error.proven or has_seen_all or is_hopeless or not searches_left:
                 raise
             assert error.witnesses is not None
-            samples = [joined(sample, error.witnesses) for sample in samples]
-            infeasibility.check_scatter(instance, joined(error.witnesses, samples[0]))
+            samples = [concatenate_items(sample, error.witnesses) for sample in samples]
+            infeasibility.check_distant_rows(
+                instance, concatenate_items(error.witnesses, samples[0])
+            )
         except InfeasibleError as error:
             if error.proven or len(radius_margins) == 1 or not searches_left:
                 raise
@@ -144,135 +155,149 @@ def search_and_finish(
     raise AssertionError("The last search returns, or raises.")
 
 
-def _strands(instance: Instance, placement: Placement) -> bool:
-    return bool(np.isinf(placement.task(instance).costs(slice(None)).min(axis=1)).any())
+def _leaves_rows_out_of_reach(instance: Instance, placement: Placement) -> bool:
+    return bool(
+        np.isinf(placement.build_assignment(instance).get_costs(slice(None)).min(axis=1)).any()
+    )
 
 
 def solve_all(instance: Instance) -> GeneralSolution:
-    """For items that are all rows."""
+    """Return centres and whole labels. The items must be all rows."""
     return search_and_finish(
-        instance, lambda placement: run_interruptibly(lambda: _finished(instance, placement))
+        instance,
+        lambda placement: run_interruptibly(lambda: _assign_whole_rows(instance, placement)),
     )
 
 
 def relax_with_hard_radius(
     instance: Instance, placement: Placement, roughly: bool = False
 ) -> Relaxation:
-    """The split assignment that keeps the radius. Raises if that strands a row."""
-    relaxed = relax(placement.task(instance), placement.prices, ROUGH if roughly else FINE, roughly)
-    if len(relaxed.stranded):
-        rows, cost_model = instance.items[relaxed.stranded], relaxed.task.cost_model
+    """Return the split assignment that keeps the radius. Raise if a row is out of reach."""
+    relaxed = relax(
+        placement.build_assignment(instance), placement.prices, ROUGH if roughly else FINE, roughly
+    )
+    if len(relaxed.out_of_reach):
+        rows, cost_model = instance.items[relaxed.out_of_reach], relaxed.assignment.cost_model
         if isinstance(sites := placement.choice, Sites) and not instance.problem.medoids:
             free, everywhere = (
                 replace(rows, pinned=np.full(len(rows), NONE)),
-                cost_model.at(sites.places),
+                cost_model.with_centers(sites.places),
             )
-            if len(lost := np.flatnonzero(np.isinf(sites.travel(free, cost_model).min(axis=1)))):
-                error = infeasibility.stranded(instance, free[lost], everywhere, proven=True)
+            if len(
+                lost := np.flatnonzero(np.isinf(sites.compute_travel(free, cost_model).min(axis=1)))
+            ):
+                error = infeasibility.make_out_of_reach_error(
+                    instance, free[lost], everywhere, proven=True
+                )
                 error.is_final = True
                 raise error
-        raise infeasibility.stranded(instance, rows, cost_model, placement.is_certain(instance))
+        raise infeasibility.make_out_of_reach_error(
+            instance, rows, cost_model, placement.is_certain(instance)
+        )
     return relaxed
 
 
-def _placing(instance: Instance) -> CenterChoice:
+def _build_center_choice(instance: Instance) -> CenterChoice:
     problem, space, items = instance.problem, instance.space, instance.items
     is_table = space.metric == PRECOMPUTED
     given = problem.fixed_centers if problem.centers is None else problem.centers
     fixed = np.empty((0, 1 if is_table else items.x.shape[1])) if given is None else given
-    fixed, asked = dense(space.embed(fixed)), instance.bounds
-    init = None if problem.init is None else dense(space.embed(problem.init))
-    free = FreeCenters(fixed, asked, init)
+    fixed, bounds = to_dense(space.embed(fixed)), instance.bounds
+    init = None if problem.init is None else to_dense(space.embed(problem.init))
+    free = FreeCenters(fixed, bounds, init)
     if problem.sites is None:
         if not problem.medoids:
             return free
-        places, required = _medoid_places(instance, free), np.zeros(0, np.intp)
+        places, required = _choose_medoid_candidates(instance, free), np.zeros(0, np.intp)
     else:
-        places = dense(space.embed(problem.sites))
+        places = to_dense(space.embed(problem.sites))
         required = np.flatnonzero([] if problem.required is None else problem.required)
         if len(places) == instance.k and not len(fixed) and not len(required):
             required = np.arange(instance.k)
     if problem.has_site_bounds:
-        asked = asked.after_fixed(problem.fixed_bounds, len(fixed))
+        bounds = bounds.prepend_fixed(problem.fixed_bounds, len(fixed))
     required = np.append(np.arange(len(fixed)), len(fixed) + required)
-    return Sites(np.vstack([fixed, places]), required, asked, problem.has_site_bounds, init)
+    return Sites(np.vstack([fixed, places]), required, bounds, problem.has_site_bounds, init)
 
 
-def _medoid_places(instance: Instance, free: FreeCenters) -> Array:
+def _choose_medoid_candidates(instance: Instance, free: FreeCenters) -> Array:
     x = instance.items.x
     if len(x) > MOST_MEDOIDS:
         size = max(PER_CLUSTER * instance.k, LEAST_SAMPLE)
-        sample = sampled(instance.items, instance.resources.units, size, instance.rng)
-        centers = search(instance.on_sample(sample), free).locations
+        sample = sample_items(instance.items, instance.resources.units, size, instance.rng)
+        centers = search_centers(instance.with_sample(sample), free).locations
         count = max(MEDOIDS_PER_CLUSTER, MOST_MEDOIDS // (2 * instance.k))
         near = [
-            least_columns(instance.cost_model(one[None]).distances(x).T, count) for one in centers
+            find_least_columns(instance.build_cost_model(one[None]).compute_distances(x).T, count)
+            for one in centers
         ]
         spread = instance.rng.choice(len(x), min(len(x), max(instance.k, MOST_MEDOIDS // 4)), False)
         x = x[np.union1d(np.concatenate(near), spread)]
     elif not instance.is_sample:  # each of several identical rows may be a medoid
         copies = np.minimum(instance.items.count, min(instance.k, MOST_MEDOIDS // len(x)))
         x = x.repeat(copies.astype(np.intp), axis=0)
-    return dense(x) if len(x) >= instance.k else np.resize(x, (instance.k, x.shape[1]))
+    return to_dense(x) if len(x) >= instance.k else np.resize(x, (instance.k, x.shape[1]))
 
 
-def _finished(instance: Instance, placement: Placement) -> GeneralSolution:
-    found = _attempt(instance, placement)
+def _assign_whole_rows(instance: Instance, placement: Placement) -> GeneralSolution:
+    found = _try_assignment(instance, placement)
     is_proven = isinstance(found, InfeasibleError) and found.proven
     if isinstance(sites := placement.choice, Sites) and instance.k > sites.locked and not is_proven:
-        found = _by_branching(instance, sites, found)
+        found = _improve_by_branching(instance, sites, found)
     if isinstance(found, InfeasibleError):
         raise found
-    polished = _polished(instance, found)
+    polished = _polish(instance, found)
     if polished is found:
         return found
     # One relaxation gives the new centres their prices, and also other labels to compare with.
-    attempt = _attempt(instance, polished.placement)
+    attempt = _try_assignment(instance, polished.placement)
     if isinstance(attempt, InfeasibleError):
-        return _repriced(instance, polished)
-    return _better(instance, GeneralSolution(attempt.placement, polished.flow), attempt)
+        return _reprice(instance, polished)
+    return _choose_better(instance, GeneralSolution(attempt.placement, polished.flow), attempt)
 
 
-def _attempt(instance: Instance, placement: Placement) -> GeneralSolution | InfeasibleError:
-    """Whole labels at these centres, or else why not."""
+def _try_assignment(instance: Instance, placement: Placement) -> GeneralSolution | InfeasibleError:
+    """Return whole labels at these centres, or else why not."""
     try:
         relaxed = relax_with_hard_radius(instance, placement)
-    except infeasibility.StrandedError as error:
+    except infeasibility.OutOfReachError as error:
         return error
     relaxed = solve_last_relaxation(relaxed, instance.solver)
     whole = round_relaxation(relaxed, instance.effort, instance.rng)
     if whole.fits:
         return GeneralSolution(placement._replace(prices=relaxed.prices), whole.flow)
     capacities, sizes = (
-        instance.capacities(placement.choice.asked(placement.locations)),
-        relaxed.task.sizes(whole.flow),
+        instance.build_capacities(placement.choice.get_bounds(placement.locations)),
+        relaxed.assignment.compute_sizes(whole.flow),
     )
-    return infeasibility.out_of_limits(
+    return infeasibility.make_limits_error(
         instance, capacities, sizes, whole.proven and placement.is_certain(instance)
     )
 
 
-def _repriced(instance: Instance, found: GeneralSolution) -> GeneralSolution:
-    """With the prices of its own centres, which prove its gap."""
-    prices = relax(found.placement.task(instance), found.placement.prices).prices
+def _reprice(instance: Instance, found: GeneralSolution) -> GeneralSolution:
+    """Return the solution with the prices of its own centres, which prove its gap."""
+    prices = relax(found.placement.build_assignment(instance), found.placement.prices).prices
     return GeneralSolution(found.placement._replace(prices=prices), found.flow)
 
 
-def _judged(instance: Instance, found: GeneralSolution) -> IntegerSolution:
-    return evaluate_flow(found.placement.task(instance), found.flow)
+def _evaluate(instance: Instance, found: GeneralSolution) -> IntegerSolution:
+    return evaluate_flow(found.placement.build_assignment(instance), found.flow)
 
 
-def _better(
+def _choose_better(
     instance: Instance, found: GeneralSolution, other: GeneralSolution | InfeasibleError
 ) -> GeneralSolution:
-    """`found` fits."""
-    if isinstance(other, InfeasibleError) or not (whole := _judged(instance, other)).fits:
+    """Return the cheaper feasible solution. `found` must be feasible."""
+    if isinstance(other, InfeasibleError) or not (whole := _evaluate(instance, other)).fits:
         return found
-    return other if whole.cost < _judged(instance, found).cost else found
+    return other if whole.cost < _evaluate(instance, found).cost else found
 
 
-def _polished(instance: Instance, found: GeneralSolution) -> GeneralSolution:
-    """The centres that suit split rows are not quite those that suit whole ones."""
+def _polish(instance: Instance, found: GeneralSolution) -> GeneralSolution:
+    """Improve centres and labels in turn, since the best centres for split rows differ from those
+    for whole ones.
+    """
     choice, items = found.placement.choice, instance.items
     if len(items) > FEW_ITEMS or instance.k == choice.locked:
         return found
@@ -282,43 +307,50 @@ def _polished(instance: Instance, found: GeneralSolution) -> GeneralSolution:
                 instance, choice, found.placement.locations, found.flow.cluster
             )
             other = GeneralSolution(
-                found.placement._replace(locations=locations), Flow.whole(items, labels)
+                found.placement._replace(locations=locations), Flow.from_labels(items, labels)
             )
-            found = _better(instance, found, other)
+            found = _choose_better(instance, found, other)
         return found
     for turn in range(TURNS):
-        task = found.placement.task(instance, lenient=True)
+        assignment = found.placement.build_assignment(instance, soft_radius=True)
         moved = found.placement._replace(
-            locations=choice.recentered(found.placement.locations, task, found.flow)
+            locations=choice.recenter(found.placement.locations, assignment, found.flow)
         )
-        before, found = found, _better(instance, found, GeneralSolution(moved, found.flow))
-        if found is before or turn == TURNS - 1 or out_of_time():
+        before, found = found, _choose_better(instance, found, GeneralSolution(moved, found.flow))
+        if found is before or turn == TURNS - 1 or is_out_of_time():
             break
-        before, found = found, _better(instance, found, _attempt(instance, found.placement))
+        before, found = (
+            found,
+            _choose_better(instance, found, _try_assignment(instance, found.placement)),
+        )
         if found is before:
             break
     return found
 
 
 def _may_gain(instance: Instance, found: GeneralSolution) -> bool:
-    """Whether the limits keep any row from its cheapest cluster."""
-    task = found.placement.task(instance)
-    return task.cost(found.flow) > task.read(np.zeros(task.capacities.shape)).cost * (1 + FINE)
+    """Return whether the limits keep any row from its cheapest cluster."""
+    assignment = found.placement.build_assignment(instance)
+    return assignment.compute_cost(found.flow) > assignment.evaluate_dual(
+        np.zeros(assignment.capacities.shape)
+    ).cost * (1 + FINE)
 
 
-def _by_branching(
+def _improve_by_branching(
     instance: Instance, sites: Sites, found: GeneralSolution | InfeasibleError
 ) -> GeneralSolution | InfeasibleError:
-    """The optimum if the problem is small, or a proof that there is none."""
+    """Return the optimum if the problem is small, or a proof that there is none."""
     has_failed = isinstance(found, InfeasibleError)
-    exact = best_sites(instance, sites, MOST_ARCS if has_failed else instance.effort.milp_arcs)
+    exact = choose_sites_exactly(
+        instance, sites, MOST_ARCS if has_failed else instance.effort.milp_arcs
+    )
     if isinstance(found, SearchError) and exact.impossible:
         return found.as_proven()
     if exact.flow is None or exact.chosen is None:
         return found
     prices = np.zeros((instance.k + 1, len(instance.resources.names)))
     other = GeneralSolution(Placement(sites, exact.chosen, prices), exact.flow)
-    if not _judged(instance, other).fits:
+    if not _evaluate(instance, other).fits:
         return found
-    best = other if isinstance(found, InfeasibleError) else _better(instance, found, other)
-    return _repriced(instance, other) if best is other else best
+    best = other if isinstance(found, InfeasibleError) else _choose_better(instance, found, other)
+    return _reprice(instance, other) if best is other else best

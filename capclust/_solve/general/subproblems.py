@@ -1,11 +1,11 @@
-"""Some rows and clusters of a plan, in the form that the annealing takes."""
+"""This module puts some rows and clusters into the form that the annealing takes."""
 
 import numpy as np
 
 from capclust._problem.capacities import Capacities
 from capclust._problem.items import Items
 from capclust._problem.limits import ROUNDING
-from capclust._solve.general.annealing import BARRED, Subproblem
+from capclust._solve.general.annealing import FORBIDDEN, Subproblem
 from capclust._support.arrays import Array
 
 
@@ -17,20 +17,25 @@ def build_subproblem(
     prices: Array,
     taken: Array | float = 0.0,
 ) -> Subproblem:
-    """At fixed centres, in units of a usual cost. Other rows have `taken` some of the sizes."""
+    """Return a subproblem at fixed centres, in units of a usual cost.
+
+    Other rows have `taken` some room.
+    """
     units, (k, resources), m = capacities.resources.units, capacities.shape, rows.demands.shape[1]
     # Half the rounding that `Capacities.hold` allows. A limit of 0 must allow for running sums too.
-    low = np.where(capacities.low > 0, capacities.low * (1 - ROUNDING / 2) - taken, -BARRED * units)
+    low = np.where(
+        capacities.low > 0, capacities.low * (1 - ROUNDING / 2) - taken, -FORBIDDEN * units
+    )
     high = np.minimum(
-        capacities.high * (1 + ROUNDING / 2) - taken + ROUNDING**1.2 * units, BARRED * units
+        capacities.high * (1 + ROUNDING / 2) - taken + ROUNDING**1.2 * units, FORBIDDEN * units
     )
     return Subproblem(
-        cost=padded(cost),
+        cost=pad_table(cost),
         travel=np.zeros((len(rows) + 1, 0)),
         unsuited=np.zeros((k, 0)),
         has_site=np.zeros(k, np.bool_),
         near=np.ascontiguousarray(near, np.int64),
-        demands=padded(rows.demands / units[:m]),
+        demands=pad_table(rows.demands / units[:m]),
         stratum=np.append(rows.stratum + m * (resources > m), -1).astype(np.int64),
         low=np.ascontiguousarray(low / units),
         high=np.ascontiguousarray(high / units),
@@ -38,13 +43,13 @@ def build_subproblem(
     )
 
 
-def padded(table: Array) -> Array:
-    """With a row of zeros for "no row", and nothing infinite."""
-    return np.ascontiguousarray(np.pad(np.minimum(table, BARRED), ((0, 1), (0, 0))))
+def pad_table(table: Array) -> Array:
+    """Return the table with a row of zeros for "no row", and nothing infinite."""
+    return np.ascontiguousarray(np.pad(np.minimum(table, FORBIDDEN), ((0, 1), (0, 0))))
 
 
-def least_columns(table: Array, count: int) -> Array:
-    """For each row, the columns of its `count` least values, the least first."""
+def find_least_columns(table: Array, count: int) -> Array:
+    """Return, for each row, the columns of its `count` least values, the least first."""
     count = min(count, table.shape[1])
     columns = np.argpartition(table, count - 1, axis=1)[:, :count]
     order = np.take_along_axis(table, columns, 1).argsort(axis=1, kind="stable")

@@ -1,4 +1,4 @@
-"""The best k sites if there were no limits: the p-median problem.
+"""This module finds the best k sites as if there were no limits, which is the p-median problem.
 
 The descent swaps a closed site for the open one that is missed least, all of which one sweep over
 the rows prices (Whitaker; Schubert and Rousseeuw's FasterPAM). Variable neighbourhood search, after
@@ -9,36 +9,39 @@ import numpy as np
 
 from capclust._solve.jit import kernel
 from capclust._support.arrays import Array
-from capclust._support.watch import checkpoint, out_of_time
+from capclust._support.watch import check_interrupt, is_out_of_time
 
-MOST_SHAKEN = 4
+MOST_RANDOM_SWAPS = 4
 # A descent's calls take as long as reading so many costs.
 CALL_WORK = 3e6
 # A swap must save this share of the cost.
 LEAST_GAIN = 1e-12
 
 
-def swapped(
+def search_swaps(
     travel: Array, chosen: Array, locked: int, work: float, rng: np.random.Generator
 ) -> Array:
-    """`travel` is (sites, rows). The first `locked` of the `chosen` stay."""
+    """Return the best sites (k,) found.
+
+    `travel` is (sites, rows). The first `locked` of the `chosen` stay.
+    """
     sites, k = len(travel), len(chosen)
     beyond = 2 * float(travel.max()) + 1
-    best, least, shaken = chosen, np.inf, 0
+    best, least, random_swaps = chosen, np.inf, 0
     while True:
         trial, cost, before = best.copy(), np.inf, -np.inf
         closed = np.setdiff1d(np.arange(sites), trial)
-        count = min(shaken, k - locked, len(closed))
+        count = min(random_swaps, k - locked, len(closed))
         trial[locked + rng.choice(k - locked, count, False)] = rng.choice(closed, count, False)
         while cost != before:
-            checkpoint()
+            check_interrupt()
             before, cost = cost, _sweep(travel, trial, locked, rng.permutation(sites), beyond)
             work -= travel.size
-        shaken = 1 if cost < least else shaken % MOST_SHAKEN + 1
+        random_swaps = 1 if cost < least else random_swaps % MOST_RANDOM_SWAPS + 1
         if cost <= least:
             best, least = trial, cost
         work -= CALL_WORK
-        if work <= 0 or k in (locked, sites) or out_of_time():
+        if work <= 0 or k in (locked, sites) or is_out_of_time():
             return best
 
 

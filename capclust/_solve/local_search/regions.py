@@ -10,9 +10,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from capclust._solve.graphs import components
+from capclust._solve.graphs import find_components
 from capclust._support.arrays import Array
-from capclust._support.threads import in_threads
+from capclust._support.threads import map_in_threads
 
 R = TypeVar("R")
 S = TypeVar("S")
@@ -42,7 +42,10 @@ class RoundCycle(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RegionJob(Generic[R]):
-    """This is one run of annealing. Each search has its own units for temperatures and penalties."""
+    """This is one run of annealing.
+
+    Each search has its own units for temperatures and penalties.
+    """
 
     region: R
     temperatures: Array
@@ -61,7 +64,7 @@ def run_round(
     adopt: Callable[[R, S], None],
 ) -> None:
     """Anneal all regions side by side, and only then adopt what each has found, in order."""
-    for job, found in zip(jobs, list(in_threads(anneal, jobs)), strict=True):
+    for job, found in zip(jobs, list(map_in_threads(anneal, jobs)), strict=True):
         if found is not None:
             adopt(job.region, found)
 
@@ -76,5 +79,5 @@ def find_changed_components(
     """
     ends = np.where(old == unserved, new, old), np.where(new == unserved, old, new)
     tails, heads = ends if tied is None else map(np.append, ends, tied)
-    of_cluster = components(tails, heads, unserved + 1)
+    of_cluster = find_components(tails, heads, unserved + 1)
     return of_cluster, of_cluster[ends[0]]

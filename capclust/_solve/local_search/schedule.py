@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._solve.jit import inlined
-from capclust._support.arrays import Array, spans
-from capclust._support.watch import checkpoint, out_of_time
+from capclust._support.arrays import Array, split_rows
+from capclust._support.watch import check_interrupt, is_out_of_time
 
 # A run keeps two costs, each less the cost at its start: of its labels, and of its best ones.
 CURRENT, BEST = range(2)
@@ -23,7 +23,9 @@ PENALTY_RANGE = 1e12
 
 
 class PenaltyRates(NamedTuple):
-    """After a sweep, a penalty is multiplied by `rise` if its limit is broken, or else by `fall`."""
+    """After a sweep, a penalty is multiplied by `rise` if its limit is broken, or else by
+    `fall`.
+    """
 
     rise: float
     fall: float
@@ -37,7 +39,8 @@ class Schedule(NamedTuple):
     """A run makes one sweep at each of the `temperatures`, and up to `repair_sweeps` more.
 
     Attributes:
-        sweeps_per_call, repairs_per_call: The sweeps that a kernel makes between two checkpoints.
+        sweeps_per_call, repairs_per_call: The sweeps that a kernel makes between two checks for an
+            interrupt.
         must_find_feasible: Whether the caller has no feasible labels to fall back on. Such a run
             ignores the time limit until it has some.
         always_repairs: Whether to repair the last labels although earlier ones were feasible.
@@ -67,12 +70,12 @@ def iterate_sweeps(schedule: Schedule, run_costs: Array) -> Iterator[tuple[Array
         if phase is cold and not schedule.must_find_feasible:
             run_costs[BEST] = NO_BEST  # the best so far is mostly the start, which is nothing new
         per_call = schedule.repairs_per_call if is_repair else schedule.sweeps_per_call
-        for sweeps in spans(len(phase), 1, per_call):
-            checkpoint()
+        for sweeps in split_rows(len(phase), 1, per_call):
+            check_interrupt()
             has_feasible = run_costs[BEST] < NO_BEST
             if is_repair and has_feasible and not schedule.always_repairs:
                 return
-            if (has_feasible or not schedule.must_find_feasible) and out_of_time():
+            if (has_feasible or not schedule.must_find_feasible) and is_out_of_time():
                 return
             yield phase[sweeps], is_repair
 

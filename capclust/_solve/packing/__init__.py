@@ -1,1 +1,1 @@
-"""Fixed centres, and whole rows."""
+"""This package assigns whole rows of unequal demand to fixed centres."""

@@ -20,15 +20,15 @@ from capclust._solve.local_search.schedule import (
     iterate_sweeps,
     make_run_costs,
 )
-from capclust._solve.packing.fitting import Tolerant, violation
-from capclust._solve.transport.arcs import Arcs, lowest_of_each
+from capclust._solve.packing.feasibility import PaddedLimits, measure_violation
+from capclust._solve.transport.arcs import Arcs, mark_lowest_of_each
 from capclust._solve.transport.assignment import Assignment
-from capclust._solve.transport.candidates import cheapest, labelled
+from capclust._solve.transport.candidates import list_cheapest_arcs, make_label_arcs
 from capclust._support.arrays import Array
 
 # Of each cluster's ways out, only this many of the cheapest are tried.
 EXITS = 128
-# Fewer sweeps cool too fast to mend anything, and more gain nothing. If limits are still broken
+# Fewer sweeps cool too fast to repair anything, and more gain nothing. If limits are still broken
 # when it is cold, there are REPAIR_SWEEPS more.
 LEAST_SWEEPS, MOST_SWEEPS, REPAIR_SWEEPS = 100, 4000, 300
 COOLING_RATES, REPAIR_RATES = PenaltyRates(1.06, 0.985), PenaltyRates(1.15, 1.0)
@@ -38,7 +38,7 @@ LEAST_PENALTY = 1 / 8
 HOPELESS = 12
 # In a geometric mean of costs, zero counts as this share of the plain mean.
 LEAST_SHARE = 1e-3
-# So many trials are made between two checkpoints.
+# So many trials are made between two checks for an interrupt.
 STEPS_PER_CALL = 1 << 21
 
 
@@ -64,7 +64,7 @@ class _Choices(NamedTuple):
 
 
 class _PackingState(NamedTuple):
-    """The arc that each point has `chosen`, and each cluster's size, fine and typical move."""
+    """The arc that each point has `chosen`, and each cluster's size, penalty and typical move."""
 
     chosen: Array
     demand: Array
@@ -81,19 +81,23 @@ def anneal(
     rng: np.random.Generator,
     settings: PackingSettings,
 ) -> Array:
-    """About `steps` trials from these labels. Of `relaxed`, the problem and the prices are used.
+    """Return about `steps` trials from these labels.
+
+    Of `relaxed`, the problem and the prices are used.
 
     The result may still break the limits.
     """
     points, costs, limits, prices = relaxed.points, relaxed.costs, relaxed.limits, relaxed.prices
     k, everyone = limits.k, np.arange(len(points))
-    candidates = cheapest(points, costs, prices, settings.width).arcs
-    arcs = labelled(points, costs, labels).joined(everyone, candidates)
+    candidates = list_cheapest_arcs(points, costs, prices, settings.width).arcs
+    arcs = make_label_arcs(points, costs, labels).add_arcs(everyone, candidates)
     cluster = labels[arcs.point]
-    reduced = arcs.reduced(points, prices)
+    reduced = arcs.compute_reduced_costs(points, prices)
     regret = reduced * points.mass[arcs.point]
-    exits = np.flatnonzero((arcs.flow == 0) & points.priced[arcs.point])
-    by_unit, in_all = (lowest_of_each(cluster[exits], by[exits], EXITS) for by in (reduced, regret))
+    exits = np.flatnonzero((arcs.flow == 0) & points.has_demand[arcs.point])
+    by_unit, in_all = (
+        mark_lowest_of_each(cluster[exits], by[exits], EXITS) for by in (reduced, regret)
+    )
     exits = exits[by_unit | in_all]
     if not len(exits):
         return labels
@@ -101,24 +105,24 @@ def anneal(
     # Only points with an exit take part. The first arc of each is the one that it is on.
     active = np.unique(arcs.point[exits])
     used = np.union1d(exits, arcs.start[active])
-    choices = _choices(arcs, used, active, points.mass, k)
+    choices = _list_choices(arcs, used, active, points.mass, k)
     state = _PackingState(
         chosen=np.searchsorted(used, arcs.start[active]),
         demand=points.demand[active],
         size=np.bincount(labels, points.demand, k),
-        penalty=_geometric_means(cluster[exits], reduced[exits], k) + np.abs(prices),
-        typical=_geometric_means(cluster[exits], regret[exits], k),
+        penalty=_compute_geometric_means(cluster[exits], reduced[exits], k) + np.abs(prices),
+        typical=_compute_geometric_means(cluster[exits], regret[exits], k),
         random=rng.integers(1, 2**63, 1).astype(np.uint64),
     )
     sweeps = int(np.clip(steps / len(used), LEAST_SWEEPS, MOST_SWEEPS))
     temperatures = np.geomspace(settings.first_temperature, settings.last_temperature, sweeps)
-    chosen = _anneal(choices, state, Tolerant.of(limits), temperatures)
+    chosen = _anneal(choices, state, PaddedLimits.of(limits), temperatures)
     labels = labels.copy()
     labels[active] = choices.sink[chosen]
     return labels
 
 
-def _choices(arcs: Arcs, used: Array, active: Array, mass: Array, k: int) -> _Choices:
+def _list_choices(arcs: Arcs, used: Array, active: Array, mass: Array, k: int) -> _Choices:
     sink = arcs.sink[used]
     into = np.argsort(sink, kind="stable")
     return _Choices(
@@ -130,15 +134,15 @@ def _choices(arcs: Arcs, used: Array, active: Array, mass: Array, k: int) -> _Ch
     )
 
 
-def _geometric_means(cluster: Array, values: Array, k: int) -> Array:
-    """By cluster. The overall mean counts as one more value, for clusters that have none."""
+def _compute_geometric_means(cluster: Array, values: Array, k: int) -> Array:
+    """Return each cluster's geometric mean. The overall mean counts as one more value in each."""
     logs = np.log(values + LEAST_SHARE * (values.mean() or 1.0))
     sums = np.bincount(cluster, logs, k) + logs.mean()
     return np.exp(sums / (np.bincount(cluster, minlength=k) + 1))
 
 
 def _anneal(
-    choices: _Choices, state: _PackingState, limits: Tolerant, temperatures: Array
+    choices: _Choices, state: _PackingState, limits: PaddedLimits, temperatures: Array
 ) -> Array:
     """Return the cheapest feasible choices that the run has met, or else its last."""
     best, run_costs, least = state.chosen.copy(), make_run_costs(), state.penalty * LEAST_PENALTY
@@ -152,16 +156,16 @@ def _anneal(
         always_repairs=True,
     )
     for sweeps, is_repair in iterate_sweeps(schedule, run_costs):
-        if _sweeps(choices, state, limits, sweeps, is_repair, least, best, run_costs):
+        if _run_sweeps(choices, state, limits, sweeps, is_repair, least, best, run_costs):
             break
     return best if run_costs[BEST] < NO_BEST else state.chosen
 
 
 @kernel
-def _sweeps(
+def _run_sweeps(
     choices: _Choices,
     state: _PackingState,
-    limits: Tolerant,
+    limits: PaddedLimits,
     temperatures: Array,
     is_repair: bool,
     least_penalty: Array,
@@ -173,7 +177,7 @@ def _sweeps(
     for temperature in temperatures:
         is_feasible = True
         for j in range(len(penalty)):
-            is_broken = violation(state.size[j], limits.low[j], limits.high[j]) > 0
+            is_broken = measure_violation(state.size[j], limits.low[j], limits.high[j]) > 0
             penalty[j] = adapt_penalty(penalty[j], is_broken, least_penalty[j], rates)
             is_feasible &= not is_broken
         if is_feasible and run_costs[CURRENT] < run_costs[BEST]:
@@ -190,7 +194,7 @@ def _sweeps(
 def _sweep_points(
     choices: _Choices,
     state: _PackingState,
-    limits: Tolerant,
+    limits: PaddedLimits,
     relative_temperature: float,
     total: float,
 ) -> float:
@@ -199,9 +203,9 @@ def _sweep_points(
     chosen, demand, size, penalty, typical, random = state
     low, high = limits
 
-    def extra_penalty(j: int, growth: float) -> float:
+    def compute_extra_penalty(j: int, growth: float) -> float:
         after = max(size[j] + growth - high[j], low[j] - size[j] - growth, 0.0)
-        return penalty[j] * (after - violation(size[j], low[j], high[j]))
+        return penalty[j] * (after - measure_violation(size[j], low[j], high[j]))
 
     def take(arc: int) -> None:
         i = point[arc]
@@ -216,23 +220,25 @@ def _sweep_points(
         a, b = sink[chosen[i]], sink[arc]
         temperature = relative_temperature * typical[a]
         change = cost[arc] - cost[chosen[i]]
-        penalized = change + extra_penalty(a, -demand[i]) + extra_penalty(b, demand[i])
+        penalized = (
+            change + compute_extra_penalty(a, -demand[i]) + compute_extra_penalty(b, demand[i])
+        )
         if _accepts(penalized, temperature, random):
             take(arc)
             total += change
             continue
         # Let a point q from c take its place: a swap if c is b, and otherwise a chain.
-        other = _some_arc_into(a, into, into_start, random)
+        other = _draw_arc_into(a, into, into_start, random)
         q = point[other]
         c = sink[chosen[q]]
         if c == a:
             continue
         change += cost[other] - cost[chosen[q]]
-        penalties = extra_penalty(a, demand[q] - demand[i])
+        penalties = compute_extra_penalty(a, demand[q] - demand[i])
         if c == b:
-            penalties += extra_penalty(b, demand[i] - demand[q])
+            penalties += compute_extra_penalty(b, demand[i] - demand[q])
         else:
-            penalties += extra_penalty(b, demand[i]) + extra_penalty(c, -demand[q])
+            penalties += compute_extra_penalty(b, demand[i]) + compute_extra_penalty(c, -demand[q])
         if _accepts(change + penalties, temperature, random):
             take(arc)
             take(other)
@@ -242,19 +248,19 @@ def _sweep_points(
 
 @inlined
 def _accepts(change: float, temperature: float, random: Array) -> bool:
-    """The Metropolis rule."""
+    """Return the Metropolis rule."""
     if change < 0:
         return True
     return bool(change < HOPELESS * temperature and _draw(random) < np.exp(-change / temperature))
 
 
 @inlined
-def _some_arc_into(j: int, into: Array, into_start: Array, random: Array) -> int:
+def _draw_arc_into(j: int, into: Array, into_start: Array, random: Array) -> int:
     return into[into_start[j] + int(_draw(random) * (into_start[j + 1] - into_start[j]))]
 
 
 @inlined
 def _draw(random: Array) -> float:
-    """A uniform number in [0, 1)."""
+    """Return a uniform number in [0, 1)."""
     random[0] = bits = advance_xorshift(random[0])
     return np.int64(bits >> np.uint64(11)) * 2.0**-53

@@ -1,4 +1,4 @@
-"""Packing by demand alone, as bin packing does: a last resort, and a way to prove failure."""
+"""This module packs by demand alone, as a last resort and in order to prove a failure."""
 
 import heapq
 
@@ -16,12 +16,12 @@ MOST_PER_CLUSTER = 8
 SAFETY = 1 + 1e-9
 
 
-def worst_fit(demand: Array, limits: Limits) -> Array:
+def pack_worst_fit(demand: Array, limits: Limits) -> Array:
     """Give each point, largest first, to the cluster that is furthest below its fair size."""
-    return longest_first(demand, -limits.fair_sizes(demand.sum()))
+    return pack_largest_first(demand, -limits.share_out(demand.sum()))
 
 
-def longest_first(demand: Array, start: Array) -> Array:
+def pack_largest_first(demand: Array, start: Array) -> Array:
     """Give each point, largest first, to the emptiest cluster. Sizes begin at `start`."""
     labels = np.zeros(len(demand), np.int32)
     emptiest = sorted((size, j) for j, size in enumerate(start.tolist()))
@@ -33,7 +33,7 @@ def longest_first(demand: Array, start: Array) -> Array:
     return labels
 
 
-def best_fit(demand: Array, limits: Limits) -> Array:
+def pack_best_fit(demand: Array, limits: Limits) -> Array:
     """Give each point, largest first, to the fullest cluster that has room for it."""
     labels = np.zeros(len(demand), np.int32)
     room = np.minimum(limits.high, demand.sum())
@@ -54,5 +54,5 @@ def check_packable(demand: Array, counts: Array, limits: Limits) -> None:
         # This is a dual feasible function of Fekete and Schepers.
         if counts @ np.maximum(np.ceil((q + 1) * shares) - 1, 0) > q * limits.k:
             rows = np.repeat(demand, counts)
-            sizes = np.bincount(worst_fit(rows, limits), rows, limits.k)
+            sizes = np.bincount(pack_worst_fit(rows, limits), rows, limits.k)
             raise make_infeasibility_error(limits.k, list_limit_changes(limits, sizes), proven=True)

@@ -1,4 +1,6 @@
-"""Whole labels for a small problem by CP-SAT, which can also prove that none exist."""
+"""This module finds whole labels for a small problem by CP-SAT, which can also prove that none
+exist.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,18 +9,18 @@ from ortools.sat.python import cp_model
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.packing.fitting import sizes_of
+from capclust._solve.packing.feasibility import compute_sizes
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import Assignment
 from capclust._solve.transport.candidates import tabulate_costs
 from capclust._support.arrays import Array
-from capclust._support.threads import stoppable
+from capclust._support.threads import run_stoppably
 
 # CP-SAT's deterministic time: a count of work, about a second each.
 WORK = 2.0
 # In that time it seldom finds anything for more points × clusters than this.
 MOST_VARIABLES = 6000
-# A larger problem is mended in up to REGIONS regions, of REGION_SIZE clusters each.
+# A larger problem is repaired in up to REGIONS regions, of REGION_SIZE clusters each.
 REGIONS, REGION_SIZE = 8, 8
 # Costs and demands become integers up to these, which leaves room for their sums in 64 bits.
 COST_SCALE, DEMAND_SCALE = 2**36, 2**48
@@ -31,23 +33,25 @@ class CpSatResult(NamedTuple):
     impossible: bool
 
 
-def improved(problem: Assignment, labels: Array) -> CpSatResult:
+def improve_with_cp_sat(problem: Assignment, labels: Array) -> CpSatResult:
     """Solve the whole problem if it is small, or else the region round each broken limit."""
     points, costs, limits = problem.points, problem.costs, problem.limits
     if len(points) * limits.k <= MOST_VARIABLES:
         return _solve(points, costs, limits, labels)
     labels = labels.copy()
     for _ in range(REGIONS):
-        sizes = sizes_of(problem, labels)
+        sizes = compute_sizes(problem, labels)
         if limits.hold(sizes):
             break
-        region = np.sort(costs.neighbours(int(np.argmax(limits.violation(sizes))), REGION_SIZE))
+        region = np.sort(
+            costs.find_neighbours(int(np.argmax(limits.measure_violation(sizes))), REGION_SIZE)
+        )
         members = np.flatnonzero(np.isin(labels, region))
         members = members[:: len(members) * len(region) // MOST_VARIABLES + 1]
         fixed = (sizes - np.bincount(labels[members], points.demand[members], limits.k))[region]
         room = Limits(limits.low[region] - fixed, limits.high[region] - fixed)
         hint = np.searchsorted(region, labels[members])
-        solved = _solve(points.take(members), costs.of_clusters(region), room, hint).labels
+        solved = _solve(points.take(members), costs.select_clusters(region), room, hint).labels
         if solved is hint:
             break
         labels[members] = region[solved]
@@ -86,8 +90,8 @@ def _solve(points: Points, costs: Costs, limits: Limits, hint: Array) -> CpSatRe
     return CpSatResult(taken.argmax(axis=1), impossible=False)
 
 
-def partition(cluster: Array, holds: Array, cost: Array) -> Array:
-    """A mask of cheap columns, one for each `cluster`, that together hold every row once.
+def choose_columns(cluster: Array, holds: Array, cost: Array) -> Array:
+    """Return a mask of cheap columns, one for each `cluster`, that together hold every row once.
 
     `holds` is (columns, rows). The first column of each cluster comes first, and those will do.
     """
@@ -111,4 +115,4 @@ def _run(model: cp_model.CpModel, **settings: int) -> tuple[cp_model.CpSolver, A
     usual = {"num_workers": 1, "max_deterministic_time": WORK, "catch_sigint_signal": False}
     for name, value in (usual | settings).items():
         setattr(solver.parameters, name, value)
-    return solver, stoppable(lambda: solver.solve(model), solver.stop_search)
+    return solver, run_stoppably(lambda: solver.solve(model), solver.stop_search)

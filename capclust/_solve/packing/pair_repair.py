@@ -1,4 +1,4 @@
-"""Mending broken limits by dividing two clusters between them again, in the best of all ways.
+"""This module repairs broken limits by dividing two clusters' rows between them again, optimally.
 
 With a few rows to a cluster and narrow limits, hardly any single move or swap fits. An exchange of
 several rows does, and usually with a cluster nearby.
@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._solve.distances import CostLaw, cost_between, squared_distance
+from capclust._solve.distances import CostFunction, compute_cost_between, squared_distance
 from capclust._solve.jit import inlined, kernel
-from capclust._solve.packing.fitting import Tolerant, sizes_of, violation
+from capclust._solve.packing.feasibility import PaddedLimits, compute_sizes, measure_violation
 from capclust._solve.transport.assignment import Assignment
-from capclust._support.arrays import Array, dense
+from capclust._support.arrays import Array, to_dense
 
 # Of each cluster of a pair, this many points may change sides: those for which that is cheapest.
 MOVABLE = 6
@@ -25,13 +25,13 @@ MOST_LEFT = 0.9
 _END = -1
 
 
-class _Problem(NamedTuple):
+class _RepairProblem(NamedTuple):
     x: Array
     weight: Array
     demand: Array
     centers: Array
-    limits: Tolerant
-    law: CostLaw
+    limits: PaddedLimits
+    cost_function: CostFunction
 
 
 class _Clusters(NamedTuple):
@@ -43,23 +43,23 @@ class _Clusters(NamedTuple):
 
 
 def repair_by_pairs(relaxed: Assignment, labels: Array) -> Array:
-    """Labels that break the limits less than these do, if that can be found."""
+    """Return labels that break the limits less than these do, if that can be found."""
     points, limits = relaxed.points, relaxed.limits
     if points.is_sparse:
         return labels
-    problem = _Problem(
-        x=dense(points.x),
+    problem = _RepairProblem(
+        x=to_dense(points.x),
         weight=points.weight,
         demand=points.demand,
         centers=relaxed.centers,
-        limits=Tolerant.of(limits),
-        law=CostLaw.of(points.space),
+        limits=PaddedLimits.of(limits),
+        cost_function=CostFunction.of(points.space),
     )
     labels = labels.astype(np.int64)
     budget = LEAST_PAIRS + PAIRS_PER_CLUSTER * limits.k
     while budget > 0:
-        sizes = sizes_of(relaxed, labels)
-        outside = limits.violation(sizes)
+        sizes = compute_sizes(relaxed, labels)
+        outside = limits.measure_violation(sizes)
         broken = np.argsort(-outside, kind="stable")[: np.count_nonzero(outside)]
         changes, budget = _sweep(problem, labels, sizes, broken, budget)
         if not changes:
@@ -69,7 +69,7 @@ def repair_by_pairs(relaxed: Assignment, labels: Array) -> Array:
 
 @kernel
 def _sweep(
-    problem: _Problem, labels: Array, sizes: Array, broken: Array, budget: int
+    problem: _RepairProblem, labels: Array, sizes: Array, broken: Array, budget: int
 ) -> tuple[int, int]:
     """Give each broken cluster the exchange that removes violation at the least cost per unit."""
     centers, k = problem.centers, len(sizes)
@@ -79,7 +79,7 @@ def _sweep(
     movable, best_movable = np.empty(2 * MOVABLE, np.int64), np.empty(2 * MOVABLE, np.int64)
     apart, changes = np.empty(k), 0
     for a in broken:
-        if budget <= 0 or _violation(problem, a, sizes[a]) == 0:
+        if budget <= 0 or _measure_cluster_violation(problem, a, sizes[a]) == 0:
             continue
         for b in range(k):
             apart[b] = squared_distance(centers, a, centers, b)
@@ -90,7 +90,7 @@ def _sweep(
             if b == a:
                 continue
             budget -= 1
-            rate, way = _best_exchange(problem, clusters, a, b, movable)
+            rate, way = _find_best_exchange(problem, clusters, a, b, movable)
             if rate < best_rate:
                 best_rate, best_way, partner = rate, way, b
                 movable, best_movable = best_movable, movable
@@ -101,17 +101,19 @@ def _sweep(
 
 
 @kernel
-def _best_exchange(
-    problem: _Problem, clusters: _Clusters, a: int, b: int, movable: Array
+def _find_best_exchange(
+    problem: _RepairProblem, clusters: _Clusters, a: int, b: int, movable: Array
 ) -> tuple[float, int]:
-    """Its cost per unit of violation removed, and a bit for each of `movable` that moves."""
+    """Return its cost per unit of violation removed, and a bit for each of `movable` that moves."""
     extra, shift = np.empty(2 * MOVABLE), np.empty(2 * MOVABLE)
     from_a = _list_movable(problem, clusters, a, b, movable, extra, 0)
     count = _list_movable(problem, clusters, b, a, movable, extra, from_a)
     for at in range(count):
         shift[at] = problem.demand[movable[at]] * (-1 if at < from_a else 1)
     size_a, size_b = clusters.size[a], clusters.size[b]
-    before = _violation(problem, a, size_a) + _violation(problem, b, size_b)
+    before = _measure_cluster_violation(problem, a, size_a) + _measure_cluster_violation(
+        problem, b, size_b
+    )
     best_rate, best_way = np.inf, 0
     way, cost, gained = 0, 0.0, 0.0
     for step in range(1, 1 << count):  # in a Gray code, each step flips one bit
@@ -122,7 +124,9 @@ def _best_exchange(
         sign = 1 if way >> at & 1 else -1
         cost += sign * extra[at]
         gained += sign * shift[at]
-        after = _violation(problem, a, size_a + gained) + _violation(problem, b, size_b - gained)
+        after = _measure_cluster_violation(
+            problem, a, size_a + gained
+        ) + _measure_cluster_violation(problem, b, size_b - gained)
         if after < MOST_LEFT * before and cost < best_rate * (before - after):
             best_rate, best_way = cost / (before - after), way
     return best_rate, best_way
@@ -130,29 +134,44 @@ def _best_exchange(
 
 @kernel
 def _list_movable(
-    problem: _Problem, clusters: _Clusters, a: int, b: int, movable: Array, extra: Array, start: int
+    problem: _RepairProblem,
+    clusters: _Clusters,
+    a: int,
+    b: int,
+    movable: Array,
+    extra: Array,
+    start: int,
 ) -> int:
-    """From `start` on, list the points that are cheapest to move from a to b. Returns the end."""
-    x, centers, law = problem.x, problem.centers, problem.law
+    """List the points that are cheapest to move from a to b, from `start` on.
+
+    Return the list's end.
+    """
+    x, centers, cost_function = problem.x, problem.centers, problem.cost_function
     end, i = start, clusters.first[a]
     while i != _END:
-        there = cost_between(x, i, centers, b, law)
-        here = cost_between(x, i, centers, a, law)
+        there = compute_cost_between(x, i, centers, b, cost_function)
+        here = compute_cost_between(x, i, centers, a, cost_function)
         cost = problem.weight[i] * (there - here)
         if end < start + MOVABLE:
             movable[end], extra[end] = i, cost
             end += 1
         else:
-            dearest = start + np.argmax(extra[start:end])
-            if cost < extra[dearest]:
-                movable[dearest], extra[dearest] = i, cost
+            costliest = start + np.argmax(extra[start:end])
+            if cost < extra[costliest]:
+                movable[costliest], extra[costliest] = i, cost
         i = clusters.following[i]
     return end
 
 
 @kernel
 def _exchange(
-    problem: _Problem, clusters: _Clusters, labels: Array, a: int, b: int, movable: Array, way: int
+    problem: _RepairProblem,
+    clusters: _Clusters,
+    labels: Array,
+    a: int,
+    b: int,
+    movable: Array,
+    way: int,
 ) -> None:
     for at in range(len(movable)):
         if way >> at & 1:
@@ -176,5 +195,5 @@ def _enter(clusters: _Clusters, i: int, cluster: int) -> None:
 
 
 @inlined
-def _violation(problem: _Problem, cluster: int, size: float) -> float:
-    return violation(size, problem.limits.low[cluster], problem.limits.high[cluster])
+def _measure_cluster_violation(problem: _RepairProblem, cluster: int, size: float) -> float:
+    return measure_violation(size, problem.limits.low[cluster], problem.limits.high[cluster])

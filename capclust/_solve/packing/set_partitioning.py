@@ -1,4 +1,5 @@
-"""Whole labels for a small problem whose clusters are nearly full, as a set partitioning.
+"""This module finds whole labels for a small problem whose clusters are nearly full, as a set
+partitioning.
 
 Annealing seldom finds the few ways in which such rows fit well. With a multiplier on each row in
 place of "exactly one cluster", each cluster is a knapsack by itself, and that Lagrangian relaxation
@@ -11,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._solve.jit import kernel
-from capclust._solve.packing.fitting import Tolerant, cost_of_labels
+from capclust._solve.packing.feasibility import PaddedLimits, compute_label_cost
 from capclust._solve.transport.assignment import Assignment
 from capclust._solve.transport.candidates import tabulate_costs
 from capclust._support.arrays import Array
-from capclust._support.watch import out_of_time
+from capclust._support.watch import is_out_of_time
 
 # Beyond so many rows, or rows to a cluster, too many columns are nearly as good as the best.
 MOST_ROWS, MOST_PER_CLUSTER = 250, 8
@@ -35,48 +36,53 @@ class _Knapsacks(NamedTuple):
     high: Array
 
 
-def repartitioned(problem: Assignment, labels: Array, count: int) -> Array:
-    """Labels that fit and cost no more than these, from about `count` columns."""
+def solve_set_partitioning(problem: Assignment, labels: Array, count: int) -> Array:
+    """Return labels that fit and cost no more than these, from about `count` columns."""
     points, limits = problem.points, problem.limits
     n, k = len(points), limits.k
     if n > MOST_PER_CLUSTER * k:
         return labels
     cost = np.ascontiguousarray(tabulate_costs(points, problem.costs).T)
-    knapsacks, to_beat = _in_units(problem), cost_of_labels(problem, labels)
-    start = problem.arcs.least(points, problem.prices) * points.mass
-    multipliers, bound = _multipliers(cost, knapsacks, start, to_beat)
-    if not -np.inf < bound < to_beat or out_of_time():
+    knapsacks, to_beat = _build_knapsacks(problem), compute_label_cost(problem, labels)
+    start = problem.arcs.compute_potentials(points, problem.prices) * points.mass
+    multipliers, bound = _optimize_multipliers(cost, knapsacks, start, to_beat)
+    if not -np.inf < bound < to_beat or is_out_of_time():
         return labels
 
     values = cost - multipliers
-    least = _least_values(values, knapsacks)
+    least = _solve_knapsacks(values, knapsacks)
     cluster, holds = np.empty(count, np.int64), np.empty((count, n), np.bool_)
 
-    def listed(reduced_cost: float) -> int:
+    def count_columns(reduced_cost: float) -> int:
         return _list_columns(values, knapsacks, least, reduced_cost, cluster, holds)
 
     low, high = 0.0, to_beat - bound
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        low, high = (middle, high) if listed(middle) < count else (low, middle)
-    found = listed(low)
+        low, high = (middle, high) if count_columns(middle) < count else (low, middle)
+    found = count_columns(low)
     # The present clusters come first, as the solution to start from.
     cluster = np.append(np.arange(k), cluster[:found])
     holds = np.vstack([labels == np.arange(k)[:, None], holds[:found]])
-    sizes, (least_size, most_size) = holds @ points.demand, Tolerant.of(limits)
+    sizes, (least_size, most_size) = holds @ points.demand, PaddedLimits.of(limits)
     fitting = (sizes >= least_size[cluster]) & (sizes <= most_size[cluster])
     fitting[:k] = True
     cluster, holds = cluster[fitting], holds[fitting]
 
-    from capclust._solve.packing.cpsat import partition  # slow to import, and seldom needed
+    from capclust._solve.packing.cpsat import choose_columns  # slow to import, and seldom needed
 
-    chosen = partition(cluster, holds, (holds * values[cluster]).sum(axis=1) - least[cluster, 0, 0])
+    chosen = choose_columns(
+        cluster, holds, (holds * values[cluster]).sum(axis=1) - least[cluster, 0, 0]
+    )
     better = cluster[chosen][holds[chosen].argmax(axis=0)].astype(labels.dtype)
-    return better if cost_of_labels(problem, better) < to_beat else labels
+    return better if compute_label_cost(problem, better) < to_beat else labels
 
 
-def _in_units(problem: Assignment) -> _Knapsacks:
-    """Unless demands are small whole numbers, this is only about the same problem."""
+def _build_knapsacks(problem: Assignment) -> _Knapsacks:
+    """Return the problem in whole units.
+
+    That is only approximate unless demands are small whole numbers.
+    """
     demand, limits = problem.points.demand, problem.limits
     total = problem.points.total
     high = np.minimum(limits.high, total - limits.low.sum() + limits.low)
@@ -86,28 +92,30 @@ def _in_units(problem: Assignment) -> _Knapsacks:
     return _Knapsacks(*(values.astype(np.int64) for values in rounded))
 
 
-def _multipliers(
+def _optimize_multipliers(
     cost: Array, knapsacks: _Knapsacks, multipliers: Array, to_beat: float
 ) -> tuple[Array, float]:
-    """Polyak's subgradient method. Returns the best multipliers (n,) met, and their bound."""
+    """Run Polyak's subgradient method. Return the best multipliers (n,) met, and their bound."""
     best, highest, direction = multipliers, -np.inf, np.zeros(len(multipliers))
     for step in range(STEPS):
         values = cost - multipliers
-        least = _least_values(values, knapsacks)
+        least = _solve_knapsacks(values, knapsacks)
         bound = float(multipliers.sum() + least[:, 0, 0].sum())
-        if bound == np.inf or out_of_time():
+        if bound == np.inf or is_out_of_time():
             break
         if bound > highest:
             best, highest = multipliers, bound
-        direction = MOMENTUM * direction + 1 - _times_taken(values, knapsacks, least)
+        direction = MOMENTUM * direction + 1 - _count_times_taken(values, knapsacks, least)
         length = STEP_DECAY**step * max(to_beat - bound, 0) / max(float(direction @ direction), 1)
         multipliers = multipliers + length * direction
     return best, highest
 
 
 @kernel
-def _least_values(values: Array, knapsacks: _Knapsacks) -> Array:
-    """[j, i, u]: the least that rows from i on can add to cluster j, once u units are taken."""
+def _solve_knapsacks(values: Array, knapsacks: _Knapsacks) -> Array:
+    """Return a table whose [j, i, u] is the least that rows from i on add to cluster j, once u
+    units are taken.
+    """
     (k, n), (units, low, high) = values.shape, knapsacks
     least = np.empty((k, n + 1, high.max() + 1))
     for j in range(k):
@@ -124,8 +132,8 @@ def _least_values(values: Array, knapsacks: _Knapsacks) -> Array:
 
 
 @kernel
-def _times_taken(values: Array, knapsacks: _Knapsacks, least: Array) -> Array:
-    """How many of the clusters' best fillings hold each row."""
+def _count_times_taken(values: Array, knapsacks: _Knapsacks, least: Array) -> Array:
+    """Return how many of the clusters' best fillings hold each row."""
     k, n = values.shape
     times = np.zeros(n)
     for j in range(k):

@@ -1,1 +1,1 @@
-"""Fixed centres, and points that may be split: a linear programme, and its prices."""
+"""This package solves the transportation problem of fixed centres and points that may be split."""

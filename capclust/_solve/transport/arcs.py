@@ -1,4 +1,4 @@
-"""Arcs from points to clusters: their costs, and the flow on them."""
+"""This module defines arcs from points to clusters: their costs, and the flow on them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,7 +34,10 @@ class Arcs:
 
     @classmethod
     def of(cls, point: Array, sink: Array, cost: Array, flow: Array) -> "Arcs":
-        """From arcs in any order, at least one to a point. Of two alike, the first is kept."""
+        """Make lists from arcs in any order, at least one to a point.
+
+        Of two alike, the first is kept.
+        """
         # A stable sort by point. Sorting values that carry their index is the quickest way.
         bits = len(point).bit_length()
         order = np.sort(point.astype(np.int64) << bits | np.arange(len(point))) & (1 << bits) - 1
@@ -56,27 +59,30 @@ class Arcs:
     def total_cost(self) -> float:
         return float(np.einsum("i,i->", self.flow, self.cost))
 
-    def largest(self) -> Array:
-        """For each point, the arc that carries most of it."""
-        return _largest(self.lists)
+    def find_largest(self) -> Array:
+        """Return, for each point, the arc that carries most of it."""
+        return _find_largest(self.lists)
 
-    def least(self, points: Points, prices: Array) -> Array:
-        """For each point, its least cost + price per unit of mass: its potential."""
-        return _least(self.lists, points.priced, prices)
+    def compute_potentials(self, points: Points, prices: Array) -> Array:
+        """Return, for each point, its least cost + price per unit of mass: its potential."""
+        return _compute_potentials(self.lists, points.has_demand, prices)
 
-    def reduced(self, points: Points, prices: Array) -> Array:
-        """Each arc's reduced cost: how much dearer it is than its point's cheapest."""
-        value = self.cost + prices[self.sink] * points.priced[self.point]
-        return value - self.least(points, prices)[self.point]
+    def compute_reduced_costs(self, points: Points, prices: Array) -> Array:
+        """Return each arc's reduced cost: how much costlier it is than its point's cheapest."""
+        value = self.cost + prices[self.sink] * points.has_demand[self.point]
+        return value - self.compute_potentials(points, prices)[self.point]
 
-    def joined(self, index: Array, extra: "Arcs") -> "Arcs":
-        """These arcs, and those of `extra` that are new. It lists the points `index`, ascending."""
+    def add_arcs(self, index: Array, extra: "Arcs") -> "Arcs":
+        """Return these arcs, and those of `extra` that are new.
+
+        It lists the points `index`, ascending.
+        """
         k = int(max(self.sink.max(), extra.sink.max())) + 1
         return Arcs(*_join(self.lists, index, extra.lists, k))
 
 
-def lowest_of_each(group: Array, values: Array, count: int) -> Array:
-    """A mask of the `count` lowest values of each group."""
+def mark_lowest_of_each(group: Array, values: Array, count: int) -> Array:
+    """Return a mask of the `count` lowest values of each group."""
     order = np.argsort(values, kind="stable")
     order = order[
         np.argsort(group[order].astype(np.min_scalar_type(group.max(initial=0))), kind="stable")
@@ -89,7 +95,7 @@ def lowest_of_each(group: Array, values: Array, count: int) -> Array:
 
 
 @kernel
-def _largest(arcs: ArcLists) -> Array:
+def _find_largest(arcs: ArcLists) -> Array:
     start, flow = arcs.start, arcs.flow
     best = start[:-1].copy()
     for i in range(len(best)):
@@ -100,13 +106,13 @@ def _largest(arcs: ArcLists) -> Array:
 
 
 @kernel
-def _least(arcs: ArcLists, priced: Array, prices: Array) -> Array:
+def _compute_potentials(arcs: ArcLists, has_demand: Array, prices: Array) -> Array:
     start, sink, cost, _ = arcs
-    least = np.empty(len(priced))
-    for i in range(len(priced)):
+    least = np.empty(len(has_demand))
+    for i in range(len(has_demand)):
         value = np.inf
         for arc in range(start[i], start[i + 1]):
-            value = min(value, cost[arc] + prices[sink[arc]] * priced[i])
+            value = min(value, cost[arc] + prices[sink[arc]] * has_demand[i])
         least[i] = value
     return least
 

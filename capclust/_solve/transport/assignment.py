@@ -1,4 +1,4 @@
-"""The best assignment to fixed centres when points may be split: a linear programme.
+"""This module solves the linear program of assigning points that may be split to fixed centres.
 
     minimise   Σ flow[i, j] × cost[i, j]
     subject to Σ_j flow[i, j] = demand[i],   low[j] ≤ Σ_i flow[i, j] ≤ high[j]
@@ -17,16 +17,21 @@ from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.points import WIDE, Points
 from capclust._solve.transport.arcs import Arcs
-from capclust._solve.transport.balance import relative_prices
-from capclust._solve.transport.candidates import Candidates, cheapest, in_use, nearest
-from capclust._solve.transport.coincident import Places
+from capclust._solve.transport.balance import normalize_prices
+from capclust._solve.transport.candidates import (
+    Candidates,
+    list_cheapest_arcs,
+    list_nearest_arcs,
+    recost_used_arcs,
+)
+from capclust._solve.transport.coincident import CoincidentCenters
 from capclust._solve.transport.pairwise import CLUSTER_COUNTS, route_pairwise
 from capclust._solve.transport.screening import screen
 from capclust._solve.transport.shortest_paths import route
 from capclust._solve.transport.tags import NEVER
-from capclust._solve.transport.wide.islands import lie_far_apart
-from capclust._solve.transport.wide.routing import routed
-from capclust._support.arrays import Array, dense
+from capclust._solve.transport.wide.center_groups import are_far_apart
+from capclust._solve.transport.wide.routing import route_wide_points
+from capclust._support.arrays import Array, to_dense
 
 # Tolerances, as the share of the cost that may be left unsaved: nothing but rounding; nothing that
 # a user could see; and enough for prices that will be improved anyway.
@@ -34,15 +39,15 @@ EXACT, FINE, COARSE = 1e-12, 1e-9, 1e-5
 # The length of a candidate list. In a few dimensions a point seldom borders on more clusters.
 WIDTH = 4
 # A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point. The cap
-# rises after every STUBBORN rounds, and lists double in length every other round.
-MOST_NEW_ARCS, STUBBORN = 1 << 23, 16
-# Wide points are heavy from so many clusters, points to each, and terms of a reading on.
-HEAVY_CLUSTERS, HEAVY_PER_CLUSTER, HEAVY_PRODUCTS = 201, 8, 5e8
+# rises after every ROUNDS_PER_CAP rounds, and lists double in length every other round.
+MOST_NEW_ARCS, ROUNDS_PER_CAP = 1 << 23, 16
+# `wide/` takes over from so many clusters, points to each, and terms of their product.
+INDEX_CLUSTERS, INDEX_PER_CLUSTER, INDEX_PRODUCTS = 201, 8, 5e8
 
-# Prices that are far off are first mended on a sample, where one path does the work of THINNING.
+# Prices that are far off are first repaired on a sample, where one path does the work of THINNING.
 # That needs at least LEAST_PER_CLUSTER points to a cluster, or the sample is all noise.
 THINNING, LEAST_PER_CLUSTER = 6, 64
-# It pays once the paths to go would cost more than the sample and a second reading of all points.
+# It pays once the paths to go would cost more than the sample and a second scan of all points.
 # All these costs are counted in paths. Solving the sample takes this many for each cluster.
 SAMPLE_PATHS_PER_CLUSTER = 16
 # Screening one point again costs this many.
@@ -66,7 +71,7 @@ class Assignment:
     limits: Limits
     arcs: Arcs
     prices: Array
-    unsaved: float = 0.0
+    gap: float = 0.0
     known_nearest_cost: float | None = None
     iterations: int = 1
 
@@ -81,50 +86,58 @@ class Assignment:
     @property
     def labels(self) -> Array:
         """The cluster that takes most of each point."""
-        return self.arcs.sink[self.arcs.largest()]
+        return self.arcs.sink[self.arcs.find_largest()]
 
     @property
     def sizes(self) -> Array:
         arcs = self.arcs
-        return np.bincount(arcs.sink, arcs.flow * self.points.priced[arcs.point], self.limits.k)
+        return np.bincount(arcs.sink, arcs.flow * self.points.has_demand[arcs.point], self.limits.k)
 
     @property
     def lower_bound(self) -> float:
         """No assignment within the limits, split or not, costs less."""
-        least = self.arcs.least(self.points, self.prices)
-        priced_cost = float((least * self.points.mass).sum()) - self.unsaved
-        return self.limits.bound(priced_cost, self.prices)
+        least = self.arcs.compute_potentials(self.points, self.prices)
+        priced_cost = float((least * self.points.mass).sum()) - self.gap
+        return self.limits.compute_dual_bound(priced_cost, self.prices)
 
     @cached_property
     def nearest_cost(self) -> float:
         """The cost if every point went to its nearest centre."""
         if self.known_nearest_cost is not None:
             return self.known_nearest_cost
-        return float((nearest(self.points, self.costs, rough=True).cost * self.points.mass).sum())
+        return float(
+            (list_nearest_arcs(self.points, self.costs, rough=True).cost * self.points.mass).sum()
+        )
 
-    def with_choices(self) -> Arcs:
-        """The arcs, with a few to every point even if the solution needed no more than one."""
+    def list_arcs_with_choices(self) -> Arcs:
+        """Return the arcs, with a few to every point even if the solution needed no more than
+        one.
+        """
         n = len(self.points)
         if len(self.arcs.sink) >= n * min(WIDTH, self.limits.k):
             return self.arcs
-        more = cheapest(self.points, self.costs, self.prices, WIDTH, rough=True).arcs
-        return self.arcs.joined(np.arange(n), more)
+        more = list_cheapest_arcs(self.points, self.costs, self.prices, WIDTH, rough=True).arcs
+        return self.arcs.add_arcs(np.arange(n), more)
 
 
-def is_heavy(points: Points, k: int) -> bool:
-    """Whether reading the points takes so long that `wide/` should spare every reading it can."""
+def is_index_sized(points: Points, k: int) -> bool:
+    """Return whether scanning the points takes so long that `wide/` should spare every scan it
+    can.
+    """
     is_usual = not points.is_sparse and points.total > 0
-    return is_usual and is_heavy_shape(len(points), points.width, k)
+    return is_usual and is_index_shape(len(points), points.width, k)
 
 
-def is_heavy_shape(n: int, d: int, k: int) -> bool:
-    has_many = k >= HEAVY_CLUSTERS and n >= HEAVY_PER_CLUSTER * k
-    return has_many and d >= WIDE and n * k * d >= HEAVY_PRODUCTS
+def is_index_shape(n: int, d: int, k: int) -> bool:
+    has_many = k >= INDEX_CLUSTERS and n >= INDEX_PER_CLUSTER * k
+    return has_many and d >= WIDE and n * k * d >= INDEX_PRODUCTS
 
 
-def is_for_pairs(points: Points, costs: Costs, k: int) -> bool:
-    """Whether heavy points are better left to `pairwise.py`, which sees across any empty space."""
-    return k in CLUSTER_COUNTS and lie_far_apart(points, costs)
+def suits_pairwise(points: Points, costs: Costs, k: int) -> bool:
+    """Return whether index-sized problems are better left to `pairwise.py`, which sees across any
+    empty space.
+    """
+    return k in CLUSTER_COUNTS and are_far_apart(points, costs)
 
 
 def solve_assignment(
@@ -140,25 +153,31 @@ def solve_assignment(
     `earlier` is a flow of these points that keeps the limits, at any centres. Its arcs spare many
     rounds where a heavy point must be split among more clusters than a candidate list holds.
     """
-    if (places := Places.of(costs)) is not None:
-        merged = costs.of_clusters(places.first), places.merged(limits), prices[places.first]
+    if (places := CoincidentCenters.of(costs)) is not None:
+        merged = (
+            costs.select_clusters(places.first),
+            places.merge_limits(limits),
+            prices[places.first],
+        )
         found = solve_assignment(points, *merged, tolerance)
         arcs, prices = (
-            places.dealt(found.arcs, points.priced, limits),
+            places.split_arcs(found.arcs, points.has_demand, limits),
             found.prices[places.of_cluster],
         )
         return replace(found, costs=costs, limits=limits, arcs=arcs, prices=prices)
-    prices = limits.admissible(prices)
-    if is_heavy(points, limits.k) and not is_for_pairs(points, costs, limits.k):
-        candidates, potentials, nearest_cost = routed(points, costs, limits, prices, tolerance)
-        found = _completed(points, costs, limits, candidates, potentials, tolerance, earlier)
+    prices = limits.clip_prices(prices)
+    if is_index_sized(points, limits.k) and not suits_pairwise(points, costs, limits.k):
+        candidates, potentials, nearest_cost = route_wide_points(
+            points, costs, limits, prices, tolerance
+        )
+        found = _generate_columns(points, costs, limits, candidates, potentials, tolerance, earlier)
         return replace(found, known_nearest_cost=nearest_cost)
     if points.width >= WIDE and limits.k in CLUSTER_COUNTS and not points.is_sparse:
-        return _by_pairs(points, costs, limits, prices, tolerance)
-    return _by_candidates(points, costs, limits, prices, tolerance, earlier)
+        return _solve_by_pairs(points, costs, limits, prices, tolerance)
+    return _solve_by_candidates(points, costs, limits, prices, tolerance, earlier)
 
 
-def _by_candidates(
+def _solve_by_candidates(
     points: Points,
     costs: Costs,
     limits: Limits,
@@ -167,18 +186,20 @@ def _by_candidates(
     earlier: Arcs | None = None,
 ) -> Assignment:
     k = limits.k
-    arcs, unlisted = cheapest(points, costs, prices, WIDTH, rough=True)
+    arcs, unlisted = list_cheapest_arcs(points, costs, prices, WIDTH, rough=True)
     listing = len(points) * (LISTING_PATHS + LISTING_PATHS_PER_AXIS * points.width) / k
     break_even = max(SAMPLE_PATHS_PER_CLUSTER * k, listing)
     best = arcs.sink[arcs.start[:-1]]
-    if (better := _prices_from_sample(points, costs, limits, prices, best, break_even)) is not None:
+    if (
+        better := _improve_prices_on_sample(points, costs, limits, prices, best, break_even)
+    ) is not None:
         prices = better
-        arcs, unlisted = cheapest(points, costs, prices, WIDTH, rough=True)
+        arcs, unlisted = list_cheapest_arcs(points, costs, prices, WIDTH, rough=True)
     candidates, potentials = Candidates(arcs, unlisted), np.append(prices, 0.0)
-    return _completed(points, costs, limits, candidates, potentials, tolerance, earlier)
+    return _generate_columns(points, costs, limits, candidates, potentials, tolerance, earlier)
 
 
-def _completed(
+def _generate_columns(
     points: Points,
     costs: Costs,
     limits: Limits,
@@ -187,68 +208,72 @@ def _completed(
     tolerance: float,
     earlier: Arcs | None,
 ) -> Assignment:
-    """Column generation: route on short lists, and add arcs until no other can lower the cost."""
-    (arcs, unlisted), k, unsaved = candidates, limits.k, 0.0
+    """Route on short lists, and add arcs until no other can lower the cost: column generation."""
+    (arcs, unlisted), k, gap = candidates, limits.k, 0.0
     for round_number in count():
         before = prices.copy()
         stuck = route(arcs, points, limits, prices)
         # Every cluster's price has risen by at least this, so the bound on unlisted arcs has too.
-        unlisted += (prices - before)[:k].min() * points.priced
+        unlisted += (prices - before)[:k].min() * points.has_demand
         if stuck.any() and earlier is not None:
             arcs, earlier = (
-                arcs.joined(np.arange(len(points)), in_use(points, costs, earlier)),
+                arcs.add_arcs(np.arange(len(points)), recost_used_arcs(points, costs, earlier)),
                 None,
             )
             continue
         if stuck.any() and (
-            wider := _with_exits(points, costs, arcs, prices[:k], stuck, round_number)
+            wider := _add_exits(points, costs, arcs, prices[:k], stuck, round_number)
         ):
             arcs = wider
             continue
-        least = arcs.least(points, prices)
+        least = arcs.compute_potentials(points, prices)
         index = np.flatnonzero(least > unlisted)
         at_most = float((least - unlisted)[index] @ points.mass[index])
         if at_most <= tolerance * arcs.total_cost:
-            unsaved = at_most
+            gap = at_most
             break
         suspects = points.take(index)
-        width = _width(round_number, len(index))
-        extra, unlisted[index] = cheapest(suspects, costs, prices[:k], width)
-        savings = np.maximum(least[index] - extra.least(suspects, prices), 0) * suspects.mass
+        width = _choose_width(round_number, len(index))
+        extra, unlisted[index] = list_cheapest_arcs(suspects, costs, prices[:k], width)
+        savings = (
+            np.maximum(least[index] - extra.compute_potentials(suspects, prices), 0) * suspects.mass
+        )
         if savings.sum() <= tolerance * arcs.total_cost:
-            unsaved = float(savings.sum())
+            gap = float(savings.sum())
             break
-        wider = arcs.joined(index, extra)
+        wider = arcs.add_arcs(index, extra)
         if len(wider.sink) == len(arcs.sink):  # what is left is rounding
             break
         arcs = wider
-    return Assignment(points, costs, limits, arcs, relative_prices(prices, limits), unsaved)
+    return Assignment(points, costs, limits, arcs, normalize_prices(prices, limits), gap)
 
 
-def _by_pairs(
+def _solve_by_pairs(
     points: Points, costs: Costs, limits: Limits, prices: Array, tolerance: float
 ) -> Assignment:
     if not isinstance(points.x, np.ndarray):
-        points = replace(points, x=dense(points.x))
+        points = replace(points, x=to_dense(points.x))
     screening = screen(points, costs, prices)
     break_even = SAMPLE_PATHS_PER_CLUSTER * limits.k + SCREENING_PATHS * len(points)
-    better = _prices_from_sample(points, costs, limits, prices, screening.best, break_even)
+    better = _improve_prices_on_sample(points, costs, limits, prices, screening.best, break_even)
     if better is not None:
         prices = better
         screening = screen(points, costs, prices)
     prices = np.append(prices, 0.0)
     arcs = route_pairwise(points, costs, screening, limits, prices)
-    prices = relative_prices(prices, limits)
+    prices = normalize_prices(prices, limits)
     if arcs is None:
-        return _by_candidates(points, costs, limits, prices, tolerance)
-    nearest_cost = float((screening.shortlists.nearest * points.mass).sum())
+        return _solve_by_candidates(points, costs, limits, prices, tolerance)
+    nearest_cost = float((screening.lists.nearest * points.mass).sum())
     return Assignment(points, costs, limits, arcs, prices, known_nearest_cost=nearest_cost)
 
 
-def _prices_from_sample(
+def _improve_prices_on_sample(
     points: Points, costs: Costs, limits: Limits, prices: Array, best: Array, break_even: float
 ) -> Array | None:
-    """Better prices, if these leave more than `break_even` paths to go. `best` are their labels.
+    """Return better prices, if these leave more than `break_even` paths to go.
+
+    `best` are their labels.
 
     The sample's limits ask for the change of sizes that all points need, which cancels most of its
     noise: a control variate.
@@ -263,26 +288,30 @@ def _prices_from_sample(
     if paths < break_even:
         return None
     index, sample = points.sample(points.demand / points.total, n // THINNING, offset=0.5)
-    wanted = limits.for_sample(sizes, np.bincount(best[index], sample.demand, k))
+    wanted = limits.shift_to_sample(sizes, np.bincount(best[index], sample.demand, k))
     return solve_assignment(sample, costs, wanted, prices, COARSE).prices
 
 
-def _with_exits(
+def _add_exits(
     points: Points, costs: Costs, arcs: Arcs, prices: Array, stuck: Array, round_number: int
 ) -> Arcs | None:
-    """More arcs, out of the clusters whose excess is stuck; None if all are listed already."""
+    """Return more arcs, out of the clusters whose excess is stuck, or None if all are listed
+    already.
+    """
     carried = arcs.point[stuck[arcs.sink] & (arcs.flow > 0)]
-    index = np.flatnonzero(np.bincount(carried[points.priced[carried]]))
+    index = np.flatnonzero(np.bincount(carried[points.has_demand[carried]]))
     others = int((~stuck).sum())
     if not len(index) or not others:
         return None
-    width = min(_width(round_number, len(index)), others)
-    exits = cheapest(points.take(index), costs, np.where(stuck, NEVER, prices), width).arcs
-    wider = arcs.joined(index, exits)
+    width = min(_choose_width(round_number, len(index)), others)
+    exits = list_cheapest_arcs(
+        points.take(index), costs, np.where(stuck, NEVER, prices), width
+    ).arcs
+    wider = arcs.add_arcs(index, exits)
     return wider if len(wider.sink) > len(arcs.sink) or width < others else None
 
 
-def _width(round_number: int, points: int) -> int:
-    """Lists widen as rounds go by, so that hard cases end in few rounds."""
-    affordable = MOST_NEW_ARCS * (1 + round_number // STUBBORN) // points
+def _choose_width(round_number: int, points: int) -> int:
+    """Return the length of new lists. It grows with the rounds, so that hard cases end in few."""
+    affordable = MOST_NEW_ARCS * (1 + round_number // ROUNDS_PER_CAP) // points
     return max(WIDTH, min(WIDTH << round_number // 2, affordable))

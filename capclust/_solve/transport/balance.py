@@ -1,4 +1,4 @@
-"""Size limits as supplies and demands of a flow, for both shortest-path solvers.
+"""This module turns size limits into the supplies and demands of a flow, for both path solvers.
 
 The nodes are the k clusters and one *slack node*, number k. Each cluster has a *target* size within
 its limits, and its *excess* is its size less that target. Sending flow to the slack node raises a
@@ -31,7 +31,9 @@ class FiniteLimits(NamedTuple):
 
     @classmethod
     def of(cls, limits: Limits, total: float) -> "FiniteLimits":
-        """A maximum above the `total` demand never binds, and keeps the slack node finite."""
+        """Return a maximum above the `total` demand never binds, and keeps the slack node
+        finite.
+        """
         return cls(limits.low, np.minimum(limits.high, 2 * total + 1))
 
 
@@ -44,7 +46,7 @@ class Balance(NamedTuple):
 
 
 @kernel
-def balance_of(sizes: Array, bounds: FiniteLimits, prices: Array, total: float) -> Balance:
+def compute_balance(sizes: Array, bounds: FiniteLimits, prices: Array, total: float) -> Balance:
     k = len(sizes)
     excess, target = np.zeros(k + 1), np.empty(k)
     for j in range(k):
@@ -59,14 +61,14 @@ def balance_of(sizes: Array, bounds: FiniteLimits, prices: Array, total: float) 
 
 
 @inlined
-def least_deficit(balance: Balance) -> float:
-    """If some node has more excess than `tiny`, another must lack more than this."""
+def get_least_deficit(balance: Balance) -> float:
+    """Return what some node must lack at least, if another has more excess than `tiny`."""
     return balance.tiny / (2 * len(balance.excess))
 
 
 @inlined
-def slack_room(target: Array, low: Array, high: Array, tail: int, head: int) -> float:
-    """What an edge to or from the slack node can still carry."""
+def get_slack_room(target: Array, low: Array, high: Array, tail: int, head: int) -> float:
+    """Return what an edge to or from the slack node can still carry."""
     return target[head] - low[head] if tail == len(target) else high[tail] - target[tail]
 
 
@@ -78,12 +80,14 @@ def send_slack(target: Array, tail: int, head: int, amount: float) -> None:
         target[tail] += amount
 
 
-def relative_prices(prices: Array, limits: Limits) -> Array:
-    """(k,), counted from the slack node's, or from their median if fixed sizes leave that open."""
+def normalize_prices(prices: Array, limits: Limits) -> Array:
+    """Return the prices (k,) less that of the slack node, or less their median if all sizes are
+    fixed.
+    """
     clusters, slack = prices[:-1], prices[-1]
     if (limits.low == limits.high).all():
         ranked, k = np.sort(clusters), limits.k  # `np.median` would be a tenth of a small solve
         return clusters - (ranked[(k - 1) // 2] + ranked[k // 2]) / 2
     relative = clusters - slack
     relative[np.abs(relative) <= 10 * TIE * abs(slack)] = 0.0
-    return limits.admissible(relative)
+    return limits.clip_prices(relative)

@@ -1,4 +1,4 @@
-"""A basic solution of the linear programme: one in which at most k − 1 points are split."""
+"""This module makes a solution basic, so that at most k − 1 points are split."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -8,8 +8,9 @@ import numpy as np
 from capclust._solve.transport.assignment import Assignment
 
 
-def basic(assignment: Assignment) -> Assignment:
-    """An assignment as cheap or cheaper, in which the split points and clusters form a forest.
+def make_basic(assignment: Assignment) -> Assignment:
+    """Return an assignment as cheap or cheaper, in which the split points and clusters form a
+    forest.
 
     The arcs of split points join the forest one by one. Where one closes a cycle, flow is pushed
     round that, the cheaper way, until some arc of it is empty.
@@ -20,15 +21,15 @@ def basic(assignment: Assignment) -> Assignment:
         # Clusters are the nodes from 0 up, and points the nodes from −1 down.
         point, cluster = -1 - int(arcs.point[arc]), int(arcs.sink[arc])
         forest.make_root(point)
-        path = forest.path_up(cluster)
+        path = forest.list_path_to_root(cluster)
         if path[-1] == point:
-            cycle = np.array([arc] + [forest.arc_above(below) for below, _ in pairwise(path)])
+            cycle = np.array([arc] + [forest.get_arc_above(below) for below, _ in pairwise(path)])
             sign = np.resize([1.0, -1.0], len(cycle))
             if sign @ arcs.cost[cycle] > 0:
                 sign = -sign
             flow[cycle] += sign * flow[cycle[sign < 0]].min()
             for node in path[:-1]:
-                if flow[forest.arc_above(node)] == 0:
+                if flow[forest.get_arc_above(node)] == 0:
                     del forest.links[node]
         if flow[arc] > 0:
             forest.links[point] = cluster, arc
@@ -40,10 +41,10 @@ class _Forest:
         # For each node but the roots: its parent, and the arc between them.
         self.links: dict[int, tuple[int, int]] = {}
 
-    def arc_above(self, node: int) -> int:
+    def get_arc_above(self, node: int) -> int:
         return self.links[node][1]
 
-    def path_up(self, node: int) -> list[int]:
+    def list_path_to_root(self, node: int) -> list[int]:
         path = [node]
         while path[-1] in self.links:
             path.append(self.links[path[-1]][0])

@@ -21,29 +21,31 @@ LEAST_REPEATS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
+class CoincidentCenters:
     """Cluster j lies at place `of_cluster[j]`, and cluster `first[p]` is the first at place p."""
 
     first: Array
     of_cluster: Array
 
     @classmethod
-    def of(cls, costs: Costs) -> "Places | None":
-        """None if nearly all centres differ."""
+    def of(cls, costs: Costs) -> "CoincidentCenters | None":
+        """Group the centres that coincide. Return None if nearly all differ."""
         if np.count_nonzero(np.diff(np.sort(costs.centers[:, 0])) == 0) < LEAST_REPEATS:
             return None
         _, first, place = np.unique(costs.centers, axis=0, return_index=True, return_inverse=True)
         return cls(first, place.ravel()) if len(first) + LEAST_REPEATS <= costs.k else None
 
-    def merged(self, limits: Limits) -> Limits:
+    def merge_limits(self, limits: Limits) -> Limits:
         return Limits(*(np.bincount(self.of_cluster, each) for each in (limits.low, limits.high)))
 
-    def dealt(self, arcs: Arcs, priced: Array, limits: Limits) -> Arcs:
-        """Arcs to places as arcs to their clusters, which are filled one after another."""
+    def split_arcs(self, arcs: Arcs, has_demand: Array, limits: Limits) -> Arcs:
+        """Return arcs to places as arcs to their clusters, which are filled one after another."""
         order = np.argsort(self.of_cluster, kind="stable")
         turns = _Turns(order, np.append(0, np.cumsum(np.bincount(self.of_cluster))))
-        sizes = np.bincount(arcs.sink, arcs.flow * priced[arcs.point], len(self.first))
-        return Arcs(*_deal(arcs.lists, priced, turns, sizes, FiniteLimits.of(limits, sizes.sum())))
+        sizes = np.bincount(arcs.sink, arcs.flow * has_demand[arcs.point], len(self.first))
+        return Arcs(
+            *_split_arcs(arcs.lists, has_demand, turns, sizes, FiniteLimits.of(limits, sizes.sum()))
+        )
 
 
 class _Turns(NamedTuple):
@@ -54,8 +56,8 @@ class _Turns(NamedTuple):
 
 
 @kernel
-def _deal(
-    arcs: ArcLists, priced: Array, turns: _Turns, sizes: Array, bounds: FiniteLimits
+def _split_arcs(
+    arcs: ArcLists, has_demand: Array, turns: _Turns, sizes: Array, bounds: FiniteLimits
 ) -> tuple[Array, ...]:
     order, (low, high) = turns.order, bounds
     # Every cluster is due its minimum, and the first ones at a place take what is above that.
@@ -71,11 +73,11 @@ def _deal(
     room, used = len(arcs.sink) + len(order), 0
     start, turn = np.zeros_like(arcs.start), turns.start.copy()
     sink, cost, flow = np.empty(room, np.int32), np.empty(room), np.empty(room)
-    for i in range(len(priced)):
+    for i in range(len(has_demand)):
         for arc in range(arcs.start[i], arcs.start[i + 1]):
             place, left = arcs.sink[arc], arcs.flow[arc]
             last, tiny = turns.start[place + 1] - 1, TIE * sizes[place]
-            while priced[i] and turn[place] < last and left > due[order[turn[place]]] + tiny:
+            while has_demand[i] and turn[place] < last and left > due[order[turn[place]]] + tiny:
                 j = order[turn[place]]
                 if due[j] > tiny:
                     sink[used], cost[used], flow[used] = j, arcs.cost[arc], due[j]
@@ -83,7 +85,7 @@ def _deal(
                     left -= due[j]
                 turn[place] += 1
             sink[used], cost[used], flow[used] = order[turn[place]], arcs.cost[arc], left
-            due[sink[used]] -= left * priced[i]
+            due[sink[used]] -= left * has_demand[i]
             used += 1
         start[i + 1] = used
     return start, sink[:used], cost[:used], flow[:used]

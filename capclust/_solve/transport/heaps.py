@@ -1,4 +1,6 @@
-"""Two priority queues on plain arrays: pairing heaps of moves, and a binary heap of nodes."""
+"""This module defines two priority queues on plain arrays: pairing heaps of moves, and a binary
+heap of nodes.
+"""
 
 from capclust._solve.jit import inlined, kernel
 from capclust._support.arrays import Array

@@ -6,7 +6,7 @@ import numpy as np
 
 from capclust._solve.or_tools import LastSolver, Transportation, solve_min_cost_flow
 from capclust._solve.transport.assignment import FINE, WIDTH, Assignment, solve_assignment
-from capclust._solve.transport.candidates import cheapest, in_use
+from capclust._solve.transport.candidates import list_cheapest_arcs, recost_used_arcs
 
 
 def solve_last_assignment(native: Assignment, solver: LastSolver) -> Assignment:
@@ -15,16 +15,16 @@ def solve_last_assignment(native: Assignment, solver: LastSolver) -> Assignment:
     OR-Tools gives no duals, so the prices stay ours. They prove that no other arc could save more.
     """
     points, costs, limits, prices = native.points, native.costs, native.limits, native.prices
-    if not solver.wants_ortools or not points.priced.any():
+    if not solver.wants_ortools or not points.has_demand.any():
         return native
-    proposed = cheapest(points, costs, prices, WIDTH).arcs
-    arcs = in_use(points, costs, native.arcs).joined(np.arange(len(points)), proposed)
+    proposed = list_cheapest_arcs(points, costs, prices, WIDTH).arcs
+    arcs = recost_used_arcs(points, costs, native.arcs).add_arcs(np.arange(len(points)), proposed)
     # A point without demand counts against no limit, and stays at its nearest centre.
-    free, sizes = np.flatnonzero(points.priced[arcs.point]), native.sizes
+    free, sizes = np.flatnonzero(points.has_demand[arcs.point]), native.sizes
     problem = Transportation(
         source=arcs.point[free],
         sink=arcs.sink[free],
-        reduced_cost=arcs.reduced(points, prices)[free],
+        reduced_cost=arcs.compute_reduced_costs(points, prices)[free],
         flow=arcs.flow[free],
         prices=prices,
         may_grow=limits.high - sizes,

@@ -1,7 +1,7 @@
-"""Prices that reproduce the labels.
+"""This module finds prices that reproduce the labels.
 
 The flow's prices leave one point on each boundary exactly indifferent. Raising the price on the
-far side by a hair keeps them optimal, and lets the price rule return that point's label.
+far side very slightly keeps them optimal, and lets the price rule return that point's label.
 """
 
 import numpy as np
@@ -10,15 +10,17 @@ from capclust._solve.transport.assignment import Assignment
 from capclust._support.arrays import Array
 
 # As a share of the mean cost: above the rounding of a reduced cost, and far below any real one.
-HAIR = 1e-11
+EPSILON = 1e-11
 
 
-def decisive_prices(assignment: Assignment) -> Array:
+def break_price_ties(assignment: Assignment) -> Array:
     arcs, points = assignment.arcs, assignment.points
     limits, prices, sizes = assignment.limits, assignment.prices, assignment.sizes
-    hair = HAIR * assignment.cost / points.mass.sum()
-    tied = np.flatnonzero((arcs.reduced(points, prices) <= hair / 2) & (arcs.flow == 0))
-    tied = tied[points.priced[arcs.point[tied]]]
+    epsilon = EPSILON * assignment.cost / points.mass.sum()
+    tied = np.flatnonzero(
+        (arcs.compute_reduced_costs(points, prices) <= epsilon / 2) & (arcs.flow == 0)
+    )
+    tied = tied[points.has_demand[arcs.point[tied]]]
 
     # A cluster with room both ways must keep the price 0, so the slack node stands for it.
     slack = limits.k
@@ -34,12 +36,12 @@ def decisive_prices(assignment: Assignment) -> Array:
         (np.full(len(at_maximum), slack), at_maximum),
     ]
     tails, heads = map(np.concatenate, zip(*orders, strict=True))
-    depth = _longest_chains(tails[tails != heads], heads[tails != heads], slack + 1)
-    return limits.admissible(prices + hair * (depth[node] - depth[slack]))
+    depth = _measure_longest_chains(tails[tails != heads], heads[tails != heads], slack + 1)
+    return limits.clip_prices(prices + epsilon * (depth[node] - depth[slack]))
 
 
-def _longest_chains(tails: Array, heads: Array, nodes: int) -> Array:
-    """For each node, the length of the longest chain of these edges that ends in it."""
+def _measure_longest_chains(tails: Array, heads: Array, nodes: int) -> Array:
+    """Return, for each node, the length of the longest chain of these edges that ends in it."""
     depth = np.zeros(nodes)
     while len(tails):
         entered = np.zeros(nodes, np.bool_)

@@ -1,4 +1,6 @@
-"""Kernels that rank the clusters by cost + price, for a tile of points at a time."""
+"""This module defines kernels that rank the clusters by cost + price, for a tile of points at a
+time.
+"""
 
 from typing import NamedTuple
 
@@ -6,9 +8,9 @@ import numpy as np
 
 from capclust._compat.numba_internals import smaller
 from capclust._problem.costs import Rates
-from capclust._solve.distances import CostLaw, along_globe, cost_of
+from capclust._solve.distances import CostFunction, compute_arc_length, compute_cost
 from capclust._solve.jit import inlined, kernel, vector_kernel
-from capclust._solve.transport.tags import mask_for, tag_of, tagged
+from capclust._solve.transport.tags import add_tag, get_tag, make_tag_mask
 from capclust._support.arrays import Array
 
 # Enough points for SIMD, and few enough that in spatial order they lie close together.
@@ -29,23 +31,28 @@ class Ranks(NamedTuple):
 
 @vector_kernel
 def rank_by_loop(
-    x: Array, centers: Array, charges: Rates, prices: Array, law: CostLaw, ranks: Ranks
+    x: Array, centers: Array, rates: Rates, prices: Array, cost_function: CostFunction, ranks: Ranks
 ) -> None:
     (n, d), k = x.shape, len(centers)
-    mask = mask_for(k)
+    mask = make_tag_mask(k)
     tile, value = np.empty((d, TILE)), np.empty(TILE)
     top = np.empty((ranks.sink.shape[1] + 1, TILE))
     in_reach = np.ones(k, np.bool_)
     for first in range(0, n, TILE):
         count = min(TILE, n - first)
-        rate, priced = charges.rate[first : first + count], charges.priced[first : first + count]
+        rate, has_demand = (
+            rates.rate[first : first + count],
+            rates.has_demand[first : first + count],
+        )
         for i in range(count):
             for axis in range(d):
                 tile[axis, i] = x[first + i, axis]
         top[:] = np.inf
         skipped = np.inf
         if k >= LEAST_PER_ORTHANT << d:
-            skipped = _mark_in_reach(tile, rate, priced, centers, prices, law, len(top), in_reach)
+            skipped = _mark_in_reach(
+                tile, rate, has_demand, centers, prices, cost_function, len(top), in_reach
+            )
         for j in range(k):
             if in_reach[j]:
                 value[:] = 0.0
@@ -53,7 +60,7 @@ def rank_by_loop(
                     coordinate = centers[j, axis]
                     for i in range(count):
                         value[i] += (tile[axis, i] - coordinate) ** 2
-                _price(value, rate, priced, prices[j], law)
+                _add_price(value, rate, has_demand, prices[j], cost_function)
                 _enter(top, value, count, j, mask)
         _read_ranking(top, mask, first, count, skipped, ranks)
 
@@ -63,50 +70,52 @@ def rank_products(
     products: Array,
     center_norms: Array,
     norms: Array,
-    charges: Rates,
+    rates: Rates,
     prices: Array,
-    law: CostLaw,
+    cost_function: CostFunction,
     ranks: Ranks,
 ) -> None:
     """Rank from `products` (k, n), which are −2 × centre · point, and are spoiled."""
     k, n = products.shape
-    mask = mask_for(k)
+    mask = make_tag_mask(k)
     top = np.full((ranks.sink.shape[1] + 1, n), np.inf)
     for j in range(k):
         value = products[j]
         for i in range(n):
             value[i] += norms[i] + center_norms[j]
-        _price(value, charges.rate, charges.priced, prices[j], law)
+        _add_price(value, rates.rate, rates.has_demand, prices[j], cost_function)
         _enter(top, value, n, j, mask)
     _read_ranking(top, mask, 0, n, np.inf, ranks)
 
 
 @vector_kernel
-def _price(value: Array, rate: Array, priced: Array, price: float, law: CostLaw) -> None:
+def _add_price(
+    value: Array, rate: Array, has_demand: Array, price: float, cost_function: CostFunction
+) -> None:
     """Turn squared distances to one centre into cost + price, per unit of mass."""
-    # `cost_of` has branches that SIMD cannot follow, so the common laws go round it.
-    if law.power == 1 and law.globe == 0:
+    # `compute_cost` has branches that SIMD cannot follow, so the common laws go round it.
+    if cost_function.power == 1 and cost_function.globe == 0:
         for i in range(len(rate)):
             value[i] = np.sqrt(max(value[i], 0.0))
-    elif law.power == 3 and law.globe == 0:
+    elif cost_function.power == 3 and cost_function.globe == 0:
         for i in range(len(rate)):
             value[i] *= np.sqrt(max(value[i], 0.0))
-    elif law.globe > 0 and law.power in (1, 2):
+    elif cost_function.globe > 0 and cost_function.power in (1, 2):
         for i in range(len(rate)):
-            distance = along_globe(value[i], law.globe)
-            value[i] = distance if law.power == 1 else distance * distance
-    elif law.power != 2 or law.globe > 0:
+            distance = compute_arc_length(value[i], cost_function.globe)
+            value[i] = distance if cost_function.power == 1 else distance * distance
+    elif cost_function.power != 2 or cost_function.globe > 0:
         for i in range(len(rate)):
-            value[i] = cost_of(value[i], law)
+            value[i] = compute_cost(value[i], cost_function)
     for i in range(len(rate)):
-        value[i] = value[i] * rate[i] + price * priced[i]
+        value[i] = value[i] * rate[i] + price * has_demand[i]
 
 
 @vector_kernel
 def _enter(top: Array, value: Array, count: int, j: int, mask: int) -> None:
     """Enter cluster j in the rankings `top` of `count` points, by a step of insertion sort."""
     for i in range(count):
-        value[i] = tagged(value[i], j, mask)
+        value[i] = add_tag(value[i], j, mask)
     for place in range(len(top)):
         for i in range(count):
             held, offered = top[place, i], value[i]
@@ -121,7 +130,7 @@ def _read_ranking(
     sink, unlisted = ranks
     for i in range(count):
         for place in range(sink.shape[1]):
-            sink[first + i, place] = tag_of(top[place, i], mask)
+            sink[first + i, place] = get_tag(top[place, i], mask)
         unlisted[first + i] = min(top[-1, i], skipped)
 
 
@@ -129,10 +138,10 @@ def _read_ranking(
 def _mark_in_reach(
     tile: Array,
     rate: Array,
-    priced: Array,
+    has_demand: Array,
     centers: Array,
     prices: Array,
-    law: CostLaw,
+    cost_function: CostFunction,
     places: int,
     in_reach: Array,
 ) -> float:
@@ -145,7 +154,7 @@ def _mark_in_reach(
     for axis in range(d):
         low[axis], high[axis] = tile[axis, : len(rate)].min(), tile[axis, : len(rate)].max()
     least_rate, most_rate = rate.min(), rate.max()
-    some_pay_nothing = not priced.all()
+    some_pay_nothing = not has_demand.all()
     at_best = np.empty(k)
     least_at_worst = np.full(places, np.inf)  # ascending
     for j in range(k):
@@ -157,9 +166,9 @@ def _mark_in_reach(
         least_price = most_price = prices[j]
         if some_pay_nothing:
             least_price, most_price = min(least_price, 0.0), max(most_price, 0.0)
-        at_best[j] = least_rate * cost_of(near, law) + least_price
+        at_best[j] = least_rate * compute_cost(near, cost_function) + least_price
         if at_best[j] < least_at_worst[-1]:
-            offered = most_rate * cost_of(far, law) + most_price
+            offered = most_rate * compute_cost(far, cost_function) + most_price
             for place in range(places):
                 held = least_at_worst[place]
                 least_at_worst[place], offered = min(held, offered), max(held, offered)

@@ -1,4 +1,4 @@
-"""The residual graph, contracted to the clusters.
+"""This module defines the residual graph, contracted to the clusters.
 
 Edge a→b stands for all points that send flow to a and have an arc to b. It keeps their *moves* in a
 heap, keyed by the cost of going to b less that of staying. Its length is the cheapest move's key.
@@ -44,9 +44,9 @@ class Residual(NamedTuple):
 
 
 @kernel
-def residual_of(arcs: ArcLists, priced: Array, k: int) -> Residual:
+def build_residual(arcs: ArcLists, has_demand: Array, k: int) -> Residual:
     start = arcs.start
-    carrying, owner = _carrying_arcs(arcs, priced, k)
+    carrying, owner = _list_carrying_arcs(arcs, has_demand, k)
     needed = widest = 0
     for i in owner:
         needed += start[i + 1] - start[i]
@@ -78,7 +78,7 @@ def add_moves(graph: Residual, arcs: ArcLists, points: Array, carrying: Array) -
     start, sink, cost, _ = arcs
     k, last_slot = len(first_edge) - 1, len(table) - 1
 
-    def edge_between(a: int, b: int) -> int:
+    def find_edge(a: int, b: int) -> int:
         slot = (np.int64(a) * k + b) * _SCATTER & last_slot
         edge = table[slot]
         while edge != NONE and (edges[edge, TAIL] != a or edges[edge, HEAD] != b):
@@ -102,38 +102,41 @@ def add_moves(graph: Residual, arcs: ArcLists, points: Array, carrying: Array) -
             keys[move] = cost[enters] - cost[leaves]
             moves[move, POINT], moves[move, LEAVES], moves[move, ENTERS] = point, leaves, enters
             moves[move, CHILD] = NONE
-            edge = edge_between(sink[leaves], sink[enters])
+            edge = find_edge(sink[leaves], sink[enters])
             root = move if edges[edge, ROOT] == NONE else link(moves, keys, edges[edge, ROOT], move)
             edges[edge, ROOT], edge_keys[edge] = root, keys[root]
 
 
 @inlined
 def is_full(graph: Residual) -> bool:
-    """Whether the next path might not fit. A new graph has none of the stale moves."""
+    """Return whether the next path might not fit. A new graph has none of the stale moves."""
     return bool(graph.used[MOVES] + graph.reserve > len(graph.keys))
 
 
 @inlined
-def live_top(moves: Array, keys: Array, flow: Array, root: int) -> int:
-    """The root of a heap once its stale moves are dropped."""
+def drop_stale_moves(moves: Array, keys: Array, flow: Array, root: int) -> int:
+    """Return the root of a heap once its stale moves are dropped."""
     while root != NONE and flow[moves[root, LEAVES]] == 0:
         root = pop(moves, keys, root)
     return root
 
 
 @kernel
-def _carrying_arcs(arcs: ArcLists, priced: Array, k: int) -> tuple[Array, Array]:
-    """The arcs that carry demand, and their points. Sorted by cluster, for the cache's sake."""
+def _list_carrying_arcs(arcs: ArcLists, has_demand: Array, k: int) -> tuple[Array, Array]:
+    """Return the arcs that carry demand, and their points.
+
+    Sorted by cluster, for the cache's sake.
+    """
     start, sink, _, flow = arcs
     offset = np.zeros(k + 1, np.int64)
-    for i in range(len(priced)):
+    for i in range(len(has_demand)):
         for arc in range(start[i], start[i + 1]):
-            offset[sink[arc] + 1] += priced[i] and flow[arc] > 0
+            offset[sink[arc] + 1] += has_demand[i] and flow[arc] > 0
     offset = np.cumsum(offset)
     carrying, owner = np.empty(offset[k], np.int32), np.empty(offset[k], np.int32)
-    for i in range(len(priced)):
+    for i in range(len(has_demand)):
         for arc in range(start[i], start[i + 1]):
-            if priced[i] and flow[arc] > 0:
+            if has_demand[i] and flow[arc] > 0:
                 at = offset[sink[arc]]
                 carrying[at], owner[at] = arc, i
                 offset[sink[arc]] += 1

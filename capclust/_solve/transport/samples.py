@@ -1,4 +1,7 @@
-"""Nested samples of growing size. Each hands its centres and prices to the next."""
+"""This module defines nested samples of growing size.
+
+Each hands its centres and prices to the next.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,7 +12,7 @@ from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import EXACT, Assignment, solve_assignment
-from capclust._solve.transport.candidates import labelled
+from capclust._solve.transport.candidates import make_label_arcs
 from capclust._support.arrays import Array
 
 # The first sample has about the fewest points that show a cluster's shape. Below LEAST_SIZE, a
@@ -21,40 +24,47 @@ SAMPLE_TOLERANCE = 1e-4
 REMOTE, PROBE = 4, 256
 
 
-class Level(NamedTuple):
+class SampleLevel(NamedTuple):
     """A sample, and its share of the limits."""
 
     points: Points
     limits: Limits
 
 
-def growing_samples(points: Points, limits: Limits, rng: np.random.Generator) -> Iterator[Level]:
-    """Ever larger samples, up to half of the points; and last the points themselves."""
+def iterate_samples(
+    points: Points, limits: Limits, rng: np.random.Generator
+) -> Iterator[SampleLevel]:
+    """Yield ever larger samples, up to half of the points, and last the points themselves."""
     size = max(FIRST_PER_CLUSTER * limits.k, LEAST_SIZE)
     if 2 * size < len(points):
-        importance, offset = _importance(points), rng.random()
+        importance, offset = _compute_importance(points), rng.random()
         while 2 * size < len(points):
             _, sample = points.sample(importance, size, offset)
-            yield Level(sample, limits.scaled(sample.total / (points.total or 1.0)).outward(1))
+            yield SampleLevel(
+                sample, limits.scale(sample.total / (points.total or 1.0)).round_outward(1)
+            )
             size *= GROWTH
-    yield Level(points, limits)
+    yield SampleLevel(points, limits)
 
 
 def assign_from_scratch(points: Points, costs: Costs, limits: Limits) -> Assignment:
-    """The best assignment to fixed centres, with prices found on samples first."""
+    """Return the best assignment to fixed centres, with prices found on samples first."""
     prices = np.zeros(limits.k)
-    for level in growing_samples(points, limits, np.random.default_rng(0)):
+    for level in iterate_samples(points, limits, np.random.default_rng(0)):
         tolerance = EXACT if level.points is points else SAMPLE_TOLERANCE
         assignment = solve_assignment(level.points, costs, level.limits, prices, tolerance)
         prices = assignment.prices
     return assignment
 
 
-def _importance(points: Points) -> Array:
-    """Each point's share of the demand or of the weight, or more if it is remote."""
+def _compute_importance(points: Points) -> Array:
+    """Return each point's share of the demand or of the weight, or more if it is remote."""
     probe = points.x[:: len(points) // PROBE + 1]
     middle = points.space.project(np.array(probe.mean(axis=0), np.float64).reshape(1, -1))
-    cost = labelled(points, Costs(points.space, middle), np.zeros(len(points))).cost * points.mass
+    cost = (
+        make_label_arcs(points, Costs(points.space, middle), np.zeros(len(points))).cost
+        * points.mass
+    )
     demand, weight, cost = (
         values / (values.sum() or 1.0) for values in (points.demand, points.weight, cost)
     )

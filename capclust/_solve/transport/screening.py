@@ -1,4 +1,4 @@
-"""One reading of wide points: where each is cheapest, and what leaving a cluster costs at least.
+"""This module finds where each wide point is cheapest, and what leaving a cluster costs at least.
 
 Matrix products in float32 bound all costs from below. Only those that matter are made exact.
 """
@@ -9,13 +9,13 @@ import numpy as np
 
 from capclust._compat.numba_internals import smaller
 from capclust._problem.costs import Costs, Rates
-from capclust._solve.distances import CostLaw, cost_between, cost_of
+from capclust._solve.distances import CostFunction, compute_cost, compute_cost_between
 from capclust._solve.jit import vector_kernel
 from capclust._solve.points import Points
-from capclust._solve.transport.products import ProductFrame
-from capclust._solve.transport.tags import NEVER, SHORT_MASK, place_of_least
-from capclust._support.arrays import Array, spans
-from capclust._support.threads import in_threads
+from capclust._solve.transport.products import CenteredProducts
+from capclust._solve.transport.tags import NEVER, SHORT_MASK, find_least
+from capclust._support.arrays import Array, split_rows
+from capclust._support.threads import map_in_threads
 
 # Each point's next best clusters are queued at once. Deeper lists were no faster.
 RUNNERS_UP = 2
@@ -25,7 +25,7 @@ BLOCK_VALUES, TASK_VALUES = 1 << 17, 1 << 21
 OVERFLOWING = 1e50
 
 
-class Shortlists(NamedTuple):
+class BestClusters(NamedTuple):
     """Each point's cheapest `cluster` and then its runners-up, with their `cost` per unit of mass.
 
     Both are (n, 1 + RUNNERS_UP). `nearest` (n,) is the least cost if there were no prices.
@@ -39,12 +39,12 @@ class Shortlists(NamedTuple):
 class Screening(NamedTuple):
     """No move from a to b costs less than `unlisted[a, b]`, but for those on the shortlists."""
 
-    shortlists: Shortlists
+    lists: BestClusters
     unlisted: Array
 
     @property
     def best(self) -> Array:
-        return self.shortlists.cluster[:, 0]
+        return self.lists.cluster[:, 0]
 
 
 class _LowerBounds(NamedTuple):
@@ -59,29 +59,31 @@ def screen(points: Points, costs: Costs, prices: Array) -> Screening:
     x, n, k, d = points.x, len(points), costs.k, points.width
     assert RUNNERS_UP < k <= SHORT_MASK + 1, "the kernel would pass the ends of its arrays"
     shape = n, 1 + RUNNERS_UP
-    shortlists = Shortlists(np.empty(shape, np.int32), np.empty(shape), np.empty(n))
-    frame = ProductFrame.of(costs.centers, x.dtype, allow_float32=True)
+    lists = BestClusters(np.empty(shape, np.int32), np.empty(shape), np.empty(n))
+    frame = CenteredProducts.of(costs.centers, x.dtype, allow_float32=True)
     doubled = np.ascontiguousarray(frame.doubled.T)
     # Rounding errors add up like a random walk. This leaves room for several times their size.
     rounding = float(max(np.finfo(doubled.dtype).eps, np.finfo(x.dtype).eps))
     shrink = 1 - 2 * rounding * (d**0.5 + 2)
-    law, charges = CostLaw.of(costs.space), Rates(points.rate, points.priced)
+    cost_function, rates = CostFunction.of(costs.space), Rates(points.rate, points.has_demand)
 
-    def read(task: slice) -> Array:
+    def screen_task(task: slice) -> Array:
         unlisted = np.full((k, k), np.inf)
-        for span in spans(task.stop - task.start, max(k, d), BLOCK_VALUES):
+        for span in split_rows(task.stop - task.start, max(k, d), BLOCK_VALUES):
             rows = slice(task.start + span.start, task.start + span.stop)
             block: Array = np.empty(x[rows].shape, doubled.dtype)
             norms = _shift(x[rows], frame.origin, block)
             bounds = _LowerBounds(block @ doubled, shrink * norms, shrink * frame.norms)
-            found = Screening(Shortlists(*(column[rows] for column in shortlists)), unlisted)
-            _screen_block(x[rows], costs.centers, bounds, charges.take(rows), prices, law, found)
+            found = Screening(BestClusters(*(column[rows] for column in lists)), unlisted)
+            _screen_block(
+                x[rows], costs.centers, bounds, rates.take(rows), prices, cost_function, found
+            )
         return unlisted
 
     unlisted = np.full((k, k), np.inf)
-    for part in in_threads(read, list(spans(n, max(k, d), TASK_VALUES))):
+    for part in map_in_threads(screen_task, list(split_rows(n, max(k, d), TASK_VALUES))):
         np.minimum(unlisted, part, out=unlisted)
-    return Screening(shortlists, unlisted)
+    return Screening(lists, unlisted)
 
 
 @vector_kernel
@@ -102,15 +104,17 @@ def _screen_block(
     x: Array,
     centers: Array,
     bounds: _LowerBounds,
-    charges: Rates,
+    rates: Rates,
     prices: Array,
-    law: CostLaw,
+    cost_function: CostFunction,
     found: Screening,
 ) -> None:
     products, norms, center_norms = bounds
     (cluster, listed_cost, nearest), unlisted = found
     k = len(centers)
-    law = CostLaw(law.power, 0.0)  # wide points lie on no globe, and knowing so allows SIMD
+    cost_function = CostFunction(
+        cost_function.power, 0.0
+    )  # wide points lie on no globe, and knowing so allows SIMD
     # For the point in hand: a bound on each cost, or that cost once it is exact; and the bound
     # with its price, or NEVER once it is exact.
     cost, value = np.empty(k), np.empty(k)
@@ -119,12 +123,14 @@ def _screen_block(
         norm = norms[i]
         if products.itemsize == 4 and norm > OVERFLOWING:
             cost[:] = 0.0
-        elif law.power == 2:  # without the branches of `cost_of`, this runs in SIMD
+        elif cost_function.power == 2:  # without the branches of `compute_cost`, this runs in SIMD
             for j in range(k):
                 cost[j] = rate * (products[i, j] + norm + center_norms[j])
         else:
             for j in range(k):
-                cost[j] = rate * cost_of(products[i, j] + norm + center_norms[j], law)
+                cost[j] = rate * compute_cost(
+                    products[i, j] + norm + center_norms[j], cost_function
+                )
         for j in range(k):
             value[j] = cost[j] + pays * prices[j]
 
@@ -132,10 +138,10 @@ def _screen_block(
         """Make costs exact from the lowest bound up, until the best cluster is certain."""
         lowest = np.inf
         for turn in range(k):
-            j = place_of_least(value)
+            j = find_least(value)
             if turn > RUNNERS_UP and value[j] >= lowest:
                 break
-            cost[j] = rate * cost_between(x, i, centers, j, law)
+            cost[j] = rate * compute_cost_between(x, i, centers, j, cost_function)
             value[j] = NEVER
             if cost[j] + pays * prices[j] < lowest:
                 lowest = cost[j] + pays * prices[j]
@@ -144,11 +150,15 @@ def _screen_block(
                 cluster[i, turn] = j
 
     for i in range(len(x)):
-        rate, pays = charges.rate[i], 1.0 * charges.priced[i]
+        rate, pays = rates.rate[i], 1.0 * rates.has_demand[i]
         bound_costs(i, rate, pays)
         fill_shortlist(i, rate, pays)
-        j = place_of_least(cost)
-        nearest[i] = cost[j] if value[j] == NEVER else rate * cost_between(x, i, centers, j, law)
+        j = find_least(cost)
+        nearest[i] = (
+            cost[j]
+            if value[j] == NEVER
+            else rate * compute_cost_between(x, i, centers, j, cost_function)
+        )
         for place in range(1 + RUNNERS_UP):
             listed_cost[i, place] = cost[cluster[i, place]]
             cost[cluster[i, place]] = np.inf

@@ -1,4 +1,4 @@
-"""The transportation problem on given arcs, by successive shortest paths over the k clusters.
+"""This module solves the transportation problem on given arcs, by successive shortest paths.
 
 Every point starts on its cheapest arc at the given prices. That is optimal but for the limits.
 Excess then travels to a deficit along a shortest path in the residual graph, which Dijkstra's
@@ -18,10 +18,10 @@ from capclust._solve.transport.balance import (
     TIE,
     Balance,
     FiniteLimits,
-    balance_of,
-    least_deficit,
+    compute_balance,
+    get_least_deficit,
+    get_slack_room,
     send_slack,
-    slack_room,
 )
 from capclust._solve.transport.heaps import ENTERS, LEAVES, NONE, POINT, sift_down, sift_up
 from capclust._solve.transport.residual import (
@@ -30,16 +30,16 @@ from capclust._solve.transport.residual import (
     ROOT,
     Residual,
     add_moves,
+    build_residual,
+    drop_stale_moves,
     is_full,
-    live_top,
-    residual_of,
 )
 from capclust._support.arrays import Array
-from capclust._support.watch import checkpoint
+from capclust._support.watch import check_interrupt
 
-# How `_drain` ends: no excess can move; the graph must be built anew; or it has reached so many
-# nodes, which takes about a tenth of a second.
-DRAINED, FULL, PAUSED = range(3)
+# How `_send_excess` ends: no excess can move; the graph must be built anew; or it has reached so
+# many nodes, which takes about a tenth of a second.
+DONE, FULL, PAUSED = range(3)
 NODES_PER_CALL = 1 << 19
 # In place of a source: a search from all nodes with excess at once.
 EVERYWHERE = -2
@@ -47,7 +47,7 @@ EVERYWHERE = -2
 BROAD_SHARE, LEAST_BROAD = 1 / 16, 48
 # The last search counts for this share of what we take searches to reach. A node of a broad search
 # counts for so many, since it also disturbs the prices.
-RECENT, BROAD_DEARNESS = 1 / 8, 2
+RECENT, BROAD_PENALTY = 1 / 8, 2
 
 
 class _Tree(NamedTuple):
@@ -83,45 +83,45 @@ def route(arcs: Arcs, points: Points, limits: Limits, prices: Array) -> Array:
     bounds, lists, k = FiniteLimits.of(limits, points.total), arcs.lists, limits.k
     stuck = np.zeros(k + 1, np.bool_)
     while True:
-        sizes = _settle(lists, points.mass, points.priced, prices)
-        balance = balance_of(sizes, bounds, prices, points.total)
+        sizes = _assign_to_cheapest(lists, points.mass, points.has_demand, prices)
+        balance = compute_balance(sizes, bounds, prices, points.total)
         if balance.excess.max() <= balance.tiny:
             return stuck[:-1]
-        graph, outcome = residual_of(lists, points.priced, k), PAUSED
+        graph, outcome = build_residual(lists, points.has_demand, k), PAUSED
         while outcome == PAUSED:
-            checkpoint()
-            outcome = _drain(lists, graph, bounds, balance, prices, stuck)
-        if outcome == DRAINED:
+            check_interrupt()
+            outcome = _send_excess(lists, graph, bounds, balance, prices, stuck)
+        if outcome == DONE:
             return stuck[:-1]
 
 
 @kernel
-def _settle(arcs: ArcLists, mass: Array, priced: Array, prices: Array) -> Array:
+def _assign_to_cheapest(arcs: ArcLists, mass: Array, has_demand: Array, prices: Array) -> Array:
     """Put all mass on cheapest arcs, leaving what already is on one. Returns the sizes (k,)."""
     start, sink, cost, flow = arcs
     sizes = np.zeros(len(prices) - 1)
     for i in range(len(mass)):
         best, least = start[i], np.inf
         for arc in range(start[i], start[i + 1]):
-            value = cost[arc] + prices[sink[arc]] * priced[i]
+            value = cost[arc] + prices[sink[arc]] * has_demand[i]
             if value < least:
                 best, least = arc, value
         loose = mass[i]
         for arc in range(start[i], start[i + 1]):
             if flow[arc] > 0:
-                price = prices[sink[arc]] * priced[i]
+                price = prices[sink[arc]] * has_demand[i]
                 if arc == best or cost[arc] + price - least > TIE * (cost[arc] + abs(price)):
                     flow[arc] = 0.0
                 loose -= flow[arc]
-                sizes[sink[arc]] += flow[arc] * priced[i]
+                sizes[sink[arc]] += flow[arc] * has_demand[i]
         if loose > TIE * mass[i]:
             flow[best] = loose
-            sizes[sink[best]] += loose * priced[i]
+            sizes[sink[best]] += loose * has_demand[i]
     return sizes
 
 
 @kernel
-def _drain(
+def _send_excess(
     arcs: ArcLists,
     graph: Residual,
     bounds: FiniteLimits,
@@ -148,7 +148,7 @@ def _drain(
     columns = np.empty((5, nodes), np.int32)
     path = _Path(columns[0], columns[1], columns[2], columns[3], columns[4])
     # Taking one path from each source in turn keeps prices from swinging.
-    excess, slack, least = balance.excess, nodes - 1, least_deficit(balance)
+    excess, slack, least = balance.excess, nodes - 1, get_least_deficit(balance)
     sources = np.nonzero(excess[:slack] > balance.tiny)[0]
     waiting, turn, work = len(sources), 0, 0
     # The nodes that were lately reached for each path, by either kind of search.
@@ -160,7 +160,7 @@ def _drain(
             source = sources[turn]
         if excess[source] <= balance.tiny or stuck[source]:
             if not waiting:
-                return DRAINED
+                return DONE
             waiting -= 1
             sources[turn] = sources[waiting]
             continue
@@ -179,7 +179,7 @@ def _drain(
                 steps = _trace(end, graph.moves, tree, path)
                 paths += _augment(path, steps, arcs, graph, bounds, balance)
         if is_broad:
-            broad = BROAD_DEARNESS * count / max(paths, 1)
+            broad = BROAD_PENALTY * count / max(paths, 1)
         else:
             narrow += (count - narrow) * RECENT
 
@@ -195,14 +195,14 @@ def _search(
     stuck: Array,
     tree: _Tree,
 ) -> tuple[int, int]:
-    """Dijkstra's algorithm to the nearest deficit or slack node, or from EVERYWHERE to all.
+    """Run Dijkstra's algorithm to the nearest deficit or slack node, or from EVERYWHERE to all.
 
     Returns the farthest of them or NONE, and the count of nodes reached.
     """
     moves, keys, edges, edge_keys = graph.moves, graph.keys, graph.edges, graph.edge_keys
     distance, parent, came_by, heap, place, reached = tree
     excess, target, (low, high) = balance.excess, balance.target, bounds
-    slack, least = len(target), least_deficit(balance)
+    slack, least = len(target), get_least_deficit(balance)
 
     is_broad, waiting = source == EVERYWHERE, 0
     for root in range(0 if is_broad else source, slack + 1 if is_broad else source + 1):
@@ -241,7 +241,7 @@ def _search(
             b = edges[edge, HEAD]
             limit = min(distance[b], to_beat)
             if base + edge_keys[edge] + prices[b] < limit and here < limit and not stuck[b]:
-                move = edges[edge, ROOT] = live_top(moves, keys, flow, edges[edge, ROOT])
+                move = edges[edge, ROOT] = drop_stale_moves(moves, keys, flow, edges[edge, ROOT])
                 edge_keys[edge] = np.inf if move == NONE else keys[move]
                 length = max(base + edge_keys[edge] + prices[b], here)
                 if length < limit:
@@ -252,7 +252,7 @@ def _search(
         first, last = (0, slack) if a == slack else (slack, slack + 1)
         for b in range(first, last):
             length = max(base + prices[b], here)
-            has_room = slack_room(target, low, high, a, b) > least
+            has_room = get_slack_room(target, low, high, a, b) > least
             if has_room and length < min(distance[b], to_beat) and not stuck[b]:
                 reach(b, length, a, NONE)
     return deficit, count
@@ -307,7 +307,7 @@ def _augment(
     for step in range(steps):
         if point[step] == NONE:
             amount = min(
-                amount, slack_room(target, bounds.low, bounds.high, tail[step], head[step])
+                amount, get_slack_room(target, bounds.low, bounds.high, tail[step], head[step])
             )
         else:
             amount = min(amount, flow[leaves[step]])

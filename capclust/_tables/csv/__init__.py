@@ -1,1 +1,1 @@
-"""CSV as people and spreadsheets save it."""
+"""This package reads and writes CSV as people and spreadsheets save it."""

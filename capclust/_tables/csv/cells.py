@@ -1,4 +1,4 @@
-"""Reading the cells of a CSV file, as text, in blocks of bounded size."""
+"""This module reads the cells of a CSV file, as text, in blocks of bounded size."""
 
 import csv
 import io
@@ -19,7 +19,7 @@ _BLOCK_BYTES = 1 << 20
 
 
 def read_cells(dialect: Dialect) -> Iterator[pa.Table]:
-    """The rows that are not blank, as text, in tables that are not empty.
+    """Yield the rows that are not blank, as text, in tables that are not empty.
 
     Arrow reads for as long as the file is regular. The csv module takes over from there:
     it is slower, but it forgives more and knows line numbers.
@@ -31,28 +31,30 @@ def read_cells(dialect: Dialect) -> Iterator[pa.Table]:
         with suppress(pa.ArrowInvalid, OSError):
             stream = pa.input_stream(str(dialect.path), compression=compression)
             stream.read(dialect.offset)
-            settings = _arrow_settings(width, dialect.delimiter, _BLOCK_BYTES)
+            settings = _make_arrow_settings(width, dialect.delimiter, _BLOCK_BYTES)
             for batch in arrow_csv.open_csv(stream, **settings):
                 # Arrow would let a quote that is never closed swallow the rows after it.
                 if any(map(_has_line_break, batch.columns)):
                     break
-                if len(batch := batch.filter(reduce(pc.or_, map(filled, batch.columns)))):
+                if len(batch := batch.filter(reduce(pc.or_, map(mark_filled, batch.columns)))):
                     done += len(batch)
                     yield pa.Table.from_batches([batch])
             else:
                 return
     for block in _tidy_blocks(dialect, done):
-        yield arrow_csv.read_csv(pa.BufferReader(block), **_arrow_settings(width, ",", len(block)))
+        yield arrow_csv.read_csv(
+            pa.BufferReader(block), **_make_arrow_settings(width, ",", len(block))
+        )
 
 
 def _tidy_blocks(dialect: Dialect, skip: int) -> Iterator[bytes]:
-    """The rows after the first `skip`, as blocks of regular CSV in UTF-8."""
+    """Yield the rows after the first `skip`, as blocks of regular CSV in UTF-8."""
     header = dialect.header
     width = len(header.cells)
     named = max(index + 1 for index, name in enumerate(header.cells) if name.strip())
     block = io.StringIO()
     writer = csv.writer(block, quoting=csv.QUOTE_ALL)
-    for line, _, cells in islice(dialect.rows(), skip, None):
+    for line, _, cells in islice(dialect.iterate_rows(), skip, None):
         if len(cells) != width:
             if len(cells) < named or any(map(str.strip, cells[width:])):
                 raise InputError(
@@ -71,7 +73,7 @@ def _tidy_blocks(dialect: Dialect, skip: int) -> Iterator[bytes]:
         yield block.getvalue().encode()
 
 
-def _arrow_settings(width: int, delimiter: str, block_size: int) -> dict[str, object]:
+def _make_arrow_settings(width: int, delimiter: str, block_size: int) -> dict[str, object]:
     names = [str(index) for index in range(width)]
     return {
         "read_options": arrow_csv.ReadOptions(
@@ -82,7 +84,7 @@ def _arrow_settings(width: int, delimiter: str, block_size: int) -> dict[str, ob
     }
 
 
-def filled(cells: pa.Array) -> pa.BooleanArray:
+def mark_filled(cells: pa.Array) -> pa.BooleanArray:
     return pc.and_not(pc.binary_length(cells).cast(pa.bool_()), pc.utf8_is_space(cells))
 
 

@@ -1,4 +1,4 @@
-"""Guessing the Windows code page of some words, or finding that they do not tell."""
+"""This module guesses the Windows code page of some words, or finds that they do not tell."""
 
 import re
 
@@ -34,8 +34,11 @@ _ENOUGH = 16
 _EVERYDAY = 0.8
 
 
-def likely_pages(words: bytes) -> list[str]:
-    """One page if the words point to it. Otherwise none, or all between which they cannot tell."""
+def find_likely_pages(words: bytes) -> list[str]:
+    """Return one page if the words point to it.
+
+    Otherwise none, or all between which they cannot tell.
+    """
     pages = _guess_pages(words)
     letters = re.findall(rb"[\xc0-\xff]", words)
     unmixed = re.findall(rb"(?<![A-Za-z\xa1-\xff])[\xa1-\xff]{2,}(?![A-Za-z\xa1-\xff])", words)
@@ -62,7 +65,7 @@ def _is_well_spelled(words: bytes, page: str) -> bool:
 def _guess_pages(words: bytes) -> list[str]:
     matches = from_bytes(words, cp_isolation=[*_SINGLE_BYTE, *_CODES])
     best = matches.best()
-    wide = {page: count for page in _CODES if (count := _everyday_characters(words, page))}
+    wide = {page: count for page in _CODES if (count := _count_everyday_characters(words, page))}
     # Korean lies wholly within the everyday codes of the other two, so in a long text it is Korean.
     if wide.get("cp949", 0) >= _ENOUGH:
         return ["cp949"]
@@ -85,8 +88,10 @@ def _guess_pages(words: bytes) -> list[str]:
     return list(dict.fromkeys(match.encoding for match in (best, narrow[0]) if match))
 
 
-def _everyday_characters(words: bytes, page: str) -> int:
-    """How many different ones the words have in this page; 0 if they do not read as text in it."""
+def _count_everyday_characters(words: bytes, page: str) -> int:
+    """Return how many different ones the words have in this page; 0 if they do not read as text in
+    it.
+    """
     try:
         text = words.decode(page)
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""Finding out how a CSV file is laid out: its delimiter and its header."""
+"""This module finds out how a CSV file is laid out: its delimiter and its header."""
 
 import csv
 import io
@@ -15,7 +15,7 @@ import pyarrow as pa
 from capclust._support.errors import InputError
 from capclust._support.progress import log
 from capclust._tables.csv.numbers import is_missing, looks_numeric
-from capclust._tables.csv.text import SAMPLE_LINES, encoding_of, open_text
+from capclust._tables.csv.text import SAMPLE_LINES, detect_encoding, open_text
 
 _LONGEST_CELL = 1 << 26
 # The comma comes last and so loses ties: it is the one that also occurs inside numbers.
@@ -80,16 +80,16 @@ class Dialect:
     offset: int
     shown: Mapping[int, pa.Array] = field(default_factory=dict)
 
-    def rows(self) -> Iterator[Row]:
-        """The rows below the header that are not blank."""
+    def iterate_rows(self) -> Iterator[Row]:
+        """Yield the rows below the header that are not blank."""
         with open_text(self.path, self.encoding) as text:
             body = islice(text, self.header.end, None)
             yield from _parse(body, self.delimiter, self.padded, self.header.end, self.label)
 
 
 def detect(path: Path, options: CsvOptions, label: str | None = None) -> Dialect | None:
-    """The dialect of a file, or None if the file is blank."""
-    encoding, label = encoding_of(path, options.encoding), label or str(path)
+    """Return the dialect of a file, or None if the file is blank."""
+    encoding, label = detect_encoding(path, options.encoding), label or str(path)
     skip = (options.header_row or 1) - 1
     with open_text(path, encoding) as text:
         raw = list(islice(text, skip))
@@ -104,13 +104,13 @@ def detect(path: Path, options: CsvOptions, label: str | None = None) -> Dialect
     if declared := re.fullmatch(r'"?sep=([\t -~])"?[,;\t]*\s*', lines[0], re.IGNORECASE):
         delimiter, skip = delimiter or declared[1], max(skip, 1)
     sample = lines[skip:]
-    delimiter = delimiter or _delimiter(label, sample)
+    delimiter = delimiter or _detect_delimiter(label, sample)
     rows = list(_parse(sample, delimiter, True, skip))
     if options.header_row and (not rows or rows[0].line != options.header_row):
         raise InputError(f"{label} has no column names on line {skip + 1}. Check --header-row.")
     if not rows:
         return None
-    header = rows[0] if options.header_row else _header(label, rows)
+    header = rows[0] if options.header_row else _detect_header(label, rows)
     if header is not rows[0]:
         log.info("%s: the header is on line %d; skipped what is above it.", label, header.line)
 
@@ -127,18 +127,18 @@ def detect(path: Path, options: CsvOptions, label: str | None = None) -> Dialect
 def _parse(
     lines: Iterable[str], delimiter: str, padded: bool, skipped: int = 0, label: str | None = None
 ) -> Iterator[Row]:
-    """Rows that are not blank. Given `label`, an open quote is an error in that file."""
+    """Yield the rows that are not blank. Given `label`, an open quote is an error in that file."""
     # The default limit is below the size of a polygon stored as text.
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
     taken: list[str] = []
 
-    def recorded() -> Iterator[str]:
+    def record_lines() -> Iterator[str]:
         for line in lines:
             taken.append(line)
             yield line
 
     try:
-        for cells in csv.reader(recorded(), delimiter=delimiter, skipinitialspace=padded):
+        for cells in csv.reader(record_lines(), delimiter=delimiter, skipinitialspace=padded):
             if label and cells and (len(taken) > 1 or cells[-1].endswith(("\n", "\r"))):
                 # A stray quote swallows the rows after it. Only a strict reader notices,
                 # but that also objects to harmless spaces after a closing quote.
@@ -155,14 +155,14 @@ def _parse(
         ) from None
 
 
-def _usual_width(rows: list[Row]) -> tuple[int, int]:
-    """The commonest number of cells in a row, and how many rows have it."""
+def _find_usual_width(rows: list[Row]) -> tuple[int, int]:
+    """Return the commonest number of cells in a row, and how many rows have it."""
     widths = Counter(len(row.cells) for row in rows)
     return max(widths.items(), key=lambda item: item[::-1], default=(1, 0))
 
 
-def _delimiter(label: str, lines: list[str]) -> str:
-    """The delimiter that splits the most rows into equally many cells."""
+def _detect_delimiter(label: str, lines: list[str]) -> str:
+    """Return the delimiter that splits the most rows into equally many cells."""
     filled = [line.strip() for line in lines if line.strip()]
     text = "".join(filled)
     if filled and "," in text and "," not in filled[0] and all(map(looks_numeric, filled[1:])):
@@ -173,19 +173,19 @@ def _delimiter(label: str, lines: list[str]) -> str:
         )
         return ";"
 
-    def agreement(delimiter: str) -> tuple[float, bool]:
+    def measure_agreement(delimiter: str) -> tuple[float, bool]:
         rows = list(_parse(lines, delimiter, True))
-        _, count = _usual_width([row for row in rows if len(row.cells) > 1])
+        _, count = _find_usual_width([row for row in rows if len(row.cells) > 1])
         # Text split at the wrong character leaves no cell that is a number.
         numeric = any(looks_numeric(cell) for row in rows for cell in row.cells)
         return count / max(len(rows), 1), numeric
 
-    return max((d for d in _DELIMITERS if d in text), key=agreement, default=",")
+    return max((d for d in _DELIMITERS if d in text), key=measure_agreement, default=",")
 
 
-def _header(label: str, rows: list[Row]) -> Row:
-    """The row that best names the columns of numbers, among those above the data."""
-    width, _ = _usual_width(rows)
+def _detect_header(label: str, rows: list[Row]) -> Row:
+    """Return the row that best names the columns of numbers, among those above the data."""
+    width, _ = _find_usual_width(rows)
     body = [row.cells for row in rows[len(rows) // 2 :][:20] if len(row.cells) == width]
     numeric = [
         index

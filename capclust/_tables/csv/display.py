@@ -1,4 +1,4 @@
-"""Numbers as a spreadsheet shows them, with a currency, a percent sign or as TRUE, made bare.
+"""This module strips what a spreadsheet adds to a number, such as a currency or a percent sign.
 
 Like the parser, this never hands a Python value to Arrow unless it must, since that imports pandas.
 """
@@ -37,8 +37,8 @@ _DIRECTION_MARKS = "[\u200e\u200f\u061c\u202a-\u202e\u2066-\u2069]"
 _ARABIC_MARKS = str.maketrans("\u066b\u066c\u066a", ".,%")
 
 
-def in_ascii_digits(cells: pa.Array) -> pa.Array:
-    """Full-width and other digits, and the marks that go with them, as their ASCII forms."""
+def to_ascii_digits(cells: pa.Array) -> pa.Array:
+    """Return full-width and other digits, and the marks that go with them, as their ASCII forms."""
     if not pc.string_is_ascii(cells).false_count:
         return cells
     cells = pc.replace_substring_regex(cells, _DIRECTION_MARKS, "")
@@ -46,21 +46,24 @@ def in_ascii_digits(cells: pa.Array) -> pa.Array:
         cells, r"[^\P{Nd}0-9]|[\x{ff04}-\x{ff0e}\x{ffe0}-\x{ffe6}]"
     ).true_count:
         return cells
-    return pa.array(list(map(_in_ascii_digits, cells.to_pylist())), pa.string())
+    return pa.array(list(map(_to_ascii_digits, cells.to_pylist())), pa.string())
 
 
-def _in_ascii_digits(cell: str) -> str:
+def _to_ascii_digits(cell: str) -> str:
     cell = re.sub(
         "[\uff01-\uffee\u3000]", lambda wide: unicodedata.normalize("NFKC", wide[0]), cell
     )
     return re.sub(r"\d", lambda digit: str(int(digit[0])), cell).translate(_ARABIC_MARKS)
 
 
-def bare(cells: pa.Array) -> pa.Array:
-    """Amounts without their unit, and truth values as 1 and 0. Other cells stay as they are."""
+def strip_units(cells: pa.Array) -> pa.Array:
+    """Return amounts without their unit, and truth values as 1 and 0.
+
+    Other cells stay as they are.
+    """
     # The accounting format shows zero as a dash.
     zero = rf"^{_SPACE}(?:{UNIT}{_SPACE}-|-{_SPACE}{UNIT}){_SPACE}$"
-    cells = _without_dashes(cells)
+    cells = _strip_dashes(cells)
     for pattern, replacement in (
         (rf"(?i)^\s*(?:{_TRUE})\s*$", "1"),
         (rf"(?i)^\s*(?:{_FALSE})\s*$", "0"),
@@ -72,15 +75,15 @@ def bare(cells: pa.Array) -> pa.Array:
     return cells
 
 
-def _without_dashes(cells: pa.Array) -> pa.Array:
+def _strip_dashes(cells: pa.Array) -> pa.Array:
     if pc.match_substring_regex(cells, _DASH).true_count:  # most columns are spared the rest
         for pattern, replacement in _DASHES:
             cells = pc.replace_substring_regex(cells, pattern, replacement)
     return cells
 
 
-def units(cells: pa.Array) -> set[str]:
-    found, cells = set(), _without_dashes(cells)
+def list_units(cells: pa.Array) -> set[str]:
+    found, cells = set(), _strip_dashes(cells)
     for pattern in (_BEFORE, _AFTER):
         matches = pc.extract_regex(cells, pattern).drop_null()
         found |= set(matches.field("unit").unique().to_pylist())
@@ -91,9 +94,9 @@ def are_percentages(cells: pa.Array) -> pa.BooleanArray:
     return pc.match_substring(cells, "%")
 
 
-def bare_cell(cell: str) -> str:
-    """`bare` for the digits and the unit of one cell."""
-    cell = _in_ascii_digits(re.sub(_DIRECTION_MARKS, "", cell))
+def strip_unit(cell: str) -> str:
+    """Do as `strip_units` does, for the digits and the unit of one cell."""
+    cell = _to_ascii_digits(re.sub(_DIRECTION_MARKS, "", cell))
     for pattern, replacement in (*_DASHES, *_UNITS) if re.search(r"\d", cell) else ():
         cell = re.sub(pattern, replacement, cell)
     return cell

@@ -1,4 +1,4 @@
-"""Converting CSV files to one Parquet file, so that every engine reads the same table.
+"""This module converts CSV files to one Parquet file, so that every engine reads the same table.
 
 Once its dialect is known, each file is streamed twice: to learn its types, and to convert it.
 """
@@ -19,11 +19,11 @@ import pyarrow.parquet as pq
 from capclust._support.errors import InputError, MissingColumnError
 from capclust._support.names import find_column
 from capclust._support.progress import log
-from capclust._tables.csv.cells import filled, read_cells
+from capclust._tables.csv.cells import mark_filled, read_cells
 from capclust._tables.csv.dialect import CsvOptions, Dialect, detect
-from capclust._tables.csv.display import bare_cell
-from capclust._tables.csv.numbers import Contents, Sightings, are_int64, parse
-from capclust._tables.gis.geometry import sniffed
+from capclust._tables.csv.display import strip_unit
+from capclust._tables.csv.numbers import ColumnProfile, Sightings, are_int64, parse
+from capclust._tables.gis.geometry import sniff_encoding
 from capclust._tables.roles import is_bookkeeping
 
 _GROUP_ROWS = 1 << 17
@@ -39,7 +39,7 @@ class _Column:
 
     index: int
     named: bool
-    contents: Contents | None = None
+    contents: ColumnProfile | None = None
     int64: bool = True
     blank: bool = True
 
@@ -58,7 +58,7 @@ class _TailRow(NamedTuple):
     values: dict[str, Any]
 
 
-def csv_to_parquet(
+def convert_csv(
     files: Sequence[Path | Dialect],
     target: Path,
     *,
@@ -95,7 +95,7 @@ def csv_to_parquet(
     for source in sources:
         for name, column in source.columns.items():
             if name in required or (features is None and name not in reserved):
-                column.contents = Contents(named=name in required)
+                column.contents = ColumnProfile(named=name in required)
         _survey(source)
     for source in sources[1:]:
         _require_same_columns(source, sources[0])
@@ -105,8 +105,8 @@ def csv_to_parquet(
     numeric = [name for name in names if name in required or _is_feature(name, sources, lenient)]
     for name in required:
         _require_one_unit(name, sources)
-    marks = [_decimal_marks(source, numeric, options.decimal, lenient) for source in sources]
-    schema = pa.schema([(name, _type(name, sources, name in numeric)) for name in names])
+    marks = [_detect_decimal_marks(source, numeric, options.decimal, lenient) for source in sources]
+    schema = pa.schema([(name, _choose_type(name, sources, name in numeric)) for name in names])
     try:
         with pq.ParquetWriter(target, schema) as writer:
             group = schema_only = pa.Table.from_batches([], schema)
@@ -130,12 +130,14 @@ def csv_to_parquet(
 
 def _holds_geometry(source: _File, name: str) -> bool:
     index = source.columns[find_column(name, list(source.columns))].index
-    cells = (row.cells[index].strip() for row in source.dialect.rows() if index < len(row.cells))
-    return sniffed(next(filter(None, cells), None)) is not None
+    cells = (
+        row.cells[index].strip() for row in source.dialect.iterate_rows() if index < len(row.cells)
+    )
+    return sniff_encoding(next(filter(None, cells), None)) is not None
 
 
 def _describe(dialect: Dialect) -> _File:
-    """The columns of a file, under trimmed and unique names."""
+    """Return the columns of a file, under trimmed and unique names."""
     source = _File(dialect)
     header = [cell.strip() for cell in dialect.header.cells]
     taken = set(header)
@@ -190,7 +192,7 @@ def _survey(source: _File) -> None:
         for column in source.columns.values():
             cells = table.column(column.index).combine_chunks()
             column.int64 = column.int64 and are_int64(cells)
-            column.blank = column.blank and not filled(cells).true_count
+            column.blank = column.blank and not mark_filled(cells).true_count
             if column.contents:
                 column.contents.add(cells)
     # A delimiter at the end of each line does not make a column.
@@ -198,7 +200,7 @@ def _survey(source: _File) -> None:
 
 
 def _is_feature(name: str, sources: list[_File], lenient: bool) -> bool:
-    """Whether a column that the user did not name holds quantities."""
+    """Return whether a column that the user did not name holds quantities."""
     found = [(s, contents) for s in sources if (contents := s.columns[name].contents)]
     numbers = sum(contents.numbers for _, contents in found)
     strays = sum(contents.strays.count for _, contents in found)
@@ -228,10 +230,10 @@ def _is_feature(name: str, sources: list[_File], lenient: bool) -> bool:
     return True
 
 
-def _decimal_marks(
+def _detect_decimal_marks(
     source: _File, numeric: list[str], given: str | None, lenient: bool
 ) -> dict[str, str]:
-    """The decimal mark of each column of numbers. Raises if cells do not fit it."""
+    """Return the decimal mark of each column of numbers. Raise if cells do not fit it."""
     found = {name: contents for name in numeric if (contents := source.columns[name].contents)}
     seen = {contents.decimal for contents in found.values()} - {None}
     usual = seen.pop() if len(seen) == 1 else None
@@ -270,20 +272,20 @@ def _decimal_marks(
 
 
 def _place(source: _File, name: str, cells: Sightings) -> str:
-    """The start of a message: the file, line, column and value of the first of `cells`."""
+    """Return the start of a message: the file, line, column and value of the first of `cells`."""
     index = source.columns[name].index
     lines = (
         f", line {row.line}"
-        for row in source.dialect.rows()
+        for row in source.dialect.iterate_rows()
         if index < len(row.cells)
-        and cells.example in (row.cells[index].strip(), bare_cell(row.cells[index]).strip())
+        and cells.example in (row.cells[index].strip(), strip_unit(row.cells[index]).strip())
     )
     more = f" (and {cells.count - 1:,} more like it)" if cells.count > 1 else ""
     value = cells.example[:60]
     return f"{source.dialect.label}{next(lines, '')}: column {name!r} has {value!r}{more}"
 
 
-def _type(name: str, sources: list[_File], numeric: bool) -> pa.DataType:
+def _choose_type(name: str, sources: list[_File], numeric: bool) -> pa.DataType:
     columns = [source.columns[name] for source in sources]
     if columns and all(
         c.int64 or (numeric and c.contents and c.contents.integers) for c in columns
@@ -315,7 +317,10 @@ def _convert(source: _File, schema: pa.Schema, marks: dict[str, str]) -> Iterato
 
 
 def _refuse_totals(source: _File, tail: Sequence[_TailRow], sums: dict[str, float]) -> None:
-    """A totals row would pass for a point. The label alone proves nothing: Total is a name too."""
+    """Refuse a totals row, which would pass for a point.
+
+    Its label alone proves nothing: Total is a name too.
+    """
     with_numbers = [row for row in tail if any(row.values[name] is not None for name in sums)]
     if not with_numbers:
         return

@@ -1,4 +1,4 @@
-"""Recognising and parsing numbers as people write them.
+"""This module recognises and parses numbers as people write them.
 
 Nothing here hands a Python value to Arrow as data, because that makes Arrow import pandas.
 """
@@ -16,7 +16,7 @@ _GAPS = " '\u00a0\u2009\u202f\u2019"
 _MINUS = "-\u2212\u2013"
 
 
-def _number(decimal: str, grouped: str) -> str:
+def _make_number_pattern(decimal: str, grouped: str) -> str:
     whole = rf"(?:\d+|{grouped}|[1-9]\d{{0,2}}(?:[{_GAPS}]\d{{3}})+)"
     size = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     return rf"[{_MINUS}+]?(?:{size}|(?i:inf|infinity))|\({size}\)|{size}-"
@@ -24,15 +24,15 @@ def _number(decimal: str, grouped: str) -> str:
 
 # By decimal mark. Groups of two digits are the Indian style, as in 12,34,567.
 _NUMBER = {
-    ".": _number(".", r"[1-9]\d{0,2}(?:,\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}"),
-    ",": _number(",", r"[1-9]\d{0,2}(?:\.\d{3})+"),
+    ".": _make_number_pattern(".", r"[1-9]\d{0,2}(?:,\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}"),
+    ",": _make_number_pattern(",", r"[1-9]\d{0,2}(?:\.\d{3})+"),
 }
 _ANY_NUMBER = "|".join(_NUMBER.values())
 _MISSING = r"(?i:|na|n/a|n\.a\.|#n/a|#na|<na>|[-+]?nan|null|none|nil|\\n|--?|\.|\?|" + "\u2014)"
 
 
 def looks_numeric(cell: str) -> bool:
-    return re.fullmatch(_ANY_NUMBER, display.bare_cell(cell).strip()) is not None
+    return re.fullmatch(_ANY_NUMBER, display.strip_unit(cell).strip()) is not None
 
 
 def is_missing(cell: str) -> bool:
@@ -40,7 +40,7 @@ def is_missing(cell: str) -> bool:
 
 
 def are_int64(cells: pa.Array) -> bool:
-    """Whether every cell is an integer that would be written back as the same text."""
+    """Return whether every cell is an integer that would be written back as the same text."""
     return _all_match(cells, r"0|-?[1-9]\d{0,18}") and _cast(cells, pa.int64()) is not None
 
 
@@ -57,7 +57,7 @@ class Sightings:
         self.count += len(cells)
 
 
-class Contents:
+class ColumnProfile:
     """What one column of one file holds.
 
     Attributes:
@@ -95,17 +95,17 @@ class Contents:
                 self.only["."].add(cells)
                 return
         self.bare = self.bare and _all_match(cells, r"-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?")
-        cells = display.in_ascii_digits(cells)
+        cells = display.to_ascii_digits(cells)
         if self.named and not self.bare:
-            self.units |= display.units(cells)
+            self.units |= display.list_units(cells)
             self.integers = self.integers and "%" not in self.units
-            cells = display.bare(cells)
+            cells = display.strip_units(cells)
         cells = pc.utf8_trim_whitespace(cells)
-        cells = cells.filter(pc.invert(_matches(cells, _MISSING)))
-        if not self.numbers and not _matches(cells, _ANY_NUMBER).true_count:
+        cells = cells.filter(pc.invert(_match(cells, _MISSING)))
+        if not self.numbers and not _match(cells, _ANY_NUMBER).true_count:
             self.strays.add(cells)
             return
-        point, comma = _matches(cells, _NUMBER["."]), _matches(cells, _NUMBER[","])
+        point, comma = _match(cells, _NUMBER["."]), _match(cells, _NUMBER[","])
         either, both = pc.or_(point, comma), cells.filter(pc.and_(point, comma))
         self.numbers += either.true_count
         self.only["."].add(cells.filter(pc.and_not(point, comma)))
@@ -114,7 +114,7 @@ class Contents:
             sightings.add(both.filter(pc.match_substring(both, mark)))
         self.strays.add(cells.filter(pc.invert(either)))
         self.integers = self.integers and _all_match(cells.filter(either), r"[-+]?\d{1,18}")
-        self.codes = self.codes or _matches(both, r"0\d+|\d{19,}").true_count > 0
+        self.codes = self.codes or _match(both, r"0\d+|\d{19,}").true_count > 0
 
     @property
     def decimal(self) -> str | None:
@@ -123,37 +123,39 @@ class Contents:
         return None if not point and not comma else "." if point >= comma else ","
 
 
-def parse(cells: pa.Array, contents: Contents, decimal: str, dtype: pa.DataType) -> pa.Array:
-    """Correctly rounded numbers, with null for each cell that is not one."""
+def parse(cells: pa.Array, contents: ColumnProfile, decimal: str, dtype: pa.DataType) -> pa.Array:
+    """Return correctly rounded numbers, with null for each cell that is not one."""
     if contents.bare and (decimal == "." or contents.integers):
         values = _cast(cells, dtype)
         if values is not None:
             return values
-    shown = display.in_ascii_digits(cells)
-    cells = pc.utf8_trim_whitespace(display.bare(shown) if contents.named else shown)
-    cells = pc.if_else(_matches(cells, _NUMBER[decimal]), cells, pa.nulls(len(cells), pa.string()))
+    shown = display.to_ascii_digits(cells)
+    cells = pc.utf8_trim_whitespace(display.strip_units(shown) if contents.named else shown)
+    cells = pc.if_else(_match(cells, _NUMBER[decimal]), cells, pa.nulls(len(cells), pa.string()))
     grouping = "," if decimal == "." else "."
     cells = pc.replace_substring_regex(cells, rf"^\+|[{grouping}{_GAPS})]", "")
     cells = pc.replace_substring_regex(cells, rf"^[{_MINUS}(](.*)$|^(.*)-$", r"-\1\2")
     cells = pc.replace_substring(cells, ",", ".")
     if "%" in contents.units:
-        return pc.if_else(display.are_percentages(shown), _hundredths(cells), cells.cast(dtype))
+        return pc.if_else(
+            display.are_percentages(shown), _divide_by_hundred(cells), cells.cast(dtype)
+        )
     return cells.cast(dtype)
 
 
-def _hundredths(cells: pa.Array) -> pa.Array:
-    """Divided as decimals, so that 7.1% is the same number as 0.071."""
+def _divide_by_hundred(cells: pa.Array) -> pa.Array:
+    """Divide as decimals, so that 7.1% is the same number as 0.071."""
     values = [cell and float(Decimal(cell).scaleb(-2)) for cell in cells.to_pylist()]
     return pa.array(values, pa.float64())
 
 
-def _matches(cells: pa.Array, pattern: str) -> pa.BooleanArray:
+def _match(cells: pa.Array, pattern: str) -> pa.BooleanArray:
     return pc.match_substring_regex(cells, f"^(?:{pattern})$")
 
 
 def _all_match(cells: pa.Array, pattern: str) -> bool:
     # The first cell usually settles it.
-    return all(not _matches(part, pattern).false_count for part in (cells[:1], cells))
+    return all(not _match(part, pattern).false_count for part in (cells[:1], cells))
 
 
 def _cast(cells: pa.Array, dtype: pa.DataType) -> pa.Array | None:

@@ -1,4 +1,4 @@
-"""Writing one CSV file that a spreadsheet opens without running any of it."""
+"""This module writes one CSV file that a spreadsheet opens without running any of it."""
 
 import codecs
 import csv
@@ -16,10 +16,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
-from capclust._support.arrow import unwrapped
+from capclust._support.arrow import unwrap
 from capclust._support.errors import InputError
-from capclust._support.ids import id_text
-from capclust._tables.types import extension_settings
+from capclust._support.ids import format_ids
+from capclust._tables.types import get_extension_settings
 
 # Spreadsheets skip leading spaces, and some accept the full-width forms of = + - @.
 _FORMULA = r"^[\s\pZ]*[-=+@\t\r\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]"
@@ -44,15 +44,17 @@ def write_csv(
         file.write(codecs.BOM_UTF8 + header.encode() + b"\n")
         for batch in batches:
             columns = [
-                _intervals(column) if field.name in intervals else _cells_of(column, field)
+                _format_intervals(column)
+                if field.name in intervals
+                else _format_column(column, field)
                 for column, field in zip(batch.columns, schema, strict=True)
             ]
             columns = [_defuse(one) if one.type == pa.string() else one for one in columns]
             arrow_csv.write_csv(pa.RecordBatch.from_arrays(columns, names), file, options)
 
 
-def small_csv(columns: Mapping[str, Sequence[Any]]) -> bytes:
-    """The same for a table of Python's numbers and text."""
+def format_small_csv(columns: Mapping[str, Sequence[Any]]) -> bytes:
+    """Return CSV as `write_csv` writes it, for a table of Python's numbers and text."""
     text = io.StringIO()
     rows = [list(row) for row in (columns, *zip(*columns.values(), strict=True))]
     places = [(row, at) for row in rows for at, cell in enumerate(row) if isinstance(cell, str)]
@@ -64,13 +66,13 @@ def small_csv(columns: Mapping[str, Sequence[Any]]) -> bytes:
 
 
 def as_text(column: pa.Array, field: pa.Field) -> pa.Array:
-    """What its cells would say, for a format in which text is never a formula."""
-    return _cells_of(column, field).cast(pa.string())
+    """Return what its cells would say, for a format in which text is never a formula."""
+    return _format_column(column, field).cast(pa.string())
 
 
-def _cells_of(column: pa.Array, field: pa.Field) -> pa.Array:
+def _format_column(column: pa.Array, field: pa.Field) -> pa.Array:
     try:
-        return _cells(_as_shown(column, field))
+        return _to_cells(_as_shown(column, field))
     except OverflowError:
         raise InputError(
             f"Column {field.name!r} holds a date or a duration too large to write as text. Use "
@@ -79,18 +81,20 @@ def _cells_of(column: pa.Array, field: pa.Field) -> pa.Array:
 
 
 def _as_shown(column: pa.Array, field: pa.Field) -> pa.Array:
-    """Periods, intervals and UUIDs as people know them, and not as the numbers that store them."""
+    """Return periods, intervals and UUIDs as people know them, and not as the numbers that store
+    them.
+    """
     # Arrow makes an extension type of it only if the library that defines it has been imported.
     metadata = field.metadata or {}
     name = getattr(
         field.type, "extension_name", metadata.get(b"ARROW:extension:name", b"").decode()
     )
     if name == "arrow.uuid":
-        return id_text(column)
+        return format_ids(column)
     if name not in ("pandas.period", "pandas.interval"):
-        return unwrapped(column)
-    settings = json.loads(extension_settings(field) or b"")
-    values = unwrapped(column).to_pylist()
+        return unwrap(column)
+    settings = json.loads(get_extension_settings(field) or b"")
+    values = unwrap(column).to_pylist()
     if name == "pandas.interval":
         opens = "[" if settings["closed"] in ("left", "both") else "("
         closes = "]" if settings["closed"] in ("right", "both") else ")"
@@ -106,15 +110,18 @@ def _as_shown(column: pa.Array, field: pa.Field) -> pa.Array:
     return pa.array(texts, pa.string())
 
 
-def _intervals(column: pa.Array) -> pa.Array:
-    """Months, days and milliseconds, as ISO 8601 writes them."""
+def _format_intervals(column: pa.Array) -> pa.Array:
+    """Return months, days and milliseconds, as ISO 8601 writes them."""
     parts = (value and struct.unpack("<III", value) for value in column.to_pylist())
     texts = [p and f"P{p[0]}M{p[1]}DT{Decimal(p[2]) / 1000:f}S" for p in parts]
     return pa.array(texts, pa.string())
 
 
-def _clock_text(column: pa.Array) -> pa.Array:
-    """DuckDB and PostgreSQL store an infinite date or time as the largest number there is."""
+def _format_times(column: pa.Array) -> pa.Array:
+    """Format dates and times.
+
+    DuckDB and PostgreSQL store an infinite one as the largest number there is.
+    """
     bits = column.type.bit_width
     ticks = column.view(pa.int32() if bits == 32 else pa.int64())
     largest = 2 ** (bits - 1) - 1
@@ -123,19 +130,19 @@ def _clock_text(column: pa.Array) -> pa.Array:
     return pc.if_else(late, "infinity", pc.if_else(early, "-infinity", texts))
 
 
-def _cells(column: pa.Array) -> pa.Array:
-    """The column as numbers, booleans or text."""
+def _to_cells(column: pa.Array) -> pa.Array:
+    """Return the column as numbers, booleans or text."""
     dtype, types = column.type, pa.types
     if types.is_float16(dtype):
         return column.cast(pa.float32())
     if types.is_integer(dtype) or types.is_floating(dtype) or types.is_boolean(dtype):
         return column
     if types.is_timestamp(dtype) or types.is_date(dtype):
-        return _clock_text(column)
+        return _format_times(column)
     if types.is_time(dtype) or types.is_string(dtype) or types.is_large_string(dtype):
         return column.cast(pa.string())
-    values = (_plain(value, dtype) for value in column.to_pylist())
-    texts = [v if v is None or isinstance(v, str) else _json(v) for v in values]
+    values = (_to_plain(value, dtype) for value in column.to_pylist())
+    texts = [v if v is None or isinstance(v, str) else _to_json(v) for v in values]
     return pa.array(texts, pa.string())
 
 
@@ -146,21 +153,21 @@ def _defuse(text: pa.Array) -> pa.Array:
     return pc.if_else(risky, pc.utf8_replace_slice(text, 0, 0, "'"), text)
 
 
-def _json(value: object) -> str:
+def _to_json(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _plain(value: Any, dtype: pa.DataType) -> Any:
-    """The value in terms that JSON has."""
+def _to_plain(value: Any, dtype: pa.DataType) -> Any:
+    """Return the value in terms that JSON has."""
     if value is None or isinstance(value, str | int):
         return value
     dtype = getattr(dtype, "storage_type", dtype)
     if pa.types.is_map(dtype):
-        return {str(_plain(k, dtype.key_type)): _plain(v, dtype.item_type) for k, v in value}
+        return {str(_to_plain(k, dtype.key_type)): _to_plain(v, dtype.item_type) for k, v in value}
     if pa.types.is_struct(dtype):
-        return {field.name: _plain(value[field.name], field.type) for field in dtype}
+        return {field.name: _to_plain(value[field.name], field.type) for field in dtype}
     if isinstance(value, list):
-        return [_plain(item, dtype.value_type) for item in value]
+        return [_to_plain(item, dtype.value_type) for item in value]
     if isinstance(value, bytes):
         with suppress(UnicodeDecodeError):
             if (text := value.decode()).isprintable():

@@ -1,4 +1,4 @@
-"""Opening a CSV file as text: its compression and its encoding."""
+"""This module opens a CSV file as text: its compression and its encoding."""
 
 import codecs
 import gzip
@@ -61,7 +61,7 @@ def open_text(path: Path, encoding: str, errors: str = "strict") -> Iterator[IO[
         ) from None
 
 
-def encoding_of(path: Path, given: str | None) -> str:
+def detect_encoding(path: Path, given: str | None) -> str:
     with _open_bytes(path) as file:
         head = file.read(4096)
     for magic, kind in _NOT_TEXT.items():
@@ -84,12 +84,12 @@ def encoding_of(path: Path, given: str | None) -> str:
             return "utf-8"
         except UnicodeDecodeError:
             pass
-    return _code_page(path)
+    return _guess_code_page(path)
 
 
-def _code_page(path: Path) -> str:
-    """A guess at the encoding of a file that is not UTF-8."""
-    from capclust._tables.csv.code_pages import likely_pages  # slow to import
+def _guess_code_page(path: Path) -> str:
+    """Return a guess at the encoding of a file that is not UTF-8."""
+    from capclust._tables.csv.code_pages import find_likely_pages  # slow to import
 
     sample: list[str] = []
     first_bad = 0
@@ -114,7 +114,7 @@ def _code_page(path: Path) -> str:
             "Retype that line, or force one encoding with --encoding."
         )
     content = words.encode(errors="surrogateescape")
-    readings = {page: content.decode(page, "replace")[:40] for page in likely_pages(content)}
+    readings = {page: content.decode(page, "replace")[:40] for page in find_likely_pages(content)}
     if len(readings) != 1:
         choices = ", or ".join(f"--encoding {page} for {text!r}" for page, text in readings.items())
         raise InputError(

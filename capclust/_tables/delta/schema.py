@@ -1,4 +1,4 @@
-"""Delta's columns and types, in Arrow's terms."""
+"""This module defines Delta's columns and types, in Arrow's terms."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from capclust._support.arrow import is_binary, is_list, is_text
 from capclust._support.errors import InputError
-from capclust._tables.sources import Declared
+from capclust._tables.sources import DeclaredColumns
 from capclust._tables.spark_types import MOST_DIGITS
 
 PHYSICAL_NAME = "delta.columnMapping.physicalName"
@@ -22,53 +22,63 @@ _WIDER = {
 }
 
 
-def stored_names(described: dict[str, Any], is_mapped: bool, above: str = "") -> dict[str, str]:
+def map_stored_names(described: dict[str, Any], is_mapped: bool, above: str = "") -> dict[str, str]:
     """Return the name in the files of each column, and of each field of a struct, such as `a.b`."""
     names = {}
     for field in described["fields"]:
         name, kind = above + field["name"], field["type"]
-        names[name] = _stored_name(field, is_mapped)
+        names[name] = _get_stored_name(field, is_mapped)
         if isinstance(kind, dict) and kind["type"] == "struct":
-            inner = stored_names(kind, is_mapped, f"{name}.")
+            inner = map_stored_names(kind, is_mapped, f"{name}.")
             names |= {path: f"{names[name]}.{stored}" for path, stored in inner.items()}
     return names
 
 
-def _stored_name(described: dict[str, Any], is_mapped: bool) -> str:
-    """Without column mapping, a physical name that is left in the schema means nothing."""
+def _get_stored_name(described: dict[str, Any], is_mapped: bool) -> str:
+    """Return a field's name in the files.
+
+    Without column mapping, a physical name that is left in the schema means nothing.
+    """
     physical = described.get("metadata", {}).get(PHYSICAL_NAME) if is_mapped else None
     return str(physical or described["name"])
 
 
-def columns_of(described: dict[str, Any], schema: pa.Schema, is_mapped: bool) -> Declared:
-    """The table's columns, from its schema as JSON and as Arrow. It has no files yet."""
+def declare_columns(
+    described: dict[str, Any], schema: pa.Schema, is_mapped: bool
+) -> DeclaredColumns:
+    """Return the table's columns, from its schema as JSON and as Arrow. It has no files yet."""
     pairs = list(zip(schema, described["fields"], strict=True))
-    return Declared(
-        schema=pa.schema([_named(field, json, mapped=False) for field, json in pairs]),
-        stored={field.name: _named(field, json, is_mapped) for field, json in pairs},
+    return DeclaredColumns(
+        schema=pa.schema([_rename_field(field, json, mapped=False) for field, json in pairs]),
+        stored={field.name: _rename_field(field, json, is_mapped) for field, json in pairs},
         values=[],
     )
 
 
-def _named(field: pa.Field, described: dict[str, Any], mapped: bool) -> pa.Field:
-    """With column mapping, files name each field otherwise than the table does."""
-    return pa.field(_stored_name(described, mapped), _inside(field.type, described["type"], mapped))
+def _rename_field(field: pa.Field, described: dict[str, Any], mapped: bool) -> pa.Field:
+    """Return a field under its name in the files, which differs under column mapping."""
+    return pa.field(
+        _get_stored_name(described, mapped), _rename_nested(field.type, described["type"], mapped)
+    )
 
 
-def _inside(kind: pa.DataType, described: Any, mapped: bool) -> pa.DataType:
+def _rename_nested(kind: pa.DataType, described: Any, mapped: bool) -> pa.DataType:
     if not isinstance(described, dict):
         return kind
     if pa.types.is_struct(kind):
         pairs = zip(kind, described["fields"], strict=True)
-        return pa.struct([_named(field, json, mapped) for field, json in pairs])
+        return pa.struct([_rename_field(field, json, mapped) for field, json in pairs])
     if pa.types.is_map(kind):
-        key = _inside(kind.key_type, described["keyType"], mapped)
-        return pa.map_(key, _inside(kind.item_type, described["valueType"], mapped))
-    return pa.list_(_inside(kind.value_type, described["elementType"], mapped))
+        key = _rename_nested(kind.key_type, described["keyType"], mapped)
+        return pa.map_(key, _rename_nested(kind.item_type, described["valueType"], mapped))
+    return pa.list_(_rename_nested(kind.value_type, described["elementType"], mapped))
 
 
 def partition_value(text: str | None, kind: pa.DataType) -> pa.Scalar:
-    """Delta takes empty text for null, and an instant without a zone for one in UTC."""
+    """Parse a partition's value.
+
+    Delta takes empty text for null, and an instant without a zone for one in UTC.
+    """
     if not text:
         return pa.scalar(None, kind)
     try:
@@ -79,22 +89,22 @@ def partition_value(text: str | None, kind: pa.DataType) -> pa.Scalar:
         return pa.scalar(None, kind)
 
 
-def for_delta(kind: pa.DataType, column: str) -> pa.DataType:
-    """The type in which Delta can hold such values. Nanoseconds fit if they are whole."""
+def to_delta_type(kind: pa.DataType, column: str) -> pa.DataType:
+    """Return the type in which Delta can hold such values. Nanoseconds fit if they are whole."""
     types = pa.types
     if isinstance(kind, pa.BaseExtensionType):
         if kind.extension_name.startswith("pandas."):  # periods would be bare numbers
-            raise _no_such_type(kind, column)
-        return for_delta(kind.storage_type, column)
+            raise _make_type_error(kind, column)
+        return to_delta_type(kind.storage_type, column)
     if types.is_dictionary(kind):
-        return for_delta(kind.value_type, column)
+        return to_delta_type(kind.value_type, column)
     if types.is_struct(kind):
         check_names([field.name for field in kind])
-        return pa.struct([(field.name, for_delta(field.type, column)) for field in kind])
+        return pa.struct([(field.name, to_delta_type(field.type, column)) for field in kind])
     if types.is_map(kind):
-        return pa.map_(for_delta(kind.key_type, column), for_delta(kind.item_type, column))
+        return pa.map_(to_delta_type(kind.key_type, column), to_delta_type(kind.item_type, column))
     if is_list(kind):
-        return pa.list_(for_delta(kind.value_type, column))
+        return pa.list_(to_delta_type(kind.value_type, column))
     if types.is_timestamp(kind):
         return pa.timestamp("us", kind.tz and "UTC")
     if is_text(kind) or is_binary(kind):
@@ -104,7 +114,7 @@ def for_delta(kind: pa.DataType, column: str) -> pa.DataType:
     kind = _WIDER.get(kind, kind)
     plain = types.is_integer, types.is_floating, types.is_boolean, types.is_date32, is_text
     if kind != _WIDER[pa.uint64()] and not any(is_such(kind) for is_such in plain):
-        raise _no_such_type(kind, column)
+        raise _make_type_error(kind, column)
     return kind
 
 
@@ -116,7 +126,7 @@ def check_names(names: list[str]) -> None:
         )
 
 
-def _no_such_type(kind: pa.DataType, column: str) -> InputError:
+def _make_type_error(kind: pa.DataType, column: str) -> InputError:
     return InputError(
         f"Delta has no type for column {column!r}, which holds {kind}. Store it as text or "
         "numbers, or use --format parquet."

@@ -1,4 +1,7 @@
-"""A Delta table at one version. The deltalake package replays its log, and we read its files."""
+"""This module defines a Delta table at one version.
+
+The deltalake package replays its log, and we read its files.
+"""
 
 import hashlib
 import json
@@ -17,18 +20,18 @@ import pyarrow as pa
 
 from capclust._storage.publish import Staging
 from capclust._storage.store import DELTA_LOG, REQUESTS, Entry, Store
-from capclust._support.errors import InputError, first_line
+from capclust._support.errors import InputError, get_first_line
 from capclust._tables.delta.library import import_deltalake
-from capclust._tables.delta.schema import columns_of, partition_value, stored_names
-from capclust._tables.sources import Declared, Source
+from capclust._tables.delta.schema import declare_columns, map_stored_names, partition_value
+from capclust._tables.sources import DeclaredColumns, Source
 from capclust._tables.versions import (
     BYTES_IN_PATH,
     CHANGE_TYPE,
     FEED_SETTING,
     Version,
-    cannot_follow,
-    feed_is_off,
-    types_of,
+    flatten_types,
+    make_feed_error,
+    make_follow_error,
 )
 
 # Any other feature that a table asks of its readers may change what its files mean.
@@ -43,30 +46,30 @@ class DeltaTable:
     def __init__(self, store: Store, path: str) -> None:
         self.name, self.places, self._store = path, [path], store
         self._commits: dict[int, list[dict[str, Any]]] = {}
-        with self._replayed() as table:
+        with self._replaying() as table:
             self._files = pa.table(table.get_add_actions(flatten=False))
             metadata, schema = table.metadata(), table.schema()
             described, settings = json.loads(schema.to_json()), metadata.configuration
-            is_mapped = _mapping_mode(settings) != "none"
-            self._columns = columns_of(described, pa.schema(schema.to_arrow()), is_mapped)
-            self._stored_names = stored_names(described, is_mapped)
+            is_mapped = _get_mapping_mode(settings) != "none"
+            self._columns = declare_columns(described, pa.schema(schema.to_arrow()), is_mapped)
+            self._stored_names = map_stored_names(described, is_mapped)
             number, features = table.version(), table.protocol().reader_features or ()
         unknown = sorted(set(features) - KNOWN_FEATURES)
-        if _mapping_mode(settings) == "id":
+        if _get_mapping_mode(settings) == "id":
             unknown.append("column mapping by id")
         if unknown:
             raise InputError(f"The Delta table {path} uses {unknown[0]}. {USE_SPARK}.")
         self._is_partitioned = bool(metadata.partition_columns)
         self.has_feed = settings.get(FEED_SETTING, "").lower() == "true"
-        types = types_of(described)
+        types = flatten_types(described)
         types |= {
             name: BYTES_IN_PATH for name in metadata.partition_columns if types[name] == "binary"
         }
         self.version: Version | None = Version(
-            metadata.id, number, types, self._rows(), self._digest(number)
+            metadata.id, number, types, self._count_rows(), self._compute_digest(number)
         )
 
-    def source(self, stage: Staging) -> Source:
+    def open_source(self, stage: Staging) -> Source:
         if self._has_deletion_vectors():
             raise InputError(
                 f"The Delta table {self.name} has deletion vectors, so its files hold deleted "
@@ -77,36 +80,38 @@ class DeltaTable:
         files, values = [], []
         for add in self._files.sort_by(order).to_batches() if len(self._files) else ():
             for j, path in enumerate(add["path"].to_pylist()):
-                files.append(Entry(self._path(path), False, add["size_bytes"][j].as_py(), 0))
+                files.append(Entry(self._resolve(path), False, add["size_bytes"][j].as_py(), 0))
                 keys = add["partition"][j] if self._is_partitioned else {}
                 values.append({names.get(key, key): keys[key] for key in keys})
-        return self._source(files, self._columns._replace(values=values))
+        return self._make_source(files, self._columns._replace(values=values))
 
     def descends_from(self, earlier: Version) -> bool:
-        """The commit counts above the id, which deltalake changes when a merge adds a column."""
+        """Compare by the commit rather than by the id, which deltalake changes when a merge adds a
+        column.
+        """
         assert self.version is not None
-        if earlier.digest and (digest := self._digest(earlier.number)):
+        if earlier.digest and (digest := self._compute_digest(earlier.number)):
             return digest == earlier.digest
         return earlier.table == self.version.table and earlier.number <= self.version.number
 
-    def replaced_columns(self, since: Version) -> set[str]:
+    def find_replaced_columns(self, since: Version) -> set[str]:
         assert self.version is not None
         with ThreadPoolExecutor(REQUESTS) as pool:
             commits = list(pool.map(self._commit, range(since.number + 1, self.version.number + 1)))
         if not any("metaData" in line for commit in commits for line in commit):
             return set()
         try:
-            with self._replayed(since.number) as table:
-                is_mapped = _mapping_mode(table.metadata().configuration) != "none"
-                before = stored_names(json.loads(table.schema().to_json()), is_mapped)
+            with self._replaying(since.number) as table:
+                is_mapped = _get_mapping_mode(table.metadata().configuration) != "none"
+                before = map_stored_names(json.loads(table.schema().to_json()), is_mapped)
         except InputError:
             if all(name == stored for name, stored in self._stored_names.items()):
                 return set()  # columns can be renamed only while they are mapped
             cause = f"its schema has changed, and that of version {since.number} is cleaned up"
-            raise cannot_follow(self.name, cause) from None
+            raise make_follow_error(self.name, cause) from None
         return {name for name, stored in before.items() if self._stored_names.get(name) != stored}
 
-    def changes(self, since: Version, stage: Staging) -> Source:
+    def read_changes(self, since: Version, stage: Staging) -> Source:
         assert self.version is not None
         if since.digest:
             self._commit(since.number)  # without it, a table put back from a backup would pass
@@ -116,13 +121,13 @@ class DeltaTable:
         actions = {}
         with ThreadPoolExecutor(REQUESTS) as pool:
             for commit in pool.map(self._commit, numbers):
-                for kind, action in self._changing(commit):
+                for kind, action in self._list_changed_files(commit):
                     counts[action["path"]] += -1 if kind == "remove" else 1
                     actions[action["path"]] = kind, action
             paths = [path for path, count in counts.items() for _ in range(abs(count))]
-            files = list(pool.map(self._present, paths))
+            files = list(pool.map(self._require_file, paths))
         if actions and not self.has_feed:
-            raise feed_is_off(self.name)
+            raise make_feed_error(self.name)
         values = []
         for path in paths:
             kind, action = actions[path]
@@ -131,10 +136,14 @@ class DeltaTable:
                 self._partition(action) | ({} if kind == "cdc" else {CHANGE_TYPE: change})
             )
         schema = self._columns.schema.append(pa.field(CHANGE_TYPE, pa.string()))
-        return self._source(files, self._columns._replace(schema=schema, values=values))
+        return self._make_source(files, self._columns._replace(schema=schema, values=values))
 
-    def _changing(self, commit: list[dict[str, Any]]) -> Iterator[tuple[str, dict[str, Any]]]:
-        """A commit's files of changes if it has any, or else the files that it adds and removes."""
+    def _list_changed_files(
+        self, commit: list[dict[str, Any]]
+    ) -> Iterator[tuple[str, dict[str, Any]]]:
+        """Yield a commit's files of changes if it has any, or else the files that it adds and
+        removes.
+        """
         kinds = ["cdc"] if any("cdc" in line for line in commit) else ["add", "remove"]
         for kind, action in (
             (kind, line[kind]) for line in commit for kind in kinds if kind in line
@@ -150,20 +159,22 @@ class DeltaTable:
         if number not in self._commits:
             content = self._log_file(number)
             if content is None:
-                raise cannot_follow(self.name, f"the log of version {number} has been cleaned up")
+                raise make_follow_error(
+                    self.name, f"the log of version {number} has been cleaned up"
+                )
             self._commits[number] = [json.loads(one) for one in content.splitlines() if one.strip()]
         return self._commits[number]
 
-    def _present(self, path: str) -> Entry:
-        entry = self._store.entry(self._path(path))
+    def _require_file(self, path: str) -> Entry:
+        entry = self._store.find_entry(self._resolve(path))
         if entry is None:
-            raise cannot_follow(self.name, f"its file of changes {path} has been vacuumed")
+            raise make_follow_error(self.name, f"its file of changes {path} has been vacuumed")
         return entry
 
     def _partition(self, action: dict[str, Any]) -> dict[str, Any]:
         texts = action.get("partitionValues") or {}
         if action.get("partitionValues") is None and self._is_partitioned:
-            raise cannot_follow(
+            raise make_follow_error(
                 self.name, f"its log does not give the partition of {action['path']}"
             )
         return {
@@ -172,12 +183,12 @@ class DeltaTable:
             if stored.name in texts
         }
 
-    def _source(self, files: list[Entry], declared: Declared) -> Source:
+    def _make_source(self, files: list[Entry], declared: DeclaredColumns) -> Source:
         assert self.version is not None
         return Source(self._store, self.name, self.name, files, declared, self.version.number)
 
-    def _path(self, uri: str) -> str:
-        """A shallow clone names its files in full."""
+    def _resolve(self, uri: str) -> str:
+        """Return a file's path. A shallow clone names its files in full."""
         if re.match(r"[\w+.-]+:/", uri):
             return self._store.from_spark(uri)
         return unquote(uri) if uri.startswith("/") else f"{self.name}/{unquote(uri)}"
@@ -188,11 +199,11 @@ class DeltaTable:
         vectors = self._files["deletion_vector"].to_pylist()
         return any(vector and any(vector.values()) for vector in vectors)
 
-    def _rows(self) -> int | None:
+    def _count_rows(self) -> int | None:
         counts = self._files["num_records"].to_pylist() if len(self._files) else []
         return None if None in counts or self._has_deletion_vectors() else sum(counts)
 
-    def _digest(self, number: int) -> str | None:
+    def _compute_digest(self, number: int) -> str | None:
         content = self._log_file(number)
         return None if content is None else hashlib.sha256(content).hexdigest()[:32]
 
@@ -201,7 +212,7 @@ class DeltaTable:
         return self._store.read(path) if self._store.exists(path) else None
 
     @contextmanager
-    def _replayed(self, version: int | None = None) -> Iterator[Any]:
+    def _replaying(self, version: int | None = None) -> Iterator[Any]:
         """Yield deltalake's table at a version, or else at the latest."""
         deltalake = import_deltalake(f"The Delta table {self.name}")
         try:
@@ -209,25 +220,27 @@ class DeltaTable:
                 yield deltalake.DeltaTable(self._log_copied(scratch, version), version)
         except (deltalake.exceptions.DeltaError, ValueError) as error:
             raise InputError(
-                f"Cannot read the Delta table {self.name}: {first_line(error)}. {USE_SPARK}, or "
-                "upgrade deltalake."
+                f"Cannot read the Delta table {self.name}: {get_first_line(error)}. {USE_SPARK}, "
+                "or upgrade deltalake."
             ) from None
 
     def _log_copied(self, scratch: str, version: int | None) -> Path:
-        """A table of just the log from its last checkpoint, so that any store and path will do."""
+        """Return a table of just the log from its last checkpoint, so that any store and path will
+        do.
+        """
         store, log = self._store, f"{self.name}/{DELTA_LOG}"
         first = 0
         # This file is only a hint, and a writer that died may have left it empty.
         with suppress(ValueError, KeyError, TypeError):
             if store.exists(f"{log}/_last_checkpoint"):
                 first = int(json.loads(store.read(f"{log}/_last_checkpoint"))["version"])
-        listed, last = store.names(log) or (), math.inf if version is None else version
+        listed, last = store.list_names(log) or (), math.inf if version is None else version
         if first > last or not any(name.startswith(f"{first:020d}.checkpoint") for name in listed):
             first = 0
         names = [
             one for one in listed if re.match(r"\d{20}\.", one) and first <= int(one[:20]) <= last
         ]
-        names += [f"_sidecars/{name}" for name in store.names(f"{log}/_sidecars") or ()]
+        names += [f"_sidecars/{name}" for name in store.list_names(f"{log}/_sidecars") or ()]
         Path(scratch, DELTA_LOG, "_sidecars").mkdir(parents=True)
 
         def copy(name: str) -> None:
@@ -238,5 +251,5 @@ class DeltaTable:
         return Path(scratch)
 
 
-def _mapping_mode(settings: dict[str, str]) -> str:
+def _get_mapping_mode(settings: dict[str, str]) -> str:
     return settings.get("delta.columnMapping.mode", "none").lower()

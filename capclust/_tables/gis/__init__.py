@@ -1,1 +1,1 @@
-"""Geometry: its columns, its files, and the systems of its coordinates."""
+"""This package has geometry: its columns, its files, and the systems of its coordinates."""

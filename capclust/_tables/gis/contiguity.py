@@ -1,23 +1,28 @@
-"""Which polygons are neighbours: those that share a stretch of border, or overlap."""
+"""This module decides which polygons are neighbours: those that share a stretch of border, or
+overlap.
+"""
 
 import numpy as np
 
 from capclust._support.arrays import Array
-from capclust._tables.gis.geometry import shapely, shifted
+from capclust._tables.gis.geometry import import_shapely, shift_east
 
 # Borders count as shared across a gap of this share of a usual polygon's width, which forgives
 # rounded coordinates. They must be so many such gaps long, or else it is a corner.
 GAP, LEAST_GAPS = 1e-5, 10
 
 
-def bordering(polygons: Array, wraps: bool) -> Array:
-    """(pairs, 2), of valid polygons. If the plane `wraps`, x is a longitude."""
-    library, row = shapely(), np.arange(len(polygons))
+def find_bordering_pairs(polygons: Array, wraps: bool) -> Array:
+    """Return the neighbours (pairs, 2) among valid polygons.
+
+    If the plane `wraps`, x is a longitude.
+    """
+    library, row = import_shapely(), np.arange(len(polygons))
     boxes = library.bounds(polygons)
     gap = GAP * np.nanmedian(np.hypot(*(boxes[:, 2:] - boxes[:, :2]).T))
     if wraps:  # those in the far west come again in the east
         again = np.flatnonzero(boxes[:, 0] + 360 <= np.nanmax(boxes[:, 2]) + gap)
-        polygons = np.append(polygons, shifted(polygons[again], 360))
+        polygons = np.append(polygons, shift_east(polygons[again], 360))
         row, boxes = np.append(row, again), library.bounds(polygons)
 
     one, other = library.STRtree(polygons).query(polygons, "dwithin", gap)

@@ -1,4 +1,7 @@
-"""A column of geometry, as shapes or as one point for each row. This runs next to the rows."""
+"""This module defines a column of geometry, as shapes or as one point for each row.
+
+This runs next to the rows.
+"""
 
 import re
 from dataclasses import dataclass
@@ -9,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 
 from capclust._support.arrays import Array
-from capclust._support.arrow import is_binary, numbers, unwrapped
+from capclust._support.arrow import is_binary, to_floats, unwrap
 from capclust._support.errors import InputError
-from capclust._support.extras import optional
-from capclust._tables.gis.crs import as_features, is_geographic, transformed
+from capclust._support.extras import import_optional
+from capclust._tables.gis.crs import as_features, is_geographic, transform_points
 
 # Encodings. The others are those of GeoArrow, such as "point" and "multipolygon".
 WKB, TEXT = "WKB", "text"
@@ -25,12 +28,14 @@ _PLAIN_POINT = np.dtype([("order", "u1"), ("kind", "<u4"), ("xy", "<f8", 2)])
 _HAS_SRID, _FLAGS = 0x20000000, 0xE0000000
 
 
-def shapely() -> Any:
-    return optional("shapely", "Geometry")
+def import_shapely() -> Any:
+    return import_optional("shapely", "Geometry")
 
 
-def sniffed(value: object) -> tuple[str, str | None] | None:
-    """If a cell holds WKT or WKB, its encoding, and the system that it names in PostGIS's way."""
+def sniff_encoding(value: object) -> tuple[str, str | None] | None:
+    """Return a cell's encoding if it holds WKT or WKB, and any system that it names in PostGIS's
+    way.
+    """
     encoding = TEXT if isinstance(value, str) else WKB
     if isinstance(value, str) and (found := _WKT.match(value)):
         return encoding, f"EPSG:{found[1]}" if int(found[1] or 0) else None
@@ -57,20 +62,20 @@ class Geometry:
     crs: str | None
     declared: bool = False
 
-    def stored_shapes(self, column: pa.Array) -> Array:
-        """Shapely's geometries, with None for what is null or cannot be read."""
+    def read_stored_shapes(self, column: pa.Array) -> Array:
+        """Return Shapely's geometries, with None for what is null or cannot be read."""
         if self.encoding not in (WKB, TEXT):
-            return _from_geoarrow(unwrapped(column), self.encoding)
+            return _from_geoarrow(unwrap(column), self.encoding)
         try:
-            return self._parsed(unwrapped(column))
+            return self._parse(unwrap(column))
         except NotImplementedError:
             raise InputError(
                 f"The geometry in {self.name!r} has arcs. Turn them into straight lines, as "
                 "ST_CurveToLine does, or give the rows as a GeoPackage."
             ) from None
 
-    def _parsed(self, column: pa.Array) -> Array:
-        library = shapely()
+    def _parse(self, column: pa.Array) -> Array:
+        library = import_shapely()
         values = np.array(column.to_pylist(), object)
         with np.errstate(invalid="ignore"):
             if self.encoding == WKB:
@@ -85,47 +90,49 @@ class Geometry:
             values[~is_hex] = library.from_wkt(values[~is_hex], on_invalid="ignore")
         return values
 
-    def shapes(self, column: pa.Array) -> Array:
-        """Flat, in `crs`, and in one piece across longitude 180."""
-        shapes = shapely().force_2d(self.stored_shapes(column))
+    def read_shapes(self, column: pa.Array) -> Array:
+        """Return shapes that are flat, in `crs`, and in one piece across longitude 180."""
+        shapes = import_shapely().force_2d(self.read_stored_shapes(column))
         if self.stored_crs and self.crs and self.stored_crs != self.crs:
-            shapes = shapes_in(shapes, self.stored_crs, self.crs)
-        return unwrapped_shapes(shapes) if is_geographic(self.crs) else shapes
+            shapes = transform_shapes(shapes, self.stored_crs, self.crs)
+        return unwrap_shapes(shapes) if is_geographic(self.crs) else shapes
 
-    def points(self, column: pa.Array) -> Array:
-        """(n, 2) features: each point, or the centroid of each shape; NaN for none."""
-        xy = _plain_points(unwrapped(column))
+    def read_points(self, column: pa.Array) -> Array:
+        """Return features (n, 2): each point, or the centroid of each shape, or NaN."""
+        xy = _read_plain_points(unwrap(column))
         if xy is None:
-            library = shapely()
+            library = import_shapely()
             with np.errstate(invalid="ignore"):
-                xy = library.bounds(library.centroid(self.shapes(column)))[:, :2].copy()
+                xy = library.bounds(library.centroid(self.read_shapes(column)))[:, :2].copy()
             if is_geographic(self.crs):
                 xy[:, 0] -= 360 * ((xy[:, 0] > 180) & (xy[:, 0] <= 360))
         elif self.stored_crs and self.crs:
-            xy = transformed(xy, self.stored_crs, self.crs)
+            xy = transform_points(xy, self.stored_crs, self.crs)
         return as_features(xy, self.crs)
 
 
-def only(shapes: Array, kept: Array) -> Array:
-    """A copy, with None for the others."""
+def keep_only(shapes: Array, kept: Array) -> Array:
+    """Return a copy, with None for the others."""
     return np.where(kept, shapes, np.array(None))
 
 
-def shifted(shapes: Array, east: float) -> Array:
-    return shapely().transform(shapes, partial(np.add, (east, 0)))
+def shift_east(shapes: Array, east: float) -> Array:
+    return import_shapely().transform(shapes, partial(np.add, (east, 0)))
 
 
-def transposed(shapes: Array) -> Array:
-    return shapely().transform(shapes, np.fliplr)
+def swap_axes(shapes: Array) -> Array:
+    return import_shapely().transform(shapes, np.fliplr)
 
 
-def shapes_in(shapes: Array, source: str, target: str) -> Array:
-    return shapely().transform(shapes, partial(transformed, source=source, target=target))
+def transform_shapes(shapes: Array, source: str, target: str) -> Array:
+    return import_shapely().transform(
+        shapes, partial(transform_points, source=source, target=target)
+    )
 
 
-def unwrapped_shapes(shapes: Array) -> Array:
-    """A shape on both sides of longitude 180 gets longitudes beyond that."""
-    library = shapely()
+def unwrap_shapes(shapes: Array) -> Array:
+    """Give longitudes beyond 180 to each shape that lies on both sides of that line."""
+    library = import_shapely()
     west, _, east, _ = library.bounds(shapes).T
     wide = np.flatnonzero(east - west > 180)
     turned = library.transform(shapes[wide], lambda xy: xy + [360, 0] * (xy[:, :1] < 0))
@@ -135,17 +142,17 @@ def unwrapped_shapes(shapes: Array) -> Array:
     return shapes
 
 
-def valid_areas(shapes: Array) -> Array:
-    """Polygons that cross themselves are mended, and any other shape becomes None."""
-    library = shapely()
-    shapes = only(shapes, library.get_dimensions(shapes) == 2)
+def make_valid_areas(shapes: Array) -> Array:
+    """Repair polygons that cross themselves. Any other shape becomes None."""
+    library = import_shapely()
+    shapes = keep_only(shapes, library.get_dimensions(shapes) == 2)
     broken = ~library.is_valid(shapes) & ~library.is_missing(shapes)
     shapes[broken] = library.make_valid(shapes[broken], method="structure", keep_collapsed=False)
     return shapes
 
 
-def _plain_points(column: pa.Array) -> Array | None:
-    """The usual encoding of points, which needs no Shapely; None for all else."""
+def _read_plain_points(column: pa.Array) -> Array | None:
+    """Return the usual encoding of points, which needs no Shapely; None for all else."""
     if not is_binary(column.type) or not len(column) or column.null_count:
         return None
     try:
@@ -161,11 +168,11 @@ def _plain_points(column: pa.Array) -> Array | None:
 def _from_geoarrow(column: pa.Array, encoding: str) -> Array:
     import pyarrow.compute as pc
 
-    library, is_null, offsets = shapely(), numbers(column.is_null()) > 0, list[Array]()
+    library, is_null, offsets = import_shapely(), to_floats(column.is_null()) > 0, list[Array]()
     while not pa.types.is_struct(column.type):
-        lengths = np.nan_to_num(numbers(pc.list_value_length(column))).astype(np.int64)
+        lengths = np.nan_to_num(to_floats(pc.list_value_length(column))).astype(np.int64)
         offsets.insert(0, np.append(0, np.cumsum(lengths)))
         column = column.flatten()
-    xy = np.column_stack([numbers(axis) for axis in column.flatten()[:2]])
+    xy = np.column_stack([to_floats(axis) for axis in column.flatten()[:2]])
     shapes = library.from_ragged_array(library.GeometryType[encoding.upper()], xy, offsets or None)
-    return only(shapes, ~is_null)
+    return keep_only(shapes, ~is_null)

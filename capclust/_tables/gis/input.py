@@ -1,4 +1,4 @@
-"""Converting a GIS file to GeoParquet, so that every engine reads the same table."""
+"""This module converts a GIS file to GeoParquet, so that every engine reads the same table."""
 
 import shutil
 import tempfile
@@ -14,16 +14,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from capclust._storage.store import Entry, Store, parent_and_name
+from capclust._storage.store import Entry, Store, split_path
 from capclust._support.arrow import is_json
-from capclust._support.errors import InputError, SeveralTablesError, first_line
-from capclust._support.extras import optional
-from capclust._support.names import fold, matches, suggestion
+from capclust._support.errors import InputError, SeveralTablesError, get_first_line
+from capclust._support.extras import import_optional
+from capclust._support.names import find_matches, fold, suggest
 from capclust._support.progress import log
-from capclust._tables.gis.crs import named_crs
+from capclust._tables.gis.crs import parse_crs
 from capclust._tables.gis.output import GEOMETRY, with_geo_metadata
 from capclust._tables.gis.paths import readable_path
-from capclust._tables.roles import spare_name
+from capclust._tables.roles import find_spare_name
 from capclust._tables.sources import GIS, SIDECARS
 
 _BATCH_ROWS = 1 << 15
@@ -33,17 +33,20 @@ _OWN_IDS = "", "fid", "ogc_fid"
 
 
 def may_be_shapefile(name: str) -> bool:
-    """Whether a file has a name that a shapefile can have. Only those have an encoding to name."""
+    """Return whether a file has a name that a shapefile can have.
+
+    Only those have an encoding to name.
+    """
     return name.lower().endswith((".shp", ".zip"))
 
 
 def fetch_with_sidecars(store: Store, file: Entry, scratch: Path) -> Path:
-    """A shapefile is several files of one name."""
-    local, (folder, name) = store.fetch(file.path, scratch), parent_and_name(file.path)
+    """Fetch a file, and for a shapefile all others of the same name."""
+    local, (folder, name) = store.fetch(file.path, scratch), split_path(file.path)
     stem, _, ending = name.rpartition(".")
     if ending.lower() != "shp":
         return local
-    others = [one for one in store.names(folder) or () if one.rpartition(".")[0] == stem]
+    others = [one for one in store.list_names(folder) or () if one.rpartition(".")[0] == stem]
     if not any(one.lower().endswith(".dbf") for one in others):
         raise InputError(
             f"{file.path} lacks {stem}.dbf, which holds its columns. Put the shapefile's .dbf, "
@@ -57,27 +60,30 @@ def fetch_with_sidecars(store: Store, file: Entry, scratch: Path) -> Path:
     return local
 
 
-def gis_to_parquet(
+def convert_gis(
     path: Path, target: Path, layer: str | None, encoding: str | None, named: Collection[str]
 ) -> int:
-    """Returns its rows. `named` are the columns that the user has asked for."""
-    pyogrio = optional("pyogrio", f"Reading {path.name}")
+    """Convert a file, and return its number of rows.
+
+    `named` are the columns that the user has asked for.
+    """
+    pyogrio = import_optional("pyogrio", f"Reading {path.name}")
     failures = pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pa.ArrowException
     try:
         with readable_path(path) as plain, warnings.catch_warnings(record=True) as remarks:
             warnings.simplefilter("always", RuntimeWarning)  # which is how GDAL's arrive
-            dataset = _dataset(plain)
-            layer = _layer(pyogrio, dataset, path.name, layer)
+            dataset = _locate_dataset(plain)
+            layer = _choose_layer(pyogrio, dataset, path.name, layer)
             if encoding and pyogrio.read_info(dataset, layer)["driver"] != "ESRI Shapefile":
                 encoding = None  # the other formats are always UTF-8
-            ids = _id_column(pyogrio, dataset, layer, encoding, named)
+            ids = _find_id_column(pyogrio, dataset, layer, encoding, named)
             settings = {"encoding": encoding, "return_fids": bool(ids), "batch_size": _BATCH_ROWS}
             with pyogrio.open_arrow(dataset, layer, use_pyarrow=True, **settings) as opened:
                 read_linear = partial(_read_linear, pyogrio, dataset, layer, encoding)
                 rows = _write(opened[0], opened[1], ids, target, read_linear)
     except (*failures, UnicodeDecodeError, zipfile.BadZipFile) as error:
         raise InputError(
-            f"Cannot read {path.name} as a GIS file ({first_line(error)}). Export it again, or "
+            f"Cannot read {path.name} as a GIS file ({get_first_line(error)}). Export it again, or "
             "name its --encoding."
         ) from None
     for remark in dict.fromkeys(str(one.message) for one in remarks[:_SHOWN_REMARKS]):
@@ -85,8 +91,8 @@ def gis_to_parquet(
     return rows
 
 
-def _dataset(path: Path) -> str:
-    """What GDAL is to open. In an archive it looks for shapefiles at the top only."""
+def _locate_dataset(path: Path) -> str:
+    """Return what GDAL is to open. In an archive it looks for shapefiles at the top only."""
     if path.suffix.lower() != ".zip":
         return str(path)
     with zipfile.ZipFile(path) as archive:
@@ -99,26 +105,28 @@ def _dataset(path: Path) -> str:
     return str(path) if places <= {"."} else f"/vsizip/{path}/{places.pop()}"
 
 
-def _id_column(
+def _find_id_column(
     pyogrio: Any, dataset: str, layer: str, encoding: str | None, named: Collection[str]
 ) -> str | None:
-    """The name for GDAL's ids of the rows, if they are the user's own and in no column yet."""
+    """Return the name for GDAL's ids of the rows, if they are the user's own and in no column
+    yet.
+    """
     info = pyogrio.read_info(dataset, layer, encoding=encoding)
     name, fields = info["fid_column"] or "", list(info["fields"])
     if not name and info["driver"].startswith("GeoJSON"):  # a feature's `id`, if it is a number
         only_ids = {"columns": [], "read_geometry": False, "return_fids": True}
         ids = pyogrio.raw.read(dataset, layer, **only_ids)[1]
-        name = "id" if (ids != np.arange(len(ids))).any() or matches("id", named) else ""
-    is_wanted = fold(name) not in _OWN_IDS or matches(name, named)
-    return name if is_wanted and not matches(name, fields) else None
+        name = "id" if (ids != np.arange(len(ids))).any() or find_matches("id", named) else ""
+    is_wanted = fold(name) not in _OWN_IDS or find_matches(name, named)
+    return name if is_wanted and not find_matches(name, fields) else None
 
 
-def _layer(pyogrio: Any, dataset: str, file: str, wanted: str | None) -> str:
+def _choose_layer(pyogrio: Any, dataset: str, file: str, wanted: str | None) -> str:
     layers = dict(pyogrio.list_layers(dataset).tolist())
     if wanted is not None:
-        found = matches(wanted, layers)
+        found = find_matches(wanted, layers)
         if not found:
-            raise InputError(f"{file} has no layer {wanted!r}. {suggestion(wanted, [*layers])}")
+            raise InputError(f"{file} has no layer {wanted!r}. {suggest(wanted, [*layers])}")
         return str(found[0])
     found = [name for name, kind in layers.items() if kind] or [*layers]
     if len(found) != 1:
@@ -136,7 +144,7 @@ def _read_linear(
 
 
 def _may_have_curves(shapes: pa.Array) -> bool:
-    """Types from 7 on are collections, which may hold anything, and curves."""
+    """Return whether a type may hold curves. Those from 7 on are collections or curves."""
     heads = pc.unique(pc.binary_slice(shapes, 0, 5)).drop_null().to_pylist()
     kinds = (int.from_bytes(head[1:], "little" if head[:1] == b"\1" else "big") for head in heads)
     return any((kind & 0xFFFF) % 1000 >= 7 for kind in kinds)
@@ -155,8 +163,8 @@ def _write(
         schema = schema.set(0, schema.field(0).with_name(ids))
     if about["geometry_type"]:
         at = schema.get_field_index(about["geometry_name"] or "wkb_geometry")
-        name = spare_name(GEOMETRY, schema.remove(at).names)
-        crs = about["crs"] and named_crs(about["crs"])
+        name = find_spare_name(GEOMETRY, schema.remove(at).names)
+        crs = about["crs"] and parse_crs(about["crs"])
         schema = with_geo_metadata(schema.set(at, pa.field(name, pa.binary())), name, crs)
     with pq.ParquetWriter(target, schema) as writer:
         for batch in batches:

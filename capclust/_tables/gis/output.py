@@ -1,4 +1,4 @@
-"""Writing labels as GeoParquet, GeoJSON or GeoPackage. Their geometry comes as WKB."""
+"""This module writes labels as GeoParquet, GeoJSON or GeoPackage. Their geometry comes as WKB."""
 
 import json
 import warnings
@@ -10,14 +10,14 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from capclust._support.arrow import is_binary, is_json, is_list, is_text, unwrapped
-from capclust._support.errors import StorageError, first_line
-from capclust._support.extras import optional
+from capclust._support.arrow import is_binary, is_json, is_list, is_text, unwrap
+from capclust._support.errors import StorageError, get_first_line
+from capclust._support.extras import import_optional
 from capclust._tables.csv.output import as_text
-from capclust._tables.gis.crs import projjson
+from capclust._tables.gis.crs import to_projjson
 from capclust._tables.gis.paths import writable_path
 from capclust._tables.metadata import GEO
-from capclust._tables.roles import spare_name
+from capclust._tables.roles import find_spare_name
 
 GEOMETRY = "geometry"
 DRIVERS = {"geojson": "GeoJSON", "gpkg": "GPKG"}
@@ -29,8 +29,12 @@ _JSON = {b"ARROW:extension:name": b"arrow.json"}
 
 
 def with_geo_metadata(schema: pa.Schema, name: str, crs: str | None) -> pa.Schema:
-    """In GeoParquet, null is an unknown system."""
-    column: dict[str, Any] = {"encoding": "WKB", "geometry_types": [], "crs": crs and projjson(crs)}
+    """Return the schema with GeoParquet's metadata, in which null is an unknown system."""
+    column: dict[str, Any] = {
+        "encoding": "WKB",
+        "geometry_types": [],
+        "crs": crs and to_projjson(crs),
+    }
     document = {"version": "1.0.0", "primary_column": name, "columns": {name: column}}
     return schema.with_metadata((schema.metadata or {}) | {GEO: json.dumps(document).encode()})
 
@@ -47,17 +51,23 @@ def write_geoparquet(
 def write_layer(
     batches: Iterable[pa.RecordBatch], name: str, crs: str | None, kind: str, target: Path
 ) -> None:
-    """`kind` is the type that all shapes have, in GDAL's words. The suffix picks the format."""
+    """Write a GIS file. `kind` is the type that all shapes have, in GDAL's words.
+
+    The suffix picks the format.
+    """
     form = target.suffix[1:]
-    pyogrio = optional("pyogrio", f"--format {form}")
-    simple = (_simplified(batch, name, form) for batch in batches)
+    pyogrio = import_optional("pyogrio", f"--format {form}")
+    simple = (_simplify_types(batch, name, form) for batch in batches)
     first = next(simple)
     # Left alone, GDAL would round coordinates, parse text that looks like JSON, and take a column
     # `fid` for its own.
     settings: dict[str, Any] = {"SIGNIFICANT_FIGURES": 17, "AUTODETECT_JSON_STRINGS": "NO"}
     if form == "gpkg":
         taken = [other for other in first.schema.names if other != name]
-        settings = {"FID": spare_name("fid", taken), "GEOMETRY_NAME": spare_name("geom", taken)}
+        settings = {
+            "FID": find_spare_name("fid", taken),
+            "GEOMETRY_NAME": find_spare_name("geom", taken),
+        }
     try:
         with writable_path(target) as plain, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "'crs' was not provided")
@@ -74,16 +84,18 @@ def write_layer(
             )
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise StorageError(
-            f"The labels cannot be written as {DRIVERS[form]} ({first_line(error)}). Use --format "
-            "geoparquet."
+            f"The labels cannot be written as {DRIVERS[form]} ({get_first_line(error)}). Use "
+            "--format geoparquet."
         ) from None
 
 
-def _simplified(batch: pa.RecordBatch, geometry: str, form: str) -> pa.RecordBatch:
-    """With the types that GDAL's formats have, and names that differ in more than their case."""
+def _simplify_types(batch: pa.RecordBatch, geometry: str, form: str) -> pa.RecordBatch:
+    """Return a batch with the types that GDAL's formats have, and names that differ in more than
+    their case.
+    """
     fields, columns = list[pa.Field](), []
     for field, stored in zip(batch.schema, batch.columns, strict=True):
-        column = unwrapped(stored)
+        column = unwrap(stored)
         kind = column.type
         is_kept = _is_simple(kind) or pa.types.is_date32(kind) or pa.types.is_timestamp(kind)
         is_kept |= form == "geojson" and _is_simple_list(kind)
@@ -93,7 +105,7 @@ def _simplified(batch: pa.RecordBatch, geometry: str, form: str) -> pa.RecordBat
         elif pa.types.is_timestamp(kind) and kind.tz:  # GDAL drops a zone that has a name
             column = column.cast(pa.timestamp(kind.unit, "UTC"))
         taken = [one.name for one in fields]
-        name = field.name if field.name == geometry else spare_name(field.name, taken)
+        name = field.name if field.name == geometry else find_spare_name(field.name, taken)
         fields.append(pa.field(name, column.type, metadata=_JSON if is_json(field) else None))
         columns.append(column)
     return pa.RecordBatch.from_arrays(columns, schema=pa.schema(fields))
@@ -106,5 +118,5 @@ def _is_simple(kind: pa.DataType) -> bool:
 
 
 def _is_simple_list(kind: pa.DataType) -> bool:
-    """Whether it is a list as GDAL has them, whose items are simple and cannot be null."""
+    """Return whether it is a list as GDAL has them, whose items are simple and cannot be null."""
     return is_list(kind) and _is_simple(kind.value_type) and not kind.value_field.nullable

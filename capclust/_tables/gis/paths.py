@@ -1,4 +1,4 @@
-"""Giving GDAL a path that it takes literally. pyogrio reads every path as a URL."""
+"""This module gives GDAL a path that it takes literally. pyogrio reads every path as a URL."""
 
 import re
 import shutil

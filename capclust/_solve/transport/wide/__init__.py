@@ -1,1 +1,3 @@
-"""Assignment for many wide points in many clusters, where reading them is what takes time."""
+"""This package assigns many wide points to many clusters, where matrix products take most of the
+time.
+"""

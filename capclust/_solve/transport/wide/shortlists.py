@@ -1,6 +1,6 @@
-"""One reading of wide points: each one's few cheapest clusters, at estimated costs.
+"""This module lists each wide point's few cheapest clusters, at estimated costs.
 
-A reading is a matrix product, in float32 where that will do, and little more.
+A scan is a matrix product, in float32 where that will do, and little more.
 """
 
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ import numpy as np
 
 from capclust._compat.numba_internals import smaller
 from capclust._problem.costs import Costs, Rates
-from capclust._solve.distances import CostLaw, cost_of
+from capclust._solve.distances import CostFunction, compute_cost
 from capclust._solve.jit import vector_kernel
 from capclust._solve.points import Points
-from capclust._solve.transport.products import ProductFrame
-from capclust._solve.transport.tags import NEVER, mask_for, tag_of, tagged
-from capclust._support.arrays import Array, spans
-from capclust._support.threads import in_threads
+from capclust._solve.transport.products import CenteredProducts
+from capclust._solve.transport.tags import NEVER, add_tag, get_tag, make_tag_mask
+from capclust._support.arrays import Array, split_rows
+from capclust._support.threads import map_in_threads
 
 # A block of products stays in the cache, but has enough rows for BLAS. A task is several blocks.
 BLOCK_VALUES, LEAST_HEIGHT, TASK_VALUES, LEAST_BLOCKS = 1 << 17, 256, 1 << 21, 4
@@ -25,7 +25,7 @@ BLOCK_VALUES, LEAST_HEIGHT, TASK_VALUES, LEAST_BLOCKS = 1 << 17, 256, 1 << 21, 4
 LONG, SHORT, MANY_PER_CLUSTER = 8, 4, 1000
 # The least of a row is found among the minima of so many interleaved lanes.
 LANES = 32
-# `reach` is the median over so many probes, each of up to so many points for each cluster.
+# `most_fall` is the median over so many probes, each of up to so many points for each cluster.
 PROBES, PROBE_PER_CLUSTER = 5, 4
 
 
@@ -35,8 +35,8 @@ class _Block(NamedTuple):
     products: Array
     norms: Array
     center_norms: Array
-    charges: Rates
-    law: CostLaw
+    rates: Rates
+    cost_function: CostFunction
     first: int
 
 
@@ -63,42 +63,44 @@ class Lists(NamedTuple):
 class Shortlists:
     """Lists that were made at these `prices`.
 
-    A cluster whose price fell by its `reach` would draw points that do not list it: about a
+    A cluster whose price fell by its `most_fall` would draw points that do not list it: about a
     quarter as many as it has.
     """
 
     lists: Lists
     prices: Array
-    reach: Array
+    most_fall: Array
 
-    def bound_at(self, prices: Array, priced: Array) -> Array:
-        """(n,): no unlisted cluster has a lower cost + price at these other prices."""
-        return self.lists.unlisted - self.lists.error + (prices - self.prices).min() * priced
+    def bound_unlisted(self, prices: Array, has_demand: Array) -> Array:
+        """Return a lower bound (n,) on the cost + price of any unlisted cluster, at these other
+        prices.
+        """
+        return self.lists.unlisted - self.lists.error + (prices - self.prices).min() * has_demand
 
 
-def shortlists(points: Points, costs: Costs, prices: Array, width: int = 0) -> Shortlists:
+def make_shortlists(points: Points, costs: Costs, prices: Array, width: int = 0) -> Shortlists:
     n, k = len(points), costs.k
     shape = n, min(width or (SHORT if n >= MANY_PER_CLUSTER * k else LONG), k)
     lists = Lists(np.empty(shape, np.int32), np.empty(shape), *(np.empty(n) for _ in range(3)))
-    frame = ProductFrame.of(costs.centers, points.x.dtype, costs.space.quadratic)
-    doubled, law = np.ascontiguousarray(frame.doubled.T), CostLaw.of(costs.space)
-    charges, height = Rates(points.rate, points.priced), max(LEAST_HEIGHT, BLOCK_VALUES // k)
+    frame = CenteredProducts.of(costs.centers, points.x.dtype, costs.space.quadratic)
+    doubled, cost_function = np.ascontiguousarray(frame.doubled.T), CostFunction.of(costs.space)
+    rates, height = Rates(points.rate, points.has_demand), max(LEAST_HEIGHT, BLOCK_VALUES // k)
     stride = max(n // (PROBES * PROBE_PER_CLUSTER * k), 1)
 
-    def read(task: slice) -> Array:
+    def scan(task: slice) -> Array:
         probes, buffer = np.full((PROBES, k), NEVER), np.empty((height, k), doubled.dtype)
         for first in range(task.start, task.stop, height):
             rows = slice(first, min(first + height, task.stop))
-            x, norms = frame.seen(points, rows)
+            x, norms = frame.center_points(points, rows)
             products = np.matmul(x, doubled, buffer[: len(x)])
-            block = _Block(products, norms, frame.norms, charges.take(rows), law, first)
+            block = _Block(products, norms, frame.norms, rates.take(rows), cost_function, first)
             _select(block, prices, lists.take(rows), probes, stride)
-            lists.error[rows] = frame.error(norms) * charges.rate[rows]
+            lists.error[rows] = frame.bound_error(norms) * rates.rate[rows]
         return probes
 
     probes = np.full((PROBES, k), NEVER)
-    tasks = list(spans(n, 1, height * max(LEAST_BLOCKS, TASK_VALUES // (height * k))))
-    for found in in_threads(read, tasks):
+    tasks = list(split_rows(n, 1, height * max(LEAST_BLOCKS, TASK_VALUES // (height * k))))
+    for found in map_in_threads(scan, tasks):
         np.minimum(probes, found, out=probes)
     return Shortlists(lists, prices.copy(), np.median(probes, axis=0))
 
@@ -106,23 +108,25 @@ def shortlists(points: Points, costs: Costs, prices: Array, width: int = 0) -> S
 @vector_kernel
 def _select(block: _Block, prices: Array, lists: Lists, probes: Array, stride: int) -> None:
     """Fill the lists. `probes` get the least reduced costs of some points' unlisted arcs."""
-    products, norms, center_norms, (rates, priced), (power, _), first = block
+    products, norms, center_norms, (rates, has_demand), (power, _), first = block
     sink, cost, unlisted, _, nearest = lists
     (n, width), k = sink.shape, len(prices)
-    law = CostLaw(power, 0.0)  # wide points lie on no globe, and knowing so allows SIMD
-    mask, turns = mask_for(k), -(-k // LANES)
+    cost_function = CostFunction(
+        power, 0.0
+    )  # wide points lie on no globe, and knowing so allows SIMD
+    mask, turns = make_tag_mask(k), -(-k // LANES)
     # For the point in hand: cost + price, tagged with the cluster; NEVER once that is listed.
     value, lanes = np.full(turns * LANES, NEVER), np.empty(LANES)
     for i in range(n):
-        rate, pays, norm, least = rates[i], 1.0 * priced[i], norms[i], NEVER
-        if power == 2:  # without the branches of `cost_of`, this runs in SIMD
+        rate, pays, norm, least = rates[i], 1.0 * has_demand[i], norms[i], NEVER
+        if power == 2:  # without the branches of `compute_cost`, this runs in SIMD
             for j in range(k):
                 plain = rate * (products[i, j] + norm + center_norms[j])
-                value[j], least = tagged(plain + pays * prices[j], j, mask), smaller(least, plain)
+                value[j], least = add_tag(plain + pays * prices[j], j, mask), smaller(least, plain)
         else:
             for j in range(k):
-                plain = rate * cost_of(products[i, j] + norm + center_norms[j], law)
-                value[j], least = tagged(plain + pays * prices[j], j, mask), smaller(least, plain)
+                plain = rate * compute_cost(products[i, j] + norm + center_norms[j], cost_function)
+                value[j], least = add_tag(plain + pays * prices[j], j, mask), smaller(least, plain)
         nearest[i] = max(least, 0.0)
 
         for lane in range(LANES):
@@ -136,7 +140,7 @@ def _select(block: _Block, prices: Array, lists: Lists, probes: Array, stride: i
                 least = smaller(least, lanes[lane])
             unlisted[i] = least
             if place < width:
-                j = sink[i, place] = tag_of(least, mask)
+                j = sink[i, place] = get_tag(least, mask)
                 cost[i, place], value[j] = least - pays * prices[j], NEVER
                 least = NEVER
                 for turn in range(turns):

@@ -1,9 +1,10 @@
-"""Prices that nearly keep the limits, by accelerated ascent of the dual on the shortlists.
+"""This module finds prices that nearly keep the limits, by accelerated ascent of the dual on the
+shortlists.
 
 A step takes one sweep over the lists, where shortest paths would take one search for each point
 that moves. Sizes are smoothed: a point within a *band* of a boundary counts for both sides. The
 lists say nothing of prices that are far from those at which they were made, so each price stays in
-a trust region, and the next reading goes on from there.
+a trust region, and the next scan goes on from there.
 """
 
 from typing import NamedTuple
@@ -15,10 +16,10 @@ from capclust._problem.limits import Limits
 from capclust._solve.jit import kernel
 from capclust._solve.points import Points
 from capclust._solve.transport.balance import FiniteLimits
-from capclust._solve.transport.tags import NEVER, tag_of, tagged
+from capclust._solve.transport.tags import NEVER, add_tag, get_tag
 from capclust._solve.transport.wide.shortlists import Shortlists
-from capclust._support.arrays import Array, spans
-from capclust._support.threads import in_threads
+from capclust._support.arrays import Array, split_rows
+from capclust._support.threads import map_in_threads
 
 # Nesterov's method, with this share of the step that each cluster would take if it were alone.
 # Momentum is what moves the prices of a whole group of clusters against those of the others.
@@ -34,7 +35,7 @@ ARCS_PER_TASK = 1 << 18
 BISECTIONS, PLACE_MASK = 40, 63
 
 
-class Tuned(NamedTuple):
+class TunedPrices(NamedTuple):
     """`labels` are the cheapest listed clusters at these prices.
 
     `unsettled` is the share of the demand that the trust regions have kept out of place.
@@ -46,36 +47,46 @@ class Tuned(NamedTuple):
     unsettled: float
 
 
-def tuned(points: Points, read: Shortlists, limits: Limits, bands: Array | None) -> Tuned:
-    """`bands` (k,) are those of an earlier call, if there was one."""
-    lists, k, total = read.lists, limits.k, points.total
-    lowest, highest = read.prices - read.reach, read.prices + _most_rise(points, read)
+def tune_prices(
+    points: Points, shortlists: Shortlists, limits: Limits, bands: Array | None
+) -> TunedPrices:
+    """Return prices that nearly keep the limits.
+
+    `bands` (k,) are those of an earlier call, if there was one.
+    """
+    lists, k, total = shortlists.lists, limits.k, points.total
+    lowest, highest = (
+        shortlists.prices - shortlists.most_fall,
+        shortlists.prices + _bound_rise(points, shortlists),
+    )
     if bands is None:
-        values = lists.cost[:, :2] + read.prices[lists.sink[:, :2]] * points.priced[:, None]
+        values = (
+            lists.cost[:, :2] + shortlists.prices[lists.sink[:, :2]] * points.has_demand[:, None]
+        )
         bands = np.full(k, np.mean(values[:, -1] - values[:, 0]) * (k / len(points)) ** 0.5)
     widest = np.clip(highest - lowest, NEVER**-0.5, NEVER**0.5)
     bounds, mean = FiniteLimits.of(limits, total), total / k
     in_band = mean * min(BAND_POINTS * (k / len(points)) ** 0.5, 1 / 4)
     labels, tasks = (
         np.empty(len(points), np.int32),
-        list(spans(len(points), lists.sink.shape[1], ARCS_PER_TASK)),
+        list(split_rows(len(points), lists.sink.shape[1], ARCS_PER_TASK)),
     )
 
     def sweep(prices: Array, bands: Array) -> Array:
-        def some(rows: slice) -> Array:
+        def sweep_part(rows: slice) -> Array:
             mine = lists.sink[rows], lists.cost[rows], points.demand[rows]
-            return _smoothed_sizes(*mine, prices, bands, labels[rows])
+            return _compute_smoothed_sizes(*mine, prices, bands, labels[rows])
 
-        return sum(in_threads(some, tasks), np.zeros((2, k)))
+        return sum(map_in_threads(sweep_part, tasks), np.zeros((2, k)))
 
-    prices = ahead = read.prices
+    prices = ahead = shortlists.prices
     slack = unsettled = 0.0
     for _ in range(STEPS):
         bands = np.clip(bands, NEVER**-0.5, widest)
         sizes, slope = sweep(ahead, bands)
         step = STEP_SHARE / np.maximum(slope, in_band / bands)
         bands = bands * np.sqrt(np.clip(in_band / np.maximum(slope * bands, in_band / 2), 0.5, 2))
-        slack = _slack_price(sizes, ahead, step, bounds, total)
+        slack = _find_slack_price(sizes, ahead, step, bounds, total)
         targets = np.clip(sizes + (ahead - slack) / step, *bounds)
         wanted = ahead + step * np.clip(sizes - targets, -sizes - mean, targets + mean)
         wanted[(bounds.low < targets) & (targets < bounds.high)] = slack
@@ -86,25 +97,27 @@ def tuned(points: Points, read: Shortlists, limits: Limits, bands: Array | None)
         ahead = np.clip(prices + MOMENTUM * (prices - before), lowest, highest)
     if (limits.low == limits.high).all():
         slack = float(np.median(prices))
-    prices = limits.admissible(prices - slack)
+    prices = limits.clip_prices(prices - slack)
     sweep(prices, bands)
-    return Tuned(prices, labels, bands, unsettled)
+    return TunedPrices(prices, labels, bands, unsettled)
 
 
-def _most_rise(points: Points, read: Shortlists) -> Array:
-    lists, k = read.lists, len(read.prices)
+def _bound_rise(points: Points, shortlists: Shortlists) -> Array:
+    lists, k = shortlists.lists, len(shortlists.prices)
     best, demand = lists.sink[:, 0], points.demand
-    lead = np.clip(lists.unlisted - lists.cost[:, 0] - read.prices[best], 0, NEVER**0.5)
+    lead = np.clip(lists.unlisted - lists.cost[:, 0] - shortlists.prices[best], 0, NEVER**0.5)
     sizes = np.bincount(best, demand, k)
     means = np.bincount(best, lead * demand, k) / np.where(sizes > 0, sizes, 1)
     return RISE_SHARE * np.where(sizes > 0, means, means.max())
 
 
 @kernel
-def _slack_price(
+def _find_slack_price(
     sizes: Array, prices: Array, step: Array, bounds: FiniteLimits, total: float
 ) -> float:
-    """The price of room, at which the sizes that the clusters aim for add up to the total."""
+    """Return the price of room, at which the sizes that the clusters aim for add up to the
+    total.
+    """
     low, high = np.inf, -np.inf
     for j in range(len(sizes)):
         low = min(low, prices[j] + step[j] * (sizes[j] - bounds.high[j]))
@@ -119,22 +132,25 @@ def _slack_price(
 
 
 @kernel
-def _smoothed_sizes(
+def _compute_smoothed_sizes(
     sink: Array, cost: Array, demand: Array, prices: Array, bands: Array, labels: Array
 ) -> Array:
-    """(2, k): each size, and how fast it falls with its price. Also fills `labels`."""
+    """Return each size, and how fast it falls with its price, with the shape (2, k).
+
+    Also fill `labels`.
+    """
     found = np.zeros((2, len(prices)))
     for i in range(len(sink)):
         pays, least, second = 1.0 * (demand[i] > 0), NEVER, NEVER
         for place in range(sink.shape[1]):
-            value = tagged(
+            value = add_tag(
                 cost[i, place] + pays * prices[np.uint32(sink[i, place])], place, PLACE_MASK
             )
             least, second = smaller(least, value), smaller(second, max(least, value))
-        a = labels[i] = sink[i, tag_of(least, PLACE_MASK)]
+        a = labels[i] = sink[i, get_tag(least, PLACE_MASK)]
         found[0, a] += demand[i]
         if second - least < bands[a]:
-            b = sink[i, tag_of(second, PLACE_MASK)]
+            b = sink[i, get_tag(second, PLACE_MASK)]
             band = min(bands[a], bands[b])
             if second - least < band:
                 across = demand[i] * (1 - (second - least) / band) / 2

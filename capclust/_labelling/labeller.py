@@ -1,4 +1,4 @@
-"""The finished labelling: the price rule, and a small table of groups that go elsewhere.
+"""The flow backend labels rows by the price rule, and a small table of groups that go elsewhere.
 
 A row's label is a function of that row alone, so a retried task writes the same labels.
 """
@@ -10,13 +10,13 @@ from typing import Generic, Protocol, TypeVar
 import numpy as np
 
 from capclust._engine.tally import Summary, Tally
-from capclust._labelling.bands import SAFETY, Bands, Located
+from capclust._labelling.bands import SAFETY, Bands, RowGroups
 from capclust._problem.evaluation import ReferenceCosts
 from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
 from capclust._problem.rows import NONE, Rows
-from capclust._support.arrays import Array, on_grid
-from capclust._support.hashing import mix, uniform
+from capclust._support.arrays import Array, round_to_grid
+from capclust._support.hashing import mix, to_uniform
 
 # A table of this many bits rules out most rows before the search for their groups.
 SIEVE_BITS = 18
@@ -28,7 +28,7 @@ class Grouping(Protocol):
     @property
     def space(self) -> Space: ...
 
-    def locate(self, rows: Rows, x: Array) -> Located: ...
+    def locate(self, rows: Rows, x: Array) -> RowGroups: ...
 
 
 G = TypeVar("G", bound=Grouping)
@@ -38,9 +38,9 @@ G = TypeVar("G", bound=Grouping)
 class Overrides(Generic[G]):
     """The groups of `bands` that leave their cluster, wholly or in part.
 
-    A row's *spot* is the complex number g + t × 1j: its group's place g in the ascending `groups`,
-    and its tie-breaker t between 0 and 1. NumPy sorts spots by g and then by t. From the spot
-    `starts[i]` on, rows go to `clusters[i]`.
+    A row's *sort key* is the complex number g + t × 1j: its group's place g in the ascending
+    `groups`, and its tie-breaker t between 0 and 1. NumPy sorts sort keys by g and then by t. From
+    the sort key `starts[i]` on, rows go to `clusters[i]`.
 
     No row moves whose margin passes its cluster's `ceiling`, if that is given.
     """
@@ -55,18 +55,18 @@ class Overrides(Generic[G]):
     def divides(self) -> bool:
         return len(self.clusters) > len(self.groups)
 
-    def labels(self, rows: Rows, x: Array) -> Array:
-        return self.applied(self.bands.locate(rows, x), rows)
+    def label(self, rows: Rows, x: Array) -> Array:
+        return self.apply(self.bands.locate(rows, x), rows)
 
-    def applied(self, located: Located, rows: Rows) -> Array:
+    def apply(self, located: RowGroups, rows: Rows) -> Array:
         labels, group = located.cluster.copy(), located.group
-        index, spot = spots(self.groups, group, rows)
-        labels[index] = self.clusters[np.searchsorted(self.starts, spot, "right") - 1]
+        index, key = compute_sort_keys(self.groups, group, rows)
+        labels[index] = self.clusters[np.searchsorted(self.starts, key, "right") - 1]
         return labels
 
 
-def spots(groups: Array, group: Array, rows: Rows) -> tuple[Array, Array]:
-    """The rows whose `group` is one of `groups`, and their spots as in `Overrides`."""
+def compute_sort_keys(groups: Array, group: Array, rows: Rows) -> tuple[Array, Array]:
+    """Return the rows whose `group` is one of `groups`, and their sort keys as in `Overrides`."""
     if not len(groups):
         return np.zeros(0, np.intp), np.zeros(0, np.complex128)
     sieve, mask = np.zeros(1 << SIEVE_BITS, np.bool_), (1 << SIEVE_BITS) - 1
@@ -76,55 +76,59 @@ def spots(groups: Array, group: Array, rows: Rows) -> tuple[Array, Array]:
     found = groups[at] == group[index]
     index = index[found]
     breakers = rows.tie_breaker
-    return index, at[found] + 1j * (0.0 if breakers is None else uniform(breakers[index]))
+    return index, at[found] + 1j * (0.0 if breakers is None else to_uniform(breakers[index]))
 
 
 @dataclass(frozen=True, eq=False)
 class FlowLabeller:
-    """A labeller. Without `moves` it is the price rule alone.
+    """A labeller. Without `overrides` it is the price rule alone.
 
-    `pricing` has the final prices, which prove the bound. `moves` start from the last pass's.
+    `pricing` has the final prices, which prove the bound. `overrides` start from the last pass's.
     The rule `weightless`, if there is one, labels the rows that `view_weightless_rows` shows.
     """
 
     pricing: Pricing
-    moves: Overrides[Bands] | None = None
+    overrides: Overrides[Bands] | None = None
     weightless: "FlowLabeller | None" = None
 
     @property
     def breaks_ties(self) -> bool:
         """Whether it needs the rows' ids or positions."""
-        divides = self.moves is not None and self.moves.divides
+        divides = self.overrides is not None and self.overrides.divides
         return divides or (self.weightless is not None and self.weightless.breaks_ties)
 
     def label(self, rows: Rows) -> Array:
-        return self._labels(rows, self.pricing.costs.space.embed(rows.x))[0]
+        return self._find_clusters(rows, self.pricing.costs.space.embed(rows.x))[0]
 
     def label_and_compare(self, rows: Rows) -> tuple[Array, ReferenceCosts]:
         costs, prices = self.pricing.costs, self.pricing.prices
         x = costs.space.embed(rows.x)
-        labels, cheapest, nearest = self._labels(rows, x)
-        cost = costs.of(x, cheapest)
+        labels, cheapest, nearest = self._find_clusters(rows, x)
+        cost = costs.compute_costs_to(x, cheapest)
         priced = float((cost * rows.weight + rows.demand * prices[cheapest]).sum())
         differs = np.flatnonzero(nearest != cheapest)
-        cost[differs] = costs.of(x[differs], nearest[differs])
+        cost[differs] = costs.compute_costs_to(x[differs], nearest[differs])
         return labels, ReferenceCosts.without_charges(priced, float((cost * rows.weight).sum()))
 
     def compare(self, rows: Rows, labels: Array) -> ReferenceCosts:
         served = rows[labels > NONE]
         return self.label_and_compare(served)[1] if len(served) else ReferenceCosts()
 
-    def _labels(self, rows: Rows, x: Array) -> tuple[Array, Array, Array]:
-        """Each row's label, its cheapest cluster at the final prices, and its nearest centre."""
-        pricing = self.pricing if self.moves is None else self.moves.bands.pricing
-        labels, nearest = pricing.labels_beyond(x, rows.weight, rows.demand, self._safe_margin)
+    def _find_clusters(self, rows: Rows, x: Array) -> tuple[Array, Array, Array]:
+        """Return each row's label, its cheapest cluster at the final prices, and its nearest
+        centre.
+        """
+        pricing = self.pricing if self.overrides is None else self.overrides.bands.pricing
+        labels, nearest = pricing.label_beyond_margin(
+            x, rows.weight, rows.demand, self._safe_margin
+        )
         cheapest, near = labels.copy(), np.flatnonzero(labels < 0)
-        labels[near] = cheapest[near] = self.pricing.labels(
+        labels[near] = cheapest[near] = self.pricing.label(
             x[near], rows.weight[near], rows.demand[near]
         )
-        if self.moves is not None:
+        if self.overrides is not None:
             movable = near[rows.demand[near] > 0]  # the others belong at their nearest centre
-            labels[movable] = self.moves.labels(rows[movable], x[movable])
+            labels[movable] = self.overrides.label(rows[movable], x[movable])
         if self.weightless is not None and len(own := np.flatnonzero(rows.fills_without_weight)):
             labels[own] = self.weightless.label(rows[own].with_unit_weights())
         return labels, cheapest, nearest
@@ -132,10 +136,10 @@ class FlowLabeller:
     @cached_property
     def _safe_margin(self) -> Array:
         """Beyond this, neither the moves nor the last change of prices can touch a row."""
-        if self.moves is None or self.moves.ceiling is None:
-            return np.full(self.pricing.k, 0.0 if self.moves is None else np.inf)
-        repriced = self.moves.bands.pricing.safe_margin(self.pricing.prices)
-        return np.maximum(self.moves.ceiling, SAFETY * repriced)
+        if self.overrides is None or self.overrides.ceiling is None:
+            return np.full(self.pricing.k, 0.0 if self.overrides is None else np.inf)
+        repriced = self.overrides.bands.pricing.compute_safe_margin(self.pricing.prices)
+        return np.maximum(self.overrides.ceiling, SAFETY * repriced)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,15 +152,15 @@ class RoomPass:
     def __call__(self, rows: Rows) -> Summary:
         k, labels = self.rule.pricing.k, self.rule.label(rows)
         labels = np.where(rows.fills_without_weight, k, labels)
-        demand = on_grid(rows.demand, 2 * self.total_demand)
-        return {"sizes": Tally.total(np.bincount(labels, demand, k + 1))}
+        demand = round_to_grid(rows.demand, 2 * self.total_demand)
+        return {"sizes": Tally.from_sums(np.bincount(labels, demand, k + 1))}
 
 
 @dataclass(frozen=True, eq=False)
 class TiePass:
-    """A histogram of the spots of the rows in `groups`.
+    """A histogram of the sort keys of the rows in `groups`.
 
-    The spots `edges` cut them into intervals, and interval i has bins of width `steps[i]`. Each
+    The sort keys `edges` cut them into intervals, and interval i has bins of width `steps[i]`. Each
     bin's rank is its least tie-breaker, and its sample is its group.
     """
 
@@ -167,10 +171,10 @@ class TiePass:
 
     def __call__(self, rows: Rows) -> Summary:
         x = self.bands.space.embed(rows.x)
-        _, spot = spots(self.groups, self.bands.locate(rows, x).group, rows)
-        interval = np.searchsorted(self.edges, spot, "right") - 1
-        into = spot.imag - self.edges.imag[interval]
+        _, key = compute_sort_keys(self.groups, self.bands.locate(rows, x).group, rows)
+        interval = np.searchsorted(self.edges, key, "right") - 1
+        into = key.imag - self.edges.imag[interval]
         bins = np.floor(into / self.steps[interval]).astype(np.uint64)
         keys = mix(mix(bins) + interval.view(np.uint64))
         counts = np.ones((len(keys), 1))
-        return {"bins": Tally.of(keys, counts, spot.imag, lambda index: spot.real[index, None])}
+        return {"bins": Tally.of(keys, counts, key.imag, lambda index: key.real[index, None])}

@@ -1,4 +1,4 @@
-"""From a split assignment of groups of rows to whole rows."""
+"""This module goes from a split assignment of groups of rows to whole rows."""
 
 import numpy as np
 
@@ -13,8 +13,10 @@ SINGLES = 16
 LARGEST_BUNDLE = 1 / 8
 
 
-def rounded(relaxed: Assignment, counts: Array) -> Flow:
-    """The rows on each arc, where all have the same demand and the flow is therefore whole."""
+def round_to_rows(relaxed: Assignment, counts: Array) -> Flow:
+    """Return the rows on each arc, where all have the same demand and the flow is therefore
+    whole.
+    """
     arcs = relaxed.arcs
     used = np.flatnonzero(arcs.flow > 0)
     group = arcs.point[used]
@@ -22,14 +24,16 @@ def rounded(relaxed: Assignment, counts: Array) -> Flow:
     return Flow.of(group, arcs.sink[used], rows.astype(np.int64))
 
 
-def bundled(
+def bundle_rows(
     relaxed: Assignment, counts: Array, divisible: Array
 ) -> tuple[Assignment, Array, Array]:
-    """The same problem on bundles of rows that stay together; and each one's group and count."""
+    """Return the same problem on bundles of rows that stay together; and each one's group and
+    count.
+    """
     points = relaxed.points
     most = LARGEST_BUNDLE * points.total / relaxed.limits.k * counts / points.mass
-    group, count = _bundles(
-        counts, divisible & points.priced, most.clip(1, counts).astype(np.int64)
+    group, count = _cut_into_bundles(
+        counts, divisible & points.has_demand, most.clip(1, counts).astype(np.int64)
     )
     if len(group) > len(points):
         bundles = points.take(group, count / counts[group])
@@ -37,7 +41,7 @@ def bundled(
     return relaxed, group, count
 
 
-def _bundles(counts: Array, divisible: Array, most: Array) -> tuple[Array, Array]:
+def _cut_into_bundles(counts: Array, divisible: Array, most: Array) -> tuple[Array, Array]:
     """Cut each divisible group into single rows, then bundles of up to `most`. Sorted by group."""
     groups, sizes = [np.flatnonzero(~divisible)], [counts[~divisible]]
     index, left, taken = np.flatnonzero(divisible), counts[divisible], 0

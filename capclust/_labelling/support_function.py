@@ -1,4 +1,7 @@
-"""How far each cluster of the written labels reaches in each direction. This runs next to them."""
+"""This pass finds how far each written cluster extends in each direction.
+
+It runs next to the rows.
+"""
 
 from dataclasses import dataclass
 
@@ -14,8 +17,11 @@ _ANGLES = 2 * np.pi * np.arange(SIDES) / SIDES
 DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
 
 
-def offsets(xy: Array, origins: Array, wraps: bool) -> Array:
-    """If the plane `wraps`, x is a longitude, and the shorter way round counts."""
+def compute_offsets(xy: Array, origins: Array, wraps: bool) -> Array:
+    """Return the offsets from the origins.
+
+    If the plane `wraps`, x is a longitude, and the shorter way round counts.
+    """
     apart = xy - origins
     if wraps:
         apart[:, 0] -= 360 * np.rint(apart[:, 0] / 360)
@@ -23,7 +29,7 @@ def offsets(xy: Array, origins: Array, wraps: bool) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class ReachPass:
+class SupportFunctionPass:
     """The support function of each cluster about its centre: `centers` (k, 2) have x first."""
 
     centers: Array
@@ -35,15 +41,17 @@ class ReachPass:
         if not len(order):
             return {}
         labels, xy = labels[order], rows.x[order, :: -1 if self.wraps else 1]
-        across, up = np.ascontiguousarray(offsets(xy, self.centers[labels], self.wraps).T)
+        across, up = np.ascontiguousarray(compute_offsets(xy, self.centers[labels], self.wraps).T)
         first = np.flatnonzero(np.diff(labels, prepend=-1))
         reach = [np.maximum.reduceat(across * x + up * y, first) for x, y in DIRECTIONS]
         keys = (labels[first] * SIDES + np.arange(SIDES)[:, None]).ravel()
         return {"reach": Tally.of(keys, np.empty((len(keys), 0)), -np.ravel(reach))}
 
 
-def corners_of(found: Summary) -> tuple[Array, Array]:
-    """For each cluster with rows, SIDES times: its number, and a corner seen from its centre."""
+def find_corners(found: Summary) -> tuple[Array, Array]:
+    """Return, for each cluster with rows, SIDES times: its number, and a corner seen from its
+    centre.
+    """
     if "reach" not in found:
         return np.zeros(0, np.intp), np.zeros((0, 2))
     tally = found["reach"]

@@ -1,11 +1,11 @@
-"""Making clusters even in size, whatever the distances: multiway number partitioning."""
+"""This module makes clusters even in size, whatever the distances: multiway number partitioning."""
 
 from itertools import pairwise
 
 import numpy as np
 
 from capclust._problem.limits import Limits
-from capclust._solve.packing.bin_packing import longest_first
+from capclust._solve.packing.bin_packing import pack_largest_first
 from capclust._support.arrays import Array
 
 # Two or three clusters are divided again by trying this many ways, and a tiny problem by all.
@@ -18,20 +18,22 @@ MOST_TRIES = 40_000
 LEAST_GAIN, ROUNDING = 1e-3, 1e-9
 
 
-def evened(demand: Array, limits: Limits) -> Array:
-    """Labels under which sizes are nearly equal. It stops early once the `limits` hold.
+def partition_evenly(demand: Array, limits: Limits) -> Array:
+    """Return labels under which sizes are nearly equal. It stops early once the `limits` hold.
 
     The steps do not depend on the limits, so any that one call reaches, another finds again.
     """
     order, k = np.argsort(-demand, kind="stable"), limits.k
     ranked = demand[order]
     members: list[list[int]] = [[] for _ in range(k)]
-    for row, cluster in enumerate(longest_first(ranked, np.zeros(k)).tolist()):
+    for row, cluster in enumerate(pack_largest_first(ranked, np.zeros(k)).tolist()):
         members[cluster].append(row)
     sizes = np.array([ranked[rows].sum() for rows in members])
     if not limits.hold(sizes) and (len(demand) - 1) * np.log(k) <= np.log(ALL_WAYS):
-        every = _all_sizes(ranked[1:], np.append(ranked[0], np.zeros(k - 1)))
-        labels = np.append(0, _way(int(np.ptp(every, axis=0).argmin()), k, len(demand) - 1))
+        every = _enumerate_sizes(ranked[1:], np.append(ranked[0], np.zeros(k - 1)))
+        labels = np.append(
+            0, _decode_labels(int(np.ptp(every, axis=0).argmin()), k, len(demand) - 1)
+        )
         return labels[np.argsort(order)].astype(np.int32)
 
     tries = 0
@@ -42,7 +44,7 @@ def evened(demand: Array, limits: Limits) -> Array:
             ranking.pop()
         improved = False
         for side in (ranking, ranking[::-1]):
-            for group in _groups(side):
+            for group in _list_groups(side):
                 tries += 1
                 if _divide_again(ranked, members, sizes, group):
                     improved = True
@@ -55,8 +57,10 @@ def evened(demand: Array, limits: Limits) -> Array:
     return labels
 
 
-def _groups(ranking: list[int]) -> list[list[int]]:
-    """The first cluster with others, from the opposite end on: in pairs, and then in threes."""
+def _list_groups(ranking: list[int]) -> list[list[int]]:
+    """Return the first cluster with others, from the opposite end on: in pairs, and then in
+    threes.
+    """
     first, others = ranking[0], ranking[:0:-1]
     others = others[:: -(-len(others) // PARTNERS) or 1]
     return [[first, other] for other in others] + [[first, *pair] for pair in pairwise(others)]
@@ -67,16 +71,16 @@ def _divide_again(ranked: Array, members: list[list[int]], sizes: Array, group: 
     most = int(np.log(WAYS) / np.log(len(group)) + ROUNDING)
     rows = sorted(row for cluster in group for row in members[cluster])
     if len(rows) > most:  # some of each cluster, from large to small
-        rows = [row for j in group for row in _spread(sorted(members[j]), most // len(group))]
+        rows = [row for j in group for row in _take_evenly(sorted(members[j]), most // len(group))]
     staying = [[row for row in members[cluster] if row not in rows] for cluster in group]
-    every = _all_sizes(ranked[rows], np.array([ranked[kept].sum() for kept in staying]))
+    every = _enumerate_sizes(ranked[rows], np.array([ranked[kept].sum() for kept in staying]))
     mean = sizes[group].mean()
     unevenness = np.square(every - mean).sum(axis=0)
     best = int(unevenness.argmin())
     to_beat = np.square(sizes[group] - mean).sum() * (1 - LEAST_GAIN) - (ROUNDING * mean) ** 2
     if unevenness[best] >= to_beat:
         return False
-    for row, place in zip(rows, _way(best, len(group), len(rows)), strict=True):
+    for row, place in zip(rows, _decode_labels(best, len(group), len(rows)), strict=True):
         staying[place].append(row)
     for cluster, kept in zip(group, staying, strict=True):
         members[cluster] = kept
@@ -84,20 +88,22 @@ def _divide_again(ranked: Array, members: list[list[int]], sizes: Array, group: 
     return True
 
 
-def _spread(rows: list[int], count: int) -> list[int]:
+def _take_evenly(rows: list[int], count: int) -> list[int]:
     if len(rows) <= count:
         return rows
     return [rows[at] for at in np.linspace(0, len(rows) - 1, count).round().astype(int)]
 
 
-def _all_sizes(demand: Array, start: Array) -> Array:
-    """(q, q^m): the sizes of q clusters, for each way to add m rows to them."""
+def _enumerate_sizes(demand: Array, start: Array) -> Array:
+    """Return the sizes of q clusters, for each way to add m rows to them, with the shape (q,
+    q^m).
+    """
     sizes, identity = start[:, None], np.eye(len(start))
     for amount in demand:
         sizes = (sizes[:, None, :] + amount * identity[:, :, None]).reshape(len(start), -1)
     return sizes
 
 
-def _way(number: int, clusters: int, rows: int) -> Array:
-    """The cluster of each row, in this column of `_all_sizes`."""
+def _decode_labels(number: int, clusters: int, rows: int) -> Array:
+    """Return the cluster of each row, in this column of `_enumerate_sizes`."""
     return number // clusters ** np.arange(rows) % clusters

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 
 from capclust._compat.spark_internals import find_hadoop, is_connect, unpersist_checkpoint
 from capclust._storage.hadoop import HadoopStore
-from capclust._support.errors import first_line
+from capclust._support.errors import get_first_line
 
 # How sessions say that they allow no checkpoint: Connect before 4.0, serverless, access control.
 _FORBIDDEN = re.compile(
@@ -18,12 +18,12 @@ _FORBIDDEN = re.compile(
 )
 
 
-class CannotPinError(Exception):
+class CannotCheckpointError(Exception):
     """The session allows no checkpoint."""
 
 
-def pinned(frame: DataFrame) -> DataFrame:
-    """The rows of one evaluation, kept by Spark for as long as a frame refers to them.
+def checkpoint_frame(frame: DataFrame) -> DataFrame:
+    """Return the rows of one evaluation, kept by Spark for as long as a frame refers to them.
 
     Unlike a cache, a checkpoint is never computed again: if it is lost, the job fails.
     """
@@ -33,12 +33,12 @@ def pinned(frame: DataFrame) -> DataFrame:
             return frame.checkpoint()
         return frame.localCheckpoint()
     except Exception as error:
-        headline = first_line(error)
+        headline = get_first_line(error)
         refused = isinstance(error, NotImplementedError | PermissionError) or (
             "checkpoint" in headline.lower() and _FORBIDDEN.search(headline)
         )
         if refused:
-            raise CannotPinError(headline) from None
+            raise CannotCheckpointError(headline) from None
         raise
 
 
