@@ -6,7 +6,7 @@ RUN = export PATH="$(BIN):$$PATH" PYSPARK_PYTHON="$(BIN)/python" && \
 	home=$$("$(BIN)/python" -m capclust._engine.spark.java) && \
 	{ [ -z "$$home" ] || export JAVA_HOME="$$home"; } &&
 
-.PHONY: demo test lint test-slow test-cluster test-oldest bench bench-all wheel
+.PHONY: demo test lint reference test-slow test-cluster test-oldest bench bench-all wheel
 
 demo: $(VENV)/.demo
 	$(RUN) python jobs/demo_input.py out/places.parquet && \
@@ -19,6 +19,9 @@ test: lint
 
 lint: $(VENV)/.dev
 	$(RUN) ruff check . && ruff format --check . && mypy && lint-imports
+
+reference: $(VENV)/.dev
+	$(RUN) python -m capclust._commands.reference docs/options.md
 
 # Far more generated plans, histories of a state, and kills than `test` has time for.
 test-slow: $(VENV)/.dev
@@ -61,7 +64,7 @@ bench: $(VENV)/.bench
 # hours. Each table is kept under its commit, so a run that was stopped goes on where it was.
 TABLES = out/bench/$(shell git describe --always --dirty)
 WITH_DATA = efforts records plans districts exact_labels
-WITHOUT_DATA = peers index sweep coreset_accuracy hard_limits sketch scaling
+WITHOUT_DATA = peers index sweep coreset_accuracy hard_limits sketch scaling solvers ablation
 bench-all: $(patsubst %,$(TABLES)/%.md,$(WITHOUT_DATA) $(WITH_DATA))
 	$(RUN) python -m benchmarks.plot
 

@@ -1,7 +1,7 @@
-"""This checkout against another, on a spread of generated problems: labels, cost and time.
+"""This compares this checkout with another on generated problems, by labels, cost and time.
 
 Run it after a change that should alter no result. Each problem takes a different path through the
-code. Only public names are used, so the other checkout may be of any release.
+code. Only public names are used, so the other checkout may be of any release that has the options.
 """
 
 import hashlib
@@ -14,6 +14,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,17 @@ def loads(n: int) -> np.ndarray:
     return np.ceil(np.random.default_rng(1).lognormal(2, 0.8, n))
 
 
+def grid_graph(side: int) -> tuple[np.ndarray, Any]:
+    """Return the cells of a square grid, and which are neighbours. A wall cuts halfway into it."""
+    cells = np.indices((side, side)).reshape(2, -1).T
+    path, same = sparse.diags([1.0], [1], (side, side)), sparse.identity(side)
+    graph = sparse.coo_matrix(sparse.kron(path, same) + sparse.kron(same, path))
+    is_cut = (cells[graph.row, 0] == side // 3) & (graph.col > graph.row + 1)
+    graph.data[is_cut & (cells[graph.row, 1] < side // 2)] = 0
+    graph.eliminate_zeros()
+    return cells + 0.2 * np.random.default_rng(0).random(cells.shape), graph.tocsr()
+
+
 def in_memory(x: Any, k: int | None, fit: dict[str, Any] | None = None, **options: Any) -> Problem:
     def solve() -> Result:
         from capclust import CapacitatedKMeans
@@ -56,9 +68,10 @@ def from_files(x: np.ndarray, flags: str, through_sketch: bool = False) -> Probl
         from capclust.cli import main
 
         columns = {f"x{j}": column for j, column in enumerate(x.T)}
+        more = {"load": loads(len(x)), "bulk": loads(len(x))[::-1], "kind": np.arange(len(x)) % 3}
         features = f"--features {','.join(columns)}"
         with tempfile.TemporaryDirectory() as folder:
-            pq.write_table(pa.table(columns | {"load": loads(len(x))}), f"{folder}/in.parquet")
+            pq.write_table(pa.table(columns | more), f"{folder}/in.parquet")
             commands = [f"fit {folder}/in.parquet {features} {flags} --output {folder}/out"]
             if through_sketch:
                 commands = [
@@ -74,7 +87,7 @@ def from_files(x: np.ndarray, flags: str, through_sketch: bool = False) -> Probl
     return solve
 
 
-def problems() -> dict[str, Problem]:
+def list_plain_problems() -> dict[str, Problem]:
     plane, small = blobs(100_000, 2), blobs(400, 2)
     thin = sparse.random(3000, 4000, 0.003, "csr", random_state=0)
     demand = {"demand": loads(400)}
@@ -105,10 +118,61 @@ def problems() -> dict[str, Problem]:
     }
 
 
+def list_plans() -> dict[str, Problem]:
+    x, rng = blobs(20_000, 2), np.random.default_rng(2)
+    few, two = x[:400], np.column_stack([loads(len(x)), loads(len(x))[::-1]])
+    previous = np.argsort(np.argsort(x[:, 0])) * 12 // len(x)
+    pinned = np.where(rng.random(len(x)) < 0.001, previous, -1)
+    costs = np.linalg.norm(few[:, None] - x[400:460], axis=2)
+    return {
+        "two demands": in_memory(x, 20, {"demand": two}, tolerance=0.02),
+        "two demands, few rows": in_memory(few, 10, {"demand": two[:400]}, tolerance=0.05),
+        "strata": in_memory(x[:5000], 10, {"strata": rng.integers(4, size=5000)}),
+        "radius": in_memory(x, 20, tolerance=0.1, max_distance=6),
+        "radius, no k": in_memory(x[:2000], None, max_distance=4),
+        "unserved rows": in_memory(x[:5000], 10, size_max=450, unserved_cost=9),
+        "staying put": in_memory(x, 12, {"previous": previous}, move_cost=5),
+        "pins": in_memory(x, 12, {"pinned": pinned}, tolerance=0.05),
+        "fixed centres": in_memory(x[:5000], 10, fixed_centers=x[:3]),
+        "sites": in_memory(few, 8, {"demand": two[:400, 0]}, tolerance=0.2, sites=x[400:460]),
+        "travel costs": in_memory(costs, 8, size_max=60, metric="precomputed", power=1),
+        "files, two demands": from_files(
+            blobs(300_000, 2), "--k 10 --demand load,bulk --tolerance 0.02"
+        ),
+        "files, strata and radius": from_files(
+            blobs(300_000, 2), "--k 10 --stratify kind --tolerance 0.05 --max-distance 9"
+        ),
+    }
+
+
+def list_connected_problems() -> dict[str, Problem]:
+    def on_grid(side: int, k: int, demands: int = 0, **options: Any) -> Problem:
+        x, graph = grid_graph(side)
+        demand = np.column_stack([loads(len(x)), loads(len(x))[::-1]])[:, :demands]
+        return in_memory(x, k, {"demand": demand} if demands else {}, connectivity=graph, **options)
+
+    return {
+        "connected, tiny": on_grid(4, 3),
+        "connected, equal": on_grid(60, 12, effort="low"),
+        "connected, demands": on_grid(40, 8, 1, tolerance=0.02),
+        "connected, two demands": on_grid(30, 6, 2, tolerance=0.05, effort="low"),
+        "connected, medoids": on_grid(15, 5, 1, tolerance=0.05, medoids=True, effort="low"),
+        "connected, radius": on_grid(40, 10, tolerance=0.1, max_distance=12, effort="low"),
+    }
+
+
+def list_kinds() -> dict[str, dict[str, Problem]]:
+    return {
+        "plain": list_plain_problems(),
+        "plans": list_plans(),
+        "connected": list_connected_problems(),
+    }
+
+
 def serve() -> None:
     """Solve each problem that is named on standard input, and answer with a line of JSON."""
     logging.disable(logging.WARNING)
-    known = problems()
+    known = {name: one for kind in list_kinds().values() for name, one in kind.items()}
     for name in sys.stdin:
         started = time.perf_counter()
         labels, cost = known[name.strip()]()
@@ -131,29 +195,36 @@ def ask(process: subprocess.Popen[str], name: str) -> Run:
 
 
 def compare() -> None:
-    """The two take turns, since a machine's speed drifts. Times are the best of the rounds."""
-    from benchmarks.harness import Table, arguments
+    """Let the two take turns, since a machine's speed drifts. Times are the best of the rounds."""
+    from benchmarks.harness import Table, arguments, verdict
 
     args = arguments(
         __doc__,
         other={"type": Path, "required": True, "help": "a checkout, as `git worktree add` makes"},
-        only={"nargs": "+", "help": "names of problems"},
-        rounds={"type": int, "default": 5},
+        only={"nargs": "+", "help": "names of problems or of kinds"},
+        rounds={"type": int, "default": 3},
     )
-    table = Table("this checkout over the other")
     with server(args.other) as other, server(Path(__file__).parents[1]) as this:
-        for name in args.only or problems():
-            rounds = [(ask(other, name), ask(this, name)) for _ in range(1 + args.rounds)]
-            before, after = map(min, zip(*rounds[1:], strict=True))  # the first round compiles
-            table.add(
-                {
-                    "problem": name,
-                    "same labels": after.digest == before.digest,
-                    "cost": after.cost / before.cost,
-                    "time": round(after.seconds / before.seconds, 2),
-                    "seconds": round(after.seconds, 3),
-                }
-            )
+        for kind, problems in list_kinds().items():
+            names = [name for name in problems if not args.only or {name, kind} & {*args.only}]
+            if not names:
+                continue
+            table = Table(f"{kind}: this checkout over the other")
+            for name in names:
+                rounds = [(ask(other, name), ask(this, name)) for _ in range(args.rounds)]
+                before, after = map(min, zip(*rounds, strict=True))
+                table.add(
+                    {
+                        "problem": name,
+                        "same labels": after.digest == before.digest,
+                        "cost": after.cost / before.cost,
+                        "time": round(after.seconds / before.seconds, 2),
+                        "seconds": round(after.seconds, 3),
+                    }
+                )
+            for column, most in (("cost", 1.001), ("time", 1.1)):
+                mean = geometric_mean(row[column] for row in table.rows)
+                verdict(f"{column}, in the geometric mean", mean, at_most=most)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ class Question:
 
     def cost(self, x: np.ndarray, weight: np.ndarray) -> float:
         """The optimum if points may be split, as in the paper."""
-        points = Points(x, weight, weight, Space(power=self.power)).in_order()[0]
+        points = Points(x, weight, weight, Space(power=self.power)).sort_spatially()[0]
         limits = Limits(np.zeros(K), np.full(K, self.room * weight.sum() / K))
         return assign_from_scratch(points, Costs(points.space, self.centers), limits).cost
 

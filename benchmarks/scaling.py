@@ -50,7 +50,10 @@ def job(
         "cost": summary["cost"],
         "MB collected": round(summary["bytes_collected"] / 1e6, 1),
     }
-    return row | {"most MB from a task": largest_summary(spark)} if spark else row
+    if spark:
+        row["most MB from a task"] = largest_summary(spark)
+        spark.stop()  # or else the executors would outlive their driver, and complain
+    return row
 
 
 def largest_summary(spark: Any) -> float:

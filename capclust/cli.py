@@ -15,12 +15,15 @@ from capclust._support.threads import INTERRUPTED, exit_as_interrupted
 
 __all__ = ["main"]
 
+LIMITS_BROKEN = 3
+
 
 def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
     """Run a command, such as `["fit", "rows.csv", "--k", "5", "--output", "out"]`.
 
-    Returns the exit status: 0, 2 for a mistake in input or options, or 1 if the machine or the
-    cluster failed. `spark=True` runs on Spark whatever `--engine` says.
+    Return the exit status: 0, 2 for a mistake in input or options, 1 if the machine or the cluster
+    failed, or 3 if `--check` finds a broken limit. `spark=True` runs on Spark whatever `--engine`
+    says.
     """
     handler, level = logging.StreamHandler(sys.stderr), log.level
     handler.setFormatter(_Lines())
@@ -38,7 +41,7 @@ def main(argv: Sequence[str] | None = None, *, spark: bool = False) -> int:
             import_module(f"capclust._commands.{args.command}").run(args, context)
             if context.progress.seconds:  # a stream may have found nothing new to read
                 warn_of_unused_options(context, args)
-        return 0
+        return LIMITS_BROKEN if args.check and context.has_broken_limits else 0
     except CapclustError as error:
         log.error("%s", error)
         return 2

@@ -51,6 +51,7 @@ class Context(ExitStack):
         super().__init__()
         self.engine, self.progress = engine, Progress()
         # Of the options on how to read a file, those that have applied to one.
+        self.has_broken_limits = False
         self.used_options: set[str] = set()
 
     def choose_engine(self, *paths: str | None) -> None:

@@ -4,6 +4,8 @@ machine.
 
 import secrets
 from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from capclust._commands.context import Context
@@ -37,9 +39,18 @@ def detect_kind(source: Source) -> str:
 
 
 def convert(
-    context: Context, args: Namespace, source: Source, roles: Roles, folder: Path, lenient: bool
+    context: Context,
+    args: Namespace,
+    source: Source,
+    roles: Roles,
+    folder: Path,
+    lenient: bool,
+    choose_features: Callable[[list[str]], list[str]] | None = None,
 ) -> list[ConvertedFile]:
-    """Write the source's rows into `folder`. If `lenient`, text among numbers becomes null."""
+    """Write the source's rows into `folder`. If `lenient`, text among numbers becomes null.
+
+    `choose_features` may pick the features from the header of a CSV file or a sheet.
+    """
     kind, others = (
         detect_kind(source),
         [*filter(None, (roles.id, roles.op, *roles.side_columns.values()))],
@@ -63,19 +74,13 @@ def convert(
             files.append(ConvertedFile(source.name_of(file) or file.name, rows))
         return files
 
-    tables: list[Path | Dialect] = []
-    stored = list[set[str]]()
-    for file in source.files:
-        if kind == CSV:
-            local = source.store.fetch(file.path, context.scratch)
-            tables.append(detect(local, _get_csv_options(args)) or local)
-            continue
-        named = [*(roles.features or ()), *roles.numbers, *others]
-        sheet = _read_sheet(context, args, source, file, named)
-        if sheet.dialect is None:
-            raise InputError(f"The sheet of {file.path} is empty. Choose another with --sheet.")
-        tables.append(sheet.dialect)
-        stored.append(set(sheet.numbers))
+    named = [*(roles.features or ()), *roles.numbers, *others]
+    opened = [_open_text_file(context, args, source, file, named) for file in source.files]
+    tables = [table for table, _ in opened]
+    stored = [numbers for _, numbers in opened if numbers is not None]
+    if choose_features is not None:
+        header = tables[0].header.cells if isinstance(tables[0], Dialect) else []
+        roles = replace(roles, features=tuple(choose_features([cell.strip() for cell in header])))
     counts = convert_csv(
         tables,
         folder / "rows.parquet",
@@ -102,14 +107,19 @@ def warn_of_unused_options(context: Context, args: Namespace) -> None:
             )
 
 
-def read_header(context: Context, args: Namespace, source: Source) -> list[str]:
-    """Return the names in the first file, if it is CSV or a workbook."""
-    kind, first, dialect = detect_kind(source), source.files[0], None
-    if kind == CSV:
-        dialect = detect(source.store.fetch(first.path, context.scratch), _get_csv_options(args))
-    elif kind == WORKBOOK:
-        dialect = _read_sheet(context, args, source, first, []).dialect
-    return [cell.strip() for cell in dialect.header.cells] if dialect else []
+def _open_text_file(
+    context: Context, args: Namespace, source: Source, file: Entry, named: list[str]
+) -> tuple[Path | Dialect, set[str] | None]:
+    """Return a CSV file's dialect or blank file, or a sheet's with the columns stored as
+    numbers.
+    """
+    if detect_kind(source) == CSV:
+        local = source.store.fetch(file.path, context.scratch)
+        return detect(local, _get_csv_options(args)) or local, None
+    sheet = _read_sheet(context, args, source, file, named)
+    if sheet.dialect is None:
+        raise InputError(f"The sheet of {file.path} is empty. Choose another with --sheet.")
+    return sheet.dialect, set(sheet.numbers)
 
 
 def _read_sheet(

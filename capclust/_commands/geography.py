@@ -29,7 +29,12 @@ from capclust._tables.gis.finding import find_geometry, list_likely_names
 from capclust._tables.gis.geometry import Geometry
 from capclust._tables.gis.output import GIS_FORMATS
 from capclust._tables.metadata import find_index_columns
-from capclust._tables.roles import LATITUDE, LONGITUDE, NUMBER, VECTOR, is_north_first
+from capclust._tables.roles import (
+    LATITUDE,
+    LONGITUDE,
+    is_north_first,
+    may_be_feature,
+)
 from capclust._tables.snapshot import Snapshot
 
 _PROBED_ROWS = 1024
@@ -206,4 +211,4 @@ def _list_spare_numbers(snapshot: Snapshot, roles: Roles) -> list[str]:
         with suppress(InputError):
             taken.add(find_column(name or "", snapshot.schema.names))
     spare = (field for field in snapshot.schema if field.name not in taken)
-    return [field.name for field in spare if classify_type(field.type) in (NUMBER, VECTOR)]
+    return [field.name for field in spare if may_be_feature(field.name, classify_type(field.type))]

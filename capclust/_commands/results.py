@@ -136,6 +136,7 @@ def write_all(
     except InputError as error:  # a library is missing, which is no reason to lose the labels
         log.info("There is no %s. %s", TERRITORIES, error)
     write_results(stage, result, outlines)
+    context.has_broken_limits = bool(result.violations)
 
 
 def _name_parquet_folder(stage: Staging) -> str:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from capclust._commands.context import Context
-from capclust._commands.converting import convert, read_header
+from capclust._commands.converting import convert
 from capclust._commands.reading import find_input, resolve_files
 from capclust._problem.roles import Roles
 from capclust._storage.publish import Staging
@@ -78,8 +78,7 @@ def open_table(
         flags = Namespace(**vars(args) | dict.fromkeys(("sheet", "layer", "header_row")))
         target = context.scratch / secrets.token_hex(4)
         try:
-            roles = Roles(tuple(numeric(read_header(context, flags, source))))
-            converted = convert(context, flags, source, roles, target, lenient=False)
+            converted = convert(context, flags, source, Roles(()), target, False, numeric)
         except SeveralTablesError as error:
             raise InputError(
                 f"{error.finding} Save the one you mean in a file of its own."

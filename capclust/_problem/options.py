@@ -47,14 +47,15 @@ class Settings:
     )
     metric: str = declare_setting(
         "euclidean",
-        "how distance is measured; haversine takes lat,lon in degrees and gives kilometres",
+        "how distance is measured (default: euclidean); haversine takes lat,lon in degrees and "
+        "gives kilometres",
         f"{_FIT} coreset {_SKETCH}",
         choices=("euclidean", "haversine", "cosine", PRECOMPUTED),
         details="See [metrics](#metrics). The command takes `--costs` in place of `precomputed`.",
     )
     standardize: bool = declare_setting(
         False,
-        "divide each feature by its standard deviation",
+        "divide each feature by its population standard deviation",
         _LIMITS,
         type=bool,
         details="The cost is then in those units, and the centres are not.",
@@ -183,7 +184,7 @@ _COLUMNS = [
     ),
     Option(
         "weight",
-        "the column that multiplies each row's cost",
+        "the column that multiplies each row's cost (default: 1)",
         _READING,
         metavar="COL",
         python="fit(sample_weight=)",
@@ -275,7 +276,8 @@ _SIZES = [
         metavar="N[,N...]",
         python="size_min",
         spark=(SparkParam("minSize", object, help="the least size, or one per cluster"),),
-        details="Sizes are equal by default. For unconstrained sizes, pass 0.",
+        details="Sizes are equal by default. For unconstrained sizes, pass 0. If only one "
+        "limit is given, the other side is open.",
     ),
     Option(
         "max-size",
@@ -409,6 +411,7 @@ _FILES = [
         choices=("error", "skip"),
         default="error",
         spark=(SparkParam("badRows", str, "error"),),
+        details="The default is `error`. NaN and infinity are invalid too.",
     ),
     Option(
         "encoding",
@@ -469,6 +472,12 @@ _RUNNING = [
         metavar="FILE.toml",
         details="There are [examples](../conf). `--no-medoids` and the like turn off its switches. "
         "Keys of other commands get a warning.",
+    ),
+    Option(
+        "check",
+        "exit with status 3 if the labels break a limit; the result is written all the same",
+        "evaluate assign",
+        bool,
     ),
     Option("quiet", "print only warnings and errors", f"{_READING} solve warm", bool),
 ]

@@ -14,7 +14,7 @@ from capclust._problem.limits import Totals
 from capclust._problem.metric import Space
 from capclust._problem.rows import Rows
 from capclust._sketch.encoding import COUNT, Tables, read_totals
-from capclust._sketch.layout import COUNTERS, PLACE_STEP, REPEATS, WEIGHT_STEP, SketchLayout
+from capclust._sketch.layout import COUNTERS, PLACE_STEP, REPEATS, WEIGHT_STEP, Layout
 from capclust._sketch.peeling import RecoveredRows, peel
 from capclust._support.arrays import Array, compute_deviations
 from capclust._support.errors import SketchError
@@ -50,7 +50,7 @@ class DecodedRows(NamedTuple):
     scale: Array
 
 
-def decode(layout: SketchLayout, tables: Tables, k: int, space: Space) -> DecodedRows:
+def decode(layout: Layout, tables: Tables, k: int, space: Space) -> DecodedRows:
     count, weight, demand = read_totals(tables)
     found = peel(layout, tables["buckets"])
     _check(found, tables, count, weight)
@@ -113,7 +113,7 @@ def _check(found: RecoveredRows, tables: Tables, count: int, weight: float) -> N
         raise SketchError("The sketch is empty: it holds no row of any weight. Insert rows first.")
 
 
-def _weigh_rows(layout: SketchLayout, tables: Tables, found: RecoveredRows) -> _WeightedRows:
+def _weigh_rows(layout: Layout, tables: Tables, found: RecoveredRows) -> _WeightedRows:
     """Return each row that was read back, by the inverse of its chance.
 
     Copies of a row without ids are found all together or not at all. Where they are very many,
@@ -136,7 +136,7 @@ def _weigh_rows(layout: SketchLayout, tables: Tables, found: RecoveredRows) -> _
     return _WeightedRows(Rows.unpack(values[kept]), copies[kept] / chance[kept], chance[kept] == 1)
 
 
-def _guess_rows(layout: SketchLayout, sums: Array, known: Array) -> Array:
+def _guess_rows(layout: Layout, sums: Array, known: Array) -> Array:
     """Return packed rows, from what these buckets of the repeats table hold beyond their
     background.
     """
@@ -148,7 +148,7 @@ def _guess_rows(layout: SketchLayout, sums: Array, known: Array) -> Array:
     return np.hstack([x, amounts])
 
 
-def _calibrate(layout: SketchLayout, tables: Tables, sample: _WeightedRows, weight: float) -> Array:
+def _calibrate(layout: Layout, tables: Tables, sample: _WeightedRows, weight: float) -> Array:
     """Return `stands_for`, scaled so that each well-sampled cell has the weight that its counters
     show.
     """

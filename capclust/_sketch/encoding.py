@@ -17,7 +17,7 @@ from capclust._sketch.layout import (
     LIMB,
     PLACE_STEP,
     WEIGHT_STEP,
-    SketchLayout,
+    Layout,
 )
 from capclust._sketch.spelling import hash_spelled_ids
 from capclust._support.arrays import Array, split_rows
@@ -38,7 +38,7 @@ _LIMB, _HIGH = np.uint64(LIMB), np.uint64(64 - LIMB)
 _LOW_BITS, _HIGH_BITS = np.uint64((1 << LIMB) - 1), np.uint64((1 << 64 - LIMB) - 1)
 
 
-def make_empty_tables(layout: SketchLayout) -> Tables:
+def make_empty_tables(layout: Layout) -> Tables:
     return {name: np.zeros(shape, np.uint64) for name, shape in layout.shapes.items()}
 
 
@@ -79,7 +79,7 @@ def scatter(table: Array, places: Array, words: Array) -> None:
 
 def add_rows(
     tables: Tables,
-    layout: SketchLayout,
+    layout: Layout,
     rows: Rows,
     spelling: str,
     add: Callable[[Array, Array, Array], None] = scatter,
@@ -90,7 +90,7 @@ def add_rows(
             add(tables[name], places, words.view(np.uint64))
 
 
-def _build_entries(layout: SketchLayout, rows: Rows, spelling: str) -> dict[str, Entries]:
+def _build_entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
     sign = np.ones(len(rows), np.int64) if rows.sign is None else rows.sign
     id_hash = hash_spelled_ids(rows.ids, spelling)
     row = layout.hash_rows(rows.key if id_hash is None else rows.key + id_hash)
@@ -132,7 +132,7 @@ def read_totals(tables: Tables) -> tuple[int, float, float]:
 class SketchPass:
     """The distributed protocol: each partition sketches its rows, and the sketches are added."""
 
-    layout: SketchLayout
+    layout: Layout
     spelling: str
 
     def __call__(self, rows: Rows) -> Summary:
@@ -146,7 +146,7 @@ class SketchPass:
         return summary
 
 
-def build_tables(summary: Summary, layout: SketchLayout) -> Tables:
+def build_tables(summary: Summary, layout: Layout) -> Tables:
     tables = make_empty_tables(layout)
     for name in tables.keys() & summary.keys():
         tables[name][:, summary[name].keys] = summary[name].sums.T

@@ -40,7 +40,7 @@ PLACE_STEP = 2.0**-20
 
 
 @dataclass(frozen=True)
-class SketchLayout:
+class Layout:
     low: tuple[float, ...]
     high: tuple[float, ...]
     size: int

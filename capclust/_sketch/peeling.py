@@ -14,7 +14,7 @@ from capclust._sketch.encoding import (
     encode,
     scatter,
 )
-from capclust._sketch.layout import CLASSES, LIMB, SLOT, SketchLayout
+from capclust._sketch.layout import CLASSES, LIMB, SLOT, Layout
 from capclust._support.arrays import Array
 from capclust._support.errors import SketchError
 
@@ -30,7 +30,7 @@ class RecoveredRows:
     complete: bool
 
 
-def peel(layout: SketchLayout, buckets: Array) -> RecoveredRows:
+def peel(layout: Layout, buckets: Array) -> RecoveredRows:
     """Take out every row that is alone in some bucket, which frees others, until none is."""
     table, found = buckets.copy(), []
     changed = np.flatnonzero(table[COUNT])
@@ -74,7 +74,7 @@ def _find_lone_rows(words: Array, width: int) -> tuple[Rows, Array, Array]:
     return rows[lone], hashes[lone], count[plausible[lone]].view(np.int64)
 
 
-def _compute_chances(layout: SketchLayout, clogged: Array, rows: Rows, hashes: Array) -> Array:
+def _compute_chances(layout: Layout, clogged: Array, rows: Rows, hashes: Array) -> Array:
     """Return, for each row, the probability of the classes in which it would surely have been
     found.
 

@@ -17,7 +17,7 @@ from capclust._problem.roles import Roles
 from capclust._problem.rows import LARGEST, Rows
 from capclust._sketch.decoding import decode
 from capclust._sketch.encoding import Tables, add_rows, make_empty_tables, read_totals
-from capclust._sketch.layout import SketchLayout
+from capclust._sketch.layout import Layout
 from capclust._sketch.peeling import peel
 from capclust._sketch.spelling import EXACT, SpellingPass, hash_spelled_ids, list_likely_spellings
 from capclust._solve.jit import kernel
@@ -71,7 +71,7 @@ class Sketch:
     ) -> None:
         problem = build_problem(Roles(), k, power=power, seed=seed, coreset_size=size)
         self._k, self._power = int(k), float(power)
-        self._layout = SketchLayout(*_check_box(low, high), int(size), problem.seed)
+        self._layout = Layout(*_check_box(low, high), int(size), problem.seed)
         needed = 8 * sum(words * places for words, places in self._layout.shapes.values())
         if needed > MOST_BYTES:
             raise InputError(

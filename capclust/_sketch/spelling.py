@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from capclust._engine.tally import Summary, Tally
 from capclust._problem.rows import Rows
-from capclust._sketch.layout import SketchLayout
+from capclust._sketch.layout import Layout
 from capclust._support.arrays import Array
 from capclust._support.arrow import is_binary, is_text
 from capclust._support.hashing import hash_bytes
@@ -64,7 +64,7 @@ def list_likely_spellings(kind: pa.DataType, spark_zone: str | None = None) -> l
 class SpellingPass:
     """Counts the deletes that each of the `spellings` finds among the row hashes `held`."""
 
-    layout: SketchLayout
+    layout: Layout
     held: Array
     spellings: list[str]
 

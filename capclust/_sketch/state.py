@@ -13,7 +13,7 @@ from capclust._problem.metric import Space
 from capclust._problem.roles import Roles
 from capclust._sketch.decoding import DecodedRows, decode
 from capclust._sketch.encoding import build_tables
-from capclust._sketch.layout import SketchLayout
+from capclust._sketch.layout import Layout
 from capclust._sketch.ledger import Contents, Ledger, Record
 from capclust._sketch.peeling import RecoveredRows, peel
 from capclust._sketch.sketch import Sketch
@@ -53,7 +53,7 @@ class State:
     table: Version | None = None
 
     @property
-    def layout(self) -> SketchLayout:
+    def layout(self) -> Layout:
         return self.sketch._layout
 
     @property

@@ -80,8 +80,13 @@ def is_bookkeeping(name: str) -> bool:
     return name.lower() == LABEL or name.startswith("_")
 
 
+def may_be_feature(name: str, kind: str) -> bool:
+    """Return whether a column of this kind can become a feature without being named."""
+    return kind == VECTOR or (kind == NUMBER and not is_bookkeeping(name))
+
+
 def _choose_default_features(kinds: Mapping[str, str]) -> tuple[str, ...]:
-    numbers = tuple(n for n, kind in kinds.items() if kind == NUMBER and not is_bookkeeping(n))
+    numbers = tuple(n for n, kind in kinds.items() if kind == NUMBER and may_be_feature(n, kind))
     vectors = tuple(name for name, kind in kinds.items() if kind == VECTOR)
     if numbers and vectors:
         log.warning(

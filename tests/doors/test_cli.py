@@ -38,7 +38,7 @@ def test_fit_writes_labels_model_summary_and_report(rows, fit):
         "seconds",
     } <= result.summary.keys()
     assert "Features: x0, x1" in result.log and "\r" not in result.log
-    assert "<svg" in (result.folder / "report.html").read_text()
+    assert "<canvas" in (result.folder / "report.html").read_text()
     assert sorted(path.name for path in result.folder.parent.iterdir()) == ["input", "out"]
 
 

@@ -193,7 +193,7 @@ def test_code_for_k_means_constrained_keeps_its_meaning():
         ({"n_clusters": None}, {}, "number of clusters"),
         ({"size_min": 6}, {}, "2 × 6 > 10 rows"),
         ({"size_min": 6, "size_max": 5}, {}, "above its maximum"),
-        ({"size_max": [5, 5, 5]}, {}, "3 maximum sizes for 2 clusters"),
+        ({"size_max": [5, 5, 5]}, {}, "sizes for 3 clusters, but k is 2"),
         ({"size_max": 6, "tolerance": 0.1}, {}, "one or the other"),
         ({"metric": "haversin"}, {}, "Did you mean 'haversine'"),
         ({"metric": "haversine"}, {}, "not a latitude"),

@@ -8,6 +8,7 @@ import zipfile
 import pytest
 
 import capclust
+from capclust._compat import spark_internals
 from capclust._engine.spark import shipping
 from capclust._engine.spark.files import SparkRunner
 from capclust._storage.objects import ObjectStore
@@ -43,10 +44,10 @@ programs.optimize.linprog = slow
 def test_ctrl_c_inside_a_library_ends_with_status_130(door, table, tmp_path):
     source = table([[at**2] for at in range(40)])
     start = {
-        "command": f"sys.argv[1:] = 'fit {source} --k 4 --max-distance 9999 --output o'.split()\n"
+        "command": f"sys.argv[1:] = 'fit {source} --k 4 --max-distance 400 --output o'.split()\n"
         "import capclust.__main__",
         "script": "from capclust import CapacitatedKMeans\n"
-        "CapacitatedKMeans(4, max_distance=9999).fit(np.arange(40)[:, None] ** 2)",
+        "CapacitatedKMeans(4, max_distance=400).fit(np.arange(40)[:, None] ** 2)",
     }
     done = python(INTERRUPTED + start[door], tmp_path)
     assert done.returncode == 130, done.stderr
@@ -80,12 +81,58 @@ def test_a_pyarrow_that_needs_a_newer_numpy_is_named_with_the_fix(code, tmp_path
 )
 def test_the_solver_runs_on_a_numba_without_the_internals_that_we_use(change, tmp_path):
     code = f"import sys, numba, numpy; {change}\n"
-    code += "from capclust._solve.order import spatial_order\n"
+    code += "from capclust._solve.order import sort_spatially\n"
     code += "x = numpy.arange(3.0)[:, None].repeat(2, 1)\n"
-    code += "print(sorted(map(int, spatial_order(x.__getitem__, x.shape))))"
+    code += "print(sorted(map(int, sort_spatially(x.__getitem__, x.shape))))"
     done = python(code, tmp_path, NUMBA_CACHE_DIR=tmp_path)
     assert done.stdout == "[0, 1, 2]\n", done.stderr
     assert list(tmp_path.rglob("*.nbi"))  # Numba's own cache has served
+
+
+def test_kernels_compile_without_numbas_options_and_intrinsics(tmp_path):
+    code = """
+import numba.core.cpu, numba.extending, numpy
+kept = numba.extending.intrinsic, numba.core.cpu.CPUTargetOptions
+numba.extending.intrinsic = numba.core.cpu.CPUTargetOptions = None
+from capclust._compat.numba_internals import get_uncounted_options, prefetch, smaller
+from capclust._solve.local_search.moves import update_members
+from capclust._solve.transport.tags import find_least
+print(get_uncounted_options(), smaller is min)
+numba.extending.intrinsic, numba.core.cpu.CPUTargetOptions = kept
+count = numpy.zeros(1, int)
+update_members(numpy.zeros((1, 1), int), count.copy(), count, 0, 0, 1)
+print(prefetch(0), find_least(numpy.array([3.0, 1.0, 2.0])), count)
+"""
+    done = python(code, tmp_path, NUMBA_CACHE_DIR=tmp_path)
+    assert done.stdout == "{'inline': 'always'} True\nNone 1 [1]\n", done.stderr
+
+
+@pytest.mark.spark
+def test_the_job_runs_in_a_session_that_hides_its_jvm(spark, settings, table, fit, monkeypatch):
+    if spark_internals.is_connect(spark):
+        pytest.skip("Every other test on Connect does.")
+
+    class Restricted:
+        def __init__(self, session):
+            self._session = session
+
+        def __getattr__(self, name):
+            if name in ("cloneSession", "sessionState"):
+                raise PermissionError(f"{name} is not on the allowed list")
+            return getattr(self._session, name)
+
+    settings({"spark.sql.session.timeZone": "Asia/Tokyo"})
+    with monkeypatch.context() as patch:
+        patch.setattr(spark, "_jsparkSession", Restricted(spark._jsparkSession))
+        patch.setitem(vars(spark), "conf", spark.conf)
+        assert spark_internals.find_hadoop(spark) is None
+        assert (
+            spark_internals.copy_session(spark).conf.get("spark.sql.session.timeZone")
+            == "Asia/Tokyo"
+        )
+        result = fit(table([[j] for j in range(90)]), "--k", 3, "--engine", "spark")
+    assert result.labels.cluster.value_counts().tolist() == [30] * 3
+    assert spark.conf.get("spark.sql.session.timeZone") == "Asia/Tokyo"
 
 
 def test_the_zip_for_executors_gives_way_only_to_the_same_code(tmp_path):

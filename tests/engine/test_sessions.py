@@ -74,7 +74,7 @@ def test_executors_reach_s3_and_delta_without_a_connector(spark, s3, run):
 @pytest.mark.skipif(not REMOTE, reason="only Connect hides them")
 def test_hadoops_file_systems_are_refused_on_connect(spark, run, tmp_path):
     given = "viewfs://none/rows", "--k", 2, "--output", tmp_path / "out"
-    assert "Connect hides" in run("fit", *given, status=2)
+    assert "Connect, hides the file system" in run("fit", *given, status=2)
 
 
 def test_a_name_stays_a_name():

@@ -140,7 +140,8 @@ def test_chosen_centres_keep_every_limit_and_never_call_the_possible_impossible(
     try:
         model.fit(x, **problem.rows)
     except InfeasibleError as error:
-        assert at_sites == np.inf or (not error.proven and kind in ("free", "fixed")), error
+        # Free centres could lie on the sites, so they too must succeed wherever those do.
+        assert at_sites == np.inf, error
         return
     if kind in ("sites", "travel"):
         distances = everywhere[:, model.center_indices_]

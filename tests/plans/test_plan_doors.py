@@ -173,7 +173,8 @@ def test_travel_costs_come_from_a_long_table(fit, run, tmp_path, engine):
         tmp_path / "no",
         status=2,
     )
-    assert "stops" in logged or "row" in logged
+    too_far = [f"stop '{one}'" for one in result.labels.stop[minutes.min(axis=1) > 3]]
+    assert "farther than --max-distance, 3," in logged and any(one in logged for one in too_far)
 
 
 def test_k_from_a_minimum_is_the_most_that_can_be_filled(table, fit):
@@ -210,10 +211,11 @@ def test_a_plan_is_stored_and_predicts_the_same(tmp_path):
     labels = loaded.predict(x, demand=demand, strata=columns["kind"])
     assert (labels == model.predict(x, demand=demand, strata=columns["kind"])).all()
     assert (labels == model.labels_).mean() > 0.9 and loaded.predict([[9, 9]]).tolist() == [-1]
-    assert (
-        loaded.transform(x) == pytest.approx(cdist(x, model.cluster_centers_))
-        and loaded.score(x) < 0
-    )
+    distances = cdist(x, model.cluster_centers_)
+    assert loaded.transform(x) == pytest.approx(distances)
+    by_prices = loaded.predict(x)
+    paid = np.where(by_prices < 0, 0.2, distances[np.arange(len(x)), by_prices] ** 2)
+    assert loaded.score(x) == pytest.approx(-paid.sum())
 
 
 def test_a_version_2_model_labels_as_it_did():
@@ -234,7 +236,7 @@ def test_the_sketch_refuses_several_demands(run, table, tmp_path):
     x, columns = stops(20)
     source = table(x, **columns)
     logged = run("update", tmp_path / "state", source, "--demand", "kg,m3", "--k", 2, status=2)
-    assert "Only `fit` takes several" in logged
+    assert "Only `fit` and `evaluate` take several" in logged
 
 
 @pytest.mark.spark

@@ -2,11 +2,13 @@ import json
 import re
 import subprocess
 import sys
+from functools import cache
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 
+from capclust import CapacitatedKMeans
 from capclust._report import formats, plot, render_page, render_summary
 from capclust._report.colours import PALETTE, pick_colours
 from capclust._report.drawing import build_map_data
@@ -15,48 +17,37 @@ from capclust._report.projection import project
 NO_POINTS = (np.empty((0, 2)), np.empty(0, int))
 
 
+@cache
+def fit_rings(k):
+    """The summary of a real fit: k rings of 100 rows, each with a radius of 1.5."""
+    angles = np.linspace(0, 2 * np.pi, 100, endpoint=False)
+    ring = 1.5 * np.column_stack([np.cos(angles), np.sin(angles)])
+    x = np.vstack([ring + np.array([10 * j, 0]) for j in range(k)])
+    return CapacitatedKMeans(k, size_min=90, size_max=110, init=x[::100]).fit(x).summary_
+
+
 def result(points=None, k=3, **changes):
-    """The arguments of render_page: k clusters of 100 rows, centred on the first k points."""
+    """The arguments of render_page: a real summary, moved onto the first k of the points.
+
+    Round figures and any `changes` replace its own. It must have every field that they name.
+    """
     if points is None:
         points = np.random.default_rng(0).normal(size=(max(300, k), 2))
     points = np.asarray(points, dtype=float)
-    summary = {
-        "rows": 100 * k,
-        "skipped_rows": 0,
-        "k": k,
+    changes = {
         "cost": 1100.0,
         "nearest_cost": 1000.0,
+        "travel_cost": 1100.0,
+        "nearest_travel_cost": 1000.0,
         "lower_bound": 1098.0,
         "assignment_gap": 0.00181,
-        "sizes": [100] * k,
-        "min_sizes": [90] * k,
-        "max_sizes": [110] * k,
-        "row_counts": [100] * k,
-        "mean_distances": [1.5] * k,
-        "largest_distances": [4.0] * k,
-        "max_distance": None,
-        "total_weight": 100.0 * k,
-        "crs": None,
-        "km_per_unit": None,
-        "limits_hold": True,
-        "exact": True,
-        "estimated": False,
-        "prices": [0.0] * k,
         "centers": points[:k].tolist(),
         "features": [f"x{i}" for i in range(points.shape[1])],
-        "metric": "euclidean",
-        "power": 2,
-        "scale": None,
-        "weight": None,
-        "demand": None,
-        "coreset_size": 200,
-        "engine": "local",
-        "scans": 2,
-        "bytes_collected": 4800,
         "seconds": {"read": 0.5, "solve": 150.0},
-        "moved": None,
-        "version": "1.2.3",
-    }
+        "largest_distances": [4.0] * k,
+    } | changes
+    summary = fit_rings(k)
+    assert changes.keys() <= summary.keys()
     return summary | changes, points, np.arange(len(points)) % k
 
 
@@ -203,7 +194,7 @@ def test_a_far_outlier_is_reported_and_does_not_squash_the_picture(d):
     points[-1] = 1e9
     view = project(*result(points))
     assert view.x.high - view.x.low < 20
-    assert view.left_out() == "Too far away to show: 1 sampled row."
+    assert view.describe_left_out() == "Too far away to show: 1 sampled row."
 
 
 def test_the_projection_finds_the_plane_that_standardized_rows_lie_in():

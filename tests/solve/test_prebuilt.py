@@ -16,7 +16,7 @@ FLAGS = [
     "--k 50 --features a,b --metric haversine --coreset-size 2000",
     "--k 12 --demand load --tolerance 0.02 --power 1",
 ]
-SORT = "import numpy; from capclust._solve.order import spatial_order as order; "
+SORT = "import numpy; from capclust._solve.order import sort_spatially as order; "
 SORT += "x = numpy.arange(9.0)[::-1, None].repeat(2, 1); print(*order(x.__getitem__, x.shape))"
 
 

@@ -1,9 +1,10 @@
 """Stored formats. The files in golden/ were written by a release and must open for ever."""
 
-import io
+import gzip
 import json
 import pickle
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ import pyarrow.parquet as pq
 import pytest
 from conftest import ROOT, results
 from lakes import needs_delta
+from sklearn.base import clone
+from sklearn.exceptions import InconsistentVersionWarning
 
 from capclust import CapacitatedKMeans, Sketch, StorageError
 from capclust._sketch.state import State
@@ -165,14 +168,29 @@ def test_a_newer_or_truncated_file_is_refused_by_name(run, tmp_path):
         assert str(state) in logged and message in logged
 
 
-def test_names_in_a_pickle_of_the_first_release_are_found():
-    model = CapacitatedKMeans(2).fit(X)._model
-    find = pickle.Unpickler(io.BytesIO()).find_class
-    for module, value in {
-        "_model": model,
-        "_metric": model.space,
-        "_limits": model.request,
-    }.items():
-        assert find(f"capclust.{module}", type(value).__name__) is type(value)
-    pricing = find("capclust._pricing", "Pricing")(model.space, model.centers, model.prices)
-    assert sorted(pricing.labels(X, np.ones(6), np.ones(6))) == [0, 0, 0, 1, 1, 1]
+@pytest.mark.parametrize("release", ["65a61df", "de9d49d"])
+def test_estimators_that_a_release_pickled_predict_as_they_did(release, tmp_path):
+    folder = GOLDEN / f"pickles-{release}"
+    for name, case in json.loads((folder / "expected.json").read_text()).items():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InconsistentVersionWarning)
+            model = pickle.loads((folder / f"{name}.pickle").read_bytes())
+        arguments = {key: np.array(values) for key, values in case["arguments"].items()}
+        assert model.predict(**arguments).tolist() == case["labels"], name
+        assert pickle.loads(pickle.dumps(model)).predict(**arguments).tolist() == case["labels"]
+        assert "size limits hold" in model._repr_html_() and clone(model).get_params()
+        if name != "constrained":  # its `predict` keeps the limits, unlike a stored model's
+            model.save(tmp_path / name)
+            loaded = CapacitatedKMeans.load(tmp_path / name)
+            assert loaded.predict(**arguments).tolist() == case["labels"], name
+
+
+def test_results_and_sketches_that_a_release_pickled_open():
+    folder = GOLDEN / "pickles-de9d49d"
+    assigned, coreset, decoded = pickle.loads((folder / "results.pickle").read_bytes())
+    assert np.bincount(assigned.labels).tolist() == [20, 20]
+    assert coreset.weights.sum() == pytest.approx(40)
+    sketch = pickle.loads(gzip.decompress((folder / "sketch.pickle.gz").read_bytes()))
+    assert np.array_equal(sketch.coreset().points, decoded.points)
+    sketch.delete(decoded.points)
+    assert sketch.to_bytes() == Sketch([0, 0], [1, 1], size=20).to_bytes()

@@ -206,9 +206,9 @@ def test_converting_a_file_imports_neither_pandas_nor_the_encoding_detector(tmp_
 import sys
 from pathlib import Path
 from capclust._tables.csv.dialect import CsvOptions
-from capclust._tables.csv.input import csv_to_parquet
+from capclust._tables.csv.input import convert_csv
 before = set(sys.modules)
-csv_to_parquet([Path(sys.argv[1], "in.csv")], Path(sys.argv[1], "out.parquet"),
+convert_csv([Path(sys.argv[1], "in.csv")], Path(sys.argv[1], "out.parquet"),
                features=None, numbers=[], others=[], options=CsvOptions())
 assert not {"pandas", "charset_normalizer"} & (set(sys.modules) - before)
 """

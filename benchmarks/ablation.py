@@ -1,0 +1,197 @@
+"""This switches off each heuristic in turn, on generated problems of the kind that it is for.
+
+A heuristic stays only if its absence costs more, takes longer or leaves more problems unsolved.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from statistics import geometric_mean
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
+
+from benchmarks import datasets
+from benchmarks.compare import grid_graph
+from benchmarks.harness import Table, arguments, timed, verdict
+from capclust import CapacitatedKMeans, InfeasibleError
+
+# A heuristic buys something if its absence raises the mean cost or the time by these factors.
+MORE_COST, MORE_TIME = 1.0005, 1.2
+
+# This draws a problem from a seed, solves it, and returns the cost.
+Problem = Callable[[np.random.Generator], float]
+
+
+class Heuristic(NamedTuple):
+    """It is off while `target`, a name below `capclust._solve`, has the value `replacement`."""
+
+    target: str
+    replacement: Any
+    problem: Problem
+    seeds: int = 3
+
+
+def draw_rows(rng: np.random.Generator, n: int, d: int = 2) -> np.ndarray:
+    return datasets.mixture(n, d, int(rng.integers(1 << 30)))
+
+
+def draw_loads(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    return np.ceil(rng.lognormal(2, 0.6, shape))
+
+
+def plain(n: int, d: int, k: int, **options: Any) -> Problem:
+    return lambda rng: CapacitatedKMeans(k, **options).fit(draw_rows(rng, n, d)).inertia_
+
+
+def tied(rng: np.random.Generator) -> float:
+    x = draw_rows(rng, 20_000)
+    is_copy = rng.random(len(x)) < 0.6
+    x[is_copy] = x[rng.integers(5, size=is_copy.sum())]
+    return CapacitatedKMeans(400).fit(x).inertia_
+
+
+def nearly_full(n: int, k: int, room: float, **options: Any) -> Problem:
+    def solve(rng: np.random.Generator) -> float:
+        x, demand = draw_rows(rng, n), rng.uniform(1, 9, n)
+        model = CapacitatedKMeans(k, size_max=demand.sum() / k * (1 + room), **options)
+        return model.fit(x, demand=demand).inertia_
+
+    return solve
+
+
+def narrow(n: int, k: int, tolerance: float, **options: Any) -> Problem:
+    def solve(rng: np.random.Generator) -> float:
+        model = CapacitatedKMeans(k, tolerance=tolerance, **options)
+        return model.fit(draw_rows(rng, n), demand=rng.uniform(1, 9, n)).inertia_
+
+    return solve
+
+
+def two_demands(n: int, k: int, sites: int = 0) -> Problem:
+    def solve(rng: np.random.Generator) -> float:
+        x = draw_rows(rng, n + sites)
+        model = CapacitatedKMeans(k, tolerance=0.1, sites=x[n:] if sites else None)
+        return model.fit(x[:n], demand=draw_loads(rng, n, 2)).inertia_
+
+    return solve
+
+
+def connected(rng: np.random.Generator) -> float:
+    x, graph = grid_graph(100)
+    x[:, 0] = np.abs(x[:, 0] - 33.5)  # folding puts rows side by side that are far apart on foot
+    model = CapacitatedKMeans(30, tolerance=0.02, connectivity=graph, effort="low")
+    return model.fit(x, demand=draw_loads(rng, len(x))).inertia_
+
+
+def index(rng: np.random.Generator) -> float:
+    x = rng.permutation(datasets.blobs(30_000, 64))
+    return CapacitatedKMeans(1100, effort="low").fit(x).inertia_
+
+
+def returning(position: int) -> Callable[..., Any]:
+    """Return a function that does nothing but hand back one of its arguments."""
+    return lambda *arguments: arguments[position]
+
+
+def nothing(*_: Any) -> None:
+    return None
+
+
+HEURISTICS = {
+    "perturbation": Heuristic("centers.search.perturb", returning(0), plain(2000, 30, 50)),
+    "setting duplicates aside": Heuristic("solver.set_aside", nothing, tied),
+    "set partitioning": Heuristic(
+        "whole_rows.Packer._repartition", returning(2), nearly_full(60, 15, 0.005), 6
+    ),
+    "repair by pairs": Heuristic(
+        "packing.rounding.repair_by_pairs", returning(1), narrow(600, 100, 0.0005, effort="low")
+    ),
+    "merging coincident centres": Heuristic("transport.coincident.LEAST_REPEATS", math.inf, tied),
+    "relocation": Heuristic(
+        "centers.search.relocate", returning(0), plain(20_000, 2, 60, size_min=0)
+    ),
+    "overshooting the means": Heuristic(
+        "centers.lloyd.LEAST_OVERSHOOT_ITERATIONS", math.inf, plain(50_000, 2, 100)
+    ),
+    "moving seeds to fit": Heuristic("centers.starts.MOVING_ROUNDS", 0, plain(30_000, 8, 100)),
+    "prices from a sample": Heuristic(
+        "transport.assignment._improve_prices_on_sample",
+        nothing,
+        plain(1_000_000, 8, 50, effort="low"),
+    ),
+    "search by regions": Heuristic(
+        "whole_rows.reoptimize_regions", returning(2), plain(600, 2, 150)
+    ),
+    "diving": Heuristic("packing.rounding.DIVES", 0, narrow(5000, 100, 0.001, effort="low")),
+    "polishing": Heuristic("centers.polish.ROUNDS", 0, narrow(2000, 200, 0.02, effort="low")),
+    "bin packing": Heuristic(
+        "packing.rounding._pack_by_demand", lambda _: (), nearly_full(900, 300, 0.002, effort="low")
+    ),
+    "CP-SAT": Heuristic("packing.cpsat.MOST_VARIABLES", 1, narrow(20, 5, 0.003, effort="low"), 20),
+    "general relocation": Heuristic(
+        "general.search._relocate_one",
+        lambda instance, choice, trial: (trial.locations, trial.relaxed.prices),
+        two_demands(1000, 20),
+    ),
+    "sites by region": Heuristic(
+        "general.solver.reoptimize_sites_by_region",
+        lambda *given: given[2:],
+        two_demands(300, 20, sites=100),
+    ),
+    "rebalancing borders": Heuristic(
+        "connected.solver.rebalance_borders", lambda *given: given[2:], connected
+    ),
+    "pushing violations": Heuristic("connected.search.MOST_PUSH_PENALTY", 1e-9, connected),
+    "reallocating centres": Heuristic("centers.partitions.PER_GROUP", math.inf, index),
+    "balancing groups of centres": Heuristic(
+        "transport.wide.routing.balance_center_groups", nothing, index
+    ),
+}
+
+
+def solve_all(heuristic: Heuristic, seeds: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the seconds and the cost of each seed. A failure costs infinitely much."""
+
+    def solve(seed: int) -> float:
+        try:
+            return heuristic.problem(np.random.default_rng(seed))
+        except InfeasibleError:
+            return math.inf
+
+    return tuple(np.transpose([timed(lambda seed=seed: solve(seed)) for seed in range(seeds)]))
+
+
+def main() -> None:
+    args = arguments(__doc__, only={"nargs": "+"}, repeat={"type": int, "default": 1})
+    logging.disable(logging.WARNING)
+    table = Table("without each heuristic, over with it")
+    for name in args.only or HEURISTICS:
+        heuristic = HEURISTICS[name]
+        seeds = heuristic.seeds * args.repeat
+        solve_all(heuristic, 1)  # this loads the kernels
+        seconds_on, costs_on = solve_all(heuristic, seeds)
+        with patch(f"capclust._solve.{heuristic.target}", heuristic.replacement):
+            seconds_off, costs_off = solve_all(heuristic, seeds)
+        is_solved = (costs_on < math.inf) & (costs_off < math.inf)
+        cost = (
+            geometric_mean(costs_off[is_solved] / costs_on[is_solved]) if is_solved.any() else 1.0
+        )
+        time = float(seconds_off.sum() / seconds_on.sum())
+        lost = int(np.isinf(costs_off).sum() - np.isinf(costs_on).sum())
+        table.add(
+            {
+                "heuristic": name,
+                "cost": round(cost, 4),
+                "time": round(time, 2),
+                "more failures": f"{lost} of {seeds}",
+                "seconds with it": round(float(seconds_on.mean()), 2),
+                "buys something": lost > 0 or cost > MORE_COST or time > MORE_TIME,
+            }
+        )
+    verdict("heuristics that buy nothing", sum(not row["buys something"] for row in table.rows), 0)
+
+
+if __name__ == "__main__":
+    main()
