@@ -6,113 +6,107 @@ includes building the solver's model, as a fit would have to.
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from ortools.linear_solver.python import model_builder_helper as helper
-from scipy import optimize, sparse
+from scipy import optimize
 
 from benchmarks import datasets
-from benchmarks.compare import blobs, grid_graph, loads
+from benchmarks.compare import blobs, loads
 from benchmarks.contenders import run_fit, spark_session
 from benchmarks.harness import Table, arguments, timed, verdict
-from capclust import CapacitatedKMeans
+from capclust import CapacitatedKMeans, InfeasibleError
 from capclust._backends import flow
 from capclust._labelling.general import rounds
+from capclust._solve import or_tools
 from capclust._solve.or_tools import LinearProgram
 
 # Each solver gets so many of a fit's programs, and at most so many seconds for one.
-MOST_PROGRAMS, MOST_SECONDS = 40, 3
+MOST_PROGRAMS, MOST_SECONDS = 12, 2
 LP_SOLVERS = {
-    "GLOP": ("glop", ""),
-    "GLOP, dual": ("glop", "use_dual_simplex: true use_preprocessing: false"),
-    "PDLP": ("pdlp", ""),
+    "GLOP, dual": ("glop", or_tools.GLOP_SETTINGS),
+    "GLOP, primal": ("glop", ""),
+    "PDLP": ("pdlp", f"termination_criteria {{ time_sec_limit: {MOST_SECONDS} }}"),
 }
-MILP_SOLVERS = {"SCIP": ("scip", ""), "CP-SAT": ("sat", "num_workers: 1")}
+MILP_SOLVERS = {
+    "CP-SAT": ("sat", f"{or_tools.CP_SAT_SETTINGS} max_time_in_seconds: {MOST_SECONDS}"),
+    "SCIP": ("scip", f"limits/time = {MOST_SECONDS}"),
+}
 
 
-def list_fits() -> dict[str, tuple[str, Callable[[], Any]]]:
-    """Return fits by name, each with the function of SciPy whose calls are to be recorded."""
+def list_fits() -> dict[str, tuple[bool, Callable[[], Any]]]:
+    """Return fits by name, each with whether its integer programs or its linear ones count."""
     x, rng = blobs(20_000, 2), np.random.default_rng(0)
     two = np.column_stack([loads(len(x)), rng.random(len(x))])
-    grid, graph = grid_graph(100)
-    small = partial(CapacitatedKMeans, 4, tolerance=0.05)
 
-    def fit_small(**options: Any) -> None:
-        for at in range(0, 240, 40):
-            small(**options).fit(x[at : at + 40], demand=two[at : at + 40])
+    def fit_large(k: int, **columns: Any) -> None:
+        CapacitatedKMeans(k, tolerance=0.02, effort="low").fit(x, **columns)
 
-    def fit(k: int, **columns: Any) -> tuple[str, Callable[[], Any]]:
-        return "linprog", partial(CapacitatedKMeans(k, tolerance=0.02).fit, x, **columns)
+    def fit_small(n: int, k: int, tolerance: float, **options: Any) -> None:
+        for rows in np.arange(6 * n).reshape(6, n):
+            with suppress(InfeasibleError):
+                CapacitatedKMeans(k, tolerance=tolerance, **options).fit(x[rows], demand=two[rows])
 
-    connected = CapacitatedKMeans(100, tolerance=0.02, connectivity=graph, effort="low")
     return {
-        "prices, two demands, k=20": fit(20, demand=two),
-        "prices, two demands, k=100": fit(100, demand=two),
-        "prices, ten categories, k=20": fit(20, strata=rng.integers(10, size=len(x))),
-        "borders of connected clusters": (
-            "linprog",
-            lambda: connected.fit(grid, demand=two[:10_000, 0]),
+        "prices, two demands, k=20": (False, partial(fit_large, 20, demand=two)),
+        "prices, two demands, k=100": (False, partial(fit_large, 100, demand=two)),
+        "prices, ten categories": (
+            False,
+            partial(fit_large, 20, strata=rng.integers(10, size=len(x))),
         ),
-        "whole rows": ("milp", fit_small),
-        "whole rows and sites": ("milp", partial(fit_small, sites=x[-8:])),
+        "whole rows": (True, partial(fit_small, 40, 4, 0.05)),
+        "whole rows, narrow limits": (
+            True,
+            partial(fit_small, 60, 12, 0.02, fixed_centers=x[-12:]),
+        ),
+        "whole rows and sites": (True, partial(fit_small, 40, 4, 0.05, sites=x[-8:])),
     }
 
 
-def to_program(cost: np.ndarray, given: dict[str, Any]) -> LinearProgram:
-    """Return the arguments of SciPy's `linprog` or `milp` in the form that OR-Tools takes."""
-    if "constraints" in given:
-        blocks = [(one.A, one.lb, one.ub) for one in given["constraints"]]
-        low, high = given["bounds"].lb, given["bounds"].ub
-    else:
-        blocks = [(given["A_eq"], given["b_eq"], given["b_eq"])]
-        if "A_ub" in given:
-            blocks.append((given["A_ub"], np.full(len(given["b_ub"]), -np.inf), given["b_ub"]))
-        low, high = given["bounds"].T
-    matrices, row_low, row_high = zip(*blocks, strict=True)
-    matrix = sparse.csr_matrix(sparse.vstack(matrices))
-    return LinearProgram(cost, low, high, matrix, np.concatenate(row_low), np.concatenate(row_high))
+def solve_with_highs(program: LinearProgram, is_integer: bool) -> float:
+    """Return the cost of the best solution found, or infinity."""
+    found = optimize.milp(
+        program.cost,
+        integrality=np.full(len(program.cost), is_integer),
+        bounds=optimize.Bounds(program.low, program.high),
+        constraints=optimize.LinearConstraint(program.matrix, program.row_low, program.row_high),
+        options={"time_limit": MOST_SECONDS, "mip_rel_gap": 1e-9, "presolve": False},
+    )
+    return np.inf if found.x is None else found.fun
 
 
 def solve_with_or_tools(
-    program: LinearProgram, is_integer: bool, name: str, settings: str
+    name: str, settings: str, program: LinearProgram, is_integer: bool
 ) -> float:
-    """Return the cost of the best solution found, or infinity."""
-    model, solver = helper.ModelBuilderHelper(), helper.ModelSolverHelper(name)
-    cost, low, high, matrix, row_low, row_high = program
-    model.fill_model_from_sparse_data(low, high, cost, row_low, row_high, matrix)
-    for variable in range(len(cost) * is_integer):
-        model.set_var_integrality(variable, True)
-    solver.set_solver_specific_parameters(settings)
-    solver.set_time_limit_in_seconds(MOST_SECONDS)
-    solver.solve(model)
+    solver = or_tools.run_solver(program, name, settings, is_integer)
     return solver.objective_value() if solver.has_solution() else np.inf
 
 
 def compare_with_highs() -> None:
-    table = Table("OR-Tools' time over that of HiGHS, and how often its answer is worse")
-    for name, (function, fit) in list_fits().items():
-        with patch.object(optimize, function, wraps=getattr(optimize, function)) as recorder:
+    table = Table(
+        "OR-Tools' time over that of HiGHS, and how many of its answers are better or worse"
+    )
+    for name, (is_integer, fit) in list_fits().items():
+        with patch.object(or_tools, "run_solver", wraps=or_tools.run_solver) as recorder:
             fit()
-        calls = recorder.call_args_list[:: -(-recorder.call_count // MOST_PROGRAMS)]
-        highs = [timed(partial(getattr(optimize, function), *args, **more)) for args, more in calls]
-        seconds = sum(took for took, _ in highs)
-        least = np.array([np.inf if found.x is None else found.fun for _, found in highs])
-        programs = [to_program(args[0], more) for args, more in calls]
-        row = {"programs": name, "count": len(calls), "HiGHS, s": round(seconds, 2)}
-        for title, solver in (MILP_SOLVERS if function == "milp" else LP_SOLVERS).items():
-            solve = partial(
-                solve_with_or_tools,
-                is_integer=function == "milp",
-                name=solver[0],
-                settings=solver[1],
-            )
-            took, costs = np.transpose([timed(partial(solve, one)) for one in programs])
-            worse = int((costs > least + 1e-5 * (1 + np.abs(least))).sum())
-            row[title] = f"{took.sum() / seconds:.2f}, {worse} worse"
+        calls = [call.args for call in recorder.call_args_list]
+        programs = [program for program, solver, *_ in calls if (solver == "sat") == is_integer]
+        programs = programs[:: -(-len(programs) // MOST_PROGRAMS)]
+
+        def run(solve: Callable[..., float], given: Any = (programs, is_integer)) -> np.ndarray:
+            return np.transpose([timed(partial(solve, one, given[1])) for one in given[0]])
+
+        seconds, theirs = run(solve_with_highs)
+        row = {"programs": name, "count": len(programs), "HiGHS, s": round(seconds.sum(), 2)}
+        for title, solver in (MILP_SOLVERS if is_integer else LP_SOLVERS).items():
+            took, ours = run(partial(solve_with_or_tools, *solver))
+            differs = ~np.isclose(ours, theirs, rtol=1e-5, atol=1e-5)
+            better, worse = (differs & (ours < theirs)).sum(), (differs & (ours > theirs)).sum()
+            row[title] = f"{took.sum() / seconds.sum():.2f}; {better} better, {worse} worse"
         table.add(row)
 
 

@@ -42,8 +42,8 @@ class Effort:
             `general_failures` relocations in a row that gain nothing.
         swap_work: the costs that the search of sites without limits may read.
         rounding_steps, site_steps: its trials of annealing, at fixed centres and with moving sites.
-        milp_arcs, milp_nodes: the size up to which branch and bound seeks the optimum, and the most
-            nodes that it may visit.
+        milp_arcs, milp_work: the size up to which an integer program seeks the optimum, and the
+            deterministic time that CP-SAT has for that.
         flip_steps: the rows swept for connected clusters. On a small graph, so many `chains` share
             them.
         streamed_gap: its passes over streamed rows end at about this share of the cost.
@@ -71,7 +71,7 @@ class Effort:
     rounding_steps: float
     site_steps: float
     milp_arcs: int
-    milp_nodes: int
+    milp_work: float
     flip_steps: float
     chains: int
     streamed_gap: float
@@ -120,7 +120,7 @@ EFFORTS = {
         rounding_steps=1e6,
         site_steps=0,
         milp_arcs=150,
-        milp_nodes=100,
+        milp_work=0.5,
         flip_steps=1e7,
         chains=2,
         streamed_gap=3e-3,
@@ -148,7 +148,7 @@ EFFORTS = {
         rounding_steps=5e6,
         site_steps=3e7,
         milp_arcs=600,
-        milp_nodes=300,
+        milp_work=1.5,
         flip_steps=8e7,
         chains=4,
         streamed_gap=1e-3,
@@ -176,7 +176,7 @@ EFFORTS = {
         rounding_steps=4e7,
         site_steps=6e8,
         milp_arcs=3000,
-        milp_nodes=5000,
+        milp_work=15,
         flip_steps=8e8,
         chains=8,
         streamed_gap=1e-5,

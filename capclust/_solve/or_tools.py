@@ -1,6 +1,7 @@
-"""This module calls OR-Tools' min-cost flow and linear programming solvers.
+"""This module calls OR-Tools: its min-cost flow, GLOP for linear programs, and CP-SAT for integer
+ones.
 
-Our own solvers drive the search for the centres, since they restart cheaply from the last prices.
+Our own flow drives the search for the centres, since it restarts cheaply from the last prices.
 OR-Tools can then solve the last assignment on the arcs that those prices propose. It is imported
 only when it is needed.
 """
@@ -20,6 +21,14 @@ FLOW_SCALE = 2.0**50
 # Costs become integers up to COST_SCALE. The solver multiplies them by the number of nodes, and
 # that product must stay well within 64 bits.
 COST_SCALE, COST_RANGE = 2.0**36, 2.0**58
+# Our programs are nearly dual feasible from the start, and presolving them only takes time. Callers
+# check the solutions themselves, so an imprecise one is of use too.
+GLOP_SETTINGS = "use_dual_simplex: true use_preprocessing: false change_status_to_imprecise: false"
+# One worker makes results repeat. An integer may count more rows than the default bound allows.
+CP_SAT_SETTINGS = (
+    "num_workers: 1 catch_sigint_signal: false linearization_level: 2 mip_max_bound: 1e12 "
+    "absolute_gap_limit: 0 relative_gap_limit: 1e-9"
+)
 
 
 @dataclass
@@ -116,16 +125,40 @@ class LinearSolution(NamedTuple):
     duals: Array
 
 
-def solve_with_glop(program: LinearProgram, parameters: str = "") -> LinearSolution | None:
+class IntegerOutcome(NamedTuple):
+    """This has the best `x` that was found, if any, and says whether none can exist."""
+
+    x: Array | None
+    is_infeasible: bool
+
+
+def solve_linear_program(program: LinearProgram) -> LinearSolution | None:
     """Return an optimal basic solution, or None if GLOP finds none."""
+    solver = run_solver(program, "glop", GLOP_SETTINGS)
+    if solver.status().name != "OPTIMAL":
+        return None
+    return LinearSolution(solver.variable_values(), solver.objective_value(), solver.dual_values())
+
+
+def solve_integer_program(program: LinearProgram, work: float) -> IntegerOutcome:
+    """Solve for whole numbers. `work` is CP-SAT's deterministic time, in about seconds."""
+    settings = f"{CP_SAT_SETTINGS} max_deterministic_time: {work}"
+    solver = run_solver(program, "sat", settings, is_integer=True)
+    if not solver.has_solution():
+        return IntegerOutcome(None, solver.status().name == "INFEASIBLE")
+    return IntegerOutcome(np.rint(solver.variable_values()), False)
+
+
+def run_solver(program: LinearProgram, name: str, settings: str, is_integer: bool = False) -> Any:
+    """Return OR-Tools' solver of this name, after it has run on the program."""
     from ortools.linear_solver.python import model_builder_helper as helper
 
     model: Any = helper.ModelBuilderHelper()  # its stubs have the wrong types for arrays
-    solver: Any = helper.ModelSolverHelper("glop")
     cost, low, high, matrix, row_low, row_high = program
     model.fill_model_from_sparse_data(low, high, cost, row_low, row_high, matrix.tocsr())
-    solver.set_solver_specific_parameters(parameters)
+    for variable in range(len(cost) if is_integer else 0):
+        model.set_var_integrality(variable, True)
+    solver = helper.ModelSolverHelper(name)
+    solver.set_solver_specific_parameters(settings)
     run_stoppably(lambda: solver.solve(model), solver.interrupt_solve)
-    if solver.status() != helper.SolveStatus.OPTIMAL:
-        return None
-    return LinearSolution(solver.variable_values(), solver.objective_value(), solver.dual_values())
+    return solver

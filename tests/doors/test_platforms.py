@@ -25,18 +25,18 @@ def python(code, cwd, **variables):
     )
 
 
-# The interrupt comes while HiGHS runs, and that call returns just as Python shuts down.
+# The interrupt comes while a library runs, and that call returns just as Python shuts down.
 INTERRUPTED = """
-import signal, sys, threading, time, numpy as np
+import signal, sys, numpy as np
 from scipy import optimize
 from capclust._solve.general import programs
 
-def slow(*args, linprog=optimize.linprog, **more):
+def slow(program):
     signal.raise_signal(signal.SIGINT)
     while True:
-        linprog(*args, **more)
+        optimize.linprog(program.cost, bounds=(0, 1))
 
-programs.optimize.linprog = slow
+programs.solve_linear_program = slow
 """
 
 

@@ -154,4 +154,6 @@ def test_an_output_may_lie_at_the_root_of_a_file_system(spark, through_java, run
     assert results(tmp_path / "zones").summary["sizes"] == [5, 5]
     # HDFS, unlike a view, rejects a path that is empty.
     store = HadoopStore(find_hadoop(spark), output)
-    assert {store._to_java_path(root).toUri().getPath() for root in ("hdfs://host:8020", "hdfs:")} == {"/"}
+    assert {
+        store._to_java_path(root).toUri().getPath() for root in ("hdfs://host:8020", "hdfs:")
+    } == {"/"}

@@ -9,7 +9,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from capclust._problem.limits import Limits
 from capclust._solve.connected.branches import Edges, find_branch, make_frontiers
@@ -20,6 +20,7 @@ from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.instance import Instance
 from capclust._solve.general.solver import Placement
 from capclust._solve.jit import kernel
+from capclust._solve.or_tools import LinearProgram, solve_linear_program
 from capclust._support.arrays import Array, split_rows
 from capclust._support.watch import check_interrupt, report_status
 
@@ -153,14 +154,9 @@ def _plan_transfers(
     low = np.concatenate([np.zeros(len(SHARES) * len(arcs)), aims.low - sizes, np.zeros(2 * k)])
     high = np.concatenate([*most, aims.high - sizes, np.full(2 * k, np.inf)])
     # The variables: each part of each flow; each size's change; its excess; and its deficit.
-    found = optimize.linprog(
-        np.concatenate(costs),
-        A_eq=sparse.hstack([*[gain] * len(SHARES), -one, -one, one], "csc"),
-        b_eq=np.zeros(k),
-        bounds=np.column_stack([low, high]) / unit,
-        method="highs-ds",
-    )
-    if not found.success:
+    matrix, zero = sparse.hstack([*[gain] * len(SHARES), -one, -one, one]), np.zeros(k)
+    program = LinearProgram(np.concatenate(costs), low / unit, high / unit, matrix, zero, zero)
+    if (found := solve_linear_program(program)) is None:
         return []
     flow = unit * found.x[: len(SHARES) * len(arcs)].reshape(len(SHARES), -1).sum(axis=0)
     flow /= max((flow / np.maximum(sizes[giver], unit)).max() / MOST_SHARE, 1)

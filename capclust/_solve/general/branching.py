@@ -39,7 +39,7 @@ def choose_sites_exactly(instance: Instance, sites: Sites, most_arcs: int) -> Mi
     if are_numbered:
         is_required = np.append(sites.required, np.full(k - sites.locked, -1))[cluster] == site
     found = solve_location_milp(
-        items, table, capacities, groups, is_required, instance.effort.milp_nodes
+        items, table, capacities, groups, is_required, instance.effort.milp_work
     )
     if found.flow is None or found.chosen is None:
         return found

@@ -22,6 +22,8 @@ from capclust._support.arrays import Array
 
 # A row out of reach costs this many times what a row within reach can.
 PENALTY = 1e3
+# Limits that nobody asked for are better widened than searched for long.
+BRIEF_MILP_WORK = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +55,9 @@ class Instance:
     @property
     def effort(self) -> Effort:
         effort = get_effort(self.problem)
-        # Limits that nobody asked for are better widened than searched for long.
-        return replace(effort, milp_nodes=1) if self.problem.bounds.is_empty else effort
+        return (
+            replace(effort, milp_work=BRIEF_MILP_WORK) if self.problem.bounds.is_empty else effort
+        )
 
     def with_sample(self, items: Items) -> "Instance":
         return self if items is self.items else replace(self, items=items, is_sample=True)

@@ -18,8 +18,8 @@ from capclust._solve.or_tools import (
     LastSolver,
     LinearProgram,
     Transportation,
+    solve_linear_program,
     solve_min_cost_flow,
-    solve_with_glop,
 )
 from capclust._support.arrays import Array
 
@@ -118,5 +118,5 @@ def _solve_as_linear_program(native: Relaxation, arcs: _BorderArcs) -> Array | N
         row_low=np.append(supplies, used - may_shrink.ravel()),
         row_high=np.append(supplies, used + may_grow.ravel()),
     )
-    solution = solve_with_glop(program, "use_dual_simplex: true")
+    solution = solve_linear_program(program)
     return None if solution is None else solution.x

@@ -3,19 +3,24 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from capclust._problem.capacities import Capacities
 from capclust._problem.items import Items
 from capclust._solve.flow import Flow
 from capclust._solve.general.assignment import AssignmentProblem, DualSolution
+from capclust._solve.or_tools import (
+    IntegerOutcome,
+    LinearProgram,
+    solve_integer_program,
+    solve_linear_program,
+)
 from capclust._support.arrays import Array
 
 # Slack below this many usual rows is rounding, and so is a price below this share of the costs.
 NO_SLACK, NO_PRICE = 1e-6, 1e-11
 # Costs are counted in units of a usual one, but of at least this share of the largest.
 LEAST_UNIT = 1e-8
-_INFEASIBLE = 2
 
 
 class CandidateMoves(NamedTuple):
@@ -55,10 +60,8 @@ def solve_box_step(
 ) -> BoxStep | None:
     """Return the best moves, if a limit may be broken at `radius` for a usual row.
 
-    Return None if HiGHS fails.
-
     By duality that is the best change of prices within a box: the boxstep method of Marsten, Hogan
-    and Blankenship.
+    and Blankenship. Return None if the LP solver fails.
     """
     capacities, count = assignment.capacities, len(moves.item)
     units = np.broadcast_to(capacities.resources.units, capacities.shape).ravel()
@@ -76,24 +79,23 @@ def solve_box_step(
     usual = np.median(moves.cost) if count else radius
     unit = max(min(float(usual), radius), LEAST_UNIT * np.abs(cost).max())
     one = sparse.identity(len(limited))
-    balance = sparse.hstack([change[limited], -one, -one, one], "csc")
+    balance = sparse.hstack([change[limited], -one, -one, one], "csr")
     _, first, row = np.unique(moves.item, return_index=True, return_inverse=True)
     choice = build_matrix(np.ones(count), row, np.arange(count), (len(first), len(cost)))
     several = np.flatnonzero(np.bincount(row) > 1)
     slack = np.tile([0, np.inf], (2 * len(limited), 1))
-    found = optimize.linprog(
-        cost / unit,
-        A_ub=choice[several],
-        b_ub=moves.most[first][several],
-        A_eq=balance,
-        b_eq=np.zeros(len(limited)),
-        bounds=np.vstack([np.column_stack([np.zeros(count), moves.most]), room, slack]),
-        method="highs-ds",
-        options={"presolve": False},
+    least, most = np.vstack([np.column_stack([np.zeros(count), moves.most]), room, slack]).T
+    program = LinearProgram(
+        cost=cost / unit,
+        low=least,
+        high=most,
+        matrix=sparse.vstack([balance, choice[several]]),
+        row_low=np.append(np.zeros(len(limited)), np.full(len(several), -np.inf)),
+        row_high=np.append(np.zeros(len(limited)), moves.most[first][several]),
     )
-    if not found.success:
+    if (found := solve_linear_program(program)) is None:
         return None
-    prices = prices * units - found.eqlin.marginals * unit
+    prices = prices * units - found.duals[: len(limited)] * unit
     new = np.zeros(capacities.shape)
     new.flat[limited] = np.where(np.abs(prices) > NO_PRICE * unit, prices, 0) / units
     shortfall = float(found.x[count + len(limited) :].sum())
@@ -101,11 +103,11 @@ def solve_box_step(
         found.x[:count].clip(0),
         capacities.clip_prices(new),
         shortfall * (shortfall > NO_SLACK),
-        now.cost + found.fun * unit,
+        now.cost + found.cost * unit,
     )
 
 
-def solve_assignment_milp(assignment: AssignmentProblem, nodes: int) -> MilpResult:
+def solve_assignment_milp(assignment: AssignmentProblem, work: float) -> MilpResult:
     """Return whole rows at fixed centres, by branch and bound."""
     items, capacities, table = (
         assignment.items,
@@ -121,10 +123,10 @@ def solve_assignment_milp(assignment: AssignmentProblem, nodes: int) -> MilpResu
     )
     served = build_matrix(np.ones(len(item)), item, np.arange(len(item)), (len(items), len(item)))
     cost = (table - table.min(axis=1, keepdims=True))[item, cluster]
-    found = _solve_milp(cost, items.count[item], [sizes, (served, items.count, items.count)], nodes)
+    found = _solve_milp(cost, items.count[item], [sizes, (served, items.count, items.count)], work)
     if found.x is None:
-        return MilpResult(None, found.status == _INFEASIBLE)
-    return MilpResult(Flow.of(item, cluster, np.rint(found.x)), False)
+        return MilpResult(None, found.is_infeasible)
+    return MilpResult(Flow.of(item, cluster, found.x), False)
 
 
 def solve_location_milp(
@@ -133,7 +135,7 @@ def solve_location_milp(
     capacities: Capacities,
     groups: list[Any],
     is_required: Array,
-    nodes: int,
+    work: float,
 ) -> MilpResult:
     """Return whole rows, and which of the clusters of this `table` of costs to open at all.
 
@@ -180,24 +182,24 @@ def solve_location_milp(
         *((count_open_in(group), least, most) for group, least, most in groups),
     ]
     cost = np.append(table[item, site], np.zeros(sites))
-    found = _solve_milp(cost, np.append(items.count[item], np.ones(sites)), constraints, nodes)
+    found = _solve_milp(cost, np.append(items.count[item], np.ones(sites)), constraints, work)
     if found.x is None:
-        return MilpResult(None, found.status == _INFEASIBLE)
-    amount, opened = np.split(np.rint(found.x), [len(arcs)])
+        return MilpResult(None, found.is_infeasible)
+    amount, opened = np.split(found.x, [len(arcs)])
     return MilpResult(Flow.of(item, site, amount), False, np.flatnonzero(opened))
 
 
-def _solve_milp(cost: Array, most: Array, constraints: list[Any], nodes: int) -> Any:
+def _solve_milp(cost: Array, most: Array, constraints: list[Any], work: float) -> IntegerOutcome:
+    """Solve for integers from 0 to `most`. Each constraint is a matrix and its rows' two bounds."""
     positive = cost[cost > 0]
     unit = max(np.median(positive), LEAST_UNIT * positive.max()) if len(positive) else 1.0
-    return optimize.milp(
-        cost / unit,
-        integrality=np.ones(len(cost)),
-        bounds=optimize.Bounds(0, most),
-        constraints=[optimize.LinearConstraint(*constraint) for constraint in constraints],
-        # Presolving is where HiGHS has been known to call a feasible problem infeasible.
-        options={"node_limit": nodes, "mip_rel_gap": 1e-9, "presolve": False},
+    matrix = sparse.vstack([rows for rows, _, _ in constraints])
+    row_low = np.concatenate([np.broadcast_to(low, rows.shape[0]) for rows, low, _ in constraints])
+    row_high = np.concatenate(
+        [np.broadcast_to(high, rows.shape[0]) for rows, _, high in constraints]
     )
+    program = LinearProgram(cost / unit, np.zeros(len(cost)), most, matrix, row_low, row_high)
+    return solve_integer_program(program, work)
 
 
 def build_usage_matrix(items: Items, item: Array, cluster: Array, capacities: Capacities) -> Any:

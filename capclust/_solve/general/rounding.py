@@ -51,7 +51,7 @@ def round_relaxation(
     arcs = len(assignment.items) * assignment.cost_model.k
     is_optimal = best.cost <= relaxed.cost * (1 + FINE)
     if arcs <= ((0 if is_optimal else effort.milp_arcs) if best.fits else MOST_ARCS):
-        exact = solve_assignment_milp(assignment, effort.milp_nodes)
+        exact = solve_assignment_milp(assignment, effort.milp_work)
         if exact.flow is not None:
             best = _choose_better(assignment, best, evaluate_flow(assignment, exact.flow))
         return best._replace(proven=exact.impossible and not best.fits)
