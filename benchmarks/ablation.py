@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks import datasets
 from benchmarks.compare import grid_graph
 from benchmarks.harness import Table, arguments, timed, verdict
-from capclust import CapacitatedKMeans, InfeasibleError
+from capclust import CapacitatedKMeans, InfeasibleError, assign
 
 # A heuristic buys something if its absence raises the mean cost or the time by these factors.
 MORE_COST, MORE_TIME = 1.0005, 1.2
@@ -78,15 +78,29 @@ def two_demands(n: int, k: int, sites: int = 0) -> Problem:
     return solve
 
 
-def connected(rng: np.random.Generator) -> float:
-    x, graph = grid_graph(100)
-    x[:, 0] = np.abs(x[:, 0] - 33.5)  # folding puts rows side by side that are far apart on foot
-    model = CapacitatedKMeans(30, tolerance=0.02, connectivity=graph, effort="low")
-    return model.fit(x, demand=draw_loads(rng, len(x))).inertia_
+def coincident(rng: np.random.Generator) -> float:
+    x = draw_rows(rng, 20_000)
+    return assign(x, x[rng.integers(5, size=400)]).cost
+
+
+def heavy_tailed(rng: np.random.Generator) -> float:
+    x, demand = draw_rows(rng, 5000), np.ceil(np.minimum(rng.lognormal(2, 1.5, 5000), 860))
+    return CapacitatedKMeans(100, tolerance=0.01, effort="low").fit(x, demand=demand).inertia_
+
+
+def connected(tolerance: float, demands: int) -> Problem:
+    def solve(rng: np.random.Generator) -> float:
+        x, graph = grid_graph(100)
+        # Folding the grid puts rows side by side that are far apart in the graph.
+        x[:, 0] = np.abs(x[:, 0] - 33.5)
+        model = CapacitatedKMeans(30, tolerance=tolerance, connectivity=graph, effort="low")
+        return model.fit(x, demand=draw_loads(rng, len(x), demands)).inertia_
+
+    return solve
 
 
 def index(rng: np.random.Generator) -> float:
-    x = rng.permutation(datasets.blobs(30_000, 64))
+    x = rng.permutation(datasets.topics(60_000, 64, 200, 2.0))
     return CapacitatedKMeans(1100, effort="low").fit(x).inertia_
 
 
@@ -108,32 +122,34 @@ HEURISTICS = {
     "repair by pairs": Heuristic(
         "packing.rounding.repair_by_pairs", returning(1), narrow(600, 100, 0.0005, effort="low")
     ),
-    "merging coincident centres": Heuristic("transport.coincident.LEAST_REPEATS", math.inf, tied),
+    "merging coincident centres": Heuristic(
+        "transport.coincident.LEAST_REPEATS", math.inf, coincident
+    ),
     "relocation": Heuristic(
         "centers.search.relocate", returning(0), plain(20_000, 2, 60, size_min=0)
     ),
     "overshooting the means": Heuristic(
         "centers.lloyd.LEAST_OVERSHOOT_ITERATIONS", math.inf, plain(50_000, 2, 100)
     ),
-    "moving seeds to fit": Heuristic("centers.starts.MOVING_ROUNDS", 0, plain(30_000, 8, 100)),
+    "moving seeds to fit": Heuristic("centers.starts.MOVING_ROUNDS", 0, plain(30_000, 48, 100)),
     "prices from a sample": Heuristic(
         "transport.assignment._improve_prices_on_sample",
         nothing,
-        plain(1_000_000, 8, 50, effort="low"),
+        plain(30_000, 64, 200, metric="cosine"),
     ),
     "search by regions": Heuristic(
         "whole_rows.reoptimize_regions", returning(2), plain(600, 2, 150)
     ),
-    "diving": Heuristic("packing.rounding.DIVES", 0, narrow(5000, 100, 0.001, effort="low")),
+    "diving": Heuristic("packing.rounding.DIVES", 0, heavy_tailed, 6),
     "polishing": Heuristic("centers.polish.ROUNDS", 0, narrow(2000, 200, 0.02, effort="low")),
     "bin packing": Heuristic(
-        "packing.rounding._pack_by_demand", lambda _: (), nearly_full(900, 300, 0.002, effort="low")
+        "packing.rounding._pack_by_demand", lambda _: (), narrow(400, 200, 0.05, effort="low")
     ),
     "CP-SAT": Heuristic("packing.cpsat.MOST_VARIABLES", 1, narrow(20, 5, 0.003, effort="low"), 20),
     "general relocation": Heuristic(
         "general.search._relocate_one",
         lambda instance, choice, trial: (trial.locations, trial.relaxed.prices),
-        two_demands(1000, 20),
+        two_demands(3000, 10, sites=200),
     ),
     "sites by region": Heuristic(
         "general.solver.reoptimize_sites_by_region",
@@ -141,13 +157,10 @@ HEURISTICS = {
         two_demands(300, 20, sites=100),
     ),
     "rebalancing borders": Heuristic(
-        "connected.solver.rebalance_borders", lambda *given: given[2:], connected
+        "connected.solver.rebalance_borders", lambda *given: given[2:], connected(0.02, 1)
     ),
-    "pushing violations": Heuristic("connected.search.MOST_PUSH_PENALTY", 1e-9, connected),
+    "pushing violations": Heuristic("connected.search.MOST_PUSH_PENALTY", 1e-9, connected(0.01, 2)),
     "reallocating centres": Heuristic("centers.partitions.PER_GROUP", math.inf, index),
-    "balancing groups of centres": Heuristic(
-        "transport.wide.routing.balance_center_groups", nothing, index
-    ),
 }
 
 

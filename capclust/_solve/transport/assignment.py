@@ -61,7 +61,7 @@ class Assignment:
     """A solution. `prices` are its duals: above 0 a maximum binds, below 0 a minimum.
 
     Attributes:
-        unsaved: what arcs that were left out could still save at these prices.
+        gap: what arcs that were left out could still save at these prices.
         known_nearest_cost: `nearest_cost`, if it was found on the way.
         iterations: the assignments solved on these points, up to this one.
     """

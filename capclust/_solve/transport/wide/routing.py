@@ -19,7 +19,6 @@ from capclust._solve.points import Points
 from capclust._solve.transport.arcs import Arcs, mark_lowest_of_each
 from capclust._solve.transport.candidates import Candidates, make_arcs_between
 from capclust._solve.transport.shortest_paths import route
-from capclust._solve.transport.wide.center_groups import balance_center_groups
 from capclust._solve.transport.wide.shortlists import Lists, Shortlists, make_shortlists
 from capclust._solve.transport.wide.tuning import TunedPrices, tune_prices
 from capclust._support.arrays import Array
@@ -68,21 +67,14 @@ def route_wide_points(
 def _tune_until_settled(
     points: Points, costs: Costs, limits: Limits, prices: Array
 ) -> tuple[Shortlists, TunedPrices]:
-    bands, may_balance = None, True
+    bands = None
     for _ in range(MOST_TUNINGS):
         shortlists = None  # two sets of lists would be the peak of memory
         shortlists = make_shortlists(points, costs, prices)
         found = tune_prices(points, shortlists, limits, bands)
-        prices, bands, is_settled = found.prices, found.bands, found.unsettled <= UNSETTLED
-        better = (
-            balance_center_groups(points, costs, limits, shortlists, found)
-            if may_balance or not is_settled
-            else None
-        )
-        if better is None and is_settled:
+        prices, bands = found.prices, found.bands
+        if found.unsettled <= UNSETTLED:
             break
-        if better is not None:
-            prices, may_balance = better, not is_settled and found.unsettled > MANY_SUSPECTS
     assert shortlists
     return shortlists, found
 
