@@ -15,7 +15,7 @@ from capclust._pipeline.given_labels import adopt_labels
 from capclust._problem.bounds import Sizes
 from capclust._problem.memory import choose_default_coreset_size
 from capclust._problem.metric import Space
-from capclust._problem.options import PRECOMPUTED
+from capclust._problem.options import OPTIONS, PRECOMPUTED
 from capclust._problem.problem import build_problem
 from capclust._problem.roles import Roles
 from capclust._report.summary import summarize
@@ -133,7 +133,8 @@ def evaluate(
     (8.0, False, 'max_size')
     """
     arguments = dict(locals())
-    for name in search.keys() - {"effort", "time_limit", "solver", "init", "random_state"}:
+    of_search = {option.python for option in OPTIONS.values() if option.guides_search}
+    for name in search.keys() - of_search - {"random_state"}:
         raise TypeError(f"evaluate() got an unexpected keyword argument {name!r}")
     if labels is None:
         raise InputError("Give the labels to evaluate, one for each row.")

@@ -39,7 +39,7 @@ def _compile_into(folder: Path) -> None:
     Two processes take the exercises from either end. More would compile much twice.
     """
     environment = os.environ | {
-        prebuilt.RECORD_INTO: str(folder),
+        prebuilt.RECORD_FOLDER_VARIABLE: str(folder),
         "NUMBA_CPU_NAME": prebuilt.detect_processor_family(),
         "NUMBA_CPU_FEATURES": "",
         "NUMBA_BOUNDSCHECK": "0",

@@ -121,7 +121,7 @@ class _Exchange:
         raise AssertionError("The last pass settles, or raises.")
 
     def _run_on_driver(self, work: Callable[[], R]) -> R:
-        """Return all that is solved between two passes goes through here."""
+        """Run what is solved between two passes."""
         with self.engine.progress.stage("prices"):
             return run_interruptibly(work)
 

@@ -71,6 +71,14 @@ class Result(Solution):
     cheapest_cost: float
     lower_bound: float | None
 
+    @property
+    def assignment_gap(self) -> float | None:
+        """The proven gap, cost / lower_bound − 1, if there is one."""
+        cost, bound = self.cost, self.lower_bound
+        if bound is None or (bound <= 0 and cost):
+            return None
+        return (cost - bound) / bound if cost else 0.0
+
 
 def build_model(
     problem: Problem, clustering: Clustering, resources: Resources, width: int

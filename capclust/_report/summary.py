@@ -27,15 +27,7 @@ def summarize(result: Result) -> dict[str, Any]:
 
 
 def _describe_costs(result: Result) -> dict[str, Any]:
-    model, totals, cost, bound = (
-        result.model,
-        result.evaluation.totals,
-        result.cost,
-        result.lower_bound,
-    )
-    gap = None
-    if bound is not None and (bound > 0 or not cost):
-        gap = (cost - bound) / bound if cost else 0.0
+    model, totals, cost = result.model, result.evaluation.totals, result.cost
     return {
         "cost": cost,
         "nearest_cost": result.cheapest_cost,
@@ -43,8 +35,8 @@ def _describe_costs(result: Result) -> dict[str, Any]:
         "nearest_travel_cost": min(result.evaluation.references.nearest_travel, totals.travel),
         "move_charges": (model.move_cost or 0.0) * totals.moved_weight,
         "unserved_charges": (model.unserved_cost or 0.0) * totals.unserved_weight,
-        "lower_bound": bound,
-        "assignment_gap": gap,
+        "lower_bound": result.lower_bound,
+        "assignment_gap": result.assignment_gap,
     }
 
 

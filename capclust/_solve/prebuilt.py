@@ -1,9 +1,9 @@
 """This module stores the kernels that were compiled at installation, or by `capclust warm`.
 
-Numba's own cache holds only for one model of processor and for the sources' times, so it seldom
-survives the way into a wheel or an image. These files hold for the sources' text, the versions of
-Python and Numba, and a whole family of processors. Whatever they lack, Numba compiles as usual.
-They are code, like `.pyc` files, and no stored format.
+Numba's own cache is valid only for one model of processor and for the sources' modification times,
+so it seldom survives the way into a wheel or an image. These files are valid for the sources' text,
+the versions of Python and Numba, and a whole family of processors. Whatever they lack, Numba
+compiles as usual. Like `.pyc` files, they carry no promise of compatibility.
 """
 
 import hashlib
@@ -23,10 +23,12 @@ from capclust._support.progress import log
 PACKAGE = Path(__file__).parents[1]
 # These hold the kernels, and all functions, constants and named tuples that kernels use.
 SOURCES = "_compat", "_sketch", "_solve", "_problem", "_support"
-# What x86-64-v3 adds to the first such processors, as LLVM names it. Servers have it since 2015.
+# No kernel reads the table of options, so adding an option needs no new build.
+OPTIONS_SOURCE = PACKAGE / "_problem" / "options.py"
+# What x86-64-v3 adds to baseline x86-64, as LLVM names it. Servers have it since 2015.
 V3_FEATURES = "avx", "avx2", "bmi", "bmi2", "cx16", "f16c", "fma", "lzcnt", "movbe", "popcnt"
-# Names the folder in which a process keeps all that it compiles.
-RECORD_INTO = "CAPCLUST_RECORD_KERNELS"
+# This environment variable names the folder in which a process keeps all that it compiles.
+RECORD_FOLDER_VARIABLE = "CAPCLUST_RECORD_KERNELS"
 
 
 def detect_processor_family() -> str:
@@ -40,7 +42,7 @@ def detect_processor_family() -> str:
 def list_cache_folders() -> list[Path]:
     """Return the folders that may hold prebuilt kernels.
 
-    They are written to the first that allows it.
+    `capclust warm` writes to the first one that is writable.
     """
     found = [PACKAGE / "_solve" / "compiled"]
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
@@ -51,10 +53,11 @@ def list_cache_folders() -> list[Path]:
 
 @cache
 def compute_build_name() -> str:
-    """Return the name, within a home, of the folder whose kernels suit this process."""
+    """Return the name, within a cache folder, of the build that suits this process."""
     digest = hashlib.sha256()
     for path in sorted(path for name in SOURCES for path in (PACKAGE / name).rglob("*.py")):
-        digest.update(path.read_bytes())
+        if path != OPTIONS_SOURCE:
+            digest.update(path.read_bytes())
     parts = (
         sys.implementation.cache_tag,
         sys.platform,
@@ -73,7 +76,7 @@ class PrebuiltStore:
 
     @property
     def is_recording(self) -> bool:
-        return RECORD_INTO in os.environ
+        return RECORD_FOLDER_VARIABLE in os.environ
 
     def read(self, signature: str) -> bytes | None:
         for folder in _find_builds():
@@ -82,13 +85,13 @@ class PrebuiltStore:
         return None
 
     def write(self, signature: str, data: bytes) -> None:
-        path = Path(os.environ[RECORD_INTO], self._name_file(signature))
+        path = Path(os.environ[RECORD_FOLDER_VARIABLE], self._name_file(signature))
         partial = path.with_suffix(f".{os.getpid()}")
         partial.write_bytes(data)
         partial.replace(path)
 
     def announce_compiling(self) -> None:
-        _tell_of_compiling()
+        _log_compiling_once()
 
     def _name_file(self, signature: str) -> str:
         digest = hashlib.sha256(f"{self._name}{signature}".encode()).hexdigest()[:16]
@@ -103,15 +106,12 @@ def _find_builds() -> list[Path]:
     """
     if not PACKAGE.is_dir() or CHECKS_BOUNDS:
         return []
-    return [
-        home / compute_build_name()
-        for home in list_cache_folders()
-        if home.is_dir() and (home / compute_build_name()).is_dir()
-    ]
+    builds = (folder / compute_build_name() for folder in list_cache_folders() if folder.is_dir())
+    return [build for build in builds if build.is_dir()]
 
 
 @cache
-def _tell_of_compiling() -> None:
+def _log_compiling_once() -> None:
     if _find_builds():
         log.info("Compiling a part of the solver that this problem is the first to need")
     else:

@@ -49,6 +49,11 @@ def test_settings_have_the_same_default_everywhere(function):
     assert {name: defaults[name] for name in declared} == declared
 
 
+def test_evaluate_accepts_all_parameters_of_an_estimator():
+    parameters = CapacitatedKMeans(2).get_params()
+    assert evaluate([[0], [2], [4], [6]], [0, 0, 1, 1], **parameters)["cost"] == 4
+
+
 def test_a_problem_survives_pickling():
     problem = build_problem(Roles(("x",)), 2, max_size=[3, 4], sites=np.eye(2, 1), max_distance=5)
     copy = pickle.loads(pickle.dumps(problem))

@@ -1,9 +1,9 @@
-"""This module finds the optimum for rows of equal weight on a line, where every cluster is a run of
-the sorted rows.
+"""This module finds the optimum for rows of equal weight on a line.
 
-The cost of a run has the Monge property, also within size limits. So the best cuts at a charge for
-each cluster take O(n log n), the least cost is convex in k, and a search finds the charge that
-gives k clusters (Aggarwal, Schieber and Tokuyama).
+Every cluster is then a run of the sorted rows. The cost of a run has the Monge property, also
+within size limits. So the best cuts with a Lagrangian penalty for each cluster take O(n log n), the
+least cost is convex in k, and a search finds the penalty that gives k clusters (Aggarwal, Schieber
+and Tokuyama).
 """
 
 from typing import NamedTuple
@@ -16,81 +16,101 @@ from capclust._support.watch import check_interrupt
 
 # How a run is costed: from running sums at powers 2 and 1, and at any other from a table.
 MEAN, MEDIAN, MEDOID, TABLE = range(4)
-# The search ends long before, unless rounding makes it circle.
-MOST_CHARGES = 100
-# A table is made if its runs hold at most so many rows in all, which takes about half a second.
-# Each centre is found by so many bisections, and the cost's error is of the second order in that.
-MOST_TABULATED, BISECTIONS = 1 << 21, 30
+# The search for the penalty reaches this many iterations only if rounding makes it cycle.
+MOST_ITERATIONS = 100
+# A table is made if its runs hold at most this many rows in all, which takes about half a second.
+MOST_TABULATED = 1 << 21
+# This many bisections find a run's centre. The error of its cost is of the second order in theirs.
+BISECTIONS = 30
 
 
 class _Line(NamedTuple):
-    """Running sums of x and of x² are each a pair: a sum, and what rounding has lost of it.
+    """`sums` are compensated prefix sums of x and of x²: each is a sum and its rounding error.
 
-    `table[a, m]` is the cost of the `least` + m rows from row a on.
+    `table[a, m]` is the cost of the `min_size` + m rows from row a on.
     """
 
     x: Array
     sums: Array
     table: Array
     kind: int
-    least: int
-    most: int
+    min_size: int
+    max_size: int
 
 
 class _Segmentation(NamedTuple):
-    """Cluster j is the rows from `at[j]` up to `at[j + 1]`."""
+    """Cluster j is the rows from `boundaries[j]` up to `boundaries[j + 1]`."""
 
-    at: Array
+    boundaries: Array
     cost: float
 
     @property
     def k(self) -> int:
-        return len(self.at) - 1
+        return len(self.boundaries) - 1
 
 
 def find_centers_on_line(
-    x: Array, k: int, least: int, most: int, power: float, medoids: bool
+    x: Array, k: int, min_size: int, max_size: int, power: float, medoids: bool
 ) -> Array | None:
-    """Return the centres (k,) for sorted `x`, with from `least` ≥ 1 to `most` rows to a cluster.
+    """Return the centres (k,) for sorted `x`, with from `min_size` ≥ 1 to `max_size` rows to a
+    cluster.
 
     None if the power needs a table, and that would be too large.
     """
     n, shifted = len(x), x - x[len(x) // 2]
-    least, most = max(least, n - (k - 1) * most), min(most, n - (k - 1) * least)
+    min_size, max_size = (
+        max(min_size, n - (k - 1) * max_size),
+        min(max_size, n - (k - 1) * min_size),
+    )
     kind = MEDIAN if power == 1 else TABLE if power != 2 else MEDOID if medoids else MEAN
-    table = _tabulate_runs(x, least, most, power, medoids) if kind == TABLE else np.zeros((0, 0))
+    table = (
+        _tabulate_runs(x, min_size, max_size, power, medoids) if kind == TABLE else np.zeros((0, 0))
+    )
     if table is None:
         return None
-    line = _Line(shifted, _compute_running_sums(shifted), table, kind, least, most)
-    # Any cuts into fewer and into more clusters give a charge to try, at which they cost alike.
-    beyond = 4 * float((np.abs(shifted) ** power).sum()) * 2**power + 1e-300
-    fewer, more = (_Segmentation(*_find_best_cuts(line, charge)) for charge in (beyond, -beyond))
-    for _ in range(MOST_CHARGES):
+    line = _Line(shifted, _compute_running_sums(shifted), table, kind, min_size, max_size)
+    # This outweighs any cost, so it and its negative give the fewest and the most clusters.
+    extreme_penalty = 4 * float((np.abs(shifted) ** power).sum()) * 2**power + 1e-300
+    fewer, more = (
+        _Segmentation(*_find_best_cuts(line, penalty))
+        for penalty in (extreme_penalty, -extreme_penalty)
+    )
+    for _ in range(MOST_ITERATIONS):
         check_interrupt()
         if k in (fewer.k, more.k):
             break
-        cuts = _Segmentation(*_find_best_cuts(line, (fewer.cost - more.cost) / (more.k - fewer.k)))
+        tying_penalty = (fewer.cost - more.cost) / (more.k - fewer.k)
+        cuts = _Segmentation(*_find_best_cuts(line, tying_penalty))
         if not fewer.k < cuts.k < more.k:
             break
         fewer, more = (cuts, more) if cuts.k <= k else (fewer, cuts)
-    at = fewer.at if fewer.k == k else more.at if more.k == k else _splice(fewer, more, k)
+    boundaries = (
+        fewer.boundaries
+        if fewer.k == k
+        else more.boundaries
+        if more.k == k
+        else _splice(fewer, more, k)
+    )
     if kind == TABLE:
-        runs = np.split(x, at[1:-1])
+        runs = np.split(x, boundaries[1:-1])
         return np.concatenate([_find_best_centers(run[None], power, medoids)[0] for run in runs])
     if kind == MEDIAN:
-        return x[(at[:-1] + at[1:] - 1) // 2]
-    means = np.add.reduceat(x, at[:-1]) / np.diff(at)
+        return x[(boundaries[:-1] + boundaries[1:] - 1) // 2]
+    means = np.add.reduceat(x, boundaries[:-1]) / np.diff(boundaries)
     if kind == MEAN:
         return means
-    above = np.searchsorted(x, means).clip(at[:-1], at[1:] - 1)
-    below = np.maximum(above - 1, at[:-1])
+    above = np.searchsorted(x, means).clip(boundaries[:-1], boundaries[1:] - 1)
+    below = np.maximum(above - 1, boundaries[:-1])
     return np.where(x[above] - means < means - x[below], x[above], x[below])
 
 
-def _tabulate_runs(x: Array, least: int, most: int, power: float, medoids: bool) -> Array | None:
+def _tabulate_runs(
+    x: Array, min_size: int, max_size: int, power: float, medoids: bool
+) -> Array | None:
     rows = np.arange(len(x))
-    starts = np.flatnonzero(-(-rows // most) <= rows // least)  # those at which clusters can end
-    lengths = np.arange(least, most + 1)
+    # A run can start only after a prefix that splits into clusters within the limits.
+    starts = np.flatnonzero(-(-rows // max_size) <= rows // min_size)
+    lengths = np.arange(min_size, max_size + 1)
     if len(starts) * lengths.sum() > MOST_TABULATED:
         return None
     table = np.zeros((len(x), len(lengths)))
@@ -98,7 +118,7 @@ def _tabulate_runs(x: Array, least: int, most: int, power: float, medoids: bool)
         check_interrupt()
         fitting = starts[starts + length <= len(x)]
         runs = x[fitting[:, None] + np.arange(length)]
-        table[fitting, length - least] = _find_best_centers(runs, power, medoids)[1]
+        table[fitting, length - min_size] = _find_best_centers(runs, power, medoids)[1]
     return table
 
 
@@ -121,14 +141,14 @@ def _find_best_centers(runs: Array, power: float, medoids: bool) -> tuple[Array,
 
 
 def _splice(fewer: _Segmentation, more: _Segmentation, k: int) -> Array:
-    """Return k cuts from two sets that are best at one charge.
+    """Return the boundaries of k clusters, from two segmentations that tie at one penalty.
 
     They cross where one's run lies in the other's.
     """
     ahead = k - fewer.k
-    inner = more.at[ahead : ahead + fewer.k + 1]
-    j = int(np.argmax(inner[1:] <= fewer.at[1:]))
-    return np.append(more.at[: j + ahead + 1], fewer.at[j + 1 :])
+    inner = more.boundaries[ahead : ahead + fewer.k + 1]
+    j = int(np.argmax(inner[1:] <= fewer.boundaries[1:]))
+    return np.append(more.boundaries[: j + ahead + 1], fewer.boundaries[j + 1 :])
 
 
 @kernel
@@ -138,15 +158,16 @@ def _compute_running_sums(x: Array) -> Array:
         for column, value in ((0, x[i]), (2, x[i] * x[i])):
             before = sums[i, column]
             after = before + value
-            lost = (before - (after - (after - before))) + (value - (after - before))  # Knuth
+            # This is Knuth's TwoSum.
+            lost = (before - (after - (after - before))) + (value - (after - before))
             sums[i + 1, column], sums[i + 1, column + 1] = after, sums[i, column + 1] + lost
     return sums
 
 
 @kernel
-def _find_best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
-    """Return the cuts that are cheapest with the charge, and their cost without it."""
-    x, sums, table, kind, least, most = line
+def _find_best_cuts(line: _Line, penalty: float) -> tuple[Array, float]:
+    """Return the cuts that are cheapest with the penalty, and their cost without it."""
+    x, sums, table, kind, min_size, max_size = line
     n = len(x)
     # For the first i rows: the cost and the count of their clusters, and where the last begins.
     cost, count, start = np.zeros(n + 1), np.zeros(n + 1, np.int64), np.full(n + 1, -1)
@@ -156,7 +177,7 @@ def _find_best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
 
     def compute_run_cost(a: int, b: int) -> float:
         if kind == TABLE:
-            return table[a, b - a - least]
+            return table[a, b - a - min_size]
         if kind == MEDIAN:
             half = (b - a) // 2
             return sum_between(b - half, b, 0) - sum_between(a, a + half, 0)
@@ -172,7 +193,7 @@ def _find_best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
         """Return whether the later start is the better for this end, and so for all further
         ends.
         """
-        if end - earlier > most:
+        if end - earlier > max_size:
             return True
         saved = (
             cost[earlier]
@@ -180,20 +201,20 @@ def _find_best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
             - cost[later]
             - compute_run_cost(later, end)
         )
-        return saved > charge * (count[later] - count[earlier])
+        return saved > penalty * (count[later] - count[earlier])
 
     # A queue of starts, each of which is the best from some end on.
     starts, from_end = np.empty(n + 1, np.int64), np.empty(n + 1, np.int64)
     head = tail = 0
-    for end in range(least, n + 1):
-        new = end - least
+    for end in range(min_size, n + 1):
+        new = end - min_size
         if new == 0 or start[new] >= 0:
             first = end
             while tail > head:
                 low = max(from_end[tail - 1], end)
-                high = min(starts[tail - 1] + most + 1, n + 1)
+                high = min(starts[tail - 1] + max_size + 1, n + 1)
                 first, left = max(high, low), low
-                while left < first:  # most often it takes over at once, or not for long
+                while left < first:  # try the earliest end, which most often decides; then bisect
                     middle = left if left == low else (left + first) // 2
                     if takes_over(new, starts[tail - 1], middle):
                         first = middle
@@ -206,11 +227,11 @@ def _find_best_cuts(line: _Line, charge: float) -> tuple[Array, float]:
             tail += 1
         while tail - head > 1 and from_end[head + 1] <= end:
             head += 1
-        if tail > head and end - starts[head] <= most:
+        if tail > head and end - starts[head] <= max_size:
             best = start[end] = starts[head]
             cost[end], count[end] = cost[best] + compute_run_cost(best, end), count[best] + 1
 
-    at = np.full(count[n] + 1, n)
+    boundaries = np.full(count[n] + 1, n)
     for j in range(count[n] - 1, -1, -1):
-        at[j] = start[at[j + 1]]
-    return at, cost[n]
+        boundaries[j] = start[boundaries[j + 1]]
+    return boundaries, cost[n]

@@ -89,7 +89,7 @@ def find_centers(
     iterations = int(min(effort.perturbations, effort.perturbation_work / estimate_work(points, k)))
     few = len(points) <= PERTURB_UP_TO * k * points.width
     if init is None and not medoids and few and k > 1 and iterations >= LEAST_PERTURBATIONS:
-        report_status("shaking")
+        report_status("perturbing the labels")
         return perturb(found[0], iterations, rng)
     if medoids:
         return min(map(_move_to_medoids, found[:MEDOID_FINALISTS]), key=lambda one: one.cost)

@@ -81,7 +81,7 @@ def anneal(
     rng: np.random.Generator,
     settings: PackingSettings,
 ) -> Array:
-    """Return about `steps` trials from these labels.
+    """Run about `steps` trials from these labels.
 
     Of `relaxed`, the problem and the prices are used.
 

@@ -31,9 +31,7 @@ class FiniteLimits(NamedTuple):
 
     @classmethod
     def of(cls, limits: Limits, total: float) -> "FiniteLimits":
-        """Return a maximum above the `total` demand never binds, and keeps the slack node
-        finite.
-        """
+        """Cap each maximum above the `total` demand, where it never binds."""
         return cls(limits.low, np.minimum(limits.high, 2 * total + 1))
 
 
