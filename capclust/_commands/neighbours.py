@@ -13,7 +13,7 @@ from capclust._problem.rows import NONE
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
-from capclust._support.ids import format_ids, make_keys
+from capclust._support.ids import make_keys, spell_ids
 from capclust._support.progress import log
 from capclust._tables.gis.contiguity import find_bordering_pairs
 from capclust._tables.gis.crs import is_geographic
@@ -70,7 +70,7 @@ def _read_pairs(
         for batch in table.iterate_batches(names):
             parts.append(np.column_stack([ids.find(make_keys(one)) for one in batch.columns]))
             for row, column in np.argwhere(parts[-1] == NONE)[:1].tolist():
-                example = example or format_ids(batch.column(column))[row].as_py()
+                example = example or spell_ids(batch.column(column))[row].as_py()
         # A file of text ids that has no header would otherwise lose its first pair.
         pairs = np.vstack([*parts, ids.find(make_keys(pa.array(names, pa.string())))])
         is_known = pairs.min(axis=1) > NONE

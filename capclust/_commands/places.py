@@ -22,9 +22,9 @@ from capclust._problem.roles import Roles
 from capclust._problem.rows import FAULTS, Rows
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
-from capclust._support.arrow import is_text, to_floats
+from capclust._support.arrow import to_floats
 from capclust._support.errors import InputError
-from capclust._support.ids import format_ids
+from capclust._support.ids import spell_ids
 from capclust._support.names import find_matches, fold
 from capclust._support.option_names import as_flag
 from capclust._support.progress import Progress, log
@@ -196,6 +196,4 @@ def _find_result_columns(table: SideTable) -> list[str]:
 
 
 def _as_texts(column: pa.Array) -> tuple[str | None, ...]:
-    return tuple(
-        (column if is_text(column.type) else format_ids(column)).cast(pa.large_string()).to_pylist()
-    )
+    return tuple(spell_ids(column).cast(pa.large_string()).to_pylist())

@@ -23,7 +23,7 @@ from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
 from capclust._support.arrow import to_floats
 from capclust._support.errors import InputError
-from capclust._support.ids import encode_categories, format_ids, make_keys
+from capclust._support.ids import encode_categories, make_keys, spell_ids
 from capclust._support.progress import log
 
 MOST_PAIRS = 200_000_000
@@ -71,7 +71,7 @@ class _UnmatchedPairs:
 
     def add(self, ids: pa.Array, is_unmatched: Array) -> None:
         if is_unmatched.any() and not self.pairs:
-            self.example = format_ids(ids.slice(int(is_unmatched.argmax()), 1))[0].as_py()
+            self.example = spell_ids(ids.slice(int(is_unmatched.argmax()), 1))[0].as_py()
         self.pairs += int(is_unmatched.sum())
 
     def warn(self) -> None:

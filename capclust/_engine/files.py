@@ -21,7 +21,7 @@ from capclust._problem.rows import Rows
 from capclust._storage.store import Store
 from capclust._support.arrays import Array
 from capclust._support.errors import ChangedInputError, InputError
-from capclust._support.ids import format_ids
+from capclust._support.ids import spell_ids
 from capclust._support.progress import Progress
 from capclust._tables.batches import (
     DEMAND,
@@ -239,9 +239,8 @@ class FileEngine(Engine):
         offset = position - group.first_row
         for batch in self.snapshot.read(self._store, [path[0]], choose_batch_rows(1), [group]):
             if offset < len(batch):
-                text = format_ids(get_column(batch.slice(offset, 1), path)).cast(pa.large_binary())[
-                    0
-                ]
+                row_id = get_column(batch.slice(offset, 1), path)
+                text = spell_ids(row_id).cast(pa.large_binary())[0]
                 return str((text.as_py() or b"").decode(errors="replace"))
             offset -= len(batch)
         return ""

@@ -6,7 +6,7 @@ import numpy as np
 
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array
-from capclust._support.ids import format_ids
+from capclust._support.ids import spell_ids
 
 # So many bytes of an id are kept.
 ID_BYTES = 40
@@ -16,7 +16,7 @@ def encode_ids(rows: Rows) -> Array:
     """Return the text of each row's id as (n, ID_BYTES) numbers, which a tally can hold."""
     codes = np.zeros((len(rows), ID_BYTES))
     if rows.ids is not None:
-        for line, text in zip(codes, format_ids(rows.ids).cast("large_binary"), strict=True):
+        for line, text in zip(codes, spell_ids(rows.ids).cast("large_binary"), strict=True):
             content = (text.as_py() or b"")[:ID_BYTES]
             line[: len(content)] = list(content)
     return codes

@@ -12,7 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from capclust._support.arrays import Array
-from capclust._support.arrow import is_binary, is_list, to_arrow, to_floats, to_integers, unwrap
+from capclust._support.arrow import (
+    is_binary,
+    is_list,
+    is_text,
+    to_arrow,
+    to_floats,
+    to_integers,
+    unwrap,
+)
 from capclust._support.hashing import hash_bytes
 
 _FRACTION = r"^(-?\d+|\d{4}-\d\d-\d\d \d\d:\d\d:\d\d|\d\d:\d\d:\d\d)(?:(\.\d*[1-9])0*|\.0*)$"
@@ -26,6 +34,12 @@ _SHORTENINGS = [
 
 def hash_ids(ids: pa.Array) -> Array:
     return hash_bytes(format_ids(ids))
+
+
+def spell_ids(ids: pa.Array) -> pa.Array:
+    """Return ids as text for the user to read. Those that are text already keep every character."""
+    ids = unwrap(ids)
+    return ids.cast(pa.large_string()) if is_text(ids.type) else format_ids(ids)
 
 
 def format_ids(ids: pa.Array) -> pa.Array:

@@ -74,7 +74,7 @@ def test_a_pyarrow_that_needs_a_newer_numpy_is_named_with_the_fix(code, tmp_path
         "import types; other = sys.modules['numba.core.compiler'] = types.ModuleType('other'); "
         "vars(other).update(vars(numba.core.compiler), CompileResult=object)",
         "numba.core.dispatcher.Dispatcher._cache = property(lambda self: self.kept if "
-        "'numba' in sys._getframe(1).f_globals['__name__'] else self.gone, "
+        "sys._getframe(1).f_globals['__name__'].startswith('numba') else self.gone, "
         "lambda self, value: setattr(self, 'kept', value))",
     ],
     ids=["no _rebuild", "no _cache"],

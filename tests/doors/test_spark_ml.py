@@ -61,7 +61,7 @@ def test_summaries_merged_in_a_tree_give_the_same_model(frame, monkeypatch):
     shuffles, repartition = [], type(frame).repartition
     for name, value in {"FAN_IN": 2, "SHARDS": 1, "VALUES_PER_SUMMARY": 1}.items():
         monkeypatch.setattr(engine, name, value)
-    monkeypatch.setattr(engine, "_cores", lambda _: 5)
+    monkeypatch.setattr(engine, "_count_cores", lambda _: 5)
     scattered = frame.repartition(5)
     monkeypatch.setattr(
         type(frame), "repartition", lambda *args: shuffles.append(args[1]) or repartition(*args)

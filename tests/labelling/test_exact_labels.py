@@ -59,7 +59,7 @@ def test_executors_read_mounted_files_as_java_does(tmp_path, fit, through_java, 
         frame = frame if rows != 1 else frame.drop(columns="x")
         frame.to_parquet(source / f"{part}.parquet", index=False, row_group_size=400)
 
-    monkeypatch.setattr(spark_jobs, "_cores", lambda _: 3)
+    monkeypatch.setattr(spark_jobs, "_count_cores", lambda _: 3)
     monkeypatch.setattr(spark_files, "LEAST_PART", 1)
     args = "--k", 3, "--features", "x,y", "--weight", "w", "--bad-rows", "skip"
     here = fit(source, *args).summary
@@ -117,7 +117,7 @@ def test_distinct_rows_tied_between_identical_centres_are_divided(table, fit):
 
 
 def test_limits_hold_and_the_gap_is_honest_when_the_pass_budget_ends(table, fit, monkeypatch):
-    monkeypatch.setattr(exchange, "pass_budget", lambda rows: 1)
+    monkeypatch.setattr(exchange, "count_passes", lambda rows: 1)
     x = awkward("islands", 100_000)
     result = fit(table(x), "--centers", table(x[::25_000], "centres"), *SMALL)
     best = flow_optimum(cost_matrix(x, x[::25_000]), 25_000, 25_000)

@@ -14,8 +14,8 @@ K = 40
 
 @pytest.fixture(autouse=True)
 def all_are_heavy(monkeypatch):
-    monkeypatch.setattr(assignment, "HEAVY_CLUSTERS", 4)
-    monkeypatch.setattr(assignment, "HEAVY_PRODUCTS", 0)
+    monkeypatch.setattr(assignment, "INDEX_CLUSTERS", 4)
+    monkeypatch.setattr(assignment, "INDEX_PRODUCTS", 0)
     monkeypatch.setattr(assignment, "lie_far_apart", lambda *_: False)
 
 

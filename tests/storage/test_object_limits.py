@@ -64,7 +64,7 @@ class WithDirectories:
 
 def test_overwriting_leaves_no_directories_where_they_are_real(fit_into, monkeypatch, tmp_path):
     (lake := tmp_path / "lake").mkdir()
-    monkeypatch.setattr(objects, "_client", lambda *_: WithDirectories(lake))
+    monkeypatch.setattr(objects, "_get_client", lambda *_: WithDirectories(lake))
     for _ in range(4):
         fit_into("abfss://lake@account.dfs.core.windows.net/out")
     assert len([*lake.glob("out/_commits/*")]) == 2 and [*lake.iterdir()] == [lake / "out"]
