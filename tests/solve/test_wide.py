@@ -13,10 +13,10 @@ K = 40
 
 
 @pytest.fixture(autouse=True)
-def all_are_heavy(monkeypatch):
+def treat_all_as_indexes(monkeypatch):
     monkeypatch.setattr(assignment, "INDEX_CLUSTERS", 4)
     monkeypatch.setattr(assignment, "INDEX_PRODUCTS", 0)
-    monkeypatch.setattr(assignment, "lie_far_apart", lambda *_: False)
+    monkeypatch.setattr(assignment, "are_far_apart", lambda *_: False)
 
 
 def rows(kind, rng, n=600, d=24):
