@@ -52,6 +52,28 @@ def mixture(rows: int, d: int, part: int = 0, blobs: int = 40) -> np.ndarray:
     return means[blob] + widths[blob] * rng.standard_normal((rows, d))
 
 
+def towns(rows: int, seed: int = 0) -> np.ndarray:
+    """Draw latitudes and longitudes of uneven places, on continents and islands.
+
+    Lands hold regions, and regions hold towns. At each level the sizes fall as a power of the rank.
+    """
+    shape, rng = np.random.default_rng(seed), np.random.default_rng([seed, rows])
+
+    def draw_parents(
+        count: int, among: int, skew: float, source: np.random.Generator
+    ) -> np.ndarray:
+        shares = np.arange(1, among + 1) ** -skew
+        return source.choice(among, count, p=shares / shares.sum())
+
+    lands, widths = shape.uniform((-50, -150), (50, 150), (60, 2)), 12 / np.arange(1, 61)
+    land = draw_parents(600, 60, 1.5, shape)
+    regions = lands[land] + widths[land, None] * shape.uniform(-2, 2, (600, 2))
+    region = draw_parents(20_000, 600, 0.6, shape)
+    places = regions[region] + widths[land[region], None] * shape.normal(0, 0.15, (20_000, 2))
+    town = draw_parents(rows, 20_000, 0.7, rng)
+    return places[town] + 0.3 * (town[:, None] + 1) ** -0.25 * rng.standard_normal((rows, 2))
+
+
 def topics(rows: int, d: int, count: int = 1000, apart: float = 0.5) -> np.ndarray:
     """float32 rows like embeddings: a thousand blobs that are wider than they are apart."""
     rng = np.random.default_rng(0)

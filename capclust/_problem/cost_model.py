@@ -117,13 +117,41 @@ class CostModel:
             squared = self._compute_squared(items.x)
             is_forbidden = squared > self.chord**2 if self.may_forbid else np.zeros(1, np.bool_)
             cost = self.space.to_cost(squared)
+        return self._weigh_and_forbid(cost, is_forbidden, items.weight[:, None])
+
+    def compute_arc_costs(self, items: Items, item: Array, cluster: Array) -> Array:
+        """Return the entries of the table for each `item` and `cluster`, without making it."""
+        is_served, center = cluster < self.k, np.minimum(cluster, self.k - 1)
+        weight, x = items.weight[item], items.x
+        x = x.take(item, axis=0) if isinstance(x, np.ndarray) else x[item]
+        if self.is_table:
+            distances = self.measure_distance_to(x, center)
+            is_forbidden = distances > min(self.max_distance, np.finfo(float).max)
+            cost = distances**self.space.power
+        else:
+            squared = self.measure_squared_to(x, center)
+            cost, is_forbidden = self.space.to_cost(squared), squared > self.chord**2
+        cost = self._weigh_and_forbid(cost, is_forbidden, weight)
+        if not is_served.all():
+            may_stay_out = self.unserved_cost < np.inf
+            cost[~is_served] = self.unserved_cost * weight[~is_served] if may_stay_out else np.inf
+        if items.has_numbered_clusters:
+            previous, pinned = items.previous[item], items.pinned[item]
+            cost += (
+                self.move_cost * weight * ((previous > NONE) & ~(is_served & (previous == cluster)))
+            )
+            cost[(pinned > NONE) & ~(is_served & (pinned == cluster))] = np.inf
+        return cost
+
+    def _weigh_and_forbid(self, cost: Array, is_forbidden: Array, weight: Array) -> Array:
+        """Turn the costs per unit of weight into those of whole rows, in place."""
         penalties: Array | float = np.inf
         if self.penalty < np.inf and is_forbidden.any():
             edge = self.max_distance**self.space.power if 0 < self.max_distance < np.inf else 1.0
             penalties = self.penalty * np.clip(cost / edge, 1, MOST_PENALTIES)
-        if (items.weight != 1).any():
+        if (weight != 1).any():
             with np.errstate(invalid="ignore"):
-                cost *= items.weight[:, None]
+                cost *= weight
         if is_forbidden.any():
             np.copyto(cost, penalties, where=is_forbidden)
         return cost

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.costs import Costs, Rates
+from capclust._problem.pruning import RowTree, Shortlisted, suits_pruning
 from capclust._support.arrays import Array, split_rows
 from capclust._support.hashing import mix, to_uniform
 
@@ -25,6 +26,8 @@ LEAST_APART = 1e-6
 JITTER = 1e-3
 # The roundings, in units of the last place, that a price may meet on its way into a comparison.
 PRICE_ROUNDINGS = 8
+# Values that differ by less than this share may be ranked differently by another order of summing.
+NEAR_TIE = 1e-14
 
 
 class Margins(NamedTuple):
@@ -97,9 +100,11 @@ class Pricing:
 
         This takes half the time of `compute_margins`.
         """
-        nearest = np.empty(len(x), np.intp)
-        rates, precision = Rates.of(weight, demand), self.costs.precisions[0]
-        ranking = self._rank(x, rates, precision, None, nearest)
+        nearest, rates = np.empty(len(x), np.intp), Rates.of(weight, demand)
+        if suits_pruning(self.costs):
+            ranking = self._rank_pruned(x, rates, nearest)
+        else:
+            ranking = self._rank(x, rates, self.costs.precisions[0], None, nearest)
         if (scales := self.margin_scales) is not None:
             margin = margin / scales.min(axis=1, where=scales > 0, initial=1e300)
         return ClearLabels(np.where(ranking.lead > margin[ranking.best], ranking.best, -1), nearest)
@@ -112,7 +117,8 @@ class Pricing:
         distance, a margin ranks the rows at such a boundary fairly against those at all others.
         """
         k = self.k
-        if k > MOST_SCALED or k * self.costs.centers.size > MOST_SCALED_TERMS:
+        is_large = k > MOST_SCALED or k * self.costs.centers.size > MOST_SCALED_TERMS
+        if is_large or suits_pruning(self.costs):
             return None
         apart = self.costs.compute_distances(self.costs.centers)
         apart = np.maximum(apart, LEAST_APART * (np.median(apart) or apart.max() or 1.0))
@@ -137,6 +143,8 @@ class Pricing:
 
         `lead` means nothing here.
         """
+        if suits_pruning(self.costs):
+            return self._rank_pruned(x, rates)
         best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
         unsure = np.arange(len(x))
         for precision in self.costs.precisions:
@@ -147,6 +155,43 @@ class Pricing:
             values = self.costs.compute_priced(x[rows], rates.take(rows), self.prices)
             best[unsure[rows]], second[unsure[rows]], _ = _find_best_two(values, scales)
         return _BestTwo(best, second, np.zeros(0))
+
+    def _rank_pruned(self, x: Array, rates: Rates, nearest: Array | None = None) -> _BestTwo:
+        """Rank the rows exactly, and fill `nearest` if that is given."""
+        best, second, lead = np.empty(len(x), np.intp), np.empty(len(x), np.intp), np.empty(len(x))
+        no_prices = np.zeros(self.k)
+        for mask, prices in ((rates.has_demand, self.prices), (~rates.has_demand, no_prices)):
+            if not len(index := np.flatnonzero(mask)):
+                continue
+            own, own_rates = x.take(index, axis=0), rates.take(index)
+            tree = RowTree.of(own, own_rates, self.k)
+            for block in tree.shortlist(self.costs, prices):
+                rows = index[block.rows.ravel()]
+                best[rows], second[rows], lead[rows] = Pricing(self.costs, prices)._rank_listed(
+                    block, own, own_rates
+                )
+            if nearest is not None:
+                for block in tree.shortlist(self.costs, no_prices):
+                    places = block.values.argmin(axis=2)
+                    nearest[index[block.rows]] = np.take_along_axis(block.clusters, places, 1)
+        return _BestTwo(best, second, lead)
+
+    def _rank_listed(self, block: Shortlisted, x: Array, rates: Rates) -> _BestTwo:
+        leaves, height, width = block.values.shape
+        values, clusters = block.values.reshape(-1, width), block.clusters.ravel()
+        best, second, lead = _find_best_two(values.copy(), None)
+        starts = np.arange(0, leaves * width, width).repeat(height)
+        # Near ties are decided by the very sums that `compute_priced` makes, so that a label does
+        # not depend on whether clusters were pruned.
+        least, price = values[np.arange(len(best)), best], self.prices[clusters[starts + best]]
+        if len(tied := np.flatnonzero(lead <= NEAR_TIE * (np.abs(least) + np.abs(price)))):
+            row = block.rows.ravel()[tied].repeat(width)
+            listed = clusters[(starts[tied, None] + np.arange(width)).ravel()]
+            exact = self.costs.compute_costs_to(x[row], listed) * rates.rate[row]
+            exact = (exact + self.prices[listed]).reshape(-1, width)
+            exact[np.isinf(values[tied])] = np.inf
+            best[tied], second[tied], lead[tied] = _find_best_two(exact, None)
+        return _BestTwo(clusters[starts + best], clusters[starts + second], lead)
 
     def _rank(
         self,

@@ -23,15 +23,18 @@ from capclust._solve.effort import get_effort
 from capclust._solve.flow import Flow
 from capclust._solve.packing.bin_packing import check_packable
 from capclust._solve.packing.bundles import round_to_rows
-from capclust._solve.points import Points
+from capclust._solve.points import WIDE, Points
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import make_basic
 from capclust._solve.transport.candidates import list_nearest_arcs
-from capclust._solve.transport.samples import assign_from_scratch
+from capclust._solve.transport.samples import SampleLevel, assign_from_scratch, round_demands
 from capclust._solve.whole_rows import FlowSolution, Packer
 from capclust._support.arrays import Array, Matrix, to_dense
 from capclust._support.errors import InfeasibleError
 from capclust._support.hashing import hash_rows
+
+# From this many clusters on, centres are sought on a coreset whose demands are rounded.
+LEAST_FOR_WHOLE_DEMANDS = 256
 
 # This is given the last split assignment, and may have another solver solve it.
 Finish: TypeAlias = Callable[[Assignment], Assignment]
@@ -43,12 +46,17 @@ def solve_coreset(
     """Return centres for a coreset, and an assignment that splits fewer than k of its points."""
     points, _ = points.sort_spatially()
     limits = stated.round_inward(totals.granularity)
-    found = make_basic(
-        solve_relaxation(points, limits, totals, problem, np.random.default_rng(problem.seed))
-    )
-    if problem.centers is None and not problem.medoids:
-        found = make_basic(solve_assignment(points, recenter(found), limits, found.prices, FINE))
-    found = finish(found)
+    rng, is_free = np.random.default_rng(problem.seed), problem.centers is None
+    if is_free and not problem.medoids:
+        level = SampleLevel(points, limits)
+        if limits.k >= LEAST_FOR_WHOLE_DEMANDS and points.width < WIDE and points.total:
+            level = round_demands(level)
+            totals = replace(totals, least_demand=1.0, most_demand=1.0)  # the new granularity
+        found = make_basic(solve_relaxation(*level, totals, problem, rng))
+        found = solve_assignment(points, recenter(found), limits, found.prices, FINE)
+    else:
+        found = solve_relaxation(points, limits, totals, problem, rng)
+    found = finish(make_basic(found))
     return FlowSolution(found, found.cost)
 
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from capclust._solve.centers.lloyd import Start, StoppingRule, run_lloyd
 from capclust._solve.centers.means import compute_centers
-from capclust._solve.transport.assignment import COARSE, WIDTH, Assignment
+from capclust._solve.transport.assignment import COARSE, Assignment
 from capclust._solve.transport.balance import normalize_prices
 from capclust._solve.transport.candidates import list_cheapest_arcs, recost_used_arcs
+from capclust._solve.transport.column_generation import WIDTH, may_diverge
 from capclust._solve.transport.shortest_paths import route
 from capclust._support.watch import is_out_of_time
 
@@ -48,6 +49,7 @@ def _run(best: Assignment, iterations: int, first: float, rng: np.random.Generat
         charge = np.minimum(2 * factor * share, MOST_CHARGE) * rng.uniform(0, 2, len(share))
         arcs, potentials = replace(arcs, cost=arcs.cost * (1 + charge)), np.append(prices, 0.0)
         route(arcs, points, limits, potentials)
-        prices = normalize_prices(potentials, limits)
+        if not may_diverge(points, k):  # or else the first prices serve throughout
+            prices = normalize_prices(potentials, limits)
     costs = costs.with_centers(compute_centers(points, arcs, costs.centers, 1))
     return min(best, run_lloyd(points, limits, Start(costs, prices), AFTER), key=lambda a: a.cost)

@@ -63,11 +63,11 @@ class AssignmentProblem:
 
     def get_costs(self, index: Array | slice) -> Array:
         """Return some rows of `CostModel.table`. They must not be changed."""
-        return (
-            self.cost_model.compute_table(self.items[index])
-            if self._cached_table is None
-            else self._cached_table[index]
-        )
+        # A table is worth keeping once all of it is needed.
+        is_worthwhile = isinstance(index, slice) or "_cached_table" in vars(self)
+        if is_worthwhile and (table := self._cached_table) is not None:
+            return table[index]
+        return self.cost_model.compute_table(self.items[index])
 
     def compute_priced_costs(self, index: Array | slice, prices: Array) -> Array:
         values = self._featureless_items[index].compute_payments(prices)
@@ -84,6 +84,9 @@ class AssignmentProblem:
         self._cached_table  # noqa: B018 (made here, and not by each thread)
         parts = self.map_blocks(lambda rows: Ranking.of(self.compute_priced_costs(rows, prices)))
         ranking = Ranking(*map(np.concatenate, zip(*parts, strict=True)))
+        return self.summarize_ranking(ranking, prices)
+
+    def summarize_ranking(self, ranking: Ranking, prices: Array) -> DualSolution:
         sizes = self.items.compute_sizes(ranking.best, self.capacities.shape)
         priced = float(ranking.least @ self.items.count)
         cost = max(priced - float((sizes * prices).sum()), 0.0)
@@ -100,13 +103,7 @@ class AssignmentProblem:
 
     def get_arc_costs(self, flow: Flow) -> Array:
         """Return the cost of one row on each arc."""
-        if self._cached_table is not None:
-            return self._cached_table[flow.item, flow.cluster]
-        parts = [
-            np.take_along_axis(self.get_costs(flow.item[arcs]), flow.cluster[arcs, None], 1)[:, 0]
-            for arcs in split_rows(len(flow.item), self.cost_model.k + 1, BLOCK_VALUES)
-        ]
-        return np.concatenate(parts)
+        return self.cost_model.compute_arc_costs(self.items, flow.item, flow.cluster)
 
     def compute_cost(self, flow: Flow) -> float:
         return float(self.get_arc_costs(flow) @ flow.amount)

@@ -1,5 +1,6 @@
 """This module places centres that may lie anywhere, except for the first few, which are fixed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,11 +27,15 @@ PULLS, FULL_PULLS, FIRST_MARGIN, LAST_MARGIN = 40, 12, 1e-6, 1e-2
 
 @dataclass(frozen=True, eq=False)
 class FreeCenters:
-    """The `fixed` (f, d) ones come first. The search starts from `init`, if that is given."""
+    """The `fixed` (f, d) ones come first. The search starts from `init`, if that is given.
+
+    `plain` are the centres of the problem without its conditions, if those are known.
+    """
 
     fixed: Array
     bounds: Bounds
     init: Array | None
+    plain: Array | None = None
 
     @property
     def locked(self) -> int:
@@ -42,26 +47,25 @@ class FreeCenters:
     def get_bounds(self, locations: Array) -> Bounds:
         return self.bounds
 
-    def make_starts(self, instance: Instance) -> list[Array]:
+    def make_starts(self, instance: Instance) -> Iterator[Array]:
         anchors = self._find_anchors(instance)
         has_past = self.init is not None or (instance.items.previous > NONE).any()
         is_anchored = not np.isnan(anchors).any()
         if is_anchored and (has_past or self.locked == instance.k):
-            return [anchors]
-        plain = _solve_without_conditions(instance, self.bounds)
-        found = [_insert_anchors(plain, anchors)]
+            yield anchors
+            return
+        plain = (
+            solve_without_conditions(instance, self.bounds)[0] if self.plain is None else self.plain
+        )
         if not has_past and (instance.items.pinned >= self.locked).any():
             # A few pins tell which cluster lies where, but may be far from its middle.
-            found.insert(0, _renumber_by_anchors(plain, anchors))
-            found[0][: self.locked] = self.fixed
+            yield np.vstack([self.fixed, _renumber_by_anchors(plain, anchors)[self.locked :]])
+        yield _insert_anchors(plain, anchors)
         if is_anchored:
-            return found
+            return
         has_radius = instance.problem.max_distance is not None
         for number in range(max(instance.effort.general_starts - 1, has_radius)):
-            found.append(
-                _seed_other_centers(instance, anchors, farthest=has_radius and number % 2 == 0)
-            )
-        return found
+            yield _seed_other_centers(instance, anchors, farthest=has_radius and number % 2 == 0)
 
     def recenter(self, locations: Array, assignment: AssignmentProblem, flow: Flow) -> Array:
         served, k = flow.cluster < len(locations), len(locations)
@@ -104,11 +108,11 @@ class FreeCenters:
         return anchors
 
 
-def _solve_without_conditions(instance: Instance, bounds: Bounds) -> Array:
-    """Return those of the plain problem, with one demand that blends the limited ones."""
+def solve_without_conditions(instance: Instance, bounds: Bounds) -> tuple[Array, float]:
+    """Return the centres and cost of the plain problem. Its demand blends the limited ones."""
     items, k, capacities = instance.items, instance.k, instance.build_capacities(bounds)
     if len(items) <= k:
-        return np.resize(items.x, (k, items.x.shape[1]))
+        return np.resize(items.x, (k, items.x.shape[1])), 0.0
     m = items.demands.shape[1]
     totals, low, high = (
         instance.resources.totals[:m],
@@ -119,7 +123,11 @@ def _solve_without_conditions(instance: Instance, bounds: Bounds) -> Array:
     demand, limits = items.count, Limits(np.zeros(k), np.full(k, np.inf))
     if limited.any() and items.demands[:, limited].any():
         demand = items.count * (items.demands[:, limited] / totals[limited]).sum(axis=1)
-        demand = np.ceil(demand * (4 * len(items) / demand.sum()))  # whole ones route faster
+        # Whole demands route faster, and equal ones fastest.
+        is_equal = np.ptp(demand) == 0
+        demand = (
+            np.ones(len(items)) if is_equal else np.ceil(demand * (4 * len(items) / demand.sum()))
+        )
         low, high = (
             np.minimum(side[:, limited] / totals[limited], 1).mean(axis=1) for side in (low, high)
         )
@@ -131,7 +139,8 @@ def _solve_without_conditions(instance: Instance, bounds: Bounds) -> Array:
         to_dense(items.x), items.weight * items.count, demand, instance.space
     ).sort_spatially()[0]
     effort = get_effort(instance.problem).scale_to_problem(len(items), k, points.width)
-    return find_centers(points, limits, effort, instance.rng).centers
+    found = find_centers(points, limits, effort, instance.rng)
+    return found.centers, found.cost
 
 
 def _insert_anchors(centers: Array, anchors: Array) -> Array:

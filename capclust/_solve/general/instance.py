@@ -1,6 +1,6 @@
 """This module defines a problem instance with k fixed, and the two ways to choose its centres."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -126,7 +126,7 @@ class CenterChoice(Protocol):
     def get_bounds(self, locations: Array) -> Bounds:
         """Return the limits of the clusters at these locations."""
 
-    def make_starts(self, instance: Instance) -> list[Array]: ...
+    def make_starts(self, instance: Instance) -> Iterable[Array]: ...
 
     def recenter(self, locations: Array, assignment: AssignmentProblem, flow: Flow) -> Array:
         """Return the locations that suit this flow at least as well."""

@@ -1,10 +1,10 @@
 """This module solves the general assignment with rows that may be split, and finds its prices.
 
-With several resources this is no flow, and far too large for the simplex method. But at good prices
-only rows near a border are in doubt. So each step draws those, with a few others that stand for the
-rest, and solves a small program for the change that the true sizes need. Prices move towards
-its own as far as that raises the dual bound on all rows, within a trust region. The sample closes
-in on the border until it is exact.
+With one resource it is a flow (`one_resource.py`). With several it is not, and is far too large for
+the simplex method. But at good prices only rows near a border are in doubt. So each step draws
+those, with a few others that stand for the rest, and solves a small program for the change that the
+true sizes need. Prices move towards its own as far as that raises the dual bound on all rows,
+within a trust region. The sample closes in on the border until it is exact.
 """
 
 from dataclasses import dataclass, field, replace
@@ -15,6 +15,7 @@ import numpy as np
 from capclust._problem.border import BorderSampler
 from capclust._solve.flow import Flow
 from capclust._solve.general.assignment import AssignmentProblem, DualSolution
+from capclust._solve.general.one_resource import solve_as_flow
 from capclust._solve.general.programs import CandidateMoves, solve_box_step
 from capclust._support.arrays import Array
 from capclust._support.hashing import mix, to_uniform
@@ -39,6 +40,8 @@ FADING = 0.7
 PATIENCE = 12
 # After so many steps in a row that miss the limits, we look for a proof that they cannot hold.
 SUSPICIOUS = 3
+# A flow counts for this many steps in the budget of a search.
+FLOW_STEPS = 4
 # Amounts that differ by this share are equal.
 ROUNDING = 1e-9
 
@@ -121,6 +124,16 @@ def relax(
 
     With `roughly`, only the prices need be good.
     """
+    # Where a flow finds no solution, the programs say by how much and why.
+    is_flow = assignment.capacities.shape[1] == 1
+    if is_flow and (found := solve_as_flow(assignment, prices, tolerance, roughly)):
+        return Relaxation(assignment, *found, steps=FLOW_STEPS)
+    return _relax_by_programs(assignment, prices, tolerance, roughly)
+
+
+def _relax_by_programs(
+    assignment: AssignmentProblem, prices: Array, tolerance: float, roughly: bool
+) -> Relaxation:
     items, capacities = assignment.items, assignment.capacities
     with np.errstate(invalid="ignore"):
         now = assignment.evaluate_dual(capacities.clip_prices(prices))

@@ -8,9 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from capclust._problem.items import Items
+from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import NONE
 from capclust._solve.general.instance import CenterChoice, Instance, Trial
 from capclust._solve.general.relaxation import ROUGH, relax
+from capclust._solve.order import draw_evenly, sort_spatially
 from capclust._support.arrays import Array
 from capclust._support.watch import is_out_of_time, report_status
 
@@ -24,6 +26,12 @@ USUAL_LIMITS = 60
 LEAST_USEFUL = 0.4
 # While the rows do not fit, so many times as many relocations may fail.
 NEEDED_PATIENCE = 4
+# No sample is drawn from up to so many times its size: the first if rounds are flows, which are
+# cheap.
+ALL_FOR_FLOW, ALL_FOR_PROGRAMS = 3, 1.5
+# From this many clusters on, a random start is slow to balance and never beats the plain one. It
+# is then made only while rows are out of reach.
+MANY_CLUSTERS = 64
 # Pinned rows may add this share to the size of a sample.
 PINNED_SHARE = 1 / 2
 
@@ -38,9 +46,12 @@ def search_centers(instance: Instance, choice: CenterChoice, start: Array | None
     starts = choice.make_starts(instance) if start is None else [start]
     best, left = None, solves
     for locations in starts:
-        if best is None or (left > solves / 2 and not is_out_of_time()) or not reaches_all(best):
-            found, used = descend(instance, choice, locations, None, ROUNDS)
-            best, left = min(best or found, found, key=lambda trial: trial.merit), left - used
+        found, used = descend(instance, choice, locations, None, ROUNDS)
+        best, left = min(best or found, found, key=lambda trial: trial.merit), left - used
+        are_others_random = locations.ndim == 2 and not instance.items.has_numbered_clusters
+        has_enough = left <= solves / 2 or (are_others_random and instance.k >= MANY_CLUSTERS)
+        if (has_enough or is_out_of_time()) and reaches_all(best):
+            break
     assert best is not None
 
     has_past = instance.problem.init is not None or (instance.items.previous > NONE).any()
@@ -110,9 +121,10 @@ def reaches_all(trial: Trial) -> bool:
     )
 
 
-def sample_items(items: Items, units: Array, size: int, rng: np.random.Generator) -> Items:
+def sample_items(instance: Instance, size: int) -> Items:
     """Return about `size` items, drawn by their weight and size, that stand for all."""
-    if len(items) <= size * 3 // 2:
+    items, units = instance.items, instance.resources.units
+    if len(items) <= size * (ALL_FOR_FLOW if len(units) == 1 else ALL_FOR_PROGRAMS):
         return items
     amounts = (
         items.count * amount for amount in (1.0, items.weight, items.measure_size_in_rows(units))
@@ -122,9 +134,13 @@ def sample_items(items: Items, units: Array, size: int, rng: np.random.Generator
     if len(pinned := np.flatnonzero(items.pinned > NONE)):
         # One pin can decide where a centre must be, so each cluster's pins get draws of their own.
         pins = np.bincount(items.pinned[pinned])
-        draws = max(PINNED_SHARE * size / np.count_nonzero(pins), 1)
-        chance[pinned] = np.clip(draws / pins[items.pinned[pinned]], chance[pinned], 1)
-    index = np.flatnonzero(rng.random(len(items)) < chance)
+        pin_draws = max(PINNED_SHARE * size / np.count_nonzero(pins), 1)
+        chance[pinned] = np.clip(pin_draws / pins[items.pinned[pinned]], chance[pinned], 1)
+    draws = draw_evenly(len(items), instance.rng.random())
+    if instance.space.metric != PRECOMPUTED:
+        # A sample that is spread evenly in space leaves each island about its true share.
+        draws[sort_spatially(items.x.__getitem__, items.x.shape)] = draws.copy()
+    index = np.flatnonzero(draws < chance)
     return items[index].with_counts(items.count[index] / chance[index])
 
 

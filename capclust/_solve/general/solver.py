@@ -19,7 +19,7 @@ from capclust._solve.flow import Flow
 from capclust._solve.general import infeasibility
 from capclust._solve.general.assignment import MOST_CACHED, AssignmentProblem
 from capclust._solve.general.branching import choose_sites_exactly
-from capclust._solve.general.free import FreeCenters
+from capclust._solve.general.free import FreeCenters, solve_without_conditions
 from capclust._solve.general.instance import CenterChoice, Instance, Trial
 from capclust._solve.general.last_assignment import solve_last_relaxation
 from capclust._solve.general.regions import reoptimize_sites_by_region
@@ -30,7 +30,13 @@ from capclust._solve.general.rounding import (
     evaluate_flow,
     round_relaxation,
 )
-from capclust._solve.general.search import concatenate_items, descend, sample_items, search_centers
+from capclust._solve.general.search import (
+    concatenate_items,
+    descend,
+    reaches_all,
+    sample_items,
+    search_centers,
+)
 from capclust._solve.general.sites import Sites
 from capclust._solve.general.subproblems import find_least_columns
 from capclust._support.arrays import Array, to_dense
@@ -44,6 +50,9 @@ R = TypeVar("R")
 # Centres are sought on so many items for each cluster, and at least LEAST_SAMPLE. Free ones then
 # have a few rounds on a sample that is LARGER times that.
 PER_CLUSTER, LEAST_SAMPLE, LARGER, LARGER_ROUNDS = 40, 4000, 10, 4
+# Plain centres stand if, after so many rounds, the conditions change their cost by this share or
+# less.
+PLAIN_ROUNDS, NEARLY_PLAIN = 2, 0.005
 # Rows that the centres fail to reach join the sample up to so many times.
 MOST_SEARCHES = 12
 # The `radius_margin` of the first search on a sample, and of those after the limits have failed.
@@ -99,14 +108,21 @@ def search_and_finish(
     """Find centres, and `finish` with them on all rows. Search again if rows are out of reach."""
     infeasibility.check_distant_rows(instance, instance.items)
     choice = run_interruptibly(lambda: _build_center_choice(instance))
+    if isinstance(choice, FreeCenters) and _may_start_plain(instance, choice):
+        with progress.stage("solve") if progress else nullcontext():
+            choice, nearly_plain = run_interruptibly(partial(_try_plain_centers, instance, choice))
+        if nearly_plain is not None:
+            try:
+                return finish(nearly_plain)
+            except InfeasibleError as error:
+                if error.proven:  # otherwise the full search may yet succeed
+                    raise
     size = max(PER_CLUSTER * instance.k, LEAST_SAMPLE)
     if isinstance(choice, Sites):
         size = min(LARGER * size // 2, max(MOST_CACHED // len(choice.places), LEAST_SAMPLE // 4))
-    samples = [sample_items(instance.items, instance.resources.units, size, instance.rng)]
+    samples = [sample_items(instance, size)]
     if isinstance(choice, FreeCenters) and samples[0] is not instance.items:
-        samples.append(
-            sample_items(instance.items, instance.resources.units, LARGER * size, instance.rng)
-        )
+        samples.append(sample_items(instance, LARGER * size))
 
     # Where rows may stay out, a smaller radius would only leave out more of them.
     has_radius = (
@@ -153,6 +169,37 @@ def search_and_finish(
                 raise
             del radius_margins[0]
     raise AssertionError("The last search returns, or raises.")
+
+
+def _may_start_plain(instance: Instance, choice: FreeCenters) -> bool:
+    has_past = choice.init is not None or (instance.items.previous > NONE).any()
+    is_large = len(instance.items) > LEAST_SAMPLE  # or else the full search is quick, and better
+    return (
+        is_large
+        and len(instance.resources.names) == 1
+        and instance.k > choice.locked
+        and not has_past
+    )
+
+
+def _try_plain_centers(
+    instance: Instance, choice: FreeCenters
+) -> tuple[FreeCenters, Placement | None]:
+    """Solve the problem without its conditions, and add them. Return the result if they cost
+    little.
+
+    The plain search is then as good as any, and far quicker.
+    """
+    centers, plain_cost = solve_without_conditions(instance, choice.bounds)
+    choice = replace(choice, plain=centers)
+    start = next(choice.make_starts(instance))
+    trial = descend(
+        replace(instance, radius_margin=RADIUS_MARGINS[0]), choice, start, None, PLAIN_ROUNDS
+    )[0]
+    is_near = abs(trial.relaxed.cost - plain_cost) <= NEARLY_PLAIN * plain_cost
+    if is_near and not trial.relaxed.shortfall and reaches_all(trial):
+        return choice, Placement(choice, trial.locations, trial.relaxed.prices)
+    return choice, None
 
 
 def _leaves_rows_out_of_reach(instance: Instance, placement: Placement) -> bool:
@@ -224,7 +271,7 @@ def _choose_medoid_candidates(instance: Instance, free: FreeCenters) -> Array:
     x = instance.items.x
     if len(x) > MOST_MEDOIDS:
         size = max(PER_CLUSTER * instance.k, LEAST_SAMPLE)
-        sample = sample_items(instance.items, instance.resources.units, size, instance.rng)
+        sample = sample_items(instance, size)
         centers = search_centers(instance.with_sample(sample), free).locations
         count = max(MEDOIDS_PER_CLUSTER, MOST_MEDOIDS // (2 * instance.k))
         near = [

@@ -8,7 +8,7 @@ import numpy as np
 
 from capclust._solve.jit import kernel
 from capclust._solve.points import Points
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, to_dense
 
 
 class ArcLists(NamedTuple):
@@ -82,15 +82,33 @@ class Arcs:
 
 
 def mark_lowest_of_each(group: Array, values: Array, count: int) -> Array:
-    """Return a mask of the `count` lowest values of each group."""
-    order = np.argsort(values, kind="stable")
-    order = order[
-        np.argsort(group[order].astype(np.min_scalar_type(group.max(initial=0))), kind="stable")
-    ]
-    sizes = np.bincount(group)
-    rank = np.arange(len(order)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    mask = np.zeros(len(order), np.bool_)
-    mask[order[rank < count]] = True
+    """Return a mask of the `count` lowest values of each group. The first of equal ones count."""
+    return _mark_lowest(group.astype(np.int64), to_dense(values), int(count))
+
+
+@kernel
+def _mark_lowest(group: Array, values: Array, count: int) -> Array:
+    mask = np.ones(len(group), np.bool_)
+    if not len(group):
+        return mask
+    filled = np.zeros(group.max() + 2, np.int64)
+    for own in group:
+        filled[own + 1] += 1
+    filled, members = np.cumsum(filled), np.empty(len(group), np.int64)
+    for i, own in enumerate(group):
+        members[filled[own]] = i
+        filled[own] += 1
+    first = 0
+    for end in filled:
+        if end - first > count:
+            own_members = members[first:end]
+            own_values = values[own_members]
+            cutoff = np.partition(own_values, count)[count]
+            ties_left = count - np.count_nonzero(own_values < cutoff)
+            for i in own_members:
+                ties_left -= values[i] == cutoff
+                mask[i] = values[i] < cutoff or (values[i] == cutoff and ties_left >= 0)
+        first = end
     return mask
 
 

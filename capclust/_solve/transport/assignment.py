@@ -7,9 +7,9 @@ Costs are per unit of demand. With equal demands and limits that are multiples o
 split.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import count
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -25,10 +25,9 @@ from capclust._solve.transport.candidates import (
     recost_used_arcs,
 )
 from capclust._solve.transport.coincident import CoincidentCenters
+from capclust._solve.transport.column_generation import WIDTH, DistanceArcs, generate_columns
 from capclust._solve.transport.pairwise import CLUSTER_COUNTS, route_pairwise
 from capclust._solve.transport.screening import screen
-from capclust._solve.transport.shortest_paths import route
-from capclust._solve.transport.tags import NEVER
 from capclust._solve.transport.wide.center_groups import are_far_apart
 from capclust._solve.transport.wide.routing import route_wide_points
 from capclust._support.arrays import Array, to_dense
@@ -36,11 +35,6 @@ from capclust._support.arrays import Array, to_dense
 # Tolerances, as the share of the cost that may be left unsaved: nothing but rounding; nothing that
 # a user could see; and enough for prices that will be improved anyway.
 EXACT, FINE, COARSE = 1e-12, 1e-9, 1e-5
-# The length of a candidate list. In a few dimensions a point seldom borders on more clusters.
-WIDTH = 4
-# A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point. The cap
-# rises after every ROUNDS_PER_CAP rounds, and lists double in length every other round.
-MOST_NEW_ARCS, ROUNDS_PER_CAP = 1 << 23, 16
 # `wide/` takes over from so many clusters, points to each, and terms of their product.
 INDEX_CLUSTERS, INDEX_PER_CLUSTER, INDEX_PRODUCTS = 201, 8, 5e8
 
@@ -166,15 +160,18 @@ def solve_assignment(
         )
         return replace(found, costs=costs, limits=limits, arcs=arcs, prices=prices)
     prices = limits.clip_prices(prices)
+    list_earlier = None if earlier is None else partial(recost_used_arcs, points, costs, earlier)
     if is_index_sized(points, limits.k) and not suits_pairwise(points, costs, limits.k):
         candidates, potentials, nearest_cost = route_wide_points(
             points, costs, limits, prices, tolerance
         )
-        found = _generate_columns(points, costs, limits, candidates, potentials, tolerance, earlier)
-        return replace(found, known_nearest_cost=nearest_cost)
+        flow = generate_columns(
+            DistanceArcs(points, costs), limits, candidates, potentials, tolerance, list_earlier
+        )
+        return Assignment(points, costs, limits, *flow, known_nearest_cost=nearest_cost)
     if points.width >= WIDE and limits.k in CLUSTER_COUNTS and not points.is_sparse:
         return _solve_by_pairs(points, costs, limits, prices, tolerance)
-    return _solve_by_candidates(points, costs, limits, prices, tolerance, earlier)
+    return _solve_by_candidates(points, costs, limits, prices, tolerance, list_earlier)
 
 
 def _solve_by_candidates(
@@ -183,7 +180,7 @@ def _solve_by_candidates(
     limits: Limits,
     prices: Array,
     tolerance: float,
-    earlier: Arcs | None = None,
+    list_earlier: Callable[[], Arcs] | None = None,
 ) -> Assignment:
     k = limits.k
     arcs, unlisted = list_cheapest_arcs(points, costs, prices, WIDTH, rough=True)
@@ -196,56 +193,10 @@ def _solve_by_candidates(
         prices = better
         arcs, unlisted = list_cheapest_arcs(points, costs, prices, WIDTH, rough=True)
     candidates, potentials = Candidates(arcs, unlisted), np.append(prices, 0.0)
-    return _generate_columns(points, costs, limits, candidates, potentials, tolerance, earlier)
-
-
-def _generate_columns(
-    points: Points,
-    costs: Costs,
-    limits: Limits,
-    candidates: Candidates,
-    prices: Array,
-    tolerance: float,
-    earlier: Arcs | None,
-) -> Assignment:
-    """Route on short lists, and add arcs until no other can lower the cost: column generation."""
-    (arcs, unlisted), k, gap = candidates, limits.k, 0.0
-    for round_number in count():
-        before = prices.copy()
-        stuck = route(arcs, points, limits, prices)
-        # Every cluster's price has risen by at least this, so the bound on unlisted arcs has too.
-        unlisted += (prices - before)[:k].min() * points.has_demand
-        if stuck.any() and earlier is not None:
-            arcs, earlier = (
-                arcs.add_arcs(np.arange(len(points)), recost_used_arcs(points, costs, earlier)),
-                None,
-            )
-            continue
-        if stuck.any() and (
-            wider := _add_exits(points, costs, arcs, prices[:k], stuck, round_number)
-        ):
-            arcs = wider
-            continue
-        least = arcs.compute_potentials(points, prices)
-        index = np.flatnonzero(least > unlisted)
-        at_most = float((least - unlisted)[index] @ points.mass[index])
-        if at_most <= tolerance * arcs.total_cost:
-            gap = at_most
-            break
-        suspects = points.take(index)
-        width = _choose_width(round_number, len(index))
-        extra, unlisted[index] = list_cheapest_arcs(suspects, costs, prices[:k], width)
-        savings = (
-            np.maximum(least[index] - extra.compute_potentials(suspects, prices), 0) * suspects.mass
-        )
-        if savings.sum() <= tolerance * arcs.total_cost:
-            gap = float(savings.sum())
-            break
-        wider = arcs.add_arcs(index, extra)
-        if len(wider.sink) == len(arcs.sink):  # what is left is rounding
-            break
-        arcs = wider
-    return Assignment(points, costs, limits, arcs, normalize_prices(prices, limits), gap)
+    flow = generate_columns(
+        DistanceArcs(points, costs), limits, candidates, potentials, tolerance, list_earlier
+    )
+    return Assignment(points, costs, limits, *flow)
 
 
 def _solve_by_pairs(
@@ -290,28 +241,3 @@ def _improve_prices_on_sample(
     index, sample = points.sample(points.demand / points.total, n // THINNING, offset=0.5)
     wanted = limits.shift_to_sample(sizes, np.bincount(best[index], sample.demand, k))
     return solve_assignment(sample, costs, wanted, prices, COARSE).prices
-
-
-def _add_exits(
-    points: Points, costs: Costs, arcs: Arcs, prices: Array, stuck: Array, round_number: int
-) -> Arcs | None:
-    """Return more arcs, out of the clusters whose excess is stuck, or None if all are listed
-    already.
-    """
-    carried = arcs.point[stuck[arcs.sink] & (arcs.flow > 0)]
-    index = np.flatnonzero(np.bincount(carried[points.has_demand[carried]]))
-    others = int((~stuck).sum())
-    if not len(index) or not others:
-        return None
-    width = min(_choose_width(round_number, len(index)), others)
-    exits = list_cheapest_arcs(
-        points.take(index), costs, np.where(stuck, NEVER, prices), width
-    ).arcs
-    wider = arcs.add_arcs(index, exits)
-    return wider if len(wider.sink) > len(arcs.sink) or width < others else None
-
-
-def _choose_width(round_number: int, points: int) -> int:
-    """Return the length of new lists. It grows with the rounds, so that hard cases end in few."""
-    affordable = MOST_NEW_ARCS * (1 + round_number // ROUNDS_PER_CAP) // points
-    return max(WIDTH, min(WIDTH << round_number // 2, affordable))

@@ -5,17 +5,22 @@ from itertools import pairwise
 
 import numpy as np
 
+from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.assignment import Assignment
 
 
 def make_basic(assignment: Assignment) -> Assignment:
-    """Return an assignment as cheap or cheaper, in which the split points and clusters form a
-    forest.
+    """Return an assignment as cheap or cheaper, with at most k − 1 split points."""
+    return replace(assignment, arcs=cancel_cycles(assignment.arcs))
+
+
+def cancel_cycles(arcs: Arcs) -> Arcs:
+    """Return a flow as cheap or cheaper, in which the split points and clusters form a forest.
 
     The arcs of split points join the forest one by one. Where one closes a cycle, flow is pushed
     round that, the cheaper way, until some arc of it is empty.
     """
-    arcs, flow, forest = assignment.arcs, assignment.arcs.flow.copy(), _Forest()
+    flow, forest = arcs.flow.copy(), _Forest()
     split = np.bincount(arcs.point, flow > 0) > 1
     for arc in np.flatnonzero((flow > 0) & split[arcs.point]).tolist():
         # Clusters are the nodes from 0 up, and points the nodes from −1 down.
@@ -33,7 +38,7 @@ def make_basic(assignment: Assignment) -> Assignment:
                     del forest.links[node]
         if flow[arc] > 0:
             forest.links[point] = cluster, arc
-    return replace(assignment, arcs=replace(arcs, flow=flow))
+    return replace(arcs, flow=flow)
 
 
 class _Forest:

@@ -17,6 +17,8 @@ from capclust._support.arrays import Array
 TILE = 128
 # Skipping far centres pays from this many centres to each of the 2^d orthants round a tile.
 LEAST_PER_ORTHANT = 4
+# Far centres are skipped for runs of this many points, each within one of the length before.
+RUNS = 64 * TILE, 8 * TILE, TILE
 
 
 class Ranks(NamedTuple):
@@ -37,7 +39,10 @@ def rank_by_loop(
     mask = make_tag_mask(k)
     tile, value = np.empty((d, TILE)), np.empty(TILE)
     top = np.empty((ranks.sink.shape[1] + 1, TILE))
-    in_reach = np.ones(k, np.bool_)
+    # Row 0 lists all clusters, and each later row those in reach of the present run of one length.
+    in_reach, listed = np.empty((len(RUNS) + 1, k), np.int32), np.full(len(RUNS) + 1, k)
+    for j in range(k):
+        in_reach[0, j] = in_reach[-1, j] = j
     for first in range(0, n, TILE):
         count = min(TILE, n - first)
         rate, has_demand = (
@@ -48,21 +53,26 @@ def rank_by_loop(
             for axis in range(d):
                 tile[axis, i] = x[first + i, axis]
         top[:] = np.inf
-        skipped = np.inf
-        if k >= LEAST_PER_ORTHANT << d:
-            skipped = _mark_in_reach(
-                tile, rate, has_demand, centers, prices, cost_function, len(top), in_reach
-            )
-        for j in range(k):
-            if in_reach[j]:
-                value[:] = 0.0
-                for axis in range(d):
-                    coordinate = centers[j, axis]
-                    for i in range(count):
-                        value[i] += (tile[axis, i] - coordinate) ** 2
-                _add_price(value, rate, has_demand, prices[j], cost_function)
-                _enter(top, value, count, j, mask)
-        _read_ranking(top, mask, first, count, skipped, ranks)
+        for level, length in enumerate(RUNS):
+            if k >= LEAST_PER_ORTHANT << d and first % length == 0:
+                run, offered = slice(first, first + length), in_reach[level, : listed[level]]
+                run_rates = Rates(rates.rate[run], rates.has_demand[run])
+                is_kept = _mark_in_reach(
+                    x[run], run_rates, centers, prices, cost_function, len(top), offered
+                )
+                listed[level + 1] = 0
+                for at, j in enumerate(offered):
+                    in_reach[level + 1, listed[level + 1]] = j
+                    listed[level + 1] += is_kept[at]
+        for j in in_reach[-1, : listed[-1]]:
+            value[:] = 0.0
+            for axis in range(d):
+                coordinate = centers[j, axis]
+                for i in range(count):
+                    value[i] += (tile[axis, i] - coordinate) ** 2
+            _add_price(value, rate, has_demand, prices[j], cost_function)
+            _enter(top, value, count, j, mask)
+        _read_ranking(top, mask, first, count, ranks)
 
 
 @vector_kernel
@@ -85,7 +95,7 @@ def rank_products(
             value[i] += norms[i] + center_norms[j]
         _add_price(value, rates.rate, rates.has_demand, prices[j], cost_function)
         _enter(top, value, n, j, mask)
-    _read_ranking(top, mask, 0, n, np.inf, ranks)
+    _read_ranking(top, mask, 0, n, ranks)
 
 
 @vector_kernel
@@ -124,54 +134,52 @@ def _enter(top: Array, value: Array, count: int, j: int, mask: int) -> None:
 
 
 @inlined
-def _read_ranking(
-    top: Array, mask: int, first: int, count: int, skipped: float, ranks: Ranks
-) -> None:
+def _read_ranking(top: Array, mask: int, first: int, count: int, ranks: Ranks) -> None:
     sink, unlisted = ranks
     for i in range(count):
         for place in range(sink.shape[1]):
             sink[first + i, place] = get_tag(top[place, i], mask)
-        unlisted[first + i] = min(top[-1, i], skipped)
+        unlisted[first + i] = top[-1, i]
 
 
 @kernel
 def _mark_in_reach(
-    tile: Array,
-    rate: Array,
-    has_demand: Array,
+    x: Array,
+    rates: Rates,
     centers: Array,
     prices: Array,
     cost_function: CostFunction,
     places: int,
-    in_reach: Array,
-) -> float:
-    """Mark the clusters that can be among the `places` cheapest anywhere in a tile's box.
-
-    Returns a lower bound on the value of the others.
-    """
-    k, d = centers.shape
-    low, high = np.empty(d), np.empty(d)
+    clusters: Array,
+) -> Array:
+    """Mark those `clusters` that can be among the `places` cheapest in the box of these points."""
+    d = centers.shape[1]
+    low, high = np.full(d, np.inf), np.full(d, -np.inf)
     for axis in range(d):
-        low[axis], high[axis] = tile[axis, : len(rate)].min(), tile[axis, : len(rate)].max()
-    least_rate, most_rate = rate.min(), rate.max()
-    some_pay_nothing = not has_demand.all()
-    at_best = np.empty(k)
-    least_at_worst = np.full(places, np.inf)  # ascending
-    for j in range(k):
-        near = far = 0.0
-        for axis in range(d):
-            below, above = low[axis] - centers[j, axis], centers[j, axis] - high[axis]
-            near += max(below, above, 0.0) ** 2
-            far += min(below, above) ** 2
-        least_price = most_price = prices[j]
-        if some_pay_nothing:
-            least_price, most_price = min(least_price, 0.0), max(most_price, 0.0)
-        at_best[j] = least_rate * compute_cost(near, cost_function) + least_price
-        if at_best[j] < least_at_worst[-1]:
-            offered = most_rate * compute_cost(far, cost_function) + most_price
-            for place in range(places):
-                held = least_at_worst[place]
-                least_at_worst[place], offered = min(held, offered), max(held, offered)
-    for j in range(k):
-        in_reach[j] = at_best[j] <= least_at_worst[-1]
-    return least_at_worst[-1]
+        for i in range(len(x)):
+            low[axis], high[axis] = min(low[axis], x[i, axis]), max(high[axis], x[i, axis])
+    is_kept, at_best = np.zeros(len(clusters), np.bool_), np.empty(len(clusters))
+    for pays in (True, False):  # points without demand pay no price, and so need other clusters
+        least_rate, most_rate = np.inf, -np.inf
+        for i in range(len(x)):
+            if rates.has_demand[i] == pays:
+                least_rate = min(least_rate, rates.rate[i])
+                most_rate = max(most_rate, rates.rate[i])
+        if least_rate > most_rate:
+            continue
+        least_at_worst = np.full(places, np.inf)  # ascending
+        for at, j in enumerate(clusters):
+            near = far = 0.0
+            for axis in range(d):
+                below, above = low[axis] - centers[j, axis], centers[j, axis] - high[axis]
+                near += max(below, above, 0.0) ** 2
+                far += min(below, above) ** 2
+            at_best[at] = least_rate * compute_cost(near, cost_function) + prices[j] * pays
+            if at_best[at] < least_at_worst[-1]:
+                offered = most_rate * compute_cost(far, cost_function) + prices[j] * pays
+                for place in range(places):
+                    held = least_at_worst[place]
+                    least_at_worst[place], offered = min(held, offered), max(held, offered)
+        for at in range(len(clusters)):
+            is_kept[at] |= at_best[at] <= least_at_worst[-1]
+    return is_kept

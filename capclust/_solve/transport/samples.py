@@ -4,6 +4,7 @@ Each hands its centres and prices to the next.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ FIRST_PER_CLUSTER, LEAST_SIZE, GROWTH = 25, 400, 4
 SAMPLE_TOLERANCE = 1e-4
 # A point counts as remote once it has this many times the mean cost to the middle of PROBE points.
 REMOTE, PROBE = 4, 256
+# A point is usual if its importance is at most this many times its share of the demand.
+USUAL = 2
 
 
 class SampleLevel(NamedTuple):
@@ -45,6 +48,24 @@ def iterate_samples(
             )
             size *= GROWTH
     yield SampleLevel(points, limits)
+
+
+def round_demands(level: SampleLevel) -> SampleLevel:
+    """Return nearly the same points, with demands that are whole numbers and add up to about n.
+
+    A flow of odd fractions takes many times as many paths. What rounding takes from a point goes to
+    the next in spatial order, so that no region gains or loses more than one unit. Weights follow
+    the demands, and prices therefore carry over.
+    """
+    points, limits = level
+    unit = points.total / (limits.k * max(len(points) // limits.k, 1))
+    demand = np.diff(np.rint(np.cumsum(points.demand) / unit), prepend=0.0)
+    # A point that matters for its weight or its distance keeps its own weight.
+    is_usual = _compute_importance(points) <= USUAL * points.demand / points.total
+    weight = np.where(is_usual, points.rate * demand, points.weight / unit)
+    rounded = replace(points, weight=weight, demand=demand)
+    kept = np.flatnonzero((demand > 0) | (weight > 0))
+    return SampleLevel(rounded.take(kept), limits.scale(1 / unit).round_outward(1))
 
 
 def assign_from_scratch(points: Points, costs: Costs, limits: Limits) -> Assignment:
