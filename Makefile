@@ -64,7 +64,8 @@ bench: $(VENV)/.bench
 # hours. Each table is kept under its commit, so a run that was stopped goes on where it was.
 TABLES = out/bench/$(shell git describe --always --dirty)
 WITH_DATA = efforts records plans districts exact_labels
-WITHOUT_DATA = peers index sweep coreset_accuracy hard_limits sketch scaling solvers ablation
+WITHOUT_DATA = peers index sweep coreset_accuracy hard_limits sketch scaling solvers ablation \
+	many_clusters options
 bench-all: $(patsubst %,$(TABLES)/%.md,$(WITHOUT_DATA) $(WITH_DATA))
 	$(RUN) python -m benchmarks.plot
 

@@ -78,6 +78,15 @@ def two_demands(n: int, k: int, sites: int = 0) -> Problem:
     return solve
 
 
+def islands(rng: np.random.Generator) -> float:
+    x = datasets.towns(50_000, int(rng.integers(1 << 30)))
+    return CapacitatedKMeans(2000, effort="low").fit(x).inertia_
+
+
+def loose_radius(rng: np.random.Generator) -> float:
+    return CapacitatedKMeans(40, max_distance=0.15).fit(rng.random((30_000, 2))).inertia_
+
+
 def coincident(rng: np.random.Generator) -> float:
     x = draw_rows(rng, 20_000)
     return assign(x, x[rng.integers(5, size=400)]).cost
@@ -137,6 +146,10 @@ HEURISTICS = {
         nothing,
         plain(30_000, 64, 200, metric="cosine"),
     ),
+    "rationing new arcs": Heuristic(
+        "transport.column_generation.LEAST_TO_RATION", math.inf, islands
+    ),
+    "plain centres first": Heuristic("general.solver.NEARLY_PLAIN", -1, loose_radius),
     "search by regions": Heuristic(
         "whole_rows.reoptimize_regions", returning(2), plain(600, 2, 150)
     ),

@@ -30,8 +30,23 @@ def solve(table: pd.DataFrame, k: int, max_size: float, effort: str) -> tuple[fl
         x, demand=table.demand
     )
     on_rows = set(map(tuple, model.cluster_centers_)) <= set(map(tuple, x))
+    on_rows &= len(model.cluster_centers_) == k and model.labels_.min() >= 0
     cost = np.linalg.norm(x - model.cluster_centers_[model.labels_], axis=1).sum()
     return cost, on_rows and np.bincount(model.labels_, table.demand).max() <= max_size
+
+
+def compare_large(folder: Path, only: str) -> None:
+    """Compare default effort with values that are listed as best, but come with no solution."""
+    table = Table("large, medium effort")
+    for record in pd.read_csv(folder / "instances.csv").itertuples():
+        if only in f"large/{record.file}":
+            rows = pd.read_parquet(folder / record.file)
+            took, (cost, feasible) = timed(
+                partial(solve, rows, record.k, record.max_size, "medium")
+            )
+            row = {"instance": Path(record.file).stem, "ratio": f"{cost / record.listed:.5f}"}
+            table.add(row | {"seconds": round(took, 1), "feasible": feasible})
+    verdict("infeasible instances", sum(not row["feasible"] for row in table.rows), at_most=0)
 
 
 def main() -> None:
@@ -69,6 +84,8 @@ def main() -> None:
             verdict("mean ratio", result.ratio.mean(), at_most=mean)
             verdict("worst ratio", result.ratio.max(), at_most=worst)
             verdict("most seconds", result.seconds.max(), at_most=seconds)
+    if "medium" in args.efforts:
+        compare_large(args.data / "large", args.only)
 
 
 if __name__ == "__main__":

@@ -30,12 +30,17 @@ from capclust._solve.transport.assignment import FINE
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError, InputError
 from capclust._support.progress import log
+from capclust._support.watch import allowing_failure, is_out_of_time
 
 R = TypeVar("R")
 
 # A failed attempt is costly, so a large k grows by K_STEP of itself at a time. While a radius is
 # not met, it grows by RADIUS_STEP, and is then narrowed by bisection.
 K_STEP, RADIUS_STEP = 0.02, 0.25
+# After a failure, the next attempt gets this share of the time that is left.
+SHARE_OF_TIME = 1 / 3
+# After one that ran out of time, k changes by at least this share of itself.
+LATE_STEP = 0.15
 # Beyond this many rows, the smallest are taken for a fluid that fills whatever room is left.
 MOST_PACKED = 200_000
 
@@ -156,24 +161,39 @@ def _find_nearest_k(first: int, last: int, attempt: Callable[[int], R], step: fl
 
     k moves towards `last` by the share `step` until an attempt succeeds. Bisection then narrows it.
     """
+    k, failed, found = _find_any_k(first, last, attempt, step)
+    with allowing_failure():
+        while abs(k - failed) > 1 + int(K_STEP * max(k, failed)) and not is_out_of_time():
+            middle = (k + failed) // 2
+            try:
+                k, found = middle, attempt(middle)
+            except InfeasibleError:
+                failed = middle
+    return found
+
+
+def _find_any_k(
+    first: int, last: int, attempt: Callable[[int], R], step: float
+) -> tuple[int, int, R]:
+    """Return the first k that succeeds, the one that failed before it, and the result.
+
+    Each attempt that runs out of time doubles the step, so that there soon is a valid result.
+    """
     k = failed = first
-    while True:
-        try:
-            found = attempt(k)
-            break
-        except InfeasibleError as error:
-            if k == last or _is_final(error):
-                raise
-            log.info("The rows were not fitted into %d clusters; trying another number", k)
+    while k != last:
+        # The first attempt often succeeds, so it may take all the time.
+        with allowing_failure(1 if k == first else SHARE_OF_TIME):
+            try:
+                return k, failed, attempt(k)
+            except InfeasibleError as error:
+                if _is_final(error):
+                    raise
+                log.info("The rows were not fitted into %d clusters; trying another number", k)
+            if is_out_of_time():
+                step = max(2 * step, LATE_STEP)
         stride = min(1 + int(step * k), abs(last - k))
         failed, k = k, k + (stride if last > k else -stride)
-    while abs(k - failed) > 1 + int(K_STEP * max(k, failed)):
-        middle = (k + failed) // 2
-        try:
-            k, found = middle, attempt(middle)
-        except InfeasibleError:
-            failed = middle
-    return found
+    return k, failed, attempt(k)
 
 
 def _is_final(error: InfeasibleError) -> bool:

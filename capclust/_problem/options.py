@@ -117,7 +117,8 @@ class Settings:
         check=checks.check_seconds,
         guides_search=True,
         details="The time counts from the start of the solve, and a note says if it ran out. "
-        "Passes, compiling and making the limits hold are never cut short.",
+        "A search over k then takes larger steps until one k fits, so it may end further from the "
+        "best k. Passes, compiling and making the limits hold are never cut short.",
     )
     solver: str = declare_setting(
         "auto",

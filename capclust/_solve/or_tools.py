@@ -14,6 +14,7 @@ import numpy as np
 from capclust._support.arrays import Array
 from capclust._support.progress import log
 from capclust._support.threads import run_stoppably
+from capclust._support.watch import count_seconds_to_give_up
 
 NATIVE, ORTOOLS = "native", "ortools"
 # Fractional flows become integers that add up to about this.
@@ -143,6 +144,7 @@ def solve_linear_program(program: LinearProgram) -> LinearSolution | None:
 def solve_integer_program(program: LinearProgram, work: float) -> IntegerOutcome:
     """Solve for whole numbers. `work` is CP-SAT's deterministic time, in about seconds."""
     settings = f"{CP_SAT_SETTINGS} max_deterministic_time: {work}"
+    settings += f" max_time_in_seconds: {count_seconds_to_give_up()}"
     solver = run_solver(program, "sat", settings, is_integer=True)
     if not solver.has_solution():
         return IntegerOutcome(None, solver.status().name == "INFEASIBLE")

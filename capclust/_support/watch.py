@@ -18,10 +18,17 @@ class WorkAbandoned(BaseException):
 
 @dataclass
 class Watch:
-    """`cut_short` says whether the deadline has stopped any search. `status` is for the user."""
+    """The state of one solve.
+
+    Attributes:
+        cut_short: Whether the deadline has stopped any search.
+        may_fail: Whether the present attempt is better failed than finished after the deadline.
+        status: How far the solve has come, for the user.
+    """
 
     deadline: float = math.inf
     cut_short: bool = False
+    may_fail: bool = False
     status: str = ""
 
 
@@ -50,6 +57,18 @@ def watching(seconds: float | None) -> Iterator[Watch]:
         _watch.reset(token)
 
 
+@contextmanager
+def allowing_failure(share: float = 1.0) -> Iterator[None]:
+    """Give attempts this share of the time that is left. After that they may fail, to end soon."""
+    watch, now = get_watch(), time.monotonic()
+    deadline = watch.deadline
+    watch.deadline, watch.may_fail = now + share * (deadline - now), True
+    try:
+        yield
+    finally:
+        watch.deadline, watch.may_fail = deadline, False
+
+
 def get_watch() -> Watch:
     return _watch.get() or Watch()
 
@@ -63,9 +82,19 @@ def is_out_of_time() -> bool:
     """Ask this before any step that only improves the result. It also checks for an interrupt."""
     check_interrupt()
     watch = get_watch()
-    if time.monotonic() >= watch.deadline:
-        watch.cut_short = True
-    return watch.cut_short
+    is_late = time.monotonic() >= watch.deadline
+    watch.cut_short |= is_late
+    return is_late
+
+
+def must_give_up() -> bool:
+    """Ask this before any long step towards keeping the limits."""
+    return get_watch().may_fail and is_out_of_time()
+
+
+def count_seconds_to_give_up() -> float:
+    watch = get_watch()
+    return max(watch.deadline - time.monotonic(), 0.0) if watch.may_fail else math.inf
 
 
 def report_status(status: str) -> None:

@@ -25,6 +25,31 @@ def test_with_no_time_at_all_the_limits_still_hold(demand, medoids):
     assert "time limit" in summary["notes"][0]
 
 
+@pytest.mark.parametrize(
+    ("settings", "demand"),
+    [
+        ({"max_distance": 1.5}, None),
+        ({"size_max": 20}, 4.0 + DEMAND),
+        ({"size_max": [[30, 30]]}, np.column_stack([DEMAND, DEMAND[::-1]])),
+        ({"size_min": 20}, 4.0 + DEMAND),
+    ],
+    ids=["radius", "maximum", "two demands", "minimum"],
+)
+def test_with_no_time_a_search_over_k_finds_a_valid_result_in_few_attempts(
+    settings, demand, caplog
+):
+    x, demand = X[:600], None if demand is None else demand[:600]
+    with caplog.at_level(logging.INFO, "capclust"):
+        model = CapacitatedKMeans(None, time_limit=0, **settings).fit(x, demand=demand)
+    assert sum("trying another number" in message for message in caplog.messages) <= 5
+    distances = np.linalg.norm(x - model.cluster_centers_[model.labels_], axis=1)
+    assert distances.max() <= settings.get("max_distance", np.inf)
+    for column in [] if demand is None else demand.reshape(600, -1).T:
+        sizes = np.bincount(model.labels_, column)
+        assert settings.get("size_min", 0) <= sizes.min()
+        assert sizes.max() <= np.max(settings.get("size_max", np.inf))
+
+
 def test_a_limit_that_is_not_reached_changes_nothing():
     free, limited = (CapacitatedKMeans(5, time_limit=limit).fit(X) for limit in (None, 1e6))
     assert (free.labels_ == limited.labels_).all() and not limited.summary_["notes"]

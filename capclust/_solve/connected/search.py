@@ -22,7 +22,7 @@ from capclust._solve.local_search.regions import (
     run_round,
 )
 from capclust._support.arrays import Array
-from capclust._support.watch import check_interrupt, is_out_of_time, report_status
+from capclust._support.watch import check_interrupt, is_out_of_time, must_give_up, report_status
 
 # A region's size is counted in clusters.
 ROUNDS = RoundCycle((4, 24, 3, 8, 5), (0.5, 2.0, 0.15, 6.0, 1.0, 0.3, 3.0), (1.0, 0.3, 3.0))
@@ -91,7 +91,7 @@ class ConnectedSearch:
             missed, cost = self.merit
             if missed < to_beat:
                 work, to_beat = 0.0, missed / 2
-            if work >= (needed_steps if missed else steps):
+            if work >= (needed_steps if missed else steps) or must_give_up():
                 return self
             if not missed and (not cost or is_out_of_time()):
                 return self

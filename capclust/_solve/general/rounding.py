@@ -14,6 +14,7 @@ from capclust._solve.general.subproblems import build_subproblem, find_least_col
 from capclust._solve.local_search.regions import draw_seed
 from capclust._solve.transport.arcs import mark_lowest_of_each
 from capclust._support.arrays import Array
+from capclust._support.watch import is_out_of_time, must_give_up
 
 # Ever more of each cluster's rows are annealed, those nearest its border first, and ever hotter.
 ATTEMPTS = (40, 0.3), (160, 1.0), (640, 3.0)
@@ -46,8 +47,11 @@ def round_relaxation(
         flow = _anneal_border_rows(
             relaxed, start, per_cluster, temperature, effort.rounding_steps, rng
         )
-        if (best := _choose_better(assignment, best, evaluate_flow(assignment, flow))).fits:
+        best = _choose_better(assignment, best, evaluate_flow(assignment, flow))
+        if best.fits or must_give_up():
             break
+    if is_out_of_time() if best.fits else must_give_up():
+        return best
     arcs = len(assignment.items) * assignment.cost_model.k
     is_optimal = best.cost <= relaxed.cost * (1 + FINE)
     if arcs <= ((0 if is_optimal else effort.milp_arcs) if best.fits else MOST_ARCS):

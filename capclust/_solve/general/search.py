@@ -14,10 +14,12 @@ from capclust._solve.general.instance import CenterChoice, Instance, Trial
 from capclust._solve.general.relaxation import ROUGH, relax
 from capclust._solve.order import draw_evenly, sort_spatially
 from capclust._support.arrays import Array
-from capclust._support.watch import is_out_of_time, report_status
+from capclust._support.watch import is_out_of_time, must_give_up, report_status
 
 # A descent has so many rounds, or fewer after a relocation, while each gains LEAST_GAIN.
 ROUNDS, RELOCATED_ROUNDS, LEAST_GAIN = 20, 4, 5e-4
+# Once it is time to give up, a descent has so many more rounds to reach all rows.
+LATE_ROUNDS = 1
 # A round takes about as long as so many programs, besides its own.
 ROUND_WORK = 2
 # The budget's solves are for up to so many limits. More get fewer, since each takes longer.
@@ -45,12 +47,14 @@ def search_centers(instance: Instance, choice: CenterChoice, start: Array | None
     solves = instance.effort.lp_solves * min(USUAL_LIMITS / limits, 1) ** 0.5
     starts = choice.make_starts(instance) if start is None else [start]
     best, left = None, solves
-    for locations in starts:
+    for number, locations in enumerate(starts):
         found, used = descend(instance, choice, locations, None, ROUNDS)
         best, left = min(best or found, found, key=lambda trial: trial.merit), left - used
         are_others_random = locations.ndim == 2 and not instance.items.has_numbered_clusters
         has_enough = left <= solves / 2 or (are_others_random and instance.k >= MANY_CLUSTERS)
         if (has_enough or is_out_of_time()) and reaches_all(best):
+            break
+        if number and must_give_up():
             break
     assert best is not None
 
@@ -83,7 +87,7 @@ def descend(
 ) -> tuple[Trial, int]:
     """Return the best trial met, and the programs solved."""
     best, used = None, 0
-    for _ in range(rounds):
+    for turn in range(rounds):
         assignment = instance.build_assignment(
             choice.get_centers(locations), choice.get_bounds(locations), soft_radius=True
         )
@@ -97,6 +101,8 @@ def descend(
         has_gained = best is None or _has_gained(trial, best)
         best = min(best or trial, trial, key=lambda one: one.merit)
         if not has_gained or relaxed.shortfall or (reaches_all(best) and is_out_of_time()):
+            break
+        if turn >= LATE_ROUNDS and must_give_up():
             break
         locations, prices = choice.recenter(locations, assignment, relaxed.flow), relaxed.prices
         if np.array_equal(locations, trial.locations):

@@ -43,7 +43,7 @@ from capclust._support.arrays import Array, to_dense
 from capclust._support.errors import InfeasibleError
 from capclust._support.progress import Progress
 from capclust._support.threads import run_interruptibly
-from capclust._support.watch import is_out_of_time
+from capclust._support.watch import is_out_of_time, must_give_up
 
 R = TypeVar("R")
 
@@ -157,7 +157,8 @@ def search_and_finish(
             is_hopeless = start is not None and _leaves_rows_out_of_reach(
                 instance.with_sample(samples[0]), placement
             )
-            if error.proven or has_seen_all or is_hopeless or not searches_left:
+            is_late = start is not None and must_give_up()
+            if error.proven or has_seen_all or is_hopeless or is_late or not searches_left:
                 raise
             assert error.witnesses is not None
             samples = [concatenate_items(sample, error.witnesses) for sample in samples]
@@ -165,7 +166,7 @@ def search_and_finish(
                 instance, concatenate_items(error.witnesses, samples[0])
             )
         except InfeasibleError as error:
-            if error.proven or len(radius_margins) == 1 or not searches_left:
+            if error.proven or len(radius_margins) == 1 or not searches_left or must_give_up():
                 raise
             del radius_margins[0]
     raise AssertionError("The last search returns, or raises.")
@@ -174,12 +175,8 @@ def search_and_finish(
 def _may_start_plain(instance: Instance, choice: FreeCenters) -> bool:
     has_past = choice.init is not None or (instance.items.previous > NONE).any()
     is_large = len(instance.items) > LEAST_SAMPLE  # or else the full search is quick, and better
-    return (
-        is_large
-        and len(instance.resources.names) == 1
-        and instance.k > choice.locked
-        and not has_past
-    )
+    is_flow, is_free = len(instance.resources.names) == 1, instance.k > choice.locked
+    return is_large and is_flow and is_free and not has_past and not must_give_up()
 
 
 def _try_plain_centers(
@@ -388,6 +385,8 @@ def _improve_by_branching(
 ) -> GeneralSolution | InfeasibleError:
     """Return the optimum if the problem is small, or a proof that there is none."""
     has_failed = isinstance(found, InfeasibleError)
+    if must_give_up() if has_failed else is_out_of_time():
+        return found
     exact = choose_sites_exactly(
         instance, sites, MOST_ARCS if has_failed else instance.effort.milp_arcs
     )

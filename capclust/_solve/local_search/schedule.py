@@ -12,7 +12,7 @@ import numpy as np
 
 from capclust._solve.jit import inlined
 from capclust._support.arrays import Array, split_rows
-from capclust._support.watch import check_interrupt, is_out_of_time
+from capclust._support.watch import check_interrupt, is_out_of_time, must_give_up
 
 # A run keeps two costs, each less the cost at its start: of its labels, and of its best ones.
 CURRENT, BEST = range(2)
@@ -77,6 +77,8 @@ def iterate_sweeps(schedule: Schedule, run_costs: Array) -> Iterator[tuple[Array
                 return
             if (has_feasible or not schedule.must_find_feasible) and is_out_of_time():
                 return
+            if not is_repair and must_give_up():
+                break
             yield phase[sweeps], is_repair
 
 

@@ -15,6 +15,7 @@ from capclust._solve.transport.assignment import Assignment
 from capclust._solve.transport.candidates import tabulate_costs
 from capclust._support.arrays import Array
 from capclust._support.threads import run_stoppably
+from capclust._support.watch import count_seconds_to_give_up
 
 # CP-SAT's deterministic time: a count of work, about a second each.
 WORK = 2.0
@@ -113,6 +114,7 @@ def choose_columns(cluster: Array, holds: Array, cost: Array) -> Array:
 def _run(model: cp_model.CpModel, **settings: int) -> tuple[cp_model.CpSolver, Any]:
     solver = cp_model.CpSolver()
     usual = {"num_workers": 1, "max_deterministic_time": WORK, "catch_sigint_signal": False}
+    usual["max_time_in_seconds"] = count_seconds_to_give_up()
     for name, value in (usual | settings).items():
         setattr(solver.parameters, name, value)
     return solver, run_stoppably(lambda: solver.solve(model), solver.stop_search)

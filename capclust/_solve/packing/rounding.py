@@ -20,6 +20,7 @@ from capclust._solve.packing.pair_repair import repair_by_pairs
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import make_basic
 from capclust._support.arrays import Array
+from capclust._support.watch import is_out_of_time, must_give_up
 
 # Each dive rounds the largest third of the split points, so after DIVES hardly any are left.
 DIVES, DIVE_PARTS, DIVE_TOLERANCE = 12, 3, 1e-6
@@ -50,7 +51,8 @@ def pack(relaxed: Assignment, steps: float, rng: np.random.Generator, complete: 
             break
 
     found, impossible = [best], False
-    if not fits(relaxed, best) or len(relaxed.points) * relaxed.limits.k <= TINY:
+    is_tiny = len(relaxed.points) * relaxed.limits.k <= TINY
+    if (is_tiny and not is_out_of_time()) or not (fits(relaxed, best) or must_give_up()):
         from capclust._solve.packing.cpsat import (
             improve_with_cp_sat,
         )  # slow to import, and seldom needed
@@ -106,6 +108,8 @@ def _attempt_repairs(
         yield labels
         labels = repair_by_pairs(relaxed, labels)
         yield labels
+        if must_give_up():
+            break
     for packed in _pack_by_demand(relaxed):
         if fits(relaxed, packed):
             for _ in range(BIN_PACKING_RUNS):

@@ -1,0 +1,52 @@
+"""This times runs with very many clusters on uneven places, each beside an easier run."""
+
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import datasets
+from benchmarks.contenders import Row, run_fit
+from benchmarks.harness import Table, arguments, isolated, timed, verdict
+from capclust import CapacitatedKMeans
+
+JOB_ROWS, MOST_CLUSTERS = 5_000_000, 10_000
+
+
+def run_job(source: Path, work: Path, k: int) -> Row:
+    CapacitatedKMeans(300, effort="low").fit(datasets.towns(5000))  # this loads the kernels
+    seconds, summary = run_fit(source, work / "labels", "--k", k, "--engine", "local")
+    assert set(summary["sizes"]) == {JOB_ROWS // k}
+    row = {"k": k, "seconds": round(seconds, 1), "cost": summary["cost"]}
+    return row | {"gap": summary["assignment_gap"], "scans": summary["scans"]}
+
+
+def fit_in_memory(name: str, x: np.ndarray) -> Row:
+    CapacitatedKMeans(300, effort="low").fit(x[:5000])
+    seconds, model = timed(lambda: CapacitatedKMeans(MOST_CLUSTERS, effort="low").fit(x))
+    assert np.ptp(np.bincount(model.labels_)) <= 1
+    return {"rows": name, "seconds": round(seconds, 1), "cost": model.inertia_}
+
+
+def measure_jobs(work: Path) -> None:
+    source = datasets.write_table(datasets.towns(JOB_ROWS), work / "towns.parquet")
+    table = Table("the batch job on 5M generated places")
+    easy, *others = (table.add(isolated(run_job, source, work, k)) for k in (100, 1000, 10_000))
+    for row, most in zip(others, (2, 6), strict=True):
+        verdict(f"time of k={row['k']} over k=100", row["seconds"] / easy["seconds"], at_most=most)
+
+
+def measure_in_memory() -> None:
+    cities, table = datasets.cities(), Table("in memory, k=10,000, low effort")
+    uniform = np.random.default_rng(0).random(cities.shape)
+    easy = table.add(isolated(fit_in_memory, "uniform", uniform))
+    hard = table.add(isolated(fit_in_memory, "cities", cities))
+    verdict("time of cities over uniform", hard["seconds"] / easy["seconds"], at_most=3)
+    verdict("MB for cities", hard["peak MB"], at_most=1000)
+
+
+if __name__ == "__main__":
+    args = arguments(__doc__, only={"choices": ["jobs", "memory"]})
+    if args.only != "jobs":
+        measure_in_memory()
+    if args.only != "memory":
+        measure_jobs(args.work)
