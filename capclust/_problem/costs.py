@@ -1,6 +1,6 @@
 """`Costs` gives the cost of a row in a cluster for the flow backend and its price rule.
 
-Today that is distance^power to the cluster's centre. Everything here is NumPy, for executors. The
+That is distance^power to the cluster's centre. Everything here is NumPy, for executors. The
 solver's compiled forms of the same questions are in `_solve/transport/candidates.py`.
 """
 

@@ -62,7 +62,7 @@ class AssignmentProblem:
         return float(SWAMPED * mean * self.items.count.sum()) or np.inf
 
     def get_costs(self, index: Array | slice) -> Array:
-        """Return some rows of `CostModel.table`. They must not be changed."""
+        """Return some rows of `CostModel.compute_table`. They must not be changed."""
         # A table is worth keeping once all of it is needed.
         is_worthwhile = isinstance(index, slice) or "_cached_table" in vars(self)
         if is_worthwhile and (table := self._cached_table) is not None:
