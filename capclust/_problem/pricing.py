@@ -159,21 +159,20 @@ class Pricing:
     def _rank_pruned(self, x: Array, rates: Rates, nearest: Array | None = None) -> _BestTwo:
         """Rank the rows exactly, and fill `nearest` if that is given."""
         best, second, lead = np.empty(len(x), np.intp), np.empty(len(x), np.intp), np.empty(len(x))
-        no_prices = np.zeros(self.k)
-        for mask, prices in ((rates.has_demand, self.prices), (~rates.has_demand, no_prices)):
+        unpriced = Pricing(self.costs, np.zeros(self.k))
+        for mask, rule in ((rates.has_demand, self), (~rates.has_demand, unpriced)):
             if not len(index := np.flatnonzero(mask)):
                 continue
             own, own_rates = x.take(index, axis=0), rates.take(index)
             tree = RowTree.of(own, own_rates, self.k)
-            for block in tree.shortlist(self.costs, prices):
-                rows = index[block.rows.ravel()]
-                best[rows], second[rows], lead[rows] = Pricing(self.costs, prices)._rank_listed(
-                    block, own, own_rates
-                )
-            if nearest is not None:
-                for block in tree.shortlist(self.costs, no_prices):
-                    places = block.values.argmin(axis=2)
-                    nearest[index[block.rows]] = np.take_along_axis(block.clusters, places, 1)
+            with np.errstate(over="ignore", invalid="ignore"):
+                for block in tree.shortlist(self.costs, rule.prices):
+                    rows = index[block.rows.ravel()]
+                    best[rows], second[rows], lead[rows] = rule._rank_listed(block, own, own_rates)
+                if nearest is not None:
+                    for block in tree.shortlist(self.costs, unpriced.prices):
+                        places = block.values.argmin(axis=2)
+                        nearest[index[block.rows]] = np.take_along_axis(block.clusters, places, 1)
         return _BestTwo(best, second, lead)
 
     def _rank_listed(self, block: Shortlisted, x: Array, rates: Rates) -> _BestTwo:

@@ -190,7 +190,7 @@ def _prune_children(
         np.minimum.reduceat(at_worst + np.where(is_odd, np.inf, 0), starts, axis=1),
         np.minimum.reduceat(at_worst + np.where(is_odd, 0, np.inf), starts, axis=1),
     )
-    kept = np.flatnonzero(at_best <= to_beat.repeat(counts, axis=1))
+    kept = np.flatnonzero(~(at_best > to_beat.repeat(counts, axis=1)))  # an overflow drops nothing
     firsts = np.searchsorted(kept, (starts + len(clusters) * np.arange(FAN_OUT)[:, None]).ravel())
     remaining = np.tile(clusters, FAN_OUT).take(kept)
     return _Lists(children.ravel(), np.diff(firsts, append=len(kept)), remaining)

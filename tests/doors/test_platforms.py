@@ -29,7 +29,7 @@ def python(code, cwd, **variables):
 INTERRUPTED = """
 import signal, sys, numpy as np
 from scipy import optimize
-from capclust._solve.general import programs
+from capclust._solve.general import programs, relaxation
 
 def slow(program):
     signal.raise_signal(signal.SIGINT)
@@ -37,6 +37,7 @@ def slow(program):
         optimize.linprog(program.cost, bounds=(0, 1))
 
 programs.solve_linear_program = slow
+relaxation.solve_as_flow = lambda *_: None  # so that a linear program is solved
 """
 
 

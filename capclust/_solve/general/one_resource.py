@@ -38,11 +38,15 @@ class FlowOptimum(NamedTuple):
 
 
 def solve_as_flow(
-    assignment: AssignmentProblem, prices: Array, tolerance: float, roughly: bool
+    assignment: AssignmentProblem,
+    prices: Array,
+    tolerance: float,
+    roughly: bool,
+    earlier: Flow | None,
 ) -> FlowOptimum | None:
     """Return the optimum, or None if a row may join no cluster or the limits cannot hold.
 
-    With `roughly`, sizes may be off by one item.
+    With `roughly`, sizes may be off by one item. `earlier` is as for `relax`.
     """
     items, capacities = assignment.items, assignment.capacities
     limits = Limits(capacities.low[:, 0], capacities.high[:, 0])
@@ -63,7 +67,13 @@ def solve_as_flow(
     least = candidates.arcs.compute_potentials(source.points, np.zeros(limits.k))
     least_cost = float(least @ source.points.mass)
     tolerance *= assignment.compute_tolerance_base(least_cost) / least_cost if least_cost else 1
-    found = generate_columns(source, limits, candidates, np.append(start, 0.0), tolerance)
+    places = np.argsort(order)
+    list_earlier = (
+        None if earlier is None else lambda: source.list_arcs_of(earlier.renumber_items(places))
+    )
+    found = generate_columns(
+        source, limits, candidates, np.append(start, 0.0), tolerance, list_earlier
+    )
     arcs = cancel_cycles(found.arcs)
     used = np.flatnonzero(arcs.flow > 0)
     point = arcs.point[used]
@@ -73,8 +83,7 @@ def solve_as_flow(
     if violation.max() > TIE * limits.k * source.points.total:
         return None
 
-    ranking, places = source.rank(arcs, found.prices), np.argsort(order)
-    ranking = Ranking(*(column[places] for column in ranking))
+    ranking = Ranking(*(column[places] for column in source.rank(arcs, found.prices)))
     dual = assignment.summarize_ranking(ranking, found.prices[:, None])
     return FlowOptimum(flow, dual._replace(bound=dual.bound - found.gap), arcs.total_cost)
 
@@ -107,6 +116,10 @@ class _ConditionalArcs:
             )
             arcs = self._make_arcs(index, sink)
         return Candidates(arcs, unlisted)
+
+    def list_arcs_of(self, flow: Flow) -> Arcs:
+        """Return those arcs of a flow that are allowed, empty and at the present costs."""
+        return self._cost_arcs(np.arange(len(self.items)), flow.item, flow.cluster.astype(np.int32))
 
     def rank(self, arcs: Arcs, prices: Array) -> Ranking:
         """Rank the listed clusters by what one row of each item pays in them."""
@@ -160,7 +173,12 @@ class _ConditionalArcs:
             for before in range(place):
                 is_new[:, place] &= sink[:, place] != sink[:, before]
         listed = np.flatnonzero(is_new)
-        point, cluster = listed // sink.shape[1], sink.ravel()[listed]
+        return self._cost_arcs(index, listed // sink.shape[1], sink.ravel()[listed])
+
+    def _cost_arcs(self, index: Array, point: Array, cluster: Array) -> Arcs:
+        """Return the allowed arcs from each `point`, an ascending place in `index`, to its
+        cluster.
+        """
         item = index[point]
         cost = self.cost_model.compute_arc_costs(self.items, item, cluster)
         cost *= self._rows_per_mass[item]

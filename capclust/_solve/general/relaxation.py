@@ -118,15 +118,20 @@ class _SampledMoves(NamedTuple):
 
 
 def relax(
-    assignment: AssignmentProblem, prices: Array, tolerance: float = FINE, roughly: bool = False
+    assignment: AssignmentProblem,
+    prices: Array,
+    tolerance: float = FINE,
+    roughly: bool = False,
+    earlier: Flow | None = None,
 ) -> Relaxation:
     """Solve the relaxation, starting from these prices.
 
-    With `roughly`, only the prices need be good.
+    With `roughly`, only the prices need be good. `earlier` is a flow of these items that kept the
+    limits at other centres. Its arcs spare a flow many rounds.
     """
     # Where a flow finds no solution, the programs say by how much and why.
     is_flow = assignment.capacities.shape[1] == 1
-    if is_flow and (found := solve_as_flow(assignment, prices, tolerance, roughly)):
+    if is_flow and (found := solve_as_flow(assignment, prices, tolerance, roughly, earlier)):
         return Relaxation(assignment, *found, steps=FLOW_STEPS)
     return _relax_by_programs(assignment, prices, tolerance, roughly)
 

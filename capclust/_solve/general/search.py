@@ -10,6 +10,7 @@ from scipy import sparse
 from capclust._problem.items import Items
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import NONE
+from capclust._solve.flow import Flow
 from capclust._solve.general.instance import CenterChoice, Instance, Trial
 from capclust._solve.general.relaxation import ROUGH, relax
 from capclust._solve.order import draw_evenly, sort_spatially
@@ -28,10 +29,9 @@ USUAL_LIMITS = 60
 LEAST_USEFUL = 0.4
 # While the rows do not fit, so many times as many relocations may fail.
 NEEDED_PATIENCE = 4
-# No sample is drawn from up to so many times its size: the first if rounds are flows, which are
-# cheap.
+# All items are used if they are at most this many times a sample's size. Flows can afford more.
 ALL_FOR_FLOW, ALL_FOR_PROGRAMS = 3, 1.5
-# From this many clusters on, a random start is slow to balance and never beats the plain one. It
+# From this many clusters on, a random start is slow to balance and seldom beats the plain one. It
 # is then made only while rows are out of reach.
 MANY_CLUSTERS = 64
 # Pinned rows may add this share to the size of a sample.
@@ -72,18 +72,29 @@ def search_centers(instance: Instance, choice: CenterChoice, start: Array | None
             break
         report_status(f"moving centres, cost {best.relaxed.cost:.6g}")
         found, used = descend(
-            instance, choice, *_relocate_one(instance, choice, best), RELOCATED_ROUNDS
+            instance,
+            choice,
+            *_relocate_one(instance, choice, best),
+            RELOCATED_ROUNDS,
+            best.relaxed.flow,
         )
         failures += 1
         if found.merit < best.merit:
             failures = 0 if _has_gained(found, best) else failures
-            best = descend(instance, choice, found.locations, found.relaxed.prices, ROUNDS)[0]
+            best = descend(
+                instance, choice, found.locations, found.relaxed.prices, ROUNDS, found.relaxed.flow
+            )[0]
         left -= used
     return best
 
 
 def descend(
-    instance: Instance, choice: CenterChoice, locations: Array, prices: Array | None, rounds: int
+    instance: Instance,
+    choice: CenterChoice,
+    locations: Array,
+    prices: Array | None,
+    rounds: int,
+    earlier: Flow | None = None,
 ) -> tuple[Trial, int]:
     """Return the best trial met, and the programs solved."""
     best, used = None, 0
@@ -96,6 +107,7 @@ def descend(
             np.zeros(assignment.capacities.shape) if prices is None else prices,
             ROUGH,
             roughly=True,
+            earlier=earlier,
         )
         trial, used = Trial(locations, relaxed), used + ROUND_WORK + relaxed.steps
         has_gained = best is None or _has_gained(trial, best)
@@ -105,6 +117,7 @@ def descend(
         if turn >= LATE_ROUNDS and must_give_up():
             break
         locations, prices = choice.recenter(locations, assignment, relaxed.flow), relaxed.prices
+        earlier = relaxed.flow
         if np.array_equal(locations, trial.locations):
             break
     assert best is not None

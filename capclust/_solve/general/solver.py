@@ -182,17 +182,15 @@ def _may_start_plain(instance: Instance, choice: FreeCenters) -> bool:
 def _try_plain_centers(
     instance: Instance, choice: FreeCenters
 ) -> tuple[FreeCenters, Placement | None]:
-    """Solve the problem without its conditions, and add them. Return the result if they cost
-    little.
+    """Solve without the conditions, and return that placement if they hardly change its cost.
 
     The plain search is then as good as any, and far quicker.
     """
     centers, plain_cost = solve_without_conditions(instance, choice.bounds)
     choice = replace(choice, plain=centers)
     start = next(choice.make_starts(instance))
-    trial = descend(
-        replace(instance, radius_margin=RADIUS_MARGINS[0]), choice, start, None, PLAIN_ROUNDS
-    )[0]
+    cautious = replace(instance, radius_margin=RADIUS_MARGINS[0])
+    trial, _ = descend(cautious, choice, start, None, PLAIN_ROUNDS)
     is_near = abs(trial.relaxed.cost - plain_cost) <= NEARLY_PLAIN * plain_cost
     if is_near and not trial.relaxed.shortfall and reaches_all(trial):
         return choice, Placement(choice, trial.locations, trial.relaxed.prices)

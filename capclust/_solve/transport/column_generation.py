@@ -83,6 +83,7 @@ def generate_columns(
     (arcs, unlisted), points, k, gap = candidates, source.points, limits.k, 0.0
     is_rationed = may_diverge(points, k)
     stuck = np.full(k, is_rationed)  # among so many clusters, some nearly always get stuck
+    unrationed_rounds = 0
     for round_number in count():
         if stuck.any() and list_earlier is not None:
             arcs = arcs.add_arcs(np.arange(len(points)), list_earlier())
@@ -92,10 +93,12 @@ def generate_columns(
         # Every cluster's price has risen by at least this, so the bound on unlisted arcs has too.
         unlisted += (prices - before)[:k].min() * points.has_demand
         if stuck.any() and list_earlier is not None:
+            unrationed_rounds += 1
             continue
         least = arcs.compute_potentials(points, prices)
         ration = _choose_ration(round_number, len(points), k) if is_rationed else len(points)
-        this_round = _Round(source, prices[:k], least, round_number, ration)
+        this_round = _Round(source, prices[:k], least, unrationed_rounds, ration)
+        unrationed_rounds += ration >= len(points)
         if stuck.any() and (wider := this_round.add_exits(arcs, stuck)):
             arcs = wider
             continue
@@ -122,7 +125,7 @@ def generate_columns(
 class _Round(NamedTuple):
     """At these `prices`, the points have the potentials `least`.
 
-    A cluster gets `ration` new arcs.
+    A cluster gets `ration` new arcs. `number` counts the rounds before in which it got all.
     """
 
     source: ArcSource
@@ -172,8 +175,6 @@ class _Round(NamedTuple):
 
         It grows with the rounds, so that hard cases end in few.
         """
-        if self.ration < len(self.points):
-            return WIDTH
         affordable = MOST_NEW_ARCS * (1 + self.number // ROUNDS_PER_CAP) // points
         return max(WIDTH, min(WIDTH << self.number // 2, affordable))
 
