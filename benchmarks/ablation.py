@@ -113,6 +113,15 @@ def index(rng: np.random.Generator) -> float:
     return CapacitatedKMeans(1100, effort="low").fit(x).inertia_
 
 
+def long_index(rng: np.random.Generator) -> float:
+    return CapacitatedKMeans(2000).fit(rng.permutation(datasets.topics(100_000, 128))).inertia_
+
+
+def diffuse(rng: np.random.Generator) -> float:
+    x = rng.standard_normal((20_000, 16)) / np.arange(1, 17) ** 0.5
+    return CapacitatedKMeans(20).fit(x).inertia_
+
+
 def returning(position: int) -> Callable[..., Any]:
     """Return a function that does nothing but hand back one of its arguments."""
     return lambda *arguments: arguments[position]
@@ -146,9 +155,11 @@ HEURISTICS = {
         nothing,
         plain(30_000, 64, 200, metric="cosine"),
     ),
-    "rationing new arcs": Heuristic(
-        "transport.column_generation.LEAST_TO_RATION", math.inf, islands
-    ),
+    "capping new arcs": Heuristic("transport.column_generation.MANY_CLUSTERS", math.inf, islands),
+    "raising overflowing prices": Heuristic("transport.overflow.MOST_STEPS", 0, islands),
+    "seeds on points": Heuristic("centers.starts.move_seeds_to_points", returning(0), islands),
+    "judging the first starts": Heuristic("centers.search.FLAT_WIDTH", math.inf, diffuse),
+    "lists for several rounds": Heuristic("centers.partitions.ROUNDS_PER_SCAN", 1, long_index),
     "plain centres first": Heuristic("general.solver.NEARLY_PLAIN", -1, loose_radius),
     "search by regions": Heuristic(
         "whole_rows.reoptimize_regions", returning(2), plain(600, 2, 150)

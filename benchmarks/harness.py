@@ -44,12 +44,12 @@ def isolated(work: Callable[..., dict[str, Any]], *args: Any) -> dict[str, Any]:
 
 
 def _with_memory(work: Callable[..., dict[str, Any]], args: tuple[Any, ...]) -> dict[str, Any]:
-    row = work(*args) | {"peak MB": _peak(os.getpid())}
+    row = work(*args) | {"peak MB": measure_peak(os.getpid())}
     helpers = [child.pid for child in psutil.Process().children(recursive=True)]
-    return row | {"JVM and workers, MB": sum(map(_peak, helpers))} if helpers else row
+    return row | {"JVM and workers, MB": sum(map(measure_peak, helpers))} if helpers else row
 
 
-def _peak(process: int) -> int:
+def measure_peak(process: int) -> int:
     """A process's peak resident memory in MB; where the system keeps none, its present one."""
     status = Path(f"/proc/{process}/status")
     if not status.exists():

@@ -105,9 +105,9 @@ def speed(args: Namespace) -> None:
         ratios("seconds", "medium", "faiss"),
         ratios("seconds", "low", "SuperKMeans"),
     )
-    verdict("times faiss, geometric mean", np.exp(np.log(slower).mean()), at_most=1)
-    verdict("times faiss, most", slower.max(), at_most=3)
-    verdict("low, times SuperKMeans, geometric mean", np.exp(np.log(low_slower).mean()), at_most=5)
+    verdict("times faiss, geometric mean", np.exp(np.log(slower).mean()), at_most=0.5)
+    verdict("times faiss, most", slower.max(), at_most=2)
+    verdict("low, times SuperKMeans, geometric mean", np.exp(np.log(low_slower).mean()), at_most=2)
     verdict("low, times the default's cost", ratios("cost", "low", "medium").max(), at_most=1.02)
     ours = found["medium"] + found["low"]
     verdict("largest size over its limit", max(row["largest / limit"] for row in ours), at_most=1)
@@ -132,6 +132,7 @@ def batch(args: Namespace) -> None:
     memory = table.add({"who": "in memory"} | isolated(in_memory, rows, k))
     files = table.add(isolated(from_parquet, source, args.work, k))
     verdict("times the time in memory", files["seconds"] / memory["seconds"], at_most=2)
+    verdict("times the cost in memory", files["cost"] / memory["cost"], at_most=1.01)
 
 
 def recall(args: Namespace) -> None:

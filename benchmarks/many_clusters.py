@@ -3,10 +3,12 @@
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet as pq
 
 from benchmarks import datasets
 from benchmarks.contenders import Row, run_fit
 from benchmarks.harness import Table, arguments, isolated, timed, verdict
+from benchmarks.submitted import DRIVER_PEAK, submit
 from capclust import CapacitatedKMeans
 
 JOB_ROWS, MOST_CLUSTERS = 5_000_000, 10_000
@@ -44,9 +46,24 @@ def measure_in_memory() -> None:
     verdict("MB for cities", hard["peak MB"], at_most=1000)
 
 
+def measure_on_spark(work: Path, rows: int = 20_000_000, k: int = 100_000) -> None:
+    source = datasets.write_table(datasets.towns(rows), work / "more-towns.parquet")
+    seconds, summary = submit("capclust", source, work, k)
+    labels = pq.read_table(work / "submitted/labels", columns=["cluster"])["cluster"].to_numpy()
+    assert set(np.bincount(labels, minlength=k)) == {rows // k}
+    peak = int((work / DRIVER_PEAK).read_text())
+    row = {"seconds": round(seconds), "gap": summary["assignment_gap"], "scans": summary["scans"]}
+    Table(f"{rows:,} generated places on Spark, k={k:,}").add(row | {"driver's Python, MB": peak})
+    verdict("minutes", seconds / 60, at_most=30)
+    verdict("MB for the driver's Python", peak, at_most=4000)
+
+
 if __name__ == "__main__":
-    args = arguments(__doc__, only={"choices": ["jobs", "memory"]})
-    if args.only != "jobs":
+    parts = ["memory", "jobs", "spark"]
+    args = arguments(__doc__, only={"nargs": "+", "choices": parts, "default": parts})
+    if "memory" in args.only:
         measure_in_memory()
-    if args.only != "memory":
+    if "jobs" in args.only:
         measure_jobs(args.work)
+    if "spark" in args.only:
+        measure_on_spark(args.work)

@@ -30,6 +30,17 @@ def memory(args: Namespace) -> None:
         verdict("cost ratio", ours["cost"] / peer["cost"], at_most=dearer)
 
 
+def middle(args: Namespace) -> None:
+    for name in ("schedules", "weather", "components"):
+        table = Table(f"20,000 rows of {name} in memory, k=20")
+        ours, peer = (
+            table.add(isolated(who, name, 20_000, 20))
+            for who in (run.capclust_in_memory, run.k_means_constrained)
+        )
+        verdict("times faster", peer["seconds"] / ours["seconds"], at_least=100)
+        verdict("cost ratio", ours["cost"] / peer["cost"], at_most=1)
+
+
 def wide(args: Namespace) -> None:
     for name in ("overlapping", "apart"):
         table = Table(f"1M × 128 in memory, k=256, blobs {name}", args.work)
@@ -106,7 +117,7 @@ def startup(args: Namespace) -> None:
     verdict("the job's first run, seconds more", job["first"] - job["warm"], at_most=5)
 
 
-CONTESTS = {contest.__name__: contest for contest in (startup, memory, wide, local, spark)}
+CONTESTS = {contest.__name__: contest for contest in (startup, memory, middle, wide, local, spark)}
 
 if __name__ == "__main__":
     chosen = arguments(

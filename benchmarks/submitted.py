@@ -14,9 +14,11 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from benchmarks.contenders import Row, measured, middle, read_through_java
-from benchmarks.harness import timed
+from benchmarks.harness import measure_peak, timed
 
 SETTINGS = "--driver-memory", "8g", "--conf", "spark.log.level=ERROR"
+# Our job leaves the peak memory of the driver's Python in this file beside its output, in MB.
+DRIVER_PEAK = "driver-peak.txt"
 
 
 def submit(who: str, source: Path, work: Path, k: int, *flags: str) -> tuple[float, Row]:
@@ -46,7 +48,9 @@ def by_capclust(who: str, source: str, output: str, k: str, *flags: str) -> None
 
     if who.endswith("Java"):
         read_through_java()
-    sys.exit(main(["fit", source, "--k", k, "--output", output, *flags], spark=True))
+    status = main(["fit", source, "--k", k, "--output", output, *flags], spark=True)
+    Path(output).with_name(DRIVER_PEAK).write_text(str(measure_peak(os.getpid())))
+    sys.exit(status)
 
 
 def by_spark(who: str, source: str, output: str, k: str) -> None:

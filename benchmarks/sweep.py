@@ -7,11 +7,12 @@ case has uniform rows, equal sizes and squared Euclidean distance. Each cell is 
 import logging
 import signal
 import time
-from itertools import product
+from itertools import cycle, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks import datasets
 from benchmarks.harness import Table, arguments, verdict
 from capclust import CapacitatedKMeans, InfeasibleError
 
@@ -20,6 +21,8 @@ DATA = "uniform", "skewed", "tied", "remote"
 COSTS = ("euclidean", 2), ("euclidean", 1), ("euclidean", 3), ("cosine", 2), ("haversine", 1)
 # Rows to a cluster, and clusters.
 SIZES = (2, 300), (3, 300), (10, 150), (100, 60), (10_000, 6)
+# The same for real places, whose continents and islands make an excess travel far.
+CITY_SIZES = (100, 60), (25, 1000)
 WIDTHS = 1, 2, 8, 100
 
 
@@ -36,6 +39,8 @@ class Cell(NamedTuple):
 
 def rows_of(cell: Cell, rng: np.random.Generator) -> np.ndarray:
     shape = n, d = cell.per_cluster * cell.k, cell.width
+    if cell.data == "cities":
+        return datasets.subset(datasets.cities(), n)
     if cell.data == "skewed":
         x = rng.lognormal(0, 0.7, shape)
     elif cell.data == "tied":
@@ -111,14 +116,20 @@ def main() -> None:
         run(Cell(5, 40, width, demands, data="remote", power=power))
 
     table = Table("kinds of limits and data")
+
+    def measure(cell: Cell, plain: float) -> None:
+        took, outcome = run(cell, args.patience)
+        row = {"seconds": round(took, 2), "ratio": round(took / plain, 1), "outcome": outcome}
+        table.add(cell._asdict() | row)
+
     for size, width, demands in product(SIZES, WIDTHS, (False, True)):
         plain = run(shape := Cell(*size, width, demands), args.patience).seconds
         for cell in cells(shape, args.cells, rng):
-            took, outcome = run(cell, args.patience)
-            table.add(
-                cell._asdict()
-                | {"seconds": round(took, 2), "ratio": round(took / plain, 1), "outcome": outcome}
-            )
+            measure(cell, plain)
+    for size in CITY_SIZES:
+        plain = run(Cell(*size, 2), args.patience).seconds
+        for limits, cost in zip(LIMITS, cycle([COSTS[0], COSTS[-1]])):
+            measure(Cell(*size, 2, False, limits, "cities", *cost), plain)
     worst = Table("the worst cells")
     for row in sorted(table.rows, key=lambda row: -row["ratio"])[:10]:
         worst.add(row)

@@ -42,6 +42,9 @@ from capclust._support.arrays import Array, to_dense
 from capclust._support.errors import InfeasibleError
 from capclust._support.threads import run_interruptibly
 
+# GLOP's time grows faster than the number of limits. Beyond so many it would be noticed.
+MOST_FOR_GLOP = 1000
+
 
 class GeneralAttempt(NamedTuple):
     """Centres that fit. Held rows have their `clusters` (n,), with k for an unserved row."""
@@ -101,7 +104,11 @@ class GeneralBackend(Backend[GeneralAttempt]):
     def attempt(self, k: int, bounds: Bounds) -> GeneralAttempt:
         engine, survey = self.engine, self.dataset.survey
         # OR-Tools gets only the rows at the borders, which is little beside this backend's search.
-        solver = choose_last_solver(self.problem, is_cheap=engine.name != ArrayEngine.name)
+        resources = len(self.dataset.resources.names)
+        is_cheap = engine.name != ArrayEngine.name and (
+            resources == 1 or k * resources <= MOST_FOR_GLOP
+        )
+        solver = choose_last_solver(self.problem, is_cheap)
         instance = replace(self._instance, k=k, bounds=bounds, solver=solver)
         if survey is None:
             with engine.progress.stage("solve"):

@@ -61,6 +61,11 @@ def _fit_two_demands(x: Array) -> None:
         _fit_in_memory(x, 4, loads, tolerance=0.1, sites=sites, effort="low")
 
 
+def _fit_many_limits(x: Array) -> None:
+    loads = np.column_stack([np.ones(len(x)), _make_loads(len(x))])
+    _fit_in_memory(x, 50, loads, tolerance=0.3, centers=x[:50], effort="low")
+
+
 def _fit_connected(x: Array) -> None:
     path = np.column_stack([range(1, len(x)), range(len(x) - 1)])
     _fit_in_memory(x, 4, neighbours=path, effort="low")
@@ -100,6 +105,7 @@ def list_exercises() -> list[Callable[[], None]]:
         partial(quick, plane[:60], 6, snug, tolerance=1e-4),
         partial(usual, plane[:40], None, _make_loads(40), max_size=60),
         partial(_fit_two_demands, plane[:200]),
+        partial(_fit_many_limits, plane[:1000]),
         partial(_fit_connected, plane[:40]),
         partial(_fit_from_file, plane, 10, "load", tolerance=0.01, coreset_size=1000),
     ]

@@ -123,6 +123,12 @@ class CenterStep:
     radius: Array
     extent: float
 
+    def __call__(self, rows: Rows) -> Findings:
+        """Serve as a pass of its own, in which the price rule labels the rows."""
+        x = self.pricing.costs.space.embed(rows.x)
+        cluster = self.pricing.label(x, rows.weight, rows.demand)
+        return {"step": Tally.from_sums(self.compute_sums(x, rows.weight, cluster))}
+
     def compute_sums(self, x: Array, weight: Array, cluster: Array) -> Array:
         """Return the sums (k, d + 1): Σ w (row − centre), and then Σ w."""
         costs, k = self.pricing.costs, self.pricing.k

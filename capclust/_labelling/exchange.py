@@ -28,8 +28,10 @@ from capclust._problem.pricing import Pricing
 from capclust._problem.problem import Problem
 from capclust._solve.flow import Flow
 from capclust._solve.packing.bundles import round_to_rows
-from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
+from capclust._solve.points import WIDE
+from capclust._solve.transport.assignment import COARSE, Assignment, solve_assignment
 from capclust._solve.transport.basis import make_basic
+from capclust._solve.transport.samples import SampleLevel, round_demands
 from capclust._solve.whole_rows import Packer
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError
@@ -39,10 +41,14 @@ from capclust._support.threads import run_interruptibly
 R = TypeVar("R")
 
 # Passes end when the loss from pooling rows is estimated at this share of the cost, or less.
-GOOD_ENOUGH = 1e-6
+# Where there are too many clusters to give each its due of groups, it grows as the square of the
+# bands' width, up to the second share.
+GOOD_ENOUGH, GOOD_ENOUGH_FOR_MANY = 1e-6, 1e-3
+# The groups are solved to this share of the loss that is allowed.
+SOLVING_SHARE = 1e-3
 # After the centres move, prices only lay out the next bands, so a tenth of that is exact enough.
 PLANNING_TOLERANCE = 1e-7
-# Keeping pooled groups whole may use up this much of GOOD_ENOUGH.
+# Keeping pooled groups whole may use up this share of the loss that is allowed.
 UNDIVIDED_SHARE = 1 / 4
 # The survey and the coreset have drawn their rows with the salts below this.
 FIRST_SALT = 2
@@ -96,14 +102,15 @@ class _Exchange:
     planner: BandPlanner
 
     def move_centers(self, bands: Bands, salt: int, solved: Assignment) -> Bands:
-        """Return one pass, after which the centres take a step on all rows.
-
-        Return the next bands.
-        """
+        """Make one pass, move the centres by a step on all rows, and return the next bands."""
         extent = solved.costs.space.bound_extent(self.survey.low, self.survey.high)
         step = CenterStep(
             bands.pricing, bands.measure.weight, _estimate_radii(solved, extent), extent
         )
+        # Coarse groups would give hardly better prices than the coreset does.
+        if self.planner.is_coarse and solved.points.width < WIDE and solved.points.total:
+            found = self.engine.scan("exchange", step)
+            return self._run_on_driver(partial(self._plan_from_coreset, solved, found))
         found = self.engine.scan("exchange", ExchangePass(bands, salt, step))
         return self._run_on_driver(partial(self._plan_after_step, bands, step, found))
 
@@ -125,11 +132,22 @@ class _Exchange:
         with self.engine.progress.stage("prices"):
             return run_interruptibly(work)
 
+    @property
+    def _allowed_loss(self) -> float:
+        return min(GOOD_ENOUGH * self.planner.coarseness**2, GOOD_ENOUGH_FOR_MANY)
+
+    def _plan_from_coreset(self, solved: Assignment, found: Summary) -> Bands:
+        costs = _step_centers(solved.costs, found["step"].sums.reshape(self.limits.k, -1))
+        points, limits = round_demands(SampleLevel(solved.points, self.limits))
+        prices = solve_assignment(points, costs, limits, solved.prices, COARSE).prices
+        prices = self.limits.clip_prices(prices)
+        return self.planner.plan_first(Pricing(costs, prices), solved.points)
+
     def _plan_after_step(self, bands: Bands, step: CenterStep, found: Summary) -> Bands:
         groups = Groups.of(found["groups"], bands)
         assignment = self._assign(groups)
         sums = found["step"].sums.reshape(self.limits.k, -1)
-        costs = _step_centers(step, sums, groups, assignment)
+        costs = _step_centers(assignment.costs, sums + _sum_moves(step, groups, assignment))
         prices = solve_assignment(
             groups.points, costs, self.limits, assignment.prices, PLANNING_TOLERANCE
         ).prices
@@ -150,21 +168,25 @@ class _Exchange:
         pricing = Pricing(assignment.costs, assignment.prices)
         loss = _estimate_pooling_loss(groups, assignment)
         log.debug("%d groups; pooling may cost %.2g", len(groups.keys), loss)
-        is_done = is_last or loss <= GOOD_ENOUGH
+        is_done = is_last or loss <= self._allowed_loss
         if is_done and (flow := self._make_whole(assignment, groups, rng, is_last)):
             return _FinalGroups(pricing, groups, flow)
         return self.planner.plan_next(pricing, groups, groups.bound_margins().width)
 
     def _assign(self, groups: Groups) -> Assignment:
-        pricing = groups.bands.pricing
-        return solve_assignment(groups.points, pricing.costs, self.limits, pricing.prices, FINE)
+        pricing, tolerance = groups.bands.pricing, SOLVING_SHARE * self._allowed_loss
+        return solve_assignment(
+            groups.points, pricing.costs, self.limits, pricing.prices, tolerance
+        )
 
     def _make_whole(
         self, assignment: Assignment, groups: Groups, rng: np.random.Generator, is_last: bool
     ) -> Flow | None:
         """Return whole rows, or None if narrower bands might yet fit what these do not."""
         totals = self.survey.totals
-        if totals.equal_demands and (flow := _assign_undivided(assignment, groups)):
+        if totals.equal_demands and (
+            flow := _assign_undivided(assignment, groups, self._allowed_loss)
+        ):
             return flow
         packer = Packer(groups.counts, groups.is_identical, totals, self.problem, rng)
         try:
@@ -183,7 +205,7 @@ class _Exchange:
         )
 
 
-def _assign_undivided(assignment: Assignment, groups: Groups) -> Flow | None:
+def _assign_undivided(assignment: Assignment, groups: Groups, allowed_loss: float) -> Flow | None:
     """Return a flow that divides no pooled group, which saves a pass, or None if it costs too much.
 
     Each pooled group goes where most of it went, and single rows make up the difference.
@@ -198,9 +220,12 @@ def _assign_undivided(assignment: Assignment, groups: Groups) -> Flow | None:
     singles = points.take(single)
     if room.high.min() < 0 or not room.low.sum() <= singles.total <= room.high.sum():
         return None
-    rest = solve_assignment(singles, assignment.costs, room, assignment.prices)
+    rest = solve_assignment(
+        singles, assignment.costs, room, assignment.prices, SOLVING_SHARE * allowed_loss
+    )
     cost = rest.cost + arcs.cost[largest] @ points.mass[pooled]
-    if cost > assignment.cost * (1 + UNDIVIDED_SHARE * GOOD_ENOUGH):
+    log.debug("keeping groups whole costs %.2g", cost / (assignment.cost or 1.0) - 1)
+    if cost > assignment.cost * (1 + UNDIVIDED_SHARE * allowed_loss):
         return None
     flow = round_to_rows(make_basic(rest), groups.counts[single])
     return Flow.of(
@@ -236,22 +261,22 @@ def _estimate_pooling_loss(groups: Groups, assignment: Assignment) -> float:
     return float(missed + guessed) / (assignment.cost or 1.0)
 
 
-def _step_centers(step: CenterStep, sums: Array, groups: Groups, assignment: Assignment) -> Costs:
-    """Return centres after a step on all rows: the pass's exact `sums`, corrected for groups that
-    move.
-    """
+def _sum_moves(step: CenterStep, groups: Groups, assignment: Assignment) -> Array:
+    """Return how the sums of a step change, since some groups leave their clusters."""
     arcs, points, cluster = assignment.arcs, groups.points, groups.placement.cluster
     moved = np.flatnonzero((arcs.flow > 0) & (arcs.sink != cluster[arcs.point]))
     point = arcs.point[moved]
     x, weight = points.x[point], arcs.flow[moved] * points.rate[point]
-    sums = (
-        sums
-        + step.compute_sums(x, weight, arcs.sink[moved])
-        - step.compute_sums(x, weight, cluster[point])
+    return step.compute_sums(x, weight, arcs.sink[moved]) - step.compute_sums(
+        x, weight, cluster[point]
     )
+
+
+def _step_centers(costs: Costs, sums: Array) -> Costs:
+    """Return the centres after the step that has these `sums`."""
     offsets, totals = sums[:, :-1], sums[:, -1:]
-    shift = points.space.step_size * offsets / np.where(totals > 0, totals, np.inf)
-    return assignment.costs.with_centers(points.space.project(assignment.centers + shift))
+    shift = costs.space.step_size * offsets / np.where(totals > 0, totals, np.inf)
+    return costs.with_centers(costs.space.project(costs.centers + shift))
 
 
 def _estimate_radii(solved: Assignment, extent: float) -> Array:

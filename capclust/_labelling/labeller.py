@@ -14,6 +14,7 @@ from capclust._labelling.bands import SAFETY, Bands, RowGroups
 from capclust._problem.evaluation import ReferenceCosts
 from capclust._problem.metric import Space
 from capclust._problem.pricing import Pricing
+from capclust._problem.pruning import suits_pruning
 from capclust._problem.rows import NONE, Rows
 from capclust._support.arrays import Array, round_to_grid
 from capclust._support.hashing import mix, to_uniform
@@ -119,9 +120,13 @@ class FlowLabeller:
         centre.
         """
         pricing = self.pricing if self.overrides is None else self.overrides.bands.pricing
-        labels, nearest = pricing.label_beyond_margin(
-            x, rows.weight, rows.demand, self._safe_margin
-        )
+        if suits_pruning(pricing.costs):  # among so many prices, hardly any margin is safe
+            labels = np.full(len(x), NONE, np.intp)
+            nearest = pricing.label(x, np.ones(len(x)), np.zeros(len(x)))
+        else:
+            labels, nearest = pricing.label_beyond_margin(
+                x, rows.weight, rows.demand, self._safe_margin
+            )
         cheapest, near = labels.copy(), np.flatnonzero(labels < 0)
         labels[near] = cheapest[near] = self.pricing.label(
             x[near], rows.weight[near], rows.demand[near]

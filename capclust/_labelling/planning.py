@@ -30,6 +30,11 @@ REACH, LEAST_RANGE = 4, 2
 # The bands' share of the budget is divided by at most MOST_NEIGHBOURS directions, since a cluster
 # seldom has more boundaries that matter, and gives between these counts of bands.
 MOST_NEIGHBOURS, LEAST_BANDS, MOST_BANDS = 24, 32, 160
+# Among many clusters each neighbour gets bands of its own, if there is room for FEWEST_BANDS. So
+# many directions seldom put two neighbours together.
+FEWEST_BANDS, ALL_DIRECTIONS = 4, 31
+# Bands are coarse if the clusters would need so many times the groups that a pass may return.
+COARSE = 1.5
 # Random pools get this fraction of a cluster's room.
 POOL_FRACTION = 8
 
@@ -41,6 +46,7 @@ class BandPlanner:
     measure: ImportanceMeasure
     budget: int
     alone: float
+    k: int
 
     @classmethod
     def for_coreset(
@@ -49,14 +55,26 @@ class BandPlanner:
         wanted = max(WANTED_PER_POINT * coreset_size, WANTED_PER_CLUSTER * k)
         least = max(LEAST_PER_POINT * coreset_size, LEAST_PER_CLUSTER * k)
         budget = max(min(wanted, MOST_GROUPS, DRIVER_VALUES // d), least)
-        return cls(measure, budget, alone=1 / coreset_size)
+        return cls(measure, budget, alone=1 / coreset_size, k=k)
+
+    @property
+    def coarseness(self) -> float:
+        """How many times more groups the clusters would need for the usual precision."""
+        return max(WANTED_PER_CLUSTER * self.k / MOST_GROUPS, 1)
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.coarseness >= COARSE
 
     def plan_first(self, pricing: Pricing, coreset: Points) -> Bands:
         """Return bands from the coreset, whose margins say only each cluster's mean margin."""
-        cluster, _, margin = compute_margins(pricing, coreset)
+        cluster, runner_up, margin = compute_margins(pricing, coreset)
         mean_margin = _compute_mean_margins(cluster, margin, coreset.demand, pricing.k)
         crowded = np.full(pricing.k, self.measure.rows > CROWDED * self.budget)
-        return self._lay_out_bands(pricing, FIRST_BORDER * mean_margin, mean_margin, crowded)
+        # If the rows of a cluster spread evenly, this share of the mean margin fills half its room.
+        share = max(FIRST_BORDER, self.budget / (2 * self.measure.rows) if self.is_coarse else 0)
+        neighbours = _count_neighbours(cluster, runner_up, pricing.k)
+        return self._lay_out_bands(pricing, share * mean_margin, mean_margin, crowded, neighbours)
 
     def plan_next(self, pricing: Pricing, groups: Groups, width: Array) -> Bands:
         """Return bands whose border margins leave as many rows apart as the budget allows.
@@ -64,7 +82,7 @@ class BandPlanner:
         The rows of a group are taken to spread evenly over `width` about its new margin.
         """
         points, k = groups.points, pricing.k
-        cluster, _, margin = compute_margins(pricing, points)
+        cluster, runner_up, margin = compute_margins(pricing, points)
         mean_margin = _compute_mean_margins(cluster, margin, points.demand, k)
         tied = (width == 0) & (margin < TIED_SHARE * mean_margin[cluster])
         crowded = np.bincount(
@@ -87,7 +105,8 @@ class BandPlanner:
             middle = (low + high) / 2
             fits = count_rows_within(mean_margin * 2**middle) <= self._count_groups_per_cluster(k)
             low, high = np.where(fits, middle, low), np.where(fits, high, middle)
-        return self._lay_out_bands(pricing, mean_margin * 2**low, mean_margin, crowded)
+        neighbours = _count_neighbours(cluster, runner_up, k)
+        return self._lay_out_bands(pricing, mean_margin * 2**low, mean_margin, crowded, neighbours)
 
     def _count_groups_per_cluster(self, k: int) -> int:
         """Return half of a cluster's budget.
@@ -97,13 +116,23 @@ class BandPlanner:
         return self.budget // (2 * k)
 
     def _lay_out_bands(
-        self, pricing: Pricing, border_margin: Array, mean_margin: Array, crowded: Array
+        self,
+        pricing: Pricing,
+        border_margin: Array,
+        mean_margin: Array,
+        crowded: Array,
+        neighbours: float,
     ) -> Bands:
         k = pricing.k
         room = self._count_groups_per_cluster(k)
         count = int(
             np.clip(room // min(k, MOST_NEIGHBOURS), min(room // 2, LEAST_BANDS), MOST_BANDS)
         )
+        # Most pairs of a band and a direction stay empty, so there may be twice as many.
+        directions = max(1, min(k, 2 * room // count))
+        if directions < ALL_DIRECTIONS and room >= FEWEST_BANDS * neighbours and self.is_coarse:
+            # A group whose rows face different neighbours loses more than a wide band does.
+            directions, count = ALL_DIRECTIONS, min(count, int(room / neighbours))
         return Bands(
             pricing,
             self.measure,
@@ -111,10 +140,14 @@ class BandPlanner:
             pools=np.where(crowded, max(1, room // POOL_FRACTION), 0),
             count=count,
             growth=np.maximum(REACH * mean_margin / border_margin, LEAST_RANGE) ** (1 / count),
-            # Most pairs of a band and a direction stay empty, so there may be twice as many.
-            directions=max(1, min(k, 2 * room // count)),
+            directions=directions,
             alone=self.alone,
         )
+
+
+def _count_neighbours(cluster: Array, runner_up: Array, k: int) -> float:
+    """Return the mean number of clusters that a cluster borders on."""
+    return max(len(np.unique(cluster * k + runner_up)) / k, 1)
 
 
 def _compute_mean_margins(cluster: Array, margin: Array, demand: Array, k: int) -> Array:

@@ -67,6 +67,11 @@ class Capacities:
     def shape(self) -> tuple[int, ...]:
         return self.low.shape
 
+    @cached_property
+    def limited(self) -> Array:
+        """The flat indices of the sizes that have a minimum or a maximum."""
+        return np.flatnonzero((self.low > 0) | (self.high < np.inf))
+
     def get_limits(self, resource: int) -> Limits:
         return Limits(self.low[:-1, resource], self.high[:-1, resource])
 

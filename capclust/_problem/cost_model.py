@@ -4,13 +4,14 @@ There is one column more than there are centres. That last cluster takes the uns
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.items import Items
-from capclust._problem.metric import Space
+from capclust._problem.metric import Space, enclose
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import NONE
 from capclust._support.arrays import Array, Matrix, squared_norms
@@ -30,13 +31,14 @@ class Ranking(NamedTuple):
     gap: Array
 
     @classmethod
-    def of(cls, values: Array) -> "Ranking":
+    def of(cls, values: Array, clusters: Array) -> "Ranking":
+        """Rank a table of values, whose columns are those of these `clusters`."""
         rows, best = np.arange(len(values)), values.argmin(axis=1)
         least = values[rows, best]
         values[rows, best] = np.inf
         second = values[rows, values.argmin(axis=1)]
         values[rows, best] = least
-        return cls(best, least, second - np.where(np.isinf(least), 0, least))
+        return cls(clusters[best], least, second - np.where(np.isinf(least), 0, least))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,58 +92,60 @@ class CostModel:
     def with_centers(self, centers: Array) -> "CostModel":
         return replace(self, centers=centers)
 
-    def compute_table(self, items: Items) -> Array:
+    def compute_table(self, items: Items, clusters: Array | None = None) -> Array:
         """Return the cost of one row of each item, with the shape (n, k + 1).
 
-        It is infinite where that is forbidden.
+        It is infinite where that is forbidden. `clusters`, which must end in k, are the columns to
+        compute, if not all are.
         """
-        return self.add_charges(items, self.compute_travel(items))
+        return self.add_charges(items, self.compute_travel(items, clusters), clusters)
 
-    def add_charges(self, items: Items, travel: Array) -> Array:
-        """Return the `table` of items whose `travel` is at hand."""
-        table = np.empty((len(items), self.k + 1))
-        table[:, :-1] = travel
-        return self._add_reassignment_costs(items, table)
+    def add_charges(self, items: Items, travel: Array, clusters: Array | None = None) -> Array:
+        """Return the table of items whose `travel` is at hand."""
+        table = np.empty((len(items), travel.shape[1] + 1))
+        table[:, :-1], table[:, -1] = travel, self._charge_unserved(items.weight)
+        clusters = np.arange(self.k + 1) if clusters is None else clusters
+        return self._charge_leaving(table, items, np.arange(len(items))[:, None], clusters)
 
     def compute_reassignment_costs(self, items: Items) -> Array:
         """Return the part (n, k + 1) of the table that does not depend on where the centres are."""
-        return self._add_reassignment_costs(items, np.zeros((len(items), self.k + 1)))
+        return self.add_charges(items, np.zeros((len(items), self.k)))
 
-    def compute_travel(self, items: Items) -> Array:
+    def compute_travel(self, items: Items, clusters: Array | None = None) -> Array:
         """Return the part (n, k) of the table that depends on where the centres are."""
+        chosen = slice(None) if clusters is None else clusters[:-1]
         if self.is_table:
-            distances = _take_columns(items.x, self.centers[:, 0].astype(np.intp))
-            is_forbidden = distances > min(self.max_distance, np.finfo(float).max)
-            cost = distances**self.space.power
+            lengths = _take_columns(items.x, self.centers[chosen, 0].astype(np.intp))
         else:
-            squared = self._compute_squared(items.x)
-            is_forbidden = squared > self.chord**2 if self.may_forbid else np.zeros(1, np.bool_)
-            cost = self.space.to_cost(squared)
-        return self._weigh_and_forbid(cost, is_forbidden, items.weight[:, None])
+            lengths = self._compute_squared(items.x, chosen)
+        return self.to_travel(lengths, items.weight[:, None])
 
     def compute_arc_costs(self, items: Items, item: Array, cluster: Array) -> Array:
         """Return the entries of the table for each `item` and `cluster`, without making it."""
-        is_served, center = cluster < self.k, np.minimum(cluster, self.k - 1)
         weight, x = items.weight[item], items.x
         x = x.take(item, axis=0) if isinstance(x, np.ndarray) else x[item]
+        measure = self.measure_distance_to if self.is_table else self.measure_squared_to
+        cost = self.to_travel(measure(x, np.minimum(cluster, self.k - 1)), weight)
+        unserved = np.flatnonzero(cluster == self.k)
+        cost[unserved] = self._charge_unserved(weight[unserved])
+        return self._charge_leaving(cost, items, item, cluster)
+
+    def bound_travel(self, items: Items) -> Array:
+        """Return an upper bound (n,) on the travel to any centre in reach. Rows must be places."""
+        low, high = self._box
+        squared = squared_norms(np.maximum(items.x - low, high - items.x))
+        return self.space.to_cost(np.minimum(squared, self.chord**2)) * items.weight
+
+    def to_travel(self, lengths: Array, weight: Array) -> Array:
+        """Return the cost of trips, whose `lengths` may be overwritten.
+
+        Those are entries of a table of travel costs, or else squared straight lines.
+        """
         if self.is_table:
-            distances = self.measure_distance_to(x, center)
-            is_forbidden = distances > min(self.max_distance, np.finfo(float).max)
-            cost = distances**self.space.power
-        else:
-            squared = self.measure_squared_to(x, center)
-            cost, is_forbidden = self.space.to_cost(squared), squared > self.chord**2
-        cost = self._weigh_and_forbid(cost, is_forbidden, weight)
-        if not is_served.all():
-            may_stay_out = self.unserved_cost < np.inf
-            cost[~is_served] = self.unserved_cost * weight[~is_served] if may_stay_out else np.inf
-        if items.has_numbered_clusters:
-            previous, pinned = items.previous[item], items.pinned[item]
-            cost += (
-                self.move_cost * weight * ((previous > NONE) & ~(is_served & (previous == cluster)))
-            )
-            cost[(pinned > NONE) & ~(is_served & (pinned == cluster))] = np.inf
-        return cost
+            is_forbidden = lengths > min(self.max_distance, np.finfo(float).max)
+            return self._weigh_and_forbid(lengths**self.space.power, is_forbidden, weight)
+        is_forbidden = lengths > self.chord**2 if self.may_forbid else np.zeros(1, np.bool_)
+        return self._weigh_and_forbid(self.space.to_cost(lengths), is_forbidden, weight)
 
     def _weigh_and_forbid(self, cost: Array, is_forbidden: Array, weight: Array) -> Array:
         """Turn the costs per unit of weight into those of whole rows, in place."""
@@ -156,16 +160,23 @@ class CostModel:
             np.copyto(cost, penalties, where=is_forbidden)
         return cost
 
-    def _add_reassignment_costs(self, items: Items, table: Array) -> Array:
-        unserved = self.unserved_cost
-        table[:, -1] = unserved if unserved == np.inf else unserved * items.weight
-        clusters = np.append(np.arange(self.k), NONE)
-        if self.move_cost and (items.previous > NONE).any():
-            charge = self.move_cost * items.weight * (items.previous > NONE)
-            table += charge[:, None] * (items.previous[:, None] != clusters)
-        if len(held := np.flatnonzero(items.pinned > NONE)):
-            table[held] = np.where(items.pinned[held, None] == clusters, table[held], np.inf)
-        return table
+    def _charge_unserved(self, weight: Array) -> Array | float:
+        return np.inf if self.unserved_cost == np.inf else self.unserved_cost * weight
+
+    def _charge_leaving(self, cost: Array, items: Items, item: Array, cluster: Array) -> Array:
+        """Add in place what it costs to leave a previous cluster, and forbid leaving a pinned one.
+
+        `item` and `cluster` broadcast to the shape of `cost`.
+        """
+        if not items.has_numbered_clusters:
+            return cost
+        previous, pinned = items.previous[item], items.pinned[item]
+        cluster = np.where(cluster < self.k, cluster, NONE)
+        if self.move_cost and (previous > NONE).any():
+            cost += self.move_cost * items.weight[item] * (previous > NONE) * (previous != cluster)
+        if (pinned > NONE).any():
+            np.copyto(cost, np.inf, where=(pinned > NONE) & (pinned != cluster))
+        return cost
 
     def compute_distances(self, x: Matrix) -> Array:
         """Return the distance (n, k) from each row to each centre."""
@@ -187,22 +198,31 @@ class CostModel:
         terms = x.data * (x.data - 2 * self.centers[labels[row], x.indices])
         return (np.bincount(row, terms, len(labels)) + squared_norms(self.centers)[labels]).clip(0)
 
-    def _compute_squared(self, x: Array) -> Array:
-        """Return squared distances (n, k) by a matrix product, and directly where rounding could
-        matter.
+    def _compute_squared(self, x: Array, chosen: Array | slice = slice(None)) -> Array:
+        """Return the squared distances to the `chosen` centres.
+
+        They come from a matrix product, and are computed directly where rounding could matter.
         """
-        origin = self.centers.mean(axis=0)
-        rows, centers = x - origin, self.centers - origin
+        places = self.centers[chosen]
+        rows, centers = x - self._origin, places - self._origin
         norms, center_norms = squared_norms(rows), squared_norms(centers)
         left = np.column_stack([rows, norms, np.ones(len(rows))])
-        squared = left @ np.vstack([-2 * centers.T, np.ones(self.k), center_norms])
+        squared = left @ np.vstack([-2 * centers.T, np.ones(len(places)), center_norms])
         size = norms.max(initial=0) + center_norms.max()
         unsure = squared < TINY * size
         if (edge := self.chord**2) < np.inf:
             unsure |= (squared > edge - ROUNDING * size) ^ (squared > edge + ROUNDING * size)
-        row, center = np.divmod(np.flatnonzero(unsure), self.k)
-        squared[row, center] = squared_norms(x[row] - self.centers[center])
+        row, center = np.divmod(np.flatnonzero(unsure), len(places))
+        squared[row, center] = squared_norms(x[row] - places[center])
         return squared
+
+    @cached_property
+    def _origin(self) -> Array:
+        return self.centers.mean(axis=0)
+
+    @cached_property
+    def _box(self) -> Array:
+        return enclose(self.centers)
 
 
 def _take_columns(x: Matrix, columns: Array) -> Array:

@@ -30,7 +30,7 @@ class ReferenceCosts(NamedTuple):
         cheapest: The cost of each row's cheapest cluster, whatever the limits.
         unserved_anyway, moved_anyway: The weight that would then be unserved, and be moved.
         nearest_travel: The travel from each served row to its nearest centre.
-        farthest_travel: The travel from each row to the farthest centre that it may join.
+        farthest_travel: At least the travel from each row to the farthest centre that it may join.
     """
 
     priced: float = 0.0

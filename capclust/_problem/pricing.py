@@ -73,7 +73,8 @@ class Pricing:
 
         A row of weight 0 with a demand takes the nearest of the cheapest clusters.
         """
-        labels = self._rank_exactly(x, Rates.of(weight, demand), None).best
+        rates = Rates.of(weight, demand)
+        labels = self._rank_exactly(x, rates, None, needs_second=False).best
         if len(tied := np.flatnonzero((weight == 0) & (demand > 0))):
             cheapest, ones = np.flatnonzero(self.prices == self.prices.min()), np.ones(len(tied))
             among = Pricing(self.costs.select_clusters(cheapest), np.zeros(len(cheapest)))
@@ -83,7 +84,7 @@ class Pricing:
     def compute_margins(self, x: Array, weight: Array, demand: Array) -> Margins:
         """Return the margins: the runner-up's reduced cost per unit of demand, times its scale."""
         rates = Rates.of(weight, demand)
-        cluster, runner_up, _ = self._rank_exactly(x, rates, self.margin_scales)
+        cluster, runner_up, _ = self._rank_exactly(x, rates, self.margin_scales, needs_second=True)
         extra_cost = rates.rate * (
             self.costs.compute_costs_to(x, runner_up) - self.costs.compute_costs_to(x, cluster)
         )
@@ -101,10 +102,7 @@ class Pricing:
         This takes half the time of `compute_margins`.
         """
         nearest, rates = np.empty(len(x), np.intp), Rates.of(weight, demand)
-        if suits_pruning(self.costs):
-            ranking = self._rank_pruned(x, rates, nearest)
-        else:
-            ranking = self._rank(x, rates, self.costs.precisions[0], None, nearest)
+        ranking = self._rank(x, rates, self.costs.precisions[0], None, nearest)
         if (scales := self.margin_scales) is not None:
             margin = margin / scales.min(axis=1, where=scales > 0, initial=1e300)
         return ClearLabels(np.where(ranking.lead > margin[ranking.best], ranking.best, -1), nearest)
@@ -138,13 +136,15 @@ class Pricing:
             return change - change.min()
         return ((change[:, None] - change) * self.margin_scales).max(axis=1)
 
-    def _rank_exactly(self, x: Array, rates: Rates, scales: Array | None) -> _BestTwo:
+    def _rank_exactly(
+        self, x: Array, rates: Rates, scales: Array | None, needs_second: bool
+    ) -> _BestTwo:
         """Rank the rows, and again more exactly where rounding could decide.
 
         `lead` means nothing here.
         """
         if suits_pruning(self.costs):
-            return self._rank_pruned(x, rates)
+            return self._rank_pruned(x, rates, needs_second)
         best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
         unsure = np.arange(len(x))
         for precision in self.costs.precisions:
@@ -156,8 +156,7 @@ class Pricing:
             best[unsure[rows]], second[unsure[rows]], _ = _find_best_two(values, scales)
         return _BestTwo(best, second, np.zeros(0))
 
-    def _rank_pruned(self, x: Array, rates: Rates, nearest: Array | None = None) -> _BestTwo:
-        """Rank the rows exactly, and fill `nearest` if that is given."""
+    def _rank_pruned(self, x: Array, rates: Rates, needs_second: bool) -> _BestTwo:
         best, second, lead = np.empty(len(x), np.intp), np.empty(len(x), np.intp), np.empty(len(x))
         unpriced = Pricing(self.costs, np.zeros(self.k))
         for mask, rule in ((rates.has_demand, self), (~rates.has_demand, unpriced)):
@@ -166,13 +165,9 @@ class Pricing:
             own, own_rates = x.take(index, axis=0), rates.take(index)
             tree = RowTree.of(own, own_rates, self.k)
             with np.errstate(over="ignore", invalid="ignore"):
-                for block in tree.shortlist(self.costs, rule.prices):
+                for block in tree.shortlist(self.costs, rule.prices, needs_second):
                     rows = index[block.rows.ravel()]
                     best[rows], second[rows], lead[rows] = rule._rank_listed(block, own, own_rates)
-                if nearest is not None:
-                    for block in tree.shortlist(self.costs, unpriced.prices):
-                        places = block.values.argmin(axis=2)
-                        nearest[index[block.rows]] = np.take_along_axis(block.clusters, places, 1)
         return _BestTwo(best, second, lead)
 
     def _rank_listed(self, block: Shortlisted, x: Array, rates: Rates) -> _BestTwo:

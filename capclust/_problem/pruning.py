@@ -110,8 +110,11 @@ class RowTree:
             levels.insert(0, _Boxes(low.min(axis=2), high.max(axis=2)))
         return cls(rows.reshape(leaves, -1), columns, levels)
 
-    def shortlist(self, costs: Costs, prices: Array) -> Iterator[Shortlisted]:
-        """Yield rate × cost + price for all rows, in clusters that include each one's best two."""
+    def shortlist(self, costs: Costs, prices: Array, needs_second: bool) -> Iterator[Shortlisted]:
+        """Yield rate × cost + price for all rows, in clusters that include each one's best.
+
+        With `needs_second`, they include the second best too.
+        """
         centers = np.ascontiguousarray(costs.centers.T)
         pending = [(0, _Lists(np.zeros(1, np.intp), np.full(1, costs.k), np.arange(costs.k)))]
         while pending:
@@ -122,7 +125,9 @@ class RowTree:
                 pending += [(level, half) for half in lists.halve()]
             else:
                 boxes = self.levels[level + 1]
-                pending.append((level + 1, _prune_children(lists, boxes, costs, centers, prices)))
+                pending.append(
+                    (level + 1, _prune_children(lists, boxes, costs, centers, prices, needs_second))
+                )
 
     def _measure_leaves(
         self, lists: _Lists, costs: Costs, centers: Array, prices: Array
@@ -162,7 +167,7 @@ def _sort_roughly(keys: Array) -> Array:
 
 
 def _prune_children(
-    parents: _Lists, boxes: _Boxes, costs: Costs, centers: Array, prices: Array
+    parents: _Lists, boxes: _Boxes, costs: Costs, centers: Array, prices: Array, needs_second: bool
 ) -> _Lists:
     """Return the children's lists. The tables here have a row for each child of a parent."""
     counts, clusters = parents.counts, parents.clusters
@@ -183,13 +188,17 @@ def _prune_children(
     at_best += price
     at_worst += price
 
-    # The best at a list's even places and the best at its odd places are two different clusters,
-    # so the costlier of them bounds the second best. That is quicker than finding it.
-    starts, is_odd = np.cumsum(counts) - counts, np.arange(len(clusters)) % 2 == 1
-    to_beat = np.maximum(
-        np.minimum.reduceat(at_worst + np.where(is_odd, np.inf, 0), starts, axis=1),
-        np.minimum.reduceat(at_worst + np.where(is_odd, 0, np.inf), starts, axis=1),
-    )
+    starts = np.cumsum(counts) - counts
+    if needs_second:
+        # The best at a list's even places and the best at its odd places are two different
+        # clusters, so the costlier of them bounds the second best. That is quicker than finding it.
+        is_odd = np.arange(len(clusters)) % 2 == 1
+        to_beat = np.maximum(
+            np.minimum.reduceat(at_worst + np.where(is_odd, np.inf, 0), starts, axis=1),
+            np.minimum.reduceat(at_worst + np.where(is_odd, 0, np.inf), starts, axis=1),
+        )
+    else:
+        to_beat = np.minimum.reduceat(at_worst, starts, axis=1)
     kept = np.flatnonzero(~(at_best > to_beat.repeat(counts, axis=1)))  # an overflow drops nothing
     firsts = np.searchsorted(kept, (starts + len(clusters) * np.arange(FAN_OUT)[:, None]).ravel())
     remaining = np.tile(clusters, FAN_OUT).take(kept)

@@ -27,6 +27,8 @@ class Effort:
     Attributes:
         starts: the most seedings.
         start_work: for all starts together, beyond the first.
+        flat_spread: no other optima are sought if the first starts' costs deviate by less than
+            this share.
         level_work: for each sample, if that buys more iterations than it is due anyway.
         patience: scales the iterations that every sample is due.
         relocation_work: for the local search.
@@ -40,6 +42,8 @@ class Effort:
         general_starts: the most seedings for the general backend.
         lp_solves: the linear programs for its search of the centres. That search also ends after
             `general_failures` relocations in a row that gain nothing.
+        plain_margin: that search also ends once it costs at most this share more than the problem
+            without conditions, unless that is 0.
         swap_work: the costs that the search of sites without limits may read.
         rounding_steps, site_steps: its trials of annealing, at fixed centres and with moving sites.
         milp_arcs, milp_work: the size up to which an integer program seeks the optimum, and the
@@ -51,6 +55,7 @@ class Effort:
 
     starts: int
     start_work: float
+    flat_spread: float
     level_work: float
     patience: float
     relocation_work: float
@@ -67,6 +72,7 @@ class Effort:
     general_starts: int
     lp_solves: int
     general_failures: int
+    plain_margin: float
     swap_work: float
     rounding_steps: float
     site_steps: float
@@ -100,6 +106,7 @@ EFFORTS = {
     "low": Effort(
         starts=1,
         start_work=0,
+        flat_spread=0,
         level_work=5e4,
         patience=0.4,
         relocation_work=0,
@@ -116,6 +123,7 @@ EFFORTS = {
         general_starts=1,
         lp_solves=30,
         general_failures=2,
+        plain_margin=0.5,
         swap_work=5e7,
         rounding_steps=1e6,
         site_steps=0,
@@ -128,6 +136,7 @@ EFFORTS = {
     "medium": Effort(
         starts=40,
         start_work=3e5,
+        flat_spread=0.012,
         level_work=3e5,
         patience=1.5,
         relocation_work=3e6,
@@ -144,6 +153,7 @@ EFFORTS = {
         general_starts=4,
         lp_solves=400,
         general_failures=10,
+        plain_margin=0.25,
         swap_work=1e9,
         rounding_steps=5e6,
         site_steps=3e7,
@@ -156,6 +166,7 @@ EFFORTS = {
     "high": Effort(
         starts=64,
         start_work=2e6,
+        flat_spread=0,
         level_work=2e6,
         patience=3,
         relocation_work=1.2e7,
@@ -172,6 +183,7 @@ EFFORTS = {
         general_starts=10,
         lp_solves=3000,
         general_failures=100,
+        plain_margin=0,
         swap_work=1.5e10,
         rounding_steps=4e7,
         site_steps=6e8,

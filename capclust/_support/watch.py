@@ -93,6 +93,7 @@ def must_give_up() -> bool:
 
 
 def count_seconds_to_give_up() -> float:
+    """Return the seconds until `must_give_up` is true, as a time limit for a library's solver."""
     watch = get_watch()
     return max(watch.deadline - time.monotonic(), 0.0) if watch.may_fail else math.inf
 

@@ -29,14 +29,14 @@ def python(code, cwd, **variables):
 INTERRUPTED = """
 import signal, sys, numpy as np
 from scipy import optimize
-from capclust._solve.general import programs, relaxation
+from capclust._solve.general import box_step, relaxation
 
 def slow(program):
     signal.raise_signal(signal.SIGINT)
     while True:
         optimize.linprog(program.cost, bounds=(0, 1))
 
-programs.solve_linear_program = slow
+box_step.solve_linear_program = slow
 relaxation.solve_as_flow = lambda *_: None  # so that a linear program is solved
 """
 

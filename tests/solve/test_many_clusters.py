@@ -1,10 +1,11 @@
-"""Pruning and rationing change how soon an answer comes, and never the answer."""
+"""Pruning and caps on new arcs change how soon an answer comes, and never the answer."""
 
 import numpy as np
 import pytest
 from oracles import cost_matrix, lp_optimum
 
 from capclust import assign
+from capclust._labelling import planning
 from capclust._problem.costs import Costs, Rates
 from capclust._problem.limits import Limits
 from capclust._problem.metric import Space
@@ -14,6 +15,7 @@ from capclust._solve.points import Points
 from capclust._solve.transport import column_generation
 from capclust._solve.transport.arcs import mark_lowest_of_each
 from capclust._solve.transport.candidates import list_cheapest_arcs
+from capclust._solve.transport.overflow import raise_overflowing_prices
 from capclust._solve.transport.samples import SampleLevel, round_demands
 
 SPACES = [Space(), Space(power=1), Space(power=3), Space("haversine"), Space("cosine")]
@@ -49,9 +51,8 @@ def test_pruned_passes_rank_as_the_whole_table_does(seed):
     second = table[np.arange(len(table)), runner_up]
     np.testing.assert_allclose(second, np.sort(table)[:, 1], rtol=1e-12)
 
-    nearest = Pricing(costs, prices).label_beyond_margin(*rows, np.zeros(costs.k)).nearest
-    distances = costs.compute_distances(points.x) * points.weight[:, None]
-    np.testing.assert_allclose(distances[np.arange(len(table)), nearest], distances.min(axis=1))
+    weighted = points.weight > 0  # the others tie at the least price
+    assert Pricing(costs, prices).label(*rows)[weighted].tolist() == cluster[weighted].tolist()
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -67,8 +68,8 @@ def test_candidate_lists_hold_the_cheapest_and_bound_the_rest(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_rationed_arcs_reach_the_optimum_across_empty_space(seed, monkeypatch):
-    monkeypatch.setattr(column_generation, "LEAST_TO_RATION", 2)
+def test_capped_arcs_reach_the_optimum_across_empty_space(seed, monkeypatch):
+    monkeypatch.setattr(column_generation, "MANY_CLUSTERS", 2)
     rng = np.random.default_rng(seed)
     x, centers = draw_islands(rng, 480), rng.uniform(-60, 60, (40, 2))
     low, high = [(12, 12), (0, 13), (11, 480), (8, 16)][seed % 4]
@@ -110,3 +111,26 @@ def test_the_batch_job_is_exact_with_many_clusters_on_islands(table, fit, engine
     )
     assert set(result.labels.cluster.value_counts()) == {80}
     assert result.summary["assignment_gap"] < 1e-4
+
+
+def test_coarse_bands_keep_the_sizes_and_a_small_gap(table, fit, engine, monkeypatch):
+    monkeypatch.setattr(planning, "MOST_GROUPS", 30_000)
+    x = draw_islands(np.random.default_rng(1), 60_000)
+    result = fit(
+        table(x), "--k", 300, "--coreset-size", 7500, "--effort", "low", "--engine", engine
+    )
+    labels = result.labels.cluster.to_numpy()
+    assert set(np.bincount(labels)) == {200}
+    assert result.summary["assignment_gap"] < 2e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cluster_that_undercuts_a_city_is_priced_up_to_draw_less(seed):
+    rng = np.random.default_rng(seed)
+    points = Points(rng.random((2000, 2)), np.ones(2000), np.ones(2000), Space())
+    costs = Costs(Space(), np.vstack([[[30, 30], [-40, 5]], rng.random((18, 2))]))
+    prices = np.append([-2000.0, -2000.0], np.zeros(19))
+    arcs = list_cheapest_arcs(points, costs, prices[:-1], 4).arcs
+    raise_overflowing_prices(arcs, points, np.full(20, 100.0), prices)
+    labels = (cost_matrix(points.x, costs.centers) + prices[:-1]).argmin(axis=1)
+    assert np.bincount(labels, minlength=20)[:2].max() <= 150

@@ -7,12 +7,13 @@ import numpy as np
 
 from capclust._labelling.bands import RowGroups
 from capclust._labelling.labeller import Overrides
+from capclust._problem.blocks import Block, join_blocks, split_into_blocks
 from capclust._problem.cost_model import CostModel, Ranking
 from capclust._problem.evaluation import ReferenceCosts
 from capclust._problem.items import Items
 from capclust._problem.metric import Space
 from capclust._problem.rows import NONE, Rows
-from capclust._support.arrays import IN_CACHE, Array, split_rows
+from capclust._support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,15 +34,14 @@ class PriceRule:
     def build_items(self, rows: Rows) -> Items:
         return Items.of(rows, self.space, self.codes)
 
-    def split_into_blocks(self, items: Items) -> list[Items]:
-        return [items[rows] for rows in split_rows(len(items), self.cost_model.k + 1, 2 * IN_CACHE)]
-
     def rank(self, items: Items) -> Ranking:
-        parts = [
-            Ranking.of(self.cost_model.compute_table(block) + block.compute_payments(self.prices))
-            for block in self.split_into_blocks(items)
-        ]
-        return Ranking(*map(np.concatenate, zip(*parts, strict=True)))
+        def rank_block(block: Block) -> Ranking:
+            some, clusters = items[block.rows], block.clusters
+            table = self.cost_model.compute_table(some, clusters)
+            return Ranking.of(table + some.compute_payments(self.prices[clusters]), clusters)
+
+        blocks = list(split_into_blocks(items, self.cost_model, [self.prices]))
+        return Ranking(*join_blocks(blocks, map(rank_block, blocks)))
 
     def find_clusters(self, rows: Rows) -> Array:
         """Return each row's cluster. A row that may join none gets k, and so is unserved."""
@@ -54,7 +54,8 @@ class PriceRule:
         Serving such a row costs nothing, so it is left out only if that is strictly cheaper.
         """
         clusters, k = [], self.cost_model.k
-        for block in self.split_into_blocks(replace(items, weight=np.ones(len(items)))):
+        items = replace(items, weight=np.ones(len(items)))
+        for block in (items[rows] for rows, _ in split_into_blocks(items, self.cost_model, [])):
             table = self.cost_model.compute_table(block)
             charges = np.where(table < np.inf, block.compute_payments(self.prices), np.inf)
             table[charges > charges.min(axis=1, keepdims=True)] = np.inf
@@ -133,26 +134,30 @@ class GeneralLabeller:
         return np.where(clusters < self.rule.cost_model.k, clusters, NONE)
 
     def _list_alternatives(self, items: Items) -> _Alternatives:
-        parts = map(self._list_block_alternatives, self.rule.split_into_blocks(items))
-        return _Alternatives(*map(np.concatenate, zip(*parts, strict=True)))
+        prices = [self.rule.prices, self.final_prices, np.zeros_like(self.final_prices)]
+        blocks = list(split_into_blocks(items, self.rule.cost_model, prices, places=1))
+        parts = (self._list_block_alternatives(items[rows], clusters) for rows, clusters in blocks)
+        return _Alternatives(*join_blocks(blocks, parts))
 
-    def _list_block_alternatives(self, items: Items) -> _Alternatives:
+    def _list_block_alternatives(self, items: Items, clusters: Array) -> _Alternatives:
         cost_model, rows = self.rule.cost_model, np.arange(len(items))
-        travel = cost_model.compute_travel(items)
-        table = cost_model.add_charges(items, travel)
-        best, cheapest = (
-            (table + items.compute_payments(self.rule.prices)).argmin(1),
-            table.argmin(1),
-        )
-        priced = table + items.compute_payments(self.final_prices)
+        travel = cost_model.compute_travel(items, clusters)
+        table = cost_model.add_charges(items, travel, clusters)
+        best = (table + items.compute_payments(self.rule.prices[clusters])).argmin(axis=1)
+        cheapest = table.argmin(axis=1)
+        priced = table + items.compute_payments(self.final_prices[clusters])
+        if len(clusters) > cost_model.k:
+            most_travel = travel.max(axis=1, where=travel < np.inf, initial=0)
+        else:
+            most_travel = cost_model.bound_travel(items)
         # Taking the value at `argmin` is quicker than `min` along short rows.
         return _Alternatives(
-            by_rule=np.where(np.isinf(table[rows, best]), cost_model.k, best),
+            by_rule=np.where(np.isinf(table[rows, best]), cost_model.k, clusters[best]),
             least_priced=priced[rows, priced.argmin(axis=1)],
-            cheapest=cheapest,
+            cheapest=clusters[cheapest],
             least_cost=table[rows, cheapest],
             least_travel=travel[rows, travel.argmin(axis=1)],
-            most_travel=travel.max(axis=1, where=travel < np.inf, initial=0),
+            most_travel=most_travel,
         )
 
     def _add_up(self, items: Items, labels: Array, found: _Alternatives) -> ReferenceCosts:

@@ -240,9 +240,7 @@ class _Rounds:
         if relaxed.shortfall:
             return True
         left = np.flatnonzero(now.ranking.best != best)
-        staying = relaxed.assignment.compute_priced_costs(left, now.prices)[
-            np.arange(len(left)), best[left]
-        ]
+        staying = relaxed.assignment.compute_priced_arc_costs(left, best[left], now.prices)
         gap = relaxed.cost - now.bound + (staying - now.ranking.least[left]) @ unseen[left]
         log.debug("the gap may be %.2g", gap / (self.cost or 1.0))
         return bool(gap > self._gap * self.cost)

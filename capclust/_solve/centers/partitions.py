@@ -2,8 +2,8 @@
 vectors needs.
 
 Here one scan of the points takes longer than all else, and one start is as good as another. So
-there is a single run of Lloyd's iteration, on growing samples, at one scan a round. Its sizes
-are only about right (`transport/wide/tuning.py`), and just the last assignment is exact.
+there is a single run of Lloyd's iteration, on growing samples, at one scan for a few rounds. Its
+sizes are only about right (`transport/wide/tuning.py`), and just the last assignment is exact.
 """
 
 from typing import NamedTuple
@@ -20,7 +20,8 @@ from capclust._solve.transport.assignment import Assignment, solve_assignment, s
 from capclust._solve.transport.candidates import make_label_arcs
 from capclust._solve.transport.samples import SampleLevel, iterate_samples
 from capclust._solve.transport.wide.center_groups import group_centers
-from capclust._solve.transport.wide.shortlists import make_shortlists
+from capclust._solve.transport.wide.routing import UNSETTLED
+from capclust._solve.transport.wide.shortlists import Shortlists, make_shortlists, recost_shortlists
 from capclust._solve.transport.wide.tuning import tune_prices
 from capclust._support.arrays import Array, squared_norms
 from capclust._support.watch import is_out_of_time, report_status
@@ -30,6 +31,8 @@ from capclust._support.watch import is_out_of_time, report_status
 ENOUGH_PER_CLUSTER = 1000
 # A sample of up to this share of the points is so cheap beside them that it gets twice the rounds.
 CHEAP_SHARE = 1 / 8
+# A scan's lists serve so many rounds, while the prices find all that they need in them.
+ROUNDS_PER_SCAN = 3
 # If exact sizes cost this much more than the last round's did, the centres do not suit them yet.
 SURPRISE, LEAST_GAIN = 0.05, 1e-3
 # Some points gain by any move of their centre. Up to this share of a usual cost, that is harmless.
@@ -43,13 +46,15 @@ PER_GROUP, LARGEST_GROUP = 2, 1 / 8
 class _RoundResult(NamedTuple):
     """Centres and prices for the next round, and this one's cost for each unit of weight.
 
-    Centres were last allocated to groups on a sample of `allocated_on` points.
+    Centres were last allocated to groups on a sample of `allocated_on` points. The next round costs
+    these `lists` again, or else scans the points.
     """
 
     start: Start
     bands: Array | None = None
     mean_cost: float = np.inf
     allocated_on: int = 0
+    lists: Shortlists | None = None
 
 
 def find_index_centers(
@@ -100,7 +105,10 @@ def _run_round(
     level: SampleLevel, last: _RoundResult, turn: int, rounds: int, rng: np.random.Generator
 ) -> _RoundResult:
     (points, limits), (costs, prices) = level, last.start
-    lists = make_shortlists(points, costs, limits.clip_prices(prices))
+    if last.lists is None:
+        lists = make_shortlists(points, costs, limits.clip_prices(prices))
+    else:
+        lists = recost_shortlists(points, costs, limits.clip_prices(prices), last.lists)
     found = tune_prices(points, lists, limits, last.bands)
     place = (lists.lists.sink == found.labels[:, None]).argmax(axis=1)
     own = lists.lists.cost[np.arange(len(points)), place]
@@ -120,7 +128,16 @@ def _run_round(
             )
             return _RoundResult(start, found.bands, mean_cost, len(points))
     prices = found.prices + _compute_surcharges(points, found.labels, own, costs, moved)
-    return _RoundResult(Start(moved, prices), found.bands, mean_cost, last.allocated_on)
+    is_scan_due = (
+        (turn + 1) % ROUNDS_PER_SCAN == 0 or turn + 1 >= rounds or found.unsettled > UNSETTLED
+    )
+    return _RoundResult(
+        Start(moved, prices),
+        found.bands,
+        mean_cost,
+        last.allocated_on,
+        None if is_scan_due else lists,
+    )
 
 
 def _compute_surcharges(

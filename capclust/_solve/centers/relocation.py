@@ -12,6 +12,7 @@ from capclust._problem.limits import Limits
 from capclust._solve.centers.lloyd import Start, StoppingRule, run_lloyd
 from capclust._solve.effort import Effort, estimate_work
 from capclust._solve.transport.assignment import FINE, Assignment
+from capclust._solve.transport.column_generation import may_diverge
 from capclust._support.arrays import Array, to_dense
 from capclust._support.watch import is_out_of_time, report_status
 
@@ -80,7 +81,9 @@ def relocate(
             spent += _try_relocation(best, incumbent, rng, medoids)
             paid = incumbent.flow.cost.sum() < before * (1 - WORTHWHILE)
             failures = 0 if paid else failures + 1
-        if incumbent.costs is not best.costs:
+        # Among very many clusters, settling takes far longer than all the trials.
+        least_gain = WORTHWHILE * best.cost if may_diverge(points, limits.k) else -np.inf
+        if incumbent.costs is not best.costs and best.cost - incumbent.flow.cost.sum() > least_gain:
             settled = run_lloyd(
                 points, limits, Start(incumbent.costs, best.prices), SETTLE, medoids
             )

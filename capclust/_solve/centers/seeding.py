@@ -28,6 +28,8 @@ TOKEN_DEMAND = 1e-6
 DIRECTIONS, POWER_STEPS = 64, 2
 # For the same reason, a cut gives one side between these shares of the clusters.
 LEAST_SIDE, SIDE_RANGE = 0.35, 0.3
+# Seeds that move to points keep this share of their distance, so that no two coincide.
+KEPT_OFFSET = 1e-3
 
 _Seeding = Callable[[Points, int, np.random.Generator], Array]
 
@@ -42,6 +44,21 @@ def seed_by_bisection(points: Points, sizes: Array, rng: np.random.Generator) ->
     axes.
     """
     return _run_seeding(partial(_find_balanced_centers, sizes), points, len(sizes), rng)
+
+
+def move_seeds_to_points(costs: Costs, points: Points) -> Costs:
+    """Move each seed almost onto its nearest point.
+
+    The mean of a piece that spans two islands lies in the sea. There it would make that crossing
+    look cheap, and Lloyd's iteration would keep it. From the shore, the flow finds shorter ones.
+    """
+    from scipy.spatial import KDTree
+
+    x = to_dense(points.x)
+    nearest = x[KDTree(x, balanced_tree=False).query(costs.centers)[1]]
+    return costs.with_centers(
+        costs.space.project(nearest + KEPT_OFFSET * (costs.centers - nearest))
+    )
 
 
 def _run_seeding(method: _Seeding, points: Points, k: int, rng: np.random.Generator) -> Costs:

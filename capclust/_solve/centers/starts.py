@@ -6,9 +6,11 @@ import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
+from capclust._problem.pruning import suits_pruning
 from capclust._solve.centers.lloyd import Start
 from capclust._solve.centers.seeding import (
     GREEDY_UP_TO,
+    move_seeds_to_points,
     seed_by_bisection,
     seed_by_kmeans_plus_plus,
 )
@@ -37,13 +39,18 @@ LEAST_TO_MOVE = 32
 HOPELESS_VIOLATION, MANY_CLUSTERS = 0.15, 128
 
 
-def make_starts(level: SampleLevel, effort: Effort, rng: np.random.Generator) -> list[Start]:
+def count_starts(level: SampleLevel, effort: Effort) -> int:
     points, limits = level
-    k = limits.k
-    afforded = 1 + int(effort.start_work / estimate_work(points, k) / TYPICAL_ITERATIONS)
-    count = 1 if k == 1 else min(effort.starts, afforded)
-    numbers = takewhile(lambda number: not (number and is_out_of_time()), range(count))
-    return [Start(_choose_seeds(level, number, rng), np.zeros(k)) for number in numbers]
+    afforded = 1 + int(effort.start_work / estimate_work(points, limits.k) / TYPICAL_ITERATIONS)
+    return 1 if limits.k == 1 else min(effort.starts, afforded)
+
+
+def make_starts(level: SampleLevel, numbers: range, rng: np.random.Generator) -> list[Start]:
+    """Return the starts with these numbers, which decide their kind. Start 0 is always made."""
+    in_time = takewhile(lambda number: not (number and is_out_of_time()), numbers)
+    return [
+        Start(_choose_seeds(level, number, rng), np.zeros(level.limits.k)) for number in in_time
+    ]
 
 
 def _choose_seeds(level: SampleLevel, number: int, rng: np.random.Generator) -> Costs:
@@ -63,9 +70,10 @@ def _choose_seeds(level: SampleLevel, number: int, rng: np.random.Generator) -> 
             return costs if limits.alike else _match_limits(level, costs)
     # Which centre should have which limits is part of the search, so each start guesses.
     order = np.arange(k) if limits.alike else rng.permutation(k)
-    return seed_by_bisection(points, limits.share_out(total)[order], rng).select_clusters(
-        order.argsort()
-    )
+    costs = seed_by_bisection(points, limits.share_out(total)[order], rng)
+    if suits_pruning(costs):  # that is, many clusters in a few dimensions
+        costs = move_seeds_to_points(costs, points)
+    return costs.select_clusters(order.argsort())
 
 
 def _measure_violation(limits: Limits, sizes: Array) -> float:

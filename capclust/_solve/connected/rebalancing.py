@@ -168,7 +168,7 @@ def _choose_crossing_rows(
     region: Region, labels: Array, taker: int, demand: Array, amount: float
 ) -> Array:
     """Return a mask of those of the region's rows, which are one cluster, that go to the taker."""
-    table = region.build_assignment(region.locations[region.clusters]).get_costs(slice(None))
+    table = region.build_assignment(region.locations[region.clusters]).get_table()
     there = int(region.clusters[1] == taker)
     extra = (table[:, there] - table[:, 1 - there]) / np.maximum(demand, 1e-3 * demand.mean() or 1)
     tail, head = region.graph.list_arcs_from(region.rows)

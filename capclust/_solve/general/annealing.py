@@ -16,7 +16,7 @@ from capclust._solve.general.penalties import (
     count_violations,
     update_loads,
 )
-from capclust._solve.jit import vector_kernel
+from capclust._solve.jit import uncounted, vector_kernel
 from capclust._solve.local_search.moves import (
     THRESHOLD_BITS,
     THRESHOLDS,
@@ -59,7 +59,9 @@ class Subproblem(NamedTuple):
     """n rows, and one more of no cost or demand that stands for "no row". There are k clusters.
 
     Attributes:
-        cost: (n + 1, k), of each row in each cluster, but for the way to its site.
+        cost: (n + 1, k), of each row in each cluster, but for the way to its site. If it is
+            (n + 1, w) with w < k, it has the costs in the clusters `near`, and all others are
+            barred.
         travel: (n + 1, s), of each row at each site. If s is 0, no site is chosen.
         unsuited: (k, s), FORBIDDEN where a cluster may not have a site, and otherwise 0.
         has_site: (k,), false for the cluster of the unserved rows.
@@ -135,6 +137,19 @@ def anneal(
     return run
 
 
+@uncounted
+def _get_cost(cost: Array, near: Array, k: int, i: int, j: int) -> float:
+    """Return the cost of row i in cluster j, from either form of `Subproblem.cost`."""
+    if cost.shape[1] == k:
+        return cost[i, j]
+    if i == len(near):
+        return 0.0
+    for listed in range(near.shape[1]):
+        if near[i, listed] == j:
+            return cost[i, listed]
+    return FORBIDDEN
+
+
 @vector_kernel
 def _run_sweeps(
     subproblem: Subproblem,
@@ -164,7 +179,7 @@ def _run_sweeps(
         """Let row i enter (+1) or leave (−1) cluster j. Returns the change of the true cost."""
         update_members(members, place, count, i, j, sign)
         label[i] = j
-        change = cost[i, j] - update_loads(loads, i, j, sign)
+        change = _get_cost(cost, near, k, i, j) - update_loads(loads, i, j, sign)
         if has_site[j]:
             for s in range(sites):
                 at_site[j, s] += sign * travel[i, s]
@@ -189,9 +204,9 @@ def _run_sweeps(
     broken = 0
     for j in range(k):
         broken += count_violations(loads, j)
-        for other in range(k):
-            if has_site[other] and other != j:
-                closed[j, site[other]] = FORBIDDEN
+        for other in range(k if has_site[j] else 0):
+            if other != j:
+                closed[other, site[j]] = FORBIDDEN
 
     state, total = random[0], run_costs[CURRENT]
     for temperature in temperatures:
@@ -209,8 +224,12 @@ def _run_sweeps(
                 b = pick_below(k, bits, FAR_CLUSTER_BITS)
             elif b >= k:
                 b = label[b - k]
-            if a == b or count[b] == room or cost[i, b] >= FORBIDDEN:
+            if a == b or count[b] == room:
                 continue
+            entering = _get_cost(cost, near, k, i, b)
+            if entering >= FORBIDDEN:
+                continue
+            own_change = entering - _get_cost(cost, near, k, i, a)
             threshold = temperature * thresholds[read_field(bits, THRESHOLD_BITS)]
 
             # Row i goes from a to b. In a second trial, row q then goes from b to c.
@@ -224,7 +243,10 @@ def _run_sweeps(
                         c = a if c == b or count[c] == room else c
                 clusters, outs, intos = (a, b, c), (i, q, nobody), (q if c == a else nobody, i, q)
                 touched = 2 if c == a else 3
-                change, savings = cost[i, b] - cost[i, a] + cost[q, c] - cost[q, b], 0.0
+                change = (
+                    own_change + _get_cost(cost, near, k, q, c) - _get_cost(cost, near, k, q, b)
+                )
+                savings = 0.0
                 for at in range(touched):
                     j = clusters[at]
                     change += compute_penalty_change(loads, j, outs[at], intos[at])

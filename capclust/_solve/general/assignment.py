@@ -4,24 +4,23 @@ minimise   Σ flow[i, j] × cost[i, j]
 subject to Σ_j flow[i, j] = count[i],   low[j, r] ≤ Σ_i flow[i, j] × use[i, r] ≤ high[j, r]
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
+from capclust._problem.blocks import Block, join_blocks, may_prune, split_into_blocks
 from capclust._problem.capacities import Capacities
 from capclust._problem.cost_model import CostModel, Ranking
 from capclust._problem.items import Items
 from capclust._solve.flow import Flow
-from capclust._support.arrays import Array, split_rows
+from capclust._solve.general.subproblems import find_least_columns
+from capclust._support.arrays import Array
 from capclust._support.threads import map_in_threads
 
-R = TypeVar("R")
-
 # A table of costs is kept up to this size, and otherwise made again a block at a time.
-MOST_CACHED, BLOCK_VALUES = 1 << 25, 1 << 18
+MOST_CACHED = 1 << 25
 # Charges swamp a cost that is this many times the travel to nearest centres, judged on PROBE rows.
 SWAMPED, PROBE = 10, 256
 
@@ -61,29 +60,56 @@ class AssignmentProblem:
         )
         return float(SWAMPED * mean * self.items.count.sum()) or np.inf
 
-    def get_costs(self, index: Array | slice) -> Array:
-        """Return some rows of `CostModel.compute_table`. They must not be changed."""
-        # A table is worth keeping once all of it is needed.
-        is_worthwhile = isinstance(index, slice) or "_cached_table" in vars(self)
-        if is_worthwhile and (table := self._cached_table) is not None:
-            return table[index]
-        return self.cost_model.compute_table(self.items[index])
+    def get_table(self) -> Array:
+        """Return all of `CostModel.compute_table`, for a small problem. It must not be changed."""
+        table = self._cached_table
+        return self.cost_model.compute_table(self.items) if table is None else table
 
-    def compute_priced_costs(self, index: Array | slice, prices: Array) -> Array:
-        values = self._featureless_items[index].compute_payments(prices)
-        return np.add(values, self.get_costs(index), out=values)
-
-    def map_blocks(self, work: Callable[[slice], R]) -> list[R]:
-        return list(
-            map_in_threads(
-                work, list(split_rows(len(self.items), self.cost_model.k + 1, BLOCK_VALUES))
-            )
+    def compute_priced_costs(self, index: Array, prices: Array, clusters: Array) -> Array:
+        """Return the costs of some items in some `clusters`, with what they pay there."""
+        values = self._featureless_items[index].compute_payments(prices[clusters])
+        if (table := vars(self).get("_cached_table")) is not None and len(clusters) == len(prices):
+            return np.add(values, table.take(index, axis=0), out=values)
+        return np.add(
+            values, self.cost_model.compute_table(self.items[index], clusters), out=values
         )
 
+    def compute_priced_arc_costs(self, item: Array, cluster: Array, prices: Array) -> Array:
+        payments = self._featureless_items[item].compute_payment_in(prices, cluster)
+        return self.cost_model.compute_arc_costs(self.items, item, cluster) + payments
+
+    def split_into_blocks(
+        self, index: Array, prices: Array, places: int, falls: Array | None = None
+    ) -> list[Block]:
+        """Return blocks with the `places` cheapest clusters. Their rows are places in `index`."""
+        return list(split_into_blocks(self.items[index], self.cost_model, [prices], places, falls))
+
+    def list_cheapest(self, index: Array, prices: Array, width: int) -> tuple[Array, Array]:
+        """Return the `width` cheapest clusters of some items, and their priced costs.
+
+        A list that is too short is filled up with cluster k, at an infinite cost.
+        """
+        width = min(width, len(prices))
+
+        def list_block(block: Block) -> tuple[Array, Array]:
+            values = self.compute_priced_costs(index[block.rows], prices, block.clusters)
+            missing = max(width - len(block.clusters), 0)
+            values = np.pad(values, ((0, 0), (0, missing)), constant_values=np.inf)
+            columns = find_least_columns(values, width)
+            return block.clusters.take(columns, mode="clip"), np.take_along_axis(values, columns, 1)
+
+        blocks = self.split_into_blocks(index, prices, width)
+        clusters, values = join_blocks(blocks, map_in_threads(list_block, blocks))
+        return clusters, values
+
     def evaluate_dual(self, prices: Array) -> DualSolution:
-        self._cached_table  # noqa: B018 (made here, and not by each thread)
-        parts = self.map_blocks(lambda rows: Ranking.of(self.compute_priced_costs(rows, prices)))
-        ranking = Ranking(*map(np.concatenate, zip(*parts, strict=True)))
+        def rank_block(block: Block) -> Ranking:
+            values = self.compute_priced_costs(block.rows, prices, block.clusters)
+            return Ranking.of(values, block.clusters)
+
+        self._cached_table  # noqa: B018 (it is worth making once all of it is needed)
+        blocks = list(split_into_blocks(self.items, self.cost_model, [prices]))
+        ranking = Ranking(*join_blocks(blocks, map_in_threads(rank_block, blocks)))
         return self.summarize_ranking(ranking, prices)
 
     def summarize_ranking(self, ranking: Ranking, prices: Array) -> DualSolution:
@@ -110,11 +136,12 @@ class AssignmentProblem:
 
     @cached_property
     def _cached_table(self) -> Array | None:
-        if len(self.items) * (self.cost_model.k + 1) > MOST_CACHED:
+        items, model = self.items, self.cost_model
+        if len(items) * (model.k + 1) > MOST_CACHED or may_prune(model):
             return None
-        return np.concatenate(
-            self.map_blocks(lambda rows: self.cost_model.compute_table(self.items[rows]))
-        )
+        blocks = list(split_into_blocks(items, model, []))
+        parts = map_in_threads(lambda block: model.compute_table(items[block.rows]), blocks)
+        return np.concatenate(list(parts))
 
     @cached_property
     def _featureless_items(self) -> Items:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -108,11 +109,20 @@ class FreeCenters:
         return anchors
 
 
-def solve_without_conditions(instance: Instance, bounds: Bounds) -> tuple[Array, float]:
-    """Return the centres and cost of the plain problem. Its demand blends the limited ones."""
+class PlainSolution(NamedTuple):
+    """The `prices` (k + 1, M) are those of the blended demand, shared out among its parts."""
+
+    centers: Array
+    prices: Array
+    cost: float
+
+
+def solve_without_conditions(instance: Instance, bounds: Bounds) -> PlainSolution:
+    """Solve the plain problem. Its demand blends the limited ones."""
     items, k, capacities = instance.items, instance.k, instance.build_capacities(bounds)
+    prices = np.zeros(capacities.shape)
     if len(items) <= k:
-        return np.resize(items.x, (k, items.x.shape[1])), 0.0
+        return PlainSolution(np.resize(items.x, (k, items.x.shape[1])), prices, 0.0)
     m = items.demands.shape[1]
     totals, low, high = (
         instance.resources.totals[:m],
@@ -140,7 +150,9 @@ def solve_without_conditions(instance: Instance, bounds: Bounds) -> tuple[Array,
     ).sort_spatially()[0]
     effort = get_effort(instance.problem).scale_to_problem(len(items), k, points.width)
     found = find_centers(points, limits, effort, instance.rng)
-    return found.centers, found.cost
+    if limited.any() and (own := (items.count @ items.demands)[limited]).all():
+        prices[:-1, np.flatnonzero(limited)] = found.prices[:, None] * demand.sum() / own / len(own)
+    return PlainSolution(found.centers, prices, found.cost)
 
 
 def _insert_anchors(centers: Array, anchors: Array) -> Array:

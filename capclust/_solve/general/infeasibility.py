@@ -4,6 +4,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from capclust._problem.blocks import BLOCK_VALUES
 from capclust._problem.capacities import Capacities
 from capclust._problem.cost_model import CostModel
 from capclust._problem.infeasibility import (
@@ -19,7 +20,6 @@ from capclust._problem.items import Items
 from capclust._problem.limits import format_number
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import NONE
-from capclust._solve.general.assignment import BLOCK_VALUES
 from capclust._solve.general.instance import Instance
 from capclust._solve.transport.arcs import mark_lowest_of_each
 from capclust._support.arrays import Array, split_rows, squared_norms

@@ -13,7 +13,6 @@ from scipy import sparse
 from capclust._solve.flow import Flow
 from capclust._solve.general.programs import LEAST_UNIT, build_matrix, build_usage_matrix
 from capclust._solve.general.relaxation import ROUNDING, Relaxation
-from capclust._solve.general.subproblems import find_least_columns
 from capclust._solve.or_tools import (
     LastSolver,
     LinearProgram,
@@ -21,7 +20,7 @@ from capclust._solve.or_tools import (
     solve_linear_program,
     solve_min_cost_flow,
 )
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, sum_by_pair
 
 # OR-Tools gets so many items for each cluster and resource, and at least LEAST_ITEMS.
 ITEMS_PER_LIMIT, LEAST_ITEMS = 8, 1000
@@ -69,13 +68,18 @@ def _list_border_arcs(native: Relaxation) -> _BorderArcs:
     displaced = flow.item[flow.cluster != ranking.best[flow.item]]
     index = np.union1d(nearest, np.intersect1d(displaced, movable))
 
-    reduced = assignment.compute_priced_costs(index, native.prices) - ranking.least[index, None]
-    amount, is_listed = np.zeros(reduced.shape), np.zeros(reduced.shape, np.bool_)
+    cheapest, values = assignment.list_cheapest(index, native.prices, WIDTH)
+    row, place = np.nonzero(values < np.inf)
     used = np.flatnonzero(np.isin(flow.item, index))
-    amount[np.searchsorted(index, flow.item[used]), flow.cluster[used]] = flow.amount[used]
-    np.put_along_axis(is_listed, find_least_columns(reduced, WIDTH), True, axis=1)
-    row, cluster = np.nonzero((is_listed & (reduced < np.inf)) | (amount > 0))
-    return _BorderArcs(row, index[row], cluster, reduced[row, cluster], amount[row, cluster])
+    item, cluster, amount = sum_by_pair(
+        np.append(index[row], flow.item[used]),
+        np.append(cheapest[row, place], flow.cluster[used]),
+        np.append(np.zeros(len(row)), flow.amount[used]),
+    )
+    reduced = (
+        assignment.compute_priced_arc_costs(item, cluster, native.prices) - ranking.least[item]
+    )
+    return _BorderArcs(np.searchsorted(index, item), item, cluster, reduced, amount)
 
 
 def _solve_as_flow(native: Relaxation, arcs: _BorderArcs) -> Array | None:

@@ -1,4 +1,4 @@
-"""This module builds the general backend's linear and integer programs."""
+"""This module builds the general backend's integer programs, and the matrices of all."""
 
 from typing import Any, NamedTuple
 
@@ -8,43 +8,16 @@ from scipy import sparse
 from capclust._problem.capacities import Capacities
 from capclust._problem.items import Items
 from capclust._solve.flow import Flow
-from capclust._solve.general.assignment import AssignmentProblem, DualSolution
+from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.or_tools import (
     IntegerOutcome,
     LinearProgram,
     solve_integer_program,
-    solve_linear_program,
 )
 from capclust._support.arrays import Array
 
-# Slack below this many usual rows is rounding, and so is a price below this share of the costs.
-NO_SLACK, NO_PRICE = 1e-6, 1e-11
 # Costs are counted in units of a usual one, but of at least this share of the largest.
 LEAST_UNIT = 1e-8
-
-
-class CandidateMoves(NamedTuple):
-    """An `item` may leave its cheapest cluster for the `target`, at this reduced `cost` for a row.
-
-    All moves of one item together take at most `most` rows.
-    """
-
-    item: Array
-    target: Array
-    cost: Array
-    most: Array
-
-
-class BoxStep(NamedTuple):
-    """The rows on each move, the new prices, and by how many usual rows the limits are missed.
-
-    `promise` is the dual bound that those prices would have if the moves were all there are.
-    """
-
-    amount: Array
-    prices: Array
-    shortfall: float
-    promise: float
 
 
 class MilpResult(NamedTuple):
@@ -55,64 +28,12 @@ class MilpResult(NamedTuple):
     chosen: Array | None = None
 
 
-def solve_box_step(
-    assignment: AssignmentProblem, now: DualSolution, moves: CandidateMoves, radius: float
-) -> BoxStep | None:
-    """Return the best moves, if a limit may be broken at `radius` for a usual row.
-
-    By duality that is the best change of prices within a box: the boxstep method of Marsten, Hogan
-    and Blankenship. Return None if the LP solver fails.
-    """
-    capacities, count = assignment.capacities, len(moves.item)
-    units = np.broadcast_to(capacities.resources.units, capacities.shape).ravel()
-    limited = np.flatnonzero((capacities.low > 0) | (capacities.high < np.inf))
-    change = build_usage_matrix(assignment.items, moves.item, moves.target, capacities)
-    change -= build_usage_matrix(
-        assignment.items, moves.item, now.ranking.best[moves.item], capacities
-    )
-    units, prices, sizes = units[limited], now.prices.ravel()[limited], now.sizes.ravel()[limited]
-    low = np.where(capacities.low > 0, capacities.low, -np.inf).ravel()[limited]
-    room = np.column_stack([low - sizes, capacities.high.ravel()[limited] - sizes]) / units[:, None]
-
-    # The variables: the moves; each size's change within its limits; its excess; and its deficit.
-    cost = np.concatenate([moves.cost, -prices * units, np.full(2 * len(limited), radius)])
-    usual = np.median(moves.cost) if count else radius
-    unit = max(min(float(usual), radius), LEAST_UNIT * np.abs(cost).max())
-    one = sparse.identity(len(limited))
-    balance = sparse.hstack([change[limited], -one, -one, one], "csr")
-    _, first, row = np.unique(moves.item, return_index=True, return_inverse=True)
-    choice = build_matrix(np.ones(count), row, np.arange(count), (len(first), len(cost)))
-    several = np.flatnonzero(np.bincount(row) > 1)
-    slack = np.tile([0, np.inf], (2 * len(limited), 1))
-    least, most = np.vstack([np.column_stack([np.zeros(count), moves.most]), room, slack]).T
-    program = LinearProgram(
-        cost=cost / unit,
-        low=least,
-        high=most,
-        matrix=sparse.vstack([balance, choice[several]]),
-        row_low=np.append(np.zeros(len(limited)), np.full(len(several), -np.inf)),
-        row_high=np.append(np.zeros(len(limited)), moves.most[first][several]),
-    )
-    if (found := solve_linear_program(program)) is None:
-        return None
-    prices = prices * units - found.duals[: len(limited)] * unit
-    new = np.zeros(capacities.shape)
-    new.flat[limited] = np.where(np.abs(prices) > NO_PRICE * unit, prices, 0) / units
-    shortfall = float(found.x[count + len(limited) :].sum())
-    return BoxStep(
-        found.x[:count].clip(0),
-        capacities.clip_prices(new),
-        shortfall * (shortfall > NO_SLACK),
-        now.cost + found.cost * unit,
-    )
-
-
 def solve_assignment_milp(assignment: AssignmentProblem, work: float) -> MilpResult:
     """Return whole rows at fixed centres, by branch and bound."""
     items, capacities, table = (
         assignment.items,
         assignment.capacities,
-        assignment.get_costs(slice(None)),
+        assignment.get_table(),
     )
     item, cluster = np.nonzero(table < np.inf)
     units = capacities.resources.units

@@ -1,24 +1,24 @@
 """This module solves the general assignment with rows that may be split, and finds its prices.
 
-With one resource it is a flow (`one_resource.py`). With several it is not, and is far too large for
-the simplex method. But at good prices only rows near a border are in doubt. So each step draws
+Often it is a flow (`flows.py`). With several demands it is not, and is far too large to be
+solved at once. But at good prices only rows near a border are in doubt. So each step draws
 those, with a few others that stand for the rest, and solves a small program for the change that the
 true sizes need. Prices move towards its own as far as that raises the dual bound on all rows,
 within a trust region. The sample closes in on the border until it is exact.
 """
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from capclust._problem.border import BorderSampler
+from capclust._problem.blocks import Block, split_into_blocks
 from capclust._solve.flow import Flow
 from capclust._solve.general.assignment import AssignmentProblem, DualSolution
-from capclust._solve.general.one_resource import solve_as_flow
-from capclust._solve.general.programs import CandidateMoves, solve_box_step
+from capclust._solve.general.box_step import BoxStep, solve_box_step, suits_interior_point
+from capclust._solve.general.flows import is_flow, solve_as_flow
+from capclust._solve.general.moves import CandidateMoves, MoveSampler, SampledMoves
 from capclust._support.arrays import Array
-from capclust._support.hashing import mix, to_uniform
+from capclust._support.threads import map_in_threads
 from capclust._support.watch import check_interrupt
 
 # Tolerances, as shares of the cost: nothing that a user could see, and enough to move centres by.
@@ -44,6 +44,11 @@ SUSPICIOUS = 3
 FLOW_STEPS = 4
 # Amounts that differ by this share are equal.
 ROUNDING = 1e-9
+# The interior-point method affords more items for each limit, and takes hardly longer for a box
+# that begins so many times as wide. Its solutions are exact only to the last figure.
+LARGE_DRAWN_PER_LIMIT, LARGE_FIRST_RADIUS, LARGE_TOLERANCE = 16, 16, 1e-6
+# It may leave a gap of this share of the tolerance, or of this share of what the last step gained.
+TOLERANCE_SHARE, GAIN_SHARE = 1 / 4, 1 / 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +56,8 @@ class Relaxation:
     """`dual` is at the best prices found.
 
     If the limits are missed, by `shortfall` usual rows, it may be `proven` that they must be. That
-    is infinite if some rows have no cluster that they may join.
+    is infinite if some rows have no cluster that they may join. Otherwise `cost` is optimal to
+    the share `tolerance`.
     """
 
     assignment: AssignmentProblem
@@ -61,6 +67,7 @@ class Relaxation:
     shortfall: float = 0.0
     proven: bool = False
     steps: int = 0
+    tolerance: float = FINE
 
     @property
     def prices(self) -> Array:
@@ -76,8 +83,8 @@ class Relaxation:
 class _TrustRegion:
     """The trust region: `size` items with `width` moves each, for prices within `radius`.
 
-    Moves for prices `tried` before are offered too. Each item is drawn with at least the chance
-    `least_chance`. `nulls` counts the steps in a row that gained nothing.
+    Moves to the labels of prices `tried` before are offered too. Each item is drawn with at least
+    the chance `least_chance`. `nulls` counts the steps in a row that gained nothing.
     """
 
     size: int
@@ -89,12 +96,20 @@ class _TrustRegion:
 
     @classmethod
     def begin_at(cls, assignment: AssignmentProblem, now: DualSolution) -> "_TrustRegion":
-        limits = int(
-            ((assignment.capacities.low > 0) | (assignment.capacities.high < np.inf)).sum()
-        )
+        per_limit, radius = DRAWN_PER_LIMIT, _estimate_margin(assignment, now)
+        if suits_interior_point(assignment.capacities):
+            per_limit, radius = LARGE_DRAWN_PER_LIMIT, LARGE_FIRST_RADIUS * radius
         cheap = min(len(assignment.items) // READ_PER_DRAWN, MANY_DRAWN)
-        size = max(LEAST_DRAWN, DRAWN_PER_LIMIT * limits, cheap)
-        return cls(size, _estimate_margin(assignment, now), np.zeros(len(assignment.items)))
+        size = max(LEAST_DRAWN, per_limit * len(assignment.capacities.limited), cheap)
+        return cls(size, radius, np.zeros(len(assignment.items)))
+
+    def draw_moves(
+        self, assignment: AssignmentProblem, now: DualSolution, salt: int
+    ) -> SampledMoves:
+        sampler = MoveSampler(
+            assignment, now, self.size, self.width, self.radius, self.least_chance, salt
+        )
+        return sampler.draw(self.tried)
 
     def resize(self, must_grow: bool, share: float, length: float, is_slow: bool) -> None:
         """Adapt the region after a step of this `length`, of which this `share` was taken."""
@@ -110,13 +125,6 @@ class _TrustRegion:
             self.size += self.size // GROWTH
 
 
-class _SampledMoves(NamedTuple):
-    """`complete` says that no move is missing which prices in the box could make worthwhile."""
-
-    moves: CandidateMoves
-    complete: bool
-
-
 def relax(
     assignment: AssignmentProblem,
     prices: Array,
@@ -130,8 +138,8 @@ def relax(
     limits at other centres. Its arcs spare a flow many rounds.
     """
     # Where a flow finds no solution, the programs say by how much and why.
-    is_flow = assignment.capacities.shape[1] == 1
-    if is_flow and (found := solve_as_flow(assignment, prices, tolerance, roughly, earlier)):
+    may_flow = is_flow(assignment.items, assignment.capacities.resources)
+    if may_flow and (found := solve_as_flow(assignment, prices, tolerance, roughly, earlier)):
         return Relaxation(assignment, *found, steps=FLOW_STEPS)
     return _relax_by_programs(assignment, prices, tolerance, roughly)
 
@@ -145,65 +153,105 @@ def _relax_by_programs(
     found = Relaxation(assignment, Flow.from_labels(items, now.ranking.best), now, now.cost)
     if len(found.out_of_reach):
         return Relaxation(assignment, found.flow, now, np.inf, np.inf, proven=True)
-    if capacities.hold(
-        now.sizes
-    ) and now.cost - now.bound <= tolerance * assignment.compute_tolerance_base(now.cost):
+    gap, scale = now.cost - now.bound, assignment.compute_tolerance_base(now.cost)
+    if capacities.hold(now.sizes) and gap <= tolerance * scale:
         return found
-    found = Relaxation(
-        assignment,
-        found.flow,
-        now,
-        now.cost,
-        float(capacities.measure_violation_in_rows(now.sizes).sum()),
-    )
-
+    found = replace(found, shortfall=float(capacities.measure_violation_in_rows(now.sizes).sum()))
+    if suits_interior_point(capacities):
+        tolerance = max(tolerance, LARGE_TOLERANCE)
     box = _TrustRegion.begin_at(assignment, now)
-    widest, misses, is_near = MOST_GROWTH * box.radius, 0, False
+    method = _BoxStepMethod(
+        assignment, tolerance, roughly, box, MOST_GROWTH * box.radius, now, found
+    )
     for turn in range(MOST_STEPS):
         check_interrupt()
-        moves, complete = _sample_moves(assignment, now, box, turn)
-        if is_near:  # so the items' own rows may be enough
-            moves = moves._replace(most=items.count[moves.item])
-        if (step := solve_box_step(assignment, now, moves, box.radius)) is None:
+        if method.take_step(turn):
+            break
+    return replace(method.found, steps=turn + 1, tolerance=tolerance)
+
+
+@dataclass(eq=False)
+class _BoxStepMethod:
+    """This holds the state of the boxstep method.
+
+    Attributes:
+        widest: The radius at which to give up on the limits.
+        now: The best prices so far, which are the middle of the box.
+        found: The best flow so far.
+        misses: The steps in a row that have missed the limits.
+        gain: What the last step added to the dual bound.
+        is_near: Whether the prices are so good that the drawn items' own rows may be enough.
+    """
+
+    assignment: AssignmentProblem
+    tolerance: float
+    roughly: bool
+    box: _TrustRegion
+    widest: float
+    now: DualSolution
+    found: Relaxation
+    misses: int = 0
+    gain: float = 0.0
+    is_near: bool = False
+
+    def take_step(self, turn: int) -> bool:
+        """Solve one program, and return whether the method has ended."""
+        assignment, box, now = self.assignment, self.box, self.now
+        moves, is_complete = box.draw_moves(assignment, now, turn)
+        if was_near := self.is_near:
+            moves = moves._replace(most=assignment.items.count[moves.item])
+        gap = TOLERANCE_SHARE * self.tolerance * assignment.compute_tolerance_base(now.cost)
+        gap = gap if is_complete else max(gap, GAIN_SHARE * self.gain)
+        if (step := solve_box_step(assignment, now, moves, box.radius, gap, self.roughly)) is None:
             box.radius /= GROWTH
-            continue
+            return False
         after = assignment.evaluate_dual(step.prices)
         best, share = _search_line(assignment, now, after)
-        box.least_chance = np.maximum(
-            FADING * box.least_chance,
-            _compute_regret_chances(assignment, now, after, box.size // 2),
+        if self._record(step, moves, best, is_complete):
+            return True
+
+        regrets = _compute_regret_chances(assignment, now, after, box.size // 2)
+        box.least_chance = np.maximum(FADING * box.least_chance, regrets)
+        self.now, self.gain = best, best.bound - now.bound
+        if was_near:
+            box.size += box.size // 2
+            return False
+        is_good = self.gain >= GOOD_STEP * (step.promise - now.bound)
+        # Among many limits the sample's noise inflates every promise, so any full step will do.
+        is_trusted = (
+            is_good or is_complete or (share == 1 and suits_interior_point(assignment.capacities))
         )
+        box.resize(
+            must_grow=bool(step.shortfall) and is_trusted,
+            share=share,
+            length=np.abs((step.prices - now.prices) * assignment.capacities.resources.units).max(),
+            is_slow=turn >= PATIENCE and not is_good,
+        )
+        box.tried = [after.ranking.best, *box.tried][:REMEMBERED]
+        return False
+
+    def _record(
+        self, step: BoxStep, moves: CandidateMoves, best: DualSolution, is_complete: bool
+    ) -> bool:
+        """Keep the step's flow if it is of use, and return whether no further step could help."""
+        assignment, now = self.assignment, self.now
         flow, is_real = _apply_moves(assignment, now, moves, step.amount)
         cost = _compute_cost_after(assignment, now, moves, step.amount)
         noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
-        allowed = tolerance * assignment.compute_tolerance_base(cost) + noise
+        allowed = self.tolerance * assignment.compute_tolerance_base(cost) + noise
         is_close = not step.shortfall and abs(cost - best.bound) <= allowed
-        was_near, is_near = is_near, is_close and not is_near
-        misses = misses + 1 if step.shortfall else 0
+        self.is_near = is_close and not self.is_near
+        self.misses = self.misses + 1 if step.shortfall else 0
         if step.shortfall:
-            change = capacities.clip_prices(step.prices - now.prices)
-            proven = misses >= SUSPICIOUS and _proves_infeasible(assignment, change)
-            if found.shortfall:
-                found = Relaxation(assignment, flow, best, cost, step.shortfall, proven)
-            if proven or box.radius > widest:
-                break
-        elif is_real or roughly:
-            found = Relaxation(assignment, flow, best, cost)
-            if complete or is_close:
-                break
-        if was_near:
-            now, box.size = best, box.size + box.size // 2
-            continue
-
-        is_good = best.bound - now.bound >= GOOD_STEP * (step.promise - now.bound)
-        box.resize(
-            must_grow=bool(step.shortfall) and (is_good or complete),
-            share=share,
-            length=np.abs((step.prices - now.prices) * capacities.resources.units).max(),
-            is_slow=turn >= PATIENCE and not is_good,
-        )
-        now, box.tried = best, [step.prices, *box.tried][:REMEMBERED]
-    return replace(found, steps=turn + 1)
+            change = assignment.capacities.clip_prices(step.prices - now.prices)
+            proven = self.misses >= SUSPICIOUS and _proves_infeasible(assignment, change)
+            if self.found.shortfall:
+                self.found = Relaxation(assignment, flow, best, cost, step.shortfall, proven)
+            return proven or self.box.radius > self.widest
+        if is_real or self.roughly:
+            self.found = Relaxation(assignment, flow, best, cost)
+            return is_complete or is_close
+        return False
 
 
 def _compute_regret_chances(
@@ -256,53 +304,6 @@ def _estimate_margin(assignment: AssignmentProblem, now: DualSolution) -> float:
     return float(usual) or 1.0
 
 
-def _sample_moves(
-    assignment: AssignmentProblem, now: DualSolution, box: _TrustRegion, salt: int
-) -> _SampledMoves:
-    size, width = box.size, box.width
-    ranking, count, size_in_rows, clusters = (
-        now.ranking,
-        assignment.items.count,
-        assignment.size_in_rows,
-        assignment.cost_model.k + 1,
-    )
-    reach = 2 * box.radius * size_in_rows
-    in_box = (ranking.gap <= reach) & (size_in_rows > 0)
-    ranking = ranking._replace(gap=np.where(in_box, ranking.gap, np.inf))
-    chance = BorderSampler.fit(ranking, size_in_rows, count, 1.0, clusters, size).compute_chance(
-        ranking, size_in_rows, count
-    )
-    chance = np.maximum(chance, box.least_chance * in_box)
-    if in_box.sum() <= size:
-        chance = in_box.astype(float)
-    index = np.flatnonzero(to_uniform(mix(np.arange(len(count)), salt)) < chance)
-
-    reduced = assignment.compute_priced_costs(index, now.prices) - ranking.least[index, None]
-    reduced[np.arange(len(index)), ranking.best[index]] = np.inf
-    wanted = reduced <= reach[index, None]
-    complete = bool((chance[in_box] == 1).all())
-    if wanted.sum() > size * width and width < clusters:
-        nearest = np.zeros_like(wanted)
-        np.put_along_axis(nearest, np.argpartition(reduced, width, axis=1)[:, :width], True, 1)
-        # A cluster that no row is offered would seem to need an ever lower price.
-        entering = min(size // clusters + 1, len(index) - 1)
-        margins = reduced * (chance / np.maximum(count * size_in_rows**2, 1e-300))[index, None]
-        np.put_along_axis(nearest, np.argpartition(margins, entering, axis=0)[:entering], True, 0)
-        # Where many clusters tie, as for rows that pay to move, the nearest few are all alike.
-        draws = to_uniform(mix(np.arange(wanted.size), salt)).reshape(wanted.shape)
-        nearest[np.arange(len(index)), (draws * wanted).argmax(axis=1)] = True
-        for prices in box.tried:
-            nearest[
-                np.arange(len(index)), assignment.compute_priced_costs(index, prices).argmin(axis=1)
-            ] = True
-        wanted, complete = wanted & nearest, False
-    row, target = np.nonzero(wanted)
-    item = index[row]
-    return _SampledMoves(
-        CandidateMoves(item, target, reduced[row, target], count[item] / chance[item]), complete
-    )
-
-
 def _apply_moves(
     assignment: AssignmentProblem, now: DualSolution, moves: CandidateMoves, amount: Array
 ) -> tuple[Flow, bool]:
@@ -337,10 +338,14 @@ def _proves_infeasible(assignment: AssignmentProblem, prices: Array) -> bool:
     allow.
     """
 
-    def find_least_charges(rows: slice) -> Array:
-        charges = assignment.items[rows].compute_payments(prices)
-        return charges.min(axis=1, where=assignment.get_costs(rows) < np.inf, initial=np.inf)
+    items, model = assignment.items, assignment.cost_model
 
-    paid = np.concatenate(assignment.map_blocks(find_least_charges)) * assignment.items.count
+    def find_least_charges(block: Block) -> Array:
+        some = items[block.rows]
+        is_allowed = model.compute_table(some) < np.inf
+        return some.compute_payments(prices).min(axis=1, where=is_allowed, initial=np.inf)
+
+    blocks = list(split_into_blocks(items, model, []))
+    paid = np.concatenate(list(map_in_threads(find_least_charges, blocks))) * items.count
     size = np.abs(paid).sum() + np.abs(prices).max(axis=0) @ assignment.capacities.resources.totals
     return bool(paid.sum() - assignment.capacities.compute_dual_term(prices) > ROUNDING * size)

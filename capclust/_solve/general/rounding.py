@@ -19,8 +19,9 @@ from capclust._support.watch import is_out_of_time, must_give_up
 # Ever more of each cluster's rows are annealed, those nearest its border first, and ever hotter.
 ATTEMPTS = (40, 0.3), (160, 1.0), (640, 3.0)
 LAST_TEMPERATURE, LEAST_SWEEPS, MOST_SWEEPS, NEAR = 0.01, 600, 20_000, 6
-# The rows that are annealed make a table of at most so many costs.
-MOST_COSTS = 1 << 24
+# The rows that are annealed have all their costs in a table, up to so many. Beyond that each has
+# only its NEAR cheapest.
+MOST_COSTS = 1 << 22
 # Up to so many arcs, branch and bound is tried when all else has failed.
 MOST_ARCS = 6000
 
@@ -41,7 +42,7 @@ def round_relaxation(
     best = evaluate_flow(assignment, start)
     if relaxed.shortfall:
         return best._replace(proven=relaxed.proven)
-    if best.fits and best.cost <= relaxed.cost * (1 + FINE):
+    if best.fits and best.cost <= relaxed.cost * (1 + relaxed.tolerance):
         return best
     for per_cluster, temperature in ATTEMPTS:
         flow = _anneal_border_rows(
@@ -90,12 +91,21 @@ def _anneal_border_rows(
     if not len(arc):
         return start
     item, labels = start.item[arc], start.cluster[arc]
-    values, gap = assignment.compute_priced_costs(item, prices), relaxed.dual.ranking.gap[item]
+    gap = relaxed.dual.ranking.gap[item]
     usual = np.append(gap[gap > FINE * gap.max()], 0.0)
     unit = float(np.median(usual)) or relaxed.cost / assignment.items.count.sum() or 1.0
     loose = Flow(item, labels, np.ones(len(arc)))
     taken = assignment.compute_sizes(start) - assignment.compute_sizes(loose)
-    near = find_least_columns(values, NEAR)
+    if len(item) * len(prices) <= MOST_COSTS or len(prices) <= NEAR:
+        values = assignment.compute_priced_costs(item, prices, np.arange(len(prices)))
+        near = find_least_columns(values, NEAR)
+    else:
+        near, values = assignment.list_cheapest(item, prices, NEAR)
+        unlisted = np.flatnonzero((near != labels[:, None]).all(axis=1))
+        near[unlisted, -1] = labels[unlisted]
+        values[unlisted, -1] = assignment.compute_priced_arc_costs(
+            item[unlisted], labels[unlisted], prices
+        )
     subproblem = build_subproblem(
         assignment.items[item], values / unit, near, assignment.capacities, prices / unit, taken
     )
@@ -113,10 +123,9 @@ def _anneal_border_rows(
 
 def _list_border_arcs(relaxed: Relaxation, flow: Flow, per_cluster: int) -> Array:
     """Return arcs of the flow, each once for every row of it that may move."""
-    assignment, clusters = relaxed.assignment, relaxed.assignment.cost_model.k + 1
+    assignment = relaxed.assignment
     gap, size_in_rows = relaxed.dual.ranking.gap[flow.item], assignment.size_in_rows[flow.item]
     strata = max(len(assignment.capacities.resources.codes), 1)
-    per_cluster = max(min(per_cluster, MOST_COSTS // clusters**2), NEAR)
     movable = np.flatnonzero((gap < np.inf) & (size_in_rows > 0))
     group = (flow.cluster * strata + assignment.items.stratum[flow.item].clip(0))[movable]
     # Large rows do more, and small ones are needed for the last bit.

@@ -3,6 +3,7 @@ relocation.
 """
 
 from dataclasses import fields
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from capclust._problem.items import Items
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import NONE
 from capclust._solve.flow import Flow
+from capclust._solve.general.flows import is_flow
 from capclust._solve.general.instance import CenterChoice, Instance, Trial
 from capclust._solve.general.relaxation import ROUGH, relax
 from capclust._solve.order import draw_evenly, sort_spatially
@@ -38,28 +40,54 @@ MANY_CLUSTERS = 64
 PINNED_SHARE = 1 / 2
 
 
-def search_centers(instance: Instance, choice: CenterChoice, start: Array | None = None) -> Trial:
+class PlainStart(NamedTuple):
+    """The `trial` has descended on all items from a plain solution, which had this `cost`."""
+
+    trial: Trial
+    cost: float
+
+    def is_approached_by(self, trial: Trial, margin: float) -> bool:
+        """Return whether this start or another trial fits, for at most that share more cost."""
+        return any(
+            one.merit <= (0, (1 + margin) * self.cost) and reaches_all(one)
+            for one in (self.trial, trial)
+        )
+
+
+def search_centers(
+    instance: Instance,
+    choice: CenterChoice,
+    start: Array | None = None,
+    plain: PlainStart | None = None,
+) -> Trial:
     """Return the best locations found.
 
-    From a `start` or a former clustering, they are relocated only if need be.
+    From a `start` or a former clustering, they are relocated only if need be. So they are if they
+    come near the `plain` cost, whose own search has tried other starts and relocations already.
     """
     limits = instance.k * len(instance.resources.names)
     solves = instance.effort.lp_solves * min(USUAL_LIMITS / limits, 1) ** 0.5
     starts = choice.make_starts(instance) if start is None else [start]
+    is_nearly_plain = False
     best, left = None, solves
     for number, locations in enumerate(starts):
-        found, used = descend(instance, choice, locations, None, ROUNDS)
+        prices = None
+        if plain is not None and start is None and not number:
+            locations, prices = plain.trial.locations, plain.trial.relaxed.prices
+        found, used = descend(instance, choice, locations, prices, ROUNDS)
         best, left = min(best or found, found, key=lambda trial: trial.merit), left - used
         are_others_random = locations.ndim == 2 and not instance.items.has_numbered_clusters
         has_enough = left <= solves / 2 or (are_others_random and instance.k >= MANY_CLUSTERS)
-        if (has_enough or is_out_of_time()) and reaches_all(best):
+        if plain is not None and (margin := instance.effort.plain_margin):
+            is_nearly_plain = plain.is_approached_by(best, margin)
+        if (has_enough or is_nearly_plain or is_out_of_time()) and reaches_all(best):
             break
         if number and must_give_up():
             break
     assert best is not None
 
     has_past = instance.problem.init is not None or (instance.items.previous > NONE).any()
-    keeps_places, failures = start is not None or has_past, 0
+    keeps_places, failures = start is not None or has_past or is_nearly_plain, 0
     while (
         instance.k > choice.locked
         and best.relaxed.cost + best.relaxed.shortfall
@@ -143,7 +171,9 @@ def reaches_all(trial: Trial) -> bool:
 def sample_items(instance: Instance, size: int) -> Items:
     """Return about `size` items, drawn by their weight and size, that stand for all."""
     items, units = instance.items, instance.resources.units
-    if len(items) <= size * (ALL_FOR_FLOW if len(units) == 1 else ALL_FOR_PROGRAMS):
+    if len(items) <= size * (
+        ALL_FOR_FLOW if is_flow(items, instance.resources) else ALL_FOR_PROGRAMS
+    ):
         return items
     amounts = (
         items.count * amount for amount in (1.0, items.weight, items.measure_size_in_rows(units))

@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
+from capclust._problem.blocks import BLOCK_VALUES
 from capclust._problem.bounds import Bounds
 from capclust._problem.cost_model import CostModel
 from capclust._problem.items import Items
 from capclust._problem.rows import NONE
 from capclust._solve.flow import Flow
-from capclust._solve.general.assignment import BLOCK_VALUES, AssignmentProblem
+from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.instance import Instance
 from capclust._solve.general.swaps import search_swaps
 from capclust._support.arrays import Array, split_rows

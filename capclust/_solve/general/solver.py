@@ -19,6 +19,7 @@ from capclust._solve.flow import Flow
 from capclust._solve.general import infeasibility
 from capclust._solve.general.assignment import MOST_CACHED, AssignmentProblem
 from capclust._solve.general.branching import choose_sites_exactly
+from capclust._solve.general.flows import is_flow
 from capclust._solve.general.free import FreeCenters, solve_without_conditions
 from capclust._solve.general.instance import CenterChoice, Instance, Trial
 from capclust._solve.general.last_assignment import solve_last_relaxation
@@ -31,6 +32,7 @@ from capclust._solve.general.rounding import (
     round_relaxation,
 )
 from capclust._solve.general.search import (
+    PlainStart,
     concatenate_items,
     descend,
     reaches_all,
@@ -108,12 +110,13 @@ def search_and_finish(
     """Find centres, and `finish` with them on all rows. Search again if rows are out of reach."""
     infeasibility.check_distant_rows(instance, instance.items)
     choice = run_interruptibly(lambda: _build_center_choice(instance))
+    plain = None
     if isinstance(choice, FreeCenters) and _may_start_plain(instance, choice):
         with progress.stage("solve") if progress else nullcontext():
-            choice, nearly_plain = run_interruptibly(partial(_try_plain_centers, instance, choice))
-        if nearly_plain is not None:
+            choice, plain = run_interruptibly(partial(_start_from_plain, instance, choice))
+        if _is_hardly_changed(plain):
             try:
-                return finish(nearly_plain)
+                return finish(Placement(choice, plain.trial.locations, plain.trial.relaxed.prices))
             except InfeasibleError as error:
                 if error.proven:  # otherwise the full search may yet succeed
                     raise
@@ -139,9 +142,14 @@ def search_and_finish(
         first, *larger = map(
             replace(instance, radius_margin=radius_margins[0]).with_sample, samples
         )
-        trial = search_centers(first, choice, start)
+        trial = search_centers(first, choice, start, plain)
         for other in larger:
             trial = descend(other, choice, trial.locations, trial.relaxed.prices, LARGER_ROUNDS)[0]
+            # The noise of the small sample may have led away from better centres.
+            is_comparable = other.items is instance.items and start is None
+            if plain is not None and is_comparable and plain.trial.merit < trial.merit:
+                locations, relaxed = plain.trial
+                trial = descend(other, choice, locations, relaxed.prices, LARGER_ROUNDS)[0]
         return trial
 
     trial: Trial | None = None
@@ -175,32 +183,32 @@ def search_and_finish(
 def _may_start_plain(instance: Instance, choice: FreeCenters) -> bool:
     has_past = choice.init is not None or (instance.items.previous > NONE).any()
     is_large = len(instance.items) > LEAST_SAMPLE  # or else the full search is quick, and better
-    is_flow, is_free = len(instance.resources.names) == 1, instance.k > choice.locked
-    return is_large and is_flow and is_free and not has_past and not must_give_up()
+    return is_large and instance.k > choice.locked and not has_past and not must_give_up()
 
 
-def _try_plain_centers(
-    instance: Instance, choice: FreeCenters
-) -> tuple[FreeCenters, Placement | None]:
-    """Solve without the conditions, and return that placement if they hardly change its cost.
-
-    The plain search is then as good as any, and far quicker.
-    """
-    centers, plain_cost = solve_without_conditions(instance, choice.bounds)
+def _start_from_plain(instance: Instance, choice: FreeCenters) -> tuple[FreeCenters, PlainStart]:
+    """Solve without the conditions, which is far quicker, and descend from there on all items."""
+    centers, prices, cost = solve_without_conditions(instance, choice.bounds)
     choice = replace(choice, plain=centers)
     start = next(choice.make_starts(instance))
     cautious = replace(instance, radius_margin=RADIUS_MARGINS[0])
-    trial, _ = descend(cautious, choice, start, None, PLAIN_ROUNDS)
-    is_near = abs(trial.relaxed.cost - plain_cost) <= NEARLY_PLAIN * plain_cost
-    if is_near and not trial.relaxed.shortfall and reaches_all(trial):
-        return choice, Placement(choice, trial.locations, trial.relaxed.prices)
-    return choice, None
+    rounds = PLAIN_ROUNDS if is_flow(instance.items, instance.resources) else 1
+    trial, _ = descend(
+        cautious, choice, start, prices if np.array_equal(start, centers) else None, rounds
+    )
+    return choice, PlainStart(trial, cost)
+
+
+def _is_hardly_changed(plain: PlainStart) -> bool:
+    """Return whether the conditions matter so little that the plain search is as good as any."""
+    relaxed = plain.trial.relaxed
+    is_near = abs(relaxed.cost - plain.cost) <= NEARLY_PLAIN * plain.cost
+    return is_near and not relaxed.shortfall and reaches_all(plain.trial)
 
 
 def _leaves_rows_out_of_reach(instance: Instance, placement: Placement) -> bool:
-    return bool(
-        np.isinf(placement.build_assignment(instance).get_costs(slice(None)).min(axis=1)).any()
-    )
+    dual = placement.build_assignment(instance).evaluate_dual(placement.prices)
+    return bool(np.isinf(dual.ranking.least).any())
 
 
 def solve_all(instance: Instance) -> GeneralSolution:

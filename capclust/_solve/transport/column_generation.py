@@ -13,22 +13,22 @@ from capclust._solve.points import WIDE, Points
 from capclust._solve.transport.arcs import Arcs, mark_lowest_of_each
 from capclust._solve.transport.balance import normalize_prices
 from capclust._solve.transport.candidates import Candidates, list_cheapest_arcs
+from capclust._solve.transport.overflow import raise_overflowing_prices
 from capclust._solve.transport.shortest_paths import route
 from capclust._solve.transport.tags import NEVER
 from capclust._support.arrays import Array
 
 # The length of a candidate list. In a few dimensions a point seldom borders on more clusters.
 WIDTH = 4
-# A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point. The cap
-# rises after every ROUNDS_PER_CAP rounds, and lists double in length every other round.
-MOST_NEW_ARCS, ROUNDS_PER_CAP = 1 << 23, 16
+# A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point. That
+# rises after every ROUNDS_PER_RISE rounds, and lists double in length every other round.
+MOST_NEW_ARCS, ROUNDS_PER_RISE = 1 << 23, 16
 # For want of a few arcs, the price of a remote cluster can fall so low that a whole continent would
 # rather be in it. Each of those points would then have to be sent back along a path of its own. So
-# from this many clusters on, a round adds only the best arcs into each cluster.
-LEAST_TO_RATION = 256
-# They are at first so many times the points of a mean cluster, and grow by a factor with each
-# round.
-FIRST_RATION, RATION_GROWTH = 2, 1.5
+# from this many clusters on, a round adds only the best few arcs into each cluster.
+MANY_CLUSTERS = 256
+# That cap is at first this share of the points of a mean cluster, and grows by a factor each round.
+FIRST_CAP, CAP_GROWTH = 0.5, 1.5
 
 
 class ArcSource(Protocol):
@@ -64,7 +64,7 @@ class GeneratedFlow(NamedTuple):
 
 def may_diverge(points: Points, k: int) -> bool:
     """Return whether prices that are found on short lists alone may be far from the true ones."""
-    return k >= LEAST_TO_RATION and points.width < WIDE
+    return k >= MANY_CLUSTERS and points.width < WIDE
 
 
 def generate_columns(
@@ -81,24 +81,22 @@ def generate_columns(
     hold on any arcs, the flow that is returned breaks them.
     """
     (arcs, unlisted), points, k, gap = candidates, source.points, limits.k, 0.0
-    is_rationed = may_diverge(points, k)
-    stuck = np.full(k, is_rationed)  # among so many clusters, some nearly always get stuck
-    unrationed_rounds = 0
-    for round_number in count():
+    has_many = may_diverge(points, k)
+    stuck = np.full(k, has_many)  # among so many clusters, some nearly always get stuck
+    for number in count():
         if stuck.any() and list_earlier is not None:
             arcs = arcs.add_arcs(np.arange(len(points)), list_earlier())
             list_earlier = None
         before = prices.copy()
+        if has_many:
+            raise_overflowing_prices(arcs, points, limits.high, prices)
         stuck = route(arcs, points, limits, prices)
         # Every cluster's price has risen by at least this, so the bound on unlisted arcs has too.
         unlisted += (prices - before)[:k].min() * points.has_demand
         if stuck.any() and list_earlier is not None:
-            unrationed_rounds += 1
             continue
         least = arcs.compute_potentials(points, prices)
-        ration = _choose_ration(round_number, len(points), k) if is_rationed else len(points)
-        this_round = _Round(source, prices[:k], least, unrationed_rounds, ration)
-        unrationed_rounds += ration >= len(points)
+        this_round = _Round(source, prices[:k], least, number)
         if stuck.any() and (wider := this_round.add_exits(arcs, stuck)):
             arcs = wider
             continue
@@ -112,10 +110,10 @@ def generate_columns(
         gap = float(np.maximum(least[index] - best, 0) @ points.mass[index])
         if gap <= tolerance * arcs.total_cost:
             break
-        if ration < len(points):
-            unlisted[index] = best  # any of their arcs may be left out
         wider = this_round.add_best_arcs(arcs, index, extra)
-        if len(wider.sink) == len(arcs.sink) and ration >= len(points):  # the rest is rounding
+        if this_round.is_capped:
+            unlisted[index] = best  # any of their arcs may have been left out
+        elif len(wider.sink) == len(arcs.sink):  # the rest is rounding
             gap = 0.0
             break
         arcs = wider
@@ -123,20 +121,26 @@ def generate_columns(
 
 
 class _Round(NamedTuple):
-    """At these `prices`, the points have the potentials `least`.
-
-    A cluster gets `ration` new arcs. `number` counts the rounds before in which it got all.
-    """
+    """This adds the arcs of one round. At its `prices`, the points have the potentials `least`."""
 
     source: ArcSource
     prices: Array
     least: Array
     number: int
-    ration: int
 
     @property
     def points(self) -> Points:
         return self.source.points
+
+    @property
+    def capped_rounds(self) -> int:
+        """The number of rounds before the cap on a cluster's new arcs would pass all points."""
+        k = len(self.prices)
+        return math.ceil(math.log(k / FIRST_CAP, CAP_GROWTH)) if may_diverge(self.points, k) else 0
+
+    @property
+    def is_capped(self) -> bool:
+        return self.number < self.capped_rounds
 
     def add_prices(self, index: Array, extra: Arcs) -> Array:
         """Return the cost + price of each arc of `extra`, which lists the points `index`."""
@@ -155,30 +159,27 @@ class _Round(NamedTuple):
         if stuck[exits.sink].all():
             return None
         wider = self.add_best_arcs(arcs, index, exits)
-        has_more = width < others or self.ration < len(points)
+        has_more = width < others or self.is_capped
         return wider if len(wider.sink) > len(arcs.sink) or has_more else None
 
     def add_best_arcs(self, arcs: Arcs, index: Array, extra: Arcs) -> Arcs:
-        """Add each cluster's ration of `extra`, which lists the points `index`."""
-        if self.ration >= len(self.points):
+        """Add the arcs of `extra`, which lists the points `index`, up to each cluster's cap."""
+        if not self.is_capped:
             return arcs.add_arcs(index, extra)
         point = index[extra.point]
         reduced = self.add_prices(index, extra) - self.least[point]
-        chosen = np.flatnonzero(mark_lowest_of_each(extra.sink, reduced, self.ration))
+        cap = math.ceil(FIRST_CAP * len(self.points) / len(self.prices) * CAP_GROWTH**self.number)
+        chosen = np.flatnonzero(mark_lowest_of_each(extra.sink, reduced, cap))
         point = point[chosen]
         start = np.append(np.flatnonzero(np.diff(point, prepend=-1)), len(point))
-        rationed = Arcs(start, extra.sink[chosen], extra.cost[chosen], extra.flow[chosen])
-        return arcs.add_arcs(point[start[:-1]], rationed)
+        best = Arcs(start, extra.sink[chosen], extra.cost[chosen], extra.flow[chosen])
+        return arcs.add_arcs(point[start[:-1]], best)
 
     def choose_width(self, points: int) -> int:
         """Return the length of new lists.
 
         It grows with the rounds, so that hard cases end in few.
         """
-        affordable = MOST_NEW_ARCS * (1 + self.number // ROUNDS_PER_CAP) // points
-        return max(WIDTH, min(WIDTH << self.number // 2, affordable))
-
-
-def _choose_ration(round_number: int, points: int, k: int) -> int:
-    growth = RATION_GROWTH ** min(round_number, math.log(k, RATION_GROWTH))
-    return math.ceil(FIRST_RATION * points / k * growth)
+        rounds = max(self.number - self.capped_rounds, 0)
+        affordable = MOST_NEW_ARCS * (1 + rounds // ROUNDS_PER_RISE) // points
+        return max(WIDTH, min(WIDTH << rounds // 2, affordable))

@@ -13,6 +13,7 @@ from capclust._problem.costs import Costs, Rates
 from capclust._solve.distances import CostFunction, compute_cost
 from capclust._solve.jit import vector_kernel
 from capclust._solve.points import Points
+from capclust._solve.transport.candidates import make_arcs_to
 from capclust._solve.transport.products import CenteredProducts
 from capclust._solve.transport.tags import NEVER, add_tag, get_tag, make_tag_mask
 from capclust._support.arrays import Array, split_rows
@@ -103,6 +104,21 @@ def make_shortlists(points: Points, costs: Costs, prices: Array, width: int = 0)
     for found in map_in_threads(scan, tasks):
         np.minimum(probes, found, out=probes)
     return Shortlists(lists, prices.copy(), np.median(probes, axis=0))
+
+
+def recost_shortlists(points: Points, costs: Costs, prices: Array, old: Shortlists) -> Shortlists:
+    """Return the same lists for centres that have moved a little, which takes no scan.
+
+    Each point is taken to lead its unlisted clusters by as much as before, so they prove nothing.
+    """
+    lists = old.lists
+    cost = make_arcs_to(points, costs, lists.sink).cost.reshape(lists.sink.shape)
+    lead = lists.unlisted - lists.cost[:, 0] - old.prices[lists.sink[:, 0]] * points.has_demand
+    order = np.argsort(cost + prices[lists.sink] * points.has_demand[:, None], axis=1)
+    sink, cost = (np.take_along_axis(table, order, axis=1) for table in (lists.sink, cost))
+    unlisted = cost[:, 0] + prices[sink[:, 0]] * points.has_demand + lead
+    lists = lists._replace(sink=sink, cost=cost, unlisted=unlisted)
+    return Shortlists(lists, prices.copy(), old.most_fall)
 
 
 @vector_kernel
