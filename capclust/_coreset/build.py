@@ -20,6 +20,8 @@ from capclust._support.errors import EmptyInputError
 # As multiples of the coreset's size: the *pilot*, a subsample that finds the heavy cells; and the
 # strata, of which neighbours merge once their true totals are known.
 PILOT, STRATA = 8, 5
+# For the driver's sake both stop at so many, unless that is less than this multiple.
+MOST_HELD, LEAST_MULTIPLE = 1 << 22, 1.5
 # A pilot this many times smaller than wanted has been starved by identical rows.
 STARVED = 8
 # A part that the pilot missed may still hold a few remote rows. So all parts share this fraction of
@@ -83,7 +85,7 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
     census = engine.rough_totals
     if not census.rows:
         raise EmptyInputError()
-    wanted = max(size, min(PILOT * size, DRIVER_VALUES // engine.width))
+    wanted = max(size, min(_multiply_size(size, PILOT), DRIVER_VALUES // engine.width))
     measure = ImportanceMeasure(census.rows, census.weight, census.demand, seed)
     work = SurveyPass(measure, np.inf if census.rows <= wanted else wanted)
     found = engine.scan("survey", work)
@@ -134,13 +136,17 @@ def draw_coreset(
     pilot, stands_for = pilot[small], stands_for[small]
     grid = Grid.from_box(space, survey.low, survey.high, measure.seed)
     parts = find_parts(grid, pilot.x, pilot.weight * stands_for, count_heavy_cells(k, size))
-    strata = _make_strata(parts, pilot, stands_for, measure, STRATA * size)
+    strata = _make_strata(parts, pilot, stands_for, measure, _multiply_size(size, STRATA))
     found = engine.scan("coreset", SamplePass(measure, parts, strata, alone, origin))
     if standardize:
         mean, mean_square = found["moments"].totals.reshape(2, -1) / n
         space = replace(space, scale=_compute_scale(mean_square - mean**2, survey))
     rows, counts = thin_strata(found["strata"], parts, measure, size)
     return DrawnCoreset.of(rows, counts, space, survey, size, whole=False)
+
+
+def _multiply_size(size: int, multiple: int) -> int:
+    return max(min(multiple * size, MOST_HELD), int(LEAST_MULTIPLE * size))
 
 
 def _make_strata(

@@ -17,6 +17,8 @@ from capclust._support.arrays import Array
 # the second pair.
 WANTED_PER_POINT, WANTED_PER_CLUSTER, MOST_GROUPS = 12, 2000, 1 << 20
 LEAST_PER_POINT, LEAST_PER_CLUSTER = 2, 16
+# A large coreset asks for no more groups than these, which take the driver about 2 GB.
+MOST_FOR_POINTS = 3_200_000
 
 # A cluster's first border margin is this share of its mean margin; and with CROWDED times
 # more rows than the budget, that might hold too many, so they go in pools.
@@ -32,7 +34,7 @@ REACH, LEAST_RANGE = 4, 2
 MOST_NEIGHBOURS, LEAST_BANDS, MOST_BANDS = 24, 32, 160
 # Among many clusters each neighbour gets bands of its own, if there is room for FEWEST_BANDS. So
 # many directions seldom put two neighbours together.
-FEWEST_BANDS, ALL_DIRECTIONS = 4, 31
+FEWEST_BANDS, ALL_DIRECTIONS = 3, 31
 # Bands are coarse if the clusters would need so many times the groups that a pass may return.
 COARSE = 1.5
 # Random pools get this fraction of a cluster's room.
@@ -53,7 +55,7 @@ class BandPlanner:
         cls, measure: ImportanceMeasure, coreset_size: int, k: int, d: int
     ) -> "BandPlanner":
         wanted = max(WANTED_PER_POINT * coreset_size, WANTED_PER_CLUSTER * k)
-        least = max(LEAST_PER_POINT * coreset_size, LEAST_PER_CLUSTER * k)
+        least = max(min(LEAST_PER_POINT * coreset_size, MOST_FOR_POINTS), LEAST_PER_CLUSTER * k)
         budget = max(min(wanted, MOST_GROUPS, DRIVER_VALUES // d), least)
         return cls(measure, budget, alone=1 / coreset_size, k=k)
 

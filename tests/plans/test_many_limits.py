@@ -169,3 +169,19 @@ def test_two_demands_hold_among_many_clusters_with_short_lists_of_costs(monkeypa
         sizes = np.bincount(model.labels_, column)
         assert low <= sizes.min() and sizes.max() <= high
     assert model.summary_["assignment_gap"] < 0.02
+
+
+def test_tight_limits_that_a_short_annealing_misses_hold_after_leaving_room(monkeypatch):
+    monkeypatch.setattr(rounding, "SHORT_REPAIR", 0)
+    tightened, tighten = [], rounding._tighten_limits
+    monkeypatch.setattr(
+        rounding, "_tighten_limits", lambda one: tightened.append(one) or tighten(one)
+    )
+    rng = np.random.default_rng(0)
+    x = rng.random((4500, 2)) ** 3
+    demand = np.column_stack([np.ones(len(x)), np.ceil(rng.lognormal(2, 0.6, len(x)))])
+    model = CapacitatedKMeans(150, tolerance=0.02, effort="low").fit(x, demand=demand)
+    assert tightened
+    for column in demand.T:
+        sizes, mean = np.bincount(model.labels_, column), column.sum() / 150
+        assert np.floor(0.98 * mean) <= sizes.min() and sizes.max() <= np.ceil(1.02 * mean)
