@@ -24,6 +24,31 @@ def note_missing_move_cost(progress: Progress) -> None:
     )
 
 
+def note_numbers_among_sites(option: str, progress: Progress) -> None:
+    progress.note(
+        f"{spell_option(option)} has numbers, and numbers do not name sites: a cluster may change "
+        "its site and take its rows along, which counts as no move and breaks no pin. To hold rows "
+        "to their sites, give the sites' names, as in the column cluster_name."
+    )
+
+
+def note_changed_k(before: int, k: int, follows_sites: bool, progress: Progress) -> None:
+    if k > before:
+        change = "The former ones keep their numbers."
+    elif follows_sites:
+        change = f"A site keeps its number if that is below {k:,}."
+    else:
+        change = "Those with the highest numbers were closed, and the others keep theirs."
+    progress.note(f"There were {before:,} clusters, and now there are {k:,}. {change}")
+
+
+def note_closed_clusters(count: int, progress: Progress) -> None:
+    progress.note(
+        f"{count:,} {'row was' if count == 1 else 'rows were'} in a cluster that is not among "
+        "these. Such rows count as moved."
+    )
+
+
 def note_displaced_rows(count: int, k: int, progress: Progress) -> None:
     progress.note(
         f"{count:,} of the values in {spell_option('previous')} name none of the {k:,} "

@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from capclust._engine.arrays import ArrayEngine
-from capclust._engine.inputs import as_centers, as_places, check_sites_and_fixed, find_neighbours
+from capclust._engine.inputs import (
+    arrange_names,
+    as_centers,
+    as_places,
+    check_sites_and_fixed,
+    find_neighbours,
+)
 from capclust._problem.options import SETTINGS
 from capclust._problem.problem import Problem, build_problem
 from capclust._support.errors import InputError
@@ -39,6 +45,7 @@ def build_problem_from_arguments(data: ArrayEngine, arguments: Mapping[str, Any]
         get("tolerance"),
         init=as_centers(get("init"), features),
         neighbours=find_neighbours(get("connectivity"), data.rows.x, len(data.rows)),
+        names=arrange_names(get("names"), k, places),
         **places,
         **settings,
     )

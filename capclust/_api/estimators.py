@@ -71,8 +71,9 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
             demand: (n,), what each row adds to its cluster's size; its weight by default. Or
                 (n, m), for m sizes that each have their own limits.
             strata: (n,) categories, of each of which every cluster gets its share.
-            previous: (n,) former clusters, which it costs `move_cost` to leave. −1 is a new row.
-            pinned: (n,) clusters that rows must keep. −1 is free.
+            previous: (n,) former clusters by name or number, which it costs `move_cost` to leave.
+                −1 or null is a new row.
+            pinned: (n,) clusters that rows must keep, likewise. −1 or null is free.
         """
         side = {"strata": strata, "previous": previous, "pinned": pinned}
         metric = getattr(self, "metric", "euclidean")
@@ -80,6 +81,8 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         result = _pipeline.fit(data, self._build_problem(data))
         self._adopt(result.model)
         self.labels_, self.summary_ = result.labels, summarize(result)
+        if result.model.names:
+            self.label_names_ = np.append(self.cluster_names_, np.array([None]))[result.labels]
         self.inertia_, self.n_iter_ = result.cost, result.clustering.iterations
         rows = choose_shown(*data.rows.x.shape)
         self._picture = data.rows.x[rows].copy(), result.labels[rows]
@@ -172,7 +175,10 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
     def _adopt(self, model: Model) -> None:
         self._model, self._n_features_out = model, model.k
         self.cluster_centers_, self.prices_ = model.centers, model.public_prices
-        self.__dict__.pop("center_indices_", None)
+        for name in ("center_indices_", "cluster_names_", "label_names_"):
+            self.__dict__.pop(name, None)
+        if model.names:
+            self.cluster_names_ = np.array(model.names, object)
         if model.center_indices is not None:
             self.center_indices_ = model.center_indices
 
@@ -243,20 +249,26 @@ class CapacitatedKMeans(_Base):
         random_state: the seed.
         power: at least 1.
         standardize: whether to divide each feature by its standard deviation.
-        init: (k, d) centres to start from. Each cluster keeps its number.
+        init: centres to start from. Each cluster keeps its number, and any others open or close at
+            the end. With `n_clusters=None` that happens only if the limits need it.
         time_limit: seconds after which the search stops. The limits still hold.
         max_distance: no row is farther from its centre.
         unserved_cost: a row may stay out, at this cost × its weight.
-        move_cost: leaving the `previous` cluster costs this × the row's weight.
+        move_cost: leaving the `previous` cluster costs this × the row's weight. With infinity,
+            known rows stay where they are.
         sites: (s, d) candidates, of which k become the centres.
         fixed_centers: (f, d), the centres of the first clusters.
         connectivity: (n, n), sparse or dense, or a function of X that gives that. Two rows are
             neighbours if either of their entries is not 0, and each cluster is then in one piece.
         link_islands: whether to join each island of that graph to its nearest neighbour.
         solver: "auto", "ortools" or "native": what solves the last assignment.
+        names: one for each centre, or for any fixed centres and then each site. `previous` and
+            `pinned` may hold them, and then changing site is a move and a pin holds to its site.
 
     Attributes:
         labels_: (n,), within the limits. An unserved row has −1.
+        label_names_, cluster_names_: (n,) and (k,), if clusters have names. They are the name of
+            each row's cluster, or None, and that of each cluster.
         center_indices_: (k,), each centre's row of `sites`, or its column of travel costs.
         cluster_centers_: (k, d), in the input's units.
         inertia_: the cost.
@@ -293,6 +305,7 @@ class CapacitatedKMeans(_Base):
         connectivity: Any = None,
         link_islands: bool = False,
         solver: str = "auto",
+        names: Any = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.size_min = size_min
@@ -314,6 +327,7 @@ class CapacitatedKMeans(_Base):
         self.connectivity = connectivity
         self.link_islands = link_islands
         self.solver = solver
+        self.names = names
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "CapacitatedKMeans":
@@ -328,6 +342,7 @@ class CapacitatedKMeans(_Base):
             space.metric,
             power=space.power,
             standardize=space.scale is not None,
+            names=list(model.names) or None,
             **model.cost_settings,
         )
         loaded._adopt(model)
@@ -366,6 +381,7 @@ class CapacitatedKMedians(CapacitatedKMeans):
         connectivity: Any = None,
         link_islands: bool = False,
         solver: str = "auto",
+        names: Any = None,
     ) -> None:
         shared = n_clusters, size_min, size_max, tolerance, metric, medoids, effort, random_state
         super().__init__(
@@ -382,6 +398,7 @@ class CapacitatedKMedians(CapacitatedKMeans):
             connectivity=connectivity,
             link_islands=link_islands,
             solver=solver,
+            names=names,
         )
 
 

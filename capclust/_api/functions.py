@@ -1,6 +1,6 @@
 """These are the public functions for arrays in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,13 @@ from capclust._api.arguments import build_problem_from_arguments
 from capclust._coreset.build import draw_coreset, take_survey
 from capclust._coreset.result import Coreset
 from capclust._engine.inputs import check_rows, get_column_names
+from capclust._pipeline.additions import explaining_room
 from capclust._pipeline.evaluate import evaluate_solution
 from capclust._pipeline.given_labels import adopt_labels
 from capclust._problem.bounds import Sizes
 from capclust._problem.memory import choose_default_coreset_size
 from capclust._problem.metric import Space
+from capclust._problem.occupancy import Occupancy
 from capclust._problem.options import OPTIONS, PRECOMPUTED
 from capclust._problem.problem import build_problem
 from capclust._problem.roles import Roles
@@ -62,6 +64,8 @@ def assign(
     connectivity: Any = None,
     link_islands: bool = False,
     solver: str = "auto",
+    names: Any = None,
+    occupied: Any = None,
 ) -> AssignResult:
     """Assign the rows of X (n, d) to fixed `centers` (k, d), within size limits.
 
@@ -71,6 +75,9 @@ def assign(
     With no limits given, sizes are equal. The result is optimal if all demands are equal and
     clusters need not be connected. If X and `centers` are both data frames, their columns are
     matched by name.
+
+    `occupied` are the sizes (k,) or (k, m) that earlier rows have made. The limits, a tolerance and
+    equal sizes then apply to those rows and X together.
 
     The other arguments are as for `CapacitatedKMeans` and its `fit`. With travel costs, `centers`
     are numbers of X's columns, or None for all.
@@ -82,7 +89,19 @@ def assign(
     data = check_rows(X, sample_weight, demand, metric, names=get_column_names(X), side=arguments)
     if centers is None:
         arguments["centers"] = np.arange(data.width) if metric == PRECOMPUTED else np.empty((0, 1))
-    result = _pipeline.fit(data, build_problem_from_arguments(data, arguments))
+    problem = build_problem_from_arguments(data, arguments)
+    if occupied is None:
+        result = _pipeline.fit(data, problem)
+    else:
+        if strata is not None:
+            raise InputError(
+                "occupied does not tell the earlier rows' categories, so it cannot go with strata."
+            )
+        taken = Occupancy.parse(occupied, problem.k or 0, problem.bounds.demands)
+        with explaining_room("Widen the limits, or assign all rows again."):
+            result = _pipeline.fit(
+                data, replace(problem, bounds=problem.bounds._replace(occupied=taken))
+            )
     assert result.lower_bound is not None
     return AssignResult(result.labels, result.cost, result.model.public_prices, result.lower_bound)
 
@@ -112,6 +131,7 @@ def evaluate(
     fixed_centers: Any = None,
     connectivity: Any = None,
     link_islands: bool = False,
+    names: Any = None,
     **search: Any,
 ) -> dict[str, Any]:
     """Judge any labels of the rows X (n, d), and return the fields of summary.json.
@@ -119,7 +139,8 @@ def evaluate(
     A broken limit is no error: `limits_hold` is then False, and `violations` lists each one.
 
     Args:
-        labels: (n,), the numbers of clusters from 0, with −1 or null for an unserved row.
+        labels: (n,), the names of clusters or their numbers from 0, with −1 or null for an unserved
+            row.
         centers: (k, d). Without them, each cluster gets its best centre, medoid or site.
         n_clusters: k, if the last clusters may be empty.
         search: An estimator's `effort`, `time_limit`, `solver`, `init` and `random_state` are

@@ -24,13 +24,13 @@ from capclust._labelling.general.rounds import build_labeller, find_exact_labell
 from capclust._labelling.general.weightless import reassign_held, reassign_streamed
 from capclust._problem.bounds import Bounds
 from capclust._problem.charges import Charges, lower_charges
-from capclust._problem.items import Items
+from capclust._problem.items import Items, map_sites
 from capclust._problem.memory import check_memory
 from capclust._problem.metric import enclose
 from capclust._problem.model import GENERAL, Model
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.problem import Problem
-from capclust._problem.rows import NONE
+from capclust._problem.rows import NONE, Rows
 from capclust._solve.general.infeasibility import RowsError, describe_item, find_distant_rows
 from capclust._solve.general.instance import Instance
 from capclust._solve.general.regions import MOST_ROWS
@@ -71,13 +71,16 @@ class GeneralBackend(Backend[GeneralAttempt]):
             self.space.check_extent(low, high, dataset.totals.weight)
         self._rows, self.sample, self.counts = rows, rows.x, dataset.counts
 
-        items = Items.of(rows, self.space, dataset.resources.codes).with_counts(dataset.counts)
+        items = self._build_items(rows).with_counts(dataset.counts)
         self._lowered = self._lower_charges()
+        lowered = self._lowered._asdict() if self._lowered else {}
         self._instance = Instance(
             items=replace(items, number=np.arange(len(rows))) if dataset.is_held else items,
             space=self.space,
             resources=dataset.resources,
-            problem=replace(problem, **self._lowered._asdict()) if self._lowered else problem,
+            problem=replace(
+                problem, **{name: charge for name, charge in lowered.items() if charge}
+            ),
             k=k,
             bounds=problem.bounds,
             name_row=self.engine.name_row,
@@ -133,7 +136,8 @@ class GeneralBackend(Backend[GeneralAttempt]):
             not self.problem.approximate,
             instance.solver,
         )
-        instance = replace(instance, solver=LastSolver())
+        items = placement.build_assignment(instance).items
+        instance = replace(instance, items=items, solver=LastSolver())
         labels = references = None
         if clusters is not None:
             clusters = self._reassign_weightless(instance, placement, labeller.rule, clusters)
@@ -175,6 +179,14 @@ class GeneralBackend(Backend[GeneralAttempt]):
             ]
         )
 
+    def _build_items(self, rows: Rows) -> Items:
+        problem, codes = self.problem, self.dataset.resources.codes
+        if not problem.follows_sites:
+            return Items.of(rows, self.space, codes)
+        # The sites of pinned rows are locked. Other clusters are known only once sites are chosen.
+        items = Items.of(rows, self.space, codes, map_sites(problem.locked_places))
+        return replace(items, previous=np.full(len(items), NONE))
+
     def _solve_held(self, instance: Instance) -> GeneralSolution:
         return solve_all(instance)
 
@@ -202,7 +214,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
 
     def _lower_charges(self) -> Charges | None:
         problem = self.problem
-        if not (problem.unserved_cost or problem.move_cost):
+        if not any(problem.charges):
             return None
         if problem.max_distance:
             longest = problem.max_distance
@@ -212,8 +224,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
         else:
             box = enclose(self.dataset.box, problem.centers, problem.sites, problem.fixed_centers)
             longest = self.space.bound_distance(*box)
-        stated = Charges(problem.unserved_cost, problem.move_cost)
-        return lower_charges(stated, longest**problem.power, self._rows.weight)
+        return lower_charges(problem.charges, longest**problem.power, self._rows.weight)
 
     def _restore_centers(self, placement: Placement) -> tuple[Array, Array | None]:
         """Return the centres in the input's units, and their numbers if they are sites.
@@ -228,7 +239,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
         )
         centers, site_numbers = self.space.restore(embedded).copy(), None
         if isinstance(choice, Sites) and problem.sites is not None:
-            site_numbers = np.maximum(placement.locations - first, NONE)
+            site_numbers = np.maximum(problem.place_order[placement.locations] - first, NONE)
             centers[first:] = problem.sites[site_numbers[first:]]
         elif isinstance(choice, Sites):
             points = build_points(self._rows, self.space)
@@ -242,6 +253,7 @@ BACKEND = GeneralBackend
 
 
 def _make_price_labeller(instance: Instance, placement: Placement) -> GeneralLabeller:
-    cost_model = instance.build_cost_model(placement.choice.get_centers(placement.locations))
-    rule = PriceRule(cost_model, placement.prices, instance.resources.codes)
+    rule = PriceRule(
+        placement.build_cost_model(instance), placement.prices, instance.resources.codes
+    )
     return GeneralLabeller.from_rule(rule)

@@ -47,7 +47,7 @@ class _ByDemand(argparse.Action):
 
 def parse(argv: list[str]) -> argparse.Namespace:
     """Parse a command line. Every flag of every command is an attribute of the result, with its
-    default if not given.
+    default if not given. `stated` has only those that the flags or the config file gave.
     """
     parser = _build_parser()
     # argparse would take a list of negative numbers for a flag.
@@ -63,17 +63,30 @@ def parse(argv: list[str]) -> argparse.Namespace:
     configured = _from_config(parser, command, given["config"]) if "config" in given else {}
     _combine_limits(configured, given)
 
-    values = (
-        {name.replace("-", "_"): flag["default"] for name, flag in FLAGS.items()}
-        | configured
-        | given
-    )
-    required = [name for name in _REQUIRED if name in list_flags(command)]
+    values = list_defaults() | configured | given | {"stated": configured | given}
+    required = _list_required(command)
     for name in (*COMMANDS[command].positionals.split(), *required):
         if not values.get(name):
             shown = f"--{name}" if name in required else name.upper()
             raise InputError(f"{shown} is missing. See `capclust {command} --help`.")
     return argparse.Namespace(**values)
+
+
+def list_defaults() -> dict[str, Any]:
+    """Return each flag's default. `carried` are the keys that are taken from an earlier result."""
+    flags = {name.replace("-", "_"): flag["default"] for name, flag in FLAGS.items()}
+    return flags | {"carried": frozenset()}
+
+
+def parse_stored(options: dict[str, Any], source: str) -> dict[str, Any]:
+    """Return the values of options of `fit` that are spelled as in a config file."""
+    values = _parse_document(_build_parser(), "fit", options, source)
+    return {key: value for key, value in values.items() if key != "command"}
+
+
+def _list_required(command: str) -> list[str]:
+    """Return the flags that must be given. Only `add` has an output without being told."""
+    return [name for name in _REQUIRED if name in list_flags(command) and command != "add"]
 
 
 def _combine_limits(configured: dict[str, Any], given: dict[str, Any]) -> None:
@@ -147,7 +160,7 @@ def _build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, (purpose, positionals, examples) in COMMANDS.items():
-        required = [flag for flag in _REQUIRED if flag in list_flags(name)]
+        required = _list_required(name)
         output = "".join(f" --{flag} {FLAGS[flag]['metavar']}" for flag in required)
         usage = f"{f'capclust {name} {positionals.upper()}'.strip()}{output} [options]"
         description = f"{purpose.capitalize()}.\n\nexamples:\n  {examples}"
@@ -157,7 +170,7 @@ def _build_parser() -> argparse.ArgumentParser:
         for positional in positionals.split():
             command.add_argument(
                 positional,
-                nargs="?",
+                nargs="*" if positional == "results" else "?",
                 default=argparse.SUPPRESS,
                 metavar=positional.upper(),
                 help=POSITIONALS[positional],
@@ -176,6 +189,12 @@ def _from_config(parser: argparse.ArgumentParser, command: str, path: str) -> di
         document = tomllib.loads(Path(path).read_text("utf-8-sig"))
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot read the config file {path}: {error}") from None
+    return _parse_document(parser, command, document, path)
+
+
+def _parse_document(
+    parser: argparse.ArgumentParser, command: str, document: dict[str, Any], path: str
+) -> dict[str, Any]:
     argv, direct, unused = [command], {}, []
     for key, value in document.items():
         name = key.replace("_", "-")

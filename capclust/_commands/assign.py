@@ -9,6 +9,7 @@ from capclust._commands.geography import get_model_crs
 from capclust._commands.given_centers import read_model
 from capclust._commands.reading import find_input, open_engine, resolve_files
 from capclust._commands.results import check_format, write_all, writing_output
+from capclust._commands.stored_options import record_run
 from capclust._engine.files import FileEngine
 from capclust._pipeline.stored_models import apply_prices, rebalance
 from capclust._problem.model import Model
@@ -36,24 +37,29 @@ def run(args: Namespace, context: Context) -> None:
         )
     if args.solver and not args.exact:
         log.warning("--solver is not used, since only --exact solves an assignment.")
+    if not args.scale_limits and not args.exact:
+        log.warning("--no-scale-limits is not used, since only --exact keeps limits.")
     source = find_input(context, args.input)
 
     with writing_output(context, args, args.overwrite, source.places) as stage:
         context.check_executors_reach(stage)
         source = resolve_files(context, source, stage)
-        engine = _open(context, args, source, roles, model, stage)
+        engine = open_for_model(context, args, source, roles, model, stage)
         check_format(context, args, engine)
         if args.exact:
-            solution = rebalance(engine, model, solver=args.solver or "auto")
+            solution = rebalance(
+                engine, model, None, args.scale_limits, solver=args.solver or "auto"
+            )
         else:
             solution = apply_prices(engine, model)
-        write_all(context, args, engine, solution, stage)
+        write_all(context, args, engine, solution, stage, record_run(context, args, engine, source))
 
 
-def _open(
+def open_for_model(
     context: Context, args: Namespace, source: Source, roles: Roles, model: Model, stage: Staging
 ) -> FileEngine:
     """Open the input. New rows may lack some of the model's columns."""
+    needs_weight = args.exact or args.command == "add"
     while True:
         try:
             return open_engine(context, args, source, roles, model.space.metric, stage, model)
@@ -71,11 +77,16 @@ def _open(
                 roles = roles.with_side_columns(others)
             # Where a row's demand is its weight, the price rule needs neither.
             elif error.name == model.roles.weight == roles.weight and not (
-                roles.demand or args.exact
+                roles.demand or needs_weight
             ):
                 log.info("The input has no column %r, so each row counts 1", model.roles.weight)
                 roles = replace(roles, weight=None)
-            elif (error.name,) == model.features and get_model_crs(model) and not args.features:
+            elif (
+                (error.name,) == model.features
+                and get_model_crs(model)
+                and args.command == "assign"
+                and not args.features
+            ):
                 raise InputError(f"{error} Name the coordinates in --features.") from None
             else:
                 raise

@@ -117,7 +117,9 @@ class Context(ExitStack):
         spark = self.spark  # this says what to install if Spark is missing
         from capclust._engine.spark.files import SparkRunner
 
-        return SparkRunner(spark, self.progress)
+        runner = SparkRunner(spark, self.progress)
+        self.callback(runner.release)
+        return runner
 
     @cached_property
     def scratch(self) -> Path:

@@ -56,7 +56,7 @@ def convert(
         [*filter(None, (roles.id, roles.op, *roles.side_columns.values()))],
     )
     for flag, needed in (("sheet", WORKBOOK), ("layer", GIS)):
-        if getattr(args, flag) and kind != needed:
+        if getattr(args, flag) and kind != needed and flag not in args.carried:
             raise InputError(f"--{flag} is for {needed} files, and {source.path} is none. Drop it.")
     if keys := {key: None for file in source.files for key in source.parse_folder_values(file)}:
         log.warning("Folder names do not become columns for %s input: %s", kind, ", ".join(keys))
@@ -87,6 +87,7 @@ def convert(
         features=roles.features,
         numbers=[*roles.numbers, *sorted(set.intersection(*stored) if stored else ())],
         others=others,
+        numbers_or_names=list(roles.cluster_columns.values()),
         options=_get_csv_options(args),
         lenient=lenient,
     )

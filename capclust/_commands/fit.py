@@ -8,6 +8,8 @@ import numpy as np
 
 from capclust._commands.choices import SideInputs, read_problem, read_roles
 from capclust._commands.context import Context
+from capclust._commands.earlier_run import EarlierRun
+from capclust._commands.flags import CLASHES
 from capclust._commands.given_centers import align_centers, read_centers, read_model
 from capclust._commands.held import HeldRows, hold_rows
 from capclust._commands.model_settings import note_other_settings
@@ -16,6 +18,7 @@ from capclust._commands.places import PlaceTable, read_places
 from capclust._commands.reading import find_input, open_engine, resolve_files
 from capclust._commands.results import check_format, write_all, writing_output
 from capclust._commands.side_tables import SideTable
+from capclust._commands.stored_options import TABLES, record_run
 from capclust._engine.base import Engine
 from capclust._engine.files import FileEngine
 from capclust._pipeline.held_files import run_on_held_rows
@@ -27,15 +30,6 @@ from capclust._problem.problem import Problem
 from capclust._storage.publish import Staging
 from capclust._support.errors import InputError
 from capclust._support.progress import log
-
-# Each flag, with those that cannot go with it.
-_CLASHES = {
-    "costs": "features metric standardize medoids centers fixed_centers init approximate",
-    "sites": "centers medoids",
-    "fixed_centers": "centers",
-    "adjacency": "approximate",
-    "contiguous": "approximate",
-}
 
 
 def run(args: Namespace, context: Context) -> None:
@@ -52,11 +46,15 @@ def run_on_input(
 
     The driver holds the rows if they have up to `most_held` values, or if the problem needs that.
     """
-    files = args.init, args.centers, args.sites, args.fixed_centers, args.costs, args.adjacency
-    context.choose_engine(args.input, args.output, *files)
+    context.choose_engine(args.input, args.output, getattr(args, "from"), *_list_files(args))
     _check_flags(args)
+    earlier = None
+    if getattr(args, "from"):
+        earlier, args = EarlierRun.open(context, args)
+        context.choose_engine(args.costs, args.adjacency)
     roles = read_roles(args)
-    if not any(files) and not args.contiguous:  # a mistake should not wait for Spark to start
+    # A mistake should not wait for Spark to start.
+    if not (earlier or any(_list_files(args)) or args.contiguous):
         stated = read_problem(args, roles.split_demands())
         if roles.label is None:
             stated.check_k_is_derivable()
@@ -78,6 +76,8 @@ def run_on_input(
         engine = open_engine(context, args, source, roles, metric, stage)
         check_format(context, args, engine)
         args.metric = engine.metric
+        if earlier:
+            earlier.join_previous(context, engine, stage)
         is_small = 0 < engine.snapshot.rows * engine.width <= most_held
         held = (
             hold_rows(engine)
@@ -85,16 +85,36 @@ def run_on_input(
             else None
         )
         neighbours = read_neighbours(context, args, engine, held, stage) if held else None
+        tables = _read_tables(context, args, engine, earlier, stage)
         if held and costs:
-            held, beside = _read_travel_costs(context, args, engine, held, costs, stage)
-        else:
-            beside = _read_side_inputs(context, args, engine, previous, stage)
-        problem = read_problem(args, engine.roles, beside._replace(neighbours=neighbours))
-        _note_model_settings(previous, beside, problem, context)
-        solution = (
-            run_on_held_rows(engine, *held, problem, solve) if held else solve(engine, problem)
+            held, tables["sites"] = _read_travel_costs(
+                args, engine, held, costs, tables.get("sites")
+            )
+        features = engine.roles.features or ()
+        init = None if previous is None else align_centers(previous, features, engine.crs)
+        beside = SideInputs(
+            init=init, neighbours=neighbours, **{TABLES[key]: one for key, one in tables.items()}
         )
-        write_all(context, args, engine, solution, stage)
+        problem = read_problem(args, engine.roles, beside)
+        _note_model_settings(previous, beside, problem, context)
+        if earlier:
+            problem = earlier.continue_in(problem, engine, keeps_k="k" not in args.carried)
+        solution = (
+            run_on_held_rows(engine, *held, lambda rows: solve(rows, problem))
+            if held
+            else solve(engine, problem)
+        )
+        has_own_k = args.k is not None or not (args.init or args.labels)
+        run = record_run(
+            context, args, engine, source, beside, args.k if has_own_k else solution.model.k
+        )
+        if earlier:  # so that a night's `add` is still known if it is run again
+            run = replace(run, batches=earlier.result.run.batches)
+        write_all(context, args, engine, solution, stage, run)
+
+
+def _list_files(args: Namespace) -> list[str | None]:
+    return [args.init, args.centers, args.sites, args.fixed_centers, args.costs, args.adjacency]
 
 
 def _note_model_settings(
@@ -112,7 +132,7 @@ def _note_model_settings(
 
 
 def _check_flags(args: Namespace) -> None:
-    for flag, others in _CLASHES.items():
+    for flag, others in CLASHES.items():
         for other in others.split():
             if getattr(args, flag) and getattr(args, other):
                 first, second = (name.replace("_", "-") for name in (flag, other))
@@ -121,36 +141,42 @@ def _check_flags(args: Namespace) -> None:
         log.warning(
             "--coreset-size is not used, since travel costs and neighbours need all rows at once."
         )
+    if getattr(args, "from"):
+        return
+    if args.without:
+        raise InputError("--without drops settings of an earlier result, so it needs --from.")
     if args.move_cost is not None and not args.previous:
-        raise InputError("--move-cost needs --previous, the column of each row's former cluster.")
+        raise InputError(
+            "--move-cost needs each row's former cluster. Give its column in --previous, or an "
+            "earlier result in --from."
+        )
 
 
-def _read_side_inputs(
-    context: Context, args: Namespace, engine: FileEngine, previous: Model | None, stage: Staging
-) -> SideInputs:
-    features = engine.roles.features or ()
-    init = None if previous is None else align_centers(previous, features, engine.crs)
-    centers, sites, fixed = (
-        read_centers(context, args, flag, engine, stage)
-        for flag in ("centers", "sites", "fixed_centers")
-    )
-    return SideInputs(centers, init, sites, fixed)
-
-
-def _read_travel_costs(
+def _read_tables(
     context: Context,
     args: Namespace,
     engine: FileEngine,
-    held: HeldRows,
-    costs: SideTable,
+    earlier: EarlierRun | None,
     stage: Staging,
-) -> tuple[HeldRows, SideInputs]:
+) -> dict[str, PlaceTable]:
+    """Return the tables of centres and sites that are given or carried over, by their flag."""
+
+    def read(key: str) -> PlaceTable:
+        if earlier and key in earlier.tables:
+            return earlier.get_table(key, engine)
+        if args.costs:
+            return read_places(context, args, key, stage, engine)
+        return read_centers(context, args, key, engine, stage)
+
+    return {key: read(key) for key in TABLES if getattr(args, key)}
+
+
+def _read_travel_costs(
+    args: Namespace, engine: FileEngine, held: HeldRows, costs: SideTable, sites: PlaceTable | None
+) -> tuple[HeldRows, PlaceTable]:
+    """Return the rows with their costs, and the sites. Without a table, the costs name those."""
     from capclust._commands.travel_costs import attach_travel_costs
 
-    sites = PlaceTable(np.empty((0, 0)))
-    if args.sites:
-        sites = read_places(context, args, "sites", stage, engine)
+    sites = sites or PlaceTable(np.empty((0, 0)))
     held, names = attach_travel_costs(engine, held, costs, sites.names, args.costs)
-    return held, SideInputs(
-        sites=sites._replace(x=np.arange(len(names), dtype=float)[:, None], names=names)
-    )
+    return held, sites._replace(x=np.arange(len(names), dtype=float)[:, None], names=names)

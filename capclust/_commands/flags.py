@@ -29,7 +29,20 @@ COMMANDS = {
     capclust fit stops.csv --features x,y --demand parcels --max-size 120 --output out
   6 of the depots, by travel time, with limits on weight and volume:
     capclust fit stops.csv --id stop --costs minutes.csv --power 1 --k 6 \\
-        --demand kg,m3 --max-size kg=800 --max-size m3=12 --output out""",
+        --demand kg,m3 --max-size kg=800 --max-size m3=12 --output out
+  the next night, with the settings, names and clusters of the last:
+    capclust fit rows.parquet --from out --output out --overwrite""",
+    ),
+    "add": Command(
+        "put new rows into the room that a result has left, and append them to it",
+        "result input",
+        """capclust add out new-rows.parquet
+  capclust add monday new-rows.parquet --output tuesday   # leaves monday as it is""",
+    ),
+    "compare": Command(
+        "set results side by side, and show which rows moved",
+        "results",
+        "capclust compare last-year this-year --output changes",
     ),
     "evaluate": Command(
         "judge the labels in a column by the options that `fit` takes",
@@ -71,6 +84,8 @@ COMMANDS = {
 POSITIONALS = {
     "input": "Parquet, CSV, GIS or xlsx (a file, folder or glob), a Delta table, or table:NAME",
     "model": "the model/ folder of a fit",
+    "result": "the output folder of an earlier run",
+    "results": "two or more output folders, each of which is compared with the one before it",
     "state": "the folder that holds the sketch",
 }
 
@@ -81,7 +96,11 @@ def _describe_flag(option: Option) -> dict[str, Any]:
     A setting that is not given stays None, so that a stored value can come before its default.
     """
     if option.type is bool:
-        return {"action": argparse.BooleanOptionalAction, "help": option.help, "default": False}
+        return {
+            "action": argparse.BooleanOptionalAction,
+            "help": option.help,
+            "default": bool(option.default),
+        }
     flag = {"help": option.help, "default": None if option in SETTINGS else option.default}
     if option.choices:  # travel costs come from --costs, and not from the features
         return flag | {"choices": [choice for choice in option.choices if choice != PRECOMPUTED]}
@@ -93,3 +112,14 @@ FLAGS = {name: _describe_flag(option) for name, option in OPTIONS.items() if opt
 
 def list_flags(command: str) -> list[str]:
     return [name for name, option in OPTIONS.items() if command in option.commands.split()]
+
+
+# Each flag, with those that cannot go with it.
+CLASHES = {
+    "costs": "features metric standardize medoids centers fixed_centers init approximate",
+    "sites": "centers medoids",
+    "fixed_centers": "centers",
+    "adjacency": "approximate",
+    "contiguous": "approximate",
+    "from": "init",
+}

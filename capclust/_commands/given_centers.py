@@ -40,13 +40,11 @@ def align_centers(model: Model, features: tuple[str, ...], crs: str | None = Non
 
 def read_centers(
     context: Context, args: Namespace, flag: str, engine: FileEngine, stage: Staging
-) -> PlaceTable | None:
+) -> PlaceTable:
     """Return the rows of that flag's table, which has the feature columns; or the centres of a
     model.
     """
     features, given = engine.roles.features or (), getattr(args, flag)
-    if not given:
-        return None
     if not is_catalog(given):
         store = context.open_store(given)
         path = store.resolve(given)

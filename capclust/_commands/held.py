@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from capclust._engine.files import FileEngine
 from capclust._problem.memory import check_memory
@@ -13,10 +14,14 @@ from capclust._support.ids import make_keys
 
 
 class HeldRows(NamedTuple):
-    """The usable `rows`, and their `positions` among all."""
+    """The usable `rows`, and their `positions` among all.
+
+    `cluster_columns` are their columns that refer to clusters, by role and as they are stored.
+    """
 
     rows: Rows
     positions: Array
+    cluster_columns: dict[str, pa.Array]
 
 
 class IdIndex(NamedTuple):
@@ -42,7 +47,11 @@ def hold_rows(engine: FileEngine) -> HeldRows:
     positions = np.arange(len(rows)) if usable is None else np.flatnonzero(usable)
     if not len(positions):
         raise EmptyInputError(has_rows=True)
-    return HeldRows(rows[positions], positions)
+    columns = {
+        role: pa.concat_arrays(list(engine.iterate_column(name))).take(positions)
+        for role, name in engine.roles.cluster_columns.items()
+    }
+    return HeldRows(rows[positions], positions, columns)
 
 
 def index_ids(engine: FileEngine, held: HeldRows, name: str, purpose: str) -> IdIndex:

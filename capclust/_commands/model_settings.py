@@ -38,7 +38,7 @@ def note_other_settings(option: str, model: Model, problem: Problem, progress: P
     if problem.has_site_bounds:  # the model has only those of its own sites
         before = {name: value for name, value in before.items() if name not in _LIMITS}
     differences = [
-        f"{as_flag(name)} was {_describe(value)}, and is now {_describe(now[name])}"
+        f"{as_flag(name)} was {describe_value(value)}, and is now {describe_value(now[name])}"
         for name, value in before.items()
         if not _are_equal(value, now[name])
     ]
@@ -71,13 +71,17 @@ def _are_equal(one: Any, other: Any) -> bool:
     return np.array_equal(one, other, equal_nan=isinstance(one, np.ndarray))
 
 
-def _describe(value: Any) -> str:
+def describe_value(value: Any) -> str:
     if value is None or value is False:
         return "not given"
     if value is True:
         return "given"
     if isinstance(value, str):
         return value
+    if isinstance(value, dict):
+        return " ".join(f"{name}={describe_value(one)}" for name, one in value.items())
+    if isinstance(value, list) and all(isinstance(one, str) for one in value):
+        return ",".join(value)
     values = np.ravel(value)
     shown = ["none" if np.isnan(one) else format_number(one) for one in values[:SHOWN_LIMITS]]
     return ",".join(shown) + ",…" * (len(values) > SHOWN_LIMITS)

@@ -35,8 +35,11 @@ def find_input(context: Context, given: str) -> Input:
     return find_table(context, given) or find_source(context.open_store(given), given)
 
 
-def find_table(context: Context, given: str) -> Table | None:
-    """Return the table that is named, if it is one of the catalog or a Delta table."""
+def find_table(context: Context, given: str, version: int | None = None) -> Table | None:
+    """Return the table that is named, if it is one of the catalog or a Delta table.
+
+    A Delta table at a path is opened at this `version`, or else at its latest.
+    """
     if is_catalog(given):
         spark = context.spark  # this says what to install if Spark is missing
         from capclust._engine.spark.catalog import SessionTable, quote_name
@@ -49,10 +52,10 @@ def find_table(context: Context, given: str) -> Table | None:
     if context.has_delta:
         from capclust._engine.spark.catalog import SessionTable, name_delta_table
 
-        return SessionTable(context.spark, path, name_delta_table(store.to_uri(path)))
+        return SessionTable(context.spark, path, name_delta_table(store.to_uri(path)), version)
     from capclust._tables.delta.table import DeltaTable
 
-    return DeltaTable(store, path)
+    return DeltaTable(store, path, version)
 
 
 def resolve_files(context: Context, given: Input, stage: Staging) -> Source:
@@ -117,11 +120,14 @@ def open_files(
         return engine
 
     engine = _open_with_demands(args, roles, open_with)
-    converted, snapshot = engine.converted, engine.snapshot
-    if converted:
-        return OpenedFiles(engine, [file.rows for file in converted])
-    counted = {file.path: sum(file.groups) for file in snapshot.files}
-    return OpenedFiles(engine, [counted.get(file.path, 0) for file in source.files])
+    return OpenedFiles(engine, count_rows_by_file(engine, source))
+
+
+def count_rows_by_file(engine: FileEngine, source: Source) -> list[int]:
+    if engine.converted:
+        return [file.rows for file in engine.converted]
+    counted = {file.path: sum(file.groups) for file in engine.snapshot.files}
+    return [counted.get(file.path, 0) for file in source.files]
 
 
 def _convert_to_parquet(

@@ -1,6 +1,6 @@
 """This module writes the output folder."""
 
-import json
+import shutil
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -29,13 +29,16 @@ from capclust._storage.publish import (
     CLUSTERS,
     MARK,
     MARK_TEXT,
-    SUCCESS,
+    RUN,
+    SUMMARY,
     TERRITORIES,
     Staging,
     check_output_folder,
+    list_success_marks,
     recover,
     staging,
 )
+from capclust._storage.run_file import Run, run_to_text, to_json_lines
 from capclust._storage.store import DELTA_LOG, LocalStore
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import Progress, log
@@ -69,9 +72,9 @@ def writing_output(
         # Asked before the check: what passes it with our mark is only a killed run's leavings.
         is_marked = store.exists(f"{target}/{MARK}")
         check_output_folder(store, target, overwrite, inputs)
-        if args.format == "delta":
+        if args.format == "delta" and store.exists(_name_parquet_folder(stage)):
             commits.begin(store, target)
-            version = _commit_delta(context, stage)
+            version = commit_delta(context, stage)
             try:
                 commits.commit(store, stage.path, target, version)
             except OSError as error:
@@ -83,9 +86,20 @@ def writing_output(
             commits.begin(store, target)
             commits.commit(store, stage.path, target)
         else:
-            store.write(f"{stage.path}/{MARK}", MARK_TEXT)
+            mark_as_whole(stage)
             stage.publish(replace=overwrite or is_marked)
     log.info("Results are in %s", target)
+
+
+def mark_as_whole(stage: Staging) -> None:
+    """Write the marks of a folder that is about to be published in one step."""
+    store = stage.store
+    store.write(f"{stage.path}/{MARK}", MARK_TEXT)
+    has_parts = any(
+        name.startswith("part-") for name in store.list_names(f"{stage.path}/labels") or ()
+    )
+    for success in list_success_marks(stage.path)[: 1 + has_parts]:
+        store.write(success, b"")
 
 
 def check_format(context: Context, args: Namespace, engine: FileEngine) -> None:
@@ -98,17 +112,37 @@ def check_format(context: Context, args: Namespace, engine: FileEngine) -> None:
 
 
 def write_all(
-    context: Context, args: Namespace, engine: FileEngine, solution: Solution, stage: Staging
+    context: Context,
+    args: Namespace,
+    engine: FileEngine,
+    solution: Solution,
+    stage: Staging,
+    run: Run,
 ) -> None:
     """Write the labels, and then all else from the evaluation of what was written."""
+    result, outlines = write_labels(context, args, engine, solution, stage)
+    write_results(stage, result, outlines, run)
+    context.has_broken_limits = bool(result.violations)
+
+
+def write_labels(
+    context: Context,
+    args: Namespace,
+    engine: FileEngine,
+    solution: Solution,
+    stage: Staging,
+    earlier_file: str | None = None,
+) -> tuple[Result, Outlines | None]:
+    """Write the labels, and return their evaluation and their outlines.
+
+    In a format that has only one file, they come after the rows of any `earlier_file`.
+    """
     store, labels = stage.store, f"{stage.path}/labels"
     is_final = args.format == "parquet" or (
         args.format == "geoparquet" and is_geoparquet(engine, args)
     )
     parquet = labels if is_final else _name_parquet_folder(stage)
     result = evaluate_solution(solution, partial(engine.write, solution.model, store, parquet))
-    if is_final and context.engine == "spark":
-        store.write(f"{labels}/{SUCCESS}", b"")  # schedulers wait for this after a job
 
     @cache
     def open_written() -> FileEngine:
@@ -118,14 +152,14 @@ def write_all(
         )
 
     if args.format == "csv":
-        with _writing_labels_file(context, stage, "labels.csv", "CSV") as local:
+        with _writing_labels_file(context, stage, "labels.csv", "CSV", earlier_file) as local:
             snapshot = take_snapshot(find_source(store, parquet))
             batches = snapshot.read(store, snapshot.schema.names, 1 << 14)
             batches = convert_to_wkt(batches, store, snapshot)
             write_csv(batches, snapshot.schema, local, snapshot.find_annotated("INTERVAL"))
     elif args.format in GIS_FORMATS and not is_final:
         name = "part-00000.parquet" if args.format == "geoparquet" else f"labels.{args.format}"
-        with _writing_labels_file(context, stage, name, args.format) as local:
+        with _writing_labels_file(context, stage, name, args.format, earlier_file) as local:
             write_gis(open_written(), args.format, local)
     outlines = None
     try:
@@ -135,8 +169,7 @@ def write_all(
                 outlines = find_outlines(open_written(), result.model.centers)
     except InputError as error:  # a library is missing, which is no reason to lose the labels
         log.info("There is no %s. %s", TERRITORIES, error)
-    write_results(stage, result, outlines)
-    context.has_broken_limits = bool(result.violations)
+    return result, outlines
 
 
 def _name_parquet_folder(stage: Staging) -> str:
@@ -145,39 +178,50 @@ def _name_parquet_folder(stage: Staging) -> str:
 
 
 @contextmanager
-def _writing_labels_file(context: Context, stage: Staging, name: str, form: str) -> Iterator[Path]:
-    """Yield a path on this machine, whose file then goes into `labels/`."""
+def _writing_labels_file(
+    context: Context, stage: Staging, name: str, form: str, earlier_file: str | None
+) -> Iterator[Path]:
+    """Yield a path on this machine, whose file then goes into `labels/`.
+
+    It starts as a copy of any `earlier_file`, to which the writers then append.
+    """
     store = stage.store
     with context.progress.stage(f"write {form}"):
         local = Path(stage.folder if isinstance(store, LocalStore) else context.scratch, name)
+        if earlier_file is not None:
+            shutil.copyfile(store.fetch(earlier_file, context.scratch), local)
         yield local
         store.make_folder(f"{stage.path}/labels")
         store.upload(local, f"{stage.path}/labels/{name}")
 
 
-def _commit_delta(context: Context, stage: Staging) -> int:
+def commit_delta(context: Context, stage: Staging, append_to: int | None = None) -> int:
+    """Write the labels as a Delta table, or append them to a version. Return the new version."""
     store, parquet, table = stage.store, _name_parquet_folder(stage), f"{stage.target}/labels"
     with context.progress.stage("write Delta"):
         if context.has_delta:
-            from capclust._engine.spark.catalog import overwrite_delta
+            from capclust._engine.spark import catalog
 
-            return overwrite_delta(context.spark, store.to_uri(parquet), store.to_uri(table))
+            return catalog.write_delta(
+                context.spark, store.to_uri(parquet), store.to_uri(table), append_to
+            )
         from capclust._tables.delta.labels import write_delta
 
-        return write_delta(store, take_snapshot(find_source(store, parquet)), table)
+        return write_delta(store, take_snapshot(find_source(store, parquet)), table, append_to)
 
 
-def write_results(stage: Staging, result: Result, outlines: Outlines | None = None) -> None:
+def write_results(
+    stage: Staging, result: Result, outlines: Outlines | None = None, run: Run | None = None
+) -> None:
     store, summary, model = stage.store, summarize(result), result.model
     if model.space.metric != "haversine":
         model = replace(model, crs=result.engine.crs)
     store.make_folder(f"{stage.path}/model")
     store.write(f"{stage.path}/model/{FILE}", model_to_text(model).encode())
-    fields = ",\n".join(
-        f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
-        for key, value in summary.items()
-    )
-    store.write(f"{stage.path}/summary.json", f"{{\n{fields}\n}}\n".encode())
+    if run is not None:
+        store.write(f"{stage.path}/{RUN}", run_to_text(run).encode())
+        summary["built_on"] = run.built_on[-1].path if run.built_on else None
+    store.write(f"{stage.path}/{SUMMARY}", to_json_lines(summary).encode())
     table = build_cluster_table(summary)
     store.write(f"{stage.path}/{CLUSTERS}", format_small_csv(table))
     if outlines is not None:
@@ -194,9 +238,11 @@ def write_results(stage: Staging, result: Result, outlines: Outlines | None = No
 def _log_summary(summary: dict[str, Any]) -> None:
     sizes, broken = summary["sizes"], len(summary["violations"])
     verdict = "limits hold" if summary["limits_hold"] else "limits are not enforced"
-    if broken and summary["given_labels"]:
+    if broken and (summary["given_labels"] or summary["added"]):
         verdict = f"{broken:,} {'limit is' if broken == 1 else 'limits are'} broken"
     verdict += ", and each cluster is connected" * summary["connected"]
+    if summary["added"]:
+        log.info("%s rows were added", f"{summary['added']['rows']:,}")
     log.info(
         "%s rows in %s clusters of size %.10g to %.10g, cost %.6g; %s",
         f"{summary['rows']:,}",
@@ -210,7 +256,7 @@ def _log_summary(summary: dict[str, Any]) -> None:
         log.warning("%s", sentence)
     if summary["unserved_rows"]:
         log.warning("%s rows are unserved, and have no cluster", f"{summary['unserved_rows']:,}")
-    if summary["moved_rows"] is not None:
+    if summary["moved_rows"] or (summary["moved_rows"] == 0 and not summary["added"]):
         log.info("%s rows have left their previous cluster", f"{summary['moved_rows']:,}")
     if summary["skipped_rows"]:
         log.warning("%s unusable rows have no cluster", f"{summary['skipped_rows']:,}")

@@ -76,4 +76,4 @@ def _read_problem(
     if is_given:
         note_other_settings("init", previous, problem, context.progress)
     init = align_centers(previous, state.roles.features or ())
-    return replace(problem, k=problem.k or previous.k, init=init)
+    return replace(problem, k=problem.k or previous.k, k_may_change=problem.k is None, init=init)

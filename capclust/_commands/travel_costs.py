@@ -48,15 +48,21 @@ def open_costs(context: Context, args: Namespace, stage: Staging) -> SideTable:
 
 
 def attach_travel_costs(
-    engine: FileEngine, held: HeldRows, table: SideTable, sites: tuple[str | None, ...], path: str
+    engine: FileEngine,
+    held: HeldRows,
+    table: SideTable,
+    sites: tuple[str | None, ...],
+    path: str,
+    is_quiet: bool = False,
 ) -> tuple[HeldRows, tuple[str | None, ...]]:
     """Return the rows with their costs as features, and the sites' names.
 
-    Those are these `sites`, or else all, in the order of their first pairs.
+    Those are these `sites`, or else all, in the order of their first pairs. If it `is_quiet`, the
+    table may have the pairs of other rows and sites without a warning.
     """
     ids = index_ids(engine, held, engine.roles.id or "", "Travel costs")
     with naming_file("--costs", path), engine.progress.stage("read costs"):
-        matrix, sites = _read_matrix(table, ids, sites)
+        matrix, sites = _read_matrix(table, ids, sites, is_quiet)
     return held._replace(rows=replace(held.rows, x=matrix)), sites
 
 
@@ -83,7 +89,7 @@ class _UnmatchedPairs:
 
 
 def _read_matrix(
-    table: SideTable, ids: IdIndex, named: tuple[str | None, ...]
+    table: SideTable, ids: IdIndex, named: tuple[str | None, ...], is_quiet: bool
 ) -> tuple[sparse.csr_matrix | Array, tuple[str | None, ...]]:
     columns = {key: j for j, key in enumerate(make_keys(pa.array(named, pa.large_string())))}
     if len(columns) < len(named):
@@ -115,10 +121,10 @@ def _read_matrix(
             f"No pair matches: its first column, {names[0]!r}, must hold the input's ids, and its "
             f"second, {names[1]!r}, the sites."
         )
-    for unmatched in unknown:
+    for unmatched in () if is_quiet else unknown:
         unmatched.warn()
     if len(idle := np.flatnonzero(np.bincount(column, minlength=len(sites)) == 0)):
-        log.warning(
+        (log.info if is_quiet else log.warning)(
             "%s of the sites, such as %r, have no cost in --costs, and so can serve no row.",
             f"{len(idle):,}",
             sites[idle[0]],

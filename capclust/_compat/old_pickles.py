@@ -54,7 +54,7 @@ def _read_fields(old: dict[str, Any]) -> dict[str, Any]:
 
 def _read_plan_fields(scheme: Any) -> dict[str, Any]:
     conditions = scheme.conditions
-    low, high, tolerances, totals = conditions.asked
+    low, high, tolerances, totals = conditions.asked[:4]
     return {
         **{name: getattr(conditions, name) for name in COST_SETTINGS},
         "min_sizes": low,

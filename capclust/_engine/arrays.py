@@ -1,17 +1,21 @@
 """This engine runs passes over arrays in memory."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
+import pyarrow as pa
 
 from capclust._engine.base import Engine
 from capclust._engine.passes import CheckedPass
 from capclust._engine.tally import Summary, merge
+from capclust._problem.cluster_columns import ClusterReader, count_names
+from capclust._problem.options import PRECOMPUTED
 from capclust._problem.roles import Roles
 from capclust._problem.rows import Rows
 from capclust._support.arrays import split_rows, to_dense
+from capclust._support.arrow import is_numeric, unwrap
 from capclust._support.progress import Progress
 from capclust._support.threads import map_in_threads
 from capclust._tables.batches import choose_batch_rows
@@ -23,6 +27,7 @@ class ArrayEngine(Engine):
     """The features of its `rows` are a float array or a CSR matrix.
 
     If the rows were read from files, `name_row` says where the row at a position came from.
+    `cluster_columns` are the columns that refer to clusters, by role and as they were given.
     """
 
     name = "memory"
@@ -34,9 +39,29 @@ class ArrayEngine(Engine):
         metric: str,
         progress: Progress | None = None,
         name_row: Callable[[int], str | None] = "X[{}]".format,
+        cluster_columns: Mapping[str, pa.Array] | None = None,
     ) -> None:
         super().__init__(roles, (), rows.x.shape[1], metric, False, progress or Progress())
         self.rows, self._name_row = rows, name_row
+        self._cluster_columns = cluster_columns or {}
+
+    def use_cluster_reader(self, clusters: ClusterReader) -> None:
+        super().use_cluster_reader(clusters)
+        if self._cluster_columns:
+            previous, pinned, label = clusters.read(self._cluster_columns, len(self.rows))
+            side = replace(self.rows.side_or_empty, previous=previous, pinned=pinned, label=label)
+            self.rows = replace(self.rows, side=side)
+            if (
+                replace(self.rows, x=np.zeros((len(self.rows), 1))).find_usable(PRECOMPUTED)
+                is not None
+            ):
+                self.check()
+
+    def holds_numbers(self, role: str) -> bool:
+        return is_numeric(unwrap(self._cluster_columns[role]).type)
+
+    def count_names(self, role: str) -> dict[str, int]:
+        return count_names(self._cluster_columns[role])
 
     def map(
         self, work: Callable[[Rows], R], identified: bool = False, keep_sparse: bool = False

@@ -9,6 +9,7 @@ from functools import cached_property
 
 from capclust._engine.passes import SHOWN_FEATURES, CheckedPass, EvaluationPass, Pass, RowChecksum
 from capclust._engine.tally import Summary, Tally
+from capclust._problem.cluster_columns import PROVISIONAL, ClusterReader
 from capclust._problem.evaluation import Evaluation, Evaluator
 from capclust._problem.labeller import Labeller
 from capclust._problem.memory import check_dimension
@@ -59,6 +60,7 @@ class Engine(ABC):
         self.scans = self.bytes_collected = 0
         self.seen: RowChecksum | None = None
         self.table_version: int | None = None
+        self.clusters = PROVISIONAL
         # The coordinate system of two features, if it is known.
         self.crs = LONLAT if metric == "haversine" else None
 
@@ -94,6 +96,18 @@ class Engine(ABC):
     def check(self) -> None:
         """Raise if a row is unusable and may not be skipped."""
         self.scan("check", _do_nothing)
+
+    def use_cluster_reader(self, clusters: ClusterReader) -> None:
+        """Read the columns that refer to clusters in this way from now on."""
+        self.clusters, self.seen = clusters, None
+
+    @abstractmethod
+    def holds_numbers(self, role: str) -> bool:
+        """Return whether the side column of this role has a numeric type."""
+
+    @abstractmethod
+    def count_names(self, role: str) -> dict[str, int]:
+        """Return the number of rows that have each value of a side column, by the value's text."""
 
     @property
     def absent(self) -> float:

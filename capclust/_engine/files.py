@@ -3,14 +3,22 @@
 Its runner decides where the work happens.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import pyarrow as pa
 
 from capclust._engine.base import Engine
-from capclust._engine.file_work import BatchWork, LabelBatch, RecountLabels, RunPass, SumColumns
+from capclust._engine.file_work import (
+    BatchWork,
+    CountNames,
+    LabelBatch,
+    RecountLabels,
+    RunPass,
+    SumColumns,
+)
+from capclust._engine.join_work import FeatureKeys, IdKeys, KeyedValues, KeyMaker
 from capclust._engine.passes import CheckedPass, LabelTotals, RowChecksum
 from capclust._engine.tally import Summary
 from capclust._problem.evaluation import Evaluation, Evaluator
@@ -20,8 +28,10 @@ from capclust._problem.roles import Roles
 from capclust._problem.rows import Rows
 from capclust._storage.store import Store
 from capclust._support.arrays import Array
+from capclust._support.arrow import is_numeric
 from capclust._support.errors import ChangedInputError, InputError
 from capclust._support.ids import spell_ids
+from capclust._support.names import find_column
 from capclust._support.progress import Progress
 from capclust._tables.batches import (
     DEMAND,
@@ -40,6 +50,7 @@ from capclust._tables.batches import (
 from capclust._tables.converted import ConvertedFile, locate_row
 from capclust._tables.gis.crs import is_geographic
 from capclust._tables.gis.geometry import Geometry
+from capclust._tables.joined import JoinedColumn
 from capclust._tables.labels import LabelFormat
 from capclust._tables.metadata import find_index_columns
 from capclust._tables.roles import (
@@ -82,6 +93,13 @@ class ColumnScan:
         return rebatch(self.snapshot.read(self.store, self.names, rows), rows)
 
 
+class JoinSide(NamedTuple):
+    """Some rows, and what turns each batch of them into keys and values."""
+
+    scan: ColumnScan
+    pair_up: KeyedValues
+
+
 class WrittenLabels(NamedTuple):
     """The evaluation made while writing, and the sizes (k,) read back from the written files."""
 
@@ -101,6 +119,11 @@ class Runner(Protocol):
         self, scan: ColumnScan, labelling: LabelBatch, store: Store, folder: str
     ) -> LabelTotals:
         """Add files of the labelled rows to `folder`."""
+
+    def join(
+        self, rows: JoinSide, earlier: Sequence[JoinSide], store: Store, folder: str
+    ) -> JoinedColumn:
+        """Store in `folder` the earlier value of each key. The values of `rows` are positions."""
 
 
 class FileEngine(Engine):
@@ -150,9 +173,16 @@ class FileEngine(Engine):
 
     @property
     def id_type(self) -> pa.DataType:
-        top, *inner = self._paths[self.roles.id or ""]
-        empty = pa.record_batch([pa.nulls(0, self.snapshot.schema.field(top).type)], [top])
-        return get_column(empty, (top, *inner)).type
+        return self._get_type(self.roles.id or "")
+
+    def holds_numbers(self, role: str) -> bool:
+        return is_numeric(self._get_type(self.roles.side_columns[role]))
+
+    def count_names(self, role: str) -> dict[str, int]:
+        path = self._paths[self.roles.side_columns[role]]
+        with self.progress.stage("names"):
+            found = self._runner.map("names", self._make_scan([path[0]], 1), CountNames(path))
+        return CountNames.read_result(found)
 
     def iterate_rows(self) -> Iterator[Rows]:
         """Return all rows, in order, usable or not."""
@@ -173,6 +203,38 @@ class FileEngine(Engine):
             get_column(batch, path)
             for batch in self.iterate_batches([path[0]], choose_batch_rows(1))
         )
+
+    def make_join_side(self, key: str | None, value: str, defused: bool = False) -> JoinSide:
+        """Return the rows for a join by the column `key`, or by the features if that is None.
+
+        `Snapshot.position` may be the key or the value.
+        """
+        make_keys: KeyMaker
+        if key is None:
+            reader = self._make_reader(identified=False)
+            make_keys, names = FeatureKeys(reader), reader.names
+        else:
+            paths = self._paths | {self.snapshot.position: (self.snapshot.position,)}
+            path = paths[find_column(key, list(paths))]
+            make_keys, names = IdKeys(path, defused), [path[0]]
+        scan = self._make_scan(list(dict.fromkeys([*names, value])))
+        return JoinSide(scan, KeyedValues(make_keys, value))
+
+    def attach_previous(self, joined: JoinedColumn) -> None:
+        """Take each row's previous cluster from a joined column."""
+        self.snapshot, self.seen = replace(self.snapshot, joined=joined), None
+        name = self.snapshot.joined_name
+        self._paths[name] = (name,)
+        self.roles = replace(self.roles, previous=name, is_previous_joined=True)
+
+    def map_batches(
+        self, name: str, work: Callable[[RowReader], BatchWork], every_column: bool
+    ) -> Summary:
+        """Do the work that is made of this engine's reader, on the batches as they are stored."""
+        reader = self._make_reader(identified=True)
+        names = list(dict.fromkeys([*reader.names, *self.snapshot.schema.names * every_column]))
+        with self.progress.stage(name):
+            return self._runner.map(name, self._make_scan(names), work(reader))
 
     def open_labels(self, store: Store, folder: str, runner: Runner) -> "FileEngine":
         """Return an engine over what `write` wrote, whose rows bring their labels."""
@@ -204,7 +266,7 @@ class FileEngine(Engine):
             store.make_folder(folder)
             label_totals, reader = LabelTotals(), self._make_reader(identified)
             for part in self.snapshot.split_by_schema():
-                names = part.schema.names + [part.position] * identified
+                names = list(dict.fromkeys([*part.schema.names, *reader.names]))
                 form = LabelFormat.of(part, renamed, model.names)
                 labelling = LabelBatch(reader, labeller, evaluator, self.metric, form)
                 scan = ColumnScan(self._store, part, names, self.width)
@@ -301,7 +363,12 @@ class FileEngine(Engine):
         if identified:
             paths[POSITION] = (self.snapshot.position,)
         geometry = self.geometry if self.is_by_geometry else None
-        return RowReader(paths, self.width, self.absent, geometry)
+        return RowReader(paths, self.width, self.absent, geometry, self.clusters)
+
+    def _get_type(self, name: str) -> pa.DataType:
+        top, *inner = self._paths[name]
+        empty = pa.record_batch([pa.nulls(0, self.snapshot.get_type(top))], [top])
+        return get_column(empty, (top, *inner)).type
 
     def _make_scan(self, names: list[str], width: int | None = None) -> ColumnScan:
         return ColumnScan(self._store, self.snapshot, names, width or self.width)

@@ -1,6 +1,6 @@
 """This module checks the arrays that users hand us, once, before anything uses them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from capclust._engine.arrays import ArrayEngine
+from capclust._problem.cluster_columns import PROVISIONAL
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.roles import (
     LABEL_ROLE,
@@ -19,7 +20,7 @@ from capclust._problem.roles import (
 )
 from capclust._problem.rows import LARGEST, Rows
 from capclust._support.arrays import Array, Matrix, to_dense
-from capclust._support.arrow import to_arrow, to_floats
+from capclust._support.arrow import to_arrow
 from capclust._support.errors import InputError
 from capclust._support.names import find_column, fold
 from capclust._support.progress import log
@@ -54,8 +55,9 @@ def check_rows(
     if side is not None:
         demand, roles, columns = _check_side_columns(demand, side, roles, count)
     demand = weight if demand is None else _check_amounts(demand, count, "demand")
-    rows = Rows(x, weight, demand, side=read_side_columns(columns, count))
-    engine = ArrayEngine(rows, roles, metric)
+    rows = Rows(x, weight, demand, side=read_side_columns(columns, count, PROVISIONAL))
+    of_clusters = {role: columns[role] for role in roles.cluster_columns}
+    engine = ArrayEngine(rows, roles, metric, cluster_columns=of_clusters)
     if count:
         _check_values(engine)
     return engine
@@ -95,13 +97,9 @@ def _check_side_columns(
         (LABEL_ROLE, "labels"),
     ):
         if side.get(name) is not None:
-            column, named[role] = _to_column(side[name], rows, name), name
-            try:
-                columns[role] = to_arrow(to_floats(column))
-            except pa.ArrowException:
-                raise InputError(
-                    f"{name} must hold the numbers of clusters, and -1 for none."
-                ) from None
+            columns[role], named[role] = _to_column(side[name], rows, name), name
+            if columns[role].type.num_fields:
+                raise InputError(f"{name} must hold the numbers or the names of clusters.")
     if side.get("strata") is not None:
         columns[STRATUM_ROLE] = _to_column(side["strata"], rows, "strata")
         named[STRATUM_ROLE] = STRATUM_ROLE
@@ -119,7 +117,33 @@ def _to_column(given: Any, rows: int, name: str) -> pa.Array:
     try:
         return pa.array(values, from_pandas=True)
     except pa.ArrowException:  # mixed types
-        return pa.array([None if value is None else str(value) for value in values], pa.string())
+        return pa.array([None if _is_null(value) else str(value) for value in values], pa.string())
+
+
+def _is_null(value: Any) -> bool:
+    return value is None or str(value) == "<NA>" or (isinstance(value, float) and np.isnan(value))
+
+
+def arrange_names(
+    names: Any, k: int | None, places: Mapping[str, Array | None]
+) -> tuple[str | None, ...]:
+    """Return names as `Problem` takes them, given its `centers`, `sites` and `fixed_centers`."""
+    if names is None:
+        return ()
+    if isinstance(names, str) or np.ndim(np.asarray(names, object)) != 1:
+        raise InputError("names must be a list, with a name for each centre or site.")
+    texts = tuple(None if _is_null(name) else str(name) for name in names)
+    centers, sites, fixed = (
+        0 if (given := places.get(key)) is None else len(given)
+        for key in ("centers", "sites", "fixed_centers")
+    )
+    if sites and len(texts) == sites:
+        return (None,) * fixed + texts
+    count = fixed + sites if sites else centers or k or max(len(texts), fixed)
+    if len(texts) != count and not (fixed and not sites and len(texts) == fixed):
+        subject = "fixed centres and sites" if fixed and sites else "sites" if sites else "centres"
+        raise InputError(f"There are {len(texts)} names for {count} {subject}. Give one for each.")
+    return texts
 
 
 def as_places(
@@ -251,7 +275,7 @@ def as_centers(centers: Any, features: Sequence[str] | None = None) -> Array | N
             if unused := [name for name in names if name not in wanted]:
                 log.warning(
                     "Of a table of centres or sites only the features are read, and not %s. Pass "
-                    "any limits as size_min and size_max.",
+                    "any names as names, and limits as size_min and size_max.",
                     ", ".join(map(repr, unused)),
                 )
             columns = [np.asarray(centers[name]) for name in wanted]

@@ -2,18 +2,20 @@
 time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import pyarrow as pa
 
 from capclust._engine.file_work import BatchWork, LabelBatch
-from capclust._engine.files import ColumnScan
+from capclust._engine.files import ColumnScan, JoinSide
+from capclust._engine.local_join import join_locally
 from capclust._engine.passes import LabelTotals
 from capclust._engine.tally import Summary, merge
 from capclust._storage.store import Store
 from capclust._support.progress import Progress
 from capclust._support.threads import map_in_threads
+from capclust._tables.joined import JoinedColumn
 from capclust._tables.labels import iterate_part_paths
 
 
@@ -42,6 +44,11 @@ class LocalRunner:
         for first in batches:
             labelling.format.write(chain([first], batches), store, next(paths))
         return label_totals
+
+    def join(
+        self, rows: JoinSide, earlier: Sequence[JoinSide], store: Store, folder: str
+    ) -> JoinedColumn:
+        return join_locally(rows, earlier, store, folder)
 
     def _iterate_batches(self, scan: ColumnScan) -> Iterator[pa.RecordBatch]:
         for batch in scan.iterate_batches():

@@ -24,6 +24,12 @@ class EngineView(Engine):
     def scan(self, name: str, work: Pass, identified: bool = False) -> Summary:
         return self._scan(name, CheckedPass(work, self.metric), identified)
 
+    def holds_numbers(self, role: str) -> bool:
+        return self._whole.holds_numbers(role)
+
+    def count_names(self, role: str) -> dict[str, int]:
+        return self._whole.count_names(role)
+
     @property
     def names_rows(self) -> bool:
         return self._whole.names_rows

@@ -21,6 +21,7 @@ from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
 from capclust._problem.metric import Space
 from capclust._problem.problem import Problem
+from capclust._problem.roles import LABEL_ROLE
 from capclust._problem.rows import NONE
 from capclust._support.arrays import Array, squared_norms, to_dense
 
@@ -141,7 +142,11 @@ def _choose_sites(
         broken += Limits(bounds.minima, bounds.maxima).measure_violation(sizes[:, None]).any(axis=2)
     if problem.required is not None:
         broken -= (2 * k + 1) * problem.required
-    chosen = linear_sum_assignment((travel + (2 * travel.max(1).sum() + 1) * broken)[first:])[1]
+    costs = travel + (2 * travel.max(1).sum() + 1) * broken
+    if LABEL_ROLE in problem.roles.named:  # the labels say which site each cluster has
+        for cluster, place in list(enumerate(np.sort(problem.locked_places)))[first:]:
+            costs[cluster, np.arange(len(sites)) != place - first] = np.inf
+    chosen = linear_sum_assignment(costs[first:])[1]
 
     centers = sites[chosen]
     if problem.has_site_bounds:

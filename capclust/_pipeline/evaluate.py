@@ -11,13 +11,18 @@ from typing import TypeAlias
 import numpy as np
 
 from capclust._advice.changed_limits import note_rounded_tolerance
-from capclust._advice.side_columns import note_displaced_rows, note_given_labels
+from capclust._advice.side_columns import (
+    note_closed_clusters,
+    note_displaced_rows,
+    note_given_labels,
+)
 from capclust._engine.files import WrittenLabels
 from capclust._pipeline.result import Result, Solution
 from capclust._pipeline.violations import list_violations
 from capclust._problem.charges import restate_bound
 from capclust._problem.evaluation import Evaluation, Evaluator, ReferenceCosts
 from capclust._problem.labeller import Labeller
+from capclust._problem.roles import PREVIOUS_ROLE
 from capclust._problem.rows import Rows
 from capclust._support.errors import InfeasibleError
 
@@ -39,9 +44,12 @@ def evaluate_solution(solution: Solution, write: Writer | None = None) -> Result
     if violations and solution.clustering.is_exact:
         raise _make_broken_limits_error(solution)
     is_valid = not violations and not solution.is_estimate
-    if is_valid:
-        _note_tolerances(solution, evaluation)
-    if displaced := round(evaluation.totals.displaced_rows):
+    if is_valid and solution.problem.bounds.occupied is None:
+        note_tolerances(solution, evaluation)
+    roles, displaced = solution.problem.roles, round(evaluation.totals.displaced_rows)
+    if displaced and (roles.is_previous_joined or PREVIOUS_ROLE in roles.named):
+        note_closed_clusters(displaced, progress)
+    elif displaced:
         note_displaced_rows(displaced, solution.model.k, progress)
     if solution.has_given_labels:
         is_uneven = any(one["kind"].endswith("_size") for one in violations)
@@ -120,7 +128,7 @@ def _compute_bound(solution: Solution, references: ReferenceCosts, cost: float) 
     return cost if bound >= cost * (1 - SAME_COST) else bound
 
 
-def _note_tolerances(solution: Solution, evaluation: Evaluation) -> None:
+def note_tolerances(solution: Solution, evaluation: Evaluation) -> None:
     model, progress = solution.model, solution.engine.progress
     for demand, totals in enumerate(solution.capacities.resources.demands):
         if not np.isnan(tolerance := model.bounds.tolerance[demand]):

@@ -65,7 +65,9 @@ def adopt_labels(engine: Engine, problem: Problem) -> Solution:
 
 def _count_clusters(problem: Problem, highest_label: int) -> int:
     if problem.k is None and highest_label == NONE:
-        raise InputError("No row has a label. Labels are the numbers of clusters, from 0.")
+        raise InputError(
+            "No row has a label. Labels are the names of clusters, or their numbers from 0."
+        )
     if problem.k is not None and highest_label >= problem.k:
         raise InputError(
             f"A row has the label {highest_label}, but the {problem.k} clusters are numbered from "

@@ -11,6 +11,7 @@ import numpy as np
 
 from capclust._backends.base import Backend
 from capclust._coreset.dataset import Dataset
+from capclust._pipeline.room_left import check_room
 from capclust._problem.bounds import Bounds
 from capclust._problem.capacities import Resources, build_capacities, check_counts, naming_demand
 from capclust._problem.infeasibility import UnreachableError
@@ -25,6 +26,7 @@ from capclust._problem.limits import (
     format_number,
 )
 from capclust._problem.problem import MAX_CLUSTERS, Problem, check_cluster_count
+from capclust._problem.rows import NONE
 from capclust._solve.packing.number_partitioning import partition_evenly
 from capclust._solve.transport.assignment import FINE
 from capclust._support.arrays import Array
@@ -55,9 +57,9 @@ def search(backend: Backend[R]) -> R:
             check_enough_rows(dataset.totals.rows + problem.locked_count, k)
         return backend.attempt(k, bounds)
 
-    if problem.k is None:
+    if problem.k is None or problem.k_may_change:
         return _search_over_k(backend, lambda k: attempt(k, problem.bounds))
-    if (pin := dataset.census.highest_pin) >= problem.k:
+    if (pin := _get_highest_pin(problem, dataset)) >= problem.k:
         raise InputError(
             f"A row is pinned to cluster {pin}, but the {problem.k} clusters are numbered from 0. "
             "Raise k, or change the pin."
@@ -69,7 +71,7 @@ def search(backend: Backend[R]) -> R:
 
 def find_first_k(problem: Problem, resources: Resources) -> int:
     """Return k, or else the first to try. Raise an error if counting shows that none can fit."""
-    if problem.k is not None:
+    if problem.k is not None and not problem.k_may_change:
         if not problem.bounds.is_empty:
             _check_counts(problem, problem.bounds, resources, problem.k)
         return problem.k
@@ -81,24 +83,49 @@ def find_first_k(problem: Problem, resources: Resources) -> int:
                 maxima = problem.bounds.maxima[:, demand]
                 check_largest_demand(Limits(np.zeros(len(maxima)), maxima), totals)
     fewest, most = _count_clusters(problem, resources)
-    return check_cluster_count(most if problem.wants_most_clusters else fewest)
+    return check_cluster_count(_choose_range_of_k(problem, fewest, most)[0])
+
+
+def _choose_range_of_k(problem: Problem, fewest: int, most: int) -> tuple[int, int]:
+    """Return the first k to try, and the last."""
+    if problem.k is None:
+        return (most, fewest) if problem.wants_most_clusters else (fewest, most)
+    first = min(max(problem.k, fewest), most)
+    has_ceiling = problem.max_distance is not None or not np.isnan(problem.bounds.high).all()
+    needs_more = has_ceiling and problem.unserved_cost is None and first >= problem.k
+    return first, most if needs_more else fewest
+
+
+def _get_highest_pin(problem: Problem, dataset: Dataset) -> int:
+    """Return the highest cluster that a row is pinned to. A pin to a site makes that required."""
+    return NONE if problem.follows_sites else dataset.census.highest_pin
 
 
 def make_even_bounds(problem: Problem, dataset: Dataset, k: int) -> Bounds:
     """Return the limits that apply if none are stated: sizes as even as whole rows allow."""
-    columns = []
-    for demand, totals in enumerate(dataset.resources.demands):
+    columns, occupied = [], problem.bounds.occupied
+    for demand, totals in enumerate(_list_totals(problem, dataset)):
         if totals.equal_demands:
             mean = np.full(1, totals.demand / k)
             limits = Limits(mean, mean).round_outward(totals.granularity)
         else:
             limits = _find_reachable_limits(k, totals, dataset.list_large_demands(demand))
+            if occupied is not None:
+                limits = Limits(limits.low, limits.high.clip(occupied.sizes[:-1, demand].max()))
         columns.append((limits.low[0] * (problem.unserved_cost is None), limits.high[0]))
     low, high = np.transpose(columns)[:, None, :]
-    return Bounds(low, high, np.full(len(columns), np.nan))
+    return Bounds(low, high, np.full(len(columns), np.nan), occupied=occupied)
+
+
+def _list_totals(problem: Problem, dataset: Dataset) -> list[Totals]:
+    """Return the totals of each demand, with any rows that the clusters hold already."""
+    demands = enumerate(dataset.resources.demands)
+    return [problem.bounds.add_earlier_rows(demand, totals) for demand, totals in demands]
 
 
 def _check_counts(problem: Problem, bounds: Bounds, resources: Resources, k: int) -> None:
+    if bounds.occupied is not None:
+        check_room(bounds, resources, k, problem.unserved_cost is not None)
     if problem.has_site_bounds:
         if problem.fixed_count:
             return
@@ -124,19 +151,23 @@ def _count_clusters(problem: Problem, resources: Resources) -> tuple[int, int]:
             most = min(most, math.floor(totals.demand / least * (1 + ROUNDING)))
     # Where rows may stay out, fewer clusters than the maxima ask for will do.
     fewest = min(fewest, available if problem.unserved_cost is None else most)
+    if problem.k is not None and problem.unserved_cost is not None:
+        fewest = 1
     fewest = max(fewest, problem.locked_count, 1)
     return fewest, max(most, fewest)
 
 
 def _search_over_k(backend: Backend[R], attempt: Callable[[int], R]) -> R:
-    """Return the attempt with the fewest clusters that fit, or the most if that is asked."""
+    """Return the attempt that fits with the fewest clusters, the most, or the nearest to k."""
     problem, dataset = backend.problem, backend.dataset
     fewest, most = _count_clusters(problem, dataset.resources)
     if problem.wants_most_clusters:
         most = min(most, _count_fillable_clusters(problem.bounds, dataset))
-    fewest = max(fewest, dataset.census.highest_pin + 1, backend.count_needed_clusters(most))
+    fewest = max(
+        fewest, _get_highest_pin(problem, dataset) + 1, backend.count_needed_clusters(most)
+    )
     most = max(most, fewest)
-    first, last = (most, fewest) if problem.wants_most_clusters else (fewest, most)
+    first, last = _choose_range_of_k(problem, fewest, most)
     has_radius = problem.max_distance is not None and problem.unserved_cost is None
     try:
         return _find_nearest_k(first, last, attempt, RADIUS_STEP if has_radius else K_STEP)
@@ -204,10 +235,13 @@ def _search_over_limits(
     problem: Problem, dataset: Dataset, k: int, attempt: Callable[[int, Bounds], R]
 ) -> R:
     """Return the first attempt that succeeds, as even limits widen by 1%, 3%, 7% and so on."""
-    uneven = [one for one in dataset.resources.demands if not one.equal_demands and one.demand]
+    demands = _list_totals(problem, dataset)
+    uneven = [one for one in demands if not one.equal_demands and one.demand]
     # Within one largest row of the mean for each demand, a greedy packing always succeeds.
     enough = 2 * len(uneven) * max((one.most_demand * k / one.demand for one in uneven), default=0)
-    means = np.array([one.demand / k * (one in uneven) for one in dataset.resources.demands])
+    if uneven and problem.bounds.occupied is not None:  # earlier rows may be far less even
+        enough += 1
+    means = np.array([one.demand / k * (one in uneven) for one in demands])
     even, widening = make_even_bounds(problem, dataset, k), 0.0
     while True:
         room = widening * means
@@ -226,7 +260,7 @@ def _search_over_limits(
 def _note_wide_limits(problem: Problem, dataset: Dataset, k: int, bounds: Bounds) -> None:
     """Say which default limits are wider than EVEN: after a failure, or to hold a large row."""
     resources = dataset.resources
-    for demand, totals in enumerate(resources.demands):
+    for demand, totals in enumerate(_list_totals(problem, dataset)):
         low, high, mean = bounds.low[0, demand], bounds.high[0, demand], totals.demand / k
         # Where rows may stay out, there is no minimum anyway.
         room = max(mean - low if problem.unserved_cost is None else 0.0, high - mean)

@@ -15,6 +15,7 @@ from capclust._engine.base import Engine
 from capclust._engine.inputs import check_centers
 from capclust._engine.selections import ColumnFilter
 from capclust._engine.views import view_columns
+from capclust._pipeline.identities import resolve_identities
 from capclust._pipeline.outer_search import find_first_k
 from capclust._problem.capacities import Resources, build_capacities
 from capclust._problem.limits import Totals
@@ -65,6 +66,7 @@ def presolve(
     """
     for given in (problem.given_centers, problem.sites, problem.fixed_centers):
         check_centers(given, engine.width, problem.metric)
+    problem = resolve_identities(engine, problem)
     census = take_census(engine)
     reduced = _drop_idle_columns(problem, census) if reduces else problem
     columns = ColumnFilter(problem.roles, reduced.roles)
@@ -100,9 +102,13 @@ def _drop_idle_columns(problem: Problem, census: Census | None) -> Problem:
     roles, bounds = problem.roles, problem.bounds
     if census is None:
         return problem
-    if census.highest_pin == NONE:
-        roles = replace(roles, pinned=None)
-    if census.highest_previous == NONE:
+    # An infinite move cost has pinned rows, whether or not they have a column of pins.
+    roles = replace(
+        roles, pinned=None if census.highest_pin == NONE else roles.pinned or roles.previous
+    )
+    # Without a move cost, previous clusters only guide the start, as given centres do.
+    has_start = problem.given_centers is not None and not problem.move_cost
+    if census.highest_previous == NONE or has_start:
         roles = replace(roles, previous=None)
     if _is_stratum_idle(problem, census.resources):
         roles = replace(roles, stratum=None)
@@ -134,8 +140,9 @@ def _list_limited_demands(problem: Problem, resources: Resources) -> list[int]:
 def _is_stratum_idle(problem: Problem, resources: Resources) -> bool:
     """Return whether there is one category, whose limits follow from those of the first demand."""
     totals = resources.demands[0]
-    is_simple = problem.k is not None and totals.equal_demands and not problem.has_site_bounds
-    if len(resources.codes) != 1 or not is_simple:
+    has_own_k = problem.k is not None and not problem.k_may_change
+    is_simple = has_own_k and totals.equal_demands and not problem.has_site_bounds
+    if len(resources.codes) != 1 or not is_simple or problem.bounds.occupied:
         return False
     assert problem.k is not None
     bounds = problem.bounds

@@ -1,19 +1,22 @@
 """A run first has a `Solution`, and once its labels are evaluated a `Result`."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from capclust._backends.base import Clustering, choose_backend
 from capclust._coreset.dataset import Dataset
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
 from capclust._engine.passes import RowChecksum
+from capclust._pipeline.numbering import list_places
 from capclust._problem.capacities import Capacities, Resources
 from capclust._problem.evaluation import Evaluation
+from capclust._problem.items import map_sites
 from capclust._problem.labeller import Labeller
 from capclust._problem.model import Model
 from capclust._problem.problem import Problem
-from capclust._problem.rows import NONE
 from capclust._support.arrays import Array
 
 
@@ -54,6 +57,15 @@ class Solution:
         return self.clustering.estimate is not None
 
 
+class Addition(NamedTuple):
+    """The `rows` that were added to earlier ones, their `sizes` (k,), `cost` and proven `gap`."""
+
+    rows: int
+    sizes: Array
+    cost: float
+    gap: float | None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result(Solution):
     """A solution with the evaluation of its labels.
@@ -63,6 +75,7 @@ class Result(Solution):
         cost: The travel and the charges.
         cheapest_cost: The cost if each row took its cheapest cluster, whatever the limits.
         lower_bound: A proven bound on the cost of any labels that keep the limits at these centres.
+        addition: The new rows' own figures, if the others include those of earlier rows.
     """
 
     evaluation: Evaluation
@@ -70,6 +83,7 @@ class Result(Solution):
     cost: float
     cheapest_cost: float
     lower_bound: float | None
+    addition: Addition | None = None
 
     @property
     def assignment_gap(self) -> float | None:
@@ -89,8 +103,10 @@ def build_model(
         bounds = bounds.free_if_empty()
     if bounds.made_for is None:
         bounds = bounds._replace(made_for=resources.totals[: bounds.demands])
+    sites, k = clustering.site_numbers, len(clustering.centers)
+    places = np.arange(k) if sites is None else list_places(problem, sites)
     return Model(
-        backend=choose_backend(problem).name,
+        backend=choose_backend(replace(problem, roles=problem.roles.for_model())).name,
         space=clustering.space,
         centers=clustering.centers,
         prices=clustering.prices,
@@ -99,17 +115,14 @@ def build_model(
         width=width,
         category_codes=resources.codes,
         mean_demands=resources.units[: bounds.demands],
-        site_numbers=clustering.site_numbers,
-        names=_name_clusters(problem, clustering),
+        site_numbers=sites,
+        cluster_of_site=map_sites(places) if problem.follows_sites else None,
+        names=_name_clusters(problem.names, places),
         lowered_charges=clustering.lowered_charges,
         **problem.cost_settings,
     )
 
 
-def _name_clusters(problem: Problem, clustering: Clustering) -> tuple[str | None, ...]:
-    """Return each cluster's name from its centre or its site, or nothing if none has a name."""
-    names, sites = problem.names, clustering.site_numbers
-    if names and sites is not None:
-        first = problem.fixed_count
-        return tuple(names[first + site if site > NONE else j] for j, site in enumerate(sites))
-    return (*names, *[None] * (len(clustering.centers) - len(names))) if names else ()
+def _name_clusters(names: tuple[str | None, ...], places: Array) -> tuple[str | None, ...]:
+    """Return the name of each cluster's place, or nothing if no place has a name."""
+    return tuple(names[at] if at < len(names) else None for at in places) if names else ()

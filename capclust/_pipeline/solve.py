@@ -5,7 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from capclust._advice.side_columns import note_missing_move_cost, note_weightless_rows
+from capclust._advice.side_columns import (
+    note_changed_k,
+    note_missing_move_cost,
+    note_numbers_among_sites,
+    note_weightless_rows,
+)
 from capclust._advice.strays import warn_of_strays
 from capclust._backends.base import Backend, Clustering, choose_backend
 from capclust._coreset.build import DrawnCoreset, draw_coreset
@@ -13,12 +18,14 @@ from capclust._coreset.dataset import Dataset, choose_coreset_size
 from capclust._coreset.sample import Sample
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
+from capclust._pipeline.numbering import renumber_by_site
 from capclust._pipeline.outer_search import find_first_k, search
 from capclust._pipeline.presolve import Presolved, is_radius_idle, presolve
 from capclust._pipeline.result import Solution, build_model
 from capclust._problem.capacities import build_capacities
 from capclust._problem.metric import Space
 from capclust._problem.problem import Problem
+from capclust._problem.rows import NONE
 from capclust._support.errors import InfeasibleError
 from capclust._support.watch import watching
 
@@ -62,7 +69,12 @@ def solve_presolved(presolved: Presolved) -> Solution:
         # Presolve had only an estimate of the scale, or a centre has left the box of the rows.
         reduced = replace(reduced, max_distance=problem.max_distance)
         clustering = _run_backend(_prepare_backend(reduced, dataset))
-    _note_side_columns(reduced, dataset, clustering)
+    _note_side_columns(problem, dataset, clustering)
+    if (before := _count_former_clusters(problem)) not in (None, len(clustering.centers)):
+        note_changed_k(
+            before or 0, len(clustering.centers), problem.follows_sites, dataset.engine.progress
+        )
+    clustering = renumber_by_site(problem, clustering)
     prices = presolved.restore_prices(clustering.prices)
     return make_solution(presolved, replace(clustering, prices=prices))
 
@@ -112,5 +124,19 @@ def _note_side_columns(problem: Problem, dataset: Dataset, clustering: Clusterin
     has_prices = prices.any() if problem.unserved_cost is not None else np.ptp(prices, axis=0).any()
     if clustering.is_exact and has_prices and (count := dataset.count_weightless_rows()):
         note_weightless_rows(count, progress)
-    if problem.roles.previous is not None and problem.move_cost is None:
+    census = dataset.census
+    has_previous = census.highest_previous > NONE
+    if has_previous and problem.move_cost is None and not problem.roles.is_previous_joined:
         note_missing_move_cost(progress)
+    sites = clustering.site_numbers
+    if sites is not None and not problem.follows_sites and len(sites) > problem.locked_count:
+        has_choice = problem.sites is not None and problem.fixed_count + len(problem.sites) > len(
+            sites
+        )
+        if has_choice and (has_previous or census.highest_pin > NONE):
+            note_numbers_among_sites("previous" if has_previous else "pinned", progress)
+
+
+def _count_former_clusters(problem: Problem) -> int | None:
+    former = problem.init if problem.former_places is None else problem.former_places
+    return None if former is None else len(former)

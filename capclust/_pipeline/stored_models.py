@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from capclust._advice.changed_limits import note_model_limits
+from capclust._advice.changed_limits import is_small_share, note_model_limits, note_scattered_rows
 from capclust._backends.base import Clustering, load_backend
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
@@ -21,6 +21,9 @@ from capclust._problem.roles import Roles
 from capclust._support.arrays import Array
 from capclust._support.errors import InputError
 
+# So many rows are compared with the labels that the price rule would give them.
+PROBED_ROWS = 2000
+
 
 def make_price_labeller(model: Model) -> PriceLabeller:
     return load_backend(model.backend).make_price_labeller(model)
@@ -32,26 +35,42 @@ def predict(engine: ArrayEngine, model: Model) -> Array:
 
 
 def rebalance(
-    engine: Engine, model: Model, known: Solution | None = None, **settings: Any
+    engine: Engine,
+    model: Model,
+    known: Solution | None = None,
+    scale_limits: bool = True,
+    **settings: Any,
 ) -> Solution:
-    """Label any rows exactly, with the model's centres and its limits scaled to their totals.
+    """Label any rows exactly, with the model's centres and limits.
 
-    If these turn out to be the rows of a `known` solution, that is the answer.
+    Unless `scale_limits` is off, those are scaled to the rows' totals. If the rows turn out to be
+    those of a `known` solution, that is the answer.
     """
-    presolved = presolve(engine, _restate_problem(engine, model, settings), model.space)
+    stated = model if scale_limits else replace(model, bounds=model.bounds._replace(made_for=None))
+    presolved = presolve(engine, restate_problem(engine, stated, settings), model.space)
     if known is not None and known.seen == engine.seen and not known.labeller.breaks_ties:
         return known
     solution = solve_presolved(presolved)
-    note_model_limits(model, solution.capacities, engine.progress)
+    note_model_limits(model, solution.capacities, engine.progress, scale_limits)
+    rows = solution.dataset.rows[:: len(solution.dataset.rows) // PROBED_ROWS + 1]
+    is_scaled = scale_limits or not model.bounds.has_sizes.any()
+    if (
+        is_scaled
+        and solution.clustering.labels is None
+        and is_small_share(model, solution.capacities)
+    ):
+        by_prices = make_price_labeller(model).label(rows)
+        share = np.mean(solution.clustering.labeller.label(rows) != by_prices)
+        note_scattered_rows(float(share), engine.progress)
     return solution
 
 
 def apply_prices(engine: Engine, model: Model) -> Solution:
     """Label any rows by the price rule. The limits are only there to compare the sizes with."""
-    problem = _restate_problem(engine, model, {})
+    problem = restate_problem(engine, model, {})
     presolved = presolve(engine, problem, model.space, reduces=False)
     dataset, bounds = presolved.dataset, problem.bounds
-    model = _adapt_to_categories(model, presolved.resources.codes)
+    model = adapt_to_categories(model, presolved.resources.codes)
     clustering = Clustering(
         space=model.space,
         centers=model.centers,
@@ -66,7 +85,7 @@ def apply_prices(engine: Engine, model: Model) -> Solution:
     return solution
 
 
-def _restate_problem(engine: Engine, model: Model, settings: dict[str, Any]) -> Problem:
+def restate_problem(engine: Engine, model: Model, settings: dict[str, Any]) -> Problem:
     """Return the problem of assigning the engine's rows to the model's centres."""
     if model.space.metric == PRECOMPUTED and model.width != engine.width:
         raise InputError(f"The model takes {model.width} costs for a row, not {engine.width}.")
@@ -74,7 +93,7 @@ def _restate_problem(engine: Engine, model: Model, settings: dict[str, Any]) -> 
     return Problem(
         k=model.k,
         bounds=model.bounds,
-        roles=engine.roles,
+        roles=replace(engine.roles, named=model.roles.named),
         centers=model.centers,
         names=model.names,
         metric=model.space.metric,
@@ -89,7 +108,7 @@ def check_demand_count(model: Model, roles: Roles) -> None:
         raise InputError(f"The model was fitted on {fitted} demands, and these rows have {given}.")
 
 
-def _adapt_to_categories(model: Model, codes: Array) -> Model:
+def adapt_to_categories(model: Model, codes: Array) -> Model:
     """Return the model with prices for these categories. A new one gets the mean of the known."""
     by_demand, known = np.split(model.prices, [model.bounds.demands], axis=1)
     usual = known.mean(axis=1) if known.size else np.zeros(model.k)

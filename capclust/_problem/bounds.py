@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from capclust._problem.limits import Limits, Totals
+from capclust._problem.occupancy import Occupancy
 from capclust._support.arrays import Array
 from capclust._support.errors import InfeasibleError, InputError
 
@@ -24,12 +25,15 @@ class Bounds(NamedTuple):
         tolerance: (m,), the allowed deviation from the mean size, as a fraction.
         made_for: (m,), the total demands that a stored model was fitted on. `low` and `high` are
             scaled from these to the totals of other rows.
+        occupied: The rows that the clusters hold already. The limits are then for those and the new
+            rows together.
     """
 
     low: Array
     high: Array
     tolerance: Array
     made_for: Array | None = None
+    occupied: Occupancy | None = None
 
     @classmethod
     def parse(
@@ -83,7 +87,8 @@ class Bounds(NamedTuple):
     def select_demands(self, demands: list[int]) -> "Bounds":
         made_for = None if self.made_for is None else self.made_for[demands]
         low, high = self.low[:, demands], self.high[:, demands]
-        return Bounds(low, high, self.tolerance[demands], made_for)
+        occupied = self.occupied and self.occupied.select_demands(demands)
+        return Bounds(low, high, self.tolerance[demands], made_for, occupied)
 
     def prepend_fixed(self, fixed: "Bounds | None", count: int) -> "Bounds":
         """Return these rows after `count` copies of the one row `fixed`, or of no limits."""
@@ -102,8 +107,19 @@ class Bounds(NamedTuple):
         factor = float(total / self.made_for[demand])
         return 1.0 if abs(factor - 1) <= SAME_TOTAL else factor
 
+    def add_earlier_rows(self, demand: int, totals: Totals) -> Totals:
+        """Return the totals of one demand, with the rows that the clusters hold already."""
+        return totals if self.occupied is None else self.occupied.add_to(totals, demand)
+
     def compute_limits(self, demand: int, k: int, totals: Totals) -> Limits:
-        """Return the limits on one demand in k clusters. A demand without bounds is free."""
+        """Return the limits on one demand of these rows. A demand without bounds is free."""
+        limits = self.compute_whole_limits(demand, k, self.add_earlier_rows(demand, totals))
+        if (occupied := self.occupied) is None:
+            return limits
+        return occupied.find_room(limits, occupied.sizes[:, demand])
+
+    def compute_whole_limits(self, demand: int, k: int, totals: Totals) -> Limits:
+        """Return the limits on all rows of k clusters, which have these totals."""
         if not np.isnan(tolerance := self.tolerance[demand]):
             mean = np.full(k, totals.demand / k)
             limits = Limits(mean * max(0.0, 1 - tolerance), mean * (1 + tolerance))

@@ -128,11 +128,14 @@ def build_capacities(bounds: Bounds, resources: Resources, k: int) -> Capacities
     tolerance.
     """
     sides = [bounds.compute_limits(j, k, totals) for j, totals in enumerate(resources.demands)]
-    first, tolerance = sides[0], np.nan_to_num(bounds.tolerance[0])
-    fair = np.ones(k) if first.alike else first.share_out(resources.demands[0].demand).clip(0)
-    for rows in resources.counts:
-        due = rows * fair / (fair.sum() or 1.0)
-        sides.append(Limits(due * max(1 - tolerance, 0), due * (1 + tolerance)).round_outward(1))
+    totals, occupied = bounds.add_earlier_rows(0, resources.demands[0]), bounds.occupied
+    first, tolerance = bounds.compute_whole_limits(0, k, totals), np.nan_to_num(bounds.tolerance[0])
+    fair = np.ones(k) if first.alike else first.share_out(totals.demand).clip(0)
+    for code, rows in zip(resources.codes, resources.counts, strict=True):
+        taken = np.zeros(k + 1) if occupied is None else occupied.count_category(code)
+        due = (rows + taken.sum()) * fair / (fair.sum() or 1.0)
+        limits = Limits(due * max(1 - tolerance, 0), due * (1 + tolerance)).round_outward(1)
+        sides.append(limits if occupied is None else occupied.find_room(limits, taken))
     return _stack_limits(sides, resources)
 
 

@@ -25,6 +25,11 @@ class Charges(NamedTuple):
     unserved_cost: float | None
     move_cost: float | None
 
+    @classmethod
+    def of(cls, unserved_cost: float | None, move_cost: float | None) -> "Charges":
+        """Return the finite charges. Rows that must not move are pinned, and so never pay."""
+        return cls(unserved_cost, None if move_cost == np.inf else move_cost)
+
     def to_array(self) -> Array:
         return np.array([charge or 0.0 for charge in self])
 

@@ -48,8 +48,6 @@ def check_optional_amount(name: str, value: Any) -> float | None:
     return None if value == math.inf else float(value)
 
 
-def check_finite_amount(name: str, value: Any) -> float | None:
-    amount = check_optional_amount(name, value)
-    if amount is None and value is not None:
-        raise InputError(f"{spell_option(name)} must be finite. To forbid a move, pin the row.")
-    return amount
+def check_amount(name: str, value: Any) -> float | None:
+    """Check a number from 0, which may be infinite."""
+    return math.inf if value == math.inf else check_optional_amount(name, value)

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from capclust._problem.charges import Charges
 from capclust._problem.costs import Costs
 from capclust._problem.items import Items
 from capclust._problem.metric import Space, enclose
 from capclust._problem.options import PRECOMPUTED
-from capclust._problem.rows import NONE
+from capclust._problem.rows import NONE, Rows
 from capclust._support.arrays import Array, Matrix, squared_norms
 
 # A squared distance from a product is off by less than ROUNDING of the squared norms. One below
@@ -46,6 +47,7 @@ class CostModel:
     """`centers` are embedded, or for travel costs are numbers of columns, as (k, 1).
 
     With a finite `penalty`, a row may go out of reach for at least that. It guides the centres.
+    `cluster_of_site` is set if rows refer to sites, and not to clusters.
     """
 
     space: Space
@@ -54,6 +56,7 @@ class CostModel:
     unserved_cost: float = np.inf
     move_cost: float = 0.0
     penalty: float = np.inf
+    cluster_of_site: Array | None = None
 
     @classmethod
     def of(
@@ -66,7 +69,7 @@ class CostModel:
     ) -> "CostModel":
         """Make a cost model from the settings as a problem has them, with None for absent ones."""
         radius, unserved = (np.inf if one is None else one for one in (max_distance, unserved_cost))
-        return cls(space, centers, radius, unserved, move_cost or 0.0)
+        return cls(space, centers, radius, unserved, Charges.of(None, move_cost).move_cost or 0.0)
 
     @property
     def k(self) -> int:
@@ -92,6 +95,9 @@ class CostModel:
     def with_centers(self, centers: Array) -> "CostModel":
         return replace(self, centers=centers)
 
+    def build_items(self, rows: Rows, categories: Array) -> Items:
+        return Items.of(rows, self.space, categories, self.cluster_of_site)
+
     def compute_table(self, items: Items, clusters: Array | None = None) -> Array:
         """Return the cost of one row of each item, with the shape (n, k + 1).
 
@@ -109,7 +115,10 @@ class CostModel:
 
     def compute_reassignment_costs(self, items: Items) -> Array:
         """Return the part (n, k + 1) of the table that does not depend on where the centres are."""
-        return self.add_charges(items, np.zeros((len(items), self.k)))
+        table = self.add_charges(items, np.zeros((len(items), self.k)))
+        leaves_site = (items.previous_site > NONE) & (items.previous == NONE)
+        table[:, -1] += self.move_cost * items.weight * leaves_site
+        return table
 
     def compute_travel(self, items: Items, clusters: Array | None = None) -> Array:
         """Return the part (n, k) of the table that depends on where the centres are."""

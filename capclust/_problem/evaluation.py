@@ -116,7 +116,7 @@ class Evaluator:
 
     def evaluate(self, rows: Rows, labels: Array, references: ReferenceCosts) -> Evaluation:
         """Return the evaluation of a batch. An unserved row has the label NONE."""
-        items = Items.of(rows, self.cost_model.space, self.category_codes)
+        items = self.cost_model.build_items(rows, self.category_codes)
         return self.evaluate_items(items, labels, references)
 
     def evaluate_items(self, items: Items, labels: Array, references: ReferenceCosts) -> Evaluation:

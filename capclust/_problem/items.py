@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from capclust._problem.metric import Space
-from capclust._problem.rows import NONE, Rows
+from capclust._problem.rows import CLOSED, NONE, Rows
 from capclust._support.arrays import Array, Matrix
 
 
@@ -20,6 +20,8 @@ class Items:
         x: (n, d), embedded; or the travel costs, dense or sparse.
         demands: (n, m).
         stratum, previous, pinned: the number of a category or a cluster, or NONE.
+        previous_site: the number of the row's former site, or NONE. It is set only where clusters
+            are known by their sites, and `previous` then depends on which sites are chosen.
         number: the row's place in the input, or NONE if that is not known.
     """
 
@@ -29,24 +31,36 @@ class Items:
     stratum: Array
     previous: Array
     pinned: Array
+    previous_site: Array
     count: Array
     number: Array
 
     @classmethod
-    def of(cls, rows: Rows, space: Space, categories: Array) -> "Items":
-        """Make an item of each row. `categories` are the ascending codes of the strata."""
+    def of(
+        cls, rows: Rows, space: Space, categories: Array, cluster_of_site: Array | None = None
+    ) -> "Items":
+        """Make an item of each row. `categories` are the ascending codes of the strata.
+
+        If the rows refer to sites, `cluster_of_site` is as `map_sites` gives it.
+        """
         n, side = len(rows), rows.side_or_empty
         stratum = np.full(n, NONE)
         if len(categories):
             at = np.searchsorted(categories, side.stratum).clip(max=len(categories) - 1)
             stratum = np.where(categories[at] == side.stratum, at, NONE)
+        previous, pinned = side.previous.astype(np.int64), side.pinned.astype(np.int64)
+        previous_site = np.full(n, NONE)
+        if cluster_of_site is not None:
+            previous_site = previous
+            previous, pinned = (_find_clusters(one, cluster_of_site) for one in (previous, pinned))
         return cls(
             x=space.embed(rows.x) if isinstance(rows.x, np.ndarray) else space.embed_sparse(rows.x),
             weight=rows.weight,
             demands=rows.demands,
             stratum=stratum,
-            previous=side.previous.astype(np.int64),
-            pinned=side.pinned.astype(np.int64),
+            previous=previous,
+            pinned=pinned,
+            previous_site=previous_site,
             count=np.ones(n),
             number=np.full(n, NONE),
         )
@@ -59,6 +73,10 @@ class Items:
 
     def with_counts(self, count: Array) -> "Items":
         return replace(self, count=count)
+
+    def follow_sites(self, cluster_of_site: Array) -> "Items":
+        """Return the items with the cluster that now has each one's former site as `previous`."""
+        return replace(self, previous=_find_clusters(self.previous_site, cluster_of_site))
 
     @property
     def anchor_cluster(self) -> Array:
@@ -102,3 +120,17 @@ class Items:
             cells = cluster * resources + m + self.stratum
             sizes += np.bincount(cells, self.count, sizes.size).reshape(shape)
         return sizes
+
+
+def map_sites(chosen: Array) -> Array:
+    """Return the cluster at each site, given the site (k,) of each cluster.
+
+    The last entry stands for all higher numbers. A site that was not chosen has CLOSED.
+    """
+    cluster_of_site = np.full(chosen.max(initial=NONE) + 2, CLOSED)
+    cluster_of_site[chosen] = np.arange(len(chosen))
+    return cluster_of_site
+
+
+def _find_clusters(sites: Array, cluster_of_site: Array) -> Array:
+    return np.where(sites > NONE, cluster_of_site.take(sites, mode="clip"), NONE)

@@ -6,8 +6,10 @@ A row's label depends on that row alone, so a task that is run again writes the 
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+
 from capclust._problem.evaluation import ReferenceCosts
-from capclust._problem.rows import Rows
+from capclust._problem.rows import NONE, Rows
 from capclust._support.arrays import Array
 
 
@@ -44,6 +46,28 @@ class LookupLabeller:
 
     def label_and_compare(self, rows: Rows) -> tuple[Array, ReferenceCosts]:
         raise AssertionError("Rows that the driver holds are evaluated there.")
+
+
+@dataclass(frozen=True, eq=False)
+class RenumberingLabeller:
+    """This gives each cluster of another labeller its new number in `numbers` (k,)."""
+
+    labeller: Labeller
+    numbers: Array
+
+    @property
+    def breaks_ties(self) -> bool:
+        return self.labeller.breaks_ties
+
+    def label(self, rows: Rows) -> Array:
+        return self.renumber(self.labeller.label(rows))
+
+    def label_and_compare(self, rows: Rows) -> tuple[Array, ReferenceCosts]:
+        labels, references = self.labeller.label_and_compare(rows)
+        return self.renumber(labels), references
+
+    def renumber(self, labels: Array) -> Array:
+        return np.append(self.numbers, NONE).astype(labels.dtype)[labels]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """`Model` holds the centres and prices of a fit, and what is needed to label other rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -40,6 +40,8 @@ class Model:
         crs: The coordinate system of Euclidean centres, if it is known.
         lowered_charges: The charges that the prices were found for, if the stated ones were too
             large to compute with.
+        cluster_of_site: This is set while the rows of the fit refer to sites. It is not stored,
+            since other rows refer to the model's clusters.
     """
 
     backend: str
@@ -58,6 +60,7 @@ class Model:
     unserved_cost: float | None = None
     move_cost: float | None = None
     lowered_charges: Charges | None = None
+    cluster_of_site: Array | None = None
 
     @property
     def k(self) -> int:
@@ -95,13 +98,16 @@ class Model:
 
     @property
     def charges(self) -> Charges:
-        return Charges(self.unserved_cost, self.move_cost)
+        return Charges.of(self.unserved_cost, self.move_cost)
 
     @property
     def cost_model(self) -> CostModel:
         """The costs that the prices belong to, which have any lowered charges."""
         charges = self.lowered_charges or self.charges
-        return CostModel.of(self.space, self.space.embed(self.centers), self.max_distance, *charges)
+        costs = CostModel.of(
+            self.space, self.space.embed(self.centers), self.max_distance, *charges
+        )
+        return replace(costs, cluster_of_site=self.cluster_of_site)
 
     @cached_property
     def pricing(self) -> Pricing:

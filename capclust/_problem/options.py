@@ -30,6 +30,7 @@ _SEARCH = f"{_FIT} solve stream"
 _LIMITS = f"{_SEARCH} coreset"
 _SKETCH = "update stream"
 _READING = f"{_FIT} assign coreset {_SKETCH}"
+_ANY_INPUT = f"{_READING} add"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,7 +90,8 @@ class Settings:
         _FIT,
         type=float,
         metavar="C",
-        check=checks.check_finite_amount,
+        check=checks.check_amount,
+        details="With `inf`, a row stays in its previous cluster unless that no longer exists.",
     )
     link_islands: bool = declare_setting(
         False,
@@ -123,7 +125,7 @@ class Settings:
     solver: str = declare_setting(
         "auto",
         "what solves the last assignment on the driver (default: auto)",
-        f"{_SEARCH} assign",
+        f"{_SEARCH} assign add",
         choices=("auto", "ortools", "native"),
         guides_search=True,
         details="See [solvers](#solvers).",
@@ -206,7 +208,7 @@ _COLUMNS = [
     Option(
         "id",
         "the column that tells identical rows apart, so that each keeps its label in any order",
-        _READING,
+        f"{_ANY_INPUT} compare",
         metavar="COL",
         spark=(SparkParam("idCol", str),),
         details="It may have any common type, and must differ between identical rows.",
@@ -221,7 +223,7 @@ _COLUMNS = [
     ),
     Option(
         "previous",
-        "the column of each row's former cluster, with -1 or null for a new row",
+        "the column of each row's former cluster, by name or number, with -1 or null for a new row",
         _FIT,
         metavar="COL",
         python="fit(previous=)",
@@ -229,7 +231,8 @@ _COLUMNS = [
     ),
     Option(
         "pinned",
-        "the column of a cluster that the row must keep, with -1 or null for a free row",
+        "the column of a cluster that the row must keep, by name or number, with -1 or null for a "
+        "free row",
         _FIT,
         metavar="COL",
         python="fit(pinned=)",
@@ -237,7 +240,8 @@ _COLUMNS = [
     ),
     Option(
         "labels",
-        "the column of the cluster numbers to judge, with -1 or null for an unserved row",
+        "the column of the clusters to judge, by name or number, with -1 or null for an "
+        "unserved row",
         "evaluate",
         metavar="COL",
     ),
@@ -317,7 +321,8 @@ _CENTERS = [
         python="init",
         spark=(SparkParam("initCenters", object, help="the centres (k × d) to start from"),),
         guides_search=True,
-        details="No other setting is taken from the model. The command warns of each that differs.",
+        details="No other setting is taken from the model, and the command warns of each that "
+        "differs. Without k, the number of clusters changes only if the limits need that.",
     ),
     Option(
         "sites",
@@ -336,7 +341,21 @@ _CENTERS = [
         python="fixed_centers",
         spark=(SparkParam("fixedCenters", object),),
     ),
-    Option("costs", "travel costs in place of features: row id, site id, cost", _FIT, str, "FILE"),
+    Option(
+        "names",
+        "the names of the centres, or of any fixed centres and then the sites",
+        "",
+        python="names",
+        spark=(SparkParam("names", list),),
+        details="The command reads them from a column `name` of those tables.",
+    ),
+    Option(
+        "costs",
+        "travel costs in place of features: row id, site id, cost",
+        f"{_FIT} add",
+        str,
+        "FILE",
+    ),
     Option(
         "adjacency",
         "pairs of ids that are neighbours, by which each cluster must be connected",
@@ -354,6 +373,35 @@ _CENTERS = [
         spark=(SparkParam("exact", bool, True, "keep the limits; if False, label by prices"),),
         details="In Spark ML this is the default, and it also applies to `fit`.",
     ),
+    Option(
+        "scale-limits",
+        "with --exact, scale the model's minimum and maximum sizes to these rows (the default), or "
+        "else keep them as they were given",
+        "assign",
+        bool,
+        default=True,
+        spark=(
+            SparkParam(
+                "scaleLimits",
+                bool,
+                help="whether transform scales the limits to its frame (default: True)",
+            ),
+        ),
+    ),
+    Option(
+        "from",
+        "take the settings that are not given, the centres, the names and by id each row's cluster "
+        "from this earlier result",
+        "fit",
+        metavar="RESULT",
+        details="See [the next run](next-run.md).",
+    ),
+    Option(
+        "without",
+        "options of that result which are not to be taken, such as pinned,max-distance",
+        "fit",
+        metavar="a,b",
+    ),
 ]
 
 _STREAMS = [
@@ -368,7 +416,7 @@ _STREAMS = [
     Option(
         "batch-id",
         "apply the changes of this name only once (default: each file is known by its rows)",
-        "update",
+        "update add",
         metavar="NAME",
     ),
     Option(
@@ -390,25 +438,25 @@ _STREAMS = [
 ]
 
 _FILES = [
-    Option("output", "where the result goes", f"{_LIMITS} assign", metavar="PATH"),
+    Option("output", "where the result goes", f"{_LIMITS} assign add compare", metavar="PATH"),
     Option(
         "format",
         "the format of the labels (default: parquet)",
-        f"{_FIT} assign",
+        f"{_FIT} assign add",
         choices=("parquet", "csv", "delta", "geoparquet", "geojson", "gpkg"),
         default="parquet",
     ),
     Option(
         "overwrite",
         "replace an earlier result of capclust",
-        f"{_FIT} assign coreset solve",
+        f"{_FIT} assign add compare coreset solve",
         bool,
         details="See [faults](cluster.md#faults).",
     ),
     Option(
         "bad-rows",
         "whether a row with a null or invalid value is an error, or is kept with no cluster",
-        _READING,
+        _ANY_INPUT,
         choices=("error", "skip"),
         default="error",
         spark=(SparkParam("badRows", str, "error"),),
@@ -417,39 +465,39 @@ _FILES = [
     Option(
         "encoding",
         "the encoding of a CSV input or a shapefile, such as cp1252 (default: detected)",
-        _READING,
+        _ANY_INPUT,
         metavar="NAME",
     ),
     Option(
         "delimiter",
         "the delimiter of a CSV input, such as ; or tab (default: detected)",
-        _READING,
+        _ANY_INPUT,
         metavar="CHAR",
     ),
     Option(
         "decimal",
         "the decimal mark of a CSV input or a sheet (default: detected)",
-        _READING,
+        _ANY_INPUT,
         metavar="CHAR",
     ),
     Option(
         "header-row",
         "the line of a CSV input or a sheet that holds the column names (default: detected)",
-        _READING,
+        _ANY_INPUT,
         int,
         "LINE",
     ),
     Option(
         "sheet",
         "the sheet of a workbook (default: the only one that fits)",
-        _READING,
+        _ANY_INPUT,
         metavar="NAME",
     ),
-    Option("layer", "the layer of a GIS file that has several", _READING, metavar="NAME"),
+    Option("layer", "the layer of a GIS file that has several", _ANY_INPUT, metavar="NAME"),
     Option(
         "crs",
         "the coordinate system of the geometry or the features, such as EPSG:27700",
-        f"{_FIT} assign coreset",
+        f"{_FIT} assign add coreset",
         metavar="CODE",
     ),
 ]
@@ -459,7 +507,7 @@ _RUNNING = [
         "engine",
         "where the passes run; auto needs no Java for local files and object stores, and uses "
         "Spark for other paths and for `stream` if it is installed",
-        f"{_READING} solve",
+        f"{_ANY_INPUT} solve compare",
         choices=("auto", "spark", "local"),
         default="auto",
         details="`auto` also takes Spark for `table:NAME`, and "
@@ -469,7 +517,7 @@ _RUNNING = [
     Option(
         "config",
         "a file that has options as keys, such as max-size = 500; flags win over it",
-        f"{_READING} solve",
+        f"{_ANY_INPUT} solve",
         metavar="FILE.toml",
         details="There are [examples](../conf). `--no-medoids` and the like turn off its switches. "
         "Keys of other commands get a warning.",
@@ -477,10 +525,10 @@ _RUNNING = [
     Option(
         "check",
         "exit with status 3 if the labels break a limit; the result is written all the same",
-        "evaluate assign",
+        "evaluate assign add",
         bool,
     ),
-    Option("quiet", "print only warnings and errors", f"{_READING} solve warm", bool),
+    Option("quiet", "print only warnings and errors", f"{_ANY_INPUT} solve compare warm", bool),
 ]
 
 # These are the sections of the reference, in the order of `--help`.

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from capclust._problem.bounds import Bounds
+from capclust._problem.charges import Charges
 from capclust._problem.options import PRECOMPUTED, Settings
 from capclust._problem.roles import Roles
 from capclust._support.arrays import Array
@@ -34,16 +35,21 @@ class Problem(Settings):
 
     Attributes:
         k: The number of clusters, or None if it is to be derived.
+        k_may_change: Whether k is only that of an earlier run, and yields if the limits need that.
         bounds: The size limits.
         roles: The columns that the rows bring.
         centers: (k, d), centres that all stay where they are.
-        init: (k, d), centres to start from.
+        init: Centres to start from. Clusters open or close at the end if there are not k of them.
         sites: (s, d), the candidates for the centres.
         required: (s,), a mask of the sites that must be chosen.
         fixed_centers: (f, d), the centres of the first clusters.
         fixed_bounds: The one row of limits for the fixed centres, if each site has its own.
         neighbours: (p, 2), the pairs of rows by which each cluster must be connected.
-        names: The names of the `centers`, or else of the fixed centres and then the sites.
+        names: The names of the *places*. Those are the fixed centres and then the sites, or without
+            sites the clusters.
+        former_places: The place of each cluster of an earlier result, or CLOSED.
+        follows_sites: Whether clusters are known by their sites. The previous and the pinned
+            cluster of a row are then numbers of places.
     """
 
     k: int | None
@@ -57,12 +63,17 @@ class Problem(Settings):
     fixed_bounds: Bounds | None = None
     neighbours: Array | None = None
     names: tuple[str | None, ...] = ()
+    k_may_change: bool = False
+    former_places: Array | None = None
+    follows_sites: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_combinations()
         if self.k is not None:
             check_cluster_count(self.k)
+        if self.k_may_change:
+            self._loosen_k()
         if (rows := len(self.bounds.low)) > 1 and not self.has_site_bounds:
             if self.k not in (None, rows):
                 raise InputError(
@@ -89,6 +100,34 @@ class Problem(Settings):
     def locked_count(self) -> int:
         """The number of the first clusters whose centres are fixed, or are required sites."""
         return self.fixed_count + (0 if self.required is None else int(self.required.sum()))
+
+    @property
+    def charges(self) -> Charges:
+        return Charges.of(self.unserved_cost, self.move_cost)
+
+    @property
+    def forbids_moves(self) -> bool:
+        return self.move_cost == np.inf
+
+    @property
+    def place_order(self) -> Array:
+        """The numbers of the fixed centres and the sites, in the order in which they are searched.
+
+        Sites that are followed are sorted by name, so that their given order changes nothing.
+        """
+        first, count = self.fixed_count, 0 if self.sites is None else len(self.sites)
+        sites = list(range(first, first + count))
+        if self.follows_sites and self.names:
+            sites.sort(key=lambda place: self.names[place] or "")
+        return np.array([*range(first), *sites], np.intp)
+
+    @property
+    def locked_places(self) -> Array:
+        """The places of the first `locked_count` clusters."""
+        order, first = self.place_order, self.fixed_count
+        if self.required is None:
+            return order[:first]
+        return np.append(order[:first], order[first:][self.required[order[first:] - first]])
 
     @property
     def wants_most_clusters(self) -> bool:
@@ -129,6 +168,18 @@ class Problem(Settings):
         if self.unserved_cost is not None:
             raise InputError("Where rows may stay unserved, any number of clusters fits. Give k.")
 
+    def _loosen_k(self) -> None:
+        """Fit k to what was given for each cluster, and let it change only if that can help."""
+        k, bounds = max(self.k or 1, self.locked_count), self.bounds
+        has_limits_by_cluster = len(bounds.low) > 1 and not self.has_site_bounds
+        if has_limits_by_cluster:
+            k = len(bounds.low)
+        elif self.sites is not None:
+            k = min(k, self.fixed_count + len(self.sites))
+        can_help = bounds.has_sizes.any() or (self.max_distance is not None and not bounds.is_empty)
+        object.__setattr__(self, "k", k)
+        object.__setattr__(self, "k_may_change", bool(can_help) and not has_limits_by_cluster)
+
     def _check_combinations(self) -> None:
         if self.standardize and self.metric != "euclidean":
             raise InputError(
@@ -164,8 +215,10 @@ class Problem(Settings):
             raise InputError(
                 f"k is {k}, but there are only {len(self.sites)} sites. Lower k, or add sites."
             )
-        if (given := self.given_centers) is not None and len(given) != k:
-            raise InputError(f"{len(given)} centres were given, but k is {k}. Make them agree.")
+        if self.centers is not None and len(self.centers) != k:
+            raise InputError(
+                f"{len(self.centers)} centres were given, but k is {k}. Make them agree."
+            )
 
 
 def build_problem(
@@ -184,7 +237,7 @@ def build_problem(
             *map(spell_option, ("move_cost", "previous")),
         )
     if k is None and options.get("init") is not None:
-        k = len(options["init"])
+        k, options["k_may_change"] = len(options["init"]), True
     return Problem(k=k, bounds=bounds, roles=roles, **options)
 
 

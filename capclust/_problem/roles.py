@@ -20,6 +20,9 @@ class Roles:
         op: The column that tells inserts from deletes, for a sketch.
         label: The column of labels that are to be evaluated.
         is_keyed: Whether the id takes the place of the features, as it does with travel costs.
+        named: The roles whose columns are known to hold the names of clusters.
+        is_previous_joined: Whether `previous` is no column of the input, but was joined to it from
+            the labels of an earlier result.
     """
 
     features: tuple[str, ...] | None = None
@@ -33,6 +36,8 @@ class Roles:
     stratum: str | None = None
     label: str | None = None
     is_keyed: bool = False
+    named: tuple[str, ...] = ()
+    is_previous_joined: bool = False
 
     @property
     def demands(self) -> tuple[str, ...]:
@@ -49,8 +54,13 @@ class Roles:
     @property
     def numbers(self) -> list[str]:
         """The columns that must hold numbers, apart from the features."""
-        side = (name for role, name in self.side_columns.items() if role != STRATUM_ROLE)
-        return [name for name in (self.weight, self.demand, *side) if name is not None]
+        return [name for name in (self.weight, self.demand, *self.more_demands) if name is not None]
+
+    @property
+    def cluster_columns(self) -> dict[str, str]:
+        """The columns that hold the numbers or the names of clusters, by role."""
+        roles = LABEL_ROLE, PINNED_ROLE, PREVIOUS_ROLE
+        return {role: name for role in roles if (name := getattr(self, role))}
 
     def split_demands(self) -> "Roles":
         """Return the roles with the demand read as a list of columns, if it has commas."""
@@ -71,5 +81,14 @@ class Roles:
 
     def for_model(self) -> "Roles":
         """Return the roles that a model remembers, in order to read other rows."""
-        features = self.features or ()
-        return replace(self, features=features, id=None, op=None, label=None, is_keyed=False)
+        return replace(
+            self,
+            features=self.features or (),
+            id=None,
+            op=None,
+            label=None,
+            previous=None if self.is_previous_joined else self.previous,
+            is_keyed=False,
+            named=tuple(role for role in self.named if role != LABEL_ROLE),
+            is_previous_joined=False,
+        )

@@ -17,7 +17,8 @@ from capclust._support.ids import hash_ids
 NONE = -1
 # Squares of larger values overflow.
 LARGEST = np.float64(1e150)
-MOST_CLUSTER = 2**31
+# This is the highest number that a row may bring. It stands for a cluster that no longer exists.
+CLOSED = 2**31
 # These are the faults that make a row unusable, in the words of an error message.
 FAULTS = (
     "null, NaN or infinite (or beyond 1e150)",
@@ -197,7 +198,7 @@ class Rows:
             found.append((column, NEGATIVE, values < 0))
         clusters = [self.side.previous, self.side.pinned, self.side.label] if self.side else []
         for column, values in enumerate(clusters, d + len(amounts)):
-            found.append((column, NOT_CLUSTER, values != np.rint(values).clip(NONE, MOST_CLUSTER)))
+            found.append((column, NOT_CLUSTER, values != np.rint(values).clip(NONE, CLOSED)))
         if metric == "haversine":
             found.append((0, NOT_LATITUDE, np.abs(x[:, 0]) > 90))
             found.append((1, NOT_LONGITUDE, (x[:, 1] < -180) | (x[:, 1] > 360)))

@@ -3,6 +3,7 @@
 Polygons are dissolved. Points get their convex hull, less what is nearer to another cluster's.
 """
 
+import json
 from collections import defaultdict
 from typing import NamedTuple
 
@@ -52,6 +53,22 @@ class Outlines(NamedTuple):
 
 def is_geographic_run(engine: FileEngine) -> bool:
     return is_on_earth(engine.crs) or bool(engine.geometry and is_on_earth(engine.geometry.crs))
+
+
+def extend_outlines(
+    earlier: bytes | None, new: Outlines | None, crs: str | None
+) -> Outlines | None:
+    """Return the outlines of an `earlier` territories.geojson, extended by those of new rows."""
+    if earlier is None or new is None:
+        return None
+    library = import_shapely()
+    texts = [
+        one["geometry"] and json.dumps(one["geometry"]) for one in json.loads(earlier)["features"]
+    ]
+    both = np.column_stack([library.from_geojson(texts), new.on_globe])
+    united = library.union_all(both, axis=1)
+    on_globe = np.where(library.is_empty(united), np.array(None), united)
+    return Outlines(on_globe, swap_axes(on_globe) if is_geographic(crs) else None)
 
 
 def find_outlines(written: FileEngine, centers: Array) -> Outlines | None:

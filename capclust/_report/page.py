@@ -51,7 +51,7 @@ def render_page(
     scripts = [_read_asset(name) for name in ("map.js", "table.js")[not has_map :]]
     listed = range(k) if is_few else order_by_urgency(demands + categories)[:_MOST_LISTED]
     shown = demands[:_MOST_DEMANDS]
-    return _load_template("page.html").render(
+    return load_template("page.html").render(
         _build_overview(summary),
         version=summary["version"],
         palette=PALETTE,
@@ -83,7 +83,7 @@ def render_summary(summary: Mapping[str, Any]) -> str:
 
     It inherits the theme's colours and styles nothing else.
     """
-    return _load_template("summary.html").render(_build_overview(summary))
+    return load_template("summary.html").render(_build_overview(summary))
 
 
 def _build_overview(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -178,6 +178,8 @@ def _build_cost_bars(summary: Mapping[str, Any]) -> list[_Bar]:
 def _describe_sample(points: int, summary: Mapping[str, Any]) -> str:
     if not points:
         return "Only the centres are shown."
+    if summary.get("added"):
+        return "The dots are only rows that were added last, coloured by cluster."
     if points >= summary["rows"]:
         return "Each dot is a row, coloured by its cluster."
     return f"A sample of {formats.format_count(points, 'row')}, coloured by cluster."
@@ -200,7 +202,7 @@ def _hash_source(script: str) -> str:
 
 
 @cache
-def _load_template(name: str) -> jinja2.Template:
+def load_template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,

@@ -43,9 +43,9 @@ def find_savings(
 ) -> list[Saving]:
     """Return the largest savings. There are none where a move could break any other condition."""
     has_more_limits = len(summary["demands"] or ()) > 1 or summary["strata"] or summary["connected"]
-    if has_more_limits or not summary["exact"] or not len(sample.labels):
+    if has_more_limits or summary["added"] or not summary["exact"] or not len(sample.labels):
         return []
-    limits, items = SizeStatus(summary), Items.of(sample.rows, model.space, np.zeros(0))
+    limits, items = SizeStatus(summary), model.cost_model.build_items(sample.rows, np.zeros(0))
     is_free = (sample.labels > NONE) & (items.pinned == NONE) & (items.demands[:, 0] > 0)
     if not is_free.any():
         return []
@@ -53,7 +53,7 @@ def find_savings(
     cost_model, power = model.cost_model, model.space.power
     # A row that is still in its previous cluster would pay for leaving.
     staying = cost_model.measure_distance_to(items.x, labels) ** power
-    staying -= (model.move_cost or 0.0) * (items.previous == labels)
+    staying -= cost_model.move_cost * (items.previous == labels)
     typical = float(np.median(items.demands))
     # Whole rows of unequal size do not fill a limit to the brim.
     unused = typical if np.ptp(items.demands) else 0.0

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from capclust._pipeline.result import Result
+from capclust._pipeline.result import Addition, Result
 from capclust._problem.model import Model
 from capclust._support.arrays import Array, squared_norms
 from capclust._support.version import __version__
@@ -17,6 +17,8 @@ def summarize(result: Result) -> dict[str, Any]:
         "rows": result.seen.rows if result.seen else rows,
         "skipped_rows": result.seen.rows - rows if result.seen else 0,
         "k": result.model.k,
+        "built_on": None,
+        "added": result.addition and _describe_addition(result.addition),
         **_describe_costs(result),
         **_describe_limits(result),
         **_describe_clusters(result),
@@ -26,6 +28,11 @@ def summarize(result: Result) -> dict[str, Any]:
     }
 
 
+def _describe_addition(addition: Addition) -> dict[str, Any]:
+    rows, sizes, cost, gap = addition
+    return {"rows": rows, "sizes": sizes.tolist(), "cost": cost, "assignment_gap": gap}
+
+
 def _describe_costs(result: Result) -> dict[str, Any]:
     model, totals, cost = result.model, result.evaluation.totals, result.cost
     return {
@@ -33,7 +40,7 @@ def _describe_costs(result: Result) -> dict[str, Any]:
         "nearest_cost": result.cheapest_cost,
         "travel_cost": totals.travel,
         "nearest_travel_cost": min(result.evaluation.references.nearest_travel, totals.travel),
-        "move_charges": (model.move_cost or 0.0) * totals.moved_weight,
+        "move_charges": (model.charges.move_cost or 0.0) * totals.moved_weight,
         "unserved_charges": (model.unserved_cost or 0.0) * totals.unserved_weight,
         "lower_bound": result.lower_bound,
         "assignment_gap": result.assignment_gap,
@@ -45,6 +52,7 @@ def _describe_limits(result: Result) -> dict[str, Any]:
     resources = [
         {
             "name": name,
+            "total": float(capacities.resources.totals[at]),
             "sizes": evaluation.sizes[:-1, at].tolist(),
             "min_sizes": capacities.low[:-1, at].tolist(),
             "max_sizes": [None if np.isinf(x) else x for x in capacities.high[:-1, at].tolist()],
@@ -53,6 +61,9 @@ def _describe_limits(result: Result) -> dict[str, Any]:
         for at, name in enumerate(capacities.resources.names)
     ]
     first, demands = resources[0], problem.bounds.demands
+    for entry, code in zip(resources[demands:], capacities.resources.codes.tolist(), strict=True):
+        entry["code"] = code
+    knows_moves = problem.roles.previous or result.addition
     are_whole = capacities.resources.demands[0].whole_demands and not result.is_estimate
     is_split = any(violation["kind"] == "connected" for violation in result.violations)
     return {
@@ -71,7 +82,7 @@ def _describe_limits(result: Result) -> dict[str, Any]:
         "connected": problem.neighbours is not None and not is_split,
         "unserved_rows": round(evaluation.rows[-1]),
         "unserved_weight": evaluation.totals.unserved_weight,
-        "moved_rows": round(evaluation.totals.moved_rows) if problem.roles.previous else None,
+        "moved_rows": round(evaluation.totals.moved_rows) if knows_moves else None,
     }
 
 
@@ -96,7 +107,7 @@ def _describe_input(result: Result) -> dict[str, Any]:
         "features": engine.feature_names,
         "weight": engine.roles.weight,
         "demand": engine.roles.demand,
-        "total_weight": float(result.dataset.totals.weight),
+        "total_weight": float(result.capacities.resources.demands[0].weight),
         "metric": space.metric,
         "crs": engine.crs and get_crs_title(engine.crs),
         "km_per_unit": 1.0 if space.globe else get_km_per_unit(engine.crs if is_flat else None),
@@ -120,12 +131,12 @@ def _describe_run(result: Result) -> dict[str, Any]:
 
 
 def _describe_center_moves(model: Model, before: Array) -> dict[str, Any]:
-    """Return how far the centres went: in kilometres on the globe, or else in the input's units."""
-    space = model.space
-    if space.metric == "euclidean":
-        apart = model.centers - before
-    else:
-        apart = space.embed(model.centers) - space.embed(before)
+    """Return how far the centres went: in kilometres on the globe, or else in the input's units.
+
+    Clusters that were opened or closed are left out.
+    """
+    space, now, before = model.space, model.centers[: len(before)], before[: model.k]
+    apart = now - before if space.metric == "euclidean" else space.embed(now) - space.embed(before)
     distance = space.to_distance(squared_norms(apart))
     return {
         "mean": float(distance.mean()),

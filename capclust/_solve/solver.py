@@ -19,6 +19,7 @@ from capclust._solve.centers import line
 from capclust._solve.centers.duplicates import set_aside
 from capclust._solve.centers.lloyd import recenter
 from capclust._solve.centers.search import find_centers
+from capclust._solve.centers.seeding import change_seed_count
 from capclust._solve.effort import get_effort
 from capclust._solve.flow import Flow
 from capclust._solve.packing.bin_packing import check_packable
@@ -169,4 +170,5 @@ def solve_relaxation(
     if costs is None and (duplicates := set_aside(points, limits, totals.granularity)):
         found = find_centers(duplicates.rest, duplicates.limits, effort, rng, problem.medoids)
         return duplicates.restore(found, points, limits)
-    return find_centers(points, limits, effort, rng, problem.medoids, init=costs)
+    init = costs and change_seed_count(costs, points, limits.k, rng)
+    return find_centers(points, limits, effort, rng, problem.medoids, init)

@@ -21,7 +21,7 @@ from capclust._storage.store import LocalStore, Store, is_hidden, is_local
 from capclust._support.errors import StorageError
 
 # A model is written in the first version that can hold it, so that earlier releases read it.
-VERSION = 4
+VERSION = 5
 FILE = "model.json"
 _BOUNDS_KEYS = "min_sizes", "max_sizes", "tolerances", "totals"
 
@@ -52,13 +52,13 @@ def model_to_document(model: Model) -> dict[str, Any]:
         "version": 1,
         "metric": space.metric,
         "power": float(space.power),
-        "scale": _to_json_numbers(space.scale),
+        "scale": to_json_numbers(space.scale),
         "features": list(model.features),
         "weight": model.roles.weight,
         "demand": model.roles.demand,
-        "min_size": _to_json_numbers(low),
-        "max_size": _to_json_numbers(high),
-        "tolerance": _to_json_numbers(tolerance),
+        "min_size": to_json_numbers(low),
+        "max_size": to_json_numbers(high),
+        "tolerance": to_json_numbers(tolerance),
         "total": float(bounds.made_for[0]),
         "prices": model.prices[:, 0].tolist(),
         "centers": model.centers,
@@ -70,6 +70,8 @@ def model_to_document(model: Model) -> dict[str, Any]:
         document |= {"version": 3, "crs": model.crs}
     if model.is_connected or model.lowered_charges:
         document |= {"version": 4}
+    if model.roles.named or model.move_cost == np.inf:
+        document |= {"version": 5}
     return document
 
 
@@ -94,34 +96,39 @@ def model_from_document(document: dict[str, Any]) -> Model:
 
 def _write_plan_section(model: Model) -> dict[str, Any]:
     """Return the section "plan", which has all that a model of the flow backend can do without."""
-    bounds, sites = zip(_BOUNDS_KEYS, model.bounds, strict=True), model.site_numbers
+    bounds, sites = zip(_BOUNDS_KEYS, model.bounds, strict=False), model.site_numbers
     return {
-        **{key: _to_json_numbers(values) for key, values in bounds},
-        **model.cost_settings,
+        **{key: to_json_numbers(values) for key, values in bounds},
+        **{name: to_json_numbers(value) for name, value in model.cost_settings.items()},
         "prices": model.prices.tolist(),
         "categories": model.category_codes.tolist(),
         "mean_demands": model.mean_demands.tolist(),
         "width": model.width,
         "sites": None if sites is None else sites.tolist(),
         "columns": list(model.roles.side_columns.items()),
+        **({"named": list(model.roles.named)} if model.roles.named else {}),
         **({"connected": True} if model.is_connected else {}),
         **({"lowered_charges": list(model.lowered_charges)} if model.lowered_charges else {}),
     }
 
 
 def _read_plan_section(plan: dict[str, Any], model: Model) -> Model:
+    low, high, tolerance, made_for = (np.array(plan[key], float) for key in _BOUNDS_KEYS)
+    costs: dict[str, Any] = {name: plan[name] and float(plan[name]) for name in COST_SETTINGS}
     return replace(
         model,
         backend=CONNECTED if plan.get("connected") else GENERAL,
         prices=np.array(plan["prices"], float),
-        bounds=Bounds(*(np.array(plan[key], float) for key in _BOUNDS_KEYS)),
-        roles=model.roles.with_side_columns(dict(plan["columns"])),
+        bounds=Bounds(low, high, tolerance, made_for),
+        roles=replace(
+            model.roles.with_side_columns(dict(plan["columns"])), named=tuple(plan.get("named", ()))
+        ),
         width=plan["width"],
         category_codes=np.array(plan["categories"], float),
         mean_demands=np.array(plan["mean_demands"], float),
         site_numbers=None if plan["sites"] is None else np.array(plan["sites"], np.intp),
         lowered_charges=Charges(*plan["lowered_charges"]) if "lowered_charges" in plan else None,
-        **{name: plan[name] for name in COST_SETTINGS},
+        **costs,
     )
 
 
@@ -149,7 +156,7 @@ def load_model(store: Store, path: str) -> Model:
 def _load_committed_model(store: Store, output: str) -> Model | None:
     """Return the last commit's model. A kill may have left an older copy under the usual name."""
     last = read_last_commit(store, output)
-    while last:
+    while last and last.model:
         try:
             return model_from_text(store.read(f"{output}/{last.model}"), f"{output}/{last.model}")
         except Exception:
@@ -184,7 +191,7 @@ def write_model(store: Store, folder: str, model: Model) -> None:
         stage.publish(replace=True)
 
 
-def _to_json_numbers(values: Any) -> Any:
+def to_json_numbers(values: Any) -> Any:
     """Return numbers for JSON, which has infinity only as text, and NaN only as null."""
     if values is None:
         return None

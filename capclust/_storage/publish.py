@@ -17,18 +17,13 @@ from capclust._support.progress import log
 
 MARK, CLAIMED, COMMITS, SUCCESS = "_CAPCLUST", "claimed", "_commits", "_SUCCESS"
 MARK_TEXT = b"capclust wrote this folder, and --overwrite may replace it.\n"
+SUMMARY, RUN = "summary.json", "run.json"
 CLUSTERS, TERRITORIES = "clusters.csv", "territories.geojson"
-OURS = {
-    MARK,
-    COMMITS,
-    SUCCESS,
-    CLUSTERS,
-    TERRITORIES,
-    "labels",
-    "model",
-    "summary.json",
-    "report.html",
-}
+# These two are the further tables of a comparison.
+RESULTS, MOVES = "results.csv", "moves.csv"
+# An output has some of these beside its summary.
+EXTRAS = CLUSTERS, TERRITORIES, RUN, RESULTS, MOVES
+OURS = {MARK, COMMITS, SUCCESS, SUMMARY, *EXTRAS, "labels", "model", "report.html"}
 # How the names of our files in those folders begin.
 OURS_BELOW = {"labels": ("part-", "labels."), "model": ("model.json",)}
 # An object store cannot tell whether a work folder's run is alive. At this age we take it for dead.
@@ -68,6 +63,34 @@ class Staging:
         raise StorageError(
             f"Could not publish {target}: another run wrote it meanwhile, or it cannot be renamed."
         )
+
+    def replace_unchanged(self, summary: bytes) -> None:
+        """Publish in place of the result that has this `summary`, and of no other."""
+        store, target, old = self.store, self.target, f"{self.folder}/old"
+        store.sync(self.path)
+        if store.read(f"{target}/{SUMMARY}") == summary:
+            # Another run may still come first, so we look again at what we have taken away.
+            if store.swap(self.path, target):
+                if store.read(f"{self.path}/{SUMMARY}") == summary:
+                    return
+                store.swap(self.path, target)
+            elif store.rename_new(target, old):
+                is_unchanged = store.read(f"{old}/{SUMMARY}") == summary
+                if is_unchanged and store.rename_new(self.path, target):
+                    return
+        raise ChangedResultError(target)
+
+
+class ChangedResultError(StorageError):
+    def __init__(self, target: str) -> None:
+        super().__init__(
+            f"Another run has changed {target} meanwhile, so nothing was added. Run again."
+        )
+
+
+def list_success_marks(folder: str) -> list[str]:
+    """Return the empty files that say that an output, and its files of labels, are whole."""
+    return [f"{folder}/{SUCCESS}", f"{folder}/labels/{SUCCESS}"]
 
 
 @contextmanager
@@ -148,7 +171,7 @@ def check_output_folder(store: Store, target: str, overwrite: bool, inputs: Sequ
         )
     # A first run that was killed on its way to a commit has left no result.
     commits = store.list_names(f"{target}/{COMMITS}") or ()
-    if not overwrite and ("summary.json" in names or any(c.endswith(".json") for c in commits)):
+    if not overwrite and (SUMMARY in names or any(c.endswith(".json") for c in commits)):
         raise StorageError(
             f"{target} holds an earlier result. Add --overwrite to replace it, or choose another "
             "--output."

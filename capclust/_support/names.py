@@ -2,6 +2,7 @@
 
 import csv
 import difflib
+import io
 import re
 from collections.abc import Iterable, Sequence
 
@@ -39,6 +40,13 @@ def find_column(name: str, columns: Sequence[str]) -> str:
 def split_names(text: str) -> list[str]:
     """Split names at commas. A name that has a comma goes in double quotes."""
     return next(csv.reader([text], skipinitialspace=True), [])
+
+
+def join_names(names: Iterable[str]) -> str:
+    """Return the text that `split_names` splits into these names."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="").writerow(names)
+    return text.getvalue()
 
 
 def split_words(name: str) -> set[str]:

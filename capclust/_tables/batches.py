@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import pyarrow as pa
 
+from capclust._problem.cluster_columns import PROVISIONAL, ClusterReader
 from capclust._problem.roles import (
     LABEL_ROLE,
     MORE_DEMAND,
@@ -68,6 +69,7 @@ class RowReader:
     width: int
     absent: float = 0.0
     geometry: Geometry | None = None
+    clusters: ClusterReader = PROVISIONAL
 
     @property
     def names(self) -> list[str]:
@@ -76,7 +78,7 @@ class RowReader:
 
     def read(self, batch: pa.RecordBatch) -> Rows:
         columns = {role: get_column(batch, path) for role, path in self.paths.items()}
-        return _read_rows(columns, self.width, self.absent, self.geometry)
+        return _read_rows(columns, self.width, self.absent, self.geometry, self.clusters)
 
 
 def get_column(batch: pa.RecordBatch, path: ColumnPath) -> pa.Array:
@@ -87,7 +89,11 @@ def get_column(batch: pa.RecordBatch, path: ColumnPath) -> pa.Array:
 
 
 def _read_rows(
-    columns: Mapping[str, pa.Array], width: int, absent: float, geometry: Geometry | None
+    columns: Mapping[str, pa.Array],
+    width: int,
+    absent: float,
+    geometry: Geometry | None,
+    clusters: ClusterReader,
 ) -> Rows:
     first = columns.get("x0")
     if first is None:
@@ -109,29 +115,27 @@ def _read_rows(
         columns.get(ID),
         to_integers(columns[POSITION]) if POSITION in columns else None,
         _read_signs(columns[OPERATION]) if OPERATION in columns else None,
-        read_side_columns(columns, len(x)),
+        read_side_columns(columns, len(x), clusters),
     )
 
 
-def read_side_columns(columns: Mapping[str, pa.Array], rows: int) -> SideColumns | None:
+def read_side_columns(
+    columns: Mapping[str, pa.Array], rows: int, clusters: ClusterReader
+) -> SideColumns | None:
     """Return the side columns among these columns by role, or None if there are none."""
     more = [to_floats(column) for role, column in columns.items() if role.startswith(MORE_DEMAND)]
     if not more and not columns.keys() & {PREVIOUS_ROLE, PINNED_ROLE, LABEL_ROLE, STRATUM_ROLE}:
         return None
     none = np.full(rows, float(NONE))
-
-    def read_clusters(role: str) -> Array:
-        values = to_floats(columns[role]) if role in columns else none
-        return np.where(np.isnan(values), NONE, values)
-
+    previous, pinned, label = clusters.read(columns, rows)
     codes, categories = (
         encode_categories(columns[STRATUM_ROLE]) if STRATUM_ROLE in columns else (none, None)
     )
     return SideColumns(
         more_demands=np.column_stack([np.empty((rows, 0)), *more]),
-        previous=read_clusters(PREVIOUS_ROLE),
-        pinned=read_clusters(PINNED_ROLE),
-        label=read_clusters(LABEL_ROLE),
+        previous=previous,
+        pinned=pinned,
+        label=label,
         stratum=codes,
         categories=categories,
     )

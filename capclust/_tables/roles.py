@@ -41,11 +41,11 @@ def resolve_roles(roles: Roles, kinds: Mapping[str, str], metric: str) -> Roles:
     for noun, listed in (("feature", features), ("demand", roles.demands)):
         if len(set(listed)) < len(listed):
             raise InputError(f"A {noun} is named twice in {list(listed)}. Name each once.")
-    if roles.label is not None and kinds[roles.label] not in (NUMBER, ON_REQUEST):
-        raise InputError(
-            f"Column {roles.label!r} is not numeric. Labels are the numbers of clusters, from 0. "
-            "Number them, or cast the column."
-        )
+    for name in roles.cluster_columns.values():
+        if kinds[name] == VECTOR:
+            raise InputError(
+                f"Column {name!r} holds lists. Give one with the numbers or names of clusters."
+            )
     is_one_vector = len(features) == 1 and kinds[features[0]] == VECTOR
     for name in (*(() if is_one_vector else features), *roles.numbers):
         if kinds[name] not in (NUMBER, ON_REQUEST):

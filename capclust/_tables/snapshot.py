@@ -20,6 +20,7 @@ from capclust._support.arrays import Array
 from capclust._support.arrow import to_arrow
 from capclust._support.errors import ChangedInputError, InputError
 from capclust._tables.annotations import list_annotations
+from capclust._tables.joined import JoinedColumn
 from capclust._tables.parquet import (
     FileLayout,
     RangeIndex,
@@ -65,7 +66,8 @@ class RowGroup(NamedTuple):
 class Snapshot:
     """`files` all have rows. `schema` holds every file's columns, and then those of folders.
 
-    `mapped` has the columns that files store under other names, and `version` is the table's.
+    `mapped` has the columns that files store under other names, and `version` is the table's. A
+    `joined` column is not in the schema, but can be read under the name `joined_name`.
     """
 
     files: list[DataFile]
@@ -74,6 +76,7 @@ class Snapshot:
     categories: dict[str, pa.Array]
     mapped: dict[str, pa.Field]
     version: int | None
+    joined: JoinedColumn | None = None
 
     @cached_property
     def rows(self) -> int:
@@ -88,10 +91,17 @@ class Snapshot:
         """The name under which a batch can carry its rows' numbers, as if they were a column."""
         return find_spare_name("position", self.schema.names)
 
+    @cached_property
+    def joined_name(self) -> str:
+        return find_spare_name("previous cluster", self.schema.names)
+
+    def get_type(self, name: str) -> pa.DataType:
+        return pa.int32() if name == self.joined_name else self.schema.field(name).type
+
     def get_stored_names(self, names: list[str]) -> list[str]:
         """Return what the files call these columns."""
-        mapped = self.mapped
-        return [mapped[n].name if n in mapped else n for n in names if n != self.position]
+        mapped, ours = self.mapped, (self.position, self.joined_name)
+        return [mapped[n].name if n in mapped else n for n in names if n not in ours]
 
     def find_annotated(self, kind: str) -> set[str]:
         """Return the columns that have this logical type of Parquet, which Arrow does not show."""
@@ -158,15 +168,16 @@ class Snapshot:
     ) -> pa.RecordBatch:
         """Return rows of one file, however they were read, as the named columns of `schema`."""
         stored = dict(zip(batch.schema.names, batch.columns, strict=True))
-        columns = [
-            to_arrow(positions)
-            if name == self.position
-            else self._conform_column(
-                name, stored.get(*self.get_stored_names([name])), file, positions
-            )
-            for name in names
-        ]
-        return pa.RecordBatch.from_arrays(columns, names)
+
+        def get_column(name: str) -> pa.Array:
+            if name == self.position:
+                return to_arrow(positions)
+            if name == self.joined_name and self.joined is not None:
+                return self.joined.take(positions)
+            own = stored.get(*self.get_stored_names([name]))
+            return self._conform_column(name, own, file, positions)
+
+        return pa.RecordBatch.from_arrays(list(map(get_column, names)), names)
 
     def _conform_column(
         self, name: str, stored: pa.Array | None, file: DataFile, positions: Array

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 
 from capclust import _pipeline
 from capclust._compat.spark_internals import is_repeatable
-from capclust._engine.inputs import as_centers, as_places, check_sites_and_fixed
+from capclust._engine.inputs import arrange_names, as_centers, as_places, check_sites_and_fixed
 from capclust._engine.spark.checkpoints import CannotCheckpointError
 from capclust._engine.spark.frames import FrameEngine
 from capclust._problem.options import spell_for_spark
@@ -61,14 +61,14 @@ class CapacitatedKMeans(Estimator, ClusteringParams, StoredStage):
     def _build_problem(self, engine: FrameEngine) -> Problem:
         get, metric, width = self._get, self._get("metric"), engine.width
         centers, init = as_places(get("centers"), metric, width), as_centers(get("initCenters"))
-        given, k = init if centers is None else centers, get("k")
-        is_derived = get("maxSize") is not None or get("maxDistance") is not None
-        if k is None and given is not None:
-            k = len(given)
-        elif k is None and not is_derived and not isinstance(get("minSize"), list):
+        k, is_derived = get("k"), get("maxSize") is not None or get("maxDistance") is not None
+        if k is None and centers is not None:
+            k = len(centers)
+        elif k is None and init is None and not is_derived and not isinstance(get("minSize"), list):
             k = DEFAULT_K
-        places = get("sites"), get("fixedCenters")
-        has_places = centers is None or any(places)
+        places, others = {"centers": centers}, (get("sites"), get("fixedCenters"))
+        if centers is None or any(others):
+            places |= check_sites_and_fixed(*others, metric, width)
         min_size, max_size, tolerance = self._get_sizes()
         return build_problem(
             engine.roles,
@@ -76,10 +76,10 @@ class CapacitatedKMeans(Estimator, ClusteringParams, StoredStage):
             min_size,
             max_size,
             tolerance,
-            centers=centers,
             init=init,
             approximate=not get("exact"),
-            **(check_sites_and_fixed(*places, metric, width) if has_places else {}),
+            names=arrange_names(get("names"), k, places),
+            **places,
             **self._collect_settings(),
         )
 

@@ -14,6 +14,7 @@ from capclust._compat.spark_internals import is_repeatable
 from capclust._engine.inputs import check_centers, check_rows
 from capclust._engine.spark.checkpoints import CannotCheckpointError
 from capclust._engine.spark.frames import FrameEngine
+from capclust._pipeline.identities import make_model_reader
 from capclust._pipeline.result import Result
 from capclust._pipeline.stored_models import make_price_labeller, predict, rebalance
 from capclust._problem.bounds import Bounds
@@ -65,7 +66,8 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, StoredStage):
 
     `transform` balances the frame that it is given: it scales the limits to that frame's total,
     rounds them outward, and runs a few jobs to meet them. It first checkpoints a frame that might
-    give other rows on another evaluation. With `exact=False`, and on a streaming
+    give other rows on another evaluation. With `scaleLimits=False` it keeps the minimum and the
+    maximum sizes as they were given. With `exact=False`, and on a streaming
     frame, it applies the price rule row by row and starts no job.
     """
 
@@ -78,7 +80,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, StoredStage):
         cls, result: Result, summary: dict[str, Any], frame: DataFrame
     ) -> "CapacitatedKMeansModel":
         model = cls()
-        model._model, model._result = result.model, result
+        model._model, model._result = replace(result.model, cluster_of_site=None), result
         model._summary = CapacitatedKMeansSummary(summary, model, frame)
         return model
 
@@ -108,6 +110,11 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, StoredStage):
         """Each centre's number among the sites, or among the travel costs."""
         indices = self._model.center_indices
         return None if indices is None else indices.tolist()
+
+    @property
+    def clusterNames(self) -> list[str | None] | None:
+        """Each cluster's name, if any has one."""
+        return list(self._model.names) or None
 
     @property
     def hasSummary(self) -> bool:
@@ -165,6 +172,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, StoredStage):
         if not by_prices and engine.rough_totals.rows:
             with suppress(EmptyInputError):  # every row is skipped
                 return engine.add_labels(self._rebalance(engine), name)
+        engine.use_cluster_reader(make_model_reader(engine, model))
         return engine.add_labels(make_price_labeller(model), name)
 
     def _warn_of_fitted_params(self) -> None:
@@ -188,8 +196,11 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, StoredStage):
     def _rebalance(self, engine: FrameEngine) -> Labeller:
         model, fitted, settings = self._apply_own_limits(), self._result, self._collect_settings()
         is_reusable = fitted and fitted.clustering.is_exact and model is self._model
+        scales = self._get("scaleLimits") is not False
         settings = {key: settings[key] for key in settings.keys() & _REBALANCING_SETTINGS}
-        return rebalance(engine, model, fitted if is_reusable else None, **settings).labeller
+        return rebalance(
+            engine, model, fitted if is_reusable else None, scales, **settings
+        ).labeller
 
     def _apply_own_limits(self) -> Model:
         """Return the model with the limits that are set now, or itself if they have not changed."""

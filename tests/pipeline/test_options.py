@@ -37,7 +37,7 @@ def test_an_estimator_takes_stores_and_documents_every_option(estimator):
 
 def test_the_functions_take_every_option_that_applies_to_them():
     everything = OF_FIT | OF_ESTIMATOR | {"centers"}
-    assert list_defaults(assign).keys() == everything - NOT_FOR_ASSIGN
+    assert list_defaults(assign).keys() - {"occupied"} == everything - NOT_FOR_ASSIGN
     of_search = {name for name, option in IN_MEMORY.items() if option.guides_search}
     assert list_defaults(evaluate).keys() - {"labels"} == everything - of_search - {"random_state"}
 

@@ -7,6 +7,7 @@ checkpoint would, whatever it is, and from there on it is an input like any othe
 import re
 import secrets
 from dataclasses import replace
+from typing import Any
 
 from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, Observation, SparkSession
@@ -30,6 +31,8 @@ from capclust._tables.versions import (
 
 _NAME_PART = r"`((?:[^`]|``)+)`|([^.`]+)"
 # How Delta says that changes are no longer there, or never were.
+# Each commit of ours says which run made it.
+RUN_PREFIX = "capclust "
 _NO_CHANGES = re.compile(
     "DELTA_MISSING_CHANGE_DATA|DELTA_CHANGE_DATA_FILE_NOT_FOUND|DELTA_CHANGE_DATA_FEED_INCOMPATIBLE"
     "|DELTA_TRUNCATED_TRANSACTION_LOG|DELTA_VERSIONS?_NOT_|FILE_NOT_EXIST|FileNotFoundException"
@@ -48,24 +51,39 @@ def name_delta_table(uri: str) -> str:
     return "delta.`" + uri.replace("`", "``") + "`"
 
 
-def overwrite_delta(spark: SparkSession, parquet: str, table: str) -> int:
-    """Replace a Delta table's rows by those of some files. Returns its new version."""
-    run = f"capclust {secrets.token_hex(8)}"
-    writer = spark.read.parquet(escape_glob(parquet)).write.format("delta").mode("overwrite")
+def write_delta(spark: SparkSession, parquet: str, table: str, append_to: int | None = None) -> int:
+    """Replace a Delta table's rows by those of some files, and return its new version.
+
+    Or append them to the version `append_to`, after undoing what a killed run of ours has left.
+    """
+    run, name = f"{RUN_PREFIX}{secrets.token_hex(8)}", name_delta_table(table)
+
+    def read_history() -> list[Any]:
+        return spark.sql(f"DESCRIBE HISTORY {name} LIMIT {SEARCHED_COMMITS}").collect()
+
+    writer = (
+        spark.read.parquet(escape_glob(parquet)).write.format("delta").option("userMetadata", run)
+    )
     with naming_job(spark, "write Delta"):
-        writer.options(
-            overwriteSchema=True, partitionOverwriteMode="static", userMetadata=run
-        ).save(table)
-    history = spark.sql(
-        f"DESCRIBE HISTORY {name_delta_table(table)} LIMIT {SEARCHED_COMMITS}"
-    ).collect()
-    return next(int(commit["version"]) for commit in history if commit["userMetadata"] == run)
+        if append_to is None:
+            writer = writer.options(overwriteSchema=True, partitionOverwriteMode="static")
+        elif any(
+            commit["version"] > append_to and (commit["userMetadata"] or "").startswith(RUN_PREFIX)
+            for commit in read_history()
+        ):
+            spark.sql(f"RESTORE TABLE {name} TO VERSION AS OF {append_to}").collect()
+        writer.mode("overwrite" if append_to is None else "append").save(table)
+    return next(
+        int(commit["version"]) for commit in read_history() if commit["userMetadata"] == run
+    )
 
 
 class SessionTable:
     """`name` is the user's, and `sql` the quoted one."""
 
-    def __init__(self, spark: SparkSession, name: str, sql: str) -> None:
+    def __init__(
+        self, spark: SparkSession, name: str, sql: str, version: int | None = None
+    ) -> None:
         self.name, self._spark, self._sql = name, spark, sql
         self.version: Version | None = None
         self.has_feed, self.places = False, list[str]()
@@ -83,6 +101,7 @@ class SessionTable:
         if is_delta:
             detail = spark.sql(f"DESCRIBE DETAIL {sql}").collect()[0]
             number = spark.sql(f"DESCRIBE HISTORY {sql} LIMIT 1").collect()[0]["version"]
+            number = number if version is None else version
             self.version = Version(detail["id"], number, flatten_types(schema.jsonValue()))
             self.has_feed = detail["properties"].get(FEED_SETTING, "").lower() == "true"
 

@@ -4,19 +4,21 @@ Executors read and write by themselves where they can. On Hadoop's file systems,
 """
 
 import json
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import reduce
 from typing import TypeAlias
 
 import pyarrow as pa
+from pyspark import StorageLevel
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.types import StructType
 
 from capclust._compat.spark_internals import copy_session, is_connect, read_hadoop_setting
 from capclust._engine.file_work import BatchWork, LabelBatch
-from capclust._engine.files import ColumnScan
+from capclust._engine.files import ColumnScan, JoinSide
 from capclust._engine.local import LocalRunner
 from capclust._engine.passes import LabelTotals
 from capclust._engine.spark.jobs import (
@@ -26,6 +28,8 @@ from capclust._engine.spark.jobs import (
     naming_job,
     quote_column,
 )
+from capclust._engine.spark.join_tasks import PARCELS, KeyTask, PackTask, ParcelFeed
+from capclust._engine.spark.joins import KEYED, join_on_spark, sort_with_joined_column
 from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.tasks import (
     LINE_END,
@@ -44,6 +48,7 @@ from capclust._storage.publish import CLAIMED, Staging
 from capclust._storage.store import REQUESTS, Store, is_hidden
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import Progress, log
+from capclust._tables.joined import JoinedColumn
 from capclust._tables.labels import FILE_BYTES, iterate_part_paths
 from capclust._tables.parquet import SPARK_VERSION, FileLayout
 from capclust._tables.snapshot import DataFile
@@ -56,6 +61,8 @@ Feeds: TypeAlias = list[tuple[DataFrame, Feed]]
 LEAST_PART = 1 << 18
 # The driver counts so many written labels in less time than a job takes to start.
 FEW_LABELS = 1 << 24
+# Making a row's key is about as much work as a pass over so many numbers.
+KEY_VALUES = 16
 # Up to so many tasks try whether they reach the output.
 MOST_PROBES = 16
 # Whatever the user's session says, these make Java hand over every row and value as it is stored.
@@ -100,6 +107,13 @@ class SparkRunner:
             for key, value in FAITHFUL.items():
                 self._spark.conf.set(key, value)
         ship(spark)
+        # Rows that have been brought together with a joined column, by that column and the names.
+        self._kept: dict[tuple[object, ...], DataFrame] = {}
+
+    def release(self) -> None:
+        """Free what the executors have kept between passes."""
+        while self._kept:
+            self._kept.popitem()[1].unpersist()
 
     def check_output(self, stage: Staging) -> None:
         """Refuse now an output that the executors would fail to write after the whole fit."""
@@ -154,6 +168,24 @@ class SparkRunner:
         store.delete(parts)
         return label_totals
 
+    def join(
+        self, rows: JoinSide, earlier: Sequence[JoinSide], store: Store, folder: str
+    ) -> JoinedColumn:
+        if any(_needs_driver(side.scan, self._spark.version) for side in (rows, *earlier)):
+            return self._driver.join(rows, earlier, store, folder)
+
+        def read(sides: Sequence[JoinSide]) -> DataFrame:
+            frames = [
+                frame.mapInArrow(KeyTask(pair_up, feed), KEYED)
+                for scan, pair_up in sides
+                for frame, feed in self._make_feeds(
+                    scan, count_tasks(self._spark, scan.snapshot.rows * KEY_VALUES)
+                )
+            ]
+            return _union(frames)
+
+        return join_on_spark(read([rows]), read(earlier), store, folder)
+
     def _write_directly(
         self, feeds: Feeds, labelling: LabelBatch, rows: int, store: Store, folder: str
     ) -> tuple[list[str], LabelTotals]:
@@ -189,7 +221,12 @@ class SparkRunner:
         return sorted(files, key=lambda path: (len(path), path)), receipts.value
 
     def _make_feeds(self, scan: ColumnScan, parts: int) -> Feeds:
-        snapshot, names = scan.snapshot, scan.names
+        snapshot, names, joined = scan.snapshot, scan.names, scan.snapshot.joined
+        if joined and not joined.store.is_portable:
+            scan = replace(scan, snapshot=replace(snapshot, joined=None))
+            if snapshot.joined_name in names:
+                return [self._make_parcel_feed(scan, parts, joined)]
+            return self._make_feeds(scan, parts)
         if _is_direct(scan):
             groups = sum(len(file.groups) for file in snapshot.files)
             parts = min(parts, groups, snapshot.size // LEAST_PART + 1)
@@ -206,6 +243,28 @@ class SparkRunner:
         for file in snapshot.files:
             alike.setdefault(schemas[file.layout], []).append(file)
         return [self._make_java_feed(scan, schema, files) for schema, files in alike.items()]
+
+    def _make_parcel_feed(
+        self, scan: ColumnScan, parts: int, joined: JoinedColumn
+    ) -> tuple[DataFrame, Feed]:
+        """Shuffle the rows to a joined column that executors cannot read, and keep them there."""
+        snapshot, key = (
+            scan.snapshot,
+            (joined, *(file.path for file in scan.snapshot.files[:1]), *scan.names),
+        )
+        if key not in self._kept:
+            others = [
+                name for name in scan.names if name not in (snapshot.joined_name, snapshot.position)
+            ]
+            feeds = self._make_feeds(replace(scan, names=[*others, snapshot.position]), parts)
+            packed = [
+                frame.mapInArrow(PackTask(feed, snapshot.position), PARCELS)
+                for frame, feed in feeds
+            ]
+            self._kept[key] = sort_with_joined_column(_union(packed), joined).persist(
+                StorageLevel.DISK_ONLY
+            )
+        return self._kept[key], ParcelFeed(scan.names, snapshot.position, snapshot.joined_name)
 
     def _make_java_feed(
         self, scan: ColumnScan, schema_text: str, files: list[DataFile]

@@ -19,6 +19,7 @@ from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.tasks import PIECES, LabelTask, MapTask
 from capclust._engine.tally import Summary
 from capclust._problem.labeller import Labeller
+from capclust._problem.problem import MAX_CLUSTERS
 from capclust._problem.roles import STRATUM_ROLE, Roles
 from capclust._problem.rows import LARGEST
 from capclust._support.progress import Progress
@@ -87,7 +88,7 @@ class FrameEngine(Engine):
             if name is not None:
                 self._inputs[role] = self._select_numbers(name).cast("double")
         for role, name in roles.side_columns.items():
-            is_text = role == STRATUM_ROLE
+            is_text = role == STRATUM_ROLE or not self._is_numeric(name)
             self._inputs[role] = (
                 self._select_text(name) if is_text else self._select_numbers(name).cast("double")
             )
@@ -127,6 +128,21 @@ class FrameEngine(Engine):
         labelled = by_rows.select("*", label.alias(name))
         return labelled if self._position is None else labelled.drop(self._position)
 
+    def holds_numbers(self, role: str) -> bool:
+        return self._is_numeric(self.roles.side_columns[role])
+
+    def count_names(self, role: str) -> dict[str, int]:
+        values = self._frame.select(self._inputs[role].alias("value")).dropna()
+        with self.progress.stage("names"), naming_job(self._spark, "names"):
+            found = values.groupBy("value").count().limit(MAX_CLUSTERS + 1).collect()
+        return {
+            str(value).removesuffix(".0" * self.holds_numbers(role)): rows for value, rows in found
+        }
+
+    def _is_numeric(self, name: str) -> bool:
+        kind = self._get_type(self._paths[name][0])
+        return isinstance(kind, T.NumericType | T.BooleanType | T.NullType)
+
     def _advise_on_bad_rows(self) -> str:
         return 'Mend the data, or set badRows="skip" to keep such rows with no cluster.'
 
@@ -149,7 +165,9 @@ class FrameEngine(Engine):
         return summary
 
     def _make_reader(self, inputs: dict[str, Column]) -> RowReader:
-        return RowReader({role: (role,) for role in inputs}, self.width, self.absent)
+        return RowReader(
+            {role: (role,) for role in inputs}, self.width, self.absent, None, self.clusters
+        )
 
     def _select_inputs(self, identified: bool) -> dict[str, Column]:
         if not identified:

@@ -32,7 +32,7 @@ class PriceRule:
         return self.cost_model.space
 
     def build_items(self, rows: Rows) -> Items:
-        return Items.of(rows, self.space, self.codes)
+        return self.cost_model.build_items(rows, self.codes)
 
     def rank(self, items: Items) -> Ranking:
         def rank_block(block: Block) -> Ranking:

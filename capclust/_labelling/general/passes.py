@@ -12,7 +12,7 @@ from capclust._problem.border import BorderSampler
 from capclust._problem.capacities import Resources
 from capclust._problem.items import Items
 from capclust._problem.metric import Space
-from capclust._problem.rows import Rows
+from capclust._problem.rows import NONE, Rows
 from capclust._support.arrays import Array, round_bits, round_to_grid
 from capclust._support.hashing import hash_rows, mix, to_uniform
 
@@ -80,8 +80,8 @@ class LookupPass:
 
 
 def place_keys(items: Items) -> Array:
-    """Return a hash of all that decides which centres each row can reach."""
-    return hash_rows(items.x, items.pinned * 1.0)
+    """Return a hash of each row's place, and of whether it is pinned."""
+    return hash_rows(items.x, (items.pinned > NONE) * 1.0)
 
 
 @dataclass(frozen=True, eq=False)

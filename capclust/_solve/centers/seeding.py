@@ -31,6 +31,10 @@ LEAST_SIDE, SIDE_RANGE = 0.35, 0.3
 # Seeds that move to points keep this share of their distance, so that no two coincide.
 KEPT_OFFSET = 1e-3
 
+# A seed that joins given ones is the best of so many. A point's weight grows with this power of its
+# cluster's load.
+NEW_SEED_TRIALS, CROWDING = 16, 2
+
 _Seeding = Callable[[Points, int, np.random.Generator], Array]
 
 
@@ -44,6 +48,25 @@ def seed_by_bisection(points: Points, sizes: Array, rng: np.random.Generator) ->
     axes.
     """
     return _run_seeding(partial(_find_balanced_centers, sizes), points, len(sizes), rng)
+
+
+def change_seed_count(costs: Costs, points: Points, k: int, rng: np.random.Generator) -> Costs:
+    """Return the first k seeds, or all of them and then new ones where they are most needed.
+
+    New ones are drawn as by k-means++, with more weight on the points of crowded clusters.
+    """
+    if costs.k >= k:
+        return costs.with_centers(costs.centers[:k])
+    nearest = list_nearest_arcs(points, costs).sink
+    load = np.bincount(nearest, points.mass, costs.k)
+    weight = points.weight * (load / load.mean())[nearest] ** CROWDING
+    if points.is_sparse:
+        seeds = rng.choice(len(points), k - costs.k, p=weight / weight.sum())
+    else:
+        x, draws = to_dense(points.x), rng.random((k - costs.k, NEW_SEED_TRIALS))
+        cost = weight * costs.compute_costs_to(x, nearest)
+        seeds, _ = _draw_more_seeds(x, weight, cost, draws, CostFunction.of(points.space))
+    return costs.with_centers(np.vstack([costs.centers, to_dense(points.x[seeds])]))
 
 
 def move_seeds_to_points(costs: Costs, points: Points) -> Costs:

@@ -55,7 +55,8 @@ def enumerate_partitions(
         return None
 
     cost_model = instance.build_cost_model(choice.get_centers(locations))
-    charges, travel = cost_model.compute_reassignment_costs(items), cost_model.compute_travel(items)
+    charges = cost_model.compute_reassignment_costs(items)
+    travel = choice.compute_travel_to(locations, items, cost_model)
     costs, locked = _sum_over_subsets(own, travel).T, choice.locked
     has_free_centers = k > locked and len(own) > 0
     if has_free_centers:

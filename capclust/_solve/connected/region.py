@@ -71,9 +71,9 @@ class Region:
         cost_model = self.instance.build_cost_model(
             self.choice.get_centers(locations), soft_radius=True
         )
-        return AssignmentProblem(
-            self.items, cost_model, self.capacities.select_clusters(self.numbers)
-        )
+        cluster_of_site = self.choice.map_sites(locations)
+        items = self.items if cluster_of_site is None else self.items.follow_sites(cluster_of_site)
+        return AssignmentProblem(items, cost_model, self.capacities.select_clusters(self.numbers))
 
     def anneal(
         self, labels: Array, job: RegionJob["Region"], repair_sweeps: int, must_find_feasible: bool
@@ -85,9 +85,7 @@ class Region:
         items, count = self.items, len(self.clusters)
         assignment = self.build_assignment(self.locations[self.clusters])
         offered, owner, suited = self._list_candidates(labels)
-        travel = assignment.cost_model.with_centers(
-            self.choice.get_centers(offered)
-        ).compute_travel(items)
+        travel = self.choice.compute_travel_to(offered, items, assignment.cost_model)
         served = np.flatnonzero(labels < count)
         way = travel[served, labels[served]]
         way = way[way < assignment.cost_model.penalty]

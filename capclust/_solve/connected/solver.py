@@ -106,8 +106,8 @@ def _search_partitions(
 
 def _make_failure(instance: Instance, best: ConnectedSearch, proven: bool) -> InfeasibleError:
     labels, locations, _ = best.current
-    bounds, centers = best.choice.get_bounds(locations), best.choice.get_centers(locations)
-    assignment = instance.build_assignment(centers, bounds, soft_radius=False)
+    bounds = best.choice.get_bounds(locations)
+    assignment = instance.build_assignment(best.choice, locations, soft_radius=False)
     lost = np.isinf(assignment.get_arc_costs(Flow.from_labels(instance.items, labels)))
     if lost.any():
         return infeasibility.make_connected_reach_error(instance, instance.items[lost], proven)

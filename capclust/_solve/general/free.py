@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.bounds import Bounds
+from capclust._problem.cost_model import CostModel
 from capclust._problem.items import Items
 from capclust._problem.limits import Limits
 from capclust._problem.rows import NONE
@@ -47,6 +48,12 @@ class FreeCenters:
 
     def get_bounds(self, locations: Array) -> Bounds:
         return self.bounds
+
+    def map_sites(self, locations: Array) -> None:
+        return None
+
+    def compute_travel_to(self, locations: Array, items: Items, cost_model: CostModel) -> Array:
+        return cost_model.with_centers(locations).compute_travel(items)
 
     def make_starts(self, instance: Instance) -> Iterator[Array]:
         anchors = self._find_anchors(instance)
@@ -104,7 +111,7 @@ class FreeCenters:
         anchors = instance.space.project(anchors)
         anchors[rows == 0] = np.nan
         if self.init is not None:
-            anchors[:] = self.init
+            anchors[: len(self.init)] = self.init[:k]
         anchors[: self.locked] = self.fixed
         return anchors
 

@@ -85,7 +85,10 @@ def make_out_of_reach_error(
         problem = f"{subject} without a travel cost to"
     fixes = [f"set {spell_option('unserved_cost')} to let rows stay out"]
     if (items.pinned > NONE).any():
-        fixes = ["unpin those that are pinned", *fixes[: int((items.pinned == NONE).any())]]
+        fixes = [
+            "unpin those that are pinned" + _mention_staying(instance, " or lower"),
+            *fixes[: int((items.pinned == NONE).any())],
+        ]
     if distance.max() < np.inf:
         fixes.insert(0, f"raise {radius} to {format_number(distance.max() * (1 + 1e-11))}")
     finding = f"{problem} every centre that they may join, such as {examples}."
@@ -116,7 +119,10 @@ def make_limits_error(
         for cause, applies in (
             (spell_option("max_distance"), instance.problem.max_distance is not None),
             ("the pairs that have a travel cost", _lacks_costs(instance)),
-            ("the pinned rows", (instance.items.pinned > NONE).any()),
+            (
+                "the pinned rows" + _mention_staying(instance, ", as are all known ones by"),
+                (instance.items.pinned > NONE).any(),
+            ),
             ("that each must be connected", instance.problem.neighbours is not None),
         )
         if applies
@@ -172,6 +178,15 @@ def check_distant_rows(instance: Instance, items: Items) -> None:
         f"lie more than twice {radius} from one another. Raise k to at least {len(distant)}, "
         f"give no k, raise {radius}, or set {spell_option('unserved_cost')} to let rows stay out."
     ).attach_examples(items[np.array(distant[:SHOWN_ROWS])], examples)
+
+
+def _mention_staying(instance: Instance, words: str) -> str:
+    """Return the words with the move cost after them, if that is what has pinned rows."""
+    return (
+        f"{words} the infinite {spell_option('move_cost')}"
+        if instance.problem.forbids_moves
+        else ""
+    )
 
 
 def _lacks_costs(instance: Instance) -> bool:

@@ -76,14 +76,16 @@ class Instance:
         return build_capacities(bounds, self.resources, self.k)
 
     def build_assignment(
-        self, centers: Array, bounds: Bounds, soft_radius: bool
+        self, choice: "CenterChoice", locations: Array, soft_radius: bool
     ) -> AssignmentProblem:
-        capacities = self.build_capacities(bounds).round_inward()
+        capacities = self.build_capacities(choice.get_bounds(locations)).round_inward()
         if self.is_sample:
             capacities = capacities.scale_to_sample(self._totals)
-        return AssignmentProblem(
-            self.items, self.build_cost_model(centers, soft_radius), capacities
-        )
+        cost_model = self.build_cost_model(choice.get_centers(locations), soft_radius)
+        if (cluster_of_site := choice.map_sites(locations)) is None:
+            return AssignmentProblem(self.items, cost_model, capacities)
+        cost_model = replace(cost_model, cluster_of_site=cluster_of_site)
+        return AssignmentProblem(self.items.follow_sites(cluster_of_site), cost_model, capacities)
 
     @cached_property
     def _totals(self) -> Array:
@@ -98,7 +100,7 @@ class Instance:
         if farthest is None:  # travel costs
             costs = x if isinstance(x, np.ndarray) else x.data
             farthest = float(costs.max(where=costs < np.inf, initial=0))
-        most = farthest**self.space.power + (problem.move_cost or 0) + (problem.unserved_cost or 0)
+        most = farthest**self.space.power + float(problem.charges.to_array().sum())
         weight = self.items.weight
         return PENALTY * (most or 1.0) * max(float(weight.mean()), float(weight.max()) / 10, 1e-150)
 
@@ -125,6 +127,12 @@ class CenterChoice(Protocol):
 
     def get_bounds(self, locations: Array) -> Bounds:
         """Return the limits of the clusters at these locations."""
+
+    def map_sites(self, locations: Array) -> Array | None:
+        """Return the cluster at each site, if rows refer to sites."""
+
+    def compute_travel_to(self, locations: Array, items: Items, cost_model: CostModel) -> Array:
+        """Return the costs (n, locations) that depend on where a row's centre is."""
 
     def make_starts(self, instance: Instance) -> Iterable[Array]: ...
 

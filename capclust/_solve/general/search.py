@@ -127,9 +127,7 @@ def descend(
     """Return the best trial met, and the programs solved."""
     best, used = None, 0
     for turn in range(rounds):
-        assignment = instance.build_assignment(
-            choice.get_centers(locations), choice.get_bounds(locations), soft_radius=True
-        )
+        assignment = instance.build_assignment(choice, locations, soft_radius=True)
         relaxed = relax(
             assignment,
             np.zeros(assignment.capacities.shape) if prices is None else prices,

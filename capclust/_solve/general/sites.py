@@ -8,7 +8,7 @@ import numpy as np
 from capclust._problem.blocks import BLOCK_VALUES
 from capclust._problem.bounds import Bounds
 from capclust._problem.cost_model import CostModel
-from capclust._problem.items import Items
+from capclust._problem.items import Items, map_sites
 from capclust._problem.rows import NONE
 from capclust._solve.flow import Flow
 from capclust._solve.general.assignment import AssignmentProblem
@@ -24,7 +24,8 @@ NEAREST = 4
 class Sites:
     """`places` (s, d) are embedded. The `required` numbers of them are the first clusters.
 
-    `limits` has a row for each place if it is `by_site`. `init` are centres to start near.
+    `bounds` has a row for each place if it is `by_site`. `init` are centres to start near. If rows
+    refer to sites, they do so by the `numbers` (s,), and leaving a site is then charged as travel.
     """
 
     places: Array
@@ -32,6 +33,7 @@ class Sites:
     bounds: Bounds
     by_site: bool
     init: Array | None = None
+    numbers: Array | None = None
 
     @property
     def locked(self) -> int:
@@ -51,13 +53,21 @@ class Sites:
     def get_bounds(self, locations: Array) -> Bounds:
         return self.bounds.select_rows(locations) if self.by_site else self.bounds
 
+    def map_sites(self, locations: Array) -> Array | None:
+        return None if self.numbers is None else map_sites(self.numbers[locations])
+
     def compute_travel(self, items: Items, cost_model: CostModel) -> Array:
         """Return the travel cost (n, s) from each item to each site."""
-        cost_model, blocks = (
-            cost_model.with_centers(self.places),
-            split_rows(len(items), len(self.places), BLOCK_VALUES),
-        )
-        return np.concatenate([cost_model.compute_travel(items[rows]) for rows in blocks])
+        return self.compute_travel_to(np.arange(len(self.places)), items, cost_model)
+
+    def compute_travel_to(self, locations: Array, items: Items, cost_model: CostModel) -> Array:
+        cost_model = cost_model.with_centers(self.places[locations])
+        blocks = split_rows(len(items), len(locations), BLOCK_VALUES)
+        travel = np.concatenate([cost_model.compute_travel(items[rows]) for rows in blocks])
+        if self.numbers is not None and cost_model.move_cost:
+            charge = cost_model.move_cost * items.weight * (items.previous_site > NONE)
+            travel += charge[:, None] * (items.previous_site[:, None] != self.numbers[locations])
+        return travel
 
     def make_starts(self, instance: Instance) -> list[Array]:
         items, rng, cost_model = (
@@ -69,7 +79,8 @@ class Sites:
         if cost_model.unserved_cost < np.inf:
             np.minimum(travel, cost_model.unserved_cost * items.weight[:, None], out=travel)
         travel = np.ascontiguousarray(travel.T * items.count)
-        anchors = self._find_anchors(instance, travel)
+        former = self._find_former_sites(instance)
+        anchors = self._find_anchors(instance, travel, self.init if former is None else None)
         is_held = anchors > NONE
 
         def start(work: float, first: Array | None = None) -> Array:
@@ -83,10 +94,10 @@ class Sites:
             return locations
 
         found = [start(0) for _ in range(1 if is_held.all() else instance.effort.general_starts)]
+        if former is not None:
+            found[:0] = former, start(0, former)
         best = min(found, key=lambda locations: travel[locations].min(axis=0).sum())
-        assignment = instance.build_assignment(
-            self.get_centers(best), self.get_bounds(best), soft_radius=True
-        )
+        assignment = instance.build_assignment(self, best, soft_radius=True)
         if assignment.capacities.hold(
             assignment.evaluate_dual(np.zeros(assignment.capacities.shape)).sizes
         ):  # limits may not matter
@@ -124,16 +135,36 @@ class Sites:
             )
         return moved
 
-    def _find_anchors(self, instance: Instance, travel: Array) -> Array:
+    def _find_former_sites(self, instance: Instance) -> Array | None:
+        """Return the locations (k,) that had the most weight, if rows bring their former sites."""
+        items = instance.items
+        is_known = (items.previous_site > NONE) & (items.previous_site < len(self.places))
+        if self.numbers is None or not is_known.any():
+            return None
+        weight = (items.weight * items.count)[is_known]
+        weight = np.bincount(items.previous_site[is_known], weight, len(self.places))
+        ranked = np.argsort(-weight[self.numbers], kind="stable")
+        chosen = ranked[~np.isin(ranked, self.required)][: instance.k - self.locked]
+        if (places := instance.problem.former_places) is not None:
+            # Limits may go by a cluster's number, so the sites start in their former order.
+            chosen = chosen[
+                np.argsort(
+                    map_sites(places[places < len(self.places)]).take(
+                        self.numbers[chosen], mode="clip"
+                    ),
+                    kind="stable",
+                )
+            ]
+        return np.append(self.required, chosen)
+
+    def _find_anchors(self, instance: Instance, travel: Array, init: Array | None) -> Array:
         """Return each cluster's site (k,) if that is required or best for its own rows, or NONE."""
         items, anchors = instance.items, np.full(instance.k, NONE)
         anchors[: self.locked] = self.required
         anchor_cluster = items.anchor_cluster
         for j in range(self.locked, instance.k):
-            if self.init is not None:
-                cost = instance.build_cost_model(self.places).compute_distances(
-                    self.init[j : j + 1]
-                )[0]
+            if init is not None and j < len(init):
+                cost = instance.build_cost_model(self.places).compute_distances(init[j : j + 1])[0]
             elif (anchor_cluster == j).any():
                 cost = travel[:, anchor_cluster == j].sum(axis=1)
             else:

@@ -12,6 +12,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from capclust._problem.bounds import Bounds
+from capclust._problem.cost_model import CostModel
 from capclust._problem.infeasibility import SearchError
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import NONE
@@ -78,11 +79,11 @@ class Placement(NamedTuple):
         return self.choice.get_bounds(self.locations)
 
     def build_assignment(self, instance: Instance, soft_radius: bool = False) -> AssignmentProblem:
-        return instance.build_assignment(
-            self.choice.get_centers(self.locations),
-            self.choice.get_bounds(self.locations),
-            soft_radius,
-        )
+        return instance.build_assignment(self.choice, self.locations, soft_radius)
+
+    def build_cost_model(self, instance: Instance) -> CostModel:
+        cost_model = instance.build_cost_model(self.choice.get_centers(self.locations))
+        return replace(cost_model, cluster_of_site=self.choice.map_sites(self.locations))
 
     def is_certain(self, instance: Instance) -> bool:
         """Return whether what is impossible at these centres is so at all others."""
@@ -258,16 +259,18 @@ def _build_center_choice(instance: Instance) -> CenterChoice:
     if problem.sites is None:
         if not problem.medoids:
             return free
-        places, required = _choose_medoid_candidates(instance, free), np.zeros(0, np.intp)
-    else:
-        places = to_dense(space.embed(problem.sites))
-        required = np.flatnonzero([] if problem.required is None else problem.required)
-        if len(places) == instance.k and not len(fixed) and not len(required):
-            required = np.arange(instance.k)
+        places = np.vstack([fixed, _choose_medoid_candidates(instance, free)])
+        return Sites(places, np.arange(len(fixed)), bounds, False, init)
+
+    order = problem.place_order
+    places = np.vstack([fixed, to_dense(space.embed(problem.sites))])[order]
+    required = np.argsort(order)[problem.locked_places]
+    if len(places) == instance.k and not len(required):
+        required = np.arange(instance.k)
     if problem.has_site_bounds:
-        bounds = bounds.prepend_fixed(problem.fixed_bounds, len(fixed))
-    required = np.append(np.arange(len(fixed)), len(fixed) + required)
-    return Sites(np.vstack([fixed, places]), required, bounds, problem.has_site_bounds, init)
+        bounds = bounds.prepend_fixed(problem.fixed_bounds, len(fixed)).select_rows(order)
+    numbers = order if problem.follows_sites else None
+    return Sites(places, required, bounds, problem.has_site_bounds, init, numbers)
 
 
 def _choose_medoid_candidates(instance: Instance, free: FreeCenters) -> Array:
@@ -352,7 +355,7 @@ def _polish(instance: Instance, found: GeneralSolution) -> GeneralSolution:
     if len(items) > FEW_ITEMS or instance.k == choice.locked:
         return found
     if isinstance(choice, Sites) and (items.count == 1).all():
-        if items.has_numbered_clusters or _may_gain(instance, found):
+        if items.has_numbered_clusters or choice.numbers is not None or _may_gain(instance, found):
             locations, labels = reoptimize_sites_by_region(
                 instance, choice, found.placement.locations, found.flow.cluster
             )

@@ -65,6 +65,7 @@ def convert_csv(
     features: Sequence[str] | None,
     numbers: Sequence[str],
     others: Sequence[str],
+    numbers_or_names: Sequence[str] = (),
     options: CsvOptions,
     lenient: bool = False,
 ) -> list[int]:
@@ -76,6 +77,7 @@ def convert_csv(
             numbers.
         numbers: More columns to parse as numbers, such as weights.
         others: Columns with another role, which never become features by themselves.
+        numbers_or_names: Columns that are parsed as numbers unless they hold other text.
         lenient: In a column of numbers, turn other text into null instead of raising.
 
     Raises:
@@ -92,17 +94,23 @@ def convert_csv(
         features = ()
     required = {find_column(name, names) for name in (*(features or ()), *numbers)}
     reserved = {find_column(name, names) for name in others}
+    either = {find_column(name, names) for name in numbers_or_names} - required
     for source in sources:
         for name, column in source.columns.items():
-            if name in required or (features is None and name not in reserved):
-                column.contents = ColumnProfile(named=name in required)
+            if name in required | either or (features is None and name not in reserved):
+                column.contents = ColumnProfile(named=name in required | either)
         _survey(source)
     for source in sources[1:]:
         _require_same_columns(source, sources[0])
 
     names = list(sources[0].columns)
     sources = [source for source in sources if source.rows]
-    numeric = [name for name in names if name in required or _is_feature(name, sources, lenient)]
+    required |= {name for name in either if not _holds_names(name, sources, lenient)}
+    numeric = [
+        name
+        for name in names
+        if name in required or (name not in either and _is_feature(name, sources, lenient))
+    ]
     for name in required:
         _require_one_unit(name, sources)
     marks = [_detect_decimal_marks(source, numeric, options.decimal, lenient) for source in sources]
@@ -197,6 +205,14 @@ def _survey(source: _File) -> None:
                 column.contents.add(cells)
     # A delimiter at the end of each line does not make a column.
     source.columns = {name: c for name, c in source.columns.items() if c.named or not c.blank}
+
+
+def _holds_names(name: str, sources: list[_File], lenient: bool) -> bool:
+    """Return whether a column has text or codes. If `lenient`, a little text is only a fault."""
+    found = [contents for source in sources if (contents := source.columns[name].contents)]
+    numbers, strays = sum(one.numbers for one in found), sum(one.strays.count for one in found)
+    is_faulty = lenient and numbers >= 4 * strays
+    return any(one.codes for one in found) or (strays > 0 and not is_faulty)
 
 
 def _is_feature(name: str, sources: list[_File], lenient: bool) -> bool:

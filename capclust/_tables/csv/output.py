@@ -18,12 +18,9 @@ import pyarrow.csv as arrow_csv
 
 from capclust._support.arrow import unwrap
 from capclust._support.errors import InputError
+from capclust._support.formulas import defuse
 from capclust._support.ids import format_ids
 from capclust._tables.types import get_extension_settings
-
-# Spreadsheets skip leading spaces, and some accept the full-width forms of = + - @.
-_FORMULA = r"^[\s\pZ]*[-=+@\t\r\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]"
-_NUMBER = r"^ *[-+]?(\d+([.,]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)? *$"
 
 
 def write_csv(
@@ -34,14 +31,16 @@ def write_csv(
 ) -> None:
     """Stream `batches` to `target` as UTF-8 with a byte-order mark, which Excel needs.
 
-    Text that a spreadsheet would take for a formula gets a leading apostrophe. `intervals` names
-    the columns of Parquet's type INTERVAL, which Arrow reads as plain bytes.
+    If the file exists, they are appended under its header. Text that a spreadsheet would take for a
+    formula gets a leading apostrophe. `intervals` names the columns of Parquet's type INTERVAL,
+    which Arrow reads as plain bytes.
     """
-    names = _defuse(pa.array(schema.names, pa.string())).to_pylist()
+    names = defuse(pa.array(schema.names, pa.string())).to_pylist()
     header = ",".join('"' + name.replace('"', '""') + '"' for name in names)
     options = arrow_csv.WriteOptions(include_header=False)
-    with target.open("wb") as file:
-        file.write(codecs.BOM_UTF8 + header.encode() + b"\n")
+    with target.open("ab") as file:
+        if not file.tell():
+            file.write(codecs.BOM_UTF8 + header.encode() + b"\n")
         for batch in batches:
             columns = [
                 _format_intervals(column)
@@ -49,7 +48,7 @@ def write_csv(
                 else _format_column(column, field)
                 for column, field in zip(batch.columns, schema, strict=True)
             ]
-            columns = [_defuse(one) if one.type == pa.string() else one for one in columns]
+            columns = [defuse(one) if one.type == pa.string() else one for one in columns]
             arrow_csv.write_csv(pa.RecordBatch.from_arrays(columns, names), file, options)
 
 
@@ -58,7 +57,7 @@ def format_small_csv(columns: Mapping[str, Sequence[Any]]) -> bytes:
     text = io.StringIO()
     rows = [list(row) for row in (columns, *zip(*columns.values(), strict=True))]
     places = [(row, at) for row in rows for at, cell in enumerate(row) if isinstance(cell, str)]
-    harmless = _defuse(pa.array([row[at] for row, at in places], pa.string())).to_pylist()
+    harmless = defuse(pa.array([row[at] for row, at in places], pa.string())).to_pylist()
     for (row, at), cell in zip(places, harmless, strict=True):
         row[at] = cell
     csv.writer(text).writerows(rows)
@@ -144,13 +143,6 @@ def _to_cells(column: pa.Array) -> pa.Array:
     values = (_to_plain(value, dtype) for value in column.to_pylist())
     texts = [v if v is None or isinstance(v, str) else _to_json(v) for v in values]
     return pa.array(texts, pa.string())
-
-
-def _defuse(text: pa.Array) -> pa.Array:
-    risky = pc.and_not(
-        pc.match_substring_regex(text, _FORMULA), pc.match_substring_regex(text, _NUMBER)
-    )
-    return pc.if_else(risky, pc.utf8_replace_slice(text, 0, 0, "'"), text)
 
 
 def _to_json(value: object) -> str:

@@ -1,4 +1,4 @@
-"""This module replaces the rows of a Delta table by labels, in one commit."""
+"""This module writes labels to a Delta table, in one commit."""
 
 import re
 import secrets
@@ -33,8 +33,11 @@ def check_writable(schema: pa.Schema, path: str) -> None:
         )
 
 
-def write_delta(store: Store, labels: Snapshot, path: str) -> int:
-    """Replace the table's rows, and return its new version."""
+def write_delta(store: Store, labels: Snapshot, path: str, append_to: int | None = None) -> int:
+    """Replace the table's rows, and return its new version.
+
+    Or append to the version `append_to`, after undoing what a killed run of ours has left.
+    """
     deltalake, schema = import_deltalake("--format delta"), _to_delta_schema(labels.schema)
     run, failures = secrets.token_hex(8), []
     place = Path(path) if isinstance(store, LocalStore) else path
@@ -52,11 +55,16 @@ def write_delta(store: Store, labels: Snapshot, path: str) -> int:
 
     cause = "another run has removed the table"
     try:
+        if append_to is not None and any(
+            commit["version"] > append_to and RUN_KEY in commit
+            for commit in _read_history(deltalake, place, options)
+        ):
+            deltalake.DeltaTable(place, storage_options=options).restore(append_to)
         deltalake.write_deltalake(
             place,
             pa.RecordBatchReader.from_batches(schema, iterate_batches()),
-            mode="overwrite",
-            schema_mode="overwrite",
+            mode="overwrite" if append_to is None else "append",
+            schema_mode="overwrite" if append_to is None else None,
             storage_options=options,
             commit_properties=deltalake.CommitProperties(custom_metadata={RUN_KEY: run}),
         )

@@ -43,10 +43,10 @@ USE_SPARK = "Run with --engine spark in a session that has Delta"
 
 
 class DeltaTable:
-    def __init__(self, store: Store, path: str) -> None:
+    def __init__(self, store: Store, path: str, version: int | None = None) -> None:
         self.name, self.places, self._store = path, [path], store
         self._commits: dict[int, list[dict[str, Any]]] = {}
-        with self._replaying() as table:
+        with self._replaying(version) as table:
             self._files = pa.table(table.get_add_actions(flatten=False))
             metadata, schema = table.metadata(), table.schema()
             described, settings = json.loads(schema.to_json()), metadata.configuration

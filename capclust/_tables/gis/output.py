@@ -53,7 +53,7 @@ def write_layer(
 ) -> None:
     """Write a GIS file. `kind` is the type that all shapes have, in GDAL's words.
 
-    The suffix picks the format.
+    The suffix picks the format. If the file exists, the rows are appended.
     """
     form = target.suffix[1:]
     pyogrio = import_optional("pyogrio", f"--format {form}")
@@ -75,6 +75,7 @@ def write_layer(
                 pa.RecordBatchReader.from_batches(first.schema, chain([first], simple)),
                 plain,
                 layer="labels",
+                append=plain.exists(),
                 driver=DRIVERS[form],
                 geometry_name=name,
                 geometry_type=kind,

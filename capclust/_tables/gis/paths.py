@@ -35,5 +35,7 @@ def writable_path(path: Path) -> Iterator[Path]:
         return
     with tempfile.TemporaryDirectory(prefix="capclust-") as scratch:
         spare = Path(scratch, _MISREAD.sub("_", path.name))
+        if path.exists():  # rows are to be appended to it
+            shutil.copyfile(path, spare)
         yield spare
         shutil.move(spare, path)

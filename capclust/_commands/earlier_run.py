@@ -1,0 +1,166 @@
+"""This module gives `capclust fit --from` the settings, centres, names and labels of a result."""
+
+from argparse import Namespace
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from capclust._commands.carried_options import merge_options
+from capclust._commands.context import Context
+from capclust._commands.earlier_labels import join_labels, list_parts, open_labels
+from capclust._commands.given_centers import align_centers
+from capclust._commands.places import PlaceTable
+from capclust._commands.stored_options import read_options
+from capclust._engine.files import FileEngine
+from capclust._problem.cluster_columns import make_name_keys
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.problem import Problem
+from capclust._problem.rows import CLOSED
+from capclust._storage.publish import Staging
+from capclust._storage.stored_result import StoredResult, open_result
+from capclust._support.arrays import Array
+from capclust._support.errors import InputError
+from capclust._support.names import fold
+from capclust._support.option_names import as_flag
+from capclust._support.progress import log
+from capclust._tables.roles import LABEL
+
+
+@dataclass(frozen=True, eq=False)
+class EarlierRun:
+    """A stored `result`, and those of its `tables` of centres and sites that are carried over."""
+
+    result: StoredResult
+    tables: dict[str, PlaceTable]
+
+    @classmethod
+    def open(cls, context: Context, args: Namespace) -> tuple["EarlierRun", Namespace]:
+        """Return the run that `--from` names, and the arguments with its settings."""
+        path = getattr(args, "from")
+        result = open_result(context.open_store(path), path)
+        options, tables = read_options(result)
+        if (
+            result.has_labels
+            and (args.id or options.get("id"))
+            and "id" not in (args.without or "")
+        ):
+            options.pop("previous", None)  # the result's own labels are the later ones
+        args = merge_options(args, options, result, context.progress)
+        return cls(result, {key: tables[key] for key in tables.keys() & args.carried}), args
+
+    def get_table(self, key: str, engine: FileEngine) -> PlaceTable:
+        """Return a carried table, in the order and the system of the engine's features."""
+        table, model = self.tables[key], self.result.model
+        before, now = (list(map(fold, roles.demands)) for roles in (model.roles, engine.roles))
+        if before != now and not (table.low is None and table.high is None):
+            raise InputError(
+                f"The limits in {as_flag(key)} of {self.result.path} are for other demands. Give "
+                "that table again."
+            )
+        if engine.metric == PRECOMPUTED:
+            return table
+        x = align_centers(replace(model, centers=table.x), engine.roles.features or (), engine.crs)
+        return table._replace(x=x)
+
+    def join_previous(self, context: Context, engine: FileEngine, stage: Staging) -> None:
+        """Give each row its cluster in the result as the previous one, unless a column has that."""
+        path, key, note = self.result.path, engine.roles.id, context.progress.note
+        if engine.roles.previous is not None or not engine.snapshot.rows:
+            return
+        if key is None or not self.result.has_labels:
+            cause = "there is no --id" if self.result.has_labels else "it has no labels"
+            note(
+                f"The rows' clusters in {path} are not known, since {cause}. Moves are not counted."
+            )
+            return
+        parts = list_parts(context, self.result)
+        defused = any(part.format == "csv" for part in parts)
+        earlier = [
+            open_labels(context, part, stage, key).make_join_side(key, LABEL, defused)
+            for part in parts
+        ]
+        rows = engine.make_join_side(key, engine.snapshot.position, defused)
+        joined = join_labels(context, rows, earlier, stage)
+        engine.attach_previous(joined)
+        log.info(
+            "%s of the %s rows are in %s", f"{joined.matched:,}", f"{engine.snapshot.rows:,}", path
+        )
+        if joined.ambiguous:
+            note(
+                f"{joined.ambiguous:,} rows have an id that {path} has in several clusters, so "
+                f"they count as new. Make {key!r} differ between rows."
+            )
+        elif not joined.matched:
+            note(f"No value of {key!r} is in the labels of {path}, so all rows count as new.")
+
+    def continue_in(self, problem: Problem, engine: FileEngine, keeps_k: bool) -> Problem:
+        """Return the problem with the result's centres to start from, and its names.
+
+        `keeps_k` says that k was given now, and not carried over.
+        """
+        model, features = self.result.model, engine.roles.features or ()
+        has_coordinates = PRECOMPUTED not in (problem.metric, model.space.metric)
+        centers = align_centers(model, features, engine.crs) if has_coordinates else None
+        follows_sites = problem.sites is not None and model.center_indices is not None
+        places, names = np.arange(model.k), problem.names
+        if follows_sites:
+            given = [one for one in (problem.fixed_centers, problem.sites) if one is not None]
+            places = self._find_places(names, np.vstack(given), centers)
+        elif problem.centers is not None:
+            places = self._find_places(names, problem.centers, centers)
+            # A centre that cannot be recognised is taken for the one that had its number.
+            is_nameless = not (names and model.names)
+            is_free = is_nameless & (places == CLOSED) & ~np.isin(np.arange(model.k), places)
+            places = np.where(is_free, np.arange(model.k), places)
+        elif problem.sites is None:
+            names = (
+                *names,
+                *[None] * (problem.fixed_count - len(names)),
+                *model.names[problem.fixed_count :],
+            )
+        if not problem.names and problem.centers is not None and model.k == problem.k:
+            names = tuple(model.names[at] for at in np.argsort(places)) if model.names else ()
+        return replace(
+            problem,
+            init=centers if problem.centers is None else None,
+            names=names if any(names) else (),
+            former_places=places,
+            follows_sites=follows_sites,
+            k_may_change=problem.k is not None and problem.centers is None and not keeps_k,
+        )
+
+    def _find_places(self, names: Sequence[str | None], x: Array, centers: Array | None) -> Array:
+        """Return the place (k,) that has each former cluster's name, or else its coordinates.
+
+        Of several such places, it takes that which the cluster had before, or else the first.
+        """
+        model = self.result.model
+        has_names = any(names) and any(model.names)
+
+        def describe(
+            keys: Sequence[str | None], rows: Array | None, count: int
+        ) -> list[tuple[Hashable, Hashable]]:
+            places = (
+                [None] * count
+                if rows is None or centers is None
+                else list(map(tuple, rows.tolist()))
+            )
+            return list(
+                zip(make_name_keys(keys) if has_names else [None] * count, places, strict=True)
+            )
+
+        candidates = defaultdict[Hashable, list[int]](list)
+        for number, (name, place) in enumerate(describe(names, x, len(x))):
+            candidates[name, place].append(number)
+            candidates[name].append(number)
+        found, taken = np.full(model.k, CLOSED), set[int]()
+        indices = model.center_indices
+        for cluster, (name, place) in enumerate(describe(model.names, centers, model.k)):
+            fitting = candidates.get((name, place)) or (candidates.get(name, []) if name else [])
+            if free := [number for number in fitting if number not in taken]:
+                own = cluster if indices is None else int(indices[cluster] + np.sum(indices < 0))
+                found[cluster] = own if own in free else free[0]
+                taken.add(int(found[cluster]))
+        return found

@@ -1,0 +1,157 @@
+"""This module stores the options of a run, and reads them from a result for the next one."""
+
+import hashlib
+from argparse import Namespace
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from capclust._commands.arguments import parse_stored
+from capclust._commands.choices import SideInputs
+from capclust._commands.context import Context, is_catalog
+from capclust._commands.flags import list_flags
+from capclust._commands.places import PlaceTable
+from capclust._engine.files import FileEngine
+from capclust._problem.model import Model
+from capclust._problem.options import PRECOMPUTED
+from capclust._problem.rows import NONE
+from capclust._storage.model_file import to_json_numbers
+from capclust._storage.publish import RUN
+from capclust._storage.run_file import Run
+from capclust._storage.store import Entry
+from capclust._storage.stored_result import StoredResult
+from capclust._support.names import join_names
+from capclust._tables.sources import Source
+
+# These flags are about one run, and not about the problem.
+OF_ONE_RUN = {"output", "overwrite", "engine", "config", "quiet", "from", "without", "init"}
+# A result holds these tables themselves, by their flag and their field of `SideInputs`.
+TABLES = {"centers": "centers", "sites": "sites", "fixed_centers": "fixed"}
+# These files change with the rows, so a result holds their paths.
+PER_ROW_FILES = "costs", "adjacency"
+LIMITS = "min_size", "max_size", "tolerance"
+
+
+def record_run(
+    context: Context,
+    args: Namespace,
+    engine: FileEngine,
+    source: Source,
+    beside: SideInputs | None = None,
+    k: int | None = None,
+) -> Run:
+    """Return the record of a run on these files. Only that of a fit has the files `beside` them.
+
+    `k` is the number of clusters that the next run is to keep.
+    """
+    values, roles = dict(args.stated), engine.roles
+    values |= {"id": roles.id, "k": k, "features": list(roles.features or ()) or None}
+    if roles.is_previous_joined:
+        values.pop("previous", None)
+    for key in PER_ROW_FILES:
+        if (path := values.get(key)) and not is_catalog(path):
+            values[key] = context.open_store(path).resolve(path)
+    options = {
+        name: _to_json(value)
+        for name in list_flags("fit")
+        if name not in OF_ONE_RUN
+        and (value := values.get(name.replace("-", "_"))) not in (None, "")
+    }
+    tables = {
+        key: _table_to_json(table)
+        for key, field in TABLES.items()
+        if values.get(key) and (table := getattr(beside, field, None)) is not None
+    }
+    return Run(
+        options=options,
+        is_complete=beside is not None,
+        tables=tables,
+        columns=engine.snapshot.schema,
+        rows=engine.snapshot.rows,
+        fitted_files=[hash_file_entry(file) for file in source.files],
+    )
+
+
+def hash_file_entry(file: Entry) -> str:
+    return hashlib.sha256(f"{file.path} {file.size} {file.modified}".encode()).hexdigest()[:16]
+
+
+def read_options(result: StoredResult) -> tuple[dict[str, Any], dict[str, PlaceTable]]:
+    """Return a result's options as parsed flags, and its tables of centres and sites."""
+    run, source = result.run, f"{result.path}/{RUN}"
+    if run.is_complete:
+        tables = {key: _table_from_json(table) for key, table in run.tables.items()}
+        return parse_stored(run.options, source), tables
+    tables = _list_model_tables(result.model)
+    options = _list_model_options(result.model) | dict.fromkeys(tables, result.path) | run.options
+    return parse_stored(
+        {key: one for key, one in options.items() if one is not None}, source
+    ), tables
+
+
+def _list_model_options(model: Model) -> dict[str, Any]:
+    roles, space, has_features = model.roles, model.space, model.space.metric != PRECOMPUTED
+    limits: list[Any] = list(model.bounds.to_arguments())
+    if roles.more_demands:
+        limits = [
+            {
+                name: own
+                for demand, name in enumerate(roles.demands)
+                if (own := model.bounds.select_demands([demand]).to_arguments()[side]) is not None
+            }
+            for side in range(len(LIMITS))
+        ]
+    return {
+        "k": model.k,
+        "features": list(model.features) or None,
+        "weight": roles.weight,
+        "demand": join_names(roles.demands) if roles.more_demands else roles.demand,
+        "stratify": roles.stratum,
+        "previous": roles.previous,
+        "pinned": roles.pinned,
+        "metric": space.metric if has_features else None,
+        "power": space.power,
+        "standardize": space.scale is not None or None,
+        **dict(zip(LIMITS, limits, strict=True)),
+        **model.cost_settings,
+    }
+
+
+def _list_model_tables(model: Model) -> dict[str, PlaceTable]:
+    """Return the sites that a model has chosen, and any fixed centres among them."""
+    if (sites := model.center_indices) is None:
+        return {}
+    first, x, names = int(np.sum(sites == NONE)), model.centers, model.names
+    tables = {
+        "fixed_centers": PlaceTable(x[:first], names[:first]),
+        "sites": PlaceTable(x[first:], names[first:]),
+    }
+    return {key: table for key, table in tables.items() if len(table.x)}
+
+
+def _table_to_json(table: PlaceTable) -> dict[str, Any]:
+    return {
+        "x": table.x.tolist(),
+        "names": list(table.names),
+        "low": to_json_numbers(table.low),
+        "high": to_json_numbers(table.high),
+        "required": None if table.required is None else table.required.tolist(),
+    }
+
+
+def _table_from_json(stored: Mapping[str, Any]) -> PlaceTable:
+    low, high, required = (
+        None if stored[key] is None else np.array(stored[key], kind)
+        for key, kind in (("low", float), ("high", float), ("required", bool))
+    )
+    return PlaceTable(np.array(stored["x"], float), tuple(stored["names"]), low, high, required)
+
+
+def _to_json(value: Any) -> Any:
+    """Return a flag's value with infinity as text, since JSON has no number for it."""
+    if isinstance(value, dict):
+        return {key: _to_json(one) for key, one in value.items()}
+    if isinstance(value, list):
+        return list(map(_to_json, value))
+    return str(value) if isinstance(value, float) and not np.isfinite(value) else value

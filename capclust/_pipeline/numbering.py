@@ -1,0 +1,48 @@
+"""This module numbers clusters that are known by their sites."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from capclust._backends.base import Clustering
+from capclust._problem.labeller import RenumberingLabeller
+from capclust._problem.problem import Problem
+from capclust._problem.rows import NONE
+from capclust._support.arrays import Array
+
+
+def list_places(problem: Problem, site_numbers: Array) -> Array:
+    """Return each cluster's number (k,) among the fixed centres and then the sites."""
+    own = np.arange(len(site_numbers))
+    return np.where(site_numbers > NONE, problem.fixed_count + site_numbers, own)
+
+
+def renumber_by_site(problem: Problem, clustering: Clustering) -> Clustering:
+    """Return the clustering with each site under its former number, if that is below k.
+
+    The other numbers go to the other sites in their given order, with the required ones first.
+    Clusters keep their numbers if those decide their limits.
+    """
+    sites, bounds = clustering.site_numbers, clustering.bounds
+    has_limits_by_number = len(bounds.low) > 1 and not problem.has_site_bounds
+    if sites is None or not problem.follows_sites or has_limits_by_number:
+        return clustering
+    places, first, k = list_places(problem, sites), problem.fixed_count, len(sites)
+    former = [] if problem.former_places is None else problem.former_places[:k].tolist()
+    wanted = {place: number for number, place in enumerate(former) if min(number, place) >= first}
+    wanted |= {place: place for place in range(first)}
+    numbers = np.array([wanted.get(place, NONE) for place in places.tolist()])
+    others = np.flatnonzero(numbers == NONE)
+    is_optional = ~np.isin(places[others], problem.locked_places)
+    numbers[others[np.lexsort((places[others], is_optional))]] = np.setdiff1d(np.arange(k), numbers)
+
+    order, labeller = np.argsort(numbers), RenumberingLabeller(clustering.labeller, numbers)
+    return replace(
+        clustering,
+        centers=clustering.centers[order],
+        prices=clustering.prices[order],
+        bounds=bounds.select_rows(order) if problem.has_site_bounds else bounds,
+        labeller=labeller,
+        labels=None if clustering.labels is None else labeller.renumber(clustering.labels),
+        site_numbers=sites[order],
+    )
