@@ -125,6 +125,7 @@ class _Exchange:
             if isinstance(outcome, _FinalGroups):
                 return self._build_labeller(*outcome)
             bands = outcome
+            del found  # with many clusters, two passes' groups are too much for the driver
         raise AssertionError("The last pass settles, or raises.")
 
     def _run_on_driver(self, work: Callable[[], R]) -> R:

@@ -37,6 +37,8 @@ MOST_NEIGHBOURS, LEAST_BANDS, MOST_BANDS = 24, 32, 160
 FEWEST_BANDS, ALL_DIRECTIONS = 3, 31
 # Bands are coarse if the clusters would need so many times the groups that a pass may return.
 COARSE = 1.5
+# This share of their border rows is then given out evenly, and the rest by a power of the margins.
+EVEN_SHARE, NEED_POWER = 0.5, 0.5
 # Random pools get this fraction of a cluster's room.
 POOL_FRACTION = 8
 
@@ -74,7 +76,8 @@ class BandPlanner:
         mean_margin = _compute_mean_margins(cluster, margin, coreset.demand, pricing.k)
         crowded = np.full(pricing.k, self.measure.rows > CROWDED * self.budget)
         # If the rows of a cluster spread evenly, this share of the mean margin fills half its room.
-        share = max(FIRST_BORDER, self.budget / (2 * self.measure.rows) if self.is_coarse else 0)
+        share = self._share_out_border_rows(mean_margin) * pricing.k / self.measure.rows
+        share = np.maximum(share * self.is_coarse, FIRST_BORDER)
         neighbours = _count_neighbours(cluster, runner_up, pricing.k)
         return self._lay_out_bands(pricing, share * mean_margin, mean_margin, crowded, neighbours)
 
@@ -103,9 +106,10 @@ class BandPlanner:
             )
 
         low, high = (np.full(k, power) for power in BORDER_POWERS)
+        room = self._share_out_border_rows(mean_margin)
         for _ in range(BISECTIONS):
             middle = (low + high) / 2
-            fits = count_rows_within(mean_margin * 2**middle) <= self._count_groups_per_cluster(k)
+            fits = count_rows_within(mean_margin * 2**middle) <= room
             low, high = np.where(fits, middle, low), np.where(fits, high, middle)
         neighbours = _count_neighbours(cluster, runner_up, k)
         return self._lay_out_bands(pricing, mean_margin * 2**low, mean_margin, crowded, neighbours)
@@ -116,6 +120,18 @@ class BandPlanner:
         One half is for its border rows, and one for its bands.
         """
         return self.budget // (2 * k)
+
+    def _share_out_border_rows(self, mean_margin: Array) -> Array:
+        """Return how many rows (k,) each cluster may keep apart.
+
+        Where groups are scarce, they go mostly to the clusters of wide margins, such as those that
+        span a sea. Pooling costs most there.
+        """
+        even = self._count_groups_per_cluster(self.k)
+        if not self.is_coarse:
+            return np.full(self.k, even)
+        need = mean_margin**NEED_POWER
+        return even * (EVEN_SHARE + (1 - EVEN_SHARE) * need / need.mean())
 
     def _lay_out_bands(
         self,
