@@ -23,12 +23,12 @@ lint: $(VENV)/.dev
 reference: $(VENV)/.dev
 	$(RUN) python -m capclust._commands.reference docs/options.md
 
-# Far more generated plans, histories of a state, and kills than `test` has time for.
+# Far more generated plans, histories of a state, nights and kills than `test` has time for.
 test-slow: $(VENV)/.dev
 	$(RUN) CAPCLUST_TEST_PLANS=40 CAPCLUST_TEST_HISTORIES=500 CAPCLUST_TEST_KILLS=100 CAPCLUST_TEST_ORACLES=400 \
-		CAPCLUST_TEST_COMBINATIONS=120 pytest -q -n 2 --dist loadfile tests/engine/test_frames.py tests/doors/test_connect.py \
+		CAPCLUST_TEST_COMBINATIONS=120 CAPCLUST_TEST_NIGHTS=30 pytest -q -n 2 --dist loadfile tests/engine/test_frames.py tests/doors/test_connect.py \
 		tests/sketch/test_ledger.py tests/storage/test_kills.py tests/plans/test_oracle.py \
-		tests/plans/test_connected.py tests/doors/test_combinations.py
+		tests/plans/test_connected.py tests/doors/test_combinations.py tests/next_run/test_nights.py
 
 # The jobs on a Spark standalone cluster and a real S3 server. SeaweedFS's `weed` must be on the PATH.
 EXECUTORS = $(abspath $(VENV))/executors
@@ -65,7 +65,7 @@ bench: $(VENV)/.bench
 TABLES = out/bench/$(shell git describe --always --dirty)
 WITH_DATA = efforts records plans districts exact_labels
 WITHOUT_DATA = peers index sweep coreset_accuracy hard_limits sketch scaling solvers ablation \
-	many_clusters options time_limit
+	many_clusters options time_limit next_run
 bench-all: $(patsubst %,$(TABLES)/%.md,$(WITHOUT_DATA) $(WITH_DATA))
 	$(RUN) python -m benchmarks.plot
 

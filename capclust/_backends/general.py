@@ -209,6 +209,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
         labeller = _make_price_labeller(instance, placement)
         if not self.problem.approximate:
             flow = flow._replace(item=origin[flow.item])
+            distinct = placement.build_assignment(replace(instance, items=distinct)).items
             labeller = build_labeller(self.engine, labeller.rule, survey.pilot, distinct, flow)
         return GeneralAttempt(instance, placement, labeller)
 

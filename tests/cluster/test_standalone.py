@@ -74,6 +74,24 @@ def test_a_plan_on_a_shared_disk_keeps_its_limits(standalone, tmp_path):
     assert np.linalg.norm(labels[["x", "y"]] - centers[labels.cluster], axis=1).max() <= 0.55
 
 
+def test_a_night_is_added_and_the_next_is_joined_on_s3(standalone, lake):
+    rows, result = make_rows(300_000), "s3://lake/nights"
+    first, new = upload(lake, "first", rows[:290_000]), upload(lake, "new", rows[290_000:])
+    standalone.run("cluster", first, *XY, "--k", 5, "--output", result, executors="cloud")
+    standalone.run("add", result, new, executors="cloud")
+    before = read_labels(lake, "nights")
+    assert set(before.cluster.value_counts()) == {60_000}
+    assert_same_rows(before, rows)
+
+    later = upload(lake, "later", rows.assign(x=rows.x**1.1), files=3)
+    standalone.run(
+        "cluster", later, "--from", result, "--output", result, "--overwrite", executors="cloud"
+    )
+    both = before.merge(read_labels(lake, "nights"), on="id")
+    summary = json.loads(download(lake, "nights/summary.json"))
+    assert summary["moved_rows"] == (both.cluster_x != both.cluster_y).sum() > 0
+
+
 def test_a_fit_on_s3_survives_a_killed_executor_and_replaces_the_last_result(standalone, lake):
     rows = make_rows(2_000_000)
     fit = "cluster", upload(lake, "rows", rows, files=8), *XY, "--output", "s3://lake/zones"

@@ -64,7 +64,12 @@ def test_the_guide_runs_from_top_to_bottom(spark, run, tmp_path, monkeypatch, ca
             elif program == "capclust":
                 run(*args)
     zones, today = results(tmp_path / "zones").summary, results(tmp_path / "today").summary
-    assert zones["moved"]["max"] < 10 and today["rows"] == zones["rows"] - 500
+    assert zones["k"] == 11 and zones["moved_rows"] < zones["rows"] / 5
+    assert today["rows"] == zones["rows"] - 500
+    before, after = (results(tmp_path / name).labels for name in ("plan", "realigned"))
+    moved = (before.cluster_name != after.cluster_name).sum()
+    assert pd.read_csv("changes/results.csv").moved_rows[1] == moved
+    assert results(tmp_path / "realigned").summary["moved_rows"] == moved
 
 
 def test_links_between_documents_lead_somewhere():

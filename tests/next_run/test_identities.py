@@ -64,6 +64,41 @@ def test_cutting_depots_moves_only_their_rows(fit, table, tmp_path, engine, core
     assert found.summary["moved_rows"] == moved == np.sort(np.bincount(nearest))[:2].sum()
 
 
+@pytest.mark.parametrize("coreset", [[], ["--coreset-size", 200]])
+@pytest.mark.parametrize("move_cost", [0.02, 0.3])
+def test_tight_limits_hold_on_written_labels_that_follow_sites(
+    fit, table, tmp_path, coreset, move_cost
+):
+    rng = np.random.default_rng(1)
+    x, depots = rng.random((2400, 2)), pd.DataFrame(rng.random((9, 2)), columns=["x0", "x1"])
+    names, weight = np.array(list("IHGFEDCBA")), rng.choice([0, 1, 1, 1], len(x))
+    depots.assign(name=names).to_csv(tmp_path / "depots.csv", index=False)
+    pins = np.where(np.arange(len(x)) < 5, "C", None)
+    source = table(x, rep=rng.choice(names[:7], len(x)), pin=pins, weight=weight, one=1)
+    roles = "--previous", "rep", "--pinned", "pin", "--weight", "weight", "--demand", "one"
+    found = fit(
+        source,
+        "--k",
+        6,
+        "--sites",
+        tmp_path / "depots.csv",
+        *roles,
+        "--move-cost",
+        move_cost,
+        *coreset,
+    )
+    labels = found.labels
+    assert labels.cluster_name.value_counts().tolist() == [400] * 6 and set(
+        labels.cluster_name[:5]
+    ) == {"C"}
+    centers = depots.set_index(names).loc[labels.cluster_name].to_numpy()
+    costs = np.square(x - centers).sum(axis=1) + move_cost * (labels.rep != labels.cluster_name)
+    assert (
+        found.summary["cost"] == pytest.approx(costs @ weight)
+        and found.summary["assignment_gap"] < 0.01
+    )
+
+
 def test_a_pin_holds_to_its_site_and_a_number_gets_a_warning():
     sites, names = [[1], [11], [100]], ["West", "East", "Far"]
     model = CapacitatedKMeans(2, size_min=0, sites=sites, names=names)

@@ -123,6 +123,16 @@ def test_a_version_4_model_labels_by_its_lowered_charge():
     assert model.unserved_cost == 1e15
 
 
+def test_a_version_5_model_knows_its_names_and_forbids_moves(run, tmp_path):
+    """Centres at 0 and 10 are named 2 and 1, and its column `was` holds those names."""
+    pd.DataFrame({"x": [0, 0, 10], "was": [1, None, None]}).to_csv(
+        tmp_path / "rows.csv", index=False
+    )
+    run("assign", GOLDEN / "model-v5", tmp_path / "rows.csv", "--output", tmp_path / "out")
+    assert pd.read_parquet(tmp_path / "out/labels").cluster_name.tolist() == ["1", "2", "1"]
+    assert CapacitatedKMeans.load(GOLDEN / "model-v5").move_cost == np.inf
+
+
 READERS = {
     "model-v1/model.json": lambda data: model_to_text(model_from_text(data, "the file")),
     "sketch-v1.bin": lambda data: Sketch.from_bytes(data).to_bytes(),

@@ -17,7 +17,7 @@ from capclust import Sketch
 from capclust._commands.context import Context
 from capclust._commands.states import open_state
 
-# `make test-slow` asks for more. They are shared among the four cases.
+# `make test-slow` asks for more. Each case gets a quarter of them.
 KILLS = int(os.environ.get("CAPCLUST_TEST_KILLS", "8"))
 BOX = "--low", 0, "--high", 1000, "--coreset-size", 20, "--k", 2, "--features", "x"
 
@@ -70,6 +70,40 @@ def test_fit_leaves_a_whole_result(root, request, table, run, fit, tmp_path):
         assert labels.cluster.value_counts().tolist() == summary["sizes"] and len(labels) == 600
         again = fit(f"{out}/labels", "--init", f"{out}/model", "--engine", "local")
         assert again.summary["k"] == summary["k"] == again.labels.cluster_input.nunique()
+
+
+def test_add_counts_each_night_once(root, request, table, run, tmp_path):
+    """Each night is killed and run again. A rehearsal works on a result of its own."""
+    out, on = f"{root}/zones", ("--engine", "local")
+    first = table(np.arange(600.0)[:, None], id=np.arange(600))
+    run("fit", first, "--id", "id", "--k", 2, "--output", out, *on)
+
+    def command(turn):
+        for rehearsal in range(2):
+            run(
+                "fit",
+                first,
+                "--id",
+                "id",
+                "--k",
+                2,
+                "--output",
+                f"{root}/rehearsal-{turn}-{rehearsal}",
+                *on,
+            )
+        ids = np.arange(10) + 590 + 10 * turn
+        return "add", out, table(ids[:, None] % 600.0, f"night-{turn}", id=ids)
+
+    def read_labels():
+        if root.startswith("s3"):
+            return request.getfixturevalue("s3").result("zones")[::2]
+        return results(tmp_path / "zones").summary, results(tmp_path / "zones").labels
+
+    for turn in kills(root, out, command):
+        summary, labels = read_labels()
+        assert labels.cluster.value_counts().tolist() == summary["sizes"]
+        run("add", out, tmp_path / f"night-{turn}", *on)
+        assert sorted(read_labels()[1].id) == list(range(600 + 10 * turn))
 
 
 @needs_delta

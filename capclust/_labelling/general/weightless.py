@@ -15,7 +15,6 @@ from capclust._labelling.general.labeller import GeneralLabeller, PriceRule
 from capclust._labelling.general.passes import GeneralRoomPass
 from capclust._labelling.general.rounds import find_exact_labeller
 from capclust._problem.items import Items
-from capclust._solve.general.free import FreeCenters
 from capclust._solve.general.instance import Instance
 from capclust._solve.general.rounding import round_relaxation
 from capclust._solve.general.solver import Placement, relax_with_hard_radius
@@ -74,19 +73,15 @@ def _restrict_to_room_left(
     instance: Instance, placement: Placement, items: Items, taken: Array, totals: Array, rows: int
 ) -> tuple[Instance, Placement]:
     """Return the problem of assigning so many rows with these `totals` to the placed centres."""
-    bounds, centers = (
-        placement.choice.get_bounds(placement.locations),
-        placement.choice.get_centers(placement.locations),
-    )
     before, m = instance.resources, instance.bounds.demands
     demands = tuple(
         replace(one, rows=rows, weight=rows, demand=total)
         for one, total in zip(before.demands, totals, strict=False)
     )
     resources = replace(before, demands=demands, counts=totals[m:])
-    room = instance.build_capacities(bounds).round_inward().subtract(taken)
+    room = instance.build_capacities(placement.bounds).round_inward().subtract(taken)
     room = replace(room, high=room.high.clip(0), resources=resources)
     return (
         replace(instance, items=items, resources=resources, room=room, is_sample=False),
-        Placement(FreeCenters(centers, bounds, None), centers, np.zeros_like(placement.prices)),
+        placement._replace(prices=np.zeros_like(placement.prices)),
     )

@@ -25,7 +25,7 @@ def reassign_weightless(
 ) -> Partition:
     """Return labels that are as connected and as much within the limits as those `found`."""
     items, labels, centers = (
-        instance.items,
+        instance.build_assignment(choice, found.locations, soft_radius=False).items,
         found.labels.copy(),
         choice.get_centers(found.locations),
     )

@@ -1,0 +1,10 @@
+"""`spark-submit jobs/add.py ARGS` is `capclust add ARGS`, always on Spark."""
+
+import sys
+from pathlib import Path
+
+if __name__ == "__main__":
+    sys.path.append(str(Path(__file__).resolve().parents[1]))  # a checkout needs no install
+    from capclust.cli import main
+
+    sys.exit(main(["add", *sys.argv[1:]], spark=True))
