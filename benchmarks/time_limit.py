@@ -38,7 +38,11 @@ def make_cases() -> dict[str, Case]:
             fewest | {"max_distance": 0.05, "size_max": 500},
             {},
         ),
-        "fewest vans": (uniform[:3000], fewest | {"size_max": 60}, {"demand": loads[:3000, 0]}),
+        "fewest vans": (
+            uniform[:3000],
+            fewest | {"size_max": 60},
+            {"demand": loads[:3000, 0].clip(max=50)},
+        ),
         "fewest vans, two demands": (
             uniform[:3000],
             fewest | {"size_max": [[200, 200]]},

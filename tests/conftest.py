@@ -65,6 +65,10 @@ def spark(java, tmp_path_factory):
 def engine(request):
     if request.param == "spark":
         request.getfixturevalue("spark")
+        # Small additions would otherwise never reach the executors.
+        request.getfixturevalue("monkeypatch").setattr(
+            "capclust._commands.add.MOST_BYTES_FOR_DRIVER", 0
+        )
     return request.param
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from capclust._commands.added_files import drop_added_files, drop_fitted_files, remember_batch
 from capclust._commands.appending import conform_columns, find_earlier_file, publish_appended
 from capclust._commands.assign import open_for_model
-from capclust._commands.carried_options import select_for_add
+from capclust._commands.carried_options import SEARCH_SETTINGS, select_for_add
 from capclust._commands.context import Context
 from capclust._commands.earlier_labels import link_to, open_labels
 from capclust._commands.held import hold_rows
@@ -40,10 +40,12 @@ from capclust._storage.run_file import Batch, Run, run_to_text, to_json_lines
 from capclust._storage.stored_result import StoredResult, open_result
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import log
+from capclust._tables.labels import encode_no_labels
 from capclust._tables.roles import LABEL, LABEL_NAME
 from capclust._tables.sources import Source
 
-_SEARCH_SETTINGS = "solver", "effort", "seed", "time_limit"
+# The driver labels so many bytes of files in less time than Spark takes to start its jobs.
+MOST_BYTES_FOR_DRIVER = 8 << 20
 
 
 def run(args: Namespace, context: Context) -> None:
@@ -101,13 +103,15 @@ def _add_rows(
     context: Context, args: Namespace, result: StoredResult, source: Source, stage: Staging
 ) -> bool:
     """Stage the result with the source's new rows in it, and return whether there are any."""
+    if sum(file.size for file in source.files) <= MOST_BYTES_FOR_DRIVER:
+        context.keep_to_driver()
     context.check_executors_reach(stage)
     if (new := _open_new_rows(context, args, result, source, stage)) is None:
         log.info("There are no new rows.")
         return False
     engine, batch = new
     is_in_place = stage.target == result.path
-    if is_in_place:
+    if is_in_place and (result.run.rows or result.label_files):
         conform_columns(engine, result.run.columns or _read_columns(context, result, stage), result)
     check_format(context, Namespace(**vars(args) | {"output": stage.target}), engine)
 
@@ -161,7 +165,7 @@ def _open_new_rows(
 def _solve(
     context: Context, args: Namespace, engine: FileEngine, earlier: EarlierRows, stage: Staging
 ) -> Solution:
-    settings = {key: value for key in _SEARCH_SETTINGS if (value := getattr(args, key)) is not None}
+    settings = {key: value for key in SEARCH_SETTINGS if (value := getattr(args, key)) is not None}
     model = earlier.model
     if not args.costs:
         return place_new_rows(engine, model, earlier.bounds, **settings)
@@ -218,6 +222,10 @@ def _write_unchanged(result: StoredResult, stage: Staging, notes: list[str]) -> 
         SUMMARY: to_json_lines(summary).encode(),
         RUN: run_to_text(run).encode(),
     }
+    if result.format == "parquet" and (columns := result.run.columns):
+        files["labels/part-00000.parquet"] = encode_no_labels(columns, result.model.names)
+        files[RUN] = run_to_text(replace(run, columns=columns)).encode()
+        store.make_folder(f"{stage.path}/labels")
     store.make_folder(f"{stage.path}/model")
     for name, content in files.items():
         if content is not None:

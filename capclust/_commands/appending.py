@@ -60,14 +60,14 @@ def publish_appended(context: Context, stage: Staging, result: StoredResult) -> 
     store, target = stage.store, stage.target
     kept = [] if result.format in ONE_FILE else result.label_files
     check_output_folder(store, target, True, [])
-    if result.commit is None and isinstance(store, LocalStore):
+    if result.commit is None and isinstance(store, LocalStore) and result.format != "delta":
         _link_earlier_parts(Path(stage.path, "labels"), [Path(target, name) for name in kept])
         mark_as_whole(stage)
         stage.replace_unchanged(result.summary_text)
     else:
         commits.begin(store, target)
         version = result.commit.labels_version if result.commit else None
-        if version is not None:
+        if result.format == "delta":
             version = commit_delta(context, stage, append_to=version)
         commits.append(store, stage.path, target, result.commit, kept, version)
     log.info("Results are in %s", target)

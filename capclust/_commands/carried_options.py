@@ -15,6 +15,9 @@ from capclust._support.names import split_names, suggest
 from capclust._support.option_names import as_flag
 from capclust._support.progress import Progress, log
 
+# `add` takes these from the result, and all else from its model.
+_FOR_READING = "id", "format", "bad_rows", "crs", "costs"
+SEARCH_SETTINGS = "solver", "effort", "seed", "time_limit"
 # Besides those that it clashes with, a flag that is given takes the place of these.
 _REPLACED = {
     "min_size": "tolerance",
@@ -34,35 +37,23 @@ def merge_options(
 
     Their attribute `carried` has the keys of those that were taken.
     """
-    given, carried = dict(args.stated), dict(stored)
-    for key in _list_dropped(args.without or "", stored):
-        carried.pop(key, None)
+    given, dropped = dict(args.stated), list_dropped(args)
+    carried = {key: value for key, value in stored.items() if key not in dropped}
     for key, value in args.stated.items():
-        if isinstance(value, dict) and isinstance(stored.get(key), dict):
-            given[key] = carried.get(key, {}) | value
+        if isinstance(value, dict) and isinstance(carried.get(key), dict):
+            given[key] = carried[key] | value
         for other in _list_replaced(key) if value else ():
-            if isinstance(value, dict) and isinstance(carried.get(other), dict):
-                carried[other] = {
-                    name: one for name, one in carried[other].items() if name not in value
-                }
-            if (
-                not isinstance(value, dict)
-                or not isinstance(carried.get(other), dict)
-                or not carried[other]
-            ):
-                carried.pop(other, None)
-    if (
-        given.get("sites")
-        and result.model.center_indices is not None
-        and not result.run.is_complete
-    ):
+            if rest := _keep_other_demands(carried.pop(other, None), value):
+                carried[other] = rest
+    has_model_sites = result.model.center_indices is not None and not result.run.is_complete
+    if has_model_sites and given.get("sites"):
         # The model's lists of limits are those of the sites that it chose.
-        carried = {
-            key: one for key, one in carried.items() if key not in LIMITS or not _is_list(one)
-        }
+        for key in LIMITS:
+            if _is_list(carried.get(key)):
+                del carried[key]
     stated = carried | given
     if not result.run.is_complete:
-        _note_what_is_lacking(result, stated, args.without or "", progress)
+        _note_what_is_lacking(result, stated, dropped, progress)
     _note_changes(stored, stated, result.path, progress)
     taken = carried.keys() - given.keys()
     log.info(
@@ -75,25 +66,15 @@ def merge_options(
 
 def select_for_add(args: Namespace, stored: dict[str, Any]) -> Namespace:
     """Return the arguments of `add`, with the stored options that say how to read and solve."""
-    keys = (
-        "id",
-        "format",
-        "bad_rows",
-        "crs",
-        "costs",
-        "solver",
-        "effort",
-        "seed",
-        "time_limit",
-        *FILE_OPTIONS,
-    )
+    keys = *_FOR_READING, *FILE_OPTIONS, *SEARCH_SETTINGS
     carried = {key: stored[key] for key in keys if key in stored and key not in args.stated}
     return Namespace(**vars(args) | carried | {"carried": set(carried)})
 
 
-def _list_dropped(text: str, stored: dict[str, Any]) -> list[str]:
+def list_dropped(args: Namespace) -> list[str]:
+    """Return the keys of the options that `--without` names."""
     known = [name for name in list_flags("fit") if name not in OF_ONE_RUN]
-    names = [name.removeprefix("--").replace("_", "-") for name in split_names(text)]
+    names = [name.removeprefix("--").replace("_", "-") for name in split_names(args.without or "")]
     for name in names:
         if name not in known:
             raise InputError(
@@ -107,6 +88,13 @@ def _list_replaced(key: str) -> list[str]:
     return [*CLASHES.get(key, "").split(), *clashing, *_REPLACED.get(key, "").split()]
 
 
+def _keep_other_demands(stored: Any, given: Any) -> dict[str, Any]:
+    """Return what is left of stored limits, where both they and the given ones name demands."""
+    if not (isinstance(stored, dict) and isinstance(given, dict)):
+        return {}
+    return {name: limits for name, limits in stored.items() if name not in given}
+
+
 def _is_list(limits: Any) -> bool:
     """Return whether a flag has a limit for each cluster."""
     values = limits.values() if isinstance(limits, dict) else [limits]
@@ -114,7 +102,7 @@ def _is_list(limits: Any) -> bool:
 
 
 def _note_what_is_lacking(
-    result: StoredResult, stated: dict[str, Any], without: str, progress: Progress
+    result: StoredResult, stated: dict[str, Any], without: list[str], progress: Progress
 ) -> None:
     """Say what a model does not tell. Refuse to go on if that would lose a stated condition."""
     model = result.model

@@ -107,6 +107,11 @@ class Context(ExitStack):
             return LocalRunner(self.progress)
         return self._spark_runner
 
+    def keep_to_driver(self) -> None:
+        """Run the passes in this process from now on, whatever reaches the files."""
+        if self.engine == "spark":
+            self._spark_runner.keeps_to_driver = True
+
     def check_executors_reach(self, stage: Staging) -> None:
         if self.engine == "spark":
             self._spark_runner.check_output(stage)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from capclust._commands.carried_options import merge_options
+from capclust._commands.carried_options import list_dropped, merge_options
 from capclust._commands.context import Context
 from capclust._commands.earlier_labels import join_labels, list_parts, open_labels
 from capclust._commands.given_centers import align_centers
@@ -41,12 +41,9 @@ class EarlierRun:
         path = getattr(args, "from")
         result = open_result(context.open_store(path), path)
         options, tables = read_options(result)
-        if (
-            result.has_labels
-            and (args.id or options.get("id"))
-            and "id" not in (args.without or "")
-        ):
-            options.pop("previous", None)  # the result's own labels are the later ones
+        has_id = args.id or (options.get("id") and "id" not in list_dropped(args))
+        if result.has_labels and has_id and (column := options.pop("previous", None)):
+            log.info("The labels of %s take the place of its --previous %s", result.path, column)
         args = merge_options(args, options, result, context.progress)
         return cls(result, {key: tables[key] for key in tables.keys() & args.carried}), args
 
@@ -136,31 +133,27 @@ class EarlierRun:
 
         Of several such places, it takes that which the cluster had before, or else the first.
         """
-        model = self.result.model
-        has_names = any(names) and any(model.names)
-
-        def describe(
-            keys: Sequence[str | None], rows: Array | None, count: int
-        ) -> list[tuple[Hashable, Hashable]]:
-            places = (
-                [None] * count
-                if rows is None or centers is None
-                else list(map(tuple, rows.tolist()))
-            )
-            return list(
-                zip(make_name_keys(keys) if has_names else [None] * count, places, strict=True)
-            )
-
+        model, indices = self.result.model, self.result.model.center_indices
+        has_names, has_coordinates = any(names) and any(model.names), centers is not None
+        now = _describe_places(len(x), names if has_names else None, x if has_coordinates else None)
+        before = _describe_places(model.k, model.names if has_names else None, centers)
         candidates = defaultdict[Hashable, list[int]](list)
-        for number, (name, place) in enumerate(describe(names, x, len(x))):
+        for number, (name, place) in enumerate(now):
             candidates[name, place].append(number)
             candidates[name].append(number)
         found, taken = np.full(model.k, CLOSED), set[int]()
-        indices = model.center_indices
-        for cluster, (name, place) in enumerate(describe(model.names, centers, model.k)):
+        for cluster, (name, place) in enumerate(before):
             fitting = candidates.get((name, place)) or (candidates.get(name, []) if name else [])
             if free := [number for number in fitting if number not in taken]:
                 own = cluster if indices is None else int(indices[cluster] + np.sum(indices < 0))
                 found[cluster] = own if own in free else free[0]
                 taken.add(int(found[cluster]))
         return found
+
+
+def _describe_places(
+    count: int, names: Sequence[str | None] | None, x: Array | None
+) -> list[tuple[Hashable, Hashable]]:
+    """Return the key of each place's name, and its coordinates, with None for what is unknown."""
+    keys = [None] * count if names is None else make_name_keys(names)
+    return list(zip(keys, [None] * count if x is None else map(tuple, x.tolist()), strict=True))

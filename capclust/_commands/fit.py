@@ -84,30 +84,22 @@ def run_on_input(
             if is_small or args.costs or args.adjacency or args.contiguous
             else None
         )
-        neighbours = read_neighbours(context, args, engine, held, stage) if held else None
-        tables = _read_tables(context, args, engine, earlier, stage)
-        if held and costs:
-            held, tables["sites"] = _read_travel_costs(
-                args, engine, held, costs, tables.get("sites")
-            )
-        features = engine.roles.features or ()
-        init = None if previous is None else align_centers(previous, features, engine.crs)
-        beside = SideInputs(
-            init=init, neighbours=neighbours, **{TABLES[key]: one for key, one in tables.items()}
-        )
+        held, beside = _read_side_inputs(context, args, engine, held, costs, earlier, stage)
+        if previous is not None:
+            init = align_centers(previous, engine.roles.features or (), engine.crs)
+            beside = beside._replace(init=init)
         problem = read_problem(args, engine.roles, beside)
         _note_model_settings(previous, beside, problem, context)
         if earlier:
             problem = earlier.continue_in(problem, engine, keeps_k="k" not in args.carried)
-        solution = (
-            run_on_held_rows(engine, *held, lambda rows: solve(rows, problem))
-            if held
-            else solve(engine, problem)
-        )
-        has_own_k = args.k is not None or not (args.init or args.labels)
-        run = record_run(
-            context, args, engine, source, beside, args.k if has_own_k else solution.model.k
-        )
+
+        def solve_rows(rows: Engine) -> Solution:
+            return solve(rows, problem)
+
+        solution = run_on_held_rows(engine, *held, solve_rows) if held else solve_rows(engine)
+        # A k that comes from a model or from labels is kept for the next run as if it were given.
+        k = solution.model.k if args.k is None and (args.init or args.labels) else args.k
+        run = record_run(context, args, engine, source, beside, k)
         if earlier:  # so that a night's `add` is still known if it is run again
             run = replace(run, batches=earlier.result.run.batches)
         write_all(context, args, engine, solution, stage, run)
@@ -152,31 +144,29 @@ def _check_flags(args: Namespace) -> None:
         )
 
 
-def _read_tables(
+def _read_side_inputs(
     context: Context,
     args: Namespace,
     engine: FileEngine,
+    held: HeldRows | None,
+    costs: SideTable | None,
     earlier: EarlierRun | None,
     stage: Staging,
-) -> dict[str, PlaceTable]:
-    """Return the tables of centres and sites that are given or carried over, by their flag."""
+) -> tuple[HeldRows | None, SideInputs]:
+    """Return the held rows with any travel costs, and the tables that are given or carried over."""
 
-    def read(key: str) -> PlaceTable:
+    def read_table(key: str) -> PlaceTable:
         if earlier and key in earlier.tables:
             return earlier.get_table(key, engine)
-        if args.costs:
-            return read_places(context, args, key, stage, engine)
-        return read_centers(context, args, key, engine, stage)
+        return (read_places if costs else read_centers)(context, args, key, stage, engine)
 
-    return {key: read(key) for key in TABLES if getattr(args, key)}
+    neighbours = read_neighbours(context, args, engine, held, stage) if held else None
+    tables = {field: read_table(key) for key, field in TABLES.items() if getattr(args, key)}
+    if held and costs:
+        from capclust._commands.travel_costs import attach_travel_costs
 
-
-def _read_travel_costs(
-    args: Namespace, engine: FileEngine, held: HeldRows, costs: SideTable, sites: PlaceTable | None
-) -> tuple[HeldRows, PlaceTable]:
-    """Return the rows with their costs, and the sites. Without a table, the costs name those."""
-    from capclust._commands.travel_costs import attach_travel_costs
-
-    sites = sites or PlaceTable(np.empty((0, 0)))
-    held, names = attach_travel_costs(engine, held, costs, sites.names, args.costs)
-    return held, sites._replace(x=np.arange(len(names), dtype=float)[:, None], names=names)
+        sites = tables.get("sites") or PlaceTable(np.empty((0, 0)))
+        held, names = attach_travel_costs(engine, held, costs, sites.names, args.costs)
+        tables["sites"] = sites._replace(x=np.arange(len(names), dtype=float)[:, None], names=names)
+    centers, chosen, fixed = (tables.get(field) for field in TABLES.values())
+    return held, SideInputs(centers, None, chosen, fixed, neighbours)

@@ -39,7 +39,7 @@ def align_centers(model: Model, features: tuple[str, ...], crs: str | None = Non
 
 
 def read_centers(
-    context: Context, args: Namespace, flag: str, engine: FileEngine, stage: Staging
+    context: Context, args: Namespace, flag: str, stage: Staging, engine: FileEngine
 ) -> PlaceTable:
     """Return the rows of that flag's table, which has the feature columns; or the centres of a
     model.

@@ -27,6 +27,7 @@ from capclust._problem.metric import Space
 from capclust._problem.problem import Problem
 from capclust._problem.rows import NONE
 from capclust._support.errors import InfeasibleError
+from capclust._support.progress import Progress
 from capclust._support.watch import watching
 
 
@@ -70,10 +71,7 @@ def solve_presolved(presolved: Presolved) -> Solution:
         reduced = replace(reduced, max_distance=problem.max_distance)
         clustering = _run_backend(_prepare_backend(reduced, dataset))
     _note_side_columns(problem, dataset, clustering)
-    if (before := _count_former_clusters(problem)) not in (None, len(clustering.centers)):
-        note_changed_k(
-            before or 0, len(clustering.centers), problem.follows_sites, dataset.engine.progress
-        )
+    _note_changed_k(problem, len(clustering.centers), dataset.engine.progress)
     clustering = renumber_by_site(problem, clustering)
     prices = presolved.restore_prices(clustering.prices)
     return make_solution(presolved, replace(clustering, prices=prices))
@@ -128,15 +126,14 @@ def _note_side_columns(problem: Problem, dataset: Dataset, clustering: Clusterin
     has_previous = census.highest_previous > NONE
     if has_previous and problem.move_cost is None and not problem.roles.is_previous_joined:
         note_missing_move_cost(progress)
-    sites = clustering.site_numbers
-    if sites is not None and not problem.follows_sites and len(sites) > problem.locked_count:
-        has_choice = problem.sites is not None and problem.fixed_count + len(problem.sites) > len(
-            sites
-        )
+    if problem.sites is not None and not problem.follows_sites:
+        places = problem.fixed_count + len(problem.sites)
+        has_choice = problem.locked_count < len(clustering.centers) < places
         if has_choice and (has_previous or census.highest_pin > NONE):
             note_numbers_among_sites("previous" if has_previous else "pinned", progress)
 
 
-def _count_former_clusters(problem: Problem) -> int | None:
+def _note_changed_k(problem: Problem, k: int, progress: Progress) -> None:
     former = problem.init if problem.former_places is None else problem.former_places
-    return None if former is None else len(former)
+    if former is not None and len(former) != k:
+        note_changed_k(len(former), k, problem.follows_sites, progress)

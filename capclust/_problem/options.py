@@ -146,9 +146,9 @@ class Settings:
         type=int,
         metavar="M",
         python=None,
-        details="The default is 250 × k, kept between 20,000 and 100,000 but at least 25 × k, and "
-        "fewer for very wide rows. Smaller inputs are solved whole, as are a million rows of one "
-        "plain column.",
+        details="The default is 250 × k, kept between 20,000 and 100,000 but at least 25 × k. "
+        "From 24 features on it is at least 128 × k, and for very wide rows it is less. Smaller "
+        "inputs are solved whole, as are a million rows of one plain column.",
     )
     approximate: bool = declare_setting(
         False,
@@ -380,13 +380,7 @@ _CENTERS = [
         "assign",
         bool,
         default=True,
-        spark=(
-            SparkParam(
-                "scaleLimits",
-                bool,
-                help="whether transform scales the limits to its frame (default: True)",
-            ),
-        ),
+        spark=(SparkParam("scaleLimits", bool, True, "whether transform scales the limits"),),
     ),
     Option(
         "from",

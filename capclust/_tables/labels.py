@@ -18,7 +18,7 @@ from capclust._support.arrays import Array
 from capclust._support.arrow import to_arrow
 from capclust._tables.annotations import Struct, restore_annotations
 from capclust._tables.metadata import build_labels_metadata
-from capclust._tables.roles import LABEL, LABEL_NAME
+from capclust._tables.roles import LABEL, LABEL_NAME, rename_label_columns
 from capclust._tables.snapshot import Snapshot
 from capclust._tables.types import list_leaves
 
@@ -30,6 +30,13 @@ def iterate_part_paths(store: Store, folder: str) -> Iterator[str]:
     """Return the paths for further files in a folder of labels, in the order of their rows."""
     present = sum(name.endswith(".parquet") for name in store.list_names(folder) or ())
     return (f"{folder}/part-{number:05d}.parquet" for number in count(present))
+
+
+def encode_no_labels(columns: pa.Schema, names: tuple[str | None, ...]) -> bytes:
+    """Return a file of labels that has no rows, for an input of these columns."""
+    snapshot = Snapshot([], [], columns, {}, {}, None)
+    renamed = rename_label_columns(columns.names, bool(names))
+    return b"".join(LabelFormat.of(snapshot, renamed, names).encode([]))
 
 
 @dataclass(frozen=True, eq=False)

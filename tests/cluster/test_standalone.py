@@ -75,12 +75,12 @@ def test_a_plan_on_a_shared_disk_keeps_its_limits(standalone, tmp_path):
 
 
 def test_a_night_is_added_and_the_next_is_joined_on_s3(standalone, lake):
-    rows, result = make_rows(300_000), "s3://lake/nights"
-    first, new = upload(lake, "first", rows[:290_000]), upload(lake, "new", rows[290_000:])
+    rows, result = make_rows(1_200_000), "s3://lake/nights"
+    first, new = upload(lake, "first", rows[:700_000]), upload(lake, "new", rows[700_000:])
     standalone.run("cluster", first, *XY, "--k", 5, "--output", result, executors="cloud")
     standalone.run("add", result, new, executors="cloud")
     before = read_labels(lake, "nights")
-    assert set(before.cluster.value_counts()) == {60_000}
+    assert set(before.cluster.value_counts()) == {240_000}
     assert_same_rows(before, rows)
 
     later = upload(lake, "later", rows.assign(x=rows.x**1.1), files=3)

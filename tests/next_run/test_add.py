@@ -205,6 +205,7 @@ def test_a_chain_of_results_can_move_but_not_lose_a_link(fit, run, rows, tmp_pat
             "--output",
             home / str(night + 1),
         )
+    assert pd.read_parquet(home / "2/labels").columns.tolist() == [*rows.columns, "cluster"]
     assert (
         len(pd.read_parquet(home / "3/labels")) == 50
         and read_summary(home / "3")["sizes"] == [125] * 4

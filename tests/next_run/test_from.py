@@ -197,7 +197,9 @@ def test_spark_joins_and_appends_on_any_store(run, table, tmp_path, request, spa
 
     on = "--engine", "spark"
     run("fit", first, "--id", "id", "--k", 4, "--effort", "low", "--output", one, *on)
-    run("add", one, new, *on)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("capclust._commands.add.MOST_BYTES_FOR_DRIVER", 0)
+        run("add", one, new, *on)
     assert "already" in run("add", one, new, *on)
     log = run("fit", later, "--from", one, "--output", two, *on)
     before, after = read("one"), read("two")

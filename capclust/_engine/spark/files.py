@@ -107,6 +107,8 @@ class SparkRunner:
             for key, value in FAITHFUL.items():
                 self._spark.conf.set(key, value)
         ship(spark)
+        # Whether the rows are so few that the driver is done before a job would have started.
+        self.keeps_to_driver = False
         # Rows that have been brought together with a joined column, by that column and the names.
         self._kept: dict[tuple[object, ...], DataFrame] = {}
 
@@ -117,7 +119,7 @@ class SparkRunner:
 
     def check_output(self, stage: Staging) -> None:
         """Refuse now an output that the executors would fail to write after the whole fit."""
-        if not stage.store.is_portable:
+        if self.keeps_to_driver or not stage.store.is_portable:
             return
         tasks = min(count_tasks(self._spark, 1), MOST_PROBES)
         probe = ProbeTask(stage.store, f"{stage.folder}/{CLAIMED}")
@@ -138,7 +140,7 @@ class SparkRunner:
         # Labels alone pack into a byte or two each, which even Hadoop's files hand over quickly.
         is_near = _is_direct(scan) or len(scan.names) == 1
         is_light = scan.is_light and values <= FEW_LABELS and is_near
-        if is_light or _needs_driver(scan, self._spark.version):
+        if is_light or self.keeps_to_driver or _needs_driver(scan, self._spark.version):
             return self._driver.map(job, scan, work)
         tasks = count_tasks(self._spark, values)
         pieces = [
@@ -151,7 +153,7 @@ class SparkRunner:
         self, scan: ColumnScan, labelling: LabelBatch, store: Store, folder: str
     ) -> LabelTotals:
         self._check_not_encrypting()
-        if _needs_driver(scan, self._spark.version):
+        if self.keeps_to_driver or _needs_driver(scan, self._spark.version):
             return self._driver.write(scan, labelling, store, folder)
         if not _is_direct(scan):
             labelling = _drop_calendar_marks(labelling)
