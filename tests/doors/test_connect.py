@@ -1,9 +1,13 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 from conftest import ROOT
+
+# The suite takes about a third of so many seconds.
+PATIENCE = 420
 
 
 @pytest.mark.spark
@@ -20,7 +24,11 @@ def test_spark_ml_and_the_commands_pass_on_spark_connect(java, tmp_path):
         ROOT / "tests/engine/test_frames.py",
         ROOT / "tests/engine/test_sessions.py",
     ]
-    done = subprocess.run(
-        command, env=os.environ | {"CAPCLUST_TEST_REMOTE": "1"}, capture_output=True, text=True
-    )
+    environment = os.environ | {"CAPCLUST_TEST_REMOTE": "1"}
+    run = partial(subprocess.run, command, env=environment, capture_output=True, text=True)
+    try:
+        done = run(timeout=PATIENCE)
+    except subprocess.TimeoutExpired:
+        # PySpark's client can deadlock in gRPC, if it collects a checkpoint while a thread starts.
+        done = run(timeout=2 * PATIENCE)
     assert done.returncode == 0 and " passed" in done.stdout, done.stdout[-8000:]

@@ -34,6 +34,7 @@ def draw_rows(seed, n, k, demands, strata, space=None):
         stratum=rng.integers(strata, size=n) if strata else none,
         previous=rng.integers(-1, k, n) if seed & 4 else none,
         pinned=np.where(rng.random(n) < 0.02, nearest, -1) if seed & 8 else none,
+        previous_site=none,
         count=np.ones(n),
         number=none,
     )
