@@ -12,7 +12,8 @@ from capclust._support.progress import Progress, log
 # Rounding that widens a tolerance by less than this share of itself is only logged.
 NOTICEABLE = 0.005
 SHOWN_LIMITS = 6
-# Rows below this share of a model's total get a warning, if balancing moves that share of them.
+# An input that is below SMALL_SHARE of a model's total gets a warning, if balancing sends at least
+# SCATTERED_SHARE of its rows to other clusters than the prices would.
 SMALL_SHARE, SCATTERED_SHARE = 0.5, 0.2
 
 

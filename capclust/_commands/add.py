@@ -60,8 +60,8 @@ def run(args: Namespace, context: Context) -> None:
 
     output = args.output and context.open_store(args.output).resolve(args.output)
     if output and output != result.path:
-        earlier = [result.path, *(link.path for link in result.run.built_on)]
-        with writing_output(context, args, args.overwrite, [*given.places, *earlier]) as stage:
+        inputs = [*given.places, *result.folders]
+        with writing_output(context, args, args.overwrite, inputs) as stage:
             if not _add_rows(context, args, result, resolve_files(context, given, stage), stage):
                 _write_unchanged(result, stage, context.progress.notes)
         return
@@ -220,12 +220,12 @@ def _write_unchanged(result: StoredResult, stage: Staging, notes: list[str]) -> 
     files = {name: result.read_extra(name) for name in (CLUSTERS, TERRITORIES, "report.html")} | {
         f"model/{FILE}": model_to_text(result.model).encode(),
         SUMMARY: to_json_lines(summary).encode(),
-        RUN: run_to_text(run).encode(),
     }
     if result.format == "parquet" and (columns := result.run.columns):
         files["labels/part-00000.parquet"] = encode_no_labels(columns, result.model.names)
-        files[RUN] = run_to_text(replace(run, columns=columns)).encode()
+        run = replace(run, columns=columns)
         store.make_folder(f"{stage.path}/labels")
+    files[RUN] = run_to_text(run).encode()
     store.make_folder(f"{stage.path}/model")
     for name, content in files.items():
         if content is not None:

@@ -6,8 +6,8 @@ from typing import Any
 from capclust._commands.arguments import list_defaults
 from capclust._commands.converting import FILE_OPTIONS
 from capclust._commands.flags import CLASHES, list_flags
-from capclust._commands.model_settings import describe_value
-from capclust._commands.stored_options import LIMITS, OF_ONE_RUN
+from capclust._commands.model_settings import LIMITS, describe_value
+from capclust._commands.stored_options import OF_ONE_RUN
 from capclust._problem.options import OPTIONS, PRECOMPUTED
 from capclust._storage.stored_result import StoredResult
 from capclust._support.errors import InputError

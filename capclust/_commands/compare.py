@@ -31,9 +31,7 @@ def run(args: Namespace, context: Context) -> None:
         if not result.has_labels:
             raise InputError(f"{result.path} has no labels to compare. Give the --output of a fit.")
     titles = _name_results([result.path for result in results])
-    paths = [
-        path for one in results for path in (one.path, *(link.path for link in one.run.built_on))
-    ]
+    paths = [path for result in results for path in result.folders]
 
     with writing_output(context, args, args.overwrite, paths) as stage:
         context.check_executors_reach(stage)

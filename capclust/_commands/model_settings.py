@@ -14,7 +14,7 @@ from capclust._support.progress import Progress
 
 # A message shows so many of a list of limits.
 SHOWN_LIMITS = 4
-_LIMITS = "min_size", "max_size", "tolerance"
+LIMITS = "min_size", "max_size", "tolerance"
 
 
 def note_other_settings(option: str, model: Model, problem: Problem, progress: Progress) -> None:
@@ -36,7 +36,7 @@ def note_other_settings(option: str, model: Model, problem: Problem, progress: P
     if option != "init":  # the centres stay where they are, so it is no matter how they were chosen
         del before["sites"]
     if problem.has_site_bounds:  # the model has only those of its own sites
-        before = {name: value for name, value in before.items() if name not in _LIMITS}
+        before = {name: value for name, value in before.items() if name not in LIMITS}
     differences = [
         f"{as_flag(name)} was {describe_value(value)}, and is now {describe_value(now[name])}"
         for name, value in before.items()
@@ -59,7 +59,7 @@ def _list_settings(stated: Model | Problem) -> dict[str, Any]:
         "pinned": roles.pinned,
         **{
             name: None if values is None else np.array(values)
-            for name, values in zip(_LIMITS, limits, strict=True)
+            for name, values in zip(LIMITS, limits, strict=True)
         },
         **stated.cost_settings,
     }

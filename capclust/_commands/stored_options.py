@@ -11,6 +11,7 @@ from capclust._commands.arguments import parse_stored
 from capclust._commands.choices import SideInputs
 from capclust._commands.context import Context, is_catalog
 from capclust._commands.flags import list_flags
+from capclust._commands.model_settings import LIMITS
 from capclust._commands.places import PlaceTable
 from capclust._engine.files import FileEngine
 from capclust._problem.model import Model
@@ -30,7 +31,6 @@ OF_ONE_RUN = {"output", "overwrite", "engine", "config", "quiet", "from", "witho
 TABLES = {"centers": "centers", "sites": "sites", "fixed_centers": "fixed"}
 # These files change with the rows, so a result holds their paths.
 PER_ROW_FILES = "costs", "adjacency"
-LIMITS = "min_size", "max_size", "tolerance"
 
 
 def record_run(
@@ -47,8 +47,6 @@ def record_run(
     """
     values, roles = dict(args.stated), engine.roles
     values |= {"id": roles.id, "k": k, "features": list(roles.features or ()) or None}
-    if roles.is_previous_joined:
-        values.pop("previous", None)
     for key in PER_ROW_FILES:
         if (path := values.get(key)) and not is_catalog(path):
             values[key] = context.open_store(path).resolve(path)

@@ -47,8 +47,7 @@ class EarlierRows:
         assert made_for is not None
         # Earlier releases did not store the totals, which include the unserved rows.
         totals = [
-            one.get("total", total if summary["unserved_rows"] else 0.0)
-            for one, total in zip(summary["demands"], made_for, strict=True)
+            one.get("total", total) for one, total in zip(summary["demands"], made_for, strict=True)
         ]
         return Occupancy(
             sizes=np.column_stack(

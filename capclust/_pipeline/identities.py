@@ -31,7 +31,7 @@ from capclust._support.progress import Progress
 SHOWN_NAMES = 5
 
 
-class _Values:
+class _DistinctValues:
     """The distinct values of a column. By its key, each has a number of `rows` and a `text`."""
 
     def __init__(self, counts: Mapping[str, int]) -> None:
@@ -72,7 +72,7 @@ def resolve_identities(engine: Engine, problem: Problem) -> Problem:
     if problem.sites is not None and LABEL_ROLE in named:
         clusters = {int(place): j for j, place in enumerate(np.sort(problem.locked_places))}
         numbers[LABEL_ROLE] = {key: clusters[places[key]] for key in named[LABEL_ROLE].rows}
-    engine.use_cluster_reader(ClusterReader(numbers, _count_kept_clusters(problem)))
+    engine.use_cluster_reader(ClusterReader(numbers, _find_stay_threshold(problem)))
     return problem
 
 
@@ -87,7 +87,7 @@ def make_model_reader(engine: Engine, model: Model) -> ClusterReader:
     return ClusterReader(dict.fromkeys(roles, index_names(model.names)), stays_below)
 
 
-def _find_named_columns(engine: Engine, problem: Problem) -> dict[str, _Values]:
+def _find_named_columns(engine: Engine, problem: Problem) -> dict[str, _DistinctValues]:
     """Return the values of each column that holds names, by role."""
     places, named = index_names(problem.names), {}
     has_numeric_names = any(map(is_cluster_number, places))
@@ -96,20 +96,24 @@ def _find_named_columns(engine: Engine, problem: Problem) -> dict[str, _Values]:
         is_numeric = engine.holds_numbers(role)
         if is_joined or (is_numeric and not has_numeric_names):
             continue
-        values = _Values(engine.count_names(role))
+        values = _DistinctValues(engine.count_names(role))
         if len(values.rows) > MAX_CLUSTERS:
             raise InputError(
                 f"Column {column!r} has more values than there can be clusters. Give the column "
                 "that has each row's cluster."
             )
         has_words = not is_numeric and not all(map(is_cluster_number, values.rows))
-        if has_words or _are_numbers_names(problem, role, values, places, engine.progress):
+        if has_words or _should_read_as_names(problem, role, values, places, engine.progress):
             named[role] = values
     return named
 
 
-def _are_numbers_names(
-    problem: Problem, role: str, values: _Values, places: Mapping[str, int], progress: Progress
+def _should_read_as_names(
+    problem: Problem,
+    role: str,
+    values: _DistinctValues,
+    places: Mapping[str, int],
+    progress: Progress,
 ) -> bool:
     """Return whether more of the values are names than are numbers of clusters."""
     k = problem.k or (MAX_CLUSTERS if problem.sites is None else len(problem.names))
@@ -126,7 +130,9 @@ def _are_numbers_names(
     return False
 
 
-def _adopt_names(problem: Problem, named: Mapping[str, _Values], progress: Progress) -> Problem:
+def _adopt_names(
+    problem: Problem, named: Mapping[str, _DistinctValues], progress: Progress
+) -> Problem:
     """Give free clusters that have no name yet the names that only the rows know.
 
     If there are too many, those of labels and pins come first, and then those with the most rows.
@@ -160,7 +166,9 @@ def _adopt_names(problem: Problem, named: Mapping[str, _Values], progress: Progr
     )
 
 
-def _check_names(problem: Problem, role: str, values: _Values, places: Mapping[str, int]) -> None:
+def _check_names(
+    problem: Problem, role: str, values: _DistinctValues, places: Mapping[str, int]
+) -> None:
     option, counts = _spell_role(role), Counter(make_name_keys(problem.names))
     if shared := [values.text[key] for key in values.rows if counts[key] > 1]:
         raise InputError(
@@ -186,7 +194,7 @@ def _map_former_numbers(engine: Engine, problem: Problem, role: str) -> dict[str
     """Return the place for each number of a cluster in the earlier result."""
     if problem.former_places is not None:
         return {str(number): int(place) for number, place in enumerate(problem.former_places)}
-    if _Values(engine.count_names(role)).rows:
+    if _DistinctValues(engine.count_names(role)).rows:
         raise InputError(
             f"{_spell_role(role)} has numbers, while another column has the names of sites. A "
             "number names no site, so give names in both."
@@ -197,7 +205,7 @@ def _map_former_numbers(engine: Engine, problem: Problem, role: str) -> dict[str
 def _require_sites(
     engine: Engine,
     problem: Problem,
-    named: Mapping[str, _Values],
+    named: Mapping[str, _DistinctValues],
     numbers: Mapping[str, Mapping[str, int]],
 ) -> Problem:
     """Return the problem in which a site is required if some row must be with it."""
@@ -208,7 +216,7 @@ def _require_sites(
     is_required = np.zeros(problem.fixed_count + len(problem.sites), np.bool_)
     is_required[problem.locked_places] = True
     for role in numbers.keys() & roles:
-        values = named.get(role) or _Values(engine.count_names(role))
+        values = named.get(role) or _DistinctValues(engine.count_names(role))
         places = np.array([numbers[role].get(key, CLOSED) for key in values.rows], np.intp)
         if role == PINNED_ROLE and (places == CLOSED).any():
             raise InputError(
@@ -227,7 +235,7 @@ def _require_sites(
     return replace(problem, required=is_required[problem.fixed_count :])
 
 
-def _count_kept_clusters(problem: Problem) -> int:
+def _find_stay_threshold(problem: Problem) -> int:
     """Return the number below which a previous cluster keeps its rows. It is 0 if they may move."""
     if not problem.forbids_moves:
         return 0

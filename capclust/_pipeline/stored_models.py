@@ -52,17 +52,18 @@ def rebalance(
         return known
     solution = solve_presolved(presolved)
     note_model_limits(model, solution.capacities, engine.progress, scale_limits)
-    rows = solution.dataset.rows[:: len(solution.dataset.rows) // PROBED_ROWS + 1]
     is_scaled = scale_limits or not model.bounds.has_sizes.any()
-    if (
-        is_scaled
-        and solution.clustering.labels is None
-        and is_small_share(model, solution.capacities)
-    ):
-        by_prices = make_price_labeller(model).label(rows)
-        share = np.mean(solution.clustering.labeller.label(rows) != by_prices)
-        note_scattered_rows(float(share), engine.progress)
+    is_streamed = solution.clustering.labels is None
+    if is_scaled and is_streamed and is_small_share(model, solution.capacities):
+        note_scattered_rows(_estimate_redirected_share(solution, model), engine.progress)
     return solution
+
+
+def _estimate_redirected_share(solution: Solution, model: Model) -> float:
+    """Return the share of rows whose cluster is not the one that the model's prices give them."""
+    rows = solution.dataset.rows[:: len(solution.dataset.rows) // PROBED_ROWS + 1]
+    by_prices = make_price_labeller(model).label(rows)
+    return float(np.mean(solution.clustering.labeller.label(rows) != by_prices))
 
 
 def apply_prices(engine: Engine, model: Model) -> Solution:

@@ -40,6 +40,11 @@ class StoredResult:
         return bool(self.run.rows or self.run.built_on)
 
     @property
+    def folders(self) -> list[str]:
+        """The paths of this result and of all that it builds on."""
+        return [self.path, *(link.path for link in self.run.built_on)]
+
+    @property
     def format(self) -> str:
         return str(self.run.options.get("format", "parquet"))
 
