@@ -1,6 +1,4 @@
-"""This module tells the user when limits that we chose for them cost far more than roomier ones
-would.
-"""
+"""This module tells the user when more room would cost far less."""
 
 import math
 from collections.abc import Callable
@@ -20,6 +18,8 @@ MOST_POINTS = 25_000
 SAVING = 0.2
 # Even sizes are worth a word if whole rows make them cost this many times what split rows would.
 COSTLY = 1.5
+# Added rows are worth a word if they go this many times as far as to their nearest centres.
+DETOUR = 2.0
 
 
 def advise_on_room(
@@ -61,3 +61,16 @@ def advise_on_room(
             f"{trial:,.6g} in place of {cost:,.6g}, which is {1 - trial / cost:.0%} less. Give "
             "that k, or raise the maximum."
         )
+
+
+def note_distant_additions(
+    travel: float, nearest_travel: float, power: float, progress: Progress
+) -> None:
+    """Say so if added rows, whose `travel` cost is given, go far past their nearest centres."""
+    if not travel > DETOUR**power * nearest_travel > 0:
+        return
+    progress.note(
+        f"The new rows lie about {(travel / nearest_travel) ** (1 / power):,.1f} times as far from "
+        "their centres as from the nearest ones, since earlier rows do not move to make room. To "
+        "move those too, run `capclust fit --from` on all rows."
+    )

@@ -1,10 +1,14 @@
 """These notes say where a column has another effect than the user may expect."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from capclust._support.arrays import Array
 from capclust._support.option_names import spell_option
 from capclust._support.progress import Progress
+
+SHOWN_CLUSTERS = 5
 
 
 def note_weightless_rows(count: int, progress: Progress) -> None:
@@ -78,9 +82,12 @@ def note_time_limit(seconds: float, progress: Progress) -> None:
     )
 
 
-def note_centers_outside(outside: int, given: int, progress: Progress) -> None:
-    subject = "lies outside its own cluster" if outside == 1 else "lie outside their own clusters"
+def note_centers_outside(outside: Sequence[str], given: int, progress: Progress) -> None:
+    """Say that the clusters with the names in `outside` do not hold their own centres."""
+    count = len(outside)
+    subject = "lies outside its own cluster" if count == 1 else "lie outside their own clusters"
+    listing = ", ".join(outside[:SHOWN_CLUSTERS]) + " and more" * (count > SHOWN_CLUSTERS)
     progress.note(
-        f"{outside:,} of the {given:,} given centres {subject}, since the limits push the borders "
-        f"past them. To prevent that, use {spell_option('centers_inside')}."
+        f"{count:,} of the {given:,} given centres {subject}, since the limits push the borders "
+        f"past them: {listing}. To prevent that, use {spell_option('centers_inside')}."
     )

@@ -39,7 +39,7 @@ def warn_of_strays(engine: Engine, space: Space, sample: Matrix, counts: Array) 
         count, first = int(found["count"].totals[0]), found["first"]
         places = zip(first.keys[:SHOWN_STRAYS].tolist(), first.sample, strict=False)
         strays = [
-            (engine.describe_row(position, decode_id(values[-ID_BYTES:])), values[:-ID_BYTES])
+            (engine.name_row(position, decode_id(values[-ID_BYTES:])), values[:-ID_BYTES])
             for position, values in places
         ]
     else:

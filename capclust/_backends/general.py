@@ -226,7 +226,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
         keys = place_keys(examples)
         found = engine.scan("find rows", LookupPass(self.space, keys), identified=True)["rows"]
         places = zip(found.keys.tolist(), found.rank, found.sample, strict=True)
-        names = {key: engine.describe_row(int(at), decode_id(codes)) for key, at, codes in places}
+        names = {key: engine.name_row(int(at), decode_id(codes)) for key, at, codes in places}
         error.rename_rows(
             [
                 names.get(key) or describe_item(self._instance, examples, at)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from capclust._advice.room import note_distant_additions
 from capclust._commands.added_files import drop_added_files, drop_fitted_files, remember_batch
 from capclust._commands.appending import conform_columns, find_earlier_file, publish_appended
 from capclust._commands.assign import open_for_model
@@ -155,6 +156,12 @@ def _add_rows(
     earlier_file = find_earlier_file(result) if is_in_place else None
     added, outlines = write_labels(context, args, engine, solution, stage, earlier_file)
     whole = added if added.groups else include_earlier_rows(added, earlier)
+    note_distant_additions(
+        whole.evaluation.totals.travel - result.summary["travel_cost"],
+        whole.evaluation.references.nearest_travel - result.summary["nearest_travel_cost"],
+        whole.problem.power,
+        context.progress,
+    )
     run = result.run if is_in_place else _start_run_on(result, stage.target, _describe_layout(args))
     run = replace(
         run,

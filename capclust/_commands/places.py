@@ -24,7 +24,7 @@ from capclust._problem.rows import FAULTS, Rows
 from capclust._storage.publish import Staging
 from capclust._support.arrays import Array
 from capclust._support.arrow import to_floats
-from capclust._support.errors import InputError
+from capclust._support.errors import InputError, MissingColumnError
 from capclust._support.ids import spell_ids
 from capclust._support.names import find_column, find_matches, fold
 from capclust._support.option_names import as_flag
@@ -50,6 +50,7 @@ AMOUNTS = {
 }
 # How the columns of clusters.csv begin that describe a result, and state nothing.
 RESULT_COLUMNS = "rows", "size", "mean_distance", "largest_distance", "pieces", "compact", LEVEL
+SHOWN_COLUMNS = 20
 
 
 class PlaceTable(NamedTuple):
@@ -241,7 +242,14 @@ def _read_coordinates(table: SideTable, engine: FileEngine) -> tuple[Array, list
         named = engine.feature_names if engine.geometry and is_flat else engine.roles.features
         roles, progress = Roles(tuple(features or named or ())), Progress()
         runner = LocalRunner(progress)
-        own = FileEngine(runner, store, snapshot, roles, "euclidean", False, progress)
+        try:
+            own = FileEngine(runner, store, snapshot, roles, "euclidean", False, progress)
+        except MissingColumnError as error:
+            raise InputError(
+                f"It has no column {error.name!r}. Its coordinates must be called as in the "
+                f"input, so name them {', '.join(roles.features or ())}. Its columns are "
+                f"{', '.join(table.names[:SHOWN_COLUMNS])}."
+            ) from None
         x, columns = (
             np.vstack([rows.x for rows in own.iterate_rows()]),
             list(own.roles.features or ()),

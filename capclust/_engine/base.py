@@ -133,17 +133,16 @@ class Engine(ABC):
         """Whether an id or `name_row` tells a user which row is meant."""
         return self.roles.id is not None
 
-    def name_row(self, position: int) -> str | None:
-        """Return how a user would find the row at a position, if they can."""
-        return self.describe_row(position, self._look_up_id(position))
+    def name_row(self, position: int, row_id: str | None = None) -> str | None:
+        """Return how a user would find the row at a position, if they can.
+
+        This may read the row, for its name and for its id if that is not given.
+        """
+        return self.describe_row(position, row_id or "")
 
     def describe_row(self, position: int, row_id: str) -> str | None:
         """Name a row by its place in the input and by its id, as far as those are known."""
         return f"{self.roles.id} {row_id!r}" if row_id else None
-
-    def _look_up_id(self, position: int) -> str:
-        """Return the id of a row as text. It is empty if this engine cannot look it up."""
-        return ""
 
     def _count_expected_rows(self) -> int | None:
         """Return the length of a progress bar, for engines that can follow a pass row by row."""

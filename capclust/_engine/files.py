@@ -304,16 +304,25 @@ class FileEngine(Engine):
         name = ", ".join(filter(None, [place, super().describe_row(position, row_id)]))
         return f"{name} ({line})" if line else name
 
-    def _look_up_id(self, position: int) -> str:
-        if self.roles.id is None:
+    def name_row(self, position: int, row_id: str | None = None) -> str:
+        roles = self.roles
+        if row_id is None:
+            row_id = self._look_up_text(roles.id, position)
+        place = self.describe_row(position, row_id)
+        name = "" if roles.row_name == roles.id else self._look_up_text(roles.row_name, position)
+        return f"{name!r} on {place}" if name else place
+
+    def _look_up_text(self, column: str | None, position: int) -> str:
+        """Return one cell as text, which is empty if there is no such column."""
+        if column is None:
             return ""
-        path, groups = self._paths[self.roles.id], self.snapshot.iterate_row_groups()
+        path, groups = self._paths[column], self.snapshot.iterate_row_groups()
         group = next(one for one in groups if position < one.first_row + one.rows)
         offset = position - group.first_row
         for batch in self.snapshot.read(self._store, [path[0]], choose_batch_rows(1), [group]):
             if offset < len(batch):
-                row_id = get_column(batch.slice(offset, 1), path)
-                text = spell_ids(row_id).cast(pa.large_binary())[0]
+                cell = get_column(batch.slice(offset, 1), path)
+                text = spell_ids(cell).cast(pa.large_binary())[0]
                 return str((text.as_py() or b"").decode(errors="replace"))
             offset -= len(batch)
         return ""

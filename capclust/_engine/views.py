@@ -34,8 +34,8 @@ class EngineView(Engine):
     def names_rows(self) -> bool:
         return self._whole.names_rows
 
-    def name_row(self, position: int) -> str | None:
-        return self._whole.name_row(position)
+    def name_row(self, position: int, row_id: str | None = None) -> str | None:
+        return self._whole.name_row(position, row_id)
 
     def describe_row(self, position: int, row_id: str) -> str | None:
         return self._whole.describe_row(position, row_id)

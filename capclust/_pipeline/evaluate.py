@@ -110,8 +110,13 @@ def _compute_radii(solution: Solution, evaluation: Evaluation) -> tuple[float, f
 
 def _note_centers_outside(solution: Solution, evaluation: Evaluation) -> None:
     outside, given = find_centers_outside(solution)
-    if count := int((evaluation.rows[outside] > 0).sum()):
-        note_centers_outside(count, given, solution.engine.progress)
+    names = dict(enumerate(solution.model.names))
+    listed = [
+        repr(names[cluster]) if names.get(cluster) else f"cluster {cluster}"
+        for cluster in outside[evaluation.rows[outside] > 0].tolist()
+    ]
+    if listed:
+        note_centers_outside(listed, given, solution.engine.progress)
 
 
 def _measure(solution: Solution, write: Writer | None) -> Evaluation:

@@ -537,7 +537,7 @@ _FILES = [
     ),
     Option(
         "name-by",
-        "the column by which the report calls a row (default: its id)",
+        "the column by which the report and messages call a row (default: its id)",
         f"{_FIT} assign add",
         metavar="COL",
     ),

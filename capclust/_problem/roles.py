@@ -28,7 +28,7 @@ class Roles:
             the labels of an earlier result.
         groups: The columns whose values divide the rows into groups, each with its own clusters.
         together: The column whose equal values keep rows in one cluster.
-        row_name: The column by which the report calls a row.
+        row_name: The column by which the report and messages call a row.
     """
 
     features: tuple[str, ...] | None = None

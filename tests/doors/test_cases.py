@@ -192,3 +192,19 @@ def test_a_wide_table_with_loose_limits_takes_few_assignments():
     model = CapacitatedKMeans(10, 1150, 4600).fit(np.random.default_rng(0).random((23_000, 50)))
     sizes = np.bincount(model.labels_)
     assert sizes.min() >= 1150 and sizes.max() <= 4600 and model.n_iter_ <= 10
+
+
+def test_messages_call_rows_by_their_names(run, table, tmp_path, engine):
+    x = np.append(np.linspace(0, 1, 30), 50)[:, None]
+    source = table(x, files=2, town=[*(f"town {at}" for at in range(30)), "Far End"])
+    (centers := tmp_path / "centers.csv").write_text("x0\n0.2\n0.8\n")
+    options = "--centers", centers, "--name-by", "town", "--engine", engine
+    log = run("fit", source, *options, "--max-distance", 2, "--output", tmp_path / "out", status=2)
+    assert "such as 'Far End' on row 15 of" in log
+
+
+def test_centres_with_other_headers_are_told_which_to_use(run, table, tmp_path):
+    source = table(np.random.default_rng(0).random((20, 2)))
+    (centers := tmp_path / "centers.csv").write_text("east,north\n0.2,0.2\n0.8,0.8\n")
+    log = run("fit", source, "--centers", centers, "--output", tmp_path / "out", status=2)
+    assert "name them x0, x1. Its columns are east, north." in log

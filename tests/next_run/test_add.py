@@ -295,3 +295,14 @@ def test_a_failure_at_any_step_of_a_commit_is_mended_by_running_again(
         ids = pd.concat(pd.read_parquet(io.BytesIO(s3.read(key))) for key in parts).id
         assert {"out/_SUCCESS", "out/labels/_SUCCESS"} <= s3.sizes().keys()
     assert sorted(ids) == sorted(rows.id)
+
+
+@pytest.mark.parametrize("by", [[], ["--group-by", "day"]])
+@pytest.mark.parametrize(("most", "is_noted"), [(12, True), (20, False)])
+def test_a_note_says_when_new_rows_go_far(fit, run, tmp_path, by, most, is_noted):
+    x = np.concatenate([np.linspace(0, 1, 12), np.linspace(10, 11, 6)])
+    earlier = pd.DataFrame({"x": x, "day": 1})
+    options = "--features", "x", "--k", 2, "--max-size", most, *by
+    first = fit(save(earlier, tmp_path / "a.parquet"), *options)
+    new = save(pd.DataFrame({"x": [1.5], "day": 1}), tmp_path / "b.parquet")
+    assert ("about 9.0 times as far" in run("add", first.folder, new)) == is_noted

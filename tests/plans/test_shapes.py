@@ -99,6 +99,7 @@ def test_schools_in_one_corner_lie_inside_their_catchments_on_request(seed, capl
     labels = assign(x, schools, **usual, effort="low").labels
     outside = np.count_nonzero(labels[homes] != range(6))
     assert outside and f"{outside} of the 6 given centres" in caplog.text
+    assert f"past them: cluster {np.argmax(labels[homes] != range(6))}" in caplog.text
     judged = evaluate(x, labels, schools, **usual, centers_inside=True)
     assert [one["kind"] for one in judged["violations"]] == ["center_outside"] * outside
     labels = assign(x, schools, **usual, centers_inside=True, effort="low").labels
