@@ -16,7 +16,11 @@ from capclust._commands.appending import conform_columns, find_earlier_file, pub
 from capclust._commands.assign import open_for_model
 from capclust._commands.carried_options import LAYOUT_OPTIONS, SEARCH_SETTINGS, select_for_add
 from capclust._commands.context import Context
-from capclust._commands.earlier_labels import link_to, open_labels
+from capclust._commands.earlier_labels import (
+    build_own_columns,
+    link_to,
+    open_label_columns,
+)
 from capclust._commands.held import hold_rows
 from capclust._commands.reading import find_input, resolve_files
 from capclust._commands.results import (
@@ -32,8 +36,8 @@ from capclust._pipeline.additions import EarlierRows, include_earlier_rows, plac
 from capclust._pipeline.groups.additions import add_by_group
 from capclust._pipeline.held_files import run_on_held_rows
 from capclust._pipeline.result import Solution
-from capclust._problem.center_distances import CenterDistances
 from capclust._problem.options import PRECOMPUTED
+from capclust._problem.roles import Roles
 from capclust._report.outlines import extend_outlines
 from capclust._storage import commits
 from capclust._storage.model_file import FILE, model_to_text
@@ -51,7 +55,6 @@ from capclust._storage.stored_result import StoredResult, open_result
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import log
 from capclust._tables.labels import encode_no_labels
-from capclust._tables.own_columns import OwnColumns
 from capclust._tables.roles import LABEL, LABEL_NAME
 from capclust._tables.sources import Source
 
@@ -231,7 +234,8 @@ def _solve(
 
 def _read_columns(context: Context, result: StoredResult, stage: Staging) -> pa.Schema:
     """Return the input's columns, for a result of a release that did not record them."""
-    schema = open_labels(context, result, stage, LABEL).snapshot.schema
+    roles = Roles((), id=LABEL, label=LABEL, is_keyed=True)
+    schema = open_label_columns(context, result, stage, roles).snapshot.schema
     ours = {LABEL, *[LABEL_NAME] * bool(result.model.names)}
     former = {f"{name}_input": name for name in ours}
     return pa.schema(
@@ -272,9 +276,7 @@ def _write_unchanged(result: StoredResult, stage: Staging, notes: list[str]) -> 
     }
     is_flat = result.format == "parquet" and not run.options.get("partition-by-cluster")
     if is_flat and (columns := result.run.columns):
-        model = result.model
-        distances = CenterDistances.of(model) if run.options.get("with-distance") else None
-        own = OwnColumns(model.names, model.ancestors, distances)
+        own = build_own_columns(result.model, run)
         files["labels/part-00000.parquet"] = encode_no_labels(columns, own)
         run = replace(run, columns=columns)
         store.make_folder(f"{stage.path}/labels")

@@ -102,11 +102,22 @@ def _combine_limits(configured: dict[str, Any], given: dict[str, Any]) -> None:
             log.warning("%s replaces the config file's value for all demands.", as_flag(key))
     for size in ("min_size", "max_size"):
         for flag, key in ((size, "tolerance"), ("tolerance", size)):
-            if flag in given and configured.pop(key, None) is not None:
+            if flag not in given or (displaced := configured.pop(key, None)) is None:
+                continue
+            if rest := keep_other_demands(displaced, given[flag]):
+                configured[key] = rest
+            if rest != displaced:
                 log.warning(
-                    "The config file's %s is not used, since %s is given.",
-                    *(key.replace("_", "-"), as_flag(flag)),
+                    "The config file's %s is not used%s, since %s is given.",
+                    *(key.replace("_", "-"), " for the same demand" * bool(rest), as_flag(flag)),
                 )
+
+
+def keep_other_demands(earlier: Any, given: Any) -> dict[str, Any]:
+    """Return what is left of earlier limits, where both they and the given ones name demands."""
+    if not (isinstance(earlier, dict) and isinstance(given, dict)):
+        return {}
+    return {name: limits for name, limits in earlier.items() if name not in given}
 
 
 def _warn_of_likely_slips(argv: list[str], given: dict[str, Any]) -> None:

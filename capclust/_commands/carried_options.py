@@ -3,7 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
-from capclust._commands.arguments import list_defaults
+from capclust._commands.arguments import keep_other_demands, list_defaults
 from capclust._commands.converting import FILE_OPTIONS
 from capclust._commands.flags import CLASHES, list_flags
 from capclust._commands.model_settings import LIMITS, describe_value
@@ -46,8 +46,8 @@ def merge_options(
     for key, value in args.stated.items():
         if isinstance(value, dict) and isinstance(carried.get(key), dict):
             given[key] = carried[key] | value
-        for other in _list_replaced(key) if value else ():
-            if rest := _keep_other_demands(carried.pop(other, None), value):
+        for other in _list_replaced(key) if value is not False and value != "" else ():
+            if rest := keep_other_demands(carried.pop(other, None), value):
                 carried[other] = rest
     has_model_sites = result.model.center_indices is not None and not result.run.is_complete
     if has_model_sites and given.get("sites"):
@@ -90,13 +90,6 @@ def list_dropped(args: Namespace) -> list[str]:
 def _list_replaced(key: str) -> list[str]:
     clashing = [flag for flag, others in CLASHES.items() if key in others.split()]
     return [*CLASHES.get(key, "").split(), *clashing, *_REPLACED.get(key, "").split()]
-
-
-def _keep_other_demands(stored: Any, given: Any) -> dict[str, Any]:
-    """Return what is left of stored limits, where both they and the given ones name demands."""
-    if not (isinstance(stored, dict) and isinstance(given, dict)):
-        return {}
-    return {name: limits for name, limits in stored.items() if name not in given}
 
 
 def _is_list(limits: Any) -> bool:

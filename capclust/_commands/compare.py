@@ -77,7 +77,7 @@ def _find_step(
     defused = key is not None and any(part.format == "csv" for part in (*old_parts, *new_parts))
 
     def get_key(engine: FileEngine) -> str | None:
-        return engine.snapshot.position if is_in_order else key
+        return engine.snapshot.position if is_in_order else engine.roles.id
 
     earlier = [engine.make_join_side(get_key(engine), LABEL, defused) for engine in old]
     found, ambiguous = [], 0

@@ -10,14 +10,17 @@ from capclust._commands.arguments import list_defaults
 from capclust._commands.context import Context
 from capclust._commands.reading import Input, find_input, find_table, open_engine
 from capclust._engine.files import FileEngine, JoinSide
+from capclust._problem.center_distances import CenterDistances
+from capclust._problem.model import Model
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.roles import Roles
 from capclust._storage.publish import Staging
-from capclust._storage.run_file import Link
+from capclust._storage.run_file import Link, Run
 from capclust._storage.store import LocalStore
 from capclust._storage.stored_result import StoredResult, open_result
 from capclust._support.errors import InputError, MissingColumnError, StorageError
 from capclust._tables.joined import JoinedColumn
+from capclust._tables.own_columns import OwnColumns
 from capclust._tables.roles import LABEL
 from capclust._tables.sources import Source
 from capclust._tables.workbook_output import LABELS_SHEET
@@ -56,14 +59,35 @@ def open_labels(
     key: str | None,
     with_demands: bool = False,
 ) -> FileEngine:
-    """Return an engine over a result's own labels. It reads the id `key`, or else the features."""
+    """Return an engine over a result's own labels. It reads the id `key`, or else the features.
+
+    Its roles have the names that those columns have in the labels.
+    """
     model = part.model
     roles = Roles(() if key else model.features or None, id=key, label=LABEL, is_keyed=bool(key))
     if with_demands:
         own = model.roles
         roles = replace(roles, weight=own.weight, demand=own.demand, more_demands=own.more_demands)
+    # Earlier releases did not record the input's columns.
+    named = [*(roles.features or ()), *roles.numbers, *filter(None, [key])]
+    columns = part.run.columns.names if part.run.columns else list(dict.fromkeys(named))
+    renamed = build_own_columns(model, part.run).choose_spare_names(columns)
+    return open_label_columns(context, part, stage, roles.rename_columns(renamed))
+
+
+def build_own_columns(model: Model, run: Run) -> OwnColumns:
+    """Return the columns that a run has added to those of its input."""
+    distances = CenterDistances.of(model) if run.options.get("with-distance") else None
+    return OwnColumns(model.names, model.ancestors, distances)
+
+
+def open_label_columns(
+    context: Context, part: StoredResult, stage: Staging, roles: Roles
+) -> FileEngine:
+    """Return an engine over those columns of a result's labels that the roles name."""
+    model, key = part.model, roles.id
     # These are our own files, so nothing that the user said about the input applies to them.
-    flags = Namespace(**list_defaults() | {"command": "fit", "bad_rows": "skip"})
+    flags = Namespace(**list_defaults() | {"bad_rows": "skip"})
     if part.format == "csv":
         flags.encoding, flags.delimiter, flags.decimal, flags.header_row = "utf-8", ",", ".", 1
     if part.format == "xlsx":

@@ -78,10 +78,8 @@ class EarlierRun:
             return
         parts = list_parts(context, self.result)
         defused = any(part.format == "csv" for part in parts)
-        earlier = [
-            open_labels(context, part, stage, key).make_join_side(key, LABEL, defused)
-            for part in parts
-        ]
+        opened = [open_labels(context, part, stage, key) for part in parts]
+        earlier = [one.make_join_side(one.roles.id, LABEL, defused) for one in opened]
         rows = engine.make_join_side(key, engine.snapshot.position, defused)
         joined = join_labels(context, rows, earlier, stage)
         engine.attach_previous(joined)

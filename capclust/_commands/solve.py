@@ -53,6 +53,12 @@ def publish(
     write_model(folder.store, f"{folder.path}/{LAST_MODEL}", solution.model)
 
 
+def determines_k(args: Namespace) -> bool:
+    """Return whether the flags give k, or limits from which it follows."""
+    has_lists = len(args.min_size or ()) > 1 or bool(args.shares)
+    return args.k is not None or args.max_size is not None or has_lists
+
+
 def _read_problem(
     args: Namespace, context: Context, folder: StateFolder, state: State, totals: Totals
 ) -> Problem:
@@ -63,7 +69,7 @@ def _read_problem(
     if is_given := bool(args.init) and (previous is None or args.command != "stream"):
         previous = read_model(context, args.init)
     k = args.k
-    if k is None and args.max_size is None and len(args.min_size or ()) < 2 and not args.shares:
+    if not determines_k(args):
         k = previous.k if previous else state.k
     power = state.power if args.power is None else args.power
     filled = {"k": k, "metric": state.metric, "power": power, "coreset_size": None}

@@ -13,7 +13,7 @@ from itertools import groupby
 from capclust._commands.context import Context
 from capclust._commands.follow import follow
 from capclust._commands.reading import find_table
-from capclust._commands.solve import publish
+from capclust._commands.solve import determines_k, publish
 from capclust._commands.states import open_state
 from capclust._commands.update import fold_in
 from capclust._sketch.ledger import Ledger
@@ -55,7 +55,7 @@ class _Stream:
         check_apart(self.folder.path, places, "STATE")
         check_output_folder(output, output.resolve(args.output), True, [*places, self.folder.path])
         state = self.folder.load()
-        if args.k is None and args.max_size is None and not args.init and not (state and state.k):
+        if not determines_k(args) and not args.init and not (state and state.k):
             raise InputError(
                 "Give the number of clusters (--k), or a --max-size to derive it from."
             )

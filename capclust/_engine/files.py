@@ -249,9 +249,10 @@ class FileEngine(Engine):
     def open_labels(self, store: Store, folder: str, runner: Runner) -> "FileEngine":
         """Return an engine over what `write` wrote, whose rows bring their labels."""
         snapshot = take_snapshot(find_source(store, folder))
-        names = dict(zip(self.snapshot.schema.names, snapshot.schema.names, strict=False))
-        features = tuple(names.get(name, name) for name in self.roles.features or ())
-        roles = Roles(features, id=self.roles.id, label=LABEL, is_keyed=self.roles.is_keyed)
+        pairs = zip(self.snapshot.schema.names, snapshot.schema.names, strict=False)
+        roles = Roles(
+            self.roles.features or (), id=self.roles.id, label=LABEL, is_keyed=self.roles.is_keyed
+        ).rename_columns({old: new for old, new in pairs if old != new})
         return FileEngine(
             runner, store, snapshot, roles, "euclidean", True, Progress(), self.geometry, self.crs
         )

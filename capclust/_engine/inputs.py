@@ -129,7 +129,8 @@ def split_off_groups(table: Any, columns: Sequence[str]) -> tuple[Any, list[str 
     names = get_column_names(table) or ()
     if not set(columns) & set(names):
         return table, None
-    values = [_to_column(table[find_column(name, names)], len(table), name) for name in columns]
+    columns = [find_column(name, names) for name in columns]
+    values = [_to_column(table[name], len(table), name) for name in columns]
     others = [name for name in names if name not in columns]
     rest = table.select(others) if hasattr(table, "num_rows") else table[others]
     return rest, list(make_group_keys(values).to_pylist())

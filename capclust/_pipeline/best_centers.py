@@ -145,6 +145,7 @@ def _choose_sites(
     sites, first = problem.sites, problem.fixed_count
     assert sites is not None
     travel, out_of_reach, sizes = _score_candidates(dataset.engine, problem, space, k, sites)
+    travel = travel + problem.list_opening_costs(first + np.arange(len(sites)))
     broken = (out_of_reach > 0) * 1.0
     if problem.has_site_bounds:
         broken += Limits(bounds.minima, bounds.maxima).measure_violation(sizes[:, None]).any(axis=2)

@@ -36,6 +36,7 @@ def adopt_labels(engine: Engine, problem: Problem) -> Solution:
     presolved = presolve(engine, problem, reduces=False)
     problem, dataset = presolved.problem, presolved.dataset
     k = _count_clusters(problem, dataset.census.highest_label)
+    problem.check_centers(k)
     # As in a fit, sizes are free where a radius or a cost decides k. Otherwise they are even.
     if problem.k is not None or (problem.max_distance is None and not problem.wants_cheapest_k):
         problem = replace(problem, k=k)

@@ -4,7 +4,6 @@ import numpy as np
 
 from capclust._engine.arrays import ArrayEngine
 from capclust._pipeline.stored_models import predict
-from capclust._problem.group_keys import hash_keys
 from capclust._problem.group_models import select_group
 from capclust._problem.model import Model
 from capclust._problem.options import PRECOMPUTED
@@ -27,8 +26,8 @@ def rank_clusters(engine: ArrayEngine, model: Model, count: int, bad_groups: str
         if model.groups is None or rows.group is None:
             ranked[:] = _rank_rows(model, rows, first, count)
             return ranked
-        for code, index in split_by(rows.group.codes):
-            if (group := numbers.get(code)) is not None:
+        for group, index in split_by(model.groups.find(rows.group.codes)):
+            if group != NONE:
                 clusters = np.append(model.groups.get_clusters(group), NONE)
                 local = (first[index, None] == clusters).argmax(axis=1)
                 local[first[index] == NONE] = NONE
@@ -36,8 +35,6 @@ def rank_clusters(engine: ArrayEngine, model: Model, count: int, bad_groups: str
                 ranked[index, : own.shape[1]] = clusters[own]
         return ranked
 
-    keys = model.groups.keys if model.groups else []
-    numbers = {code: group for group, code in enumerate(hash_keys(keys).tolist())}
     return np.vstack(list(engine.map(rank, identified=True)))
 
 
@@ -58,12 +55,17 @@ def _rank_rows(model: Model, rows: Rows, first: Array, count: int) -> Array:
 
 
 def measure_all_distances(engine: ArrayEngine, model: Model) -> Array:
-    """Return the distance (n, k) from each row to each centre, by the scale of that one's group."""
+    """Return the distance (n, k) from each row to each centre, by the scale of that one's group.
+
+    It is infinite for a closed cluster.
+    """
     if model.groups is None or model.groups.scales is None:
         costs = model.cost_model if model.space.metric == PRECOMPUTED else model.pricing.costs
-        return np.vstack(
-            list(engine.map(lambda rows: costs.compute_distances(costs.space.embed(rows.x))))
-        )
+        blocks = engine.map(lambda rows: costs.compute_distances(costs.space.embed(rows.x)))
+        distances = np.vstack(list(blocks))
+        if model.groups is not None:
+            distances[:, model.groups.list_owners(model.k) == NONE] = np.inf
+        return distances
     distances = np.full((len(engine.rows), model.k), np.inf)
     for group in range(len(model.groups)):
         own = measure_all_distances(engine, select_group(model, group))

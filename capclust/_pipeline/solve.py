@@ -1,5 +1,6 @@
 """This module goes from a problem to a solution, by way of presolve, a backend and the search."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -36,7 +37,7 @@ from capclust._problem.problem import Problem
 from capclust._problem.rows import NONE
 from capclust._support.errors import InfeasibleError
 from capclust._support.progress import Progress
-from capclust._support.watch import watching
+from capclust._support.watch import start_clock, watching
 
 
 def solve_problem(engine: Engine, problem: Problem) -> Solution:
@@ -67,12 +68,13 @@ def make_coreset(engine: Engine, problem: Problem) -> DrawnCoreset:
 
 def solve_presolved(presolved: Presolved) -> Solution:
     notes = presolved.engine.progress.notes
-    clustering = _find_clustering(presolved)
-    if needs_nesting(presolved.problem):
-        presolved, clustering = nest_clusters(presolved, clustering, solve_problem)
-        if (tighter := restate_for_levels(presolved, clustering)) is not None:
-            clustering = _find_clustering(tighter)
-            notes[:] = dict.fromkeys(notes)
+    with watching():
+        clustering = _find_clustering(presolved)
+        if needs_nesting(presolved.problem):
+            presolved, clustering = nest_clusters(presolved, clustering, solve_problem)
+            if (tighter := restate_for_levels(presolved, clustering)) is not None:
+                clustering = _find_clustering(tighter)
+                notes[:] = dict.fromkeys(notes)
     return make_solution(presolved, clustering)
 
 
@@ -120,17 +122,25 @@ def make_solution(presolved: Presolved, clustering: Clustering) -> Solution:
 
 def _solve_reduced(problem: Problem, dataset: Dataset, may_warn: bool = False) -> Clustering:
     """Hand the problem to a backend, or else to the search that turns it into simpler ones."""
-    trials = Trials(problem, dataset, _solve_variant)
-    if problem.is_minimax:
-        return minimize_radius(trials)
-    if problem.roles.together:
-        return keep_together(trials)
-    if problem.wants_cheapest_k and problem.sites is None:
-        return choose_cheapest_k(trials)
+    seeks_strays = may_warn and problem.centers is None and dataset.sketched is None
+    if (solve_by_trials := _choose_search(problem)) is not None:
+        if seeks_strays:
+            space = dataset.estimate_space(problem)
+            warn_of_strays(dataset.engine, space, dataset.rows.x, dataset.counts)
+        return solve_by_trials(Trials(problem, dataset, _solve_variant))
     backend = choose_backend(problem)(dataset, problem, find_first_k(problem, dataset.resources))
-    if may_warn and problem.centers is None and dataset.sketched is None:
+    if seeks_strays:  # the backend's sample may be a coreset, which misses fewer far rows
         warn_of_strays(dataset.engine, backend.space, backend.sample, backend.counts)
     return _run_backend(backend)
+
+
+def _choose_search(problem: Problem) -> Callable[[Trials], Clustering] | None:
+    """Return the search over simpler problems that this one needs, if no backend solves it."""
+    if problem.is_minimax:
+        return minimize_radius
+    if problem.roles.together:
+        return keep_together
+    return choose_cheapest_k if problem.wants_cheapest_k and problem.sites is None else None
 
 
 def _solve_variant(problem: Problem, dataset: Dataset) -> Solution:
@@ -140,15 +150,15 @@ def _solve_variant(problem: Problem, dataset: Dataset) -> Solution:
 
 def _run_backend(backend: Backend[Any]) -> Clustering:
     time_limit = backend.problem.time_limit
-    with watching(time_limit) as watch:
-        try:
-            attempt = search(backend)
-        except InfeasibleError as error:
-            backend.explain(error)
-            raise
-        if watch.cut_short and time_limit is not None:
-            note_time_limit(time_limit, backend.engine.progress)
-        return backend.finish(attempt)
+    watch = start_clock(time_limit)
+    try:
+        attempt = search(backend)
+    except InfeasibleError as error:
+        backend.explain(error)
+        raise
+    if watch.cut_short and time_limit is not None:
+        note_time_limit(time_limit, backend.engine.progress)
+    return backend.finish(attempt)
 
 
 def _note_side_columns(problem: Problem, dataset: Dataset, clustering: Clustering) -> None:

@@ -12,7 +12,7 @@ from capclust._pipeline.evaluate import evaluate_solution
 from capclust._pipeline.result import Result, Solution
 from capclust._problem.problem import Problem
 from capclust._support.progress import collecting_warnings
-from capclust._support.watch import watching
+from capclust._support.watch import start_clock
 
 # This solves a variant of a problem that has been presolved, with any outer search that it needs.
 VariantSolver: TypeAlias = Callable[[Problem, Dataset], Solution]
@@ -36,8 +36,8 @@ class Trials:
     @contextmanager
     def sharing_time(self) -> Iterator[None]:
         """Give all trials within this block the problem's time limit together."""
-        with watching(limit := self.problem.time_limit) as watch:
-            yield
+        watch = start_clock(limit := self.problem.time_limit)
+        yield
         if watch.cut_short and limit is not None:
             note_time_limit(limit, self.dataset.engine.progress)
 

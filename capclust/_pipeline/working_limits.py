@@ -95,7 +95,8 @@ def _list_changes(trials: Trials, found: Result) -> list[str]:
     problem, resources, k = trials.problem, trials.dataset.resources, found.model.k
     bounds, changes = problem.bounds, []
     if problem.has_site_bounds and found.model.site_numbers is not None:
-        bounds = bounds.select_rows(found.model.site_numbers.clip(0))
+        first, sites = problem.fixed_count, found.model.site_numbers
+        bounds = bounds.select_rows(sites[first:]).prepend_fixed(problem.fixed_bounds, first)
     stated = build_capacities(bounds, resources, k)
     for demand, totals in enumerate(resources.demands):
         limits, sizes = stated.get_limits(demand), found.evaluation.sizes[:-1, demand]

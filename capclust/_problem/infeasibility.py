@@ -72,9 +72,9 @@ def make_infeasibility_error(
 
 
 class UnreachableError(SearchError):
-    """Some rows cannot be served, and wider size limits would not change that.
+    """Some rows cannot be served. The search does not widen default size limits for them.
 
-    It `is_final` if no other number of clusters would change it either.
+    It `is_final` if no other number of clusters would help.
     """
 
     is_final = False

@@ -105,7 +105,7 @@ class Problem(Settings):
         elif self.k is None and self.bounds.shares is not None and not self._has_rule_for_k:
             object.__setattr__(self, "k", check_cluster_count(rows))
         if self.k is not None:
-            self._check_centers(self.k)
+            self.check_centers(self.k)
         if self.coreset_size is not None:
             check_coreset_size(self.coreset_size, self.k or 1)
 
@@ -266,7 +266,8 @@ class Problem(Settings):
         object.__setattr__(self, "k", k)
         object.__setattr__(self, "k_may_change", bool(can_help) and not has_limits_by_cluster)
 
-    def _check_centers(self, k: int) -> None:
+    def check_centers(self, k: int) -> None:
+        """Raise an error if the given centres or sites do not suit k clusters."""
         if self.locked_count > k:
             raise InfeasibleError(
                 f"{self.locked_count} centres are fixed or required, but k is {k}. Raise k."

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from capclust._support.names import split_names
+from capclust._support.names import find_matches, split_names
 
 # These are the roles of the side columns. Stored models use them as keys.
 PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE, LABEL_ROLE = "previous", "pinned", "stratum", "label"
@@ -98,6 +98,26 @@ class Roles:
             stratum=columns.get(STRATUM_ROLE),
             label=columns.get(LABEL_ROLE),
             together=columns.get(TOGETHER_ROLE),
+        )
+
+    def rename_columns(self, renamed: Mapping[str, str]) -> "Roles":
+        """Return these roles for a table in which some top-level columns have new names.
+
+        This covers the features, the id, the weight and the demands.
+        """
+
+        def rename(name: str) -> str:
+            top, dot, field = name.partition(".")
+            found = find_matches(top, renamed)
+            return f"{renamed[found[0]]}{dot}{field}" if found else name
+
+        return replace(
+            self,
+            features=self.features and tuple(map(rename, self.features)),
+            id=self.id and rename(self.id),
+            weight=self.weight and rename(self.weight),
+            demand=self.demand and rename(self.demand),
+            more_demands=tuple(map(rename, self.more_demands)),
         )
 
     def for_model(self) -> "Roles":

@@ -12,16 +12,9 @@ from capclust._tables.roles import LABEL, LEVEL, find_spare_name
 
 def build_cluster_table(summary: Mapping[str, Any]) -> dict[str, list[Any]]:
     """Return the columns, by name. Those of the centre are named as the features are."""
-    scale = summary["km_per_unit"]
     sizes = {"rows": summary["row_counts"], "size": summary["sizes"]}
     limits = {"min_size": summary["min_sizes"], "max_size": summary["max_sizes"]}
-    distances = {
-        f"{kind}_distance{'_km' * bool(scale)}": [
-            one * (scale or 1) if rows else None
-            for one, rows in zip(summary[f"{kind}_distances"], summary["row_counts"], strict=True)
-        ]
-        for kind in ("mean", "largest")
-    }
+    distances = build_distance_columns(summary, summary["row_counts"])
     if summary.get("pieces"):
         distances |= {"pieces": summary["pieces"], "compactness": summary["compactness"]}
     named = {LABEL: list(range(summary["k"]))}
@@ -30,7 +23,9 @@ def build_cluster_table(summary: Mapping[str, Any]) -> dict[str, list[Any]]:
     for number, level in enumerate(summary["levels"] or (), 1):
         named[f"{LEVEL}{number}"] = level["of_cluster"]
     centre, resources = dict[str, list[Any]](), dict[str, list[Any]]()
-    taken = {*named, *sizes, *limits, *distances}
+    if summary["metric"] == PRECOMPUTED:
+        centre["site"] = summary["center_indices"]
+    taken = {*named, *centre, *sizes, *limits, *distances}
 
     def claim_name(name: str) -> str:
         taken.add(
@@ -42,9 +37,7 @@ def build_cluster_table(summary: Mapping[str, Any]) -> dict[str, list[Any]]:
         keys = [groups["keys"][at or 0] for at in groups["of_cluster"]]
         values = zip(groups["columns"], zip(*keys, strict=True), strict=True)
         named |= {claim_name(name): list(column) for name, column in values}
-    if summary["metric"] == PRECOMPUTED:
-        centre["site"] = summary["center_indices"]
-    else:
+    if not centre:
         columns = zip(summary["features"], zip(*summary["centers"], strict=True), strict=True)
         centre = {claim_name(name): list(values) for name, values in columns}
     demands = summary["demands"] or []
@@ -60,6 +53,21 @@ def build_cluster_table(summary: Mapping[str, Any]) -> dict[str, list[Any]]:
         list_open_clusters(summary),
     )
     return {name: [column[at] for at in clusters] for name, column in table.items()}
+
+
+def build_distance_columns(summary: Mapping[str, Any], rows: Sequence[Any]) -> dict[str, list[Any]]:
+    """Return each cluster's mean and largest distance, or None if it has no `rows`.
+
+    The summaries of the first release have no distances.
+    """
+    scale, unknown = summary["km_per_unit"], [None] * summary["k"]
+    return {
+        f"{kind}_distance{'_km' * bool(scale)}": [
+            one * (scale or 1) if count and one is not None else None
+            for one, count in zip(summary.get(f"{kind}_distances", unknown), rows, strict=True)
+        ]
+        for kind in ("mean", "largest")
+    }
 
 
 def list_open_clusters(summary: Mapping[str, Any]) -> Sequence[int]:

@@ -14,6 +14,8 @@ from capclust._support.arrays import Array
 from capclust._support.progress import Progress
 from capclust._support.version import __version__
 
+from .clusters import build_distance_columns, list_open_clusters
+
 Summary: TypeAlias = Mapping[str, Any]
 Record: TypeAlias = dict[str, Any]
 
@@ -79,26 +81,23 @@ def name_size_columns(summary: Summary) -> list[str]:
 
 def _list_cluster_figures(summary: Summary) -> dict[str, list[Any]]:
     """Return what is known of each cluster, by column. The first release gave only the sizes."""
-    unknown, scale = [None] * summary["k"], summary["km_per_unit"]
+    unknown = [None] * summary["k"]
     sizes = dict(
         zip(name_size_columns(summary), (one["sizes"] for one in summary["demands"]), strict=False)
     )
     rows = summary.get("row_counts", unknown if sizes else summary["sizes"])
-    distances = {
-        f"{kind}_distance{'_km' * bool(scale)}": [
-            one * (scale or 1) if count and one is not None else None
-            for one, count in zip(summary.get(f"{kind}_distances", unknown), rows, strict=True)
-        ]
-        for kind in ("mean", "largest")
-    }
     named = {"cluster": list(range(summary["k"])), "name": summary["names"] or unknown}
-    return named | {"rows": rows} | sizes | distances
+    return named | {"rows": rows} | sizes | build_distance_columns(summary, rows)
 
 
 def _describe_result(summary: Summary) -> Record:
-    figures = _list_cluster_figures(summary)
-    record = {"result": summary["title"], "path": summary["path"]}
-    record |= {key: summary[key] for key in ("k", "rows", "unserved_rows", "cost", "limits_hold")}
+    clusters = list_open_clusters(summary)
+    figures = {
+        name: [column[at] for at in clusters]
+        for name, column in _list_cluster_figures(summary).items()
+    }
+    record = {"result": summary["title"], "path": summary["path"], "k": len(clusters)}
+    record |= {key: summary[key] for key in ("rows", "unserved_rows", "cost", "limits_hold")}
     for name, values in list(figures.items())[2:]:
         known = [
             (one, rows)

@@ -79,7 +79,13 @@ def _describe_change(change: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _name_cluster(number: int | None, name: str | None, otherwise: str) -> str:
-    return otherwise if number is None else f"{name} ({number})" if name else str(number)
+    return (
+        otherwise
+        if number is None
+        else f"{formats.format_name(name)} ({number})"
+        if name
+        else str(number)
+    )
 
 
 def _make_heading(column: str) -> str:

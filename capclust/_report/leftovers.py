@@ -60,12 +60,15 @@ def list_flows(result: Result, summary: Mapping[str, Any], shown: ShownRows) -> 
 
 def _name_source(result: Result, summary: Mapping[str, Any], before: int) -> str:
     """Name the cluster or the site that is meant by a value of the previous column."""
-    names = result.problem.names
+    problem = result.problem
     if result.model.cluster_of_site is None:
         return name_cluster(summary, before) if before < result.model.k else "a closed cluster"
-    return (
-        format_name(names[before] or f"site {before}") if before < len(names) else "a closed site"
-    )
+    if problem.sites is None or before >= problem.fixed_count + len(problem.sites):
+        return "a closed site"
+    if before < len(problem.names) and (name := problem.names[before]):
+        return format_name(name)
+    site = before - problem.fixed_count
+    return f"site {site}" if site >= 0 else name_cluster(summary, before)
 
 
 def tabulate_flows(flows: list[Transfer]) -> list[PageTable]:

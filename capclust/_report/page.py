@@ -263,10 +263,10 @@ def _describe_sample(points: int, summary: Mapping[str, Any]) -> str:
         return "Only the centres are shown."
     if summary.get("added"):
         return "The dots are only rows that were added last, coloured by cluster."
-    if points >= summary["rows"]:
+    if points >= (usable := summary["rows"] - summary["skipped_rows"]):
         return "Each dot is a row, coloured by its cluster."
     sample = formats.format_count(points, "row")
-    return f"A sample of {sample} of the {summary['rows']:,} is drawn, coloured by cluster."
+    return f"A sample of {sample} of the {usable:,} is drawn, coloured by cluster."
 
 
 def _scale_bars(values: Mapping[str, float | None]) -> list[tuple[str, float, float]]:

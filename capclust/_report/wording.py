@@ -299,7 +299,7 @@ def list_facts(summary: Mapping[str, Any]) -> dict[str, str]:
     total = "largest distance" if is_minimax(summary) else f"total {describe_cost_measure(summary)}"
     found = {
         "Rows": f"{summary['rows']:,}",
-        "Bad rows skipped": summary["skipped_rows"] and f"{summary['skipped_rows']:,}",
+        "Rows skipped": summary["skipped_rows"] and f"{summary['skipped_rows']:,}",
         "Columns": columns,
         "Weight": summary["weight"] and format_name(summary["weight"]),
         "Demand": summary["demand"] and format_name(summary["demand"]),

@@ -211,8 +211,6 @@ class Sketch:
                 merge(map(work, iterate_batches())), column.type
             )
             self._spelling = spelling if settled else None
-        elif n:
-            self._spelling = spelling
         if column is not None and spelling == EXACT and not self._respelled:
             self._respelled = _differs_from_format_1(column[:PROBE])
         for rows in iterate_batches():

@@ -166,7 +166,7 @@ class StateFolder:
 
     def commit(self, first: State, advanced: Callable[[State], State | None]) -> None:
         """Store `advanced(state)` until that is None. A new folder begins with `first`."""
-        for _ in range(ATTEMPTS):
+        for attempt in range(ATTEMPTS + 1):
             # This also confirms our own commit: a slow writer may reuse a number already cleared.
             generation, state = self._load_latest()
             state = state or first
@@ -179,7 +179,8 @@ class StateFolder:
                     if old < generation:
                         self.store.delete(self._name_file(old))
                 return
-            write_new(self.store, self._name_file(generation + 1), following.to_bytes())
+            if attempt < ATTEMPTS:  # the last round only confirms the last write
+                write_new(self.store, self._name_file(generation + 1), following.to_bytes())
         raise StorageError(
             f"Other writers kept changing {self.path}, and these changes were not added. Run again."
         )

@@ -3,11 +3,12 @@
 It decides when to pack, polish and search by regions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from capclust._problem.costs import Costs
 from capclust._problem.limits import Totals
 from capclust._problem.problem import Problem
 from capclust._solve.centers import enumeration
@@ -87,7 +88,7 @@ class Packer:
             found = self._repartition(parts, self._improve_by_regions(parts, found))
         if self.move_centers:
             found = _assign_demandless_rows(parts.points, found)
-            relaxed = solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
+            relaxed = _reassign(relaxed, found.costs)
         return FlowSolution(relaxed, found.cost, Flow.of(group, found.labels, count))
 
     def _repartition(self, parts: Assignment, found: LabelledCenters) -> LabelledCenters:
@@ -125,7 +126,7 @@ class Packer:
         )
         if found.cost >= relaxed.cost * (1 - FINE):
             return relaxed
-        return solve_assignment(relaxed.points, found.costs, relaxed.limits, relaxed.prices)
+        return _reassign(relaxed, found.costs)
 
     def _may_search_regions(self, points: Points, rows: int, k: int) -> bool:
         """Return whether to search by regions.
@@ -155,6 +156,12 @@ class Packer:
         return reoptimize_regions(
             points, limits, found, medoids, not self.move_centers, steps, self.rng
         )
+
+
+def _reassign(relaxed: Assignment, costs: Costs) -> Assignment:
+    """Return the split assignment to other centres, which counts as one more iteration."""
+    found = solve_assignment(relaxed.points, costs, relaxed.limits, relaxed.prices)
+    return replace(found, iterations=relaxed.iterations + 1)
 
 
 def _assign_demandless_rows(points: Points, found: LabelledCenters) -> LabelledCenters:

@@ -223,10 +223,12 @@ def _read_groups_section(section: dict[str, Any], model: Model) -> Model:
 def load_model(store: Store, path: str) -> Model:
     """Return the model in a model folder, in the output folder above one, or in a model.json."""
     path = store.resolve(path)
-    output = path.removesuffix(f"/{FILE}").removesuffix("/model")
+    folder = path.removesuffix(f"/{FILE}")
     try:
-        if committed := _load_committed_model(store, output):
-            return committed
+        # An output folder may itself be called `model`.
+        for output in dict.fromkeys([folder.removesuffix("/model"), folder]):
+            if committed := _load_committed_model(store, output):
+                return committed
     except OSError:  # we may be allowed to read the one file, and not to list its surroundings
         if not store.is_file(path):
             raise

@@ -48,17 +48,25 @@ _scopes: ContextVar[tuple[Scope, ...]] = ContextVar("capclust_scopes", default=(
 
 
 @contextmanager
-def watching(seconds: float | None) -> Iterator[Watch]:
-    """Keep watch over a solve. Without seconds of its own, it shares those of one around it."""
-    if seconds is None and (outer := get_watch()).deadline < math.inf:
+def watching() -> Iterator[Watch]:
+    """Keep watch over a solve. It shares the deadline of one around it, if that has any."""
+    if (outer := get_watch()).deadline < math.inf:
         yield outer
         return
-    watch = Watch(time.monotonic() + (math.inf if seconds is None else seconds))
+    watch = Watch()
     token = _watch.set(watch)
     try:
         yield watch
     finally:
         _watch.reset(token)
+
+
+def start_clock(seconds: float | None) -> Watch:
+    """Give the solve that is being watched a deadline, unless an earlier step of it has done so."""
+    watch = get_watch()
+    if seconds is not None and watch.deadline == math.inf:
+        watch.deadline = time.monotonic() + seconds
+    return watch
 
 
 @contextmanager

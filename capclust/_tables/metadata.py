@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from capclust._support.errors import InputError
 from capclust._tables import coreset_file
+from capclust._tables.gis.crs import LONLAT, to_crs_text
 from capclust._tables.snapshot import Snapshot
 from capclust._tables.spark_types import NoSparkTypeError, to_spark_field
 from capclust._tables.types import list_leaves
@@ -74,7 +75,7 @@ def _iterate_documents(
 
 def _is_still_true(name: str, stored: pa.Schema, snapshot: Snapshot) -> bool:
     """Return whether a file's note on a column holds for the table, whose type may be wider."""
-    if name not in stored.names:
+    if name not in stored.names or name not in snapshot.schema.names:
         return False
     own, common = stored.field(name).type, snapshot.schema.field(name).type
     return bool(own == common or (pa.types.is_dictionary(own) and pa.types.is_dictionary(common)))
@@ -133,7 +134,7 @@ def _merge_geo(snapshot: Snapshot, renamed: dict[str, str]) -> dict[str, Any]:
 
 
 def _merge_geometries(name: str, one: dict[str, Any], other: dict[str, Any]) -> dict[str, Any]:
-    if _identify_crs(one) != _identify_crs(other):
+    if to_crs_text(one.get("crs", LONLAT)) != to_crs_text(other.get("crs", LONLAT)):
         raise InputError(
             f"The files hold the geometry {name!r} in different coordinate systems. "
             "Convert them to one."
@@ -150,17 +151,6 @@ def _merge_geometries(name: str, one: dict[str, Any], other: dict[str, Any]) -> 
     return both | {
         "geometry_types": sorted({*kinds[0], *kinds[1]}) if kinds[0] and kinds[1] else []
     }
-
-
-def _identify_crs(column: dict[str, Any]) -> object:
-    """Return what identifies a system: its code if it has one, since versions of PROJ describe it
-    differently.
-    """
-    crs = column.get("crs", {"id": {"authority": "OGC", "code": "CRS84"}})
-    if not isinstance(crs, dict) or "id" not in crs:
-        return crs
-    code = f"{crs['id'].get('authority')}:{crs['id'].get('code')}"
-    return "OGC:CRS84" if code == "EPSG:4326" else code  # GeoParquet always puts x first
 
 
 def _merge_spark(

@@ -41,11 +41,17 @@ class OwnColumns:
             columns.append(to_arrow(self.measure_distances(rows, labels), is_null))
         return columns
 
-    def rename_clashing_columns(self, names: list[str]) -> dict[str, str]:
+    def choose_spare_names(self, names: list[str]) -> dict[str, str]:
         """Return new names for those of the input's columns that are called like ours."""
         renamed, ours = dict[str, str](), [field.name for field in self.fields]
         for name in names:
             if name.lower() in ours:
                 renamed[name] = find_spare_name(name, [*names, *renamed.values()])
-                log.warning("The input's column %r is kept as %r", name, renamed[name])
+        return renamed
+
+    def rename_clashing_columns(self, names: list[str]) -> dict[str, str]:
+        """Return those new names, and tell the user of them."""
+        renamed = self.choose_spare_names(names)
+        for name, new in renamed.items():
+            log.warning("The input's column %r is kept as %r", name, new)
         return renamed

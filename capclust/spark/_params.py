@@ -64,6 +64,7 @@ _CONVERTERS: dict[type, Callable[[Any], Any]] = {
     object: _to_plain_numbers,
 }
 _PARAMS = [(option, param) for option in OPTIONS.values() for param in option.spark]
+_DEFAULTS = {param.name: param.default for _, param in _PARAMS if param.default is not None}
 
 
 class ClusteringParams(Params):
@@ -74,12 +75,15 @@ class ClusteringParams(Params):
 
     def __init__(self) -> None:
         super().__init__()
-        self._setDefault(**{one.name: one.default for _, one in _PARAMS if one.default is not None})
+        self._setDefault(**_DEFAULTS)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restore a pickle. One of an earlier release gains the parameters that it lacks."""
         vars(self).update(state, _params=None)
         self._copy_params()
+        self._setDefault(
+            **{name: one for name, one in _DEFAULTS.items() if not self.hasDefault(name)}
+        )
 
     def setParams(self, **values: Any) -> Any:
         """Set parameters by name. None unsets one."""

@@ -61,9 +61,6 @@ class _StageWriter(MLWriter):
             frame = spark.createDataFrame([(text,)], "value string").coalesce(1)
             frame.write.mode("overwrite").text(f"{path}/{part}")
 
-    def saveImpl(self, path: str) -> None:
-        self.save(path)
-
 
 class _StageReader(MLReader):
     def __init__(self, cls: type) -> None:
@@ -84,7 +81,7 @@ class _StageReader(MLReader):
             with reading(f"{path}/metadata", "stage"):
                 metadata = json.loads(stored)
                 check_header(metadata, path, "stage", VERSION)
-                instance._paramMap, instance._defaultParamMap = {}, {}
+                instance._paramMap = {}
                 instance._resetUid(metadata["uid"])._setDefault(**metadata["defaultParamMap"])
                 instance.setParams(**metadata["paramMap"])
         return instance

@@ -285,8 +285,11 @@ class SparkRunner:
         schema = StructType.fromJson(json.loads(schema_text))
         stored = schema.fieldNames()
         columns = [quote_column((name,)) for name in stored]
-        # Positions and the values of folders both need to know where a row comes from.
-        if located := len(stored) < len(scan.names):
+        # Positions, and the values of folders or of a log, need to know where a row comes from.
+        has_logged_values = any(
+            isinstance(file.folders.get(name), pa.Scalar) for file in files for name in stored
+        )
+        if located := has_logged_values or len(stored) < len(scan.names):
             hidden = "_metadata"
             while hidden in stored:
                 hidden = f"_{hidden}"

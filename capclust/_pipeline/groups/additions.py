@@ -47,7 +47,8 @@ def add_by_group(engine: Engine, earlier: EarlierRows, settings: Mapping[str, An
     whole = solve_known_groups(run, model, make_solver, before, settings)
     assert whole.groups is not None
     assert engine.seen is not None
-    rows, cost = engine.seen.rows, float(whole.groups.figures.added_cost.sum())
+    rows, costs = engine.seen.rows, whole.groups.figures.added_cost
+    cost = float(costs.max() if whole.problem.is_minimax else costs.sum())
     bound = None if whole.lower_bound is None else whole.lower_bound - (whole.cost - cost)
     addition = Addition(rows, whole.groups.added_sizes, cost, compute_gap(cost, bound))
     seen = RowChecksum(rows + summary["rows"], whole.capacities.resources.rows)

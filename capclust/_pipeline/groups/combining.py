@@ -27,7 +27,7 @@ from capclust._problem.problem import Problem
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array
 
-_LARGEST_IF_MINIMAX = "cost", "nearest_cost", "lower_bound", "added_cost"
+_LARGEST_IF_MINIMAX = "cost", "nearest_cost", "lower_bound"
 
 
 class Labels(NamedTuple):

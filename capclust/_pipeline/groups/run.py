@@ -73,7 +73,7 @@ class GroupRun:
         names = index_names([*problem.names, *(earlier.names if earlier else ())])
         prepared, former = self._prepare(make_task, names)
         log.info("There are %s groups", f"{len(groups):,}")
-        with watching(None), engine.progress.stage("solve groups"):
+        with watching(), engine.progress.stage("solve groups"):
             if isinstance(engine, ArrayEngine):
                 local_labels, sample = self._solve_held(engine, prepared), None
             else:

@@ -47,11 +47,10 @@ def run_lloyd(
     overshoots = not medoids and stop.iterations >= LEAST_OVERSHOOT_ITERATIONS
     while solved <= stop.iterations and not is_out_of_time():
         centers = recenter(best, medoids).centers
-        if np.array_equal(centers, best.centers):
+        if np.array_equal(_reseed_empty_clusters(best, centers.copy()), best.centers):
             break
-        overshoots = (
-            overshoots and solved < stop.iterations
-        )  # the last step goes to the means themselves
+        # The last step goes to the means themselves.
+        overshoots = overshoots and solved < stop.iterations
         if overshoots:
             centers = points.space.project(best.centers + OVERSHOOT * (centers - best.centers))
         costs = best.costs.with_centers(_reseed_empty_clusters(best, centers))

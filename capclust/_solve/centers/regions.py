@@ -4,6 +4,7 @@ It is a search by regions (`local_search/regions.py`), in which each is annealed
 following their rows (`annealing.py`).
 """
 
+from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
@@ -122,6 +123,7 @@ def _anneal(
     own = np.searchsorted(clusters, labels[rows])
     if n < 2 or not part.total or not (cost := make_label_arcs(part, costs, own).total_cost):
         return None
+    part = replace(part, x=to_dense(part.x))
     limits = Limits(limits.low[clusters], limits.high[clusters])
     # A row that is its cluster's centre costs nothing, and should not dilute the mean.
     unit = cost / part.weight.mean() / max(n - costs.k * (model != FIXED), n / 4)
@@ -144,7 +146,7 @@ def _anneal(
 
 
 def _build_region_arrays(part: Points, costs: Costs, limits: Limits, model: int) -> RegionArrays:
-    x = to_dense(part.x) - part.x.mean(axis=0)
+    x = part.x - part.x.mean(axis=0)
     norms = squared_norms(x)
     squared = np.maximum(norms[:, None] + norms - 2 * x @ x.T, 0)
     np.fill_diagonal(squared, -1)
@@ -155,7 +157,7 @@ def _build_region_arrays(part: Points, costs: Costs, limits: Limits, model: int)
     if model == MEDOIDS:
         table = part.space.to_cost(np.maximum(squared, 0))
     elif model == FIXED:
-        table = costs.compute_distances(to_dense(part.x)) ** part.space.power
+        table = costs.compute_distances(part.x) ** part.space.power
     return RegionArrays(
         model=model,
         x=np.pad(x if model == MEANS else x[:, :0], ((0, 1), (0, 0))),

@@ -72,9 +72,11 @@ def enumerate_partitions(
     if best is None:
         return EnumerationResult(None, locations, is_proven)
     labels, locations = np.full(n, k), locations.copy()
+    # An empty cluster stays where it is, unless another site costs less to open.
+    has_cheaper_sites = isinstance(choice, Sites) and np.ptp(choice.opening) > 0
     for j, chosen in enumerate(best.chosen):
         labels[own[chosen]] = j
-        if j >= locked and own[chosen].any():
+        if j >= locked and (own[chosen].any() or has_cheaper_sites):
             locations[j] = best_locations[j][chosen]
     if locations.ndim == 1 and len(np.unique(locations)) < k:
         return None
@@ -101,20 +103,19 @@ def _sum_over_subsets(holds: Array, costs: Array) -> Array:
 def _find_best_locations(
     instance: Instance, choice: CenterChoice, locations: Array, own: Array
 ) -> tuple[list[Array], list[Array]]:
-    """Return, for each cluster, the travel of each subset at its best location, and that
-    location.
+    """Return, for each cluster, each subset's travel and opening cost at its best location, and
+    that location.
     """
     items, cost_model = instance.items, instance.build_cost_model(choice.get_centers(locations))
     if not isinstance(choice, Sites):
         travel, centers = _find_free_centers(instance, items, own)
         return [travel] * instance.k, [centers] * instance.k
-    table = _sum_over_subsets(own, choice.compute_travel(items, cost_model))
+    table = _sum_over_subsets(own, choice.compute_travel(items, cost_model)) + choice.opening
     table[:, choice.required] = np.inf
     if instance.problem.medoids:
         table[:, choice.locked :][~own & own.any(axis=1, keepdims=True)] = np.inf
-    suited = [
-        np.where(choice.kinds == choice.kinds[location], table, np.inf) for location in locations
-    ]
+    kinds = choice.kinds_of_limits
+    suited = [np.where(kinds == kinds[location], table, np.inf) for location in locations]
     return [one.min(axis=1) for one in suited], [one.argmin(axis=1) for one in suited]
 
 

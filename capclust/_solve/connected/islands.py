@@ -40,12 +40,26 @@ def find_islands(instance: Instance, graph: Graph) -> Islands:
         fewest = np.zeros(count)
     misfits = np.flatnonzero(fewest > most)
     if len(misfits) or not fewest.sum() <= k <= most.sum():
-        raise _make_islands_error(instance, island, sizes[:, 0], is_final=bool(len(misfits)))
+        advice = _advise_on_islands(instance, has_too_many=not len(misfits) and k > most.sum())
+        raise _make_islands_error(instance, island, sizes[:, 0], advice, bool(len(misfits)))
     return Islands(island, fewest, most)
 
 
+def _advise_on_islands(instance: Instance, has_too_many: bool) -> str:
+    """Return what the user can do. `has_too_many` says that the islands hold fewer clusters."""
+    fixes = [
+        "Use --link-islands (link_islands=True) to join each to its nearest neighbour",
+        "add the missing pairs",
+    ]
+    if has_too_many:
+        fixes.append("lower k or the minimum size")
+    elif instance.problem.unserved_cost is None:
+        fixes.append(f"set {spell_option('unserved_cost')} to let rows stay out")
+    return f"{', '.join(fixes[:-1])}, or {fixes[-1]}."
+
+
 def _make_islands_error(
-    instance: Instance, island: Array, sizes: Array, is_final: bool
+    instance: Instance, island: Array, sizes: Array, advice: str, is_final: bool
 ) -> InfeasibleError:
     rows, first = np.bincount(island), np.unique(island, return_index=True)[1]
     others = np.argsort(-rows, kind="stable")[1:]
@@ -60,9 +74,7 @@ def _make_islands_error(
         f"cut into {instance.k} connected clusters within the limits. Beside the largest, of "
         f"{rows.max():,} rows, there {'is' if len(others) == 1 else 'are'}: "
         f"{'; '.join(map(describe, others[:SHOWN_ROWS]))}"
-        f"{f'; and {len(others) - SHOWN_ROWS:,} more' * (len(others) > SHOWN_ROWS)}. Use "
-        "--link-islands (link_islands=True) to join each to its nearest neighbour, add the missing "
-        f"pairs, or set {spell_option('unserved_cost')} to let rows stay out.",
+        f"{f'; and {len(others) - SHOWN_ROWS:,} more' * (len(others) > SHOWN_ROWS)}. {advice}",
         proven=True,
     )
     error.is_final = is_final and not instance.problem.bounds.is_empty

@@ -14,6 +14,7 @@ from capclust._solve.connected.islands import Islands
 from capclust._solve.general.infeasibility import OutOfReachError, describe_item
 from capclust._solve.general.instance import Instance
 from capclust._support.arrays import Array
+from capclust._support.option_names import spell_option
 from capclust._support.watch import check_interrupt
 
 # The clusters take their ways between pinned rows in up to so many orders.
@@ -22,10 +23,12 @@ PIN_ORDERS = 12
 OWN_STEP = 1e-3
 
 
-def connect_labels(instance: Instance, graph: Graph, islands: Islands, labels: Array) -> Array:
+def connect_labels(
+    instance: Instance, graph: Graph, islands: Islands, labels: Array, is_restricted: bool
+) -> Array:
     """Return labels up to k, which is that of the unserved rows. Those need not be connected."""
     k, is_pinned = instance.k, instance.items.pinned > NONE
-    labels = connect_pins(instance, graph, labels)
+    labels = connect_pins(instance, graph, labels, is_restricted)
     claim = np.where(is_pinned, len(labels), 1.0)  # a pinned row outweighs all others
     island = _allocate_islands(islands, labels, claim, k)
     at_home = np.append(island, NONE)[labels] == islands.island
@@ -68,8 +71,13 @@ def _allocate_islands(islands: Islands, labels: Array, claim: Array, k: int) -> 
     return places[linear_sum_assignment(overlap[:, places], maximize=True)[1]]
 
 
-def connect_pins(instance: Instance, graph: Graph, labels: Array) -> Array:
-    """Return labels in which the pinned rows of a cluster are in one piece."""
+def connect_pins(
+    instance: Instance, graph: Graph, labels: Array, is_restricted: bool = False
+) -> Array:
+    """Return labels in which the pinned rows of a cluster are in one piece.
+
+    If it `is_restricted`, some pins only hold chosen sites inside, and a failure proves nothing.
+    """
     pinned = instance.items.pinned
     labels = np.where(pinned > NONE, pinned, labels)
     for _ in range(PIN_ORDERS):
@@ -87,13 +95,15 @@ def connect_pins(instance: Instance, graph: Graph, labels: Array) -> Array:
         if is_first:
             break
     one, other = (describe_item(instance, instance.items, at) for at in (pins[0], lost[0]))
+    proven, inside = is_first and not is_restricted, spell_option("centers_inside")
+    hint = f" With {inside}, the row at each chosen site is pinned too." * is_restricted
     error = OutOfReachError(
-        f"{NO_WAY if is_first else NOT_FOUND} to connect {one} and {other}, "
-        f"which are pinned to cluster {cluster}, round the rows that are pinned to others. Unpin "
-        "some, or add pairs of neighbours.",
-        proven=is_first,
+        f"{NO_WAY if proven else NOT_FOUND} to connect {one} and {other}, which are pinned to "
+        f"cluster {cluster}, round the rows that are pinned to others. Unpin some, or add pairs of "
+        f"neighbours.{hint}",
+        proven,
     )
-    error.is_final = True
+    error.is_final = not is_restricted
     raise error
 
 

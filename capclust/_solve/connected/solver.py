@@ -68,22 +68,26 @@ SMALL_CLUSTER = 20
 def solve_connected(graph: Graph, instance: Instance, known: Array | None) -> GeneralSolution:
     """Return connected clusters. The items must be all rows, each a node of the `graph`.
 
-    `known` are any labels that keep the limits already, whatever their shapes.
+    For max-p, `known` are labels that keep the limits already, whatever their shapes.
     """
     if known is None:
-        return _solve_from_split_rows(graph, instance, NEEDED_STEPS)
+        return _solve_from_split_rows(graph, instance, is_max_p=False)
     if len(graph) > SMALL_CLUSTER * instance.k:
         with suppress(InfeasibleError):
-            return _solve_from_split_rows(graph, instance, 0)
+            return _solve_from_split_rows(graph, instance, is_max_p=True)
     labels, k = np.where(known == NONE, instance.k, known), instance.k
     first_rows = np.unique(labels, return_index=True)[1][:k]
     x, prices = to_dense(instance.items.x), np.zeros((k + 1, len(instance.resources.names)))
     placement = Placement(FreeCenters(x[:0], instance.bounds, None), x[first_rows], prices)
-    return run_interruptibly(partial(_improve_labels, graph, instance, placement, labels, 0, False))
+    return run_interruptibly(
+        partial(
+            _improve_labels, graph, instance, placement, labels, is_max_p=True, is_restricted=False
+        )
+    )
 
 
-def _solve_from_split_rows(graph: Graph, instance: Instance, needed: float) -> GeneralSolution:
-    """Return connected clusters, with at least the `needed` steps to make them keep the limits."""
+def _solve_from_split_rows(graph: Graph, instance: Instance, is_max_p: bool) -> GeneralSolution:
+    """Return connected clusters. For max-p the search is short, since other labels are known."""
     islands = find_islands(instance, graph)
     placement, labels = _solve_unconnected(instance)
     is_restricted = False
@@ -94,9 +98,12 @@ def _solve_from_split_rows(graph: Graph, instance: Instance, needed: float) -> G
 
     def finish() -> GeneralSolution:
         anchored, start = rebalance_borders(
-            instance, graph, placement, connect_labels(instance, graph, islands, labels)
+            instance,
+            graph,
+            placement,
+            connect_labels(instance, graph, islands, labels, is_restricted),
         )
-        return _improve_labels(graph, instance, anchored, start, needed, is_restricted)
+        return _improve_labels(graph, instance, anchored, start, is_max_p, is_restricted)
 
     return run_interruptibly(finish)
 
@@ -106,12 +113,12 @@ def _improve_labels(
     instance: Instance,
     placement: Placement,
     labels: Array,
-    needed: float,
+    is_max_p: bool,
     is_restricted: bool,
 ) -> GeneralSolution:
     if instance.problem.medoids:
         placement = _move_to_medoids(instance, placement, labels)
-    found = _search_partitions(instance, graph, placement, labels, needed, is_restricted)
+    found = _search_partitions(instance, graph, placement, labels, is_max_p, is_restricted)
     if not instance.items.weight.all():
         found = reassign_weightless(instance, graph, placement.choice, found)
     if not _is_connected(graph, found.labels, instance.k):
@@ -125,7 +132,7 @@ def _search_partitions(
     graph: Graph,
     placement: Placement,
     labels: Array,
-    needed: float,
+    is_max_p: bool,
     is_restricted: bool,
 ) -> Partition:
     """Return the best labels found. If the sites are `restricted`, a failure proves nothing."""
@@ -141,7 +148,7 @@ def _search_partitions(
     count = effort.chains if n <= FEW_ROWS else 1
     share = min(n / ROWS_FOR_ALL_STEPS, 1) ** 2 / count
     steps = share * effort.flip_steps * np.clip(n / MANY_ROWS, 1, MOST_EXTRA)
-    if not needed:
+    if is_max_p:
         steps *= MOST_REGIONS_SHARE
     elif len(graph.head) < SPARSE_DEGREE * n and n > FEW_ROWS:
         steps *= SPARSE_EXTRA
@@ -149,7 +156,8 @@ def _search_partitions(
         ConnectedSearch.begin(instance, graph, choice, placement.prices, start, int(seed))
         for seed in instance.rng.integers(2**63, size=count)
     ]
-    run = partial(ConnectedSearch.run, steps=steps, needed_steps=max(steps, share * needed))
+    needed_steps = steps if is_max_p else max(steps, share * NEEDED_STEPS)
+    run = partial(ConnectedSearch.run, steps=steps, needed_steps=needed_steps)
     best = min(map_in_threads(run, searches), key=lambda search: search.merit)
     if best.merit[0]:
         raise _make_failure(instance, best, is_certain and not is_restricted)

@@ -140,14 +140,16 @@ def make_connected_reach_error(instance: Instance, items: Items, proven: bool) -
         describe_item(instance, items, at) for at in range(min(len(items), SHOWN_ROWS))
     )
     finding = NO_WAY if proven else NOT_FOUND
-    radius = spell_option("max_distance")
-    reach = "a travel cost" if instance.problem.max_distance is None else radius
-    fix = f"Raise k or {radius}, widen the limits"
+    if instance.problem.max_distance is None:
+        condition, fix = "has a travel cost to its centre", "Raise k, widen the limits"
+    else:
+        radius = spell_option("max_distance")
+        condition, fix = f"has a centre within {radius}", f"Raise k or {radius}, widen the limits"
+    count = "1 does" if len(items) == 1 else f"{len(items):,} do"
     return OutOfReachError(
         f"{finding} to cut {instance.k} connected clusters within the limits in which every row "
-        f"has a centre within {reach}{'' if proven else MAY_EXIST}. At best {len(items):,} do not, "
-        f"such as {examples}. {fix}, or set "
-        f"{spell_option('unserved_cost')} to let rows stay out.",
+        f"{condition}{'' if proven else MAY_EXIST}. At best {count} not, such as {examples}. "
+        f"{fix}, or set {spell_option('unserved_cost')} to let rows stay out.",
         proven,
         _guess=fix,
     )

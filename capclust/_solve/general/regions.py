@@ -69,8 +69,8 @@ def reoptimize_sites_by_region(
         locations=locations.copy(),
         labels=labels.copy(),
     )
-    rounds = min(steps / (SWEEPS * len(items)), steps * ROUNDS_PER_STEP)
-    for number in range(math.ceil(rounds)):
+    rounds = math.ceil(min(steps / (SWEEPS * len(items)), steps * ROUNDS_PER_STEP))
+    for number in range(rounds):
         if is_out_of_time():
             break
         size, temperature, penalty = ROUNDS.get_round(number)

@@ -49,10 +49,10 @@ class Sites:
     @cached_property
     def kinds(self) -> Array:
         """(s,): sites of one kind have the same limits and the same opening cost."""
-        return _number_rows(np.column_stack([self._kinds_of_limits, self.opening]))
+        return _number_rows(np.column_stack([self.kinds_of_limits, self.opening]))
 
     @cached_property
-    def _kinds_of_limits(self) -> Array:
+    def kinds_of_limits(self) -> Array:
         if not self.by_site:
             return np.zeros(len(self.places), np.intp)
         low, high, shares = self.bounds.low, self.bounds.high, self.bounds.shares
@@ -139,7 +139,7 @@ class Sites:
             for rows in blocks
         )
         for j in range(self.locked, k):
-            is_alike = self._kinds_of_limits == self._kinds_of_limits[moved[j]]
+            is_alike = self.kinds_of_limits == self.kinds_of_limits[moved[j]]
             cost = np.where(is_alike, np.asarray(totals)[j] + self.opening, np.inf)
             own, cost[moved] = cost[moved[j]], np.inf
             if cost.min() < own:

@@ -14,6 +14,7 @@ import numpy as np
 from capclust._problem.bounds import Bounds
 from capclust._problem.cost_model import CostModel
 from capclust._problem.infeasibility import SearchError
+from capclust._problem.items import Items
 from capclust._problem.rows import NONE
 from capclust._solve.flow import Flow
 from capclust._solve.general import infeasibility
@@ -243,22 +244,27 @@ def relax_with_hard_radius(
     if len(relaxed.out_of_reach):
         rows, cost_model = instance.items[relaxed.out_of_reach], relaxed.assignment.cost_model
         if isinstance(sites := placement.choice, Sites) and not instance.problem.medoids:
-            free, everywhere = (
-                replace(rows, pinned=np.full(len(rows), NONE)),
-                cost_model.with_centers(sites.places),
-            )
-            if len(
-                lost := np.flatnonzero(np.isinf(sites.compute_travel(free, cost_model).min(axis=1)))
-            ):
-                error = infeasibility.make_out_of_reach_error(
-                    instance, free[lost], everywhere, proven=True
-                )
-                error.is_final = True
-                raise error
+            _check_some_site_reaches(instance, sites, rows, cost_model)
         raise infeasibility.make_out_of_reach_error(
             instance, rows, cost_model, placement.is_certain(instance)
         )
     return relaxed
+
+
+def _check_some_site_reaches(
+    instance: Instance, sites: Sites, rows: Items, cost_model: CostModel
+) -> None:
+    """Raise a final error if any of these rows is out of reach of every site."""
+    free = replace(rows, pinned=np.full(len(rows), NONE))
+    is_lost = np.isinf(sites.compute_travel(free, cost_model).min(axis=1))
+    if not is_lost.any():
+        return
+    lost, everywhere = free[np.flatnonzero(is_lost)], cost_model.with_centers(sites.places)
+    if instance.problem.unserved_cost is not None:  # only their pins keep them from staying out
+        lost = replace(lost, pinned=infeasibility.find_nearest_allowed(lost, everywhere)[0])
+    error = infeasibility.make_out_of_reach_error(instance, lost, everywhere, proven=True)
+    error.is_final = True
+    raise error
 
 
 def _assign_whole_rows(instance: Instance, placement: Placement) -> GeneralSolution:
