@@ -127,7 +127,7 @@ def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
     """With the settings that the command gives a session of its own."""
     from pyspark.sql import SparkSession
 
-    from capclust._engine.spark.files import scan_settings
+    from capclust._engine.spark.files import make_scan_settings
     from capclust._tables.batches import choose_batch_rows
 
     settings = {
@@ -138,7 +138,7 @@ def spark_session(master: str = "local[*]", memory: str = "8g") -> Any:
     }
     return (
         SparkSession.builder.master(master)
-        .config(map=settings | scan_settings(choose_batch_rows(8), os.cpu_count()))
+        .config(map=settings | make_scan_settings(choose_batch_rows(8), os.cpu_count()))
         .getOrCreate()
     )
 

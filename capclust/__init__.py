@@ -51,7 +51,7 @@ __all__ = [
 ]
 
 # Loaded on first use: executors lack the solver's libraries, and --help should not wait for them.
-_HOMES = {
+_MODULE_OF = {
     "AssignResult": "_api.functions",
     "CapacitatedKMeans": "_api.estimators",
     "CapacitatedKMedians": "_api.estimators",
@@ -65,10 +65,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'capclust' has no attribute {name!r}")
     _check_pyarrow()
-    return getattr(import_module(f"capclust.{_HOMES[name]}"), name)
+    return getattr(import_module(f"capclust.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

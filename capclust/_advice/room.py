@@ -10,14 +10,14 @@ from capclust._support.errors import CapclustError
 from capclust._support.progress import Progress
 from capclust._support.watch import is_out_of_time
 
-# We try this many more clusters, if the limits add at least TIGHT to the cost of nearest centres.
-MORE, TIGHT = 0.05, 0.15
+# We try this share of more clusters, if the limits add LEAST_EXCESS to the cost of nearest centres.
+EXTRA_CLUSTERS, LEAST_EXCESS = 0.05, 0.15
 # The trial is a second solve, so it is only for inputs and coresets of up to this many points.
 MOST_POINTS = 25_000
 # It is worth a word if it saves this share, beyond what more centres save without any limits.
-SAVING = 0.2
+LEAST_SAVING = 0.2
 # Even sizes are worth a word if whole rows make them cost this many times what split rows would.
-COSTLY = 1.5
+COSTLY_ROUNDING = 1.5
 # Added rows are worth a word if they go this many times as far as to their nearest centres.
 DETOUR = 2.0
 
@@ -32,17 +32,17 @@ def advise_on_room(
     """Say so if even sizes or the fewest clusters are costly. `solve_quickly` tries another k."""
     solved, cost = solution.relaxed, solution.cost
     k, points = solved.limits.k, solved.points
-    if problem.bounds.is_empty and cost > COSTLY * solved.cost > 0:
+    if problem.bounds.is_empty and cost > COSTLY_ROUNDING * solved.cost > 0:
         progress.note(
             f"Sizes this even are dear with so few rows to a cluster: the cost is "
             f"{cost / solved.cost:.2g} times what it would be if rows could be split. Set a "
             "tolerance, such as 0.1, for tighter clusters."
         )
-    more = k + math.ceil(MORE * k)
+    more = k + math.ceil(EXTRA_CLUSTERS * k)
     is_costly = len(points) > MOST_POINTS or problem.is_one_of_many
     if problem.k is not None or is_costly or more > len(points):
         return
-    if problem.wants_most_clusters or cost <= (1 + TIGHT) * solved.nearest_cost:
+    if problem.wants_most_clusters or cost <= (1 + LEAST_EXCESS) * solved.nearest_cost:
         return
     try:
         trial = solve_quickly(more).cost
@@ -53,7 +53,7 @@ def advise_on_room(
         return
     # In a plane, distances shrink as the root of k; along a line, as k.
     anyway = (k / more) ** (problem.power / min(points.width, 2))
-    if trial < (1 - SAVING) * anyway * cost:
+    if trial < (1 - LEAST_SAVING) * anyway * cost:
         full = totals.demand / solved.limits.high.sum()
         progress.note(
             f"More room would help a lot. k={k:,} is the fewest clusters that fit, and fills them "

@@ -13,9 +13,9 @@ from capclust._engine.naming import ID_BYTES, decode_id
 from capclust._problem.metric import Space
 from capclust._support.arrays import Array, Matrix, squared_norms, to_dense
 
-# Strays are at most this share of the rows, and GAP times as far from the middle as any other.
-# The farthest rows of heavy-tailed data are seldom more than a few times apart.
-SHARE, GAP = 0.02, 10
+# Strays are at most this share of the rows, and LEAST_GAP times as far from the middle as any
+# other. The farthest rows of heavy-tailed data are seldom more than a few times apart.
+MOST_SHARE, LEAST_GAP = 0.02, 10
 # With fewer rows there is no telling what is usual, and with more features no map to be off.
 LEAST_ROWS, MOST_FEATURES = 30, 3
 # No land lies within this many kilometres of latitude 0, longitude 0.
@@ -23,7 +23,7 @@ OPEN_SEA = 500
 # Above this many rows, a warning is not worth another pass.
 MOST_SCANNED = 5_000_000
 # So many rows tell the middle. If more than this share lie at zero, they are meant to.
-PROBE, MOST_AT_ZERO = 2000, 1 / 4
+MEDIAN_ROWS, MOST_AT_ZERO = 2000, 1 / 4
 
 
 def warn_of_strays(engine: Engine, space: Space, sample: Matrix, counts: Array) -> None:
@@ -32,7 +32,7 @@ def warn_of_strays(engine: Engine, space: Space, sample: Matrix, counts: Array) 
     if not has_map or counts.sum() < LEAST_ROWS:
         return
     x = to_dense(sample)
-    if (work := _find(space, x, counts)) is None:
+    if (work := _make_stray_pass(space, x, counts)) is None:
         return
     if counts.sum() <= MOST_SCANNED:
         found = engine.scan("strays", work, identified=engine.names_rows)
@@ -49,7 +49,7 @@ def warn_of_strays(engine: Engine, space: Space, sample: Matrix, counts: Array) 
             [(None, row) for row in x[is_stray][:SHOWN_STRAYS]],
         )
     warning = _format_warning(
-        count, [f"{name or 'a row'} at {_place(row)}" for name, row in strays]
+        count, [f"{name or 'a row'} at {_format_point(row)}" for name, row in strays]
     )
     if engine.name == ArrayEngine.name:  # its notes may be pickled, and a pickle holds no row
         engine.progress.note(
@@ -67,19 +67,21 @@ def _format_warning(count: int, examples: list[str]) -> str:
     )
 
 
-def _find(space: Space, x: Array, counts: Array) -> StrayPass | None:
+def _make_stray_pass(space: Space, x: Array, counts: Array) -> StrayPass | None:
     points, total = space.embed(x), counts.sum()
-    some = slice(None, None, len(x) // PROBE + 1)
+    some = slice(None, None, len(x) // MEDIAN_ROWS + 1)
     middle = np.array([_find_median(column, counts[some]) for column in points[some].T])
     distances = np.sqrt(squared_norms(points - middle))
 
-    few = min(int(SHARE * total) + 2, len(x))
+    few = min(int(MOST_SHARE * total) + 2, len(x))
     farthest = np.argpartition(-distances, few - 1)[:few]
     farthest = farthest[np.argsort(-distances[farthest])]
     outer, inner = distances[farthest[:-1]], distances[farthest[1:]]
     beyond = np.cumsum(counts[farthest[:-1]])
-    gaps = np.flatnonzero((outer > GAP * inner) & (inner > 0) & (beyond <= max(SHARE * total, 1)))
-    radius = GAP / 2 * inner[gaps[-1]] if len(gaps) else np.inf
+    gaps = np.flatnonzero(
+        (outer > LEAST_GAP * inner) & (inner > 0) & (beyond <= max(MOST_SHARE * total, 1))
+    )
+    radius = LEAST_GAP / 2 * inner[gaps[-1]] if len(gaps) else np.inf
 
     at_zero, zero = (x[:, 0] == 0) & (x[:, -1] == 0), False
     if x.shape[1] == 2 and 0 < counts[at_zero].sum() < MOST_AT_ZERO * total:
@@ -93,5 +95,5 @@ def _find_median(values: Array, counts: Array) -> float:
     return float(values[order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)]])
 
 
-def _place(x: Array) -> str:
+def _format_point(x: Array) -> str:
     return f"({', '.join(f'{value:.7g}' for value in x)})"

@@ -37,8 +37,8 @@ from capclust._report.summary import summarize
 from capclust._storage.model_file import (
     load_model,
     model_to_document,
+    open_store_without_spark,
     save_model,
-    store_without_spark,
 )
 from capclust._support.arrays import Array, to_dense
 from capclust._support.errors import InfeasibleError, InputError
@@ -414,7 +414,7 @@ class CapacitatedKMeans(_Base):
         """Return a model stored by `save`, by the command line or by Spark ML, ready to
         `predict`.
         """
-        model = load_model(store_without_spark(fspath(path)), fspath(path))
+        model = load_model(open_store_without_spark(fspath(path)), fspath(path))
         space = model.space
         loaded = cls(
             model.stated_k,

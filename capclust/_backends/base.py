@@ -110,7 +110,7 @@ class Backend(ABC, Generic[A]):
         return most
 
     def rank_cluster_counts(self, fewest: int, most: int) -> list[tuple[int, float]]:
-        """Return some k to try among sites that cost to open, each with the total to hope for."""
+        """Return some k to try among sites that cost to open, each with its estimated total."""
         return []
 
     def compute_total(self, attempt: A) -> float:

@@ -12,7 +12,7 @@ from capclust._problem.model import CONNECTED
 from capclust._problem.problem import Problem
 from capclust._problem.rows import NONE
 from capclust._solve.connected.graph import Graph
-from capclust._solve.connected.most_regions import find_most_regions
+from capclust._solve.connected.max_p import find_most_regions
 from capclust._solve.connected.solver import solve_connected
 from capclust._solve.general.instance import Instance
 from capclust._solve.general.solver import GeneralSolution, Placement

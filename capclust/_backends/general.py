@@ -19,10 +19,10 @@ from capclust._coreset.sample import build_points
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.naming import decode_id
 from capclust._labelling.general.labeller import GeneralLabeller, PriceRule
-from capclust._labelling.general.passes import LookupPass, place_keys
+from capclust._labelling.general.passes import LookupPass, hash_features_and_pins
 from capclust._labelling.general.rounds import build_labeller, find_exact_labeller
 from capclust._labelling.general.weightless import reassign_held, reassign_streamed
-from capclust._labelling.planning_passes import SiteBoundPass
+from capclust._labelling.objective_passes import SiteBoundPass
 from capclust._problem.bounds import Bounds
 from capclust._problem.charges import Charges, lower_charges
 from capclust._problem.evaluation import RADIUS_ROUNDING
@@ -37,8 +37,8 @@ from capclust._solve.flow import Flow
 from capclust._solve.general.choices import build_center_choice, draw_samples
 from capclust._solve.general.infeasibility import RowsError, describe_item, find_distant_rows
 from capclust._solve.general.instance import Instance
-from capclust._solve.general.regions import MOST_ROWS
 from capclust._solve.general.site_bound import fit_site_duals
+from capclust._solve.general.site_regions import MOST_ROWS
 from capclust._solve.general.site_sets import propose_site_sets
 from capclust._solve.general.sites import Sites
 from capclust._solve.general.solver import (
@@ -50,7 +50,7 @@ from capclust._solve.general.solver import (
 )
 from capclust._solve.or_tools import LastSolver
 from capclust._solve.solver import restore_centers
-from capclust._support.arrays import Array, to_dense
+from capclust._support.arrays import Array, find_largest_finite, to_dense
 from capclust._support.errors import InfeasibleError
 from capclust._support.threads import run_interruptibly
 
@@ -123,18 +123,14 @@ class GeneralBackend(Backend[GeneralAttempt]):
         return len(find_distant_rows(self._instance.items, cost_model.chord, most))
 
     def rank_cluster_counts(self, fewest: int, most: int) -> list[tuple[int, float]]:
-        instance = replace(self._instance, k=max(fewest, 1))
-        # With k sites in all, they would all count as required.
-        sites = build_center_choice(replace(instance, k=0))
-        assert isinstance(sites, Sites)
-        sample = instance.with_sample(draw_samples(instance, sites)[0])
+        sites, sample = _sample_for_sites(replace(self._instance, k=max(fewest, 1)))
         with self.engine.progress.stage("choose sites"):
             proposals = run_interruptibly(partial(propose_site_sets, sample, sites, fewest, most))
         self._instance = replace(self._instance, proposals=tuple(proposals))
-        hopes = dict[int, float]()
+        estimates = dict[int, float]()
         for locations, _, (shortfall, cost) in proposals:
-            hopes.setdefault(len(locations), np.inf if shortfall else cost)
-        return list(hopes.items())
+            estimates.setdefault(len(locations), np.inf if shortfall else cost)
+        return list(estimates.items())
 
     def compute_total(self, attempt: GeneralAttempt) -> float:
         instance, placement, _, clusters = attempt
@@ -147,9 +143,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
     def bound_choice_of_sites(self, chosen: Array, fewest: int, most: int) -> float:
         """Return a bound on the cost at any `fewest` to `most` sites, given some good places."""
         instance = self._instance
-        sites = build_center_choice(replace(instance, k=0))
-        assert isinstance(sites, Sites)
-        sample = instance.with_sample(draw_samples(instance, sites)[0])
+        sites, sample = _sample_for_sites(instance)
         locations = np.argsort(self.problem.place_order)[chosen]
         found = run_interruptibly(partial(fit_site_duals, sample, sites, locations, fewest, most))
         if not sample.is_sample:
@@ -223,7 +217,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
         if examples is None or self.dataset.is_held or not engine.names_rows:
             return
         assert isinstance(error, RowsError)
-        keys = place_keys(examples)
+        keys = hash_features_and_pins(examples)
         found = engine.scan("find rows", LookupPass(self.space, keys), identified=True)["rows"]
         places = zip(found.keys.tolist(), found.rank, found.sample, strict=True)
         names = {key: engine.name_row(int(at), decode_id(codes)) for key, at, codes in places}
@@ -275,8 +269,7 @@ class GeneralBackend(Backend[GeneralAttempt]):
         if problem.max_distance:
             longest = problem.max_distance
         elif problem.metric == PRECOMPUTED:
-            costs = self._rows.x if isinstance(self._rows.x, np.ndarray) else self._rows.x.data
-            longest = float(costs.max(where=costs < np.inf, initial=0))
+            longest = find_largest_finite(self._rows.x)
         else:
             box = enclose(self.dataset.box, problem.centers, problem.sites, problem.fixed_centers)
             longest = self.space.bound_distance(*box)
@@ -313,3 +306,11 @@ def _make_price_labeller(instance: Instance, placement: Placement) -> GeneralLab
         placement.build_cost_model(instance), placement.prices, instance.resources.codes
     )
     return GeneralLabeller.from_rule(rule)
+
+
+def _sample_for_sites(instance: Instance) -> tuple[Sites, Instance]:
+    """Return the sites that are to be chosen from, and the sample on which they are compared."""
+    # With k sites in all, they would all count as required.
+    sites = build_center_choice(replace(instance, k=0))
+    assert isinstance(sites, Sites)
+    return sites, instance.with_sample(draw_samples(instance, sites)[0])

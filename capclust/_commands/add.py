@@ -43,6 +43,7 @@ from capclust._storage import commits
 from capclust._storage.model_file import FILE, model_to_text
 from capclust._storage.publish import (
     CLUSTERS,
+    REPORT,
     RUN,
     SUMMARY,
     TERRITORIES,
@@ -86,7 +87,7 @@ def run(args: Namespace, context: Context) -> None:
         if _add_rows(context, args, result, resolve_files(context, given, stage), stage):
             publish_appended(context, stage, result)
         else:  # a run that added these rows may have been killed before it had tidied up
-            commits.settle(store, result.path)
+            commits.clean_up_after_commit(store, result.path)
 
 
 def _check_layout(args: Namespace, result: StoredResult) -> None:
@@ -270,7 +271,7 @@ def _write_unchanged(result: StoredResult, stage: Staging, notes: list[str]) -> 
         "moved_rows": 0,
         "notes": notes,
     }
-    files = {name: result.read_extra(name) for name in (CLUSTERS, TERRITORIES, "report.html")} | {
+    files = {name: result.read_extra(name) for name in (CLUSTERS, TERRITORIES, REPORT)} | {
         f"model/{FILE}": model_to_text(result.model).encode(),
         SUMMARY: to_json_lines(summary).encode(),
     }

@@ -10,7 +10,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from capclust._commands.context import Context
-from capclust._commands.results import commit_delta, mark_as_whole
+from capclust._commands.results import commit_delta, write_success_markers
 from capclust._engine.files import FileEngine
 from capclust._storage import commits
 from capclust._storage.publish import Staging, check_output_folder
@@ -65,7 +65,7 @@ def publish_appended(context: Context, stage: Staging, result: StoredResult) -> 
     if result.commit is None and isinstance(store, LocalStore) and result.format != "delta":
         for folder, names in groupby(sorted(kept), posixpath.dirname):
             _link_earlier_parts(Path(stage.path, folder), [Path(target, name) for name in names])
-        mark_as_whole(stage)
+        write_success_markers(stage)
         stage.replace_unchanged(result.summary_text)
     else:
         commits.begin(store, target)

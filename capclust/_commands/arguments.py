@@ -60,7 +60,7 @@ def parse(argv: list[str]) -> argparse.Namespace:
         hint = suggest(unknown[0], [f"--{name}" for name in list_flags(command)])
         raise InputError(f"`capclust {command}` does not take {unknown[0]!r}. {hint}")
     _warn_of_likely_slips(argv, given)
-    configured = _from_config(parser, command, given["config"]) if "config" in given else {}
+    configured = _read_config(parser, command, given["config"]) if "config" in given else {}
     _combine_limits(configured, given)
 
     values = list_defaults() | configured | given | {"stated": configured | given}
@@ -194,7 +194,7 @@ def _build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _from_config(parser: argparse.ArgumentParser, command: str, path: str) -> dict[str, Any]:
+def _read_config(parser: argparse.ArgumentParser, command: str, path: str) -> dict[str, Any]:
     """Return a config file's options. Keys that only other commands take get a warning."""
     try:
         document = tomllib.loads(Path(path).read_text("utf-8-sig"))

@@ -3,10 +3,10 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust._commands.choices import read_roles
 from capclust._commands.context import Context
 from capclust._commands.geography import get_model_crs
 from capclust._commands.given_centers import read_model
+from capclust._commands.problem_flags import read_roles
 from capclust._commands.reading import find_input, open_engine, resolve_files
 from capclust._commands.results import check_format, write_all, writing_output
 from capclust._commands.stored_options import record_run
@@ -66,15 +66,17 @@ def open_for_model(
         try:
             return open_engine(context, args, source, roles, model.space.metric, stage, model)
         except MissingColumnError as error:
-            homes = [
+            missing_roles = [
                 role
                 for role in (PREVIOUS_ROLE, PINNED_ROLE, TOGETHER_ROLE)
                 if roles.side_columns.get(role) == error.name
             ]
-            if homes:
+            if missing_roles:
                 log.info("The input has no column %r, so each row is new and free", error.name)
                 others = {
-                    role: name for role, name in roles.side_columns.items() if role not in homes
+                    role: name
+                    for role, name in roles.side_columns.items()
+                    if role not in missing_roles
                 }
                 roles = roles.with_side_columns(others)
             # Where a row's demand is its weight, the price rule needs neither.

@@ -9,11 +9,11 @@ from capclust._commands.context import Context
 from capclust._commands.earlier_labels import join_labels, list_parts, open_labels
 from capclust._commands.results import writing_output
 from capclust._engine.files import FileEngine
-from capclust._engine.move_work import CountFlows, HashInOrder
+from capclust._engine.move_work import CountTransitions, HashInOrder
 from capclust._engine.tally import merge
 from capclust._report.comparison import Step, compare_results, list_tables
 from capclust._report.comparison_page import render_comparison
-from capclust._storage.publish import SUMMARY, Staging
+from capclust._storage.publish import REPORT, SUMMARY, Staging
 from capclust._storage.run_file import to_json_lines
 from capclust._storage.stored_result import StoredResult, open_result
 from capclust._support.errors import InputError
@@ -43,7 +43,7 @@ def run(args: Namespace, context: Context) -> None:
         comparison = compare_results(summaries, steps, context.progress)
         files = {name: format_small_csv(table) for name, table in list_tables(comparison).items()}
         files[SUMMARY] = to_json_lines(comparison).encode()
-        files["report.html"] = render_comparison(comparison).encode()
+        files[REPORT] = render_comparison(comparison).encode()
         for name, content in files.items():
             stage.store.write(f"{stage.path}/{name}", content)
     for change in comparison["changes"]:
@@ -74,23 +74,27 @@ def _find_step(
     old = [open_labels(context, part, stage, key) for part in old_parts]
     new = [open_labels(context, part, stage, key, with_demands=True) for part in new_parts]
     is_in_order = key is None and _have_same_rows(old, new)
-    defused = key is not None and any(part.format == "csv" for part in (*old_parts, *new_parts))
+    escapes_formulas = key is not None and any(
+        part.format == "csv" for part in (*old_parts, *new_parts)
+    )
 
     def get_key(engine: FileEngine) -> str | None:
         return engine.snapshot.position if is_in_order else engine.roles.id
 
-    earlier = [engine.make_join_side(get_key(engine), LABEL, defused) for engine in old]
+    earlier = [engine.make_join_side(get_key(engine), LABEL, escapes_formulas) for engine in old]
     found, ambiguous = [], 0
     for engine in new:
-        rows = engine.make_join_side(get_key(engine), engine.snapshot.position, defused)
+        rows = engine.make_join_side(get_key(engine), engine.snapshot.position, escapes_formulas)
         joined = join_labels(context, rows, earlier, stage)
         engine.attach_previous(joined)
         ambiguous += joined.ambiguous
         found.append(
-            engine.map_batches("moves", partial(CountFlows, engine.snapshot.joined_name), False)
+            engine.map_batches(
+                "moves", partial(CountTransitions, engine.snapshot.joined_name), False
+            )
         )
     return Step(
-        CountFlows.read_result(merge(found)),
+        CountTransitions.read_result(merge(found)),
         key or ("position" if is_in_order else "features"),
         ambiguous,
     )

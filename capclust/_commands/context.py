@@ -50,8 +50,8 @@ class Context(ExitStack):
     def __init__(self, engine: str) -> None:
         super().__init__()
         self.engine, self.progress = engine, Progress()
-        # Of the options on how to read a file, those that have applied to one.
         self.has_broken_limits = False
+        # Of the options on how to read a file, those that have applied to one.
         self.used_options: set[str] = set()
 
     def choose_engine(self, *paths: str | None) -> None:

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust._commands.choices import read_problem, read_roles
 from capclust._commands.context import Context
+from capclust._commands.problem_flags import read_problem, read_roles
 from capclust._commands.reading import find_input, open_engine
 from capclust._pipeline.solve import make_coreset
 from capclust._storage.publish import check_apart, staging

@@ -77,10 +77,10 @@ class EarlierRun:
             )
             return
         parts = list_parts(context, self.result)
-        defused = any(part.format == "csv" for part in parts)
+        escapes_formulas = any(part.format == "csv" for part in parts)
         opened = [open_labels(context, part, stage, key) for part in parts]
-        earlier = [one.make_join_side(one.roles.id, LABEL, defused) for one in opened]
-        rows = engine.make_join_side(key, engine.snapshot.position, defused)
+        earlier = [one.make_join_side(one.roles.id, LABEL, escapes_formulas) for one in opened]
+        rows = engine.make_join_side(key, engine.snapshot.position, escapes_formulas)
         joined = join_labels(context, rows, earlier, stage)
         engine.attach_previous(joined)
         log.info(

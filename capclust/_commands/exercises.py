@@ -87,8 +87,8 @@ def list_exercises() -> list[Callable[[], None]]:
         _fit_in_memory,
         partial(_fit_in_memory, effort="low"),
     )
-    thin = sparse.random(3000, 4000, 0.003, "csr", random_state=np.random.default_rng(0))
-    snug = np.random.default_rng(0).uniform(1, 9, 60)
+    sparse_rows = sparse.random(3000, 4000, 0.003, "csr", random_state=np.random.default_rng(0))
+    tight_demands = np.random.default_rng(0).uniform(1, 9, 60)
     found: list[Callable[[], None]] = [
         partial(usual, plane, 30),
         partial(quick, plane, 300, solver="ortools"),
@@ -100,14 +100,14 @@ def list_exercises() -> list[Callable[[], None]]:
         partial(_fit_from_file, plane, 10, coreset_size=1000, effort="low"),
         partial(_fit_from_file, plane[:2000], 10, effort="low"),
         partial(_fill_sketch, plane),
-        partial(quick, thin, 8),
+        partial(quick, sparse_rows, 8),
         partial(usual, plane[:10], 3),
         partial(usual, plane[:120, :1], 7),
         partial(usual, plane[:120, :1], 7, power=3),
         partial(usual, plane[:60], 10),
         partial(usual, plane[:60], 8, medoids=True, power=1),
         partial(quick, plane, 10, _make_loads(10_000), tolerance=0.01),
-        partial(quick, plane[:60], 6, snug, tolerance=1e-4),
+        partial(quick, plane[:60], 6, tight_demands, tolerance=1e-4),
         partial(usual, plane[:40], None, _make_loads(40), max_size=60),
         partial(_fit_two_demands, plane[:200]),
         partial(_fit_many_limits, plane[:1000]),

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from capclust._commands.choices import SideInputs, read_problem, read_roles
 from capclust._commands.context import Context
 from capclust._commands.earlier_run import EarlierRun
 from capclust._commands.flags import CLASHES
@@ -19,6 +18,7 @@ from capclust._commands.held import HeldRows, hold_rows
 from capclust._commands.model_settings import note_other_settings
 from capclust._commands.neighbours import find_covering_rows, read_neighbours, read_polygons
 from capclust._commands.places import PlaceTable, read_group_limits, read_places
+from capclust._commands.problem_flags import SideInputs, read_problem, read_roles
 from capclust._commands.reading import find_input, open_engine, resolve_files
 from capclust._commands.results import check_format, write_all, writing_output
 from capclust._commands.side_tables import SideTable
@@ -90,18 +90,18 @@ def run_on_input(
             if is_small or args.costs or args.adjacency or args.contiguous
             else None
         )
-        held, beside = _read_side_inputs(context, args, engine, held, costs, earlier, stage)
+        held, side_inputs = _read_side_inputs(context, args, engine, held, costs, earlier, stage)
         if previous is not None:
-            beside = beside._replace(init=tabulate_centers(previous, engine))
-        problem = read_problem(args, engine.roles, beside)
-        _note_model_settings(previous, beside, problem, context)
+            side_inputs = side_inputs._replace(init=tabulate_centers(previous, engine))
+        problem = read_problem(args, engine.roles, side_inputs)
+        _note_model_settings(previous, side_inputs, problem, context)
         start = earlier.open_model(engine, "k" not in args.carried) if earlier else None
         solve_rows = partial(solve_input, problem=problem, solve=solve, earlier=start)
         solution = run_on_held_rows(engine, *held, solve_rows) if held else solve_rows(engine)
         # A k that comes from a model or from labels is kept for the next run as if it were given.
         is_implied = args.k is None and (args.init or args.labels)
         k = solution.model.k if is_implied and not (args.levels or args.group_by) else args.k
-        run = record_run(context, args, engine, source, beside, k)
+        run = record_run(context, args, engine, source, side_inputs, k)
         if earlier:  # so that a night's `add` is still known if it is run again
             run = replace(run, batches=earlier.result.run.batches)
         write_all(context, args, engine, solution, stage, run)
@@ -112,13 +112,13 @@ def _list_files(args: Namespace) -> list[str | None]:
 
 
 def _note_model_settings(
-    init: Model | None, beside: SideInputs, problem: Problem, context: Context
+    init: Model | None, side_inputs: SideInputs, problem: Problem, context: Context
 ) -> None:
     models = {
         "init": init,
-        "centers": beside.centers and beside.centers.model,
-        "sites": beside.sites and beside.sites.model,
-        "fixed_centers": beside.fixed and beside.fixed.model,
+        "centers": side_inputs.centers and side_inputs.centers.model,
+        "sites": side_inputs.sites and side_inputs.sites.model,
+        "fixed_centers": side_inputs.fixed and side_inputs.fixed.model,
     }
     for option, model in models.items():
         if model is not None:
@@ -177,7 +177,7 @@ def _read_side_inputs(
     home_rows = None
     if polygons is not None and places and not costs:
         home_rows = find_covering_rows(engine, polygons, np.vstack(places))
-    beside = SideInputs(
+    side_inputs = SideInputs(
         neighbours=neighbours, has_polygons=polygons is not None, home_rows=home_rows
     )
-    return held, beside._replace(**tables)  # type: ignore[arg-type]
+    return held, side_inputs._replace(**tables)  # type: ignore[arg-type]

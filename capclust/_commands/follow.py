@@ -40,13 +40,13 @@ def follow(args: Namespace, context: Context, folder: StateFolder, table: Table)
     was_behind = False
     while True:
         state = folder.load()
-        held = state and state.table
-        if held and table.version and held.number > table.version.number:
+        before = state and state.table
+        if before and table.version and before.number > table.version.number:
             table = find_table(context, args.input) or table  # another run may have seen more
         assert table.version is not None
-        if state and held:
-            _check_same_table(state, held, table, table.version)
-            if held.number == table.version.number:
+        if state and before:
+            _check_same_table(state, before, table, table.version)
+            if before.number == table.version.number:
                 choose_roles(args, state)
                 return was_behind
         if not _advance(args, context, folder, state, table):
@@ -55,17 +55,17 @@ def follow(args: Namespace, context: Context, folder: StateFolder, table: Table)
         was_behind = True
 
 
-def _check_same_table(state: State, held: Version, table: Table, now: Version) -> None:
-    if not table.descends_from(held):
+def _check_same_table(state: State, before: Version, table: Table, now: Version) -> None:
+    if not table.descends_from(before):
         raise make_follow_error(
             table.name,
-            f"it is not the table whose version {held.number} the state holds, or it has been "
+            f"it is not the table whose version {before.number} the state holds, or it has been "
             "replaced",
         )
     # A delete cancels its insert only if it is read as the same numbers.
-    roles, replaced = state.roles, table.find_replaced_columns(held)
+    roles, replaced = state.roles, table.find_replaced_columns(before)
     for name in filter(None, (*(roles.features or ()), roles.weight, roles.demand, roles.id)):
-        if not keeps_values(held.types.get(name), now.types.get(name)):
+        if not keeps_values(before.types.get(name), now.types.get(name)):
             raise make_follow_error(table.name, f"its column {name!r} is gone, or has another type")
         if name in replaced:
             raise make_follow_error(table.name, f"the name {name!r} now belongs to another column")
@@ -75,12 +75,12 @@ def _advance(
     args: Namespace, context: Context, folder: StateFolder, state: State | None, table: Table
 ) -> bool:
     """Try to commit the rows that the state lacks. Returns False if a new state would be empty."""
-    held, now = state.table if state else None, table.version
+    before, now = state.table if state else None, table.version
     assert now is not None
     roles, metric = choose_roles(args, state)
     with staging(folder.store, f"{folder.path}/state") as stage:
-        source = table.read_changes(held, stage) if held else table.open_source(stage)
-        roles = replace(roles, op=CHANGE_TYPE if held else None)
+        source = table.read_changes(before, stage) if before else table.open_source(stage)
+        roles = replace(roles, op=CHANGE_TYPE if before else None)
         engine = open_engine(context, args, source, roles, metric, stage)
         if (first := prepare_state(args, engine, state)) is None:
             return False
@@ -92,18 +92,22 @@ def _advance(
         whole = ChangesPass(SketchPass(first.layout, spelling), np.zeros(1), np.ones(1, np.bool_))
         found = engine.scan("sketch", whole, identified=True)
     inserts, deletes = found["ranges"].totals[:2].tolist() if "ranges" in found else (0, 0)
-    if held:
-        _check_adds_up(held, table, now, engine, inserts - deletes)
+    if before:
+        _check_adds_up(before, table, now, engine, inserts - deletes)
     elif not table.has_feed:
         log.warning(
             "%s has no change data feed. Set %s before it changes.", table.name, FEED_SETTING
         )
 
     def advance_state(stored: State) -> State | None:
-        if stored.table != held:
+        if stored.table != before:
             return None
         following = replace(stored, table=now).with_changes(found, spelling, settled)
-        if not held and stored.rows and find_returning_row(stored, following, inserts) is not None:
+        if (
+            not before
+            and stored.rows
+            and find_returning_row(stored, following, inserts) is not None
+        ):
             raise InputError(
                 f"The state already holds rows of {table.name}, which would count twice. Follow "
                 "the table in a new STATE folder."
@@ -118,12 +122,13 @@ def _advance(
     return True
 
 
-def _check_adds_up(held: Version, table: Table, now: Version, engine: Engine, gain: int) -> None:
+def _check_adds_up(before: Version, table: Table, now: Version, engine: Engine, gain: int) -> None:
     """Check the number of rows, which shows whether a writer left changes out of the feed."""
-    if held.rows is None or now.rows is None or engine.seen is None:
+    if before.rows is None or now.rows is None or engine.seen is None:
         return
-    if abs(now.rows - held.rows - gain) > engine.seen.rows - engine.seen.usable:
+    if abs(now.rows - before.rows - gain) > engine.seen.rows - engine.seen.usable:
         raise make_follow_error(
             table.name,
-            f"it went from {held.rows:,} rows to {now.rows:,}, but its changes add up to {gain:+,}",
+            f"it went from {before.rows:,} rows to {now.rows:,}, but its changes add up to "
+            f"{gain:+,}",
         )

@@ -28,7 +28,7 @@ from capclust._tables.batches import OPERATIONS
 from capclust._tables.sources import Source
 
 # A file at a new path is compared with so many of the last files that have left theirs.
-MOST_HEADS = 8
+MOST_PREFIXES = 8
 
 
 class Intake:
@@ -126,7 +126,7 @@ class Intake:
     def _with_checkpoint(self, state: State) -> State:
         path = self._args.checkpoint or f"{self._folder.path}/_checkpoint"
         store = self._context.open_store(path)
-        return upgrade.with_checkpoint(state, store, store.resolve(path), self._source.store)
+        return upgrade.add_checkpoint_records(state, store, store.resolve(path), self._source.store)
 
     def _offer(self, state: State) -> OfferedFiles:
         source, listing, batch = self._source, self._listing, state.ledger.next_batch
@@ -146,7 +146,7 @@ class Intake:
         return OfferedFiles(
             state=self._folder.path,
             files=files,
-            heads=[self._list_heads(number) for number in range(len(files))],
+            prefixes=[self._list_prefixes(number) for number in range(len(files))],
             listing={file.path: listing.name_of(file) for file in listing.files},
             entry_at=self._context.find_entry,
             is_batch=self._args.command == "update" and source.path != source.files[0].path,
@@ -187,7 +187,7 @@ class Intake:
     def _get_contents(self, number: int, skip: int) -> Contents:
         return Contents.add_up(map(self._get_range, self._list_ranges_after(number, skip)))
 
-    def _list_heads(self, number: int) -> list[Contents]:
+    def _list_prefixes(self, number: int) -> list[Contents]:
         whole = self._get_contents(number, 0)
         return [whole.subtract(self._get_contents(number, start)) for start in self._ranges[number]]
 
@@ -226,6 +226,6 @@ def _list_earlier_lengths(ledger: Ledger, source: Source, listing: Source) -> li
         rows for record, rows in read if (record.path, record.size, record.modified) not in present
     ]
     return [
-        {by_path.get(file.path, 0), by_name.get(file.name, 0), *left[-MOST_HEADS:]}
+        {by_path.get(file.path, 0), by_name.get(file.name, 0), *left[-MOST_PREFIXES:]}
         for file in source.files
     ]

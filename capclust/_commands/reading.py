@@ -82,7 +82,7 @@ def open_engine(
 
     def open_with(roles: Roles) -> FileEngine:
         source, converted = _convert_to_parquet(context, args, files, roles, stage)
-        snapshot = _take_checked_snapshot(context, args, source, roles)
+        snapshot = _take_snapshot(context, args, source, roles)
         located = locate(args, source.store, snapshot, roles, metric, model)
         engine = _build_engine(context, args, source, snapshot, located)
         engine.converted = converted
@@ -113,7 +113,7 @@ def open_files(
 
     def open_with(roles: Roles) -> FileEngine:
         parquet, converted = _convert_to_parquet(context, args, source, roles, stage)
-        snapshot = _take_checked_snapshot(context, args, parquet, roles)
+        snapshot = _take_snapshot(context, args, parquet, roles)
         refuse_geometry(args, parquet.store, snapshot, roles)
         engine = _build_engine(context, args, parquet, snapshot, GeographicRoles(roles, metric))
         engine.converted = converted
@@ -151,9 +151,7 @@ def _convert_to_parquet(
     return find_source(store, folder), converted
 
 
-def _take_checked_snapshot(
-    context: Context, args: Namespace, source: Source, roles: Roles
-) -> Snapshot:
+def _take_snapshot(context: Context, args: Namespace, source: Source, roles: Roles) -> Snapshot:
     with context.progress.stage("open"):
         keeps_order = args.format == "parquet" and not args.partition_by_cluster
         return take_snapshot(source, keep_range=keeps_order and roles.id is None)

@@ -2,7 +2,7 @@
 
 import shutil
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from capclust._commands.context import Context
 from capclust._commands.gis_labels import check_gis_format, convert_to_wkt, is_geoparquet, write_gis
@@ -44,7 +45,7 @@ from capclust._storage.publish import (
     staging,
 )
 from capclust._storage.run_file import Run, run_to_text, to_json_lines
-from capclust._storage.store import DELTA_LOG, LocalStore
+from capclust._storage.store import DELTA_LOG, LocalStore, Store
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import Progress, log
 from capclust._tables.csv.output import format_small_csv, write_csv
@@ -52,12 +53,14 @@ from capclust._tables.gis.geometry import import_shapely
 from capclust._tables.gis.output import GIS_FORMATS
 from capclust._tables.own_columns import OwnColumns
 from capclust._tables.roles import LABEL
-from capclust._tables.snapshot import take_snapshot
+from capclust._tables.snapshot import Snapshot, take_snapshot
 from capclust._tables.sources import find_source
 from capclust._tables.workbook_output import check_fits_workbook, write_workbook
 
 # The driver reads so many written labels again in less time than a job takes to start.
-NEAR_ROWS = 2_000_000
+MOST_ROWS_FOR_DRIVER = 2_000_000
+# Labels are converted to CSV or to a workbook in batches of so many rows.
+CONVERTED_ROWS = 1 << 14
 
 
 @contextmanager
@@ -78,7 +81,7 @@ def writing_output(
     with staging(store, target) as stage:
         store.make_folder(stage.path)
         yield stage
-        # Asked before the check: what passes it with our mark is only a killed run's leavings.
+        # A folder that has our mark now, and still passes the check, was left by a killed run.
         is_marked = store.exists(f"{target}/{MARK}")
         check_output_folder(store, target, overwrite, inputs)
         if args.format == "delta" and store.exists(_name_parquet_folder(stage)):
@@ -95,12 +98,12 @@ def writing_output(
             commits.begin(store, target)
             commits.commit(store, stage.path, target)
         else:
-            mark_as_whole(stage)
+            write_success_markers(stage)
             stage.publish(replace=overwrite or is_marked)
     log.info("Results are in %s", target)
 
 
-def mark_as_whole(stage: Staging) -> None:
+def write_success_markers(stage: Staging) -> None:
     """Write the marks of a folder that is about to be published in one step."""
     store = stage.store
     store.write(f"{stage.path}/{MARK}", MARK_TEXT)
@@ -166,9 +169,9 @@ def write_labels(
 
     @cache
     def open_written() -> FileEngine:
-        is_near = engine.snapshot.rows <= NEAR_ROWS
+        reads_on_driver = engine.snapshot.rows <= MOST_ROWS_FOR_DRIVER
         return engine.open_labels(
-            store, parquet, LocalRunner(Progress()) if is_near else context.get_runner()
+            store, parquet, LocalRunner(Progress()) if reads_on_driver else context.get_runner()
         )
 
     if args.partition_by_cluster:
@@ -176,9 +179,7 @@ def write_labels(
             write_shards(context.get_runner(), store, parquet, labels, model.k)
     elif args.format == "csv":
         with _writing_labels_file(context, stage, "labels.csv", "CSV", earlier_file) as local:
-            snapshot = take_snapshot(find_source(store, parquet))
-            batches = snapshot.read(store, snapshot.schema.names, 1 << 14)
-            batches = convert_to_wkt(batches, store, snapshot)
+            snapshot, batches = _read_labels_with_wkt(store, parquet)
             write_csv(batches, snapshot.schema, local, snapshot.find_annotated("INTERVAL"))
     elif args.format in GIS_FORMATS and not is_final:
         name = "part-00000.parquet" if args.format == "geoparquet" else f"labels.{args.format}"
@@ -203,9 +204,7 @@ def write_any_workbook(
         return
     store = stage.store
     with _writing_labels_file(context, stage, "labels.xlsx", "workbook", None) as local:
-        snapshot = take_snapshot(find_source(store, _name_parquet_folder(stage)))
-        batches = snapshot.read(store, snapshot.schema.names, 1 << 14)
-        batches = convert_to_wkt(batches, store, snapshot)
+        snapshot, batches = _read_labels_with_wkt(store, _name_parquet_folder(stage))
         write_workbook(batches, snapshot.schema, build_cluster_table(summary), local)
 
 
@@ -317,3 +316,10 @@ def _log_summary(summary: dict[str, Any]) -> None:
         log.info("%s rows have left their previous cluster", f"{summary['moved_rows']:,}")
     if unusable := summary["skipped_rows"] - sum(one["rows"] for one in summary["skipped_groups"]):
         log.warning("%s unusable rows have no cluster", f"{unusable:,}")
+
+
+def _read_labels_with_wkt(store: Store, folder: str) -> tuple[Snapshot, Iterable[pa.RecordBatch]]:
+    """Return the written labels in batches, with any geometry as text."""
+    snapshot = take_snapshot(find_source(store, folder))
+    batches = snapshot.read(store, snapshot.schema.names, CONVERTED_ROWS)
+    return snapshot, convert_to_wkt(batches, store, snapshot)

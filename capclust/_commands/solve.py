@@ -3,13 +3,13 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust._commands.choices import read_problem
 from capclust._commands.context import Context
 from capclust._commands.given_centers import align_centers, read_model
 from capclust._commands.model_settings import note_other_settings
+from capclust._commands.problem_flags import read_problem
 from capclust._commands.results import write_results, writing_output
 from capclust._commands.states import open_state
-from capclust._coreset.in_memory import from_sketch
+from capclust._coreset.in_memory import build_sample_from_sketch
 from capclust._engine.arrays import ArrayEngine
 from capclust._pipeline.evaluate import evaluate_solution
 from capclust._pipeline.outer_search import find_first_k
@@ -48,7 +48,9 @@ def publish(
                 f"{k:,} clusters need at least as many rows, and there are {totals.rows:,}. "
                 "Lower k."
             )
-        solution = solve_sketch(engine, from_sketch(rows, totals, scale, problem), problem)
+        solution = solve_sketch(
+            engine, build_sample_from_sketch(rows, totals, scale, problem), problem
+        )
         write_results(args, stage, evaluate_solution(solution))
     write_model(folder.store, f"{folder.path}/{LAST_MODEL}", solution.model)
 

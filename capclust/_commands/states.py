@@ -3,8 +3,8 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from capclust._commands.choices import read_roles
 from capclust._commands.context import Context
+from capclust._commands.problem_flags import read_roles
 from capclust._coreset.build import take_survey
 from capclust._engine.base import Engine
 from capclust._engine.files import FileEngine

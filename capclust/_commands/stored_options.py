@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from capclust._commands.arguments import parse_stored
-from capclust._commands.choices import SideInputs
 from capclust._commands.context import Context, is_catalog
 from capclust._commands.flags import list_flags
 from capclust._commands.model_settings import LIMITS
 from capclust._commands.places import PlaceTable
+from capclust._commands.problem_flags import SideInputs
 from capclust._engine.files import FileEngine
 from capclust._problem.group_keys import join_keys, split_key
 from capclust._problem.model import Model
@@ -39,10 +39,10 @@ def record_run(
     args: Namespace,
     engine: FileEngine,
     source: Source,
-    beside: SideInputs | None = None,
+    side_inputs: SideInputs | None = None,
     k: int | None = None,
 ) -> Run:
-    """Return the record of a run on these files. Only that of a fit has the files `beside` them.
+    """Return the record of a run on these files. Only that of a fit has `side_inputs`.
 
     `k` is the number of clusters that the next run is to keep.
     """
@@ -52,7 +52,7 @@ def record_run(
         if (path := values.get(key)) and not is_catalog(path):
             values[key] = context.open_store(path).resolve(path)
     options = {
-        name: _to_json(value)
+        name: _encode_infinity(value)
         for name in list_flags("fit")
         if name not in OF_ONE_RUN
         and (value := values.get(name.replace("-", "_"))) not in (None, "")
@@ -60,11 +60,11 @@ def record_run(
     tables = {
         key: _table_to_json(table)
         for key, field in TABLES.items()
-        if values.get(key) and (table := getattr(beside, field, None)) is not None
+        if values.get(key) and (table := getattr(side_inputs, field, None)) is not None
     }
     return Run(
         options=options,
-        is_complete=beside is not None,
+        is_complete=side_inputs is not None,
         tables=tables,
         columns=engine.snapshot.schema,
         rows=engine.snapshot.rows,
@@ -160,10 +160,10 @@ def _table_from_json(stored: Mapping[str, Any]) -> PlaceTable:
     )
 
 
-def _to_json(value: Any) -> Any:
+def _encode_infinity(value: Any) -> Any:
     """Return a flag's value with infinity as text, since JSON has no number for it."""
     if isinstance(value, dict):
-        return {key: _to_json(one) for key, one in value.items()}
+        return {key: _encode_infinity(one) for key, one in value.items()}
     if isinstance(value, list):
-        return list(map(_to_json, value))
+        return list(map(_encode_infinity, value))
     return str(value) if isinstance(value, float) and not np.isfinite(value) else value

@@ -66,7 +66,7 @@ def thin_strata(
     """Return at most `size` rows that carry the strata's totals, and the number of rows each stands
     for.
 
-    Neighbouring strata merge, and the row whose clock rang first stands for them all.
+    Neighbouring strata merge, and the row with the least sampling key stands for them all.
     """
     positions = parts.compute_positions(Rows.unpack(strata.sample).x)
     order = np.argsort(positions, kind="stable")

@@ -10,6 +10,7 @@ from capclust._coreset.heavy_cells import Parts, find_parts
 from capclust._coreset.passes import Box, ImportanceMeasure, SamplePass, Strata, SurveyPass
 from capclust._coreset.sample import Sample, build_points
 from capclust._engine.base import Engine
+from capclust._engine.tally import Tally
 from capclust._problem.limits import Totals, check_weight
 from capclust._problem.memory import DRIVER_VALUES
 from capclust._problem.metric import Space
@@ -81,18 +82,18 @@ class DrawnCoreset(Sample):
 
 
 def take_survey(engine: Engine, size: int, seed: int) -> Survey:
-    """Return the first pass, for a coreset of this size."""
-    census = engine.rough_totals
-    if not census.rows:
+    """Run the first pass, for a coreset of this size."""
+    rough_totals = engine.rough_totals
+    if not rough_totals.rows:
         raise EmptyInputError()
     wanted = max(size, min(_multiply_size(size, PILOT), DRIVER_VALUES // engine.width))
-    measure = ImportanceMeasure(census.rows, census.weight, census.demand, seed)
-    work = SurveyPass(measure, np.inf if census.rows <= wanted else wanted)
+    measure = ImportanceMeasure(rough_totals.rows, rough_totals.weight, rough_totals.demand, seed)
+    work = SurveyPass(measure, np.inf if rough_totals.rows <= wanted else wanted)
     found = engine.scan("survey", work)
     if "totals" not in found:
         raise EmptyInputError(has_rows=True)
     measure = replace(measure, repeats=_estimate_repeats(found["repeats"].totals.reshape(2, -1)))
-    if census.rows > wanted > STARVED * len(found["pilot"]) and measure.repeats is not None:
+    if rough_totals.rows > wanted > STARVED * len(found["pilot"]) and measure.repeats is not None:
         # Identical rows hash alike, so there were too few distinct ones for this rate.
         work = SurveyPass(measure, wanted)
         found = engine.scan("survey", work)
@@ -116,7 +117,7 @@ def take_survey(engine: Engine, size: int, seed: int) -> Survey:
 def draw_coreset(
     engine: Engine, survey: Survey, space: Space, standardize: bool, k: int, size: int
 ) -> DrawnCoreset:
-    """Return the second pass, unless the pilot already holds all rows."""
+    """Draw the coreset in a second pass, unless the pilot already holds all rows."""
     pilot, measure, n = survey.pilot, survey.measure, survey.totals.rows
     stands_for, origin = survey.copies / survey.chance, None
     if standardize:
@@ -131,16 +132,15 @@ def draw_coreset(
         return DrawnCoreset.of(rows, survey.copies, space, survey, size, whole=True)
 
     # A row large enough to be a stratum by itself takes no part in shaping the others.
-    alone = 1 / size
-    small = measure.compute_importance(pilot) < alone
+    certainty_threshold = 1 / size
+    small = measure.compute_importance(pilot) < certainty_threshold
     pilot, stands_for = pilot[small], stands_for[small]
     grid = Grid.from_box(space, survey.low, survey.high, measure.seed)
     parts = find_parts(grid, pilot.x, pilot.weight * stands_for, count_heavy_cells(k, size))
     strata = _make_strata(parts, pilot, stands_for, measure, _multiply_size(size, STRATA))
-    found = engine.scan("coreset", SamplePass(measure, parts, strata, alone, origin))
+    found = engine.scan("coreset", SamplePass(measure, parts, strata, certainty_threshold, origin))
     if standardize:
-        mean, mean_square = found["moments"].totals.reshape(2, -1) / n
-        space = replace(space, scale=_compute_scale(mean_square - mean**2, survey))
+        space = replace(space, scale=compute_exact_scale(found["moments"], survey))
     rows, counts = thin_strata(found["strata"], parts, measure, size)
     return DrawnCoreset.of(rows, counts, space, survey, size, whole=False)
 
@@ -182,6 +182,12 @@ def _estimate_repeats(counts: Array) -> Array | None:
     if not repeated.any(axis=1).all():
         return None
     return np.where(repeated, excess, 1.0).astype(np.float32)
+
+
+def compute_exact_scale(moments: Tally, survey: Survey) -> Array:
+    """Return the standard deviations of all rows, from the sums and squares that a pass took."""
+    mean, mean_square = moments.totals.reshape(2, -1) / survey.totals.rows
+    return _compute_scale(mean_square - mean**2, survey)
 
 
 def _compute_scale(variance: Array, survey: Survey) -> Array:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from capclust._coreset.build import SCALE_BITS, Survey, take_survey
+from capclust._coreset.build import Survey, compute_exact_scale, take_survey
 from capclust._coreset.census import Census, CensusPass, name_demands
 from capclust._coreset.passes import MomentsPass
 from capclust._coreset.sample import Sample
@@ -17,10 +17,10 @@ from capclust._problem.memory import check_memory, choose_default_coreset_size
 from capclust._problem.metric import Space
 from capclust._problem.problem import Problem, check_coreset_size
 from capclust._problem.rows import Rows
-from capclust._support.arrays import Array, compute_deviations, round_bits, to_dense
+from capclust._support.arrays import Array, compute_deviations, to_dense
 from capclust._support.errors import EmptyInputError
 
-# The most demands that `list_large_demands` takes from a survey. More are as good as a fluid.
+# The most demands that `list_large_demands` takes from a survey. Any more count as divisible.
 MOST_DEMANDS = 1 << 22
 
 
@@ -103,10 +103,7 @@ class Dataset:
         if self.survey is None or self.stored_space is not None or not problem.standardize:
             return self.estimate_space(problem)
         found = self.engine.scan("moments", MomentsPass(self.survey.low))
-        mean, mean_square = found["moments"].totals.reshape(2, -1) / self.totals.rows
-        variance = mean_square - mean**2
-        scale = round_bits(np.sqrt(np.where(variance > 0, variance, 1.0)), SCALE_BITS)
-        return problem.make_space(scale)
+        return problem.make_space(compute_exact_scale(found["moments"], self.survey))
 
 
 def take_census(engine: Engine) -> Census | None:
@@ -130,9 +127,8 @@ def describe_rows(engine: Engine, census: Census | None, coreset_size: int, seed
         return Dataset(engine, _complete_census(census, totals, engine), rows, np.ones(len(rows)))
     survey = take_survey(engine, coreset_size, seed)
     census = _complete_census(census, survey.totals, engine)
-    if (
-        census.pinned_rows is not None
-    ):  # the centres are sought on the pilot, and must suit the pins
+    # The centres are sought on the pilot, and must suit the pins.
+    if census.pinned_rows is not None:
         survey = survey.with_rows(census.pinned_rows)
     counts = survey.copies / survey.chance
     return Dataset(engine, census, survey.pilot, counts, survey, coreset_size)

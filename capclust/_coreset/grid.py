@@ -75,7 +75,7 @@ def hash_cells(coordinates: Array, level: Array | int) -> Array:
     return mix(total)
 
 
-def order_within(coordinates: Array, level: Array) -> Array:
+def compute_z_order_in_cell(coordinates: Array, level: Array) -> Array:
     """Return each row's place on the Z-order curve through its cell at that level, in ORDER_BITS
     bits.
     """

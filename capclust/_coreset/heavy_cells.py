@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._coreset.grid import LEVELS, ORDER_BITS, Grid, hash_cells, order_within
+from capclust._coreset.grid import LEVELS, ORDER_BITS, Grid, compute_z_order_in_cell, hash_cells
 from capclust._support.arrays import Array
 
 # A lookup table has 2^SPARE_BITS slots to a key, so few collide, but at most 2^MOST_BITS in all.
@@ -39,7 +39,7 @@ class Parts:
             deeper = np.minimum(level + (1 << step), LEVELS)
             found = table.find(hash_cells(coordinates, deeper))
             part, level = np.where(found < 0, part, found), np.where(found < 0, level, deeper)
-        return part << ORDER_BITS | order_within(coordinates, level)
+        return part << ORDER_BITS | compute_z_order_in_cell(coordinates, level)
 
 
 def find_parts(grid: Grid, x: Array, weight: Array, most: int) -> Parts:

@@ -59,7 +59,7 @@ def take_all(rows: Rows, totals: Totals, space: Space, k: int) -> AllRows:
     return AllRows(x, points, counts, totals, whole=True, order=order)
 
 
-def from_sketch(rows: Rows, totals: Totals, scale: Array, problem: Problem) -> Sample:
+def build_sample_from_sketch(rows: Rows, totals: Totals, scale: Array, problem: Problem) -> Sample:
     space = Space(problem.metric, problem.power, scale if problem.standardize else None)
     counts = rows.weight * (totals.rows / totals.weight)
     return Sample(rows.x, build_points(rows, space), counts, totals, whole=False)

@@ -1,4 +1,4 @@
-"""This module defines the two maps that build a coreset. They run next to the rows."""
+"""This module defines the passes that build a coreset. They run next to the rows."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,7 +18,7 @@ TOKEN_SHARE = 1e-6
 # NumPy reduces rows of about this length far faster than short ones.
 LONG_ROW = 512
 # Marks the key of a stratum of identical rows, which is a hash. Other keys are small numbers.
-_ALONE = np.uint64(1 << 63)
+_CERTAINTY_STRATUM = np.uint64(1 << 63)
 
 
 class Amounts(NamedTuple):
@@ -61,8 +61,8 @@ class ImportanceMeasure:
         first, second = _hash_to_buckets(rows)
         return share * np.minimum(self.repeats[0][first], self.repeats[1][second])
 
-    def draw_clocks(self, rows: Rows, importance: Array, salt: int) -> Array:
-        """Return exponential random times. The earliest of any rows is a draw by importance."""
+    def draw_sampling_keys(self, rows: Rows, importance: Array, salt: int) -> Array:
+        """Return the keys of Efraimidis and Spirakis: the least of any rows is a weighted draw."""
         return -np.log(to_uniform(mix(rows.key, self.seed + salt))) / importance
 
     def round_amounts(self, rows: Rows) -> Amounts:
@@ -87,7 +87,7 @@ class Box(NamedTuple):
 
     def tally(self) -> Tally:
         ranks = np.concatenate([self.low, [self.least_demand], -self.high, [-self.most_demand]])
-        return Tally.of(np.arange(len(ranks)), np.empty((len(ranks), 0)), ranks)
+        return Tally.from_minima(ranks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,14 +130,14 @@ class Strata(NamedTuple):
 class SamplePass:
     """One row of each stratum, with the stratum's exact totals (Algorithm 2).
 
-    A row whose importance passes `alone` is a stratum by itself. Moments are taken about `origin`,
-    if there is one, for standardizing.
+    A row whose importance passes `certainty_threshold` is a stratum by itself. Moments are taken
+    about `origin`, if there is one, for standardizing.
     """
 
     measure: ImportanceMeasure
     parts: Parts
     strata: Strata
-    alone: float
+    certainty_threshold: float
     origin: Array | None
 
     def __call__(self, rows: Rows) -> Findings:
@@ -146,8 +146,10 @@ class SamplePass:
         run = _find_runs(cuts, self.parts.compute_positions(rows.x))
         piece = (rows.key >> np.uint64(8)).view(np.int64) % pieces[run]
         stratum = (run + len(cuts) * piece).view(np.uint64)
-        keys = np.where(importance >= self.alone, rows.key | _ALONE, stratum)
-        clock = self.measure.draw_clocks(rows, importance, salt=1)
+        keys = np.where(
+            importance >= self.certainty_threshold, rows.key | _CERTAINTY_STRATUM, stratum
+        )
+        clock = self.measure.draw_sampling_keys(rows, importance, salt=1)
         strata = Entries(keys, self.measure.round_amounts(rows), clock, rows.pack)
         if self.origin is None:
             return {"strata": strata}

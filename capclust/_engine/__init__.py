@@ -1,1 +1,1 @@
-"""Engines run passes over the rows. They know nothing of clustering."""
+"""This package runs passes, joins and shuffles over the rows."""

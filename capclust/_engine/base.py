@@ -24,7 +24,7 @@ from capclust._support.progress import Progress
 from capclust._tables.gis.crs import LONLAT
 
 # Totals keep so few bits that engines, which add them up in different orders, agree on them.
-CENSUS_BITS = 12
+ROUGH_TOTAL_BITS = 12
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Engine(ABC):
     @cached_property
     def rough_totals(self) -> RoughTotals:
         rows, weight, demand = self._count()
-        return RoughTotals(rows, *round_bits([weight, demand], CENSUS_BITS).tolist())
+        return RoughTotals(rows, *round_bits([weight, demand], ROUGH_TOTAL_BITS).tolist())
 
     @property
     def feature_names(self) -> list[str]:

@@ -99,7 +99,7 @@ class JoinSide(NamedTuple):
     """Some rows, and what turns each batch of them into keys and values."""
 
     scan: ColumnScan
-    pair_up: KeyedValues
+    to_keyed_values: KeyedValues
 
 
 class WrittenLabels(NamedTuple):
@@ -214,7 +214,9 @@ class FileEngine(Engine):
             for batch in self.iterate_batches([path[0]], choose_batch_rows(1))
         )
 
-    def make_join_side(self, key: str | None, value: str, defused: bool = False) -> JoinSide:
+    def make_join_side(
+        self, key: str | None, value: str, escapes_formulas: bool = False
+    ) -> JoinSide:
         """Return the rows for a join by the column `key`, or by the features if that is None.
 
         `Snapshot.position` may be the key or the value.
@@ -226,7 +228,7 @@ class FileEngine(Engine):
         else:
             paths = self._paths | {self.snapshot.position: (self.snapshot.position,)}
             path = paths[find_column(key, list(paths))]
-            make_keys, names = IdKeys(path, defused), [path[0]]
+            make_keys, names = IdKeys(path, escapes_formulas), [path[0]]
         scan = self._make_scan(list(dict.fromkeys([*names, value])))
         return JoinSide(scan, KeyedValues(make_keys, value))
 

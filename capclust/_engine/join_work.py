@@ -4,11 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
-import numpy as np
 import pyarrow as pa
 
 from capclust._problem.rows import NONE
-from capclust._support.arrow import is_text, to_arrow, to_floats
+from capclust._support.arrow import is_text, to_arrow, to_integers_or
 from capclust._support.formulas import undo_defusing
 from capclust._support.hashing import hash_rows
 from capclust._support.ids import format_ids
@@ -21,14 +20,14 @@ KEYED = pa.schema([("key", pa.binary()), ("value", pa.int64())])
 
 @dataclass(frozen=True)
 class IdKeys:
-    """The keys are the texts of a column. Those that have been through CSV are `defused`."""
+    """The keys are the texts of a column. `escapes_formulas` spells them as our CSV files do."""
 
     path: ColumnPath
-    defused: bool = False
+    escapes_formulas: bool = False
 
     def __call__(self, batch: pa.RecordBatch) -> pa.Array:
         texts = format_ids(get_column(batch, self.path))
-        return undo_defusing(texts) if self.defused and is_text(texts.type) else texts
+        return undo_defusing(texts) if self.escapes_formulas and is_text(texts.type) else texts
 
 
 @dataclass(frozen=True)
@@ -53,5 +52,5 @@ class KeyedValues:
 
     def __call__(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         keys = self.make_keys(batch).cast(pa.large_binary()).cast(pa.binary())
-        values = np.nan_to_num(to_floats(batch.column(self.value)), nan=NONE).astype(np.int64)
+        values = to_integers_or(batch.column(self.value), NONE)
         return pa.record_batch([keys, to_arrow(values)], schema=KEYED).filter(keys.is_valid())

@@ -43,8 +43,8 @@ def join_locally(
 def _divide_by_key(sides: Sequence[JoinSide], paths: list[Path]) -> list[Path]:
     with ExitStack() as stack:
         writers = [stack.enter_context(pa.ipc.new_stream(str(path), KEYED)) for path in paths]
-        for scan, pair_up in sides:
-            for batch in map_in_threads(pair_up, scan.iterate_batches()):
+        for scan, to_keyed_values in sides:
+            for batch in map_in_threads(to_keyed_values, scan.iterate_batches()):
                 bucket = (hash_bytes(batch["key"]) % np.uint64(len(paths))).astype(np.intp)
                 for number, index in split_by(bucket):
                     writers[number].write_batch(batch.take(to_arrow(index)))

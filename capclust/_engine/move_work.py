@@ -9,7 +9,7 @@ import pyarrow as pa
 from capclust._engine.tally import Findings, Summary, Tally
 from capclust._problem.rows import NONE
 from capclust._support.arrays import Array
-from capclust._support.arrow import to_floats
+from capclust._support.arrow import to_integers_or
 from capclust._support.hashing import hash_rows, mix
 from capclust._tables.batches import RowReader
 
@@ -17,7 +17,7 @@ from capclust._tables.batches import RowReader
 ABSENT = NONE - 1
 
 
-class Flows(NamedTuple):
+class Transitions(NamedTuple):
     """For each cluster `before` and cluster `after`, the `rows` and their `demands` (p, m)."""
 
     before: Array
@@ -27,7 +27,7 @@ class Flows(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CountFlows:
+class CountTransitions:
     """Totals the rows by their own label and that in the `joined` column."""
 
     joined: str
@@ -35,16 +35,18 @@ class CountFlows:
 
     def __call__(self, batch: pa.RecordBatch) -> Findings:
         rows = self.reader.read(batch)
-        before = np.nan_to_num(to_floats(batch.column(self.joined)), nan=ABSENT).astype(np.int64)
+        before = to_integers_or(batch.column(self.joined), ABSENT)
         keys = (before - ABSENT << 32) + rows.given_labels - ABSENT
         demands = np.nan_to_num(rows.demands, nan=0, posinf=0, neginf=0)
         return {"flows": Tally.of(keys, np.column_stack([np.ones(len(rows)), demands]))}
 
     @staticmethod
-    def read_result(found: Summary) -> Flows:
+    def read_result(found: Summary) -> Transitions:
         tally = found["flows"]
         before, after = np.array(np.divmod(tally.keys.astype(np.int64), 1 << 32)) + ABSENT
-        return Flows(before, after, np.rint(tally.sums[:, 0]).astype(np.int64), tally.sums[:, 1:])
+        return Transitions(
+            before, after, np.rint(tally.sums[:, 0]).astype(np.int64), tally.sums[:, 1:]
+        )
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import pyarrow as pa
 from capclust._engine.shuffle import Parcels, pack_batch
 from capclust._storage.store import Store
 from capclust._support.arrays import Array, split_by
-from capclust._support.arrow import take_rows, to_floats, to_integers
+from capclust._support.arrow import take_rows, to_integers, to_integers_or
 from capclust._tables.labels import LabelFormat
 from capclust._tables.roles import LABEL
 
@@ -29,15 +29,17 @@ class Shard(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class DivideByCluster:
-    """The rows of each cluster take turns among so many `pieces`, from its `first` bucket on."""
+    """Each cluster's rows take turns among its `bucket_counts` buckets, from its `first` on."""
 
     first: Array
-    pieces: Array
+    bucket_counts: Array
     position: str
 
     def __call__(self, batch: pa.RecordBatch) -> Parcels:
         clusters = _read_clusters(batch, len(self.first) - 1)
-        buckets = self.first[clusters] + to_integers(batch[self.position]) % self.pieces[clusters]
+        buckets = (
+            self.first[clusters] + to_integers(batch[self.position]) % self.bucket_counts[clusters]
+        )
         return [(to, pack_batch(take_rows(batch, index))) for to, index in split_by(buckets)]
 
 
@@ -76,4 +78,4 @@ class WriteShards:
 
 
 def _read_clusters(batch: pa.RecordBatch, k: int) -> Array:
-    return np.nan_to_num(to_floats(batch[LABEL]), nan=k).astype(np.intp)
+    return to_integers_or(batch[LABEL], k)

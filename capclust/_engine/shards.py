@@ -4,7 +4,6 @@ That is Hive's layout, in which Spark, DuckDB and PyArrow read only the clusters
 """
 
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,7 @@ from capclust._engine.files import ColumnScan, Runner
 from capclust._engine.shard_work import DivideByCluster, Shard, WriteShards
 from capclust._engine.shuffle import Jobs
 from capclust._storage.publish import SHARD
-from capclust._storage.store import REQUESTS, Store, split_path
+from capclust._storage.store import Store, move_files
 from capclust._support.arrays import Array
 from capclust._support.errors import StorageError
 from capclust._tables.labels import LabelFormat
@@ -59,11 +58,11 @@ def _write_part(
     scan = ColumnScan(
         store, snapshot, [*kept.names, LABEL, snapshot.position], int(row_bytes / 8) + 1
     )
-    first, pieces = _plan_buckets(rows * row_bytes)
+    first, bucket_counts = _plan_buckets(rows * row_bytes)
     form = LabelFormat.of(replace(snapshot, schema=kept), {}, [])
     job = WriteShards(form, len(rows) - 1, snapshot.position, scan.batch_rows, store, folder)
-    jobs = Jobs([job] * int(first[-1] + pieces[-1]), need_driver=not store.is_portable)
-    divide = DivideByCluster(first, pieces, snapshot.position)
+    jobs = Jobs([job] * int(first[-1] + bucket_counts[-1]), need_driver=not store.is_portable)
+    divide = DivideByCluster(first, bucket_counts, snapshot.position)
     return [shard for own in runner.shuffle("write shards", scan, divide, jobs) for shard in own]
 
 
@@ -76,15 +75,15 @@ def _count_rows(runner: Runner, store: Store, snapshot: Snapshot, k: int) -> Arr
 
 def _plan_buckets(sizes: Array) -> tuple[Array, Array]:
     """Return each cluster's first bucket and its number of buckets, given its bytes."""
-    pieces = np.ceil(sizes / BUCKET_BYTES).clip(1).astype(np.intp)
+    bucket_counts = np.ceil(sizes / BUCKET_BYTES).clip(1).astype(np.intp)
     room = min(BUCKET_BYTES, sizes.sum() / LEAST_BUCKETS)
     first, buckets, filled = np.empty(len(sizes), np.intp), 0, np.inf
     for cluster, size in enumerate(sizes.tolist()):
         if filled + size > room:
-            first[cluster], buckets, filled = buckets, buckets + pieces[cluster], size
+            first[cluster], buckets, filled = buckets, buckets + bucket_counts[cluster], size
         else:
             first[cluster], filled = buckets - 1, filled + size
-    return first, pieces
+    return first, bucket_counts
 
 
 def _move_into_place(store: Store, shards: list[Shard], folder: str, k: int) -> None:
@@ -93,11 +92,4 @@ def _move_into_place(store: Store, shards: list[Shard], folder: str, k: int) -> 
         value = HIVE_NULL if cluster == k else cluster
         moves[path] = f"{folder}/{SHARD}{value}/part-{files[cluster]:05d}.parquet"
         files[cluster] += 1
-
-    def move(path: str) -> bool:
-        store.make_folder(split_path(moves[path])[0])
-        return store.rename_new(path, moves[path])
-
-    with ThreadPoolExecutor(REQUESTS) as pool:
-        if not all(list(pool.map(move, moves))):
-            raise StorageError(f"Could not move the labels into {folder}. Run again.")
+    move_files(store, moves, folder)

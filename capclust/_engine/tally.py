@@ -18,9 +18,9 @@ from capclust._support.arrays import IN_CACHE, Array, split_rows
 SHARDS = 64
 # Waiting tallies are merged into the large one once they reach this multiple of its size, or
 # LEAST_WAITING bytes. Only merged keys take the quick way of `_absorb`, so entries wait less.
-PATIENCE, ENTRIES_PATIENCE, LEAST_WAITING = 2, 0.25, 1 << 21
+MERGE_RATIO, ENTRIES_MERGE_RATIO, LEAST_WAITING = 2, 0.25, 1 << 21
 # From this width on, copying samples is most of the work of a merge.
-WIDE_SAMPLE, WIDE_PATIENCE = 32, 1
+WIDE_SAMPLE, WIDE_MERGE_RATIO = 32, 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +83,7 @@ class Tally:
 
     @property
     def totals(self) -> Array:
-        """The sums of a tally that `total` made."""
+        """The sums of a tally that `from_sums` made."""
         return self.sums[0]
 
     @property
@@ -142,7 +142,7 @@ def merge(findings: Iterable[Findings]) -> Summary:
     for found in findings:
         for name, part in found.items():
             buffers[name].add(part)
-    return {name: Tally.merge(pile.parts) for name, pile in buffers.items()}
+    return {name: Tally.merge(buffer.parts) for name, buffer in buffers.items()}
 
 
 class _MergeBuffer:
@@ -155,12 +155,12 @@ class _MergeBuffer:
     def add(self, part: Tally | Entries) -> None:
         if isinstance(part, Entries):
             part = part.tally(self._absorb(part))
-            patience = ENTRIES_PATIENCE if part.sample.shape[1] < WIDE_SAMPLE else WIDE_PATIENCE
+            ratio = ENTRIES_MERGE_RATIO if part.sample.shape[1] < WIDE_SAMPLE else WIDE_MERGE_RATIO
         else:
-            patience = PATIENCE
+            ratio = MERGE_RATIO
         self.parts.append(part)
         first, *waiting = (tally.nbytes for tally in self.parts)
-        if sum(waiting) > max(patience * first, LEAST_WAITING):
+        if sum(waiting) > max(ratio * first, LEAST_WAITING):
             self.parts, self._slots = [Tally.merge(self.parts)], None
 
     def _absorb(self, entries: Entries) -> Array:
@@ -169,7 +169,7 @@ class _MergeBuffer:
             return np.arange(len(entries.keys))
         mask = (4 << len(known).bit_length()) - 1
         if self._slots is None:
-            # Of keys that share a slot, the least is found: small keys are the busy ones.
+            # Of keys that share a slot, the least is found: small keys occur most often.
             self._slots = np.zeros(mask + 1, np.int32)
             self._slots[known.keys[::-1].view(np.int64) & mask] = np.arange(len(known))[::-1]
         at = self._slots.take(entries.keys.view(np.int64) & mask).astype(np.intp)

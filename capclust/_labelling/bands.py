@@ -39,8 +39,7 @@ class Bands:
     Attributes:
         border_margin: (k,). A row of smaller margin is grouped only with identical rows.
         pools: (k,). If above 0, so many rows lie within the border margin that they go in that many
-            random
-            pools instead.
+            random pools instead.
         count: the bands beyond the border margin, but for one more that is open-ended.
         growth: (k,). Each band begins this many times as far out as the one before.
         directions: each band is divided by the rows' runners-up, modulo this.
@@ -167,7 +166,9 @@ class ExchangePass:
         importance = measure.compute_importance(rows)
         cluster, group = self.bands.locate(rows, x, importance)
         sums = [*measure.round_amounts(rows), rows.short_hash.astype(np.float64)]
-        groups = Entries(group, sums, measure.draw_clocks(rows, importance, self.salt), rows.pack)
+        groups = Entries(
+            group, sums, measure.draw_sampling_keys(rows, importance, self.salt), rows.pack
+        )
         if self.step is None:
             return {"groups": groups}
         return {

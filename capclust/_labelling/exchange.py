@@ -17,18 +17,18 @@ import numpy as np
 from capclust._coreset.build import Survey
 from capclust._engine.base import Engine
 from capclust._engine.tally import Summary
+from capclust._labelling.band_planner import BandPlanner
 from capclust._labelling.bands import Bands, CenterStep, ExchangePass, RowGroups
 from capclust._labelling.groups import Groups
 from capclust._labelling.labeller import FlowLabeller
-from capclust._labelling.planning import BandPlanner
 from capclust._labelling.ties import build_overrides
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
+from capclust._problem.memory import WIDE
 from capclust._problem.pricing import Pricing
 from capclust._problem.problem import Problem
 from capclust._solve.flow import Flow
 from capclust._solve.packing.bundles import round_to_rows
-from capclust._solve.points import WIDE
 from capclust._solve.transport.assignment import COARSE, Assignment, solve_assignment
 from capclust._solve.transport.basis import make_basic
 from capclust._solve.transport.samples import SampleLevel, round_demands
@@ -46,7 +46,7 @@ R = TypeVar("R")
 GOOD_ENOUGH, GOOD_ENOUGH_FOR_MANY = 1e-6, 1e-3
 # The groups are solved to this share of the loss that is allowed.
 SOLVING_SHARE = 1e-3
-# After the centres move, prices only lay out the next bands, so a tenth of that is exact enough.
+# After the centres move, prices only lay out the next bands, so a tenth of GOOD_ENOUGH will do.
 PLANNING_TOLERANCE = 1e-7
 # Keeping pooled groups whole may use up this share of the loss that is allowed.
 UNDIVIDED_SHARE = 1 / 4

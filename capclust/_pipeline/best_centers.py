@@ -189,9 +189,7 @@ def _find_enclosing_balls(engine: Engine, costs: Costs) -> Costs:
     space, centers = costs.space, costs.centers.copy()
     far_rows, reached = np.empty((costs.k, 0, centers.shape[1])), np.zeros(costs.k)
     for _ in range(RADIUS_ROUNDS):
-        now, restored = costs.with_centers(centers), space.restore(centers)
-        rows = _list_extreme_rows(engine, now, FAR_ROWS, restored, is_farthest=True)
-        rows = space.embed(rows.reshape(-1, engine.width)).reshape(*rows.shape[:2], -1)
+        rows = _list_farthest_rows(engine, costs.with_centers(centers))
         far_rows = np.hstack([far_rows, rows])
         is_out = squared_norms(rows[:, 0] - centers) > reached * (1 + RADIUS_MARGIN)
         if not is_out.any():
@@ -226,9 +224,7 @@ def _move_within_radius(engine: Engine, best: Costs, chord: float) -> Costs:
     space, centers = best.space, best.centers.copy()
     far_rows, is_hopeless = np.empty((best.k, 0, centers.shape[1])), np.zeros(best.k, np.bool_)
     for _ in range(RADIUS_ROUNDS):
-        now, restored = best.with_centers(centers), space.restore(centers)
-        rows = _list_extreme_rows(engine, now, FAR_ROWS, restored, is_farthest=True)
-        rows = space.embed(rows.reshape(-1, engine.width)).reshape(*rows.shape[:2], -1)
+        rows = _list_farthest_rows(engine, best.with_centers(centers))
         far_rows = np.hstack([far_rows, rows])
         is_out = (squared_norms(rows[:, 0] - centers) > chord**2) & ~is_hopeless
         if not is_out.any():
@@ -260,3 +256,10 @@ def _project_within(center: Array, rows: Array, chord: float, space: Space) -> A
     within = {"type": "ineq", "fun": slack}
     found = minimize(lambda s: s @ s, start, method="SLSQP", constraints=within, options=options)
     return place(found.x) if squared_norms(rows - place(found.x)).max() <= chord**2 else None
+
+
+def _list_farthest_rows(engine: Engine, costs: Costs) -> Array:
+    """Return the embedded rows (k, FAR_ROWS, d) that are farthest from their clusters' centres."""
+    restored = costs.space.restore(costs.centers)
+    rows = _list_extreme_rows(engine, costs, FAR_ROWS, restored, is_farthest=True)
+    return costs.space.embed(rows.reshape(-1, engine.width)).reshape(*rows.shape[:2], -1)

@@ -11,14 +11,14 @@ from typing import TypeAlias
 import numpy as np
 
 from capclust._advice.changed_limits import note_rounded_tolerance
-from capclust._advice.side_columns import (
+from capclust._advice.notes import (
     note_centers_outside,
     note_closed_clusters,
     note_displaced_rows,
     note_given_labels,
 )
 from capclust._engine.files import WrittenLabels
-from capclust._labelling.planning_passes import ReachPass
+from capclust._labelling.objective_passes import ReachPass
 from capclust._pipeline.numbering import get_places
 from capclust._pipeline.result import Result, Solution
 from capclust._pipeline.violations import find_centers_outside, list_violations
@@ -91,7 +91,7 @@ def evaluate_solution(solution: Solution, write: Writer | None = None) -> Result
 
 
 def _compute_costs(solution: Solution, evaluation: Evaluation) -> tuple[float, float, float]:
-    """Return the travel with the charges: of these labels, without limits, and at the least."""
+    """Return the cost of the labels, the cost without limits, and the Lagrangian lower bound."""
     model, totals, references = solution.model, evaluation.totals, evaluation.references
     charges = model.charges.to_array()
     cost = totals.travel + float(charges @ [totals.unserved_weight, totals.moved_weight])

@@ -12,7 +12,7 @@ import numpy as np
 
 from capclust._backends.base import Clustering
 from capclust._engine.arrays import ArrayEngine
-from capclust._pipeline.numbering import list_places, renumber
+from capclust._pipeline.numbering import convert_sites_to_places, renumber
 from capclust._pipeline.presolve import Presolved
 from capclust._pipeline.result import Solver
 from capclust._problem.bounds import Bounds
@@ -61,7 +61,7 @@ def restate_for_levels(nested: Presolved, clustering: Clustering) -> Presolved |
         return None
     start = {"init": clustering.centers if problem.centers is None else None}
     if problem.follows_sites and clustering.site_numbers is not None:
-        start["former_places"] = list_places(problem, clustering.site_numbers)
+        start["former_places"] = convert_sites_to_places(problem, clustering.site_numbers)
     return replace(nested, reduced=replace(problem, **start))  # type: ignore[arg-type]
 
 

@@ -62,8 +62,7 @@ def _link_rows_that_stay_together(dataset: Dataset, pairs: Array) -> Array:
 
 def _find_home_rows(x: Matrix, problem: Problem, space: Space) -> Array | None:
     """Return the row at each given centre or place. Where none is known, it is the nearest."""
-    given = problem.centers, problem.fixed_centers, problem.sites
-    if not (parts := [one for one in given if one is not None]):
+    if not (parts := problem.given_places):
         return None
     places = np.vstack(parts)
     if space.metric == PRECOMPUTED:

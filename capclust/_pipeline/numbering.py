@@ -11,7 +11,7 @@ from capclust._problem.rows import NONE
 from capclust._support.arrays import Array
 
 
-def list_places(problem: Problem, site_numbers: Array) -> Array:
+def convert_sites_to_places(problem: Problem, site_numbers: Array) -> Array:
     """Return each cluster's number (k,) among the fixed centres and then the sites."""
     own = np.arange(len(site_numbers))
     return np.where(site_numbers > NONE, problem.fixed_count + site_numbers, own)
@@ -20,7 +20,11 @@ def list_places(problem: Problem, site_numbers: Array) -> Array:
 def get_places(problem: Problem, clustering: Clustering) -> Array:
     """Return each cluster's place (k,). Without sites, that is its own number."""
     sites = clustering.site_numbers
-    return np.arange(len(clustering.centers)) if sites is None else list_places(problem, sites)
+    return (
+        np.arange(len(clustering.centers))
+        if sites is None
+        else convert_sites_to_places(problem, sites)
+    )
 
 
 def renumber_by_site(problem: Problem, clustering: Clustering) -> Clustering:
@@ -33,7 +37,7 @@ def renumber_by_site(problem: Problem, clustering: Clustering) -> Clustering:
     has_limits_by_number = len(bounds.low) > 1 and not problem.has_site_bounds
     if sites is None or not problem.follows_sites or has_limits_by_number:
         return clustering
-    places, first, k = list_places(problem, sites), problem.fixed_count, len(sites)
+    places, first, k = convert_sites_to_places(problem, sites), problem.fixed_count, len(sites)
     former = [] if problem.former_places is None else problem.former_places[:k].tolist()
     wanted = {place: number for number, place in enumerate(former) if min(number, place) >= first}
     wanted |= {place: place for place in range(first)}
@@ -57,3 +61,9 @@ def renumber(problem: Problem, clustering: Clustering, numbers: Array) -> Cluste
         labels=None if clustering.labels is None else labeller.renumber(clustering.labels),
         site_numbers=None if sites is None else sites[order],
     )
+
+
+def list_home_rows(problem: Problem, clustering: Clustering, home_rows: Array) -> Array:
+    """Return the home row (k,) of each cluster or NONE, given those of the places."""
+    blanks = np.full(len(clustering.centers), NONE)
+    return np.append(home_rows, blanks)[get_places(problem, clustering)]

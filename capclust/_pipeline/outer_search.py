@@ -16,7 +16,7 @@ from capclust._problem.bounds import Bounds
 from capclust._problem.capacities import Resources, build_capacities, check_counts, naming_demand
 from capclust._problem.infeasibility import UnreachableError
 from capclust._problem.limits import (
-    EVEN,
+    DEFAULT_TOLERANCE,
     ROUNDING,
     Limits,
     Totals,
@@ -43,7 +43,7 @@ K_STEP, RADIUS_STEP = 0.02, 0.25
 SHARE_OF_TIME = 1 / 3
 # After one that ran out of time, k changes by at least this share of itself.
 LATE_STEP = 0.15
-# Beyond this many rows, the smallest are taken for a fluid that fills whatever room is left.
+# Beyond this many rows, the smallest count as divisible, and fill whatever room is left.
 MOST_PACKED = 200_000
 
 
@@ -91,7 +91,7 @@ def _choose_range_of_k(problem: Problem, fewest: int, most: int) -> tuple[int, i
     if problem.k is None:
         return (most, fewest) if problem.wants_most_clusters else (fewest, most)
     first = min(max(problem.k, fewest), most)
-    has_ceiling = problem.max_distance is not None or not np.isnan(problem.bounds.high).all()
+    has_ceiling = problem.max_distance is not None or problem.bounds.has_maximum
     needs_more = has_ceiling and problem.unserved_cost is None and first >= problem.k
     return first, most if needs_more else fewest
 
@@ -105,11 +105,11 @@ def make_even_bounds(problem: Problem, dataset: Dataset, k: int) -> Bounds:
     """Return the limits that apply if none are stated: sizes as even as whole rows allow."""
     columns, occupied, demands = [], problem.bounds.occupied, _list_totals(problem, dataset)
     if problem.has_site_bounds:  # these are shares, whose targets depend on the choice of sites
-        tolerances = [0.0 if totals.equal_demands else EVEN for totals in demands]
+        tolerances = [0.0 if totals.equal_demands else DEFAULT_TOLERANCE for totals in demands]
         return problem.bounds._replace(tolerance=np.array(tolerances))
     for demand, totals in enumerate(demands):
         if totals.equal_demands or problem.bounds.shares is not None:
-            tolerance = 0.0 if totals.equal_demands else EVEN
+            tolerance = 0.0 if totals.equal_demands else DEFAULT_TOLERANCE
             limits = problem.bounds.compute_tolerated_limits(tolerance, k, totals)
         else:
             limits = _find_reachable_limits(k, totals, dataset.list_large_demands(demand))
@@ -192,8 +192,8 @@ def _try_ranked_counts(
 ) -> R | None:
     """Return the cheapest attempt among sites that cost to open, if any succeeds."""
     best, least = None, np.inf
-    for k, hope in backend.rank_cluster_counts(fewest, most):
-        if best is not None and (hope >= least * (1 - FINE) or is_out_of_time()):
+    for k, estimate in backend.rank_cluster_counts(fewest, most):
+        if best is not None and (estimate >= least * (1 - FINE) or is_out_of_time()):
             break
         try:
             with allowing_failure():
@@ -289,46 +289,48 @@ def _search_over_limits(
         except InfeasibleError as error:
             if isinstance(error, UnreachableError) or widening >= enough:
                 raise
-            widening = 2 * widening + EVEN
+            widening = 2 * widening + DEFAULT_TOLERANCE
     if stated.shares is None:
         _note_wide_limits(problem, dataset, k, bounds)
     elif widening:
         dataset.engine.progress.note(
-            f"No way was found to bring all sizes within {EVEN:.0%} of their shares, since rows "
-            f"are never split. The limits were widened to {EVEN + widening:.0%}."
+            f"No way was found to bring all sizes within {DEFAULT_TOLERANCE:.0%} of their shares, "
+            "since rows are never split. The limits were widened to "
+            f"{DEFAULT_TOLERANCE + widening:.0%}."
         )
     return found
 
 
 def _note_wide_limits(problem: Problem, dataset: Dataset, k: int, bounds: Bounds) -> None:
-    """Say which default limits are wider than EVEN: after a failure, or to hold a large row."""
+    """Say which default limits were widened, after a failure or to hold a large row."""
     resources = dataset.resources
     for demand, totals in enumerate(_list_totals(problem, dataset)):
         low, high, mean = bounds.low[0, demand], bounds.high[0, demand], totals.demand / k
         # Where rows may stay out, there is no minimum anyway.
         room = max(mean - low if problem.unserved_cost is None else 0.0, high - mean)
-        if not totals.equal_demands and room > EVEN * mean * (1 + FINE):
+        if not totals.equal_demands and room > DEFAULT_TOLERANCE * mean * (1 + FINE):
             dataset.engine.progress.note(
                 f"No way was found to bring all sizes{resources.describe(demand)} within "
-                f"{EVEN:.0%} of their mean, {mean:.6g}, since rows are never split and the largest "
-                f"has demand {format_number(totals.most_demand)}. The limits were widened to "
+                f"{DEFAULT_TOLERANCE:.0%} of their mean, {mean:.6g}, since rows are never split "
+                f"and the largest has demand {format_number(totals.most_demand)}. The limits were "
+                "widened to "
                 f"{low:.6g} and {high:.6g}."
             )
 
 
 def _find_reachable_limits(k: int, totals: Totals, demands: Array) -> Limits:
-    """Return limits of EVEN about the mean, widened on each side until some partition keeps them.
+    """Return the default limits, widened on each side until some partition keeps them.
 
     `demands` are those of all rows, or at least of the large ones.
     """
-    if totals.most_demand <= EVEN * totals.demand / k or not demands.any():
+    if totals.most_demand <= DEFAULT_TOLERANCE * totals.demand / k or not demands.any():
         return compute_even_limits(totals, k, [totals.most_demand])
     ranked = np.sort(demands[demands > 0])[::-1][:MOST_PACKED]
     wanted = compute_even_limits(totals, k, ranked)
-    fluid = totals.demand - ranked.sum()
-    if fluid > FINE * totals.demand:
+    divisible_demand = totals.demand - ranked.sum()
+    if divisible_demand > FINE * totals.demand:
         sizes = np.bincount(partition_evenly(ranked, Limits(np.zeros(k), wanted.high)), ranked, k)
-        levels = (np.cumsum(np.sort(sizes)) + fluid) / np.arange(1, k + 1)
+        levels = (np.cumsum(np.sort(sizes)) + divisible_demand) / np.arange(1, k + 1)
         sizes = np.maximum(sizes, levels.min())
     else:
         sizes = np.bincount(partition_evenly(ranked, wanted), ranked, k)

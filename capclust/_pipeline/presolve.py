@@ -136,7 +136,7 @@ def _list_limited_demands(problem: Problem, resources: Resources) -> list[int]:
 
     kept = [0, *filter(is_limited, everything[1:])]
     has_maximum = not np.isnan(bounds.high[:, kept]).all()
-    decides_k = problem.k is None and not has_maximum and not np.isnan(bounds.high).all()
+    decides_k = problem.k is None and not has_maximum and bounds.has_maximum
     return everything if decides_k else kept
 
 
@@ -166,7 +166,7 @@ def _drop_idle_conditions(problem: Problem, dataset: Dataset) -> Problem:
     if problem.roles.previous is None:
         problem = replace(problem, move_cost=None)
     # Where no maximum size says how many clusters are needed, even a wide radius decides k.
-    decides_k = problem.k is None and np.isnan(problem.bounds.high).all()
+    decides_k = problem.k is None and not problem.bounds.has_maximum
     if problem.max_distance is not None and not decides_k:
         space = dataset.estimate_space(problem)
         if is_radius_idle(problem, dataset, space, problem.centers):

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from capclust._backends.base import Clustering
-from capclust._labelling.planning_passes import ReachPass
+from capclust._labelling.objective_passes import ReachPass
 from capclust._pipeline.trials import TrialResult, Trials
 from capclust._problem.cost_model import CostModel
 from capclust._problem.evaluation import RADIUS_ROUNDING
@@ -53,7 +53,9 @@ class _RadiusSearch:
         self.settled = trials.settle_limits(self.best)
         self.proven = self.impossible = 0.0
         self.distances: Array | None = None
-        if (places := _list_places(trials, self.best.result.clustering.space)) is not None:
+        if (
+            places := _build_candidate_costs(trials, self.best.result.clustering.space)
+        ) is not None:
             self.proven, self.distances = _measure_places(trials, places)
             self.impossible = self.proven * (1 - 2 * RADIUS_ROUNDING) - np.finfo(float).tiny
         self.failed = self.impossible
@@ -113,7 +115,7 @@ class _RadiusSearch:
         return float(left[int(max(len(left) // 2, len(left) - most_steps))]) * (1 + RADIUS_ROUNDING)
 
 
-def _list_places(trials: Trials, space: Space) -> CostModel | None:
+def _build_candidate_costs(trials: Trials, space: Space) -> CostModel | None:
     """Return a cost model with every place that a centre may take, unless centres are free."""
     problem, dataset = trials.problem, trials.dataset
     if problem.centers is not None or problem.sites is not None:

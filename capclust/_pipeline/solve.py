@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from capclust._advice.side_columns import (
+from capclust._advice.notes import (
     note_changed_k,
     note_missing_move_cost,
     note_numbers_among_sites,

@@ -26,7 +26,7 @@ from capclust._labelling.together import (
     identify_sets,
 )
 from capclust._pipeline.best_centers import find_best_centers
-from capclust._pipeline.numbering import get_places, list_places
+from capclust._pipeline.numbering import convert_sites_to_places, list_home_rows
 from capclust._pipeline.trials import TrialResult, Trials
 from capclust._problem.cost_model import CostModel
 from capclust._problem.infeasibility import (
@@ -41,7 +41,7 @@ from capclust._problem.limits import format_number
 from capclust._problem.memory import check_memory
 from capclust._problem.options import PRECOMPUTED
 from capclust._problem.rows import NONE, Rows, SideColumns
-from capclust._support.arrays import Array, find_in_sorted, round_bits
+from capclust._support.arrays import Array, find_in_sorted, round_bits, spread
 from capclust._support.errors import InfeasibleError, InputError
 from capclust._support.option_names import spell_option
 from capclust._support.progress import QuietProgress, collecting_warnings
@@ -54,7 +54,7 @@ SUM_BITS = 44
 # A table has at most so many costs, unless a radius or travel costs leave no other way.
 MOST_COSTS = 1 << 24
 # Centres and labels take so many turns, while each saves this share of the cost.
-TURNS, LEAST_GAIN = 6, 1e-3
+MOST_ALTERNATIONS, LEAST_GAIN = 6, 1e-3
 # While the centres move, a row out of reach costs this many times what all others can.
 PENALTY = 10
 
@@ -112,8 +112,12 @@ class _LinkedSets:
         self._found = self._dataset.engine.scan("together", work, identified=True)
         self.keys, sums = self._found["sets"].keys, round_bits(self._found["sets"].sums, SUM_BITS)
         m = self._problem.bounds.demands
-        self._weight, self._demands, self._mass = sums[:, 0], sums[:, 1 : m + 1], sums[:, m + 1]
-        self._centroids = origin + sums[:, m + 2 :] / self._mass[:, None]
+        self._weight, self._demands, self._positive_weight = (
+            sums[:, 0],
+            sums[:, 1 : m + 1],
+            sums[:, m + 1],
+        )
+        self._centroids = origin + sums[:, m + 2 :] / self._positive_weight[:, None]
 
     def solve(self) -> Clustering:
         problem, space = self._problem, self._space
@@ -129,16 +133,18 @@ class _LinkedSets:
             is_exact = is_straight and not (has_radius or problem.move_cost or problem.medoids)
         placed = replace(self._trials.keep(first), space=space, centers=centers)
         if is_exact:
-            return self._adopt(placed, first, is_exact)
+            return self._expand_to_rows(placed, first, is_exact)
         if self._affords_table(len(centers)):
-            return self._take_turns(placed, first)
+            return self._alternate(placed, first)
         if problem.medoids:
-            placed = self._recenter(self._adopt(placed, first, is_exact))
-        return self._adopt(placed, first, is_exact)
+            placed = self._recenter(self._expand_to_rows(placed, first, is_exact))
+        return self._expand_to_rows(placed, first, is_exact)
 
     def _solve_centroids(self) -> TrialResult:
         x = self._space.restore(self._space.project(self._centroids))
-        dataset = self._hold(x, self._weight, self._space.metric, self._previous, self._pinned)
+        dataset = self._build_set_dataset(
+            x, self._weight, self._space.metric, self._previous, self._pinned
+        )
         return self._run(replace(dataset, stored_space=self._space), medoids=False)
 
     def _choose_sites(self) -> tuple[TrialResult, Array]:
@@ -151,18 +157,20 @@ class _LinkedSets:
                 first += len(places)
         places = np.vstack(given)
         model = CostModel.of(self._space, self._space.embed(places), problem.max_distance)
-        table = self._tabulate(model, is_travel_only=True) / self._mass[:, None]
-        dataset = self._hold(table, self._weight, PRECOMPUTED, self._previous, self._pinned)
+        table = self._tabulate(model, is_travel_only=True) / self._positive_weight[:, None]
+        dataset = self._build_set_dataset(
+            table, self._weight, PRECOMPUTED, self._previous, self._pinned
+        )
         trial = self._run(dataset, **_ON_TABLE, **changes)
         return trial, places[trial.result.clustering.centers[:, 0].astype(np.intp)]
 
-    def _take_turns(self, placed: Clustering, first: TrialResult) -> Clustering:
+    def _alternate(self, placed: Clustering, first: TrialResult) -> Clustering:
         """Assign the sets by their true costs, and move any free centres to their rows."""
         problem, best, least = self._problem, None, np.inf
         is_free = problem.centers is None and problem.sites is None
         has_radius = is_free and problem.max_distance is not None and not problem.unserved_cost
-        latest = self._adopt(placed, first, False)
-        for _ in range(TURNS if is_free else 1):
+        latest = self._expand_to_rows(placed, first, False)
+        for _ in range(MOST_ALTERNATIONS if is_free else 1):
             placed = self._recenter(latest) if is_free else latest
             try:
                 trial = self._assign(placed, first, is_strict=True)
@@ -170,9 +178,11 @@ class _LinkedSets:
                 failure = error
                 if not has_radius or best is not None:
                     break
-                latest = self._adopt(placed, self._assign(placed, first, is_strict=False), False)
+                latest = self._expand_to_rows(
+                    placed, self._assign(placed, first, is_strict=False), False
+                )
                 continue
-            latest, cost = self._adopt(placed, trial, True), trial.result.cost
+            latest, cost = self._expand_to_rows(placed, trial, True), trial.result.cost
             has_gained = cost < least * (1 - LEAST_GAIN)
             best, least = (latest, cost) if cost < least else (best, least)
             if not has_gained or is_out_of_time():
@@ -180,7 +190,7 @@ class _LinkedSets:
         if best is not None:
             return best
         if not self._needs_table:  # the first labels keep all limits
-            return placed if problem.medoids else self._adopt(placed, first, False)
+            return placed if problem.medoids else self._expand_to_rows(placed, first, False)
         if not is_free:
             raise failure
         raise UnreachableError("No centres were found that reach all sets.", proven=False)
@@ -190,18 +200,22 @@ class _LinkedSets:
         model, k = self._build_cost_model(placed), len(placed.centers)
         if not is_strict:
             trip = model.max_distance**self._space.power + model.move_cost
-            model = replace(model, penalty=PENALTY * (trip or 1.0) * float(self._mass.max()))
-        table, weight = self._tabulate(model, is_travel_only=False), self._mass
+            model = replace(
+                model, penalty=PENALTY * (trip or 1.0) * float(self._positive_weight.max())
+            )
+        table, weight = self._tabulate(model, is_travel_only=False), self._positive_weight
         if 0 < model.unserved_cost < np.inf:  # a set that stays out pays for its moves too
             weight = np.where(np.isinf(table[:, -1]), weight, table[:, -1] / model.unserved_cost)
         pinned = self._pinned
         if model.cluster_of_site is not None:
             pinned = find_clusters(pinned.astype(np.int64), model.cluster_of_site) * 1.0
         free = np.full(len(pinned), float(NONE))
-        dataset = self._hold(table[:, :-1] / weight[:, None], weight, PRECOMPUTED, free, pinned)
-        homes = self._graph.get("home_rows")
-        if homes is not None:
-            homes = np.append(homes, np.full(k, NONE))[get_places(self._problem, placed)]
+        dataset = self._build_set_dataset(
+            table[:, :-1] / weight[:, None], weight, PRECOMPUTED, free, pinned
+        )
+        home_rows = self._graph.get("home_rows")
+        if home_rows is not None:
+            home_rows = list_home_rows(self._problem, placed, home_rows)
         return self._run(
             dataset,
             **_ON_TABLE | _AT_FIXED_CENTERS,
@@ -209,7 +223,7 @@ class _LinkedSets:
             centers=np.arange(k)[:, None] * 1.0,
             bounds=first.result.clustering.bounds.free_if_empty(),
             unserved_cost=None if np.isinf(model.unserved_cost) else model.unserved_cost,
-            home_rows=homes,
+            home_rows=home_rows,
         )
 
     def _recenter(self, clustering: Clustering) -> Clustering:
@@ -228,7 +242,7 @@ class _LinkedSets:
             )
         return replace(clustering, centers=found[0])
 
-    def _adopt(self, placed: Clustering, trial: TrialResult, is_exact: bool) -> Clustering:
+    def _expand_to_rows(self, placed: Clustering, trial: TrialResult, is_exact: bool) -> Clustering:
         """Return the clustering of the rows, with these centres and a trial's labels of the sets.
 
         `is_exact` says that the trial had the true costs, so that its proof holds for the rows.
@@ -265,7 +279,7 @@ class _LinkedSets:
         with self._dataset.engine.progress.stage("solve"):
             return self._trials.run(dataset, **own | self._graph | changes)
 
-    def _hold(
+    def _build_set_dataset(
         self, x: Array, weight: Array, metric: str, previous: Array, pinned: Array
     ) -> Dataset:
         """Return the dataset that has a row for each set."""
@@ -293,7 +307,7 @@ class _LinkedSets:
         model = CostModel.of(self._space, centers, problem.max_distance, *charges)
         if sites is None or not problem.follows_sites:
             return model
-        return replace(model, cluster_of_site=map_sites(list_places(problem, sites)))
+        return replace(model, cluster_of_site=map_sites(convert_sites_to_places(problem, sites)))
 
     def _tabulate(self, model: CostModel, is_travel_only: bool) -> Array:
         fix = f"Cluster by group, or drop {spell_option('together')}."
@@ -318,9 +332,7 @@ class _LinkedSets:
         return name and f"{name} with any rows that stay with it"
 
     def _spread(self, tally: Tally, values: Array) -> Array:
-        spread = np.full(len(self.keys), float(NONE))
-        spread[find_in_sorted(self.keys, tally.keys)] = values
-        return spread
+        return spread(values * 1.0, find_in_sorted(self.keys, tally.keys), len(self.keys), NONE)
 
     @cached_property
     def _previous(self) -> Array:
@@ -356,11 +368,12 @@ class _LinkedSets:
         """The problem's fields for the graph in which each set is one node."""
         if (pairs := self._problem.neighbours) is None:
             return {}
-        homes = self._problem.home_rows
+        home_rows = self._problem.home_rows
+        if home_rows is not None:
+            home_rows = np.append(self._set_of_row, NONE)[home_rows]
         return {
             "neighbours": self._set_of_row[pairs],
-            "home_rows": None if homes is None else np.append(self._set_of_row, NONE)[homes],
-            "link_islands": False,
+            "home_rows": home_rows,
         }
 
 

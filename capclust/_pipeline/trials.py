@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
-from capclust._advice.side_columns import note_time_limit
+from capclust._advice.notes import note_time_limit
 from capclust._backends.base import Clustering
 from capclust._coreset.dataset import Dataset
 from capclust._pipeline.evaluate import evaluate_solution

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from capclust._labelling.together import SplitSetsPass
-from capclust._pipeline.numbering import get_places
+from capclust._pipeline.numbering import list_home_rows
 from capclust._pipeline.result import Solution
 from capclust._problem.capacities import Capacities
 from capclust._problem.evaluation import Evaluation
@@ -107,10 +107,8 @@ def _list_centers_outside(solution: Solution) -> Iterator[dict[str, Any]]:
 
 def find_centers_outside(solution: Solution) -> tuple[Array, int]:
     """Return the clusters that lack the row at their given centre, and how many are given."""
-    home_rows, k = solution.problem.home_rows, solution.model.k
-    assert home_rows is not None
-    homes = np.append(home_rows, np.full(k, NONE))[
-        get_places(solution.problem, solution.clustering)
-    ]
+    problem = solution.problem
+    assert problem.home_rows is not None
+    homes = list_home_rows(problem, solution.clustering, problem.home_rows)
     given = np.flatnonzero(homes > NONE)
     return given[solution.labels[homes[given]] != given], len(given)

@@ -15,7 +15,7 @@ from capclust._pipeline.trials import Trials
 from capclust._problem.bounds import Bounds
 from capclust._problem.capacities import build_capacities
 from capclust._problem.infeasibility import SearchError, UnreachableError
-from capclust._problem.limits import EVEN, format_number
+from capclust._problem.limits import DEFAULT_TOLERANCE, format_number
 from capclust._support.errors import CapclustError, InfeasibleError
 from capclust._support.option_names import spell_option
 from capclust._support.watch import allowing_failure, is_out_of_time
@@ -65,7 +65,7 @@ def _find_working_limits(trials: Trials) -> Result | None:
         if is_about_reach and radius is not None:
             radius, radius_step = (radius or 1.0) * (1 + radius_step), 2 * radius_step
         else:
-            size_step = 2 * size_step + EVEN
+            size_step = 2 * size_step + DEFAULT_TOLERANCE
     return None
 
 

@@ -1,1 +1,1 @@
-"""This package defines the problem, the model and the evaluation. It needs only NumPy."""
+"""This package defines the problem, the model and the evaluation. Executors can import it."""

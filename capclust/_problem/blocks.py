@@ -2,7 +2,7 @@
 
 With many clusters in a few dimensions, the rows are divided as a k-d tree, and a block leaves out
 the clusters that cannot be among the cheapest for any row in its box. `pruning.py` does the same
-for the flow backend, whose rows all pay the same prices. This needs only NumPy, for executors.
+for the flow backend, whose rows all pay the same prices. This runs on executors too.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -42,16 +42,18 @@ def split_into_blocks(
     cost_model: CostModel,
     prices: Sequence[Array],
     places: int = 2,
-    falls: Array | None = None,
+    price_decreases: Array | None = None,
 ) -> Iterator[Block]:
     """Yield blocks that have each row once, with its `places` cheapest clusters.
 
     That holds at each of the `prices` (k + 1, M). Without any prices, no cluster is left out. A
-    cluster is also kept if it would be among them after its own prices alone had these `falls`.
+    cluster is also kept if it would be among them after `price_decreases` of its prices alone.
     """
     rows, k = np.arange(len(items)), cost_model.k
     if prices and may_prune(cost_model) and len(items) * k > BLOCK_VALUES:
-        yield from _Pruner(items, cost_model, prices, places, falls).split(rows[items.weight > 0])
+        yield from _Pruner(items, cost_model, prices, places, price_decreases).split(
+            rows[items.weight > 0]
+        )
         rows = rows[items.weight == 0]  # their distances decide nothing
     for some in split_rows(len(rows), k + 1, BLOCK_VALUES):
         yield Block(rows[some], np.arange(k + 1))
@@ -73,7 +75,7 @@ class _Pruner:
     cost_model: CostModel
     prices: Sequence[Array]
     places: int
-    falls: Array | None
+    price_decreases: Array | None
 
     def split(self, rows: Array) -> Iterator[Block]:
         """Yield the blocks of these rows, whose weights must be above 0."""
@@ -120,9 +122,9 @@ class _Pruner:
         least_travel = model.to_travel(near, 1 / low[-1:]) * low[-1]
         most_travel = model.to_travel(far, 1 / high[-1:]) * high[-1]
 
-        if self.falls is not None:
+        if self.price_decreases is not None:
             least_travel -= self._bound_payments(
-                self.falls.take(clusters, axis=0), low[d:], high[d:]
+                self.price_decreases.take(clusters, axis=0), low[d:], high[d:]
             )[1]
         is_kept, place = np.zeros(len(clusters), np.bool_), self.places - 1
         for prices in self.prices:

@@ -99,6 +99,10 @@ class Bounds(NamedTuple):
         return not self.has_sizes.any() and bool(np.isnan(self.tolerance).all())
 
     @property
+    def has_maximum(self) -> bool:
+        return not np.isnan(self.high).all()
+
+    @property
     def minima(self) -> Array:
         """`low`, with 0 where no minimum was given."""
         return np.where(np.isnan(self.low), 0.0, self.low)

@@ -1,4 +1,4 @@
-"""`CostModel` gives the cost of a row in each cluster under all conditions. It needs only NumPy.
+"""`CostModel` gives the cost of a row in each cluster under all conditions.
 
 There is one column more than there are centres. That last cluster takes the unserved rows.
 """

@@ -97,7 +97,7 @@ class Costs:
 
     @cached_property
     def precisions(self) -> list[type]:
-        """Those in which `estimate_priced` and its results are of use, the quickest first."""
+        """The float types that `estimate_priced` may use, the quickest first."""
         norms, (least, most) = self._centered.norms, FLOAT32_NORMS
         modest = norms.min(initial=1, where=norms > 0) > least and norms.max() < most
         return [np.float32, np.float64] if modest and self.space.power <= 2 else [np.float64]
@@ -139,8 +139,9 @@ class Costs:
             yield Estimates(rows, values, norms)
 
     def bound_rounding_error(self, norms: Array, labels: Array, precision: type) -> Array:
-        """Return a bound on that of the estimated cost of each row in a cluster, or in one as
-        good.
+        """Return a bound (n,) on the rounding error of each row's estimated cost in its cluster.
+
+        It holds for any cluster that is as cheap too.
         """
         power, d = self.space.power, self.centers.shape[1]
         # A sum of d products and a few more terms; below power 2, the root magnifies its error.

@@ -13,7 +13,7 @@ from capclust._problem.bounds import Bounds
 from capclust._problem.model import Model
 from capclust._problem.model_groups import GroupSettings, ModelGroups
 from capclust._problem.rows import NONE
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, spread
 
 
 def as_group(model: Model, key: str) -> Model:
@@ -98,7 +98,7 @@ def concatenate_models(models: Sequence[Model]) -> Model:
 def number_clusters(packed: Model, numbers: Array, ancestors: Array | None) -> Model:
     """Return the model in which the packed clusters have these numbers, and these ancestors."""
     k = int(numbers.max()) + 1
-    # A closed cluster is never asked for its centre, so the first one serves.
+    # A closed cluster gets no row, so a copy of the first one stands in for it.
     model = _take_clusters(packed, spread(np.arange(packed.k), numbers, k, 0))
     names = spread(np.array(packed.names, object), numbers, k, None) if packed.names else ()
     return replace(
@@ -120,13 +120,6 @@ def set_limits(model: Model, bounds: Bounds) -> Model:
         ]
         groups = replace(groups, settings=settings)
     return replace(model, bounds=bounds._replace(made_for=model.bounds.made_for), groups=groups)
-
-
-def spread(values: Array, numbers: Array, k: int, blank: float | None) -> Array:
-    """Return k rows, with the values at these numbers and the blank at all others."""
-    rows = np.full((k, *values.shape[1:]), blank, values.dtype)
-    rows[numbers] = values
-    return rows
 
 
 def list_resources(demands: int, codes: Array, all_codes: Array) -> Array:

@@ -91,16 +91,16 @@ class Items:
         A row of no known category pays the mean of the categories' prices.
         """
         m = self.demands.shape[1]
-        charges = self.demands[:, :1] * prices[:, 0] if m == 1 else self.demands @ prices[:, :m].T
+        payments = self.demands[:, :1] * prices[:, 0] if m == 1 else self.demands @ prices[:, :m].T
         if prices.shape[1] > m:
-            charges += np.vstack([prices[:, m:].T, prices[:, m:].mean(axis=1)])[self.stratum]
-        return charges
+            payments += np.vstack([prices[:, m:].T, prices[:, m:].mean(axis=1)])[self.stratum]
+        return payments
 
     def compute_payment_in(self, prices: Array, cluster: Array) -> Array:
         """Return what each row (n,) pays in its own `cluster`. Its category must be known."""
         m = self.demands.shape[1]
-        charge = np.einsum("ij,ij->i", self.demands, prices[cluster, :m])
-        return charge + prices[cluster, m + self.stratum] if prices.shape[1] > m else charge
+        payment = np.einsum("ij,ij->i", self.demands, prices[cluster, :m])
+        return payment + prices[cluster, m + self.stratum] if prices.shape[1] > m else payment
 
     def measure_size_in_rows(self, units: Array) -> Array:
         """Return how large each row is, with each demand counted in its `units` (M,)."""

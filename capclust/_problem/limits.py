@@ -12,7 +12,7 @@ from capclust._support.errors import InfeasibleError, InputError
 # Sums of fractional demands carry rounding error: 0.1 + 0.2 must fit under 0.3.
 ROUNDING = 1e-11
 # With no limits given and unequal demands, sizes keep within this share of their mean if they can.
-EVEN = 0.01
+DEFAULT_TOLERANCE = 0.01
 
 
 @dataclass(frozen=True)
@@ -122,8 +122,7 @@ class Limits:
 
 
 def compute_even_limits(totals: Totals, k: int, largest: Sequence[float] | Array) -> Limits:
-    """Return limits of EVEN about the mean size, widened where counting shows that those cannot
-    hold.
+    """Return the default limits about the mean size, widened where counting rules them out.
 
     `largest` are the greatest demands, in descending order.
     """
@@ -135,9 +134,9 @@ def compute_even_limits(totals: Totals, k: int, largest: Sequence[float] | Array
         # This row is a cluster by itself, and leaves less for the others.
         rest = max(rest - demand, 0.0)
         level = rest / (k - alone)
-    # Those others still need some play, or they would all have to be exactly equal.
-    low = min((1 - EVEN) * mean, (1 - EVEN / 2) * level)
-    high = max((1 + EVEN) * mean, totals.most_demand)
+    # Those others still need some slack, or they would all have to be exactly equal.
+    low = min((1 - DEFAULT_TOLERANCE) * mean, (1 - DEFAULT_TOLERANCE / 2) * level)
+    high = max((1 + DEFAULT_TOLERANCE) * mean, totals.most_demand)
     whole = Limits(np.full(k, level), np.full(k, mean)).round_outward(totals.granularity)
     return Limits(np.minimum(whole.low, low), np.maximum(whole.high, high))
 
@@ -161,18 +160,18 @@ def check_feasible(stated: Limits, totals: Totals) -> None:
     check_largest_demand(stated, totals)
     limits, k, total = stated.round_inward(totals.granularity), stated.k, totals.demand
     # Unequal rows can always be packed to within the largest of them from the mean.
-    play = 0.0 if totals.equal_demands else totals.most_demand * (k - 1) / k
-    even = Limits(np.array([max(total / k - play, 0)]), np.array([total / k + play]))
+    slack = 0.0 if totals.equal_demands else totals.most_demand * (k - 1) / k
+    even = Limits(np.array([max(total / k - slack, 0)]), np.array([total / k + slack]))
     even = even.round_outward(totals.granularity)
     what = "rows" if totals.least_demand == totals.most_demand == 1 else "of total demand"
     if limits.high.sum() < total * (1 - ROUNDING):
         fix = f"Raise the maximum to {format_number(even.high[0])}"
         if limits.alike:
-            surely_held = limits.high[0] - min(play, limits.high[0] / 2)
+            surely_held = limits.high[0] - min(slack, limits.high[0] / 2)
             fix += f", or k to {min(math.ceil(total / surely_held), totals.rows):,}"
         else:
             fix = (
-                f"Raise the maxima by {format_number(total - limits.high.sum() + play * k)} in all"
+                f"Raise the maxima by {format_number(total - limits.high.sum() + slack * k)} in all"
             )
         usable = (
             ""
@@ -187,10 +186,10 @@ def check_feasible(stated: Limits, totals: Totals) -> None:
     if limits.low.sum() > total * (1 + ROUNDING):
         fix = f"Lower the minimum to {format_number(even.low[0])}"
         if not limits.alike:
-            excess = limits.low.sum() - max(total - play * k, 0)
+            excess = limits.low.sum() - max(total - slack * k, 0)
             fix = f"Lower the minima by {format_number(excess)} in all"
         elif limits.low[0] <= total:
-            fix += f", or k to {max(int(total // (limits.low[0] + play)), 1):,}"
+            fix += f", or k to {max(int(total // (limits.low[0] + slack)), 1):,}"
         raise InfeasibleError(
             f"The minimum sizes ask for too much: {_format_sum(limits.low)} > "
             f"{format_number(total)} {what}. {fix}.",

@@ -13,8 +13,10 @@ DRIVER_VALUES = 1 << 25
 # forces it down to the last figure.
 POINTS_PER_CLUSTER, USUAL_SIZES = 250, (20_000, 100_000)
 FEW_PER_CLUSTER, FEWEST_PER_CLUSTER = 25, 4
-# With many features, centres fit the noise of a small sample, and later steps hardly undo that.
-MANY_FEATURES, PER_CLUSTER_IF_WIDE = 24, 128
+# From this dimension on, a matrix product finds distances faster than a loop.
+WIDE = 24
+# With so many features, centres fit the noise of a small sample, and later steps hardly undo that.
+PER_CLUSTER_IF_WIDE = 128
 # The solver's bytes: for a point's arcs and heaps, and for all copies of one coordinate.
 POINT_BYTES, COORDINATE_BYTES, CENTER_COORDINATE_BYTES = 400, 16, 64
 # Any machine has this much.
@@ -24,7 +26,7 @@ SURELY_FITS = 1 << 28
 def choose_default_coreset_size(k: int, d: int) -> int:
     least, most = USUAL_SIZES
     wanted = max(least, min(POINTS_PER_CLUSTER * k, most), FEW_PER_CLUSTER * k)
-    if d >= MANY_FEATURES:
+    if d >= WIDE:
         wanted = max(wanted, PER_CLUSTER_IF_WIDE * k)
     return min(max(min(wanted, DRIVER_VALUES // d), FEWEST_PER_CLUSTER * k), MAX_CORESET)
 

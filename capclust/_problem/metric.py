@@ -122,8 +122,7 @@ class Space:
         return squared if self.quadratic else self.to_distance(squared) ** self.power
 
     def to_weiszfeld_weight(self, squared: Array) -> Array:
-        """Return the slope of the cost over the distance, up to a constant: a row's say in its
-        centre.
+        """Return the cost's derivative divided by the distance, up to a constant.
 
         A row that lies on its centre has no direction to pull in, and gets 0.
         """

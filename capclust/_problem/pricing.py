@@ -74,7 +74,7 @@ class Pricing:
         A row of weight 0 with a demand takes the nearest of the cheapest clusters.
         """
         rates = Rates.of(weight, demand)
-        labels = self._rank_exactly(x, rates, None, needs_second=False).best
+        labels, _ = self._rank_exactly(x, rates, None, needs_second=False)
         if len(tied := np.flatnonzero((weight == 0) & (demand > 0))):
             cheapest, ones = np.flatnonzero(self.prices == self.prices.min()), np.ones(len(tied))
             among = Pricing(self.costs.select_clusters(cheapest), np.zeros(len(cheapest)))
@@ -84,7 +84,7 @@ class Pricing:
     def compute_margins(self, x: Array, weight: Array, demand: Array) -> Margins:
         """Return the margins: the runner-up's reduced cost per unit of demand, times its scale."""
         rates = Rates.of(weight, demand)
-        cluster, runner_up, _ = self._rank_exactly(x, rates, self.margin_scales, needs_second=True)
+        cluster, runner_up = self._rank_exactly(x, rates, self.margin_scales, needs_second=True)
         extra_cost = rates.rate * (
             self.costs.compute_costs_to(x, runner_up) - self.costs.compute_costs_to(x, cluster)
         )
@@ -138,11 +138,8 @@ class Pricing:
 
     def _rank_exactly(
         self, x: Array, rates: Rates, scales: Array | None, needs_second: bool
-    ) -> _BestTwo:
-        """Rank the rows, and again more exactly where rounding could decide.
-
-        `lead` means nothing here.
-        """
+    ) -> tuple[Array, Array]:
+        """Return each row's best two clusters, ranked again exactly where rounding could decide."""
         if suits_pruning(self.costs):
             return self._rank_pruned(x, rates, needs_second)
         best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
@@ -154,10 +151,10 @@ class Pricing:
         for rows in split_rows(len(x), self.k):
             values = self.costs.compute_priced(x[rows], rates.take(rows), self.prices)
             best[unsure[rows]], second[unsure[rows]], _ = _find_best_two(values, scales)
-        return _BestTwo(best, second, np.zeros(0))
+        return best, second
 
-    def _rank_pruned(self, x: Array, rates: Rates, needs_second: bool) -> _BestTwo:
-        best, second, lead = np.empty(len(x), np.intp), np.empty(len(x), np.intp), np.empty(len(x))
+    def _rank_pruned(self, x: Array, rates: Rates, needs_second: bool) -> tuple[Array, Array]:
+        best, second = np.empty(len(x), np.intp), np.empty(len(x), np.intp)
         unpriced = Pricing(self.costs, np.zeros(self.k))
         for mask, rule in ((rates.has_demand, self), (~rates.has_demand, unpriced)):
             if not len(index := np.flatnonzero(mask)):
@@ -167,8 +164,8 @@ class Pricing:
             with np.errstate(over="ignore", invalid="ignore"):
                 for block in tree.shortlist(self.costs, rule.prices, needs_second):
                     rows = index[block.rows.ravel()]
-                    best[rows], second[rows], lead[rows] = rule._rank_listed(block, own, own_rates)
-        return _BestTwo(best, second, lead)
+                    best[rows], second[rows], _ = rule._rank_listed(block, own, own_rates)
+        return best, second
 
     def _rank_listed(self, block: Shortlisted, x: Array, rates: Rates) -> _BestTwo:
         leaves, height, width = block.values.shape

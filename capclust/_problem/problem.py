@@ -178,9 +178,8 @@ class Problem(Settings):
         """Whether k is to be the most clusters that reach a minimum, and not the fewest that
         fit.
         """
-        has_maximum = not np.isnan(self.bounds.high).all()
         has_costs = self.max_distance is not None or self.opening_costs is not None
-        return self.k is None and not has_costs and not has_maximum
+        return self.k is None and not has_costs and not self.bounds.has_maximum
 
     @property
     def wants_cheapest_k(self) -> bool:
@@ -188,10 +187,21 @@ class Problem(Settings):
         return self.k is None and self.opening_costs is not None
 
     @property
+    def given_places(self) -> list[Array]:
+        """Those of the centres, the fixed centres and the sites that are given, in that order."""
+        return [one for one in (self.centers, self.fixed_centers, self.sites) if one is not None]
+
+    @property
+    def _has_size_rule(self) -> bool:
+        """Whether a minimum or a maximum size can determine k."""
+        return bool(self.bounds.minima.any()) or self.bounds.has_maximum
+
+    @property
     def _has_rule_for_k(self) -> bool:
         """Whether a size, a radius or an opening cost can determine k."""
-        has_sizes = self.bounds.minima.any() or not np.isnan(self.bounds.high).all()
-        return bool(has_sizes) or self.max_distance is not None or self.opening_costs is not None
+        return (
+            self._has_size_rule or self.max_distance is not None or self.opening_costs is not None
+        )
 
     @property
     def is_flow(self) -> bool:
@@ -223,8 +233,11 @@ class Problem(Settings):
                 f"{spell_option('max_distance')} or {spell_option('opening_cost')} to derive it "
                 "from."
             )
-        has_sizes = self.bounds.minima.any() or not np.isnan(self.bounds.high).all()
-        if self.unserved_cost is not None and not has_sizes and self.opening_costs is None:
+        if (
+            self.unserved_cost is not None
+            and not self._has_size_rule
+            and self.opening_costs is None
+        ):
             raise InputError("Where rows may stay unserved, any number of clusters fits. Give k.")
 
     def check_suits_coreset(self) -> None:

@@ -2,7 +2,7 @@
 
 A batch of rows is divided as a k-d tree. On the way down, a cluster is dropped from a node if its
 least possible cost + price in the node's box exceeds what two others cost at most. Only the
-clusters that reach a leaf are measured for its rows. This needs only NumPy, for executors.
+clusters that reach a leaf are measured for its rows. This runs on executors too.
 """
 
 from collections.abc import Iterator

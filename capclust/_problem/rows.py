@@ -168,7 +168,7 @@ class Rows:
 
     @cached_property
     def key(self) -> Array:
-        """A hash of all the values that could affect a row's cluster."""
+        """A hash of the values that could affect a row's cluster, apart from `together`."""
         columns = [self.weight, self.demand]
         if (side := self.side) is not None:
             columns += [*side.more_demands.T, side.previous, side.pinned, side.stratum]

@@ -9,7 +9,7 @@ from capclust._pipeline import Result
 from capclust._problem.options import PRECOMPUTED
 from capclust._support.arrays import Array
 
-from . import leftovers
+from . import detail_tables
 from .background import Tiles
 from .drawing import Overlay
 from .formats import format_name
@@ -28,17 +28,17 @@ def build_report(
     result: Result, summary: Mapping[str, Any], outlines: Array | None, tiles: Tiles | None
 ) -> str:
     """Return report.html. `outlines` (k,) are Shapely's polygons, in the order of the features."""
-    shown, closed = choose_shown_rows(result), leftovers.find_closed_sites(result)
-    flows, tables, rows = leftovers.list_flows(result, summary, shown), [], None
+    shown, closed = choose_shown_rows(result), detail_tables.find_closed_sites(result)
+    flows, tables, rows = detail_tables.list_flows(result, summary, shown), [], None
     if len(shown.labels) and not result.is_estimate:
         explained, titles = explain_rows(result, summary, shown), _name_rows(shown)
-        tables = leftovers.tabulate_notable_rows(result, summary, shown, titles, explained)
+        tables = detail_tables.tabulate_notable_rows(result, summary, shown, titles, explained)
         rows = _describe_rows(result, summary, shown, titles, explained)
-    tables = [*leftovers.tabulate_flows(flows), *tables, *([closed.table] if closed else [])]
-    has_places = result.model.space.metric != PRECOMPUTED
+    tables = [*detail_tables.tabulate_flows(flows), *tables, *([closed.table] if closed else [])]
+    has_coordinates = result.model.space.metric != PRECOMPUTED
     overlay = Overlay(
         demands=shown.rows.demand,
-        is_moved=leftovers.mark_moved(result, shown),
+        is_moved=detail_tables.mark_moved(result, shown),
         flows=[(one.source, one.target, one.rows) for one in flows],
         sites=closed.x if closed else None,
         site_names=closed.names if closed else [],
@@ -46,13 +46,13 @@ def build_report(
     extras = Extras(
         outlines=outlines,
         savings=find_savings(summary, result.model, label_sample(result)),
-        overlay=overlay if has_places else Overlay(),
+        overlay=overlay if has_coordinates else Overlay(),
         rows=rows,
         tables=tables,
         crs=result.engine.crs if result.model.space.scale is None else None,
         tiles=tiles,
     )
-    if not has_places:
+    if not has_coordinates:
         return render_page(summary, np.empty((0, 1)), np.empty(0, np.intp), extras)
     return render_page(summary, shown.rows.x, shown.labels, extras)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from capclust._engine.move_work import ABSENT, Flows
+from capclust._engine.move_work import ABSENT, Transitions
 from capclust._problem.cluster_columns import make_name_keys
 from capclust._problem.rows import NONE
 from capclust._storage.publish import CLUSTERS, MOVES, RESULTS
@@ -16,8 +16,8 @@ from capclust._support.version import __version__
 
 from .clusters import build_distance_columns, list_open_clusters
 
-Summary: TypeAlias = Mapping[str, Any]
-Record: TypeAlias = dict[str, Any]
+SummaryFields: TypeAlias = Mapping[str, Any]
+TableRow: TypeAlias = dict[str, Any]
 
 MOVE_COLUMNS = "kind", "from_cluster", "from_name", "to_cluster", "to_name", "rows"
 
@@ -28,14 +28,14 @@ class Step(NamedTuple):
     The rows were `joined_by` a column, their position or their features. So many were `ambiguous`.
     """
 
-    flows: Flows
+    flows: Transitions
     joined_by: str
     ambiguous: int
 
 
 def compare_results(
-    summaries: Sequence[Summary], steps: Sequence[Step], progress: Progress
-) -> Record:
+    summaries: Sequence[SummaryFields], steps: Sequence[Step], progress: Progress
+) -> TableRow:
     """Return the fields of a comparison's summary.json. Each summary has a `title` and a `path`."""
     changes = [
         _describe_change(before, after, step, progress)
@@ -48,13 +48,13 @@ def compare_results(
     return {"results": results, "changes": changes, "notes": progress.notes, "version": __version__}
 
 
-def list_tables(comparison: Summary) -> dict[str, dict[str, list[Any]]]:
+def list_tables(comparison: SummaryFields) -> dict[str, dict[str, list[Any]]]:
     """Return the columns of each CSV file, by its name."""
     changes, counts = comparison["changes"], ("moved_rows", "new_rows", "removed_rows")
     since = [dict.fromkeys(counts), *({key: change[key] for key in counts} for change in changes)]
     results = [one | more for one, more in zip(comparison["results"], since, strict=True)]
 
-    def gather(key: str) -> list[Record]:
+    def gather(key: str) -> list[TableRow]:
         return [
             {"before": one["before"], "after": one["after"]} | record
             for one in changes
@@ -68,18 +68,18 @@ def list_tables(comparison: Summary) -> dict[str, dict[str, list[Any]]]:
     }
 
 
-def _to_columns(records: Sequence[Record], first: Sequence[str] = ()) -> dict[str, list[Any]]:
+def _to_columns(records: Sequence[TableRow], first: Sequence[str] = ()) -> dict[str, list[Any]]:
     names = dict.fromkeys([*first, *(name for record in records for name in record)])
     return {name: [record.get(name) for record in records] for name in names}
 
 
-def name_size_columns(summary: Summary) -> list[str]:
+def name_size_columns(summary: SummaryFields) -> list[str]:
     """Return the column for each demand. A result that only counts rows has none."""
     has_demands = summary["demand"] or summary["weight"]
     return [f"size_{one['name']}" for one in summary["demands"]] if has_demands else []
 
 
-def _list_cluster_figures(summary: Summary) -> dict[str, list[Any]]:
+def _list_cluster_figures(summary: SummaryFields) -> dict[str, list[Any]]:
     """Return what is known of each cluster, by column. The first release gave only the sizes."""
     unknown = [None] * summary["k"]
     sizes = dict(
@@ -90,7 +90,7 @@ def _list_cluster_figures(summary: Summary) -> dict[str, list[Any]]:
     return named | {"rows": rows} | sizes | build_distance_columns(summary, rows)
 
 
-def _describe_result(summary: Summary) -> Record:
+def _describe_result(summary: SummaryFields) -> TableRow:
     clusters = list_open_clusters(summary)
     figures = {
         name: [column[at] for at in clusters]
@@ -118,7 +118,9 @@ def _describe_result(summary: Summary) -> Record:
     return record
 
 
-def _describe_change(before: Summary, after: Summary, step: Step, progress: Progress) -> Record:
+def _describe_change(
+    before: SummaryFields, after: SummaryFields, step: Step, progress: Progress
+) -> TableRow:
     flows = step.flows
     partner, matched_by = _match_clusters(before, after, flows)
     # A row without a cluster has stayed if it had none before.
@@ -186,8 +188,8 @@ def _describe_change(before: Summary, after: Summary, step: Step, progress: Prog
 
 
 def _describe_move(
-    kind: str, source: int, target: int, rows: int, old: Summary, new: Summary
-) -> Record:
+    kind: str, source: int, target: int, rows: int, old: SummaryFields, new: SummaryFields
+) -> TableRow:
     ends = [
         (None, None) if cluster < 0 else (cluster, figures["name"][cluster])
         for cluster, figures in ((source, old), (target, new))
@@ -195,7 +197,7 @@ def _describe_move(
     return dict(zip(MOVE_COLUMNS, (kind, *ends[0], *ends[1], rows), strict=True))
 
 
-def _pair_clusters(old: Summary, new: Summary, partner: Array) -> list[Record]:
+def _pair_clusters(old: SummaryFields, new: SummaryFields, partner: Array) -> list[TableRow]:
     """Return a record for each earlier cluster and its `partner`, and then for each new cluster."""
     opened = np.setdiff1d(np.arange(len(new["cluster"])), partner).tolist()
     pairs = [*enumerate(partner.tolist()), *((NONE, cluster) for cluster in opened)]
@@ -209,7 +211,9 @@ def _pair_clusters(old: Summary, new: Summary, partner: Array) -> list[Record]:
     ]
 
 
-def _match_clusters(before: Summary, after: Summary, flows: Flows) -> tuple[Array, str]:
+def _match_clusters(
+    before: SummaryFields, after: SummaryFields, flows: Transitions
+) -> tuple[Array, str]:
     """Return the later cluster that each earlier one has become, or NONE, and how that was told.
 
     Where both results share names, two clusters that have different ones are never matched.
@@ -226,7 +230,7 @@ def _match_clusters(before: Summary, after: Summary, flows: Flows) -> tuple[Arra
         )
     if is_open.any():
         by_overlap = _match_by_overlap(
-            Flows(*(one[is_open] for one in flows)), before["k"], after["k"]
+            Transitions(*(one[is_open] for one in flows)), before["k"], after["k"]
         )
         partner = np.maximum(partner, by_overlap)
     return partner, "name" if has_names else "overlap"
@@ -238,7 +242,7 @@ def _index_unique_names(names: Sequence[str | None]) -> dict[str, int]:
     return {key: cluster for cluster, key in enumerate(keys) if key and counts[key] == 1}
 
 
-def _match_by_overlap(flows: Flows, earlier: int, later: int) -> Array:
+def _match_by_overlap(flows: Transitions, earlier: int, later: int) -> Array:
     """Return the matching (earlier,) under which the most rows stay. A tie keeps the number."""
     from scipy import sparse
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching

@@ -2,6 +2,7 @@
 
 import math
 
+AMOUNT_DIGITS = 4
 _LARGE = ((1e12, "trillion"), (1e9, "billion"), (1e6, "million"))
 
 
@@ -16,12 +17,12 @@ def format_number(value: float, digits: int = 4) -> str:
     return text.rstrip("0").rstrip(".") if decimals else text
 
 
-def format_amount(value: float, digits: int = 4) -> str:
+def format_amount(value: float) -> str:
     """Return a number whose last digits do not matter, such as a cost: 12.35 billion."""
     for size, word in _LARGE:
         if size <= abs(value) < 1e15:
-            return f"{format_number(value / size, digits)} {word}"
-    return format_number(value, digits)
+            return f"{format_number(value / size, AMOUNT_DIGITS)} {word}"
+    return format_number(value, AMOUNT_DIGITS)
 
 
 def format_percent(share: float, rounding: int = 0) -> str:

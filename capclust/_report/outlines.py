@@ -11,7 +11,7 @@ import numpy as np
 
 from capclust._engine.files import FileEngine
 from capclust._labelling.support_function import SupportFunctionPass, compute_offsets, find_corners
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, split_by
 from capclust._support.arrow import to_floats
 from capclust._tables.gis.crs import LONLAT, as_features, is_geographic, is_like_lonlat, is_on_earth
 from capclust._tables.gis.geometry import (
@@ -86,7 +86,7 @@ def find_outlines(
     if shapes is not None and geometry is not None:
         crs = geometry.crs
     elif is_on_earth(crs):
-        shapes = _round_points(written, as_features(centers, crs), is_geographic(crs), may_overlap)
+        shapes = _build_hulls(written, as_features(centers, crs), is_geographic(crs), may_overlap)
     if shapes is None or crs is None:
         return None
     on_globe = _project_to_globe(shapes, crs)
@@ -111,9 +111,7 @@ def _dissolve(written: FileEngine, geometry: Geometry, k: int) -> Array | None:
 
 
 def _group_by_cluster(shapes: Array, labels: Array) -> dict[int, Array]:
-    order = np.argsort(labels, kind="stable")
-    clusters, first = np.unique(labels[order], return_index=True)
-    return dict(zip(clusters.tolist(), np.split(shapes[order], first[1:]), strict=False))
+    return {cluster: shapes[at] for cluster, at in split_by(labels)}
 
 
 def _unite(polygons: Array) -> object:
@@ -130,7 +128,7 @@ def _unite(polygons: Array) -> object:
     return library.union_all(polygons)
 
 
-def _round_points(written: FileEngine, centers: Array, wraps: bool, may_overlap: bool) -> Array:
+def _build_hulls(written: FileEngine, centers: Array, wraps: bool, may_overlap: bool) -> Array:
     library, xy = import_shapely(), None
     if written.snapshot.rows > MOST_POINTS:
         labels, apart = find_corners(written.scan("reach", SupportFunctionPass(centers, wraps)))

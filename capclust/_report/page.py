@@ -24,7 +24,7 @@ from .colours import DARK_PALETTE, PALETTE, pick_colours
 from .drawing import Overlay, build_map_data
 from .projection import project
 from .savings import Saving
-from .status import SizeStatus, describe_cluster, list_categories, list_demands, order_by_urgency
+from .status import SizeStatus, describe_cluster, list_categories, list_demands, order_by_violation
 from .tables import Cell, PageTable
 
 _MOST_LISTED = 2000  # table rows; more would make the page slow to open
@@ -69,7 +69,7 @@ def render_page(
     colours = pick_colours(view.place(view.centers), groups and groups["of_cluster"])
     demands, categories = list_demands(summary), list_categories(summary)
     has_map, is_few = summary["metric"] != PRECOMPUTED, k <= marks.MOST_NUMBERED
-    order = range(k) if is_few else order_by_urgency(demands + categories)
+    order = range(k) if is_few else order_by_violation(demands + categories)
     open_clusters = list_open_clusters(summary)
     listed = list(islice(filter(set(open_clusters).__contains__, order), _MOST_LISTED))
     shown, crs = demands[:_MOST_DEMANDS], extras.crs if has_map else None

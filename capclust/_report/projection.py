@@ -178,10 +178,10 @@ def _choose_range(values: np.ndarray, rows: int) -> tuple[float, float]:
     """Return a range with a margin around `values`, but for those far from the first `rows` of
     them.
     """
-    bulk = np.sort(values[:rows] if rows else values)
-    if len(bulk) >= 20:
-        tail = max(len(bulk) // 50, 1)
-        low, high = bulk[tail], bulk[-1 - tail]
+    sorted_rows = np.sort(values[:rows] if rows else values)
+    if len(sorted_rows) >= 20:
+        tail = max(len(sorted_rows) // 50, 1)
+        low, high = sorted_rows[tail], sorted_rows[-1 - tail]
         if high > low:
             values = values[(values >= 2 * low - high) & (values <= 2 * high - low)]
     low, high = float(values.min()), float(values.max())

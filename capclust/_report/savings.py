@@ -77,8 +77,8 @@ def find_savings(
             saved = _move_rows(items[own], gain, costs.argmin(axis=1), room, step - unused)
             found.append(Saving(cluster, False, step, saved))
     # With rows of unequal size, another run may end as far from the best labels as this one can be.
-    doubt = summary["cost"] * (summary["assignment_gap"] or 0.0)
-    found = [one._replace(cost=one.cost - doubt) for one in found]
+    absolute_gap = summary["cost"] * (summary["assignment_gap"] or 0.0)
+    found = [one._replace(cost=one.cost - absolute_gap) for one in found]
     worthwhile = [one for one in found if one.cost > LEAST_SAVING * summary["cost"]]
     return sorted(worthwhile, key=lambda one: -one.cost)[:MOST_LISTED]
 

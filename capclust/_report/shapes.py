@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from capclust._labelling.planning_passes import CollectionPass
+from capclust._labelling.objective_passes import CollectionPass
 from capclust._pipeline.result import Result
 from capclust._problem.metric import Space
 from capclust._problem.rows import NONE

@@ -84,7 +84,7 @@ def describe_cluster(demands: list[SizeStatus], categories: list[SizeStatus], i:
     return "; ".join(parts) or WITHIN
 
 
-def order_by_urgency(all_sizes: list[SizeStatus]) -> list[int]:
+def order_by_violation(all_sizes: list[SizeStatus]) -> list[int]:
     """Return the clusters outside a limit, furthest first, then those at one, then the rest."""
     miss = np.sum(
         [Limits(one.low, one.high).measure_violation(one.sizes) for one in all_sizes], axis=0

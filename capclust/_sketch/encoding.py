@@ -18,13 +18,14 @@ from capclust._sketch.layout import (
     PLACE_STEP,
     WEIGHT_STEP,
     Layout,
+    count_words,
 )
 from capclust._sketch.spelling import hash_spelled_ids
 from capclust._support.arrays import Array, split_rows
 from capclust._support.hashing import mix
 
 Tables: TypeAlias = dict[str, Array]
-Entries: TypeAlias = tuple[Array, Array]  # places (p, n), and the words (w, n) to add at each
+TableUpdates: TypeAlias = tuple[Array, Array]  # places (p, n), and the words (w, n) to add at each
 
 # The words of a bucket: a count, a checksum, the row's hash, and from there on its values.
 COUNT, CHECK, ROW, VALUES = range(4)
@@ -49,7 +50,7 @@ def compute_checksum(rows: Rows, row: Array) -> Array:
 def encode(rows: Rows, row: Array, times: Array) -> Array:
     """Return the words (words, n) for so many `times` each of the rows, whose hashes are `row`."""
     bits = np.add(rows.pack().T, 0.0, order="C").view(np.uint64)
-    words = np.empty((VALUES + len(bits) + (len(bits) + 1) // 2, len(rows)), np.uint64)
+    words = np.empty((count_words(rows.x.shape[1]), len(rows)), np.uint64)
     words[COUNT], words[CHECK], words[ROW] = 1, compute_checksum(rows, row), row
     low, pairs = words[VALUES : VALUES + len(bits)], words[VALUES + len(bits) :]
     np.bitwise_and(bits, _LOW_BITS, out=low)
@@ -90,7 +91,7 @@ def add_rows(
             add(tables[name], places, words.view(np.uint64))
 
 
-def _build_entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, Entries]:
+def _build_entries(layout: Layout, rows: Rows, spelling: str) -> dict[str, TableUpdates]:
     sign = np.ones(len(rows), np.int64) if rows.sign is None else rows.sign
     id_hash = hash_spelled_ids(rows.ids, spelling)
     row = layout.hash_rows(rows.key if id_hash is None else rows.key + id_hash)

@@ -5,7 +5,7 @@ Stored sketches depend on every constant here.
 A row falls in one *class*: class c with probability about mass / 2^(c + 1). The classes stand for
 the paper's sampling rates and guesses of o. The row is added to three buckets of its class's
 shared table, and at each of a few grid levels to two slots picked by its cell and class. A heavy
-cell clogs only its own slots, so the rows of sparse cells stay readable.
+cell overfills only its own slots, so the rows of sparse cells stay readable.
 """
 
 from dataclasses import dataclass
@@ -52,26 +52,25 @@ class Layout:
 
     @property
     def words(self) -> int:
-        """Per bucket: a count, a checksum, the row's hash, and its features, weight and demand."""
-        return 3 + (self.width + 2) + (self.width + 3) // 2
+        return count_words(self.width)
 
     @property
-    def third(self) -> int:
+    def buckets_per_hash(self) -> int:
         """A third of the buckets of one class's shared table."""
         return max(int(THIRD_PER_POINT * self.size), LEAST_PLACES)
 
     @property
-    def slots(self) -> int:
+    def slots_per_hash(self) -> int:
         """Half of the slots of one level."""
         return max(int(HALF_LEVEL_PER_POINT * self.size) // SLOT, LEAST_PLACES)
 
     @property
     def shared_buckets(self) -> int:
-        return CLASSES * 3 * self.third
+        return CLASSES * 3 * self.buckets_per_hash
 
     @property
     def buckets(self) -> int:
-        return self.shared_buckets + len(LEVELS) * 2 * self.slots * SLOT
+        return self.shared_buckets + len(LEVELS) * 2 * self.slots_per_hash * SLOT
 
     @property
     def shapes(self) -> dict[str, tuple[int, int]]:
@@ -134,15 +133,22 @@ class Layout:
         """
         keys = mix(cells + np.asarray(classes).astype(np.uint64))
         slots = np.stack(
-            [_scale_below(keys >> np.uint64(32), self.slots), _scale_below(keys, self.slots)],
+            [
+                _scale_below(keys >> np.uint64(32), self.slots_per_hash),
+                _scale_below(keys, self.slots_per_hash),
+            ],
             axis=1,
         )
-        return slots.reshape(2 * len(LEVELS), -1) + np.arange(2 * len(LEVELS))[:, None] * self.slots
+        return (
+            slots.reshape(2 * len(LEVELS), -1)
+            + np.arange(2 * len(LEVELS))[:, None] * self.slots_per_hash
+        )
 
     def find_buckets(self, row: Array, classes: Array, cells: Array) -> Array:
         """Return every bucket that each row is added to, with the shape (3 + levels × 2, n)."""
         shared = [
-            (classes * 3 + turn) * self.third + _scale_below(mix(row, 2 + turn), self.third)
+            (classes * 3 + turn) * self.buckets_per_hash
+            + _scale_below(mix(row, 2 + turn), self.buckets_per_hash)
             for turn in range(3)
         ]
         places = (
@@ -164,3 +170,8 @@ class Layout:
 def _scale_below(keys: Array, limit: int) -> Array:
     """Return the low 32 bits of hashes, scaled to the range 0 to `limit` − 1."""
     return (keys.view(np.int64) & 0xFFFFFFFF) * limit >> 32
+
+
+def count_words(width: int) -> int:
+    """Return a bucket's words: a count, a checksum, a hash, and the features, weight and demand."""
+    return 3 + (width + 2) + (width + 3) // 2

@@ -22,7 +22,7 @@ class Contents(NamedTuple):
         return Contents.add_up([self, Contents(*(-value for value in part))])
 
     @property
-    def undoing(self) -> "Contents":
+    def inverse(self) -> "Contents":
         """The contents of the changes that would undo just these."""
         return Contents(self.rows, self.deletes, self.inserts, -self.mark % 2**64)
 

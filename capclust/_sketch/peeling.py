@@ -35,7 +35,7 @@ def peel(layout: Layout, buckets: Array) -> RecoveredRows:
     table, found = buckets.copy(), []
     changed = np.flatnonzero(table[COUNT])
     while True:
-        rows, hashes, copies = _find_lone_rows(table.take(changed, axis=1), layout.width)
+        rows, hashes, copies = _read_pure_buckets(table.take(changed, axis=1), layout.width)
         found.append((rows.pack(), hashes, copies))
         if not len(rows):
             break
@@ -49,13 +49,17 @@ def peel(layout: Layout, buckets: Array) -> RecoveredRows:
         if sum(len(part[1]) for part in found) > layout.buckets:
             raise SketchError("The tables of this sketch contradict one another. Build it again.")
     values, hashes, copies = map(np.concatenate, zip(*found, strict=True))
-    rows, clogged = Rows.unpack(values), np.asarray(table.any(axis=0))
+    rows, is_unpeeled = Rows.unpack(values), np.asarray(table.any(axis=0))
     return RecoveredRows(
-        rows, hashes, copies, _compute_chances(layout, clogged, rows, hashes), not clogged.any()
+        rows,
+        hashes,
+        copies,
+        _compute_chances(layout, is_unpeeled, rows, hashes),
+        not is_unpeeled.any(),
     )
 
 
-def _find_lone_rows(words: Array, width: int) -> tuple[Rows, Array, Array]:
+def _read_pure_buckets(words: Array, width: int) -> tuple[Rows, Array, Array]:
     """Return the distinct rows that some bucket holds alone, their hashes, and how many times."""
     words = words[:, words[COUNT] != 0]
     count = words[COUNT]
@@ -74,16 +78,16 @@ def _find_lone_rows(words: Array, width: int) -> tuple[Rows, Array, Array]:
     return rows[lone], hashes[lone], count[plausible[lone]].view(np.int64)
 
 
-def _compute_chances(layout: Layout, clogged: Array, rows: Rows, hashes: Array) -> Array:
+def _compute_chances(layout: Layout, is_unpeeled: Array, rows: Rows, hashes: Array) -> Array:
     """Return, for each row, the probability of the classes in which it would surely have been
     found.
 
     That is so where the class's shared table is read to the end, or a slot of the row's cell is.
     """
     read = np.tile(
-        ~clogged[: layout.shared_buckets].reshape(CLASSES, -1).any(axis=1), (len(rows), 1)
+        ~is_unpeeled[: layout.shared_buckets].reshape(CLASSES, -1).any(axis=1), (len(rows), 1)
     )
-    slot_is_read = clogged[layout.shared_buckets :].reshape(-1, SLOT).sum(axis=1) == 0
+    slot_is_read = is_unpeeled[layout.shared_buckets :].reshape(-1, SLOT).sum(axis=1) == 0
     cells, mass = layout.hash_cells(rows.x), rows.weight + rows.demand
     for unread in np.flatnonzero(~read.all(axis=0)):
         read[:, unread] = slot_is_read[layout.find_slots(cells, int(unread))].any(axis=0)

@@ -19,7 +19,7 @@ from capclust._support.errors import InputError
 from capclust._support.progress import log
 
 # Without ids, fewer rows than this may well come again by chance, under another name.
-TELLING_ROWS = 10
+LEAST_IDENTIFYING_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class OfferedFiles:
 
     state: str
     files: list[Record]
-    heads: list[list[Contents]]
+    prefixes: list[list[Contents]]
     listing: dict[str, str]
     entry_at: Callable[[str], Entry | None]
     is_batch: bool
@@ -168,7 +168,7 @@ class _Planner:
             if not (_is_same_time(record, file) or self.offer.named):
                 self._check_not_redone(at, file)
             self.known[number] = at
-        elif record.contents in self.offer.heads[number]:
+        elif record.contents in self.offer.prefixes[number]:
             self.grown[number] = at
         else:
             return
@@ -179,10 +179,10 @@ class _Planner:
 
         A restore would touch the others too.
         """
-        undoing = self.alike[self._get_contents(at).undoing] if self._get_contents(at).rows else []
-        if not undoing or undoing[-1] <= at:
+        inverse = self.alike[self._get_contents(at).inverse] if self._get_contents(at).rows else []
+        if not inverse or inverse[-1] <= at:
             return
-        other = self.records[undoing[-1]]
+        other = self.records[inverse[-1]]
         entry = self.offer.entry_at(other.path)
         if entry is None or _is_same_time(other, entry):
             raise InputError(
@@ -193,24 +193,28 @@ class _Planner:
 
     def _find_by_name(self, number: int, file: Record) -> None:
         twins = [*self.alike[file.contents], *self.unread[_get_base_name(file)]]
-        self._take_namesake(number, file, twins, self.known)
+        self._match_by_name(number, file, twins, self.known)
 
     def _find_by_head(self, number: int, file: Record) -> None:
         """Find a file that grew and was moved, or was renamed as a log is when it is rotated."""
-        shorter = [at for head in self.offer.heads[number] if head.rows for at in self.alike[head]]
+        shorter = [
+            at for prefix in self.offer.prefixes[number] if prefix.rows for at in self.alike[prefix]
+        ]
         shorter.sort(key=lambda at: (self._get_contents(at).rows, at))
-        self._take_namesake(number, file, shorter, self.grown)
+        self._match_by_name(number, file, shorter, self.grown)
         for at in () if number in self.grown or self.offer.named else reversed(shorter):
-            is_open = at not in self.claimed and self._is_telling(self._get_contents(at))
+            is_open = at not in self.claimed and self._has_enough_rows_to_identify(
+                self._get_contents(at)
+            )
             if is_open and not self._is_undone(at, file) and self._find_original(at) is None:
                 self.grown[number] = at
                 self.claimed.add(at)
                 return
 
-    def _is_telling(self, contents: Contents) -> bool:
-        return contents.rows >= (1 if self.offer.has_ids else TELLING_ROWS)
+    def _has_enough_rows_to_identify(self, contents: Contents) -> bool:
+        return contents.rows >= (1 if self.offer.has_ids else LEAST_IDENTIFYING_ROWS)
 
-    def _take_namesake(
+    def _match_by_name(
         self, number: int, file: Record, twins: list[int], found: dict[int, int]
     ) -> None:
         """Note in `found` which of the records `twins` is this file's, going by its name."""
@@ -333,7 +337,9 @@ class _Planner:
         batches = defaultdict(list)
         for at in here:
             batches[self.records[at].batch].append(at)
-        runs = self._find_runs_holding(total, gone) if self._is_telling(total) else ()
+        runs = (
+            self._find_runs_holding(total, gone) if self._has_enough_rows_to_identify(total) else ()
+        )
         for group in (here, *batches.values(), *runs):
             if Contents.add_up(map(self._get_contents, group)) != total or any(
                 map(self._find_original, group)
@@ -389,7 +395,7 @@ def _get_base_name(record: Record) -> str:
 
 
 def _is_same_name(one: Record, other: Record) -> bool:
-    """Return the folder that was given may have been higher or lower."""
+    """Return whether one name ends with the other, since the given folder may have differed."""
     shorter, longer = sorted((f"/{one.name}", f"/{other.name}"), key=len)
     return longer.endswith(shorter)
 

@@ -107,14 +107,15 @@ class Sketch:
                     "Only sketches made with the same arguments merge."
                 )
         spellings = {sketch._spelling for sketch in (self, other) if not sketch._is_empty}
+        tables = {name: table + other._tables[name] for name, table in self._tables.items()}
+        is_mixed = spellings == {None, EXACT}
         if len(spellings - {None}) > 1 or (
-            None in spellings and other._respelled | self._respelled
+            is_mixed and (self._respelled or other._respelled or self._misses_deletes(tables))
         ):
             raise SketchError(
                 "One of these sketches was stored in format 1, which wrote such ids differently, "
                 "so deletes would not cancel. Call `insert` and `delete` on that sketch itself."
             )
-        tables = {name: table + other._tables[name] for name, table in self._tables.items()}
         merged = self._with_tables(tables, min(spellings - {None}, default=None))  # type: ignore[type-var]
         merged._respelled = self._respelled or other._respelled
         return merged
@@ -181,6 +182,15 @@ class Sketch:
         sketch._tables = tables
         sketch._spelling = EXACT if sketch._is_empty else spelling
         return sketch
+
+    def _misses_deletes(self, tables: Tables) -> bool:
+        """Return whether these tables have a delete beside an insert of the same values.
+
+        That shows ids which were spelled differently, since a stored sketch does not say so.
+        """
+        found = peel(self._layout, tables["buckets"])
+        values = found.rows.key
+        return bool(np.isin(values[found.copies < 0], values[found.copies > 0]).any())
 
     def _make_spelling_pass(self, spellings: list[str]) -> SpellingPass:
         held = peel(self._layout, self._tables["buckets"])

@@ -14,13 +14,13 @@ from capclust._sketch.ledger import Record
 from capclust._sketch.state import State
 from capclust._storage.store import Store
 from capclust._support.errors import InputError
-from capclust._tables.logs import log_entries
+from capclust._tables.logs import iterate_log_entries
 
 # Each guess at the files of an old batch costs a scan.
 MOST_GUESSES = 8
 
 
-def with_checkpoint(state: State, store: Store, checkpoint: str, inputs: Store) -> State:
+def add_checkpoint_records(state: State, store: Store, checkpoint: str, inputs: Store) -> State:
     """Return the state with records of the files that its old stream read, if this is its
     checkpoint.
     """
@@ -34,7 +34,7 @@ def with_checkpoint(state: State, store: Store, checkpoint: str, inputs: Store) 
         offsets = f"{checkpoint}/offsets/{last}"
         if store.exists(offsets):
             last = json.loads(store.read(offsets).splitlines()[-1])["logOffset"]
-        entries = list(log_entries(store, f"{checkpoint}/sources/0"))
+        entries = list(iterate_log_entries(store, f"{checkpoint}/sources/0"))
         if max((entry["batchId"] for entry in entries), default=-1) < last:
             continue  # it is older than the state
         # A checkpoint that is newer than the state also lists files that the state never took.

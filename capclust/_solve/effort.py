@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
+from capclust._problem.memory import WIDE
 from capclust._problem.problem import Problem
-from capclust._solve.points import WIDE, Points
+from capclust._solve.points import Points
 
 # Work grows in proportion to the rows beyond PLAIN_ROWS, which take long anyway, up to MOST_EXTRA
 # times. Starts and relocations also grow with the centres' coordinates, which make more optima.
@@ -53,7 +54,7 @@ class Effort:
         joint_steps: the rows swept in a round of `JointSearch`. `joint_patience` scales its rounds.
         radius_precision: the search for the least radius ends within this share of it.
         site_sets: the most sets of sites that are compared by their relaxations.
-        streamed_gap: its passes over streamed rows end at about this share of the cost.
+        streamed_gap: the general backend's passes end at a gap of about this share of the cost.
     """
 
     starts: int

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from capclust._problem.memory import WIDE
 from capclust._problem.metric import Space
 from capclust._solve.embedded import EmbeddedRows
 from capclust._solve.order import draw_evenly, sort_spatially
@@ -18,8 +19,6 @@ R = TypeVar("R")
 # Sparse inputs and float32 samples up to this many values are converted once, not at every scan.
 # Wide rows are read as float32 anyway, so converting many of them would only take memory.
 SMALL, SMALL_IF_WIDE = 1 << 23, 1 << 20
-# From this dimension on, a matrix product finds distances faster than a loop.
-WIDE = 24
 # A thread's task holds about this many numbers, and a point counts for at least LEAST_WORK of them.
 TASK_VALUES, LEAST_WORK = 1 << 20, 16
 
@@ -29,7 +28,7 @@ class Points:
     """Embedded points `x` (n, d), with a weight and a demand each.
 
     In the flow, a point's supply is its `mass`, and its arcs cost its `rate` times what `Costs`
-    says. It pays a cluster's price if it is `has_demand`.
+    says. It pays a cluster's price only if it has demand.
     """
 
     x: Matrix

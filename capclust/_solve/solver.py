@@ -14,6 +14,7 @@ import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits, Totals
+from capclust._problem.memory import WIDE
 from capclust._problem.problem import Problem
 from capclust._solve.centers import line
 from capclust._solve.centers.duplicates import set_aside
@@ -24,7 +25,7 @@ from capclust._solve.effort import get_effort
 from capclust._solve.flow import Flow
 from capclust._solve.packing.bin_packing import check_packable
 from capclust._solve.packing.bundles import round_to_rows
-from capclust._solve.points import WIDE, Points
+from capclust._solve.points import Points
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import make_basic
 from capclust._solve.transport.candidates import list_nearest_arcs
@@ -107,7 +108,9 @@ def _reassign_weightless(
             split = assign_from_scratch(
                 weighted, relaxed.costs, room.round_inward(totals.granularity)
             )
-            found = packer.make_whole(split).flow or found
+            whole = packer.make_whole(split).flow
+            assert whole is not None
+            found = whole
         except InfeasibleError:  # the first packing was not found again, so it must stand
             is_idle = ~stays & (demand[flow.item] == 0)
             cluster = found.cluster[np.searchsorted(own, flow.item).clip(max=len(own) - 1)]

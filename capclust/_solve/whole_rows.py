@@ -17,13 +17,13 @@ from capclust._solve.centers.regions import LEAST_SWEEPS, reoptimize_regions
 from capclust._solve.effort import FEW_ROWS, get_effort
 from capclust._solve.flow import Flow
 from capclust._solve.packing.bundles import bundle_rows, round_to_rows
-from capclust._solve.packing.feasibility import compute_label_cost, fits
+from capclust._solve.packing.feasibility import fits
 from capclust._solve.packing.rounding import pack
 from capclust._solve.packing.set_partitioning import MOST_ROWS, solve_set_partitioning
 from capclust._solve.points import Points
 from capclust._solve.transport.assignment import FINE, Assignment, solve_assignment
 from capclust._solve.transport.basis import make_basic
-from capclust._solve.transport.candidates import list_nearest_arcs, make_label_arcs
+from capclust._solve.transport.candidates import list_nearest_arcs
 from capclust._support.arrays import Array
 
 # Beyond so many rows to a cluster, the search with split rows does as well as that by regions. With
@@ -83,7 +83,7 @@ class Packer:
         if self.move_centers:
             found = polish(parts, labels, steps, self.rng, self.problem.medoids)
         else:
-            found = LabelledCenters(compute_label_cost(parts, labels), parts.costs, labels)
+            found = LabelledCenters.of(parts.points, parts.costs, labels)
         if self.move_centers or found.cost > parts.cost * (1 + NEAR_BOUND):
             found = self._repartition(parts, self._improve_by_regions(parts, found))
         if self.move_centers:
@@ -110,7 +110,7 @@ class Packer:
             if self.move_centers and labels is not found.labels:
                 found = center_labels(parts.points, found.costs, labels, self.problem.medoids)
             else:
-                found = LabelledCenters(compute_label_cost(split, labels), found.costs, labels)
+                found = LabelledCenters.of(parts.points, found.costs, labels)
             if before <= TIGHT * found.cost:
                 break
         return found
@@ -169,6 +169,4 @@ def _assign_demandless_rows(points: Points, found: LabelledCenters) -> LabelledC
     if points.has_demand.all():
         return found
     labels = np.where(points.has_demand, found.labels, list_nearest_arcs(points, found.costs).sink)
-    return LabelledCenters(
-        make_label_arcs(points, found.costs, labels).total_cost, found.costs, labels
-    )
+    return LabelledCenters.of(points, found.costs, labels)

@@ -24,6 +24,7 @@ from capclust._storage.publish import (
     EXTRAS,
     MARK,
     MARK_TEXT,
+    REPORT,
     SHARD,
     SUMMARY,
     ChangedResultError,
@@ -31,7 +32,7 @@ from capclust._storage.publish import (
     list_success_marks,
     write_new,
 )
-from capclust._storage.store import DELTA_LOG, REQUESTS, Store, is_hidden, split_path
+from capclust._storage.store import DELTA_LOG, REQUESTS, Store, is_hidden, move_files, split_path
 from capclust._support.errors import StorageError
 
 VERSION = 1
@@ -105,7 +106,7 @@ def commit(store: Store, staged: str, folder: str, labels_version: int | None = 
     """Make the files in `staged` the result in `folder`. Call `begin` first."""
     record = _move_in(store, staged, folder, [], labels_version)
     write_new(store, f"{folder}/{COMMITS}/{record.id}.json", _encode(record))
-    settle(store, folder)
+    clean_up_after_commit(store, folder)
 
 
 def append(
@@ -126,9 +127,9 @@ def append(
     if read_last_commit(store, folder) != record:
         for path in (*record.labels[len(kept) :], f"{COMMITS}/{record.id}"):
             store.delete(f"{folder}/{path}")
-        settle(store, folder)
+        clean_up_after_commit(store, folder)
         raise ChangedResultError(folder)
-    settle(store, folder)
+    clean_up_after_commit(store, folder)
 
 
 def finish_appending(store: Store, folder: str) -> None:
@@ -139,7 +140,7 @@ def finish_appending(store: Store, folder: str) -> None:
         write_new(store, f"{folder}/{COMMITS}/{json.loads(content)['id']}.json", content)
 
 
-def settle(store: Store, folder: str) -> None:
+def clean_up_after_commit(store: Store, folder: str) -> None:
     """Make the folder hold just its last commit, and mark it as whole."""
     try:
         _settle(store, folder)
@@ -176,21 +177,15 @@ def _move_in(
             name.replace("part-", f"part-{run}-") if is_part else f"{COMMITS}/{run}/{name}"
         )
 
-    def move(name: str) -> None:
-        store.make_folder(split_path(f"{folder}/{moves[name]}")[0])
-        if not store.rename_new(f"{staged}/{name}", f"{folder}/{moves[name]}"):
-            raise StorageError(f"Could not move {name} into {folder}. Run again.")
-
     store.sync(staged)
-    with ThreadPoolExecutor(REQUESTS) as pool:
-        list(pool.map(move, moves))
+    move_files(store, {f"{staged}/{old}": f"{folder}/{new}" for old, new in moves.items()}, folder)
     return Commit(
         id=run,
         labels=[*kept, *(path for name, path in moves.items() if name.startswith("labels/"))],
         labels_version=labels_version,
         model=moves.get("model/model.json"),
         summary=moves[SUMMARY],
-        report=moves["report.html"],
+        report=moves[REPORT],
     )
 
 

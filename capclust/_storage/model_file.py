@@ -258,7 +258,7 @@ def _load_committed_model(store: Store, output: str) -> Model | None:
     return None
 
 
-def store_without_spark(path: str) -> Store:
+def open_store_without_spark(path: str) -> Store:
     if is_object_uri(path):
         return ObjectStore(path)
     if not is_local(path):
@@ -270,7 +270,7 @@ def store_without_spark(path: str) -> Store:
 
 def save_model(model: Model, path: str) -> None:
     """Write or replace model.json in a folder."""
-    store = store_without_spark(path)
+    store = open_store_without_spark(path)
     folder = store.resolve(path)
     if store.list_names(f"{folder}/{FILE}"):  # its parameters would stay, and override this model's
         raise StorageError(f"{path} holds a model that Spark ML saved. Choose another folder.")

@@ -65,14 +65,14 @@ class ObjectStore(Store):
 
     def find_entry(self, path: str) -> Entry | None:
         if key := self._to_key(path):
-            with suppress(FileNotFoundError), self._asking(path) as client:
+            with suppress(FileNotFoundError), self._translating_errors(path) as client:
                 if (found := self._make_entry(client.head(key))).size:
                     return found
                 return Entry(path, True, 0, 0) if self._has_children(path) else found
         return Entry(path, True, 0, 0) if not key or self._has_children(path) else None
 
     def list_entries(self, folder: str) -> list[Entry]:
-        with self._asking(folder) as client:
+        with self._translating_errors(folder) as client:
             listed = client.list_with_delimiter(self._to_key(folder) or None)
         files = {entry.path: entry for entry in map(self._make_entry, listed["objects"])}
         paths = (f"{self.bucket}/{prefix}" for prefix in listed["common_prefixes"])
@@ -82,13 +82,13 @@ class ObjectStore(Store):
 
     def open(self, path: str) -> IO[bytes]:
         key = self._to_key(path)
-        with self._asking(path) as client:
+        with self._translating_errors(path) as client:
             described = client.head(key)
         size, tag = described["size"], described["e_tag"]
         tail_start = max(0, size - TAIL_BYTES)
 
         def read(start: int, count: int) -> Any:
-            with self._asking(path) as client:
+            with self._translating_errors(path) as client:
                 if start < tail_start:
                     return b"".join(_read_ranges(client, key, tag, start, start + count))
                 tail = _read_tail(self.bucket, key, tag, tail_start, size)
@@ -106,13 +106,13 @@ class ObjectStore(Store):
         return super().read(path, count) if count >= 0 else b"".join(self._download(path))
 
     def write(self, path: str, content: bytes) -> None:
-        with self._asking(path) as client:
+        with self._translating_errors(path) as client:
             client.put(self._to_key(path), content, use_multipart=False)
 
     def create(self, path: str, content: bytes) -> bool:
         for left in reversed(range(CREATE_ATTEMPTS)):
             try:
-                with self._asking(path) as client:
+                with self._translating_errors(path) as client:
                     client.put(self._to_key(path), content, mode="create", use_multipart=False)
                 return True
             except FileExistsError:
@@ -126,13 +126,13 @@ class ObjectStore(Store):
         return False
 
     def upload(self, local: Path, path: str) -> None:
-        with self._asking(path) as client:
+        with self._translating_errors(path) as client:
             part_size = max(LEAST_PART, local.stat().st_size // MOST_PARTS)
             client.put(self._to_key(path), local, chunk_size=part_size)
 
     def copy(self, source: str, target: str) -> None:
         try:
-            with self._asking(source) as client:
+            with self._translating_errors(source) as client:
                 client.copy(self._to_key(source), self._to_key(target))
         except RemoteError as error:
             if not _TOO_LARGE.search(str(error)):
@@ -151,16 +151,16 @@ class ObjectStore(Store):
 
     def delete(self, path: str) -> None:
         key = self._to_key(path)
-        with self._asking(path) as client:
+        with self._translating_errors(path) as client:
             keys = [found["path"] for page in client.list(key) for found in page]
-        with suppress(FileNotFoundError), self._asking(path) as client:
+        with suppress(FileNotFoundError), self._translating_errors(path) as client:
             client.delete(keys)
         # Where folders are real, as on ADLS Gen2, they outlive their files and go only when empty.
-        with self._asking(path) as client:
+        with self._translating_errors(path) as client:
             folders = client.list_with_delimiter(key)["common_prefixes"]
         for folder in folders:
             self.delete(f"{self.bucket}/{folder}")
-        with suppress(FileNotFoundError), self._asking(path) as client:
+        with suppress(FileNotFoundError), self._translating_errors(path) as client:
             client.delete(key)
 
     def get_deltalake_options(self) -> dict[str, str]:
@@ -172,7 +172,7 @@ class ObjectStore(Store):
     def _download(self, path: str) -> Iterator[Any]:
         """Yield an object's bytes in parts. A small one takes a single request."""
         key = self._to_key(path)
-        with self._asking(path) as client:
+        with self._translating_errors(path) as client:
             reply = client.get(key)
             size, tag = reply.meta["size"], reply.meta["e_tag"]
             if size <= RANGE_BYTES:
@@ -191,11 +191,11 @@ class ObjectStore(Store):
         return Entry(path, False, described["size"], seconds * 10**9)
 
     def _has_children(self, path: str) -> bool:
-        with self._asking(path) as client:
+        with self._translating_errors(path) as client:
             return bool(next(iter(client.list(self._to_key(path), chunk_size=1)), None))
 
     @contextmanager
-    def _asking(self, path: str) -> Iterator[Any]:
+    def _translating_errors(self, path: str) -> Iterator[Any]:
         """Yield the client, with its errors as those of any file system."""
         client = _get_client(self.bucket, _read_settings())
         from obstore import exceptions

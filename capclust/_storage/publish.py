@@ -19,13 +19,13 @@ from capclust._support.progress import log
 
 MARK, CLAIMED, COMMITS, SUCCESS = "_CAPCLUST", "claimed", "_commits", "_SUCCESS"
 MARK_TEXT = b"capclust wrote this folder, and --overwrite may replace it.\n"
-SUMMARY, RUN = "summary.json", "run.json"
+SUMMARY, RUN, REPORT = "summary.json", "run.json", "report.html"
 CLUSTERS, TERRITORIES = "clusters.csv", "territories.geojson"
 # These two are the further tables of a comparison.
 RESULTS, MOVES = "results.csv", "moves.csv"
 # An output has some of these beside its summary.
 EXTRAS = CLUSTERS, TERRITORIES, RUN, RESULTS, MOVES
-OURS = {MARK, COMMITS, SUCCESS, SUMMARY, *EXTRAS, "labels", "model", "report.html"}
+OURS = {MARK, COMMITS, SUCCESS, SUMMARY, *EXTRAS, "labels", "model", REPORT}
 # The folder of each cluster's labels is called this and its number, if they are partitioned.
 SHARD = "cluster="
 # How the names of our files in those folders begin.

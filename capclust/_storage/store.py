@@ -11,12 +11,15 @@ import shutil
 import stat
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 from urllib.parse import unquote, urlparse
 from urllib.request import url2pathname
+
+from capclust._support.errors import StorageError
 
 # So many files are handled at a time, since on a remote store each is mostly waiting.
 REQUESTS = 16
@@ -283,3 +286,11 @@ class LocalStore(Store):
             return FileLock(f"{folder}/lock").acquire(blocking=False)
         except (Timeout, FileNotFoundError, FileExistsError):  # its run may just be removing it
             return None
+
+
+def move_files(store: Store, moves: Mapping[str, str], folder: str) -> None:
+    """Rename files side by side to new paths within a folder. Raise an error if one fails."""
+    with ThreadPoolExecutor(REQUESTS) as pool:
+        list(pool.map(store.make_folder, {split_path(path)[0] for path in moves.values()}))
+        if not all(list(pool.map(store.rename_new, moves, moves.values()))):
+            raise StorageError(f"Could not move the files into {folder}. Run again.")

@@ -85,3 +85,16 @@ def expand_ranges(starts: Array, lengths: Array) -> Array:
     """Return the numbers of all these ranges, one range after the other."""
     ends = np.cumsum(lengths)
     return np.arange(lengths.sum()) + np.repeat(starts - (ends - lengths), lengths)
+
+
+def find_largest_finite(x: Matrix) -> float:
+    """Return the largest finite value that a matrix stores, or 0 if that is more."""
+    values = x if isinstance(x, np.ndarray) else x.data
+    return float(values.max(where=values < np.inf, initial=0))
+
+
+def spread(values: Array, numbers: Array, count: int, blank: float | None) -> Array:
+    """Return `count` rows, with the values at these numbers and the blank at all others."""
+    rows = np.full((count, *values.shape[1:]), blank, values.dtype)
+    rows[numbers] = values
+    return rows

@@ -1,4 +1,4 @@
-"""This module defines Arrow arrays to and from NumPy.
+"""This module converts Arrow arrays to and from NumPy.
 
 Arrow's own conversions import pandas, which takes long.
 """
@@ -26,6 +26,11 @@ def to_floats(column: pa.Array) -> Array:
 def to_integers(column: pa.Array) -> Array:
     """Return an integer column without nulls, as int64."""
     return _to_numpy(column.cast(pa.int64()), np.int64)
+
+
+def to_integers_or(column: pa.Array, null: int) -> Array:
+    """Return a column of small whole numbers as int64, with this value in place of each null."""
+    return np.nan_to_num(to_floats(column), nan=null).astype(np.int64)
 
 
 def _to_numpy(column: pa.Array, dtype: type) -> Array:

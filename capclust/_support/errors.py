@@ -43,7 +43,7 @@ class EmptyInputError(InputError):
 class SeveralTablesError(InputError):
     """A file holds more than one. `finding` says which."""
 
-    def __init__(self, finding: str, flag: str = "") -> None:
+    def __init__(self, finding: str, flag: str) -> None:
         super().__init__(f"{finding} Choose one with {flag}.")
         self.finding = finding
 

@@ -51,7 +51,7 @@ def format_ids(ids: pa.Array) -> pa.Array:
     if types.is_integer(kind):
         return ids.cast(pa.large_string())
     if kind == pa.binary(16):
-        return _normalize_texts(
+        return _to_text_array(
             [None if b is None else str(uuid.UUID(bytes=b)) for b in ids.to_pylist()]
         )
     if is_binary(kind):
@@ -78,7 +78,7 @@ def _format_floats(values: Array) -> pa.Array:
         return whole
     if (np.abs(values[~small & ~missing]) >= 2.0**63).any():
         exact = [f"{value:.0f}" if abs(value) >= 2.0**63 else None for value in values.tolist()]
-        whole = pc.coalesce(whole, _normalize_texts(exact))
+        whole = pc.coalesce(whole, _to_text_array(exact))
     others = _expand_exponents(to_arrow(values, small | missing).cast(pa.large_string()))
     return pc.coalesce(whole, others)
 
@@ -88,7 +88,7 @@ def _format_durations(ids: pa.Array) -> pa.Array:
     digits = {"s": 0, "ms": 3, "us": 6, "ns": 9}[ids.type.unit]
     counts = ids.cast(pa.int64()).to_pylist()
     return _shorten(
-        _normalize_texts([None if n is None else f"{Decimal(n).scaleb(-digits):f}" for n in counts])
+        _to_text_array([None if n is None else f"{Decimal(n).scaleb(-digits):f}" for n in counts])
     )
 
 
@@ -96,14 +96,12 @@ def _format_nested(ids: pa.Array) -> pa.Array:
     """Format a struct as `{7, a}` and a list as `[1, 2]`."""
     if pa.types.is_struct(ids.type):
         fields = [_format_parts(field) for field in ids.flatten()]
-        return _normalize_texts(
-            ["{" + ", ".join(parts) + "}" for parts in zip(*fields, strict=True)]
-        )
+        return _to_text_array(["{" + ", ".join(parts) + "}" for parts in zip(*fields, strict=True)])
     if pa.types.is_map(ids.type):
         ids = pa.ListArray.from_arrays(ids.offsets, ids.values)
     items = iter(_format_parts(ids.flatten()))
     lengths = pc.list_value_length(ids).to_pylist()
-    return _normalize_texts(
+    return _to_text_array(
         ["[" + ", ".join(next(items) for _ in range(n or 0)) + "]" for n in lengths]
     )
 
@@ -116,7 +114,7 @@ def _format_parts(values: pa.Array) -> list[str]:
 def _expand_exponents(texts: pa.Array) -> pa.Array:
     if not pc.match_substring(texts, "e", ignore_case=True).true_count:
         return texts
-    return _normalize_texts([text and f"{Decimal(text):f}" for text in texts.to_pylist()])
+    return _to_text_array([text and f"{Decimal(text):f}" for text in texts.to_pylist()])
 
 
 def _shorten(texts: pa.Array) -> pa.Array:
@@ -127,7 +125,7 @@ def _shorten(texts: pa.Array) -> pa.Array:
     return texts
 
 
-def _normalize_texts(texts: list[str | None]) -> pa.Array:
+def _to_text_array(texts: list[str | None]) -> pa.Array:
     return pa.array(texts, pa.large_string())
 
 

@@ -30,14 +30,16 @@ INTERRUPTED = 130
 
 _inside = threading.local()
 # The threads that were left to end alone.
+MOST_CORES = 16
+
 _abandoned: list[threading.Thread] = []
 
 
 def count_cores() -> int:
-    """Return the cores we may use: those of the process, or fewer if OMP_NUM_THREADS says so."""
+    """Return the cores of the process, but at most OMP_NUM_THREADS, or else MOST_CORES."""
     have = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(have or 1, int(asked) if asked.isdigit() else 16))
+    return max(1, min(have or 1, int(asked) if asked.isdigit() else MOST_CORES))
 
 
 def map_in_threads(work: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:

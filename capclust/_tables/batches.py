@@ -20,7 +20,7 @@ from capclust._problem.roles import (
 )
 from capclust._problem.rows import NONE, Rows, SideColumns
 from capclust._support.arrays import Array, split_rows
-from capclust._support.arrow import is_list, to_floats, to_integers, unwrap
+from capclust._support.arrow import is_list, to_floats, to_integers, to_integers_or, unwrap
 from capclust._support.ids import encode_categories, make_keys
 from capclust._tables.gis.geometry import Geometry
 from capclust._tables.roles import NUMBER, ON_REQUEST, OTHER, VECTOR
@@ -206,7 +206,7 @@ def _read_vectors(column: pa.Array, width: int, absent: float) -> Array:
 def _measure_lists(lists: pa.Array) -> Array:
     import pyarrow.compute as pc
 
-    return np.nan_to_num(to_floats(pc.list_value_length(lists))).astype(np.intp)
+    return to_integers_or(pc.list_value_length(lists), 0)
 
 
 def _read_signs(column: pa.Array) -> Array:

@@ -49,7 +49,7 @@ def list_live_files(
     return [file for file in files if file.path not in dead]
 
 
-def log_entries(store: Store, folder: str) -> Iterator[dict[str, Any]]:
+def iterate_log_entries(store: Store, folder: str) -> Iterator[dict[str, Any]]:
     """Yield the entries of a log of Structured Streaming: a version line, then JSON lines, per
     batch.
 
@@ -80,9 +80,8 @@ def _list_folders_above(path: str) -> Iterator[str]:
 def _list_names(store: Store, folder: str, listed: bool, is_optional: bool) -> set[str]:
     """Return the names in a folder.
 
-    One above the input may be huge or closed to us, so we only ask for some.
-
-    So we do if the listing fails and `is_optional`, as for the folder of a single file.
+    Unless it is to be `listed`, only the names of known logs are probed, since a folder above the
+    input may be huge or closed to us. That is also done if a listing that `is_optional` fails.
     """
     if listed:
         try:
@@ -135,7 +134,7 @@ def _read_sink_log(store: Store, folder: str) -> set[str]:
 
     Their names are unique, and survive a move.
     """
-    entries = log_entries(store, f"{folder}/{SINK_LOG}")
+    entries = iterate_log_entries(store, f"{folder}/{SINK_LOG}")
     return {split_path(entry["path"])[1] for entry in entries if entry["action"] == "add"}
 
 

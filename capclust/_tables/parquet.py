@@ -40,7 +40,7 @@ class FileLayout:
         schema: with the file's metadata. An INT96 timestamp is an instant, so it has the zone UTC.
         int96_unit: the unit in which those are read.
         only_int96: whether there are such timestamps, and no others.
-        annotations: what `with_annotations` needs.
+        annotations: what `restore_annotations` needs.
         variants: the columns of type VARIANT, which each file may shred into other fields.
         not_for_java: the columns that Spark's reader would refuse or alter.
         recent: those among them whose type Parquet gained only recently.
@@ -69,7 +69,7 @@ class FileLayout:
 
 @contextmanager
 def open_parquet(store: Store, path: str, int96_unit: str = "us") -> Iterator[pq.ParquetFile]:
-    """Yield an error while the file is open is reported as the file's."""
+    """Yield the open file. An error that is raised meanwhile is reported with its path."""
     try:
         with (
             nullcontext(path) if isinstance(store, LocalStore) else store.open(path) as source,

@@ -202,8 +202,9 @@ class Snapshot:
 
 
 def take_snapshot(source: Source, keep_range: bool = False) -> Snapshot:
-    """Resolve a source. A named RangeIndex of pandas becomes a column, but with `keep_range` not in
-    a lone file.
+    """Resolve a source.
+
+    A named RangeIndex of pandas becomes a column, unless `keep_range` is set and there is one file.
     """
     store = source.store
     layouts: dict[object, FileLayout] = {}

@@ -50,7 +50,7 @@ class CapacitatedKMeans(Estimator, ClusteringParams, StoredStage):
         )
         problem = self._build_problem(engine)
         problem.check_k_is_derivable()
-        # Without a pin, the passes still notice if they see different rows.
+        # Without a checkpoint, the passes still notice if they see different rows.
         with suppress(CannotCheckpointError):
             if not is_repeatable(dataset):
                 engine.checkpoint()

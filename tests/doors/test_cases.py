@@ -208,3 +208,46 @@ def test_centres_with_other_headers_are_told_which_to_use(run, table, tmp_path):
     (centers := tmp_path / "centers.csv").write_text("east,north\n0.2,0.2\n0.8,0.8\n")
     log = run("fit", source, "--centers", centers, "--output", tmp_path / "out", status=2)
     assert "name them x0, x1. Its columns are east, north." in log
+
+
+def test_an_empty_cluster_gets_rows_though_the_other_centres_are_at_their_means():
+    x = np.array([[-5, 0], [-1, 0], [1, 0], [5, 0]])
+    model = CapacitatedKMeans(2, size_min=0, init=[[0, 0], [100, 100]]).fit(x)
+    assert np.bincount(model.labels_, minlength=2).all()
+
+
+def test_iterations_are_counted_with_unequal_demands():
+    rng = np.random.default_rng(0)
+    model = CapacitatedKMeans(5).fit(rng.random((500, 2)), demand=rng.integers(1, 9, 500))
+    assert model.n_iter_ > 1
+
+
+def test_medoids_of_large_float32_embeddings(monkeypatch):
+    monkeypatch.setattr("capclust._solve.points.SMALL_IF_WIDE", 0)
+    monkeypatch.setattr("capclust._coreset.in_memory.SMALL", 0)
+    x = np.random.default_rng(0).normal(size=(120, 32)).astype(np.float32)
+    model = CapacitatedKMeans(12, metric="cosine", medoids=True).fit(x)
+    assert np.bincount(model.labels_).tolist() == [10] * 12
+
+
+@pytest.mark.parametrize("options", [{"power": np.inf}, {"n_clusters": None, "opening_cost": 1}])
+def test_a_stray_row_is_named_under_any_objective(options, caplog):
+    x = np.vstack([50 + np.random.default_rng(0).random((60, 2)), [0, 0]])
+    CapacitatedKMeans(**{"n_clusters": 3} | options, effort="low").fit(x)
+    assert caplog.text.count("1 row lies far from all others") == 1
+
+
+def test_a_flag_for_one_demand_leaves_the_configured_limit_on_another(fit, table, tmp_path):
+    x = np.arange(40.0)[:, None]
+    source = table(x, kg=np.ones(40), m3=1 + (x[:, 0] >= 20) * 3)
+    (config := tmp_path / "job.toml").write_text("tolerance = {m3 = 0.1}\n")
+    flags = "--features", "x0", "--demand", "kg,m3", "--k", 2, "--max-size", "kg=40"
+    found = fit(source, *flags, "--config", config)
+    assert found.labels.groupby("cluster").m3.sum().between(45, 55).all()
+
+
+def test_a_stream_takes_k_from_the_shares(run, table, tmp_path):
+    source, out = table(np.arange(30.0)[:, None]), tmp_path / "out"
+    flags = "--shares", "1,2", "--available-now", "--engine", "local"
+    run("stream", tmp_path / "state", source, *flags, "--output", out)
+    assert pd.read_csv(out / "clusters.csv")["size"].tolist() == [10, 20]

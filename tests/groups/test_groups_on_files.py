@@ -241,6 +241,14 @@ def test_travel_costs_work_by_group(tmp_path, fit):
     assert np.allclose(both.distance, both.minutes)
 
 
+def test_a_group_column_called_site_is_kept_beside_the_chosen_site(tmp_path, fit):
+    rows = make_groups(3, {"a": 4, "b": 4}).rename(columns={"depot": "site"})
+    costs = rows[["id"]].assign(to="s0", minutes=1)
+    flags = "--id", "id", "--costs", save(costs, tmp_path / "costs.csv"), "--group-by", "site"
+    out = fit(save(rows, tmp_path / "rows.parquet"), *flags, "--k", 1)
+    assert pd.read_csv(out.folder / "clusters.csv").site_input.tolist() == ["a", "b"]
+
+
 def test_the_keys_of_groups_stay_text(rows, tmp_path, fit):
     rows = rows.assign(depot=np.where(rows.id % 2, "=1+1", "<script>x</script>"))
     out = fit(save(rows, tmp_path / "rows.parquet"), *BY, "--k", 2)
@@ -291,3 +299,24 @@ def test_each_group_keeps_the_k_of_labels_that_were_evaluated(tmp_path, fit, run
     run("evaluate", source, *flags, "--output", tmp_path / "plan")
     labels = fit(source, "--from", tmp_path / "plan").labels
     assert labels.groupby("depot").cluster_name.nunique().tolist() == [4, 2]
+
+
+def test_added_rows_of_several_groups_have_one_largest_distance(fit, run, tmp_path):
+    flags = *BY, "--id", "id", "--k", 2, "--min-size", 0, "--power", "inf", "--with-distance"
+    first = fit(save(make_groups(), tmp_path / "a.parquet"), *flags)
+    new = make_groups(first=10_000).assign(x=lambda rows: rows.x * 0.9)
+    run("add", first.folder, save(new, tmp_path / "b.parquet"))
+    labels, added = read_labels(first.folder), read_summary(first.folder)["added"]
+    assert added["cost"] == pytest.approx(labels.distance[labels.id >= 10_000].max())
+
+
+def test_closed_clusters_have_no_distance_and_are_not_compared(fit, run, tmp_path):
+    rows = make_groups(sizes={"a": 30, "b": 30, "c": 30})
+    first = fit(save(rows, tmp_path / "a.parquet"), *BY, "--id", "id", "--k", 2)
+    left = rows[rows.depot != "a"]
+    second = fit(save(left, tmp_path / "b.parquet"), "--from", first.folder, output="next")
+    run("compare", first.folder, second.folder, "--output", tmp_path / "both")
+    results = pd.read_csv(tmp_path / "both/results.csv")
+    assert results.k.tolist() == [6, 4] and results.smallest_rows.tolist() == [15, 15]
+    distances = CapacitatedKMeans.load(second.folder).transform(left[["x", "y"]])
+    assert np.isinf(distances).all(axis=0).tolist() == [True] * 2 + [False] * 4

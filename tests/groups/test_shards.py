@@ -141,3 +141,11 @@ def test_the_best_clusters_are_ranked_by_the_price_rule(width):
 def test_clusters_out_of_reach_are_not_ranked():
     model = CapacitatedKMeans(2, max_distance=2).fit([[0], [1], [10], [11]])
     assert model.predict_top([[0], [5]], 2).tolist() == [[model.labels_[0], -1], [-1, -1]]
+
+
+@pytest.mark.spark
+def test_parquet_that_spark_wrote_is_sharded(spark, run, tmp_path):
+    rows = make_groups().drop(columns="depot")
+    spark.createDataFrame(rows).write.parquet(str(source := tmp_path / "rows"))
+    run("fit", source, *SHARDED, "--k", 3, "--output", tmp_path / "out")
+    assert read_shards(tmp_path / "out").id.tolist() == rows.id.tolist()

@@ -228,3 +228,34 @@ def test_a_result_of_any_release_is_built_on(fit, run, tmp_path, stored):
         run("add", result, new)
         sizes = pd.read_parquet(result / "labels").groupby("cluster").kg.sum()
         assert sizes.tolist() == read_summary(result)["sizes"] and sizes.sum() > before.kg.sum()
+
+
+def test_a_tolerance_of_zero_replaces_the_stored_sizes(fit, rows, tmp_path):
+    first = fit(tmp_path / "rows.parquet", "--features", "x,y", "--k", 4, "--max-size", 300)
+    second = fit(tmp_path / "rows.parquet", "--from", first.folder, "--tolerance", 0, output="next")
+    assert second.labels.cluster.value_counts().tolist() == [150] * 4
+
+
+def test_columns_that_are_called_like_ours_are_found_again(fit, run, rows, tmp_path):
+    rows = rows.rename(columns={"id": "cluster", "kg": "distance"})
+    source = save(rows, tmp_path / "clashing.parquet")
+    flags = "--features", "x,y", "--id", "cluster", "--demand", "distance", "--with-distance"
+    first = fit(source, *flags, "--k", 4)
+    second = fit(source, "--from", first.folder, "--k", 5, output="next")
+    assert "600 of the 600 rows are in" in second.log
+    has_moved = first.labels.cluster != second.labels.cluster
+    assert second.summary["moved_rows"] == has_moved.sum()
+    run("compare", first.folder, second.folder, "--output", tmp_path / "both")
+    (change,) = read_summary(tmp_path / "both")["changes"]
+    moves = pd.read_csv(tmp_path / "both/moves.csv")
+    assert change["new_rows"] == 0 and moves.rows.sum() == change["moved_rows"]
+    assert (moves.size_distance % 1 == 0).all() and (moves.size_distance >= moves.rows).all()
+
+
+def test_the_report_numbers_the_sites_that_rows_have_left(fit, rows, tmp_path):
+    sites = save(pd.DataFrame({"x": [0, 0, 2, 2], "y": [0, 2, 0, 2]}), tmp_path / "sites.csv")
+    flags = "--features", "x,y", "--id", "id", "--sites", sites
+    first = fit(tmp_path / "rows.parquet", *flags, "--k", 3)
+    second = fit(tmp_path / "rows.parquet", "--from", first.folder, "--k", 4, output="next")
+    page = (second.folder / "report.html").read_text()
+    assert second.summary["moved_rows"] and "a closed site" not in page

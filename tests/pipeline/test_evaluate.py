@@ -142,3 +142,14 @@ def test_check_tells_a_scheduler_of_a_broken_limit(table, run, tmp_path):
     label = "assign", out, table(X[LABELS == 0], "west"), "--check", "--output"
     run(*label, tmp_path / "by-prices", status=3)
     run(*label, tmp_path / "exact", "--exact")
+
+
+@pytest.mark.parametrize("rule", [{"max_distance": 50}, {"opening_cost": 5}])
+def test_more_labels_than_sites_are_refused(rule):
+    with pytest.raises(InputError, match="only 2 sites"):
+        evaluate(np.arange(6.0)[:, None], [0, 0, 1, 1, 2, 2], sites=[[0], [10]], **rule)
+
+
+def test_a_site_is_matched_with_its_opening_cost():
+    found = evaluate([[0], [1]], [0, 0], sites=[[0.5], [2]], opening_cost=[1000, 1])
+    assert found["cost"] == 2**2 + 1**2 + 1

@@ -291,3 +291,39 @@ def test_spark_ml_refuses_it_by_name():
 
     with pytest.raises(InputError, match="does not take connectivity"):
         CapacitatedKMeans(k=2, connectivity=np.eye(2))
+
+
+def test_a_site_that_is_in_the_way_of_pins_proves_nothing():
+    path = matrix([(at, at + 1) for at in range(9)], 10)
+    model = CapacitatedKMeans(
+        2,
+        size_min=0,
+        sites=[[0], [5], [9]],
+        names=list("abc"),
+        connectivity=path,
+        centers_inside=True,
+    )
+    try:
+        labels = model.fit(
+            np.arange(10.0)[:, None], pinned=["a", *[None] * 5, "a", *[None] * 3]
+        ).labels_
+    except InfeasibleError as error:
+        assert not error.proven and "centers_inside" in str(error)
+    else:
+        assert len(set(labels[:7])) == 1
+
+
+def test_dearer_sites_are_taken_if_only_they_allow_connected_clusters():
+    x, graph = np.array([[0, 0], [0, 2], [3, 0], [3, 2]]), matrix([(0, 2), (1, 3), (0, 3)], 4)
+    sites = [[0, 1], [3, 1], [1.5, 0], [1.5, 2]]
+    model = CapacitatedKMeans(
+        2, sites=sites, opening_cost=[1, 1, 2, 2], max_distance=1.6, connectivity=graph
+    ).fit(x)
+    assert sorted(model.cluster_centers_.tolist()) == sites[2:]
+
+
+def test_advice_on_islands_leaves_out_what_is_already_set():
+    paths = matrix([(at, at + 1) for at in range(9) if at != 4], 10)
+    model = CapacitatedKMeans(3, size_min=3, unserved_cost=9, connectivity=paths)
+    with pytest.raises(InfeasibleError, match=r"or lower k or the minimum size\.$"):
+        model.fit(np.arange(10.0)[:, None])

@@ -190,7 +190,9 @@ def test_the_background_is_requested_on_demand_and_lies_in_place(
     (level,) = {int(path.split("/")[1]) for path in tile_server.requests}
     checked = 0
     for pixel in np.indices((8, 6)).reshape(2, -1).T * [120, 70] + [60, 40]:
-        values = page.evaluate("at => valuesAt(map.scene.data, map.view.place(at))", pixel.tolist())
+        values = page.evaluate(
+            "at => toFeatureValues(map.scene.data, map.view.place(at))", pixel.tolist()
+        )
         lat, lon = to_system.transform(*values[:: -1 if "4326" in crs else 1], direction="INVERSE")
         world = np.array([lon / 360 + 0.5, 0.5 - np.arcsinh(np.tan(np.radians(lat))) / (2 * np.pi)])
         tile, within = np.divmod(world * 2**level, 1)

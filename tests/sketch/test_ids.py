@@ -122,6 +122,15 @@ def test_a_version_1_sketch_merges_unless_ids_would_not_cancel():
         else:
             with pytest.raises(SketchError, match="on that sketch itself"):
                 old.merge(deletes)
+            with pytest.raises(SketchError, match="on that sketch itself"):
+                old.merge(Sketch.from_bytes(deletes.to_bytes()))
+
+
+def test_rows_without_ids_do_not_settle_how_a_version_1_sketch_spells_them():
+    sketch = Sketch.from_bytes((GOLDEN / "nanoseconds.bin").read_bytes())
+    sketch.insert([[4]])
+    sketch.delete(X, TIMES)
+    assert sketch.coreset().points.tolist() == [[4]]
 
 
 @pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 21, reason="Parquet has no views before")

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 from capclust import CapacitatedKMeans, InputError, assign
+from capclust._pipeline import solve
 from capclust._solve.centers import lloyd
 from capclust._support import progress
+from capclust._support.watch import get_watch
 
 X = np.random.default_rng(0).lognormal(size=(3000, 2))
 DEMAND = np.random.default_rng(1).integers(1, 9, 3000)
@@ -86,3 +88,15 @@ def test_a_long_solve_logs_how_far_it_is(monkeypatch, caplog):
     with caplog.at_level(logging.INFO, "capclust"):
         CapacitatedKMeans(20).fit(X)
     assert any(" starts on " in message for message in caplog.messages)
+
+
+def test_all_steps_of_a_solve_share_one_deadline(monkeypatch):
+    deadlines, search = [], solve.search
+
+    def record(backend):
+        deadlines.append(get_watch().deadline)
+        return search(backend)
+
+    monkeypatch.setattr(solve, "search", record)
+    CapacitatedKMeans(levels=[2, 6], tolerance=0.05, time_limit=1e6).fit(X[:101])
+    assert len(deadlines) > 1 and len(set(deadlines)) == 1 and deadlines[0] < np.inf

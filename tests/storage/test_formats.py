@@ -72,6 +72,7 @@ def test_a_version_1_spark_ml_model_loads(spark):
 
     model = CapacitatedKMeansModel.load(str(GOLDEN / "spark-model-v1"))
     assert (model.getPredictionCol(), model.getTolerance()) == ("zone", 0.5)
+    assert model.getOrDefault("solver") == "auto"
     assert len({model.predict(row) for row in X[[0, -1]]}) == 2
 
 

@@ -201,3 +201,21 @@ def test_a_damaged_hint_at_the_last_checkpoint_is_ignored(content, fit, tmp_path
     DeltaTable(tmp_path / "t").create_checkpoint()
     (tmp_path / "t/_delta_log/_last_checkpoint").write_bytes(content)
     assert fit(tmp_path / "t", "--k", 2).summary["rows"] == N
+
+
+@pytest.mark.spark
+def test_java_reads_each_file_with_its_own_partition_value(through_java, run, tmp_path):
+    rows = pa.table({"x": np.arange(N, dtype=float), "part": np.arange(N) % 2 * 1000})
+    write_deltalake(path := tmp_path / "t", rows, partition_by=["part"])
+    # Some writers also store the partition's value in its files.
+    log = path / "_delta_log/00000000000000000000.json"
+    actions = [json.loads(line) for line in log.read_text().splitlines()]
+    for added in (one["add"] for one in actions if "add" in one):
+        file, value = path / added["path"], int(added["partitionValues"]["part"])
+        own = pq.ParquetFile(file).read()
+        pq.write_table(own.append_column("part", pa.repeat(value, len(own))), file)
+        added["size"] = file.stat().st_size
+    log.write_text("\n".join(map(json.dumps, actions)))
+    flags = "--features", "x,part", "--k", 2, "--engine", "spark", "--output", tmp_path / "out"
+    run("fit", through_java(path), *flags)
+    assert sorted(part for _, part in results(tmp_path / "out").summary["centers"]) == [0, 1000]

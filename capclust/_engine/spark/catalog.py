@@ -30,9 +30,9 @@ from capclust._tables.versions import (
 )
 
 _NAME_PART = r"`((?:[^`]|``)+)`|([^.`]+)"
-# How Delta says that changes are no longer there, or never were.
 # Each commit of ours says which run made it.
 RUN_PREFIX = "capclust "
+# How Delta says that changes are no longer there, or never were.
 _NO_CHANGES = re.compile(
     "DELTA_MISSING_CHANGE_DATA|DELTA_CHANGE_DATA_FILE_NOT_FOUND|DELTA_CHANGE_DATA_FEED_INCOMPATIBLE"
     "|DELTA_TRUNCATED_TRANSACTION_LOG|DELTA_VERSIONS?_NOT_|FILE_NOT_EXIST|FileNotFoundException"

@@ -5,7 +5,6 @@ Executors read and write by themselves where they can. On Hadoop's file systems,
 
 import json
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import reduce
 from typing import Any, TypeAlias
@@ -25,11 +24,11 @@ from capclust._engine.shuffle import Divider, Jobs
 from capclust._engine.spark.jobs import (
     count_tasks,
     escape_glob,
-    merge_pieces,
+    merge_serialized,
     naming_job,
     quote_column,
 )
-from capclust._engine.spark.join_tasks import PARCELS, KeyTask, PackTask, ParcelFeed
+from capclust._engine.spark.join_tasks import PARCELS, BlockFeed, KeyTask, PackTask
 from capclust._engine.spark.joins import KEYED, join_on_spark, sort_with_joined_column
 from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.shuffle_tasks import SHUFFLED, DivideTask
@@ -48,7 +47,7 @@ from capclust._engine.spark.tasks import (
 )
 from capclust._engine.tally import Summary
 from capclust._storage.publish import CLAIMED, Staging
-from capclust._storage.store import REQUESTS, Store, is_hidden
+from capclust._storage.store import Store, is_hidden, move_files
 from capclust._support.errors import InputError, StorageError
 from capclust._support.progress import Progress, log
 from capclust._tables.joined import JoinedColumn
@@ -67,7 +66,7 @@ FEW_LABELS = 1 << 24
 # Making a row's key is about as much work as a pass over so many numbers.
 KEY_VALUES = 16
 # Whatever the user's session says, these make Java hand over every row and value as it is stored.
-FAITHFUL = {
+LOSSLESS_READ_SETTINGS = {
     "spark.sql.caseSensitive": "true",
     "spark.sql.files.ignoreCorruptFiles": "false",
     "spark.sql.files.ignoreMissingFiles": "false",
@@ -82,7 +81,7 @@ FAITHFUL = {
 _OLD_CALENDAR = b"org.apache.spark.legacyDateTime", b"org.apache.spark.legacyINT96"
 
 
-def scan_settings(rows: int, cores: int) -> dict[str, str]:
+def make_scan_settings(rows: int, cores: int) -> dict[str, str]:
     """Return settings that bound batches by rows alone, and give each core several partitions.
 
     Spark checks its bound on a batch's bytes after every row, which doubles the time of a scan.
@@ -105,7 +104,7 @@ class SparkRunner:
         self._spark = spark  # on Connect all stores are portable, and no setting matters
         if not is_connect(spark):
             self._spark = copy_session(spark)
-            for key, value in FAITHFUL.items():
+            for key, value in LOSSLESS_READ_SETTINGS.items():
                 self._spark.conf.set(key, value)
         ship(spark)
         # Whether the rows are so few that the driver is done before a job would have started.
@@ -148,7 +147,7 @@ class SparkRunner:
             frame.coalesce(tasks).mapInArrow(MapTask(work, scan.batch_rows, feed), PIECES)
             for frame, feed in self._make_feeds(scan, tasks)
         ]
-        return merge_pieces(job, _union(pieces), values, tasks * len(pieces))
+        return merge_serialized(job, _union(pieces), values, tasks * len(pieces))
 
     def write(
         self, scan: ColumnScan, labelling: LabelBatch, store: Store, folder: str
@@ -165,9 +164,7 @@ class SparkRunner:
         parts = f"{folder}-parts"
         with naming_job(self._spark, "write labels"):
             files, label_totals = write(feeds, labelling, scan.batch_rows, store, parts)
-        with ThreadPoolExecutor(REQUESTS) as pool:
-            if not all(list(pool.map(store.rename_new, files, iterate_part_paths(store, folder)))):
-                raise StorageError(f"Could not move the labels into {folder}. Run again.")
+        move_files(store, dict(zip(files, iterate_part_paths(store, folder), strict=False)), folder)
         store.delete(parts)
         return label_totals
 
@@ -179,8 +176,8 @@ class SparkRunner:
 
         def read(sides: Sequence[JoinSide]) -> DataFrame:
             frames = [
-                frame.mapInArrow(KeyTask(pair_up, feed), KEYED)
-                for scan, pair_up in sides
+                frame.mapInArrow(KeyTask(to_keyed_values, feed), KEYED)
+                for scan, to_keyed_values in sides
                 for frame, feed in self._make_feeds(
                     scan, count_tasks(self._spark, scan.snapshot.rows * KEY_VALUES)
                 )
@@ -218,9 +215,9 @@ class SparkRunner:
         self, feeds: Feeds, labelling: LabelBatch, rows: int, store: Store, folder: str
     ) -> tuple[list[str], LabelTotals]:
         # In the last stage of a job, Spark counts each task's updates once however often it runs.
-        receipts = self._spark.sparkContext.accumulator(LabelTotals(), SumLabelTotals())  # type: ignore[arg-type]
+        totals = self._spark.sparkContext.accumulator(LabelTotals(), SumLabelTotals())  # type: ignore[arg-type]
         lines = [
-            frame.mapInArrow(LinesTask(labelling, rows, feed, receipts), "line binary")
+            frame.mapInArrow(LinesTask(labelling, rows, feed, totals), "line binary")
             for frame, feed in feeds
         ]
         text = _union(lines).select(F.col("line").cast("string"))
@@ -231,7 +228,7 @@ class SparkRunner:
             for file in store.list_entries(folder)
             if file.size and not is_hidden(file.name)
         ]
-        return sorted(files, key=lambda path: (len(path), path)), receipts.value
+        return sorted(files, key=lambda path: (len(path), path)), totals.value
 
     def _make_feeds(self, scan: ColumnScan, parts: int) -> Feeds:
         snapshot, names, joined = scan.snapshot, scan.names, scan.snapshot.joined
@@ -246,7 +243,7 @@ class SparkRunner:
             feed = DirectFeed(scan.store, snapshot, names, scan.batch_rows, parts)
             return [(self._spark.range(0, parts, 1, parts), feed)]
         cores = self._spark.sparkContext.defaultParallelism
-        for key, value in scan_settings(scan.batch_rows, cores).items():
+        for key, value in make_scan_settings(scan.batch_rows, cores).items():
             self._spark.conf.set(key, self._given.conf.get(key, value) or value)
         schemas = {
             layout: _make_java_schema(layout, snapshot.get_stored_names(names))
@@ -277,7 +274,7 @@ class SparkRunner:
             self._kept[key] = sort_with_joined_column(_union(packed), joined).persist(
                 StorageLevel.DISK_ONLY
             )
-        return self._kept[key], ParcelFeed(scan.names, snapshot.position, snapshot.joined_name)
+        return self._kept[key], BlockFeed(scan.names, snapshot.position, snapshot.joined_name)
 
     def _make_java_feed(
         self, scan: ColumnScan, schema_text: str, files: list[DataFile]

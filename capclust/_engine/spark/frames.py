@@ -16,7 +16,7 @@ from capclust._engine.file_work import DivideRows, RunPass
 from capclust._engine.passes import CheckedPass
 from capclust._engine.shuffle import Jobs, Parcels
 from capclust._engine.spark.checkpoints import checkpoint_frame, release
-from capclust._engine.spark.jobs import count_tasks, merge_pieces, naming_job, quote_column
+from capclust._engine.spark.jobs import count_tasks, merge_serialized, naming_job, quote_column
 from capclust._engine.spark.shipping import ship
 from capclust._engine.spark.shuffle_tasks import SHUFFLED, DivideTask
 from capclust._engine.spark.shuffles import shuffle_on_spark
@@ -77,7 +77,7 @@ class FrameEngine(Engine):
         width: int | None = None,
     ) -> None:
         self._frame, self._spark, self._schema = frame, frame.sparkSession, frame.schema
-        # Once the frame is pinned, it has one more column of this name.
+        # Once the frame is checkpointed, it has one more column of this name.
         self._position: str | None = None
         self._checkpoint: DataFrame | None = None
         self._paths = map_column_paths(self._schema, _describe)
@@ -111,7 +111,7 @@ class FrameEngine(Engine):
         """
         position = find_spare_name("capclust_position", self._schema.names)
         numbered = self._frame.select("*", F.monotonically_increasing_id().alias(position))
-        with self.progress.stage("pin"), naming_job(self._spark, "pin"):
+        with self.progress.stage("checkpoint"), naming_job(self._spark, "checkpoint"):
             self._checkpoint = checkpoint_frame(numbered)
         self._frame = keep_column_references(self._checkpoint.select("*"), self._frame)
         self._position = position
@@ -182,7 +182,7 @@ class FrameEngine(Engine):
         (rows, reader), values = self._select_rows(identified), self.rough_totals.rows * self.width
         task = MapTask(RunPass(reader, work), choose_batch_rows(self.width))
         pieces = rows.coalesce(count_tasks(self._spark, values)).mapInArrow(task, PIECES)
-        summary = merge_pieces(name, pieces, values)
+        summary = merge_serialized(name, pieces, values)
         self.bytes_collected += sum(tally.nbytes for tally in summary.values())
         return summary
 

@@ -31,7 +31,9 @@ def count_tasks(spark: SparkSession, values: int) -> int:
     return cores * max(1, -(-values // (VALUES_PER_TASK * cores)))
 
 
-def merge_pieces(name: str, pieces: DataFrame, values: int, tasks: int | None = None) -> Summary:
+def merge_serialized(
+    name: str, pieces: DataFrame, values: int, tasks: int | None = None
+) -> Summary:
     """Merge what the tasks of a pass over so many numbers found. They are at most `tasks`."""
     if tasks is None or tasks > FEW_TASKS:
         pieces = _merge_on_cluster(pieces, values)

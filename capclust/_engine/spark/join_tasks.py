@@ -33,11 +33,11 @@ OF_JOINED_COLUMN = -1
 class KeyTask:
     """Turns one partition into keys and values."""
 
-    pair_up: KeyedValues
+    to_keyed_values: KeyedValues
     feed: Feed
 
     def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
-        return map(self.pair_up, self.feed(batches))
+        return map(self.to_keyed_values, self.feed(batches))
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class PackTask:
 
 
 @dataclass(frozen=True)
-class ParcelFeed:
+class BlockFeed:
     """Unpacks parcels in order, and gives the columns `names`, of which one is the `joined`."""
 
     names: list[str]

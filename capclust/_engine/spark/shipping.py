@@ -17,17 +17,17 @@ from typing import Any
 
 from capclust._compat.spark_internals import is_connect
 
-_served: "weakref.WeakSet[Any]" = weakref.WeakSet()
+_shipped_to: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
 
 def ship(spark: Any) -> None:
     owner = spark if is_connect(spark) else spark.sparkContext
-    if owner not in _served:
+    if owner not in _shipped_to:
         if is_connect(spark):
             spark.addArtifacts(str(_build_archive()), pyfile=True)
         else:
             owner.addPyFile(_build_archive().as_uri())
-        _served.add(owner)
+        _shipped_to.add(owner)
 
 
 @cache

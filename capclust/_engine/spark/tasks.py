@@ -25,7 +25,7 @@ from capclust._problem.labeller import Labeller
 from capclust._problem.rows import NONE
 from capclust._storage.store import Store
 from capclust._support.arrays import Array
-from capclust._support.arrow import to_arrow, to_floats, to_integers
+from capclust._support.arrow import to_arrow, to_integers, to_integers_or
 from capclust._support.errors import InputError
 from capclust._tables.batches import RowReader, choose_batch_rows, rebatch
 from capclust._tables.snapshot import DataFile, Snapshot
@@ -142,14 +142,14 @@ class WriteTask:
     folder: str
 
     def __call__(self, batches: Batches) -> Iterator[pa.RecordBatch]:
-        receipts, paths = list[LabelTotals](), []
+        totals, paths = list[LabelTotals](), []
         labelled = _label_batches(
-            self.labelling, rebatch(self.feed(batches), self.rows), receipts.append
+            self.labelling, rebatch(self.feed(batches), self.rows), totals.append
         )
         for first in labelled:
             paths.append(f"{self.folder}/{secrets.token_hex(8)}")
             self.labelling.format.write(chain([first], labelled), self.store, paths[-1])
-        answer = json.dumps([paths, reduce(LabelTotals.merge, receipts, LabelTotals()).to_json()])
+        answer = json.dumps([paths, reduce(LabelTotals.merge, totals, LabelTotals()).to_json()])
         yield pa.record_batch([pa.array([answer])], ["answer"])
 
 
@@ -265,4 +265,4 @@ class LevelTask:
 
 
 def _read_labels(labels: pa.Array) -> Array:
-    return np.nan_to_num(to_floats(labels), nan=NONE).astype(np.intp)
+    return to_integers_or(labels, NONE)

@@ -65,13 +65,13 @@ class BorderPass:
 
 @dataclass(frozen=True, eq=False)
 class LookupPass:
-    """Finds the position and the id of one row for each of some `keys` of `place_keys`."""
+    """Finds the position and id of a row for each of some `keys` of `hash_features_and_pins`."""
 
     space: Space
     keys: Array
 
     def __call__(self, rows: Rows) -> Findings:
-        keys = place_keys(Items.of(rows, self.space, np.zeros(0)))
+        keys = hash_features_and_pins(Items.of(rows, self.space, np.zeros(0)))
         is_wanted = np.isin(keys, self.keys)
         found, count = rows[is_wanted], int(is_wanted.sum())
         position = np.zeros(count) if found.position is None else found.position * 1.0
@@ -79,14 +79,14 @@ class LookupPass:
         return {"rows": Tally.of(keys[is_wanted], ones, position, lambda at: encode_ids(found[at]))}
 
 
-def place_keys(items: Items) -> Array:
-    """Return a hash of each row's place, and of whether it is pinned."""
+def hash_features_and_pins(items: Items) -> Array:
+    """Return a hash of each row's features, and of whether it is pinned."""
     return hash_rows(items.x, (items.pinned > NONE) * 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class GeneralRoomPass:
-    """The sizes that a rule gives the clusters without the rows of weight 0, and with them."""
+    """This sums the clusters' sizes for the rows of weight 0, and apart from that for the rest."""
 
     labeller: GeneralLabeller
     resources: Resources

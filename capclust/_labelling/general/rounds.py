@@ -177,7 +177,7 @@ class _Rounds:
         """Improve the prices, and label the drawn rows if that is good enough or `is_last`."""
         if not len(border.items):
             return self._step_without_rows(rule, border, is_last)
-        room = self._stated.round_inward().subtract(border.other_sizes)
+        room = self._capacities.round_inward().subtract(border.other_sizes)
         own = AssignmentProblem(border.items, rule.cost_model, room)
         best = own.evaluate_dual(rule.prices).ranking.best
         step, moving = self._improve_prices(rule, border, best)
@@ -189,11 +189,11 @@ class _Rounds:
 
     def _step_without_rows(self, rule: PriceRule, border: _BorderRows, is_last: bool) -> _Step:
         """Handle a pass in which no row had a choice, or whose sample was too thin to find one."""
-        if self._stated.round_inward().hold(border.other_sizes):
+        if self._capacities.round_inward().hold(border.other_sizes):
             return _Step(None, rule.prices * 0, Flow.from_labels(border.items, border.items.pinned))
         if is_last:
             raise infeasibility.make_limits_error(
-                self.instance, self._stated, border.other_sizes, False
+                self.instance, self._capacities, border.other_sizes, False
             )
         return _Step(None, rule.prices, has_failed=True)
 
@@ -201,7 +201,7 @@ class _Rounds:
         self, rule: PriceRule, border: _BorderRows, best: Array
     ) -> tuple[_Step, float]:
         """Solve the weighted sample. Return its prices, and how many rows they would move."""
-        capacities, items = self._stated.round_inward(), border.items
+        capacities, items = self._capacities.round_inward(), border.items
         represented = items.with_counts(border.unseen).compute_sizes(best, capacities.shape)
         room = capacities.subtract(border.other_sizes - represented)
         assignment = AssignmentProblem(
@@ -230,7 +230,7 @@ class _Rounds:
             return step._replace(flow=whole.flow)
         if is_last:
             sizes = border.other_sizes + own.compute_sizes(whole.flow)
-            raise infeasibility.make_limits_error(instance, self._stated, sizes, proven=False)
+            raise infeasibility.make_limits_error(instance, self._capacities, sizes, proven=False)
         return step._replace(has_failed=True)
 
     def _is_wasteful(
@@ -246,7 +246,7 @@ class _Rounds:
         return bool(gap > self._gap * self.cost)
 
     @property
-    def _stated(self) -> Capacities:
+    def _capacities(self) -> Capacities:
         return self.instance.build_capacities(self.placement.bounds)
 
     @property

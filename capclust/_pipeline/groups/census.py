@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._engine.arrays import ArrayEngine
-from capclust._engine.base import CENSUS_BITS, Engine, RoughTotals
+from capclust._engine.base import ROUGH_TOTAL_BITS, Engine, RoughTotals
 from capclust._engine.group_work import count_groups, read_cluster_counts
 from capclust._engine.texts import read_categories, read_texts
 from capclust._pipeline.identities import DistinctValues
@@ -64,7 +64,7 @@ def take_group_census(engine: Engine) -> GroupCensus:
     keys = [keys[at] for at in order_keys(keys)]
     codes, totals = hash_keys(keys), found["totals"]
     sums = totals.sums[find_in_sorted(totals.keys, codes)]
-    sums[:, 1:] = round_bits(sums[:, 1:], CENSUS_BITS)
+    sums[:, 1:] = round_bits(sums[:, 1:], ROUGH_TOTAL_BITS)
     groups = [
         Group(key, code, RoughTotals(round(rows), weight, demand))
         for key, code, (rows, weight, demand) in zip(keys, codes, sums.tolist(), strict=True)

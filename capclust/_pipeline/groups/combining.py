@@ -19,13 +19,13 @@ from capclust._pipeline.result import GroupDetails, GroupFigures, Result, Skippe
 from capclust._problem.capacities import Capacities, Resources
 from capclust._problem.evaluation import Evaluation, ReferenceCosts, RowTotals
 from capclust._problem.group_keys import split_key
-from capclust._problem.group_models import get_groups, number_clusters, spread
+from capclust._problem.group_models import get_groups, number_clusters
 from capclust._problem.labeller import Labeller
 from capclust._problem.limits import Totals
 from capclust._problem.model import Model
 from capclust._problem.problem import Problem
 from capclust._problem.rows import Rows
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, spread
 
 _LARGEST_IF_MINIMAX = "cost", "nearest_cost", "lower_bound"
 

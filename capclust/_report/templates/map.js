@@ -40,12 +40,12 @@ function createMap(data, { describe, choose }) {
     hover(pixel);
   }
 
-  function placesOf(clusters) {
+  function listCorners(clusters) {
     return clusters.flatMap((cluster) => [data.centers[cluster], ...scene.rings[cluster].flat()]);
   }
 
   function fit() {
-    if (scene.only?.size) view.fit(placesOf([...scene.only]), 0.1);
+    if (scene.only?.size) view.fit(listCorners([...scene.only]), 0.1);
     else view.fit();
   }
 
@@ -93,13 +93,13 @@ function createMap(data, { describe, choose }) {
     scene,
     show(cluster, zoom) {
       Object.assign(scene, { chosen: cluster, chosenRow: null });
-      if (zoom) view.fit(placesOf([cluster]), 0.3);
+      if (zoom) view.fit(listCorners([cluster]), 0.3);
       redraw();
     },
     showRow(row, zoom) {
       const cluster = scene.labels[row];
       Object.assign(scene, { chosen: cluster < 0 ? null : cluster, chosenRow: row });
-      if (zoom && cluster >= 0) view.fit([scene.places[row], ...placesOf([cluster])], 0.3);
+      if (zoom && cluster >= 0) view.fit([scene.places[row], ...listCorners([cluster])], 0.3);
       else if (zoom) view.middle = [...scene.places[row]];
       redraw();
     },

@@ -55,7 +55,7 @@ function sortBy(heading) {
 }
 
 // Each box that scrolls says so below it, and can be opened to its full height.
-function updateSign(box) {
+function updateScrollHint(box) {
   const sign = box.nextElementSibling;
   const count = [...box.querySelector("tbody").rows].filter((row) => !row.hidden).length;
   const [isTall, isWide] = [box.scrollHeight > box.clientHeight + 1, box.scrollWidth > box.clientWidth + 1];
@@ -80,7 +80,7 @@ function browse() {
   for (const [cluster, row] of rows) row.hidden = only !== null && !only.has(cluster);
   document.getElementById("browsed").textContent = only ? `${only.size} of ${rows.size} clusters are shown.` : "";
   map?.showOnly(only);
-  updateSign(table.parentElement);
+  updateScrollHint(table.parentElement);
 }
 
 function onActivate(element, act) {
@@ -100,7 +100,7 @@ for (const row of document.querySelectorAll("tr[data-row]")) {
 }
 for (const box of document.querySelectorAll(".scrolls")) {
   box.nextElementSibling.lastChild.addEventListener("click", () => box.classList.add("open"));
-  new ResizeObserver(() => updateSign(box)).observe(box);
+  new ResizeObserver(() => updateScrollHint(box)).observe(box);
 }
 if (document.getElementById("browse")) {
   document.getElementById("browse").addEventListener("change", browse);

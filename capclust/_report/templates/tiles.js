@@ -23,7 +23,7 @@ class Background {
       const shares = [place[0] / width, place[1] / height].map((share) => Math.min(Math.max(share, -0.25), 1.25));
       return evaluateCubic(background.toWorld, shares);
     }
-    const [lon, lat] = valuesAt(this.data, place);
+    const [lon, lat] = toFeatureValues(this.data, place);
     const radians = (Math.min(Math.max(lat, -85.05), 85.05) * Math.PI) / 180;
     return [lon / 360 + 0.5, 0.5 - Math.asinh(Math.tan(radians)) / (2 * Math.PI)];
   }

@@ -52,7 +52,7 @@ class View {
 }
 
 // The values of the two features at a place; null on an axis that has no units.
-function valuesAt(data, [x, y]) {
+function toFeatureValues(data, [x, y]) {
   return [x / data.width, y / data.height].map((share, at) => {
     const axis = data.axes[at];
     return axis && axis.low + share * (axis.high - axis.low);
@@ -60,7 +60,7 @@ function valuesAt(data, [x, y]) {
 }
 
 function describePlace(data, place) {
-  const values = valuesAt(data, place);
+  const values = toFeatureValues(data, place);
   if (data.globe) values[0] -= 360 * Math.round(values[0] / 360);
   const shown = data.axes.map((axis, at) => axis && `${axis.title} ${Number(values[at].toPrecision(7))}`);
   return shown.filter(Boolean).join(", ");
@@ -70,7 +70,7 @@ function describePlace(data, place) {
 function drawScaleBar(bar, data, view) {
   const [axis] = data.axes;
   if (!data.kmPerUnit || !axis) return;
-  const latitude = (valuesAt(data, view.middle)[1] * Math.PI) / 180;
+  const latitude = (toFeatureValues(data, view.middle)[1] * Math.PI) / 180;
   const kmPerUnit = data.globe ? KM_PER_DEGREE * Math.max(Math.cos(latitude), 0.01) : data.kmPerUnit;
   const kmPerPixel = (kmPerUnit * (axis.high - axis.low)) / (data.width * view.scale);
   const longest = LONGEST_SCALE_BAR * kmPerPixel;

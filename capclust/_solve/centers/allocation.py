@@ -25,24 +25,26 @@ GROUP_SIZE, GROUP_ROUNDS = 4, 4
 class _Allocation(NamedTuple):
     """For each group of points: its fair number of clusters, and its members."""
 
-    pieces: Array
+    center_counts: Array
     members: list[Array]
 
     @classmethod
     def of(cls, points: Points, group: Array, groups: int, k: int) -> "_Allocation":
         due = np.bincount(group, points.demand, groups)
         due *= k / due.sum()
-        pieces = due.astype(np.int64)
-        pieces[np.argsort(pieces - due, kind="stable")[: k - pieces.sum()]] += 1
+        center_counts = due.astype(np.int64)
+        center_counts[
+            np.argsort(center_counts - due, kind="stable")[: k - center_counts.sum()]
+        ] += 1
         ends = np.cumsum(np.bincount(group, minlength=groups))
-        return cls(pieces, np.split(np.argsort(group, kind="stable"), ends[:-1]))
+        return cls(center_counts, np.split(np.argsort(group, kind="stable"), ends[:-1]))
 
     def seed_centers(self, points: Points, groups: Array, rng: np.random.Generator) -> Array:
         """Return the means of equal pieces of these groups."""
         found = []
-        for group in groups[self.pieces[groups] > 0]:
+        for group in groups[self.center_counts[groups] > 0]:
             check_interrupt()
-            shares = np.ones(self.pieces[group])
+            shares = np.ones(self.center_counts[group])
             found.append(seed_by_bisection(points.take(self.members[group]), shares, rng).centers)
         return np.vstack(found)
 
@@ -54,23 +56,27 @@ def seed_by_groups(points: Points, k: int, rng: np.random.Generator) -> Costs:
     for _ in range(GROUP_ROUNDS):
         labels = make_shortlists(points, groups, np.zeros(count), width=1).lists.sink.ravel()
         groups = move_to_means(points, groups, labels)
-    allotment = _Allocation.of(points, labels, count, k)
-    return groups.with_centers(allotment.seed_centers(points, np.arange(count), rng))
+    allocation = _Allocation.of(points, labels, count, k)
+    return groups.with_centers(allocation.seed_centers(points, np.arange(count), rng))
 
 
 def reallocate_centers(
-    points: Points, start: Start, labels: Array, islands: Array, rng: np.random.Generator
+    points: Points, start: Start, labels: Array, center_groups: Array, rng: np.random.Generator
 ) -> Start:
-    """Return each group whose number of centres does not fit its points is cut anew."""
-    have, (costs, prices) = np.bincount(islands), start
-    allotment = _Allocation.of(points, islands[labels], len(have), costs.k)
-    changed = np.flatnonzero(allotment.pieces != have)
+    """Return the start, with new seeds for each group whose centres are too few or too many."""
+    have, (costs, prices) = np.bincount(center_groups), start
+    allocation = _Allocation.of(points, center_groups[labels], len(have), costs.k)
+    changed = np.flatnonzero(allocation.center_counts != have)
     if not len(changed):
         return start
-    slots, centers, new_prices = np.isin(islands, changed), costs.centers.copy(), prices.copy()
-    centers[slots] = allotment.seed_centers(points, changed, rng)
-    mean_prices = np.bincount(islands, prices) / have
-    new_prices[slots] = mean_prices[changed].repeat(allotment.pieces[changed])
+    slots, centers, new_prices = (
+        np.isin(center_groups, changed),
+        costs.centers.copy(),
+        prices.copy(),
+    )
+    centers[slots] = allocation.seed_centers(points, changed, rng)
+    mean_prices = np.bincount(center_groups, prices) / have
+    new_prices[slots] = mean_prices[changed].repeat(allocation.center_counts[changed])
     return Start(costs.with_centers(centers), new_prices)
 
 

@@ -16,7 +16,7 @@ from capclust._support.arrays import Array, to_dense
 
 # Each group of identical rows leaves this many clusters' worth to the search, to mix with its
 # neighbours.
-LEFT = 2
+CLUSTERS_LEFT_TO_SEARCH = 2
 BISECTIONS = 50
 
 
@@ -39,14 +39,14 @@ class DuplicateClusters(NamedTuple):
 def set_aside(points: Points, limits: Limits, granularity: float) -> DuplicateClusters | None:
     """Return the clusters that duplicates fill, or None if those are few or their limits differ."""
     demand, low, high = points.demand, limits.low[0], min(limits.high[0], points.total)
-    if not limits.alike or demand.max() < (LEFT + 1) * max(
+    if not limits.alike or demand.max() < (CLUSTERS_LEFT_TO_SEARCH + 1) * max(
         low, granularity, points.total / limits.k / 2
     ):
         return None
     size = _choose_cluster_size(
         demand, max(low, granularity, demand[demand > 0].min(initial=high)), high, limits.k
     )
-    filled = np.maximum(demand // (size or np.inf) - LEFT, 0).astype(np.int64)
+    filled = np.maximum(demand // (size or np.inf) - CLUSTERS_LEFT_TO_SEARCH, 0).astype(np.int64)
     taken = np.rint(filled * size / granularity) * granularity if granularity else filled * size
     others, left = limits.k - int(filled.sum()), points.total - taken.sum()
     if filled.sum() < LEAST_REPEATS or others < 1 or not low * others <= left <= high * others:

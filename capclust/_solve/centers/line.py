@@ -189,7 +189,7 @@ def _find_best_cuts(line: _Line, penalty: float) -> tuple[Array, float]:
         off = min(abs(x[above] - mean), abs(x[max(above - 1, a)] - mean))
         return around_mean + (b - a) * off * off
 
-    def takes_over(later: int, earlier: int, end: int) -> bool:
+    def dominates(later: int, earlier: int, end: int) -> bool:
         """Return whether the later start is the better for this end, and so for all further
         ends.
         """
@@ -216,7 +216,7 @@ def _find_best_cuts(line: _Line, penalty: float) -> tuple[Array, float]:
                 first, left = max(high, low), low
                 while left < first:  # try the earliest end, which most often decides; then bisect
                     middle = left if left == low else (left + first) // 2
-                    if takes_over(new, starts[tail - 1], middle):
+                    if dominates(new, starts[tail - 1], middle):
                         first = middle
                     else:
                         left = middle + 1

@@ -34,7 +34,7 @@ CHEAP_SHARE = 1 / 8
 # A scan's lists serve so many rounds, while the prices find all that they need in them.
 ROUNDS_PER_SCAN = 3
 # If exact sizes cost this much more than the last round's did, the centres do not suit them yet.
-SURPRISE, LEAST_GAIN = 0.05, 1e-3
+MOST_EXACT_COST_RISE, LEAST_GAIN = 0.05, 1e-3
 # Some points gain by any move of their centre. Up to this share of a usual cost, that is harmless.
 USUAL_GAIN = 0.5
 # Centres are allocated anew, once on each sample, if groups of centres hold so many of them on
@@ -90,7 +90,9 @@ def find_index_centers(
     costs, prices = last.start
     found = solve_assignment(points, costs, limits, prices, effort.partition_gap)
     expected = last.mean_cost * points.weight.sum()
-    for _ in range(effort.exact_rounds if found.cost > (1 + SURPRISE) * expected else 0):
+    for _ in range(
+        effort.exact_rounds if found.cost > (1 + MOST_EXACT_COST_RISE) * expected else 0
+    ):
         if is_out_of_time():
             break
         moved, own = recenter(found), found.arcs.cost[found.arcs.find_largest()]

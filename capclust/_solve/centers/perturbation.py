@@ -22,7 +22,7 @@ from capclust._support.watch import is_out_of_time
 FIRST_FACTOR, MOST_CHARGE = 24, 3
 # The one long run leaves a few points misplaced, which short and gentle ones may set right.
 ITERATIONS_PER_GENTLE_RUN, GENTLE_ITERATIONS, GENTLE_FACTOR = 20, 4, 4
-AFTER = StoppingRule(10, COARSE)
+FINAL_DESCENT = StoppingRule(10, COARSE)
 
 
 def perturb(best: Assignment, iterations: int, rng: np.random.Generator) -> Assignment:
@@ -52,4 +52,6 @@ def _run(best: Assignment, iterations: int, first: float, rng: np.random.Generat
         if not may_diverge(points, k):  # or else the first prices serve throughout
             prices = normalize_prices(potentials, limits)
     costs = costs.with_centers(compute_centers(points, arcs, costs.centers, 1))
-    return min(best, run_lloyd(points, limits, Start(costs, prices), AFTER), key=lambda a: a.cost)
+    return min(
+        best, run_lloyd(points, limits, Start(costs, prices), FINAL_DESCENT), key=lambda a: a.cost
+    )

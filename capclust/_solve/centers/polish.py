@@ -30,6 +30,11 @@ class LabelledCenters(NamedTuple):
     costs: Costs
     labels: Array
 
+    @classmethod
+    def of(cls, points: Points, costs: Costs, labels: Array) -> "LabelledCenters":
+        """Return these centres and labels, with what they cost."""
+        return cls(make_label_arcs(points, costs, labels).total_cost, costs, labels)
+
 
 def polish(
     relaxed: Assignment, labels: Array, steps: float, rng: np.random.Generator, medoids: bool
@@ -54,4 +59,4 @@ def center_labels(points: Points, costs: Costs, labels: Array, medoids: bool) ->
     costs = move_centers(
         points, make_label_arcs(points, costs, labels), costs, WEISZFELD_STEPS, medoids
     )
-    return LabelledCenters(make_label_arcs(points, costs, labels).total_cost, costs, labels)
+    return LabelledCenters.of(points, costs, labels)

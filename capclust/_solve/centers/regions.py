@@ -80,9 +80,7 @@ def reoptimize_regions(
         cost = make_label_arcs(points, get_costs(), labels).total_cost
         report_status(f"improving regions, {spent / steps:.0%} done, cost {cost:.6g}")
     if model == FIXED:
-        return LabelledCenters(
-            make_label_arcs(points, get_costs(), labels).total_cost, get_costs(), labels
-        )
+        return LabelledCenters.of(points, get_costs(), labels)
     return center_labels(points, get_costs(), labels, medoids)
 
 
@@ -137,7 +135,7 @@ def _anneal(
     if not limits.hold(np.bincount(found, part.demand, costs.k)):  # running sums may drift
         return None
     if model == FIXED:
-        return LabelledCenters(make_label_arcs(part, costs, found).total_cost, costs, found)
+        return LabelledCenters.of(part, costs, found)
     centers, members = costs.centers.copy(), np.bincount(found, minlength=costs.k)[:, None]
     sums = np.zeros_like(centers)
     np.add.at(sums, found, part.x)

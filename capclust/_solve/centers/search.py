@@ -36,10 +36,11 @@ LEAST_FOR_THREADS = 50_000
 # Rounding centres to medoids may reorder the best few solutions.
 MEDOID_FINALISTS, ON_MEDOIDS = 4, StoppingRule(20, 1e-6)
 
-# A sample of m points to a cluster is due DUE / m^DUE_DECAY iterations: some 60 for the first, and
-# a third as many for each next, which starts closer to its optimum. They halve at HALVING_WIDTH
-# features, where each costs more. Cheap samples get as many more as the effort's work affords.
-DUE, DUE_DECAY, HALVING_WIDTH, MOST_ITERATIONS = 1000, 0.85, 16, 300
+# A sample of m points to a cluster gets BASE_ITERATIONS / m^ITERATION_DECAY iterations: some 60 for
+# the first, and a third as many for each next, which starts closer to its optimum. They halve at
+# HALVING_WIDTH features, where each costs more. Cheap samples get as many more as the effort's work
+# affords.
+BASE_ITERATIONS, ITERATION_DECAY, HALVING_WIDTH, MOST_ITERATIONS = 1000, 0.85, 16, 300
 # Gains below NOISE / m of the cost only fit the sample, and those below LEAST_GAIN do not pay.
 NOISE, LEAST_GAIN = 0.02, 1e-4
 # The last descent runs to convergence if the effort affords this many iterations.
@@ -140,7 +141,12 @@ def _descend_from_each(
     """Return the results, cheapest first. The work is shared among `rivals`, or else the starts."""
     (points, limits), rivals = level, rivals or len(starts)
     per_cluster = max(len(points) / limits.k, FIRST_PER_CLUSTER)
-    due = effort.patience * DUE / per_cluster**DUE_DECAY / (1 + points.width / HALVING_WIDTH)
+    due = (
+        effort.patience
+        * BASE_ITERATIONS
+        / per_cluster**ITERATION_DECAY
+        / (1 + points.width / HALVING_WIDTH)
+    )
     afforded = effort.level_work / estimate_work(points, limits.k) / rivals
     tolerance = max(NOISE / per_cluster, LEAST_GAIN) / effort.patience
     if is_last and rivals == 1 and afforded > CONVERGING:

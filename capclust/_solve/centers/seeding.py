@@ -72,8 +72,8 @@ def change_seed_count(costs: Costs, points: Points, k: int, rng: np.random.Gener
 def move_seeds_to_points(costs: Costs, points: Points) -> Costs:
     """Move each seed almost onto its nearest point.
 
-    The mean of a piece that spans two islands lies in the sea. There it would make that crossing
-    look cheap, and Lloyd's iteration would keep it. From the shore, the flow finds shorter ones.
+    The mean of a piece that spans a gap lies in empty space. There it would make arcs across the
+    gap look cheap, and Lloyd's iteration would keep them. From a point, shorter ones win.
     """
     from scipy.spatial import KDTree
 

@@ -40,7 +40,7 @@ def enumerate_partitions(
     if n > MOST_ROWS:
         return None
     subsets, holds = np.arange(1 << n), list_subsets(n)
-    capacities = instance.build_capacities(choice.get_bounds(locations)).round_inward()
+    capacities = instance.build_capacities_at(choice, locations)
     own = holds[_are_connected(graph, subsets)]
     sizes = own @ items.compute_sizes(np.arange(n), (n, capacities.shape[1]))
     fits = np.array(

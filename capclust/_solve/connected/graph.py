@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 from capclust._problem.rows import NONE
 from capclust._solve.connected.branches import Edges
 from capclust._solve.graphs import find_components
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, expand_ranges
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,7 @@ class Graph:
     def list_arcs_from(self, nodes: Array) -> tuple[Array, Array]:
         """Return each one's tail, as a place among these nodes, and its head."""
         degrees = self.start[nodes + 1] - self.start[nodes]
-        before = np.cumsum(degrees) - degrees
-        arcs = np.arange(degrees.sum()) + np.repeat(self.start[nodes] - before, degrees)
+        arcs = expand_ranges(self.start[nodes], degrees)
         return np.repeat(np.arange(len(nodes)), degrees), self.head[arcs]
 
     def take_subgraph(self, nodes: Array) -> "Graph":

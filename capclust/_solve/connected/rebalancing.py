@@ -48,7 +48,7 @@ def rebalance_borders(
     """Return the centres and labels that came nearest to the limits of the most missed demand."""
     items, k, choice = instance.items, instance.k, placement.choice
     capacities, m = (
-        instance.build_capacities(choice.get_bounds(placement.locations)).round_inward(),
+        instance.build_capacities_at(choice, placement.locations),
         items.demands.shape[1],
     )
     misses = capacities.measure_violation_in_rows(items.compute_sizes(labels, capacities.shape))
@@ -114,7 +114,7 @@ def _shrink_limits(limits: Limits, demand: Array) -> Limits:
 def _compute_border_costs(assignment: AssignmentProblem, graph: Graph, labels: Array) -> Array:
     """Return, for each arc between clusters, what its giver's nearest row would cost at its taker.
 
-    A ferry is a short way in hops, and a costly one by this. The usual cost is 1.
+    Adjacent clusters may lie far apart, as across a ferry. The usual cost is 1.
     """
     k, giver, taker = assignment.cost_model.k, labels[graph.tail], labels[graph.head]
     arcs = np.flatnonzero((giver != taker) & (giver < k) & (taker < k))

@@ -13,12 +13,12 @@ from capclust._problem.capacities import Capacities
 from capclust._solve.connected.graph import Graph
 from capclust._solve.connected.region import Partition, Region
 from capclust._solve.general.instance import CenterChoice, Instance
-from capclust._solve.general.relaxation import FINE
 from capclust._solve.local_search.regions import (
     RegionJob,
     RoundCycle,
     draw_seed,
     find_changed_components,
+    mark_improvements,
     run_round,
 )
 from capclust._support.arrays import Array
@@ -43,7 +43,7 @@ PUSH_SWEEPS, PUSH_PENALTY, PUSH_GROWTH, MOST_PUSH_PENALTY, GOOD_PUSH = 80, 1.0, 
 
 @dataclass(frozen=True, eq=False)
 class ConnectedSearch:
-    """`now` is changed in place. `prices` are those without the need to be connected."""
+    """`current` is changed in place. `prices` are those without the need to be connected."""
 
     instance: Instance
     graph: Graph
@@ -63,7 +63,7 @@ class ConnectedSearch:
         now: Partition,
         seed: int,
     ) -> "ConnectedSearch":
-        capacities = instance.build_capacities(choice.get_bounds(now.locations)).round_inward()
+        capacities = instance.build_capacities_at(choice, now.locations)
         own = Partition(*(part.copy() for part in now))
         return cls(instance, graph, choice, capacities, prices, own, np.random.default_rng(seed))
 
@@ -220,11 +220,7 @@ class ConnectedSearch:
         before = add_up_violations(old, now.cost[rows])
         after = add_up_violations(found.labels, found.cost)
         extra_cost = np.bincount(of_row, found.cost - now.cost[rows], len(before))
-        # An equal violation is adopted too, since an excess must be able to move on.
-        is_cheaper = (after == 0) & (extra_cost < 0)
-        for component in np.flatnonzero(
-            np.where(before > 0, after <= before * (1 + FINE), is_cheaper)
-        ):
+        for component in np.flatnonzero(mark_improvements(before, after, extra_cost)):
             locations, is_in = now.locations.copy(), of_cluster[:unserved] == component
             locations[region.clusters[is_in]] = found.locations[is_in]
             shares_a_site = locations.ndim == 1 and len(np.unique(locations)) < len(locations)

@@ -21,8 +21,8 @@ from capclust._support.threads import map_in_threads
 
 # A table of costs is kept up to this size, and otherwise made again a block at a time.
 MOST_CACHED = 1 << 25
-# Charges swamp a cost that is this many times the travel to nearest centres, judged on PROBE rows.
-SWAMPED, PROBE = 10, 256
+# Charges dominate a cost of this many times the travel to nearest centres, judged on so many rows.
+MOST_TRAVEL_MULTIPLE, SAMPLE_ROWS = 10, 256
 
 
 class DualSolution(NamedTuple):
@@ -53,12 +53,12 @@ class AssignmentProblem:
     def _largest_scale(self) -> float:
         if self.cost_model.unserved_cost == np.inf and not self.cost_model.move_cost:
             return np.inf
-        some = self.items[:: len(self.items) // PROBE + 1]
+        some = self.items[:: len(self.items) // SAMPLE_ROWS + 1]
         nearest = self.cost_model.compute_travel(some).min(axis=1)
         mean = np.average(
             np.where(nearest < self.cost_model.penalty, nearest, 0), weights=some.count
         )
-        return float(SWAMPED * mean * self.items.count.sum()) or np.inf
+        return float(MOST_TRAVEL_MULTIPLE * mean * self.items.count.sum()) or np.inf
 
     def get_table(self) -> Array:
         """Return all of `CostModel.compute_table`, for a small problem. It must not be changed."""

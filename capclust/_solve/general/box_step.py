@@ -29,13 +29,13 @@ AT_EDGE, TRACE = 0.9, 1e-3
 class BoxStep(NamedTuple):
     """The rows on each move, the new prices, and by how many usual rows the limits are missed.
 
-    `promise` is the dual bound that those prices would have if the moves were all there are.
+    `predicted_bound` is the dual bound of those prices if the moves were all there are.
     """
 
     amount: Array
     prices: Array
     shortfall: float
-    promise: float
+    predicted_bound: float
 
 
 def suits_interior_point(capacities: Capacities) -> bool:

@@ -60,15 +60,14 @@ class FreeCenters:
 
     def make_starts(self, instance: Instance) -> Iterator[Array]:
         anchors = self._find_anchors(instance)
-        has_past = self.init is not None or (instance.items.previous > NONE).any()
         is_anchored = not np.isnan(anchors).any()
-        if is_anchored and (has_past or self.locked == instance.k):
+        if is_anchored and (instance.has_warm_start or self.locked == instance.k):
             yield anchors
             return
         plain = (
             solve_without_conditions(instance, self.bounds)[0] if self.plain is None else self.plain
         )
-        if not has_past and (instance.items.pinned >= self.locked).any():
+        if not instance.has_warm_start and (instance.items.pinned >= self.locked).any():
             # A few pins tell which cluster lies where, but may be far from its middle.
             yield np.vstack([self.fixed, _renumber_by_anchors(plain, anchors)[self.locked :]])
         yield _insert_anchors(plain, anchors)

@@ -13,12 +13,13 @@ from capclust._problem.cost_model import CostModel
 from capclust._problem.items import Items
 from capclust._problem.metric import Space
 from capclust._problem.problem import Problem
+from capclust._problem.rows import NONE
 from capclust._solve.effort import Effort, get_effort
 from capclust._solve.flow import Flow
 from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.relaxation import Relaxation
 from capclust._solve.or_tools import LastSolver
-from capclust._support.arrays import Array
+from capclust._support.arrays import Array, find_largest_finite
 
 # A row out of reach costs this many times what a row within reach can.
 PENALTY = 1e3
@@ -89,10 +90,19 @@ class Instance:
             return self.room
         return build_capacities(bounds, self.resources, self.k)
 
+    def build_capacities_at(self, choice: "CenterChoice", locations: Array) -> Capacities:
+        """Return the limits of clusters at these locations, rounded to sizes that rows can make."""
+        return self.build_capacities(choice.get_bounds(locations)).round_inward()
+
+    @property
+    def has_warm_start(self) -> bool:
+        """Whether there are centres to start from, or rows with a previous cluster."""
+        return self.problem.init is not None or bool((self.items.previous > NONE).any())
+
     def build_assignment(
         self, choice: "CenterChoice", locations: Array, soft_radius: bool
     ) -> AssignmentProblem:
-        capacities = self.build_capacities(choice.get_bounds(locations)).round_inward()
+        capacities = self.build_capacities_at(choice, locations)
         if self.is_sample:
             capacities = capacities.scale_to_sample(self._totals)
         cost_model = self.build_cost_model(choice.get_centers(locations), soft_radius)
@@ -112,8 +122,7 @@ class Instance:
         problem, x = self.problem, self.items.x
         farthest = problem.max_distance
         if farthest is None:  # travel costs
-            costs = x if isinstance(x, np.ndarray) else x.data
-            farthest = float(costs.max(where=costs < np.inf, initial=0))
+            farthest = find_largest_finite(x)
         most = farthest**self.space.power + float(problem.charges.to_array().sum())
         weight = self.items.weight
         usual = (most or 1.0) * max(float(weight.mean()), float(weight.max()) / 10, 1e-150)

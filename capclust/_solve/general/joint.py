@@ -9,7 +9,6 @@ of reach counts for ever more, as in Morris's breakout method.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,14 +20,24 @@ from capclust._solve.general.annealing import FORBIDDEN, Subproblem, anneal
 from capclust._solve.general.assignment import AssignmentProblem
 from capclust._solve.general.free import FreeCenters
 from capclust._solve.general.instance import CenterChoice, Instance
-from capclust._solve.general.relaxation import FINE
 from capclust._solve.general.sites import Sites
-from capclust._solve.general.subproblems import build_subproblem, find_least_columns, pad_table
+from capclust._solve.general.subproblems import (
+    MOST_SITES,
+    NEIGHBOURS,
+    RegionResult,
+    build_subproblem,
+    find_least_columns,
+    list_near_rows,
+    measure_row_separation,
+    pad_table,
+    rank_candidate_sites,
+)
 from capclust._solve.local_search.regions import (
     RegionJob,
     RoundCycle,
     draw_seed,
     find_changed_components,
+    mark_improvements,
     run_round,
 )
 from capclust._solve.local_search.schedule import USUAL_RATES, PenaltyRates
@@ -37,7 +46,7 @@ from capclust._support.watch import is_out_of_time, must_give_up, report_status
 
 # A region's size is counted in clusters. Those that choose among sites have at most MOST_ROWS.
 ROUNDS = RoundCycle((40, 8, 16), (0.5, 0.25, 1.0, 0.35), (0.3, 1.0, 0.1, 3.0, 0.6))
-LAST_TEMPERATURE, NEIGHBOURS, MOST_ROWS, MOST_SITES = 0.03, 20, 400, 320
+LAST_TEMPERATURE, MOST_ROWS = 0.03, 400
 SWEEPS, LEAST_SWEEPS, REPAIR_SWEEPS = 3000, 300, 600
 # Where the limits add the share HOT_GAIN to the cost, every few rounds one is hot and long. Its
 # penalties stay fixed, since rising ones would freeze the labels before the clusters have formed.
@@ -50,14 +59,8 @@ REPAIR_PATIENCE = 10
 # A row out of reach costs so many usual trips more than any within reach, times its importance.
 # That grows by IMPORTANCE_STEP with each round in which the row stays out.
 REACH_PENALTY, IMPORTANCE_STEP = 3.0, 1.0
-
-
-class _RegionResult(NamedTuple):
-    """The `labels` of a region's `rows`, counted among its clusters, and those `locations`."""
-
-    rows: Array
-    labels: Array
-    locations: Array
+# A row is this far from one whose site it cannot reach, less so much for each site that both reach.
+UNREACHED, SHARED_SITE = 1e200, 1e195
 
 
 @dataclass(eq=False)
@@ -104,6 +107,7 @@ class JointSearch:
 
     def _refresh(self) -> None:
         whole = self.instance.build_assignment(self.choice, self.locations, soft_radius=True)
+        self._assignment = whole
         self._capacities, self._cost_model = whole.capacities, whole.cost_model
         self._costs = whole.get_arc_costs(Flow.from_labels(whole.items, self.labels))
         rows = np.arange(len(self.labels))
@@ -133,8 +137,7 @@ class JointSearch:
         is_thorough = self.instance.effort.joint_patience >= 1
         if not is_thorough or self._uses_sites(np.arange(self.instance.k)):
             return False
-        whole = self.instance.build_assignment(self.choice, self.locations, soft_radius=True)
-        cheapest = whole.evaluate_dual(np.zeros(whole.capacities.shape)).cost
+        cheapest = self._assignment.evaluate_dual(np.zeros(self._capacities.shape)).cost
         return bool(self._costs.sum() > (1 + HOT_GAIN) * cheapest) or not self.is_feasible
 
     def _choose_regions(self, size: int) -> Iterator[Array]:
@@ -171,7 +174,7 @@ class JointSearch:
         is_out = self._costs[np.isin(self.labels, clusters)] >= self._cost_model.penalty
         return isinstance(self.choice, Sites) or bool(is_out.any())
 
-    def _anneal(self, rates: PenaltyRates, job: RegionJob[Array]) -> _RegionResult | None:
+    def _anneal(self, rates: PenaltyRates, job: RegionJob[Array]) -> RegionResult | None:
         k, clusters = self.instance.k, np.append(job.region, self.instance.k)
         owner = self.labels.copy()
         if len(out := np.flatnonzero(owner == k)):
@@ -203,7 +206,7 @@ class JointSearch:
         if not (run.fits or is_broken):
             return None
         labels, sites = (run.best, run.best_sites) if run.fits else (run.labels, run.sites)
-        return _RegionResult(rows, labels, offered[sites[:-1]])
+        return RegionResult(rows, labels, offered[sites[:-1]])
 
     def _follow_means(
         self, subproblem: Subproblem, region: Array, items: Items, travel: Array
@@ -234,8 +237,10 @@ class JointSearch:
         choice, items, own = self.choice, self.instance.items[rows], self.locations[region]
         if isinstance(choice, Sites):
             free = np.setdiff1d(np.arange(len(choice.places)), self.locations)
-            travel = choice.compute_travel_to(free, items, self._cost_model) if len(free) else None
-            offered = own if travel is None else np.append(own, free[self._select_columns(travel)])
+            if len(free):
+                travel = choice.compute_travel_to(free, items, self._cost_model)
+                free = free[rank_candidate_sites(travel, self._cost_model.penalty)[:MOST_SITES]]
+            offered = np.append(own, free)
             suited = choice.kinds[offered] == choice.kinds[np.append(own, own[0]), None]
         else:
             offered = np.vstack([own, _list_places_between(to_dense(items.x), self._cost_model)])
@@ -245,16 +250,16 @@ class JointSearch:
 
         travel = choice.compute_travel_to(offered, items, self._cost_model)
         is_out, travel = travel >= self._cost_model.penalty, travel / unit
-        apart = travel[:, travel.argmin(axis=1)] / np.maximum(items.weight, 1e-150)[:, None]
-        if self._cost_model.is_table:  # rows are near if the same sites reach them
-            apart = np.where(is_out[:, travel.argmin(axis=1)], 1e200, apart)
-            apart -= 1e195 * ((~is_out * 1.0) @ ~is_out.T) * (apart >= 1e200)
-        np.fill_diagonal(apart, np.inf)
+        apart = measure_row_separation(travel, items.weight)
+        if self._cost_model.is_table:  # without a cost, rows are near if the same sites reach them
+            shared_sites = (~is_out * 1.0) @ ~is_out.T
+            beyond_all = UNREACHED - SHARED_SITE * shared_sites
+            apart = np.where(is_out[:, travel.argmin(axis=1)], beyond_all, apart)
+        near = list_near_rows(apart)
         if not self.is_feasible:
             longest = travel.max(axis=1, where=~is_out, initial=0)
             penalties = longest + REACH_PENALTY * self._importance[rows]
             travel = np.where(is_out, penalties[:, None], travel)
-        near = find_least_columns(apart, min(NEIGHBOURS, len(rows) - 1))
         subproblem = subproblem._replace(
             travel=pad_table(travel),
             unsuited=np.where(suited, 0, FORBIDDEN),
@@ -263,14 +268,7 @@ class JointSearch:
         )
         return subproblem, offered
 
-    def _select_columns(self, travel: Array) -> Array:
-        """Return up to MOST_SITES columns: the best of each row first, then the second best."""
-        ranked = find_least_columns(travel, max(3, MOST_SITES // len(travel)))
-        is_useful = np.take_along_axis(travel, ranked, 1) < self._cost_model.penalty
-        ranked = ranked.T[is_useful.T]
-        return ranked[np.sort(np.unique(ranked, return_index=True)[1])][:MOST_SITES]
-
-    def _adopt(self, region: Array, found: _RegionResult) -> None:
+    def _adopt(self, region: Array, found: RegionResult) -> None:
         """Adopt each component of changed clusters that is nearer to feasible, or else cheaper."""
         rows, clusters, count = found.rows, np.append(region, self.instance.k), len(region)
         old = np.searchsorted(clusters, self.labels[rows])
@@ -286,7 +284,7 @@ class JointSearch:
             for state in ((old, self._costs[rows]), (found.labels, costs))
         )
         extra = np.bincount(of_row, costs - self._costs[rows], len(before))
-        is_better = np.where(before > 0, after <= before * (1 + FINE), (after == 0) & (extra < 0))
+        is_better = mark_improvements(before, after, extra)
         for component in np.flatnonzero(is_better):
             trial, is_in = self.locations.copy(), of_cluster[:count] == component
             trial[region[is_in]] = locations[is_in]
@@ -297,7 +295,7 @@ class JointSearch:
                 self._costs[rows[changed]] = costs[changed]
 
     def _evaluate(
-        self, region: Array, found: _RegionResult, capacities: Capacities
+        self, region: Array, found: RegionResult, capacities: Capacities
     ) -> tuple[Array, Array]:
         """Return a region's locations, with free ones at their best, and the costs of its rows."""
         items, locations = self.instance.items[found.rows], found.locations

@@ -75,7 +75,7 @@ class MoveSampler:
                 CandidateMoves(index, index, np.zeros(0), np.zeros(0)), not self._in_box.any()
             )
         blocks = assignment.split_into_blocks(
-            index, self.now.prices, self.width + 2, self._estimate_falls()
+            index, self.now.prices, self.width + 2, self._estimate_price_decreases()
         )
         parts = zip(*map_in_threads(self._list_block, blocks), strict=True)
         item, target, cost, is_cheap, is_cut = map(np.concatenate, parts)
@@ -144,7 +144,7 @@ class MoveSampler:
         near = np.flatnonzero(cost <= self._reach[item])
         return item[near], labels[item[near]], cost[near].clip(0)
 
-    def _estimate_falls(self) -> Array:
+    def _estimate_price_decreases(self) -> Array:
         """Return how far each of the prices (k + 1, M) may fall.
 
         A cluster may then draw rows from a dense place nearby, for which it is now far from the
@@ -153,9 +153,9 @@ class MoveSampler:
         best, _, gap = (column[self._in_box] for column in self.now.ranking)
         clusters, widest = len(self.now.prices), 2 * self.radius
         margins = np.bincount(best, gap / self.assignment.size_in_rows[self._in_box], clusters)
-        falls = MOST_FALL * margins / np.maximum(np.bincount(best, minlength=clusters), 1)
-        falls = np.where(falls > 0, np.minimum(falls, widest), widest)
-        return falls[:, None] / self.assignment.capacities.resources.units
+        price_decreases = MOST_FALL * margins / np.maximum(np.bincount(best, minlength=clusters), 1)
+        price_decreases = np.where(price_decreases > 0, np.minimum(price_decreases, widest), widest)
+        return price_decreases[:, None] / self.assignment.capacities.resources.units
 
     @property
     def _entering(self) -> int:
@@ -164,7 +164,7 @@ class MoveSampler:
 
     @cached_property
     def _entry_weights(self) -> Array:
-        """Those are the rows whose cost, times this, is least: the cheapest for what they bring."""
+        """The factor (n,) on reduced costs that ranks the rows which are offered to a cluster."""
         assignment = self.assignment
         return self._chance / np.maximum(
             assignment.items.count * assignment.size_in_rows**2, 1e-300

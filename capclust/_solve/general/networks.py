@@ -11,11 +11,12 @@ from capclust._problem.cost_model import CostModel, Ranking
 from capclust._problem.costs import Costs
 from capclust._problem.items import Items
 from capclust._problem.limits import Limits
+from capclust._problem.memory import WIDE
 from capclust._problem.rows import NONE
 from capclust._solve.flow import Flow
 from capclust._solve.general.subproblems import find_least_columns
 from capclust._solve.order import sort_spatially
-from capclust._solve.points import WIDE, Points
+from capclust._solve.points import Points
 from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.balance import TIE
 from capclust._solve.transport.candidates import Candidates, list_cheapest_arcs

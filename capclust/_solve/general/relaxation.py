@@ -39,7 +39,7 @@ FADING = 0.7
 # From this many steps on, the sample grows with each.
 PATIENCE = 12
 # After so many steps in a row that miss the limits, we look for a proof that they cannot hold.
-SUSPICIOUS = 3
+MISSES_BEFORE_FARKAS = 3
 # A flow counts for this many steps in the budget of a search.
 FLOW_STEPS = 4
 # Amounts that differ by this share are equal.
@@ -57,7 +57,7 @@ class Relaxation:
 
     If the limits are missed, by `shortfall` usual rows, it may be `proven` that they must be. That
     is infinite if some rows have no cluster that they may join. Otherwise `cost` is optimal to
-    the share `tolerance`.
+    the share `tolerance`. A flow leaves that at its default, however roughly it was solved.
     """
 
     assignment: AssignmentProblem
@@ -216,7 +216,7 @@ class _BoxStepMethod:
         if was_near:
             box.size += box.size // 2
             return False
-        is_good = self.gain >= GOOD_STEP * (step.promise - now.bound)
+        is_good = self.gain >= GOOD_STEP * (step.predicted_bound - now.bound)
         # Among many limits the sample's noise inflates every promise, so any full step will do.
         is_trusted = (
             is_good or is_complete or (share == 1 and suits_interior_point(assignment.capacities))
@@ -235,7 +235,7 @@ class _BoxStepMethod:
     ) -> bool:
         """Keep the step's flow if it is of use, and return whether no further step could help."""
         assignment, now = self.assignment, self.now
-        flow, is_real = _apply_moves(assignment, now, moves, step.amount)
+        flow, is_within_supply = _apply_moves(assignment, now, moves, step.amount)
         cost = _compute_cost_after(assignment, now, moves, step.amount)
         noise = ROUNDING**1.5 * float(np.abs(now.sizes * best.prices).sum())
         allowed = self.tolerance * assignment.compute_tolerance_base(cost) + noise
@@ -244,11 +244,11 @@ class _BoxStepMethod:
         self.misses = self.misses + 1 if step.shortfall else 0
         if step.shortfall:
             change = assignment.capacities.clip_prices(step.prices - now.prices)
-            proven = self.misses >= SUSPICIOUS and _proves_infeasible(assignment, change)
+            proven = self.misses >= MISSES_BEFORE_FARKAS and _proves_infeasible(assignment, change)
             if self.found.shortfall:
                 self.found = Relaxation(assignment, flow, best, cost, step.shortfall, proven)
             return proven or self.box.radius > self.widest
-        if is_real or self.roughly:
+        if is_within_supply or self.roughly:
             self.found = Relaxation(assignment, flow, best, cost)
             return is_complete or is_close
         return False
@@ -312,13 +312,13 @@ def _apply_moves(
     """
     count, best = assignment.items.count, now.ranking.best
     leaving = np.bincount(moves.item, amount, len(count))
-    is_real = bool((leaving <= count * (1 + 1e-6)).all())
+    is_within_supply = bool((leaving <= count * (1 + 1e-6)).all())
     amount = amount * (count / np.maximum(leaving, count))[moves.item]
     amount *= amount > ROUNDING * count[moves.item]
     staying = count - np.bincount(moves.item, amount, len(count))
     staying *= staying > ROUNDING * count
     item, cluster = np.append(np.arange(len(count)), moves.item), np.append(best, moves.target)
-    return Flow.of(item, cluster, np.append(staying, amount)), is_real
+    return Flow.of(item, cluster, np.append(staying, amount)), is_within_supply
 
 
 def _compute_cost_after(

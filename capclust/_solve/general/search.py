@@ -94,8 +94,7 @@ def search_centers(
             break
     assert best is not None
 
-    has_past = instance.problem.init is not None or (instance.items.previous > NONE).any()
-    keeps_places, failures = start is not None or has_past or is_nearly_plain, 0
+    keeps_places, failures = start is not None or instance.has_warm_start or is_nearly_plain, 0
     while (
         instance.k > choice.locked
         and best.relaxed.cost + best.relaxed.shortfall

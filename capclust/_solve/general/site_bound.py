@@ -27,8 +27,12 @@ class SiteDuals(NamedTuple):
 
     def compute_bound(self, sums: Array) -> float:
         """Return the bound on all rows, given the sums (s + 1,) of `SiteBoundPass`."""
-        rent = (np.where(self.multipliers > 0, self.whole.room, 0) * self.multipliers).sum(axis=1)
-        cut = Cut(float(sums[-1]), self.whole.opening - sums[:-1] - rent, self.multipliers)
+        capacity_dual_terms = (
+            np.where(self.multipliers > 0, self.whole.room, 0) * self.multipliers
+        ).sum(axis=1)
+        cut = Cut(
+            float(sums[-1]), self.whole.opening - sums[:-1] - capacity_dual_terms, self.multipliers
+        )
         return max(self.whole.compute_bound(cut), 0.0)
 
 

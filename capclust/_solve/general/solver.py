@@ -26,7 +26,6 @@ from capclust._solve.general.free import FreeCenters, solve_without_conditions
 from capclust._solve.general.instance import CenterChoice, Instance, Proposal, Trial
 from capclust._solve.general.joint import JointSearch
 from capclust._solve.general.last_assignment import solve_last_relaxation
-from capclust._solve.general.regions import MOST_PER_CLUSTER, MOST_ROWS, reoptimize_sites_by_region
 from capclust._solve.general.relaxation import FINE, ROUGH, Relaxation, relax
 from capclust._solve.general.rounding import (
     MOST_ARCS,
@@ -40,6 +39,11 @@ from capclust._solve.general.search import (
     descend,
     reaches_all,
     search_centers,
+)
+from capclust._solve.general.site_regions import (
+    MOST_PER_CLUSTER,
+    MOST_ROWS,
+    reoptimize_sites_by_region,
 )
 from capclust._solve.general.site_sets import MOST_SITES, propose_site_sets
 from capclust._solve.general.sites import Sites
@@ -196,9 +200,13 @@ def _needs_proposals(instance: Instance, sites: Sites) -> bool:
 
 
 def _may_start_plain(instance: Instance, choice: FreeCenters) -> bool:
-    has_past = choice.init is not None or (instance.items.previous > NONE).any()
     is_large = len(instance.items) > LEAST_SAMPLE  # or else the full search is quick, and better
-    return is_large and instance.k > choice.locked and not has_past and not must_give_up()
+    return (
+        is_large
+        and instance.k > choice.locked
+        and not instance.has_warm_start
+        and not must_give_up()
+    )
 
 
 def _start_from_plain(instance: Instance, choice: FreeCenters) -> tuple[FreeCenters, PlainStart]:
@@ -206,10 +214,14 @@ def _start_from_plain(instance: Instance, choice: FreeCenters) -> tuple[FreeCent
     centers, prices, cost = solve_without_conditions(instance, choice.bounds)
     choice = replace(choice, plain=centers)
     start = next(choice.make_starts(instance))
-    cautious = replace(instance, radius_margin=RADIUS_MARGINS[0])
+    with_radius_margin = replace(instance, radius_margin=RADIUS_MARGINS[0])
     rounds = PLAIN_ROUNDS if is_flow(instance.items, instance.resources) else 1
     trial, _ = descend(
-        cautious, choice, start, prices if np.array_equal(start, centers) else None, rounds
+        with_radius_margin,
+        choice,
+        start,
+        prices if np.array_equal(start, centers) else None,
+        rounds,
     )
     return choice, PlainStart(trial, cost)
 
@@ -314,8 +326,7 @@ def _repair_jointly(instance: Instance, placement: Placement) -> GeneralSolution
 def _improve_jointly(instance: Instance, found: GeneralSolution) -> GeneralSolution:
     """Return a solution with other free centres, if the conditions add much to the cost."""
     placement, items = found.placement, instance.items
-    has_past = instance.problem.init is not None or (items.previous > NONE).any()
-    if has_past or not _suits_joint_search(instance, placement.choice):
+    if instance.has_warm_start or not _suits_joint_search(instance, placement.choice):
         return found
     has_few_rows = len(items) <= FEW_PER_CLUSTER * instance.k
     if not has_few_rows and not _may_gain(instance, found, JOINT_GAIN):
@@ -333,7 +344,7 @@ def _try_rivals(
 ) -> GeneralSolution | InfeasibleError:
     """Round the rival sets of sites, with little effort, while their relaxations cost less."""
     quick = replace(instance, problem=replace(instance.problem, effort="low"))
-    totals, first = dict[float, Placement](), found
+    totals = dict[float, Placement]()
     for locations, prices, (shortfall, cost) in placement.rivals[: instance.effort.site_sets // 4]:
         least = np.inf if isinstance(found, InfeasibleError) else compute_total(instance, found)
         if shortfall or cost >= least * (1 - FINE) or must_give_up():
@@ -347,7 +358,7 @@ def _try_rivals(
             totals[compute_total(instance, other)] = other.placement
             found = other if least == np.inf else _choose_better(instance, found, other)  # type: ignore[arg-type]
     if isinstance(found, InfeasibleError):
-        return first
+        return found
     for total in sorted(totals)[:FINALISTS] if instance.problem.effort != "low" else ():
         if total < compute_total(instance, found) * (1 + FINALIST_MARGIN) and not is_out_of_time():
             found = _choose_better(instance, found, _try_assignment(instance, totals[total]))

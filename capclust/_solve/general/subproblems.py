@@ -1,5 +1,7 @@
 """This module puts some rows and clusters into the form that the annealing takes."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from capclust._problem.capacities import Capacities
@@ -7,6 +9,19 @@ from capclust._problem.items import Items
 from capclust._problem.limits import ROUNDING
 from capclust._solve.general.annealing import FORBIDDEN, Subproblem
 from capclust._support.arrays import Array
+
+# A row may swap with so many near rows, and a region chooses among at most so many sites.
+NEIGHBOURS, MOST_SITES = 20, 320
+# Each row of a region proposes at least so many of those sites.
+SITES_PER_ROW = 3
+
+
+class RegionResult(NamedTuple):
+    """The new `labels` of a region's `rows`, and the `locations` of its clusters."""
+
+    rows: Array
+    labels: Array
+    locations: Array
 
 
 def build_subproblem(
@@ -55,3 +70,26 @@ def find_least_columns(table: Array, count: int) -> Array:
     columns = np.argpartition(table, count - 1, axis=1)[:, :count]
     order = np.take_along_axis(table, columns, 1).argsort(axis=1, kind="stable")
     return np.take_along_axis(columns, order, 1)
+
+
+def rank_candidate_sites(travel: Array, too_far: float | None = None) -> Array:
+    """Return distinct columns: the cheapest of each row first, then the second cheapest.
+
+    A row proposes none that costs it `too_far` or more.
+    """
+    ranked = find_least_columns(travel, max(SITES_PER_ROW, MOST_SITES // len(travel))).T
+    if too_far is not None:
+        ranked = ranked[np.take_along_axis(travel.T, ranked, 0) < too_far]
+    ranked = ranked.ravel()
+    return ranked[np.sort(np.unique(ranked, return_index=True)[1])]
+
+
+def measure_row_separation(travel: Array, weight: Array) -> Array:
+    """Return how far (n, n) each row is from the nearest site of each other row."""
+    return travel[:, travel.argmin(axis=1)] / np.maximum(weight, 1e-150)[:, None]
+
+
+def list_near_rows(separation: Array) -> Array:
+    """Return the other rows (n, NEIGHBOURS) that are least far from each. The diagonal is lost."""
+    np.fill_diagonal(separation, np.inf)
+    return find_least_columns(separation, min(NEIGHBOURS, len(separation) - 1))

@@ -17,6 +17,9 @@ from capclust._support.threads import map_in_threads
 R = TypeVar("R")
 S = TypeVar("S")
 
+# Violations that differ by no more than this share count as equal.
+SAME_VIOLATION = 1e-9
+
 
 class Round(NamedTuple):
     region_size: int
@@ -81,3 +84,12 @@ def find_changed_components(
     tails, heads = ends if tied is None else map(np.append, ends, tied)
     of_cluster = find_components(tails, heads, unserved + 1)
     return of_cluster, of_cluster[ends[0]]
+
+
+def mark_improvements(violation_before: Array, violation_after: Array, extra_cost: Array) -> Array:
+    """Return which changed components are nearer to feasible, or stay feasible and cost less.
+
+    An equal violation counts too, since an excess must be able to move on.
+    """
+    is_no_worse = violation_after <= violation_before * (1 + SAME_VIOLATION)
+    return np.where(violation_before > 0, is_no_worse, (violation_after == 0) & (extra_cost < 0))

@@ -40,17 +40,18 @@ HOPELESS = 12
 LEAST_SHARE = 1e-3
 # So many trials are made between two checks for an interrupt.
 STEPS_PER_CALL = 1 << 21
+# Annealing ends at this share of what a typical move costs.
+LAST_TEMPERATURE = 0.003
 
 
 class PackingSettings(NamedTuple):
     """Each point may go to its `width` cheapest clusters.
 
-    The first and last temperature are shares of what a typical move costs.
+    The first temperature is a share of what a typical move costs.
     """
 
     width: int = 5
     first_temperature: float = 0.3
-    last_temperature: float = 0.003
 
 
 class _Choices(NamedTuple):
@@ -115,7 +116,7 @@ def anneal(
         random=rng.integers(1, 2**63, 1).astype(np.uint64),
     )
     sweeps = int(np.clip(steps / len(used), LEAST_SWEEPS, MOST_SWEEPS))
-    temperatures = np.geomspace(settings.first_temperature, settings.last_temperature, sweeps)
+    temperatures = np.geomspace(settings.first_temperature, LAST_TEMPERATURE, sweeps)
     chosen = _anneal(choices, state, PaddedLimits.of(limits), temperatures)
     labels = labels.copy()
     labels[active] = choices.sink[chosen]
@@ -248,7 +249,7 @@ def _sweep_points(
 
 @inlined
 def _accepts(change: float, temperature: float, random: Array) -> bool:
-    """Return the Metropolis rule."""
+    """Return whether Metropolis' rule accepts a move."""
     if change < 0:
         return True
     return bool(change < HOPELESS * temperature and _draw(random) < np.exp(-change / temperature))

@@ -53,9 +53,8 @@ def pack(relaxed: Assignment, steps: float, rng: np.random.Generator, complete: 
     found, impossible = [best], False
     is_tiny = len(relaxed.points) * relaxed.limits.k <= TINY
     if (is_tiny and not is_out_of_time()) or not (fits(relaxed, best) or must_give_up()):
-        from capclust._solve.packing.cpsat import (
-            improve_with_cp_sat,
-        )  # slow to import, and seldom needed
+        # This is slow to import, and seldom needed.
+        from capclust._solve.packing.cpsat import improve_with_cp_sat
 
         solved, impossible = improve_with_cp_sat(relaxed, best)
         found.append(solved)

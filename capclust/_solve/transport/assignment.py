@@ -15,7 +15,8 @@ import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.points import WIDE, Points
+from capclust._problem.memory import WIDE
+from capclust._solve.points import Points
 from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.balance import normalize_prices
 from capclust._solve.transport.candidates import (

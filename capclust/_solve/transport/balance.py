@@ -44,14 +44,16 @@ class Balance(NamedTuple):
 
 
 @kernel
-def compute_balance(sizes: Array, bounds: FiniteLimits, prices: Array, total: float) -> Balance:
+def compute_balance(
+    sizes: Array, finite_limits: FiniteLimits, prices: Array, total: float
+) -> Balance:
     k = len(sizes)
     excess, target = np.zeros(k + 1), np.empty(k)
     for j in range(k):
         if abs(prices[j] - prices[k]) <= TIE * abs(prices[k]):
-            target[j] = min(max(sizes[j], bounds.low[j]), bounds.high[j])
+            target[j] = min(max(sizes[j], finite_limits.low[j]), finite_limits.high[j])
         else:
-            target[j] = bounds.high[j] if prices[j] > prices[k] else bounds.low[j]
+            target[j] = finite_limits.high[j] if prices[j] > prices[k] else finite_limits.low[j]
         excess[j] = sizes[j] - target[j]
         excess[k] += target[j]
     excess[k] -= total

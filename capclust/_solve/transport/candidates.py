@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from capclust._problem.costs import Costs, Rates
+from capclust._problem.memory import WIDE
 from capclust._solve.distances import CostFunction, compute_cost_between, squared_distance
 from capclust._solve.jit import vector_kernel
-from capclust._solve.points import WIDE, Points
+from capclust._solve.points import Points
 from capclust._solve.transport.arcs import Arcs
 from capclust._solve.transport.products import CenteredProducts
 from capclust._solve.transport.ranking import TILE, Ranks, rank_by_loop, rank_products
@@ -39,7 +40,7 @@ def list_cheapest_arcs(
 ) -> Candidates:
     """Return each point's `width` cheapest arcs, the cheapest first.
 
-    A price of NEVER keeps a cluster out of the lists, as long as `width` others remain.
+    A price of HUGE_COST keeps a cluster out of the lists, as long as `width` others remain.
     `rough` allows float32, which may rank near ties wrongly; the bound allows for that.
     """
     ranks = Ranks(np.empty((len(points), min(width, costs.k)), np.int32), np.empty(len(points)))

@@ -32,8 +32,10 @@ class CoincidentCenters:
         """Group the centres that coincide. Return None if nearly all differ."""
         if np.count_nonzero(np.diff(np.sort(costs.centers[:, 0])) == 0) < LEAST_REPEATS:
             return None
-        _, first, place = np.unique(costs.centers, axis=0, return_index=True, return_inverse=True)
-        return cls(first, place.ravel()) if len(first) + LEAST_REPEATS <= costs.k else None
+        _, first, location = np.unique(
+            costs.centers, axis=0, return_index=True, return_inverse=True
+        )
+        return cls(first, location.ravel()) if len(first) + LEAST_REPEATS <= costs.k else None
 
     def merge_limits(self, limits: Limits) -> Limits:
         return Limits(*(np.bincount(self.of_cluster, each) for each in (limits.low, limits.high)))
@@ -57,13 +59,13 @@ class _Turns(NamedTuple):
 
 @kernel
 def _split_arcs(
-    arcs: ArcLists, has_demand: Array, turns: _Turns, sizes: Array, bounds: FiniteLimits
+    arcs: ArcLists, has_demand: Array, turns: _Turns, sizes: Array, finite_limits: FiniteLimits
 ) -> tuple[Array, ...]:
-    order, (low, high) = turns.order, bounds
+    order, (low, high) = turns.order, finite_limits
     # Every cluster is due its minimum, and the first ones at a place take what is above that.
     due = low.copy()
-    for place in range(len(sizes)):
-        clusters, above = order[turns.start[place] : turns.start[place + 1]], sizes[place]
+    for location in range(len(sizes)):
+        clusters, above = order[turns.start[location] : turns.start[location + 1]], sizes[location]
         for j in clusters:
             above -= low[j]
         for j in clusters:
@@ -75,16 +77,18 @@ def _split_arcs(
     sink, cost, flow = np.empty(room, np.int32), np.empty(room), np.empty(room)
     for i in range(len(has_demand)):
         for arc in range(arcs.start[i], arcs.start[i + 1]):
-            place, left = arcs.sink[arc], arcs.flow[arc]
-            last, tiny = turns.start[place + 1] - 1, TIE * sizes[place]
-            while has_demand[i] and turn[place] < last and left > due[order[turn[place]]] + tiny:
-                j = order[turn[place]]
+            location, left = arcs.sink[arc], arcs.flow[arc]
+            last, tiny = turns.start[location + 1] - 1, TIE * sizes[location]
+            while (
+                has_demand[i] and turn[location] < last and left > due[order[turn[location]]] + tiny
+            ):
+                j = order[turn[location]]
                 if due[j] > tiny:
                     sink[used], cost[used], flow[used] = j, arcs.cost[arc], due[j]
                     used += 1
                     left -= due[j]
-                turn[place] += 1
-            sink[used], cost[used], flow[used] = order[turn[place]], arcs.cost[arc], left
+                turn[location] += 1
+            sink[used], cost[used], flow[used] = order[turn[location]], arcs.cost[arc], left
             due[sink[used]] -= left * has_demand[i]
             used += 1
         start[i + 1] = used

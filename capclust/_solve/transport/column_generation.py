@@ -9,13 +9,14 @@ import numpy as np
 
 from capclust._problem.costs import Costs
 from capclust._problem.limits import Limits
-from capclust._solve.points import WIDE, Points
+from capclust._problem.memory import WIDE
+from capclust._solve.points import Points
 from capclust._solve.transport.arcs import Arcs, mark_lowest_of_each
 from capclust._solve.transport.balance import normalize_prices
 from capclust._solve.transport.candidates import Candidates, list_cheapest_arcs
 from capclust._solve.transport.overflow import raise_overflowing_prices
 from capclust._solve.transport.shortest_paths import route
-from capclust._solve.transport.tags import NEVER
+from capclust._solve.transport.tags import HUGE_COST
 from capclust._support.arrays import Array
 
 # The length of a candidate list. In a few dimensions a point seldom borders on more clusters.
@@ -23,7 +24,7 @@ WIDTH = 4
 # A round adds no more arcs than this, unless that leaves fewer than WIDTH to a point. That
 # rises after every ROUNDS_PER_RISE rounds, and lists double in length every other round.
 MOST_NEW_ARCS, ROUNDS_PER_RISE = 1 << 23, 16
-# For want of a few arcs, the price of a remote cluster can fall so low that a whole continent would
+# For want of a few arcs, the price of a remote cluster can fall so low that very many points would
 # rather be in it. Each of those points would then have to be sent back along a path of its own. So
 # from this many clusters on, a round adds only the best few arcs into each cluster.
 MANY_CLUSTERS = 256
@@ -80,7 +81,7 @@ def generate_columns(
     `list_earlier` returns arcs that once carried a flow within the limits. If the limits cannot
     hold on any arcs, the flow that is returned breaks them.
     """
-    (arcs, unlisted), points, k, gap = candidates, source.points, limits.k, 0.0
+    (arcs, unlisted), points, k = candidates, source.points, limits.k
     has_many = may_diverge(points, k)
     stuck = np.full(k, has_many)  # among so many clusters, some nearly always get stuck
     for number in count():
@@ -154,7 +155,7 @@ class _Round(NamedTuple):
         if not len(index) or not others:
             return None
         width = min(self.choose_width(len(index)), others)
-        prices = np.where(stuck, NEVER, self.prices)
+        prices = np.where(stuck, HUGE_COST, self.prices)
         exits = self.source.list_cheapest(index, prices, width).arcs
         if stuck[exits.sink].all():
             return None

@@ -36,7 +36,7 @@ from capclust._solve.transport.queues import (
     offer,
 )
 from capclust._solve.transport.screening import Screening
-from capclust._solve.transport.tags import NEVER, SHORT_MASK, add_tag, find_least, get_tag
+from capclust._solve.transport.tags import HUGE_COST, SHORT_MASK, add_tag, find_least, get_tag
 from capclust._support.arrays import Array
 from capclust._support.watch import check_interrupt
 
@@ -75,10 +75,10 @@ def route_pairwise(
     running dry, as they do where a cluster must shed many points that all tie.
     """
     geometry = ArcGeometry(points.x, costs.centers, points.rate, CostFunction.of(costs.space))
-    shipments, queues = _begin(points, screening)
-    bounds = FiniteLimits.of(limits, points.total)
+    shipments, queues = _build_shipments_and_queues(points, screening)
+    finite_limits = FiniteLimits.of(limits, points.total)
     sizes = np.bincount(screening.best, points.demand, costs.k)
-    balance = compute_balance(sizes, bounds, prices, points.total)
+    balance = compute_balance(sizes, finite_limits, prices, points.total)
     # After this many, we have spent what it costs to compute every arc.
     most_reads = len(points) * costs.k
     done = False
@@ -89,7 +89,7 @@ def route_pairwise(
         # An eighth more, and enough for a few paths, each of which may add k shipments.
         if shipments.used[0] + costs.k > len(shipments.point):
             shipments = shipments.with_room(len(shipments.point) // 8 + 4 * costs.k)
-        done = _send_excess(geometry, shipments, queues, bounds, balance, prices, most_reads)
+        done = _send_excess(geometry, shipments, queues, finite_limits, balance, prices, most_reads)
 
     used = np.flatnonzero(shipments.amount > 0)
     tied, sink = _find_ties(queues, prices[:-1], NEARLY_FREE * screening.lists.cost[:, 0].mean())
@@ -103,7 +103,7 @@ def route_pairwise(
     )
 
 
-def _begin(points: Points, screening: Screening) -> tuple[Shipments, Queues]:
+def _build_shipments_and_queues(points: Points, screening: Screening) -> tuple[Shipments, Queues]:
     """Return each point as one shipment in its best cluster, queued for its runners-up."""
     n, k, shortlists = len(points), len(screening.unlisted), screening.lists
     # With each cluster's shipments side by side, its list and its queues are read in one sweep.
@@ -150,7 +150,7 @@ def _send_excess(
     geometry: ArcGeometry,
     shipments: Shipments,
     queues: Queues,
-    bounds: FiniteLimits,
+    finite_limits: FiniteLimits,
     balance: Balance,
     prices: Array,
     most_reads: int,
@@ -169,7 +169,9 @@ def _send_excess(
         work += slack * slack
         for j in range(slack):
             for a, b in ((j, slack), (slack, j)):
-                has_room = get_slack_room(target, bounds.low, bounds.high, a, b) > least
+                has_room = (
+                    get_slack_room(target, finite_limits.low, finite_limits.high, a, b) > least
+                )
                 bound[a, b] = 0.0 if has_room else np.inf
         forest, deficits = _search(bound, prices, excess, balance.tiny, least)
         if not len(deficits):
@@ -181,7 +183,15 @@ def _send_excess(
             source = _find_root(deficit, forest.parent, forest.assumed, bound)
             if source != NONE and min(excess[source], -excess[deficit]) > 0:
                 _augment(
-                    source, deficit, forest, path, geometry, shipments, queues, bounds, balance
+                    source,
+                    deficit,
+                    forest,
+                    path,
+                    geometry,
+                    shipments,
+                    queues,
+                    finite_limits,
+                    balance,
                 )
     return True
 
@@ -199,7 +209,7 @@ def _search(
     parent, distance = np.full(nodes, NONE), np.full(nodes, np.inf)
     # A node waits with its distance so far, tagged with its parent. Once it is settled, an
     # infinite potential closes every edge into it, which spares the inner loop a branch.
-    waiting, potential = np.full(nodes, NEVER), prices.copy()
+    waiting, potential = np.full(nodes, HUGE_COST), prices.copy()
     wanted = 0
     for a in range(nodes):
         wanted += excess[a] < -least
@@ -209,17 +219,17 @@ def _search(
     found, farthest = 0, 0.0
     while found < wanted:
         a = find_least(waiting)
-        if waiting[a] >= NEVER / 2:
+        if waiting[a] >= HUGE_COST / 2:
             break
         here = distance[a] = add_tag(waiting[a], 0, SHORT_MASK)
         parent[a] = NONE if excess[a] > tiny else get_tag(waiting[a], SHORT_MASK)
-        waiting[a], potential[a] = NEVER, np.inf
+        waiting[a], potential[a] = HUGE_COST, np.inf
         if excess[a] < -least:
             deficits[found], farthest = a, here
             found += 1
         base = here - prices[a]
         for b in range(nodes):
-            length = smaller(max(base + bound[a, b] + potential[b], here), NEVER)
+            length = smaller(max(base + bound[a, b] + potential[b], here), HUGE_COST)
             waiting[b] = smaller(waiting[b], add_tag(length, a, SHORT_MASK))
     assumed = np.empty(nodes)
     for b in range(nodes):
@@ -247,7 +257,7 @@ def _augment(
     geometry: ArcGeometry,
     shipments: Shipments,
     queues: Queues,
-    bounds: FiniteLimits,
+    finite_limits: FiniteLimits,
     balance: Balance,
 ) -> None:
     """Make the path's edges exact, and send along it if none proves longer than was assumed."""
@@ -258,7 +268,9 @@ def _augment(
     while b != source:
         a, shipment = forest.parent[b], NONE
         if a == slack or b == slack:
-            amount = min(amount, get_slack_room(target, bounds.low, bounds.high, a, b))
+            amount = min(
+                amount, get_slack_room(target, finite_limits.low, finite_limits.high, a, b)
+            )
         else:
             shipment = find_cheapest_move(geometry, shipments, queues, a, b)
             if queues.bound[a, b] > forest.assumed[b]:

@@ -85,7 +85,7 @@ def rank_products(
     cost_function: CostFunction,
     ranks: Ranks,
 ) -> None:
-    """Rank from `products` (k, n), which are −2 × centre · point, and are spoiled."""
+    """Rank from `products` (k, n), which are −2 × centre · point, and are overwritten."""
     k, n = products.shape
     mask = make_tag_mask(k)
     top = np.full((ranks.sink.shape[1] + 1, n), np.inf)
@@ -103,7 +103,7 @@ def _add_price(
     value: Array, rate: Array, has_demand: Array, price: float, cost_function: CostFunction
 ) -> None:
     """Turn squared distances to one centre into cost + price, per unit of mass."""
-    # `compute_cost` has branches that SIMD cannot follow, so the common laws go round it.
+    # `compute_cost` has branches that SIMD cannot follow, so the common powers go round it.
     if cost_function.power == 1 and cost_function.globe == 0:
         for i in range(len(rate)):
             value[i] = np.sqrt(max(value[i], 0.0))

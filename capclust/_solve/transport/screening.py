@@ -13,11 +13,11 @@ from capclust._solve.distances import CostFunction, compute_cost, compute_cost_b
 from capclust._solve.jit import vector_kernel
 from capclust._solve.points import Points
 from capclust._solve.transport.products import CenteredProducts
-from capclust._solve.transport.tags import NEVER, SHORT_MASK, find_least
+from capclust._solve.transport.tags import HUGE_COST, SHORT_MASK, find_least
 from capclust._support.arrays import Array, split_rows
 from capclust._support.threads import map_in_threads
 
-# Each point's next best clusters are queued at once. Deeper lists were no faster.
+# Each point's next best clusters are queued at once. Deeper lists are no faster.
 RUNNERS_UP = 2
 # A block stays in the cache, and a task is worth its own k × k table.
 BLOCK_VALUES, TASK_VALUES = 1 << 17, 1 << 21
@@ -76,7 +76,13 @@ def screen(points: Points, costs: Costs, prices: Array) -> Screening:
             bounds = _LowerBounds(block @ doubled, shrink * norms, shrink * frame.norms)
             found = Screening(BestClusters(*(column[rows] for column in lists)), unlisted)
             _screen_block(
-                x[rows], costs.centers, bounds, rates.take(rows), prices, cost_function, found
+                x[rows],
+                costs.centers,
+                bounds,
+                rates.take(rows),
+                prices,
+                cost_function,
+                found,
             )
         return unlisted
 
@@ -112,11 +118,10 @@ def _screen_block(
     products, norms, center_norms = bounds
     (cluster, listed_cost, nearest), unlisted = found
     k = len(centers)
-    cost_function = CostFunction(
-        cost_function.power, 0.0
-    )  # wide points lie on no globe, and knowing so allows SIMD
+    # Wide points lie on no globe, and knowing so allows SIMD.
+    cost_function = CostFunction(cost_function.power, 0.0)
     # For the point in hand: a bound on each cost, or that cost once it is exact; and the bound
-    # with its price, or NEVER once it is exact.
+    # with its price, or HUGE_COST once it is exact.
     cost, value = np.empty(k), np.empty(k)
 
     def bound_costs(i: int, rate: float, pays: float) -> None:
@@ -142,7 +147,7 @@ def _screen_block(
             if turn > RUNNERS_UP and value[j] >= lowest:
                 break
             cost[j] = rate * compute_cost_between(x, i, centers, j, cost_function)
-            value[j] = NEVER
+            value[j] = HUGE_COST
             if cost[j] + pays * prices[j] < lowest:
                 lowest = cost[j] + pays * prices[j]
                 cluster[i, 0], j = j, cluster[i, 0]  # the former best becomes a runner-up
@@ -156,7 +161,7 @@ def _screen_block(
         j = find_least(cost)
         nearest[i] = (
             cost[j]
-            if value[j] == NEVER
+            if value[j] == HUGE_COST
             else rate * compute_cost_between(x, i, centers, j, cost_function)
         )
         for place in range(1 + RUNNERS_UP):

@@ -80,17 +80,17 @@ def route(arcs: Arcs, points: Points, limits: Limits, prices: Array) -> Array:
 
     Returns a mask (k,) of the clusters that are *stuck*: their excess has no way out on these arcs.
     """
-    bounds, lists, k = FiniteLimits.of(limits, points.total), arcs.lists, limits.k
+    finite_limits, lists, k = FiniteLimits.of(limits, points.total), arcs.lists, limits.k
     stuck = np.zeros(k + 1, np.bool_)
     while True:
         sizes = _assign_to_cheapest(lists, points.mass, points.has_demand, prices)
-        balance = compute_balance(sizes, bounds, prices, points.total)
+        balance = compute_balance(sizes, finite_limits, prices, points.total)
         if balance.excess.max() <= balance.tiny:
             return stuck[:-1]
         graph, outcome = build_residual(lists, points.has_demand, k), PAUSED
         while outcome == PAUSED:
             check_interrupt()
-            outcome = _send_excess(lists, graph, bounds, balance, prices, stuck)
+            outcome = _send_excess(lists, graph, finite_limits, balance, prices, stuck)
         if outcome == DONE:
             return stuck[:-1]
 
@@ -124,7 +124,7 @@ def _assign_to_cheapest(arcs: ArcLists, mass: Array, has_demand: Array, prices: 
 def _send_excess(
     arcs: ArcLists,
     graph: Residual,
-    bounds: FiniteLimits,
+    finite_limits: FiniteLimits,
     balance: Balance,
     prices: Array,
     stuck: Array,
@@ -168,7 +168,9 @@ def _send_excess(
             return PAUSED
         is_broad = source == slack or narrow > broad
         start = EVERYWHERE if is_broad else source
-        farthest, count = _search(start, arcs.flow, graph, bounds, balance, prices, stuck, tree)
+        farthest, count = _search(
+            start, arcs.flow, graph, finite_limits, balance, prices, stuck, tree
+        )
         _close_search(farthest, tree.reached[:count], tree.distance, prices, stuck)
         work, paths = work + count, 0
         for at in range(0 if farthest == NONE else count if is_broad else 1):
@@ -177,7 +179,7 @@ def _send_excess(
                 if is_full(graph):
                     return FULL
                 steps = _trace(end, graph.moves, tree, path)
-                paths += _augment(path, steps, arcs, graph, bounds, balance)
+                paths += _augment(path, steps, arcs, graph, finite_limits, balance)
         if is_broad:
             broad = BROAD_PENALTY * count / max(paths, 1)
         else:
@@ -189,7 +191,7 @@ def _search(
     source: int,
     flow: Array,
     graph: Residual,
-    bounds: FiniteLimits,
+    finite_limits: FiniteLimits,
     balance: Balance,
     prices: Array,
     stuck: Array,
@@ -201,7 +203,7 @@ def _search(
     """
     moves, keys, edges, edge_keys = graph.moves, graph.keys, graph.edges, graph.edge_keys
     distance, parent, came_by, heap, place, reached = tree
-    excess, target, (low, high) = balance.excess, balance.target, bounds
+    excess, target, (low, high) = balance.excess, balance.target, finite_limits
     slack, least = len(target), get_least_deficit(balance)
 
     is_broad, waiting = source == EVERYWHERE, 0
@@ -297,7 +299,12 @@ def _trace(deficit: int, moves: Array, tree: _Tree, path: _Path) -> int:
 
 @kernel
 def _augment(
-    path: _Path, steps: int, arcs: ArcLists, graph: Residual, bounds: FiniteLimits, balance: Balance
+    path: _Path,
+    steps: int,
+    arcs: ArcLists,
+    graph: Residual,
+    finite_limits: FiniteLimits,
+    balance: Balance,
 ) -> bool:
     """Send as much along the path as its narrowest step allows. Returns whether that is any."""
     tail, head, point, leaves, enters = path
@@ -307,7 +314,10 @@ def _augment(
     for step in range(steps):
         if point[step] == NONE:
             amount = min(
-                amount, get_slack_room(target, bounds.low, bounds.high, tail[step], head[step])
+                amount,
+                get_slack_room(
+                    target, finite_limits.low, finite_limits.high, tail[step], head[step]
+                ),
             )
         else:
             amount = min(amount, flow[leaves[step]])

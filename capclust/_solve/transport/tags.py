@@ -13,7 +13,7 @@ from capclust._support.arrays import Array
 # The mask for `find_least`. Its 11 bits blur a value by 2e-13 of itself.
 SHORT_MASK = (1 << 11) - 1
 # A cost or price beyond all real ones. Infinity with a tag would be NaN.
-NEVER = 1e300
+HUGE_COST = 1e300
 
 
 @inlined

@@ -238,8 +238,8 @@ def _is_feature(name: str, sources: list[_File], lenient: bool) -> bool:
             return False
         if not lenient:
             raise InputError(
-                f"{_place(source, name, contents.strays)} in a column of numbers. Correct it, "
-                "leave the column out with --features, or pass --bad-rows skip."
+                f"{_describe_cell(source, name, contents.strays)} in a column of numbers. "
+                "Correct it, leave the column out with --features, or pass --bad-rows skip."
             )
     if not sources[0].columns[name].named:
         log.warning("The unnamed %s is a feature. If it numbers the rows, pass --features.", name)
@@ -269,25 +269,26 @@ def _detect_decimal_marks(
             )
         if unclear.count and not mark:
             raise InputError(
-                f"{_place(source, name, unclear)}, which may have decimals or thousands. "
+                f"{_describe_cell(source, name, unclear)}, which may have decimals or thousands. "
                 "Name the decimal mark with --decimal '.' or --decimal ','."
             )
         marks[name] = mark = mark or "."
         misfits = contents.only["," if mark == "." else "."]
         if misfits.count and not lenient:
             raise InputError(
-                f"{_place(source, name, misfits)}, but the column's decimal mark is {mark!r}. "
-                "Correct it, set --decimal, or pass --bad-rows skip."
+                f"{_describe_cell(source, name, misfits)}, but the column's decimal mark is "
+                f"{mark!r}. Correct it, set --decimal, or pass --bad-rows skip."
             )
         if contents.strays.count and not lenient:
             raise InputError(
-                f"{_place(source, name, contents.strays)}, which is not a number. Correct it, or "
-                "pass --bad-rows skip. If the header is on another line, pass --header-row."
+                f"{_describe_cell(source, name, contents.strays)}, which is not a number. "
+                "Correct it, or pass --bad-rows skip. If the header is on another line, pass "
+                "--header-row."
             )
     return marks
 
 
-def _place(source: _File, name: str, cells: Sightings) -> str:
+def _describe_cell(source: _File, name: str, cells: Sightings) -> str:
     """Return the start of a message: the file, line, column and value of the first of `cells`."""
     index = source.columns[name].index
     lines = (

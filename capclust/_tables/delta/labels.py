@@ -75,7 +75,9 @@ def write_delta(store: Store, labels: Snapshot, path: str, append_to: int | None
     for commit in _read_history(deltalake, place, options):
         if commit.get(RUN_KEY) == run:
             return int(commit["version"])
-    raise StorageError(f"Could not commit the labels to {path}: {cause}. No row was added.")
+    raise StorageError(
+        f"Could not commit the labels to {path}: {cause}. The last result is untouched."
+    )
 
 
 def _read_history(deltalake: Any, place: Path | str, options: Any) -> list[dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""This module defines the deltalake package, in a version that can be trusted."""
+"""This module imports deltalake, and checks that its version can be trusted."""
 
 import re
 from typing import Any

@@ -74,7 +74,7 @@ def _rename_nested(kind: pa.DataType, described: Any, mapped: bool) -> pa.DataTy
     return pa.list_(_rename_nested(kind.value_type, described["elementType"], mapped))
 
 
-def partition_value(text: str | None, kind: pa.DataType) -> pa.Scalar:
+def parse_partition_value(text: str | None, kind: pa.DataType) -> pa.Scalar:
     """Parse a partition's value.
 
     Delta takes empty text for null, and an instant without a zone for one in UTC.

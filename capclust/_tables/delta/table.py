@@ -22,7 +22,7 @@ from capclust._storage.publish import Staging
 from capclust._storage.store import DELTA_LOG, REQUESTS, Entry, Store
 from capclust._support.errors import InputError, get_first_line
 from capclust._tables.delta.library import import_deltalake
-from capclust._tables.delta.schema import declare_columns, map_stored_names, partition_value
+from capclust._tables.delta.schema import declare_columns, map_stored_names, parse_partition_value
 from capclust._tables.sources import DeclaredColumns, Source
 from capclust._tables.versions import (
     BYTES_IN_PATH,
@@ -97,7 +97,9 @@ class DeltaTable:
     def find_replaced_columns(self, since: Version) -> set[str]:
         assert self.version is not None
         with ThreadPoolExecutor(REQUESTS) as pool:
-            commits = list(pool.map(self._commit, range(since.number + 1, self.version.number + 1)))
+            commits = list(
+                pool.map(self._read_commit, range(since.number + 1, self.version.number + 1))
+            )
         if not any("metaData" in line for commit in commits for line in commit):
             return set()
         try:
@@ -114,13 +116,13 @@ class DeltaTable:
     def read_changes(self, since: Version, stage: Staging) -> Source:
         assert self.version is not None
         if since.digest:
-            self._commit(since.number)  # without it, a table put back from a backup would pass
+            self._read_commit(since.number)  # without it, a table put back from a backup would pass
         numbers = range(since.number + 1, self.version.number + 1)
         # A file that came and went again within these versions need not be read.
         counts: Counter[str] = Counter()
         actions = {}
         with ThreadPoolExecutor(REQUESTS) as pool:
-            for commit in pool.map(self._commit, numbers):
+            for commit in pool.map(self._read_commit, numbers):
                 for kind, action in self._list_changed_files(commit):
                     counts[action["path"]] += -1 if kind == "remove" else 1
                     actions[action["path"]] = kind, action
@@ -133,7 +135,8 @@ class DeltaTable:
             kind, action = actions[path]
             change = pa.scalar("insert" if counts[path] > 0 else "delete")
             values.append(
-                self._partition(action) | ({} if kind == "cdc" else {CHANGE_TYPE: change})
+                self._parse_partition_values(action)
+                | ({} if kind == "cdc" else {CHANGE_TYPE: change})
             )
         schema = self._columns.schema.append(pa.field(CHANGE_TYPE, pa.string()))
         return self._make_source(files, self._columns._replace(schema=schema, values=values))
@@ -155,9 +158,9 @@ class DeltaTable:
                     )
                 yield kind, action
 
-    def _commit(self, number: int) -> list[dict[str, Any]]:
+    def _read_commit(self, number: int) -> list[dict[str, Any]]:
         if number not in self._commits:
-            content = self._log_file(number)
+            content = self._read_log_file(number)
             if content is None:
                 raise make_follow_error(
                     self.name, f"the log of version {number} has been cleaned up"
@@ -171,14 +174,14 @@ class DeltaTable:
             raise make_follow_error(self.name, f"its file of changes {path} has been vacuumed")
         return entry
 
-    def _partition(self, action: dict[str, Any]) -> dict[str, Any]:
+    def _parse_partition_values(self, action: dict[str, Any]) -> dict[str, Any]:
         texts = action.get("partitionValues") or {}
         if action.get("partitionValues") is None and self._is_partitioned:
             raise make_follow_error(
                 self.name, f"its log does not give the partition of {action['path']}"
             )
         return {
-            name: partition_value(texts[stored.name], stored.type)
+            name: parse_partition_value(texts[stored.name], stored.type)
             for name, stored in self._columns.stored.items()
             if stored.name in texts
         }
@@ -204,10 +207,10 @@ class DeltaTable:
         return None if None in counts or self._has_deletion_vectors() else sum(counts)
 
     def _compute_digest(self, number: int) -> str | None:
-        content = self._log_file(number)
+        content = self._read_log_file(number)
         return None if content is None else hashlib.sha256(content).hexdigest()[:32]
 
-    def _log_file(self, number: int) -> bytes | None:
+    def _read_log_file(self, number: int) -> bytes | None:
         path = f"{self.name}/{DELTA_LOG}/{number:020d}.json"
         return self._store.read(path) if self._store.exists(path) else None
 
@@ -217,14 +220,14 @@ class DeltaTable:
         deltalake = import_deltalake(f"The Delta table {self.name}")
         try:
             with TemporaryDirectory(prefix="capclust-") as scratch:
-                yield deltalake.DeltaTable(self._log_copied(scratch, version), version)
+                yield deltalake.DeltaTable(self._copy_log(scratch, version), version)
         except (deltalake.exceptions.DeltaError, ValueError) as error:
             raise InputError(
                 f"Cannot read the Delta table {self.name}: {get_first_line(error)}. {USE_SPARK}, "
                 "or upgrade deltalake."
             ) from None
 
-    def _log_copied(self, scratch: str, version: int | None) -> Path:
+    def _copy_log(self, scratch: str, version: int | None) -> Path:
         """Return a table of just the log from its last checkpoint, so that any store and path will
         do.
         """

@@ -2,7 +2,7 @@
 
 Each is held as text that PROJ reads, with x or longitude first.
 
-Only `projjson` needs pyproj for plain longitude and latitude.
+Only `to_projjson` needs pyproj for plain longitude and latitude.
 """
 
 import json

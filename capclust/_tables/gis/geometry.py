@@ -12,7 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from capclust._support.arrays import Array
-from capclust._support.arrow import is_binary, to_floats, unwrap
+from capclust._support.arrow import is_binary, to_floats, to_integers_or, unwrap
 from capclust._support.errors import InputError
 from capclust._support.extras import import_optional
 from capclust._tables.gis.crs import as_features, is_geographic, transform_points
@@ -152,7 +152,7 @@ def make_valid_areas(shapes: Array) -> Array:
 
 
 def _read_plain_points(column: pa.Array) -> Array | None:
-    """Return the usual encoding of points, which needs no Shapely; None for all else."""
+    """Return the coordinates (n, 2) if all cells are plain WKB points, which need no Shapely."""
     if not is_binary(column.type) or not len(column) or column.null_count:
         return None
     try:
@@ -170,7 +170,7 @@ def _from_geoarrow(column: pa.Array, encoding: str) -> Array:
 
     library, is_null, offsets = import_shapely(), to_floats(column.is_null()) > 0, list[Array]()
     while not pa.types.is_struct(column.type):
-        lengths = np.nan_to_num(to_floats(pc.list_value_length(column))).astype(np.int64)
+        lengths = to_integers_or(pc.list_value_length(column), 0)
         offsets.insert(0, np.append(0, np.cumsum(lengths)))
         column = column.flatten()
     xy = np.column_stack([to_floats(axis) for axis in column.flatten()[:2]])

@@ -34,7 +34,7 @@ DIVERGED_SHARE, DIVERGED_PER_CLUSTER = 0.01, 3
 # has this share of a cluster's points, doubled for each start.
 LEAST_NEW_ARCS, NEW_ARCS_SHARE = 16, 1 / 16
 # Points are read again, up to so many times, while the lists prove nothing for this share of them.
-MOST_SCANS, MANY_SUSPECTS = 20, 0.1
+MOST_SCANS, MOST_UNPROVEN_SHARE = 20, 0.1
 
 
 class WideFlow(NamedTuple):
@@ -54,7 +54,7 @@ def route_wide_points(
         if stuck.any():
             flow.add_exits(stuck)
             continue
-        if flow.is_proven(tolerance, MANY_SUSPECTS):
+        if flow.is_proven(tolerance, MOST_UNPROVEN_SHARE):
             break
         flow.list_again()
         if flow.is_proven(tolerance, 0):

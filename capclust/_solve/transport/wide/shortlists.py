@@ -15,7 +15,7 @@ from capclust._solve.jit import vector_kernel
 from capclust._solve.points import Points
 from capclust._solve.transport.candidates import make_arcs_to
 from capclust._solve.transport.products import CenteredProducts
-from capclust._solve.transport.tags import NEVER, add_tag, get_tag, make_tag_mask
+from capclust._solve.transport.tags import HUGE_COST, add_tag, get_tag, make_tag_mask
 from capclust._support.arrays import Array, split_rows
 from capclust._support.threads import map_in_threads
 
@@ -89,7 +89,7 @@ def make_shortlists(points: Points, costs: Costs, prices: Array, width: int = 0)
     stride = max(n // (PROBES * PROBE_PER_CLUSTER * k), 1)
 
     def scan(task: slice) -> Array:
-        probes, buffer = np.full((PROBES, k), NEVER), np.empty((height, k), doubled.dtype)
+        probes, buffer = np.full((PROBES, k), HUGE_COST), np.empty((height, k), doubled.dtype)
         for first in range(task.start, task.stop, height):
             rows = slice(first, min(first + height, task.stop))
             x, norms = frame.center_points(points, rows)
@@ -99,7 +99,7 @@ def make_shortlists(points: Points, costs: Costs, prices: Array, width: int = 0)
             lists.error[rows] = frame.bound_error(norms) * rates.rate[rows]
         return probes
 
-    probes = np.full((PROBES, k), NEVER)
+    probes = np.full((PROBES, k), HUGE_COST)
     tasks = list(split_rows(n, 1, height * max(LEAST_BLOCKS, TASK_VALUES // (height * k))))
     for found in map_in_threads(scan, tasks):
         np.minimum(probes, found, out=probes)
@@ -127,14 +127,13 @@ def _select(block: _Block, prices: Array, lists: Lists, probes: Array, stride: i
     products, norms, center_norms, (rates, has_demand), (power, _), first = block
     sink, cost, unlisted, _, nearest = lists
     (n, width), k = sink.shape, len(prices)
-    cost_function = CostFunction(
-        power, 0.0
-    )  # wide points lie on no globe, and knowing so allows SIMD
+    # Wide points lie on no globe, and knowing so allows SIMD.
+    cost_function = CostFunction(power, 0.0)
     mask, turns = make_tag_mask(k), -(-k // LANES)
-    # For the point in hand: cost + price, tagged with the cluster; NEVER once that is listed.
-    value, lanes = np.full(turns * LANES, NEVER), np.empty(LANES)
+    # For the point in hand: cost + price, tagged with the cluster; HUGE_COST once that is listed.
+    value, lanes = np.full(turns * LANES, HUGE_COST), np.empty(LANES)
     for i in range(n):
-        rate, pays, norm, least = rates[i], 1.0 * has_demand[i], norms[i], NEVER
+        rate, pays, norm, least = rates[i], 1.0 * has_demand[i], norms[i], HUGE_COST
         if power == 2:  # without the branches of `compute_cost`, this runs in SIMD
             for j in range(k):
                 plain = rate * (products[i, j] + norm + center_norms[j])
@@ -151,14 +150,14 @@ def _select(block: _Block, prices: Array, lists: Lists, probes: Array, stride: i
             for lane in range(LANES):  # an unsigned index spares a test for negative ones
                 lanes[lane] = smaller(lanes[lane], value[np.uint64(turn * LANES + lane)])
         for place in range(width + 1):
-            least = NEVER
+            least = HUGE_COST
             for lane in range(LANES):
                 least = smaller(least, lanes[lane])
             unlisted[i] = least
             if place < width:
                 j = sink[i, place] = get_tag(least, mask)
-                cost[i, place], value[j] = least - pays * prices[j], NEVER
-                least = NEVER
+                cost[i, place], value[j] = least - pays * prices[j], HUGE_COST
+                least = HUGE_COST
                 for turn in range(turns):
                     least = smaller(least, value[np.uint64(turn * LANES + j % LANES)])
                 lanes[j % LANES] = least

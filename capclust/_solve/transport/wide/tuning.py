@@ -16,7 +16,7 @@ from capclust._problem.limits import Limits
 from capclust._solve.jit import kernel
 from capclust._solve.points import Points
 from capclust._solve.transport.balance import FiniteLimits
-from capclust._solve.transport.tags import NEVER, add_tag, get_tag
+from capclust._solve.transport.tags import HUGE_COST, add_tag, get_tag
 from capclust._solve.transport.wide.shortlists import Shortlists
 from capclust._support.arrays import Array, split_rows
 from capclust._support.threads import map_in_threads
@@ -64,8 +64,8 @@ def tune_prices(
             lists.cost[:, :2] + shortlists.prices[lists.sink[:, :2]] * points.has_demand[:, None]
         )
         bands = np.full(k, np.mean(values[:, -1] - values[:, 0]) * (k / len(points)) ** 0.5)
-    widest = np.clip(highest - lowest, NEVER**-0.5, NEVER**0.5)
-    bounds, mean = FiniteLimits.of(limits, total), total / k
+    widest = np.clip(highest - lowest, HUGE_COST**-0.5, HUGE_COST**0.5)
+    finite_limits, mean = FiniteLimits.of(limits, total), total / k
     in_band = mean * min(BAND_POINTS * (k / len(points)) ** 0.5, 1 / 4)
     labels, tasks = (
         np.empty(len(points), np.int32),
@@ -82,14 +82,14 @@ def tune_prices(
     prices = ahead = shortlists.prices
     slack = unsettled = 0.0
     for _ in range(STEPS):
-        bands = np.clip(bands, NEVER**-0.5, widest)
+        bands = np.clip(bands, HUGE_COST**-0.5, widest)
         sizes, slope = sweep(ahead, bands)
         step = STEP_SHARE / np.maximum(slope, in_band / bands)
         bands = bands * np.sqrt(np.clip(in_band / np.maximum(slope * bands, in_band / 2), 0.5, 2))
-        slack = _find_slack_price(sizes, ahead, step, bounds, total)
-        targets = np.clip(sizes + (ahead - slack) / step, *bounds)
+        slack = _find_slack_price(sizes, ahead, step, finite_limits, total)
+        targets = np.clip(sizes + (ahead - slack) / step, *finite_limits)
         wanted = ahead + step * np.clip(sizes - targets, -sizes - mean, targets + mean)
-        wanted[(bounds.low < targets) & (targets < bounds.high)] = slack
+        wanted[(finite_limits.low < targets) & (targets < finite_limits.high)] = slack
         before, prices = prices, np.clip(wanted, lowest, highest)
         unsettled = np.abs(sizes - targets)[prices != wanted].sum() / total
         if np.abs(sizes - targets).sum() <= CLOSE_ENOUGH * k * total / len(points):
@@ -105,7 +105,7 @@ def tune_prices(
 def _bound_rise(points: Points, shortlists: Shortlists) -> Array:
     lists, k = shortlists.lists, len(shortlists.prices)
     best, demand = lists.sink[:, 0], points.demand
-    lead = np.clip(lists.unlisted - lists.cost[:, 0] - shortlists.prices[best], 0, NEVER**0.5)
+    lead = np.clip(lists.unlisted - lists.cost[:, 0] - shortlists.prices[best], 0, HUGE_COST**0.5)
     sizes = np.bincount(best, demand, k)
     means = np.bincount(best, lead * demand, k) / np.where(sizes > 0, sizes, 1)
     return RISE_SHARE * np.where(sizes > 0, means, means.max())
@@ -113,20 +113,20 @@ def _bound_rise(points: Points, shortlists: Shortlists) -> Array:
 
 @kernel
 def _find_slack_price(
-    sizes: Array, prices: Array, step: Array, bounds: FiniteLimits, total: float
+    sizes: Array, prices: Array, step: Array, finite_limits: FiniteLimits, total: float
 ) -> float:
     """Return the price of room, at which the sizes that the clusters aim for add up to the
     total.
     """
     low, high = np.inf, -np.inf
     for j in range(len(sizes)):
-        low = min(low, prices[j] + step[j] * (sizes[j] - bounds.high[j]))
-        high = max(high, prices[j] + step[j] * (sizes[j] - bounds.low[j]))
+        low = min(low, prices[j] + step[j] * (sizes[j] - finite_limits.high[j]))
+        high = max(high, prices[j] + step[j] * (sizes[j] - finite_limits.low[j]))
     for _ in range(BISECTIONS):
         middle, aimed = (low + high) / 2, 0.0
         for j in range(len(sizes)):
             size = sizes[j] + (prices[j] - middle) / step[j]
-            aimed += min(max(size, bounds.low[j]), bounds.high[j])
+            aimed += min(max(size, finite_limits.low[j]), finite_limits.high[j])
         low, high = (middle, high) if aimed > total else (low, middle)
     return (low + high) / 2
 
@@ -141,7 +141,7 @@ def _compute_smoothed_sizes(
     """
     found = np.zeros((2, len(prices)))
     for i in range(len(sink)):
-        pays, least, second = 1.0 * (demand[i] > 0), NEVER, NEVER
+        pays, least, second = 1.0 * (demand[i] > 0), HUGE_COST, HUGE_COST
         for place in range(sink.shape[1]):
             value = add_tag(
                 cost[i, place] + pays * prices[np.uint32(sink[i, place])], place, PLACE_MASK

@@ -20,7 +20,7 @@ from .wording import name_cluster
 MOST_LISTED, MOST_SITES_DRAWN = 200, 5000
 
 
-class Transfer(NamedTuple):
+class RowMoves(NamedTuple):
     """So many `rows` went from a `source` to a `target`. Each is a cluster or NONE, with a name."""
 
     source: int
@@ -38,7 +38,7 @@ class ClosedSites(NamedTuple):
     table: PageTable
 
 
-def list_flows(result: Result, summary: Mapping[str, Any], shown: ShownRows) -> list[Transfer]:
+def list_flows(result: Result, summary: Mapping[str, Any], shown: ShownRows) -> list[RowMoves]:
     """Return the flows, the largest first."""
     model, flows = result.model, []
     for (before, label), rows in shown.moves.most_common() if shown.moves else ():
@@ -47,7 +47,7 @@ def list_flows(result: Result, summary: Mapping[str, Any], shown: ShownRows) -> 
             source = int(find_clusters(np.array([before]), sites)[0])
         target = name_cluster(summary, label) if label > NONE else "left out"
         flows.append(
-            Transfer(
+            RowMoves(
                 source if source < model.k else NONE,
                 label,
                 _name_source(result, summary, before),
@@ -71,7 +71,7 @@ def _name_source(result: Result, summary: Mapping[str, Any], before: int) -> str
     return f"site {site}" if site >= 0 else name_cluster(summary, before)
 
 
-def tabulate_flows(flows: list[Transfer]) -> list[PageTable]:
+def tabulate_flows(flows: list[RowMoves]) -> list[PageTable]:
     rows = [
         [Cell(one.source_name), Cell(one.target_name), Cell.of(one.rows)]
         for one in flows[:MOST_LISTED]

@@ -90,9 +90,7 @@ class BandPlanner:
         cluster, runner_up, margin = compute_margins(pricing, points)
         mean_margin = _compute_mean_margins(cluster, margin, points.demand, k)
         tied = (width == 0) & (margin < TIED_SHARE * mean_margin[cluster])
-        crowded = np.bincount(
-            cluster[tied], groups.distinct[tied], k
-        ) > self._count_groups_per_cluster(k)
+        crowded = np.bincount(cluster[tied], groups.distinct[tied], k) > self._groups_per_cluster
         distinct = np.where(tied & crowded[cluster], 0, groups.distinct)
 
         def count_rows_within(border_margin: Array) -> Array:
@@ -114,12 +112,13 @@ class BandPlanner:
         neighbours = _count_neighbours(cluster, runner_up, k)
         return self._lay_out_bands(pricing, mean_margin * 2**low, mean_margin, crowded, neighbours)
 
-    def _count_groups_per_cluster(self, k: int) -> int:
-        """Return half of a cluster's budget.
+    @property
+    def _groups_per_cluster(self) -> int:
+        """This is half of a cluster's budget.
 
         One half is for its border rows, and one for its bands.
         """
-        return self.budget // (2 * k)
+        return self.budget // (2 * self.k)
 
     def _share_out_border_rows(self, mean_margin: Array) -> Array:
         """Return how many rows (k,) each cluster may keep apart.
@@ -127,7 +126,7 @@ class BandPlanner:
         Where groups are scarce, they go mostly to the clusters of wide margins, such as those that
         span a sea. Pooling costs most there.
         """
-        even = self._count_groups_per_cluster(self.k)
+        even = self._groups_per_cluster
         if not self.is_coarse:
             return np.full(self.k, even)
         need = mean_margin**NEED_POWER
@@ -142,7 +141,7 @@ class BandPlanner:
         neighbours: float,
     ) -> Bands:
         k = pricing.k
-        room = self._count_groups_per_cluster(k)
+        room = self._groups_per_cluster
         count = int(
             np.clip(room // min(k, MOST_NEIGHBOURS), min(room // 2, LEAST_BANDS), MOST_BANDS)
         )

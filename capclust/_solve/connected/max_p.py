@@ -4,6 +4,8 @@ That is the first aim of the max-p-regions problem (Duque, Anselin and Rey). Reg
 and end with the row that wastes least. A large neighbourhood search then dissolves a few adjacent
 regions at a time and grows them again. It keeps a change that makes more regions or wastes less, so
 that rows come free for one more.
+
+As in that literature, a region is a cluster here. Elsewhere it is several, which is a patch here.
 """
 
 import numpy as np

@@ -6,7 +6,6 @@ It is a search by regions (`local_search/regions.py`), in which each cluster fol
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +14,15 @@ from capclust._solve.general.annealing import FORBIDDEN, anneal
 from capclust._solve.general.instance import Instance
 from capclust._solve.general.relaxation import FINE
 from capclust._solve.general.sites import Sites
-from capclust._solve.general.subproblems import build_subproblem, find_least_columns, pad_table
+from capclust._solve.general.subproblems import (
+    MOST_SITES,
+    RegionResult,
+    build_subproblem,
+    list_near_rows,
+    measure_row_separation,
+    pad_table,
+    rank_candidate_sites,
+)
 from capclust._solve.local_search.regions import (
     RegionJob,
     RoundCycle,
@@ -30,19 +37,9 @@ from capclust._support.watch import is_out_of_time, report_status
 MOST_PER_CLUSTER, MOST_ROWS = 200, 10_000
 # A region's size is counted in rows.
 ROUNDS = RoundCycle((100, 250, 160), (0.6, 0.3, 0.45, 1.0), (6, 3, 6, 2, 12))
-LEAST_CLUSTERS, SWEEPS, LAST_TEMPERATURE, NEIGHBOURS = 6, 3000, 0.03, 20
-# A region offers each of its rows so many sites, and MOST_SITES in all.
-SITES_PER_ROW, MOST_SITES = 3, 320
+LEAST_CLUSTERS, SWEEPS, LAST_TEMPERATURE = 6, 3000, 0.03
 # A small problem needs no more than so many rounds for each 1e7 steps of the budget.
 ROUNDS_PER_STEP = 2 / 1e7
-
-
-class _RegionLabels(NamedTuple):
-    """These are the new `labels` of a region's `rows`, and the `locations` of its clusters."""
-
-    rows: Array
-    labels: Array
-    locations: Array
 
 
 def reoptimize_sites_by_region(
@@ -63,7 +60,7 @@ def reoptimize_sites_by_region(
     search = _SiteSearch(
         instance,
         sites,
-        capacities=instance.build_capacities(sites.get_bounds(locations)).round_inward(),
+        capacities=instance.build_capacities_at(sites, locations),
         travel=sites.compute_travel(items, cost_model),
         reassignment_costs=cost_model.compute_reassignment_costs(items),
         locations=locations.copy(),
@@ -84,9 +81,7 @@ def reoptimize_sites_by_region(
 
 @dataclass(frozen=True, eq=False)
 class _SiteSearch:
-    """A row costs its `travel` (n, s) to its cluster's site, plus `reassignment_costs` (n, k +
-    1).
-    """
+    """A row costs its `travel` (n, s) to its cluster's site, plus its `reassignment_costs`."""
 
     instance: Instance
     sites: Sites
@@ -112,7 +107,7 @@ class _SiteSearch:
             yield np.sort(left[:size])
             left = self.instance.rng.permutation(left[size:])
 
-    def anneal(self, job: RegionJob[Array]) -> _RegionLabels | None:
+    def anneal(self, job: RegionJob[Array]) -> RegionResult | None:
         """Anneal the clusters of a region, with the unserved rows that are nearest to them."""
         k, locations = len(self.locations), self.locations
         clusters = np.append(job.region, k)
@@ -127,13 +122,8 @@ class _SiteSearch:
         offered = self._list_candidate_sites(travel, job.region)
         travel = travel[:, offered] / unit
 
-        # Two rows are neighbours if one is near to the other's nearest site.
-        apart = (
-            travel[:, travel.argmin(axis=1)]
-            / np.maximum(self.instance.items.weight[rows], 1e-150)[:, None]
-        )
-        np.fill_diagonal(apart, np.inf)
-        near = len(clusters) + find_least_columns(apart, min(NEIGHBOURS, len(rows) - 1))
+        apart = measure_row_separation(travel, self.instance.items.weight[rows])
+        near = len(clusters) + list_near_rows(apart)
         capacities = self.capacities.select_clusters(clusters)
         kinds = self.sites.kinds
         own = np.append(locations[job.region], locations[job.region[0]])
@@ -158,9 +148,9 @@ class _SiteSearch:
         )
         if not run.fits:
             return None
-        return _RegionLabels(rows, clusters[run.best], offered[run.best_sites[:-1]])
+        return RegionResult(rows, clusters[run.best], offered[run.best_sites[:-1]])
 
-    def adopt(self, clusters: Array, found: _RegionLabels) -> None:
+    def adopt(self, clusters: Array, found: RegionResult) -> None:
         """Adopt each component of changed clusters that is cheaper, unless its sites are taken."""
         k, old, locations = len(self.locations), self.labels[found.rows], self.locations.copy()
         locations[clusters] = found.locations
@@ -179,7 +169,6 @@ class _SiteSearch:
     def _list_candidate_sites(self, travel: Array, clusters: Array) -> Array:
         """Return the sites that a region may use, ascending."""
         travel[:, np.delete(self.locations, clusters)] = np.inf
-        ranked = find_least_columns(travel, max(SITES_PER_ROW, MOST_SITES // len(travel))).T.ravel()
-        ranked = ranked[np.sort(np.unique(ranked, return_index=True)[1])]
+        ranked = rank_candidate_sites(travel)
         ranked = ranked[~np.isin(ranked, np.delete(self.locations, clusters))]
         return np.union1d(ranked[: min(MOST_SITES, len(travel) * 5 // 4)], self.locations[clusters])

@@ -1,4 +1,4 @@
-"""These notes say where a column has another effect than the user may expect."""
+"""These notes point out effects that the user may not expect."""
 
 from collections.abc import Sequence
 
