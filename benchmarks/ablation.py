@@ -20,7 +20,7 @@ from benchmarks.compare import grid_graph
 from benchmarks.harness import Table, arguments, timed, verdict
 from benchmarks.planted import KINDS, plant_plan, solve_planted
 from capclust import CapacitatedKMeans, InfeasibleError, assign, cli
-from capclust._labelling import planning
+from capclust._labelling import band_planner
 
 # A heuristic buys something if its absence raises the mean cost or the time by these factors.
 MORE_COST, MORE_TIME = 1.0005, 1.2
@@ -92,7 +92,7 @@ def islands(rng: np.random.Generator) -> float:
 def streamed_islands(rng: np.random.Generator) -> float:
     """Solve a miniature of 20M places with k=100,000, with as few groups for each cluster."""
     x = datasets.towns(400_000, int(rng.integers(1 << 30)))
-    budgets = patch.multiple(planning, MOST_GROUPS=21_000, MOST_FOR_POINTS=64_000)
+    budgets = patch.multiple(band_planner, MOST_GROUPS=21_000, MOST_FOR_POINTS=64_000)
     with TemporaryDirectory() as folder, budgets:
         datasets.write_table(x, rows := Path(folder, "rows.parquet"))
         flags = "--k", 2000, "--metric", "haversine", "--engine", "local", "--quiet"
@@ -187,7 +187,7 @@ HEURISTICS = {
     "raising overflowing prices": Heuristic("transport.overflow.MOST_STEPS", 0, islands),
     "seeds on points": Heuristic("centers.starts.move_seeds_to_points", returning(0), islands),
     "border rows by need": Heuristic(
-        "planning.NEED_POWER", 0, streamed_islands, package="capclust._labelling"
+        "band_planner.NEED_POWER", 0, streamed_islands, package="capclust._labelling"
     ),
     "judging the first starts": Heuristic("centers.search.FLAT_WIDTH", math.inf, diffuse),
     "lists for several rounds": Heuristic("centers.partitions.ROUNDS_PER_SCAN", 1, long_index),
@@ -209,7 +209,9 @@ HEURISTICS = {
     "joint annealing": Heuristic(
         "general.solver._improve_jointly", returning(1), planted("pins", 3)
     ),
-    "hot rounds": Heuristic("general.joint.HOT_GAIN", math.inf, planted("five demands", 10)),
+    "hot rounds": Heuristic(
+        "general.joint.JointSearch._suits_hot_round", nothing, planted("opposed demands", 10), 6
+    ),
     "joint repair": Heuristic("general.solver._repair_jointly", nothing, planted("radius", 3), 8),
     "sets of sites": Heuristic(
         "general.solver._needs_proposals", nothing, planted("sparse costs", 40)

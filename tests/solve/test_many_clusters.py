@@ -5,7 +5,7 @@ import pytest
 from oracles import cost_matrix, lp_optimum
 
 from capclust import assign
-from capclust._labelling import planning
+from capclust._labelling import band_planner
 from capclust._problem.costs import Costs, Rates
 from capclust._problem.limits import Limits
 from capclust._problem.metric import Space
@@ -114,7 +114,7 @@ def test_the_batch_job_is_exact_with_many_clusters_on_islands(table, fit, engine
 
 
 def test_coarse_bands_keep_the_sizes_and_a_small_gap(table, fit, engine, monkeypatch):
-    monkeypatch.setattr(planning, "MOST_GROUPS", 30_000)
+    monkeypatch.setattr(band_planner, "MOST_GROUPS", 30_000)
     x = draw_islands(np.random.default_rng(1), 60_000)
     result = fit(
         table(x), "--k", 300, "--coreset-size", 7500, "--effort", "low", "--engine", engine
