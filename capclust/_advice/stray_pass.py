@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from capclust._engine.naming import encode_ids
 from capclust._engine.tally import Summary, Tally
+from capclust._engine.texts import encode_ids
 from capclust._problem.metric import Space
 from capclust._problem.rows import Rows
 from capclust._support.arrays import Array, squared_norms

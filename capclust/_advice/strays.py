@@ -9,7 +9,7 @@ import numpy as np
 from capclust._advice.stray_pass import SHOWN_STRAYS, StrayPass
 from capclust._engine.arrays import ArrayEngine
 from capclust._engine.base import Engine
-from capclust._engine.naming import ID_BYTES, decode_id
+from capclust._engine.texts import ID_BYTES, decode_id
 from capclust._problem.metric import Space
 from capclust._support.arrays import Array, Matrix, squared_norms, to_dense
 

@@ -17,7 +17,7 @@ from capclust._coreset.build import Survey
 from capclust._coreset.dataset import Dataset
 from capclust._coreset.sample import build_points
 from capclust._engine.arrays import ArrayEngine
-from capclust._engine.naming import decode_id
+from capclust._engine.texts import decode_id
 from capclust._labelling.general.labeller import GeneralLabeller, PriceRule
 from capclust._labelling.general.passes import LookupPass, hash_features_and_pins
 from capclust._labelling.general.rounds import build_labeller, find_exact_labeller

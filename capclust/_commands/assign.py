@@ -14,7 +14,7 @@ from capclust._engine.files import FileEngine
 from capclust._pipeline.stored_models import apply_prices, rebalance
 from capclust._problem.model import Model
 from capclust._problem.options import PRECOMPUTED
-from capclust._problem.roles import PINNED_ROLE, PREVIOUS_ROLE, TOGETHER_ROLE, Roles
+from capclust._problem.roles import OPTIONAL_ROLES, Roles
 from capclust._storage.publish import Staging
 from capclust._support.errors import InputError, MissingColumnError
 from capclust._support.progress import log
@@ -67,9 +67,7 @@ def open_for_model(
             return open_engine(context, args, source, roles, model.space.metric, stage, model)
         except MissingColumnError as error:
             missing_roles = [
-                role
-                for role in (PREVIOUS_ROLE, PINNED_ROLE, TOGETHER_ROLE)
-                if roles.side_columns.get(role) == error.name
+                role for role in OPTIONAL_ROLES if roles.side_columns.get(role) == error.name
             ]
             if missing_roles:
                 log.info("The input has no column %r, so each row is new and free", error.name)

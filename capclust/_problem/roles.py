@@ -8,6 +8,8 @@ from capclust._support.names import find_matches, split_names
 # These are the roles of the side columns. Stored models use them as keys.
 PREVIOUS_ROLE, PINNED_ROLE, STRATUM_ROLE, LABEL_ROLE = "previous", "pinned", "stratum", "label"
 TOGETHER_ROLE = "together"
+# New rows may lack these columns of a stored model, and are then free.
+OPTIONAL_ROLES = PREVIOUS_ROLE, PINNED_ROLE, TOGETHER_ROLE
 # The role of each demand after the first is this prefix and a number from 1.
 MORE_DEMAND = "demand_"
 # That of each group column is this prefix and a number from 0.

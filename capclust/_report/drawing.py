@@ -65,6 +65,7 @@ def build_map_data(
         "darkPalette": DARK_PALETTE,
         "colours": colours.tolist(),
         "dot": choose_dot_width(len(view.points) + k),
+        "mostNumbered": MOST_NUMBERED,
         "marks": "numbers" if k <= MOST_NUMBERED else "dots" if k <= MOST_MARKED else None,
         "centers": _to_pixels(view, view.centers).tolist(),
         "closed": np.setdiff1d(np.arange(k), list_open_clusters(summary)).tolist(),

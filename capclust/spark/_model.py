@@ -30,7 +30,7 @@ from capclust._problem.labeller import Labeller
 from capclust._problem.model import Model
 from capclust._problem.options import PRECOMPUTED, Settings, spell_for_spark
 from capclust._problem.problem import COST_SETTINGS
-from capclust._problem.roles import PINNED_ROLE, PREVIOUS_ROLE, TOGETHER_ROLE
+from capclust._problem.roles import OPTIONAL_ROLES
 from capclust._report.sample import label_sample
 from capclust._storage.model_file import model_from_text, model_to_document, model_to_text
 from capclust._support.arrays import Array
@@ -181,11 +181,7 @@ class CapacitatedKMeansModel(SparkModel, ClusteringParams, StoredStage):
         if by_prices and roles.demand is None:  # then the price rule needs no weight
             roles = replace(roles, weight=None)
         roles = replace(roles, id=None) if by_prices else roles
-        for role in {
-            PREVIOUS_ROLE,
-            PINNED_ROLE,
-            TOGETHER_ROLE,
-        } & roles.side_columns.keys():  # new rows may lack these
+        for role in roles.side_columns.keys() & OPTIONAL_ROLES:
             if fold(roles.side_columns[role].partition(".")[0]) not in map(fold, dataset.columns):
                 roles = replace(roles, **{role: None})  # type: ignore[arg-type]
         width = model.width

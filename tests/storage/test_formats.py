@@ -211,6 +211,12 @@ def test_a_newer_or_truncated_file_is_refused_by_name(run, tmp_path):
         assert str(state) in logged and message in logged
 
 
+needs_numpy_2 = pytest.mark.skipif(
+    np.__version__.startswith("1."), reason="NumPy 1 cannot read what NumPy 2 has pickled"
+)
+
+
+@needs_numpy_2
 @pytest.mark.parametrize("release", ["65a61df", "de9d49d"])
 def test_estimators_that_a_release_pickled_predict_as_they_did(release, tmp_path):
     folder = GOLDEN / f"pickles-{release}"
@@ -228,6 +234,7 @@ def test_estimators_that_a_release_pickled_predict_as_they_did(release, tmp_path
             assert loaded.predict(**arguments).tolist() == case["labels"], name
 
 
+@needs_numpy_2
 def test_results_and_sketches_that_a_release_pickled_open():
     folder = GOLDEN / "pickles-de9d49d"
     assigned, coreset, decoded = pickle.loads((folder / "results.pickle").read_bytes())

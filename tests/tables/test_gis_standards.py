@@ -42,6 +42,7 @@ def test_arcs_that_gdal_does_not_read_are_refused_by_name(run, tmp_path):
     assert "has arcs" in run(*given, status=2)
 
 
+@pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 21, reason="PyArrow lacks the type before")
 @pytest.mark.parametrize("form", ["parquet", "geoparquet"])
 def test_parquets_own_geometry_type_is_geometry_in_degrees(form, fit, tmp_path, engine):
     if duckdb.__version__.split(".")[:2] < ["1", "5"]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from capclust._coreset.passes import ImportanceMeasure
-from capclust._engine.naming import encode_ids
 from capclust._engine.tally import Findings, Tally
+from capclust._engine.texts import encode_ids
 from capclust._labelling.general.labeller import GeneralLabeller, PriceRule
 from capclust._problem.border import BorderSampler
 from capclust._problem.capacities import Resources

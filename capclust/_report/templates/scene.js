@@ -175,7 +175,7 @@ class Scene {
   }
 
   get marks() {
-    return this.only && this.only.size <= 30 ? "numbers" : this.data.marks;
+    return this.only && this.only.size <= this.data.mostNumbered ? "numbers" : this.data.marks;
   }
 
   drawCentres(pen) {
