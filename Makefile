@@ -32,14 +32,11 @@ notebooks: $(VENV)/.dev
 reference: $(VENV)/.dev
 	$(RUN) python -m capclust._commands.reference docs/options.md
 
-# Far more generated plans, histories of a state, nights and kills than `test` has time for.
+# The slow tests, and far more generated plans, histories, nights and kills than `test` has time for.
 test-slow: $(VENV)/.dev
-	$(RUN) CAPCLUST_TEST_PLANS=40 CAPCLUST_TEST_HISTORIES=500 CAPCLUST_TEST_KILLS=100 CAPCLUST_TEST_ORACLES=400 \
-		CAPCLUST_TEST_COMBINATIONS=120 CAPCLUST_TEST_NIGHTS=30 pytest -q -n 2 --dist loadfile tests/engine/test_frames.py tests/doors/test_connect.py \
-		tests/sketch/test_ledger.py tests/storage/test_kills.py tests/plans/test_oracle.py \
-		tests/plans/test_objectives_oracle.py tests/plans/test_found.py \
-		tests/plans/test_connected.py tests/doors/test_combinations.py tests/next_run/test_nights.py
-	$(RUN) pytest -q -n 2 --dist loadfile -m slow
+	$(RUN) CAPCLUST_TEST_PLANS=40 CAPCLUST_TEST_HISTORIES=500 CAPCLUST_TEST_KILLS=100 \
+		CAPCLUST_TEST_ORACLES=400 CAPCLUST_TEST_SEARCHES=100 CAPCLUST_TEST_COMBINATIONS=120 \
+		CAPCLUST_TEST_NIGHTS=30 pytest -q -n 2 --dist loadfile -m "slow or scalable"
 
 # The jobs on a Spark standalone cluster and a real S3 server. SeaweedFS's `weed` must be on the PATH.
 EXECUTORS = $(abspath $(VENV))/executors

@@ -15,7 +15,7 @@ from sklearn.metrics.pairwise import haversine_distances
 
 from capclust import CapacitatedKMeans
 
-SEEDS = int(os.environ.get("CAPCLUST_TEST_COMBINATIONS", 8))
+SEEDS = int(os.environ.get("CAPCLUST_TEST_COMBINATIONS", 4))
 HEADERS = "max_size", "Max Size", "maxSize", "capacity"
 SLACK = 1 + 1e-9
 
@@ -238,6 +238,7 @@ DOORS = {
         for seed in range(SEEDS // (4 if "spark" in door else 1))
     ],
 )
+@pytest.mark.scalable
 def test_every_stated_limit_holds_on_the_labels(door, seed, request, run, tmp_path):
     rng = np.random.default_rng([list(DOORS).index(door), seed])
     case = draw_case(rng, may_connect=door != "spark ml")

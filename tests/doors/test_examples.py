@@ -120,8 +120,8 @@ def test_links_between_documents_lead_somewhere():
     [
         pytest.param("territories", marks=pytest.mark.slow),
         pytest.param("spark_pipeline", marks=[pytest.mark.spark, pytest.mark.slow]),
-        "stream_with_deletes",
-        "groups",
+        pytest.param("stream_with_deletes", marks=pytest.mark.slow),
+        pytest.param("groups", marks=pytest.mark.slow),
         "shards",
         pytest.param("follow_delta", marks=[needs_delta, pytest.mark.slow]),
     ],

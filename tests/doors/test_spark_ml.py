@@ -158,6 +158,7 @@ def test_the_options_of_the_batch_job_work(frame, spark):
     assert len(load) == 5 and load.max() <= 250 and result.prediction.isna().sum() == 1
 
 
+@pytest.mark.slow
 def test_a_pipeline_is_cross_validated_saved_over_itself_and_loaded(frame, tmp_path):
     cluster = CapacitatedKMeans(tolerance=0.5)
     pipeline = Pipeline(stages=[VectorAssembler(inputCols=XY, outputCol="features"), cluster])

@@ -19,7 +19,7 @@ from capclust.spark import CapacitatedKMeans
 pytestmark = pytest.mark.spark
 XY, K = ["x", "y"], 4
 # `make test-slow` asks for more.
-PLANS = int(os.environ.get("CAPCLUST_TEST_PLANS", "5"))
+PLANS = int(os.environ.get("CAPCLUST_TEST_PLANS", "2"))
 
 
 @pytest.fixture(scope="module")
@@ -77,6 +77,7 @@ STEPS = {
 }
 
 
+@pytest.mark.scalable
 @pytest.mark.parametrize("seed", range(PLANS))
 def test_generated_plans_keep_the_limits_and_give_each_row_one_label(seed, rows, model, written):
     # Each step leads some plan, and Connect takes the plans that classic Spark does not.

@@ -251,7 +251,9 @@ def test_of_two_runs_at_once_the_later_fails_and_loses_nothing(
     assert "500 of the 500 rows" in log
 
 
-@pytest.mark.parametrize("step", ["_move_in", "write_new", "finish_appending", "settle"])
+@pytest.mark.parametrize(
+    "step", ["_move_in", "write_new", "finish_appending", "clean_up_after_commit"]
+)
 @pytest.mark.parametrize("form", ["parquet", "delta"])
 def test_a_failure_at_any_step_of_a_commit_is_mended_by_running_again(
     run, rows, tmp_path, s3, monkeypatch, step, form

@@ -176,7 +176,7 @@ def test_the_join_in_many_buckets_and_blocks(fit, rows, tmp_path, monkeypatch):
 
 
 @pytest.mark.spark
-@pytest.mark.parametrize("place", ["hadoop", "objects"])
+@pytest.mark.parametrize("place", ["hadoop", pytest.param("objects", marks=pytest.mark.slow)])
 def test_spark_joins_and_appends_on_any_store(run, table, tmp_path, request, spark, place):
     count = joined.BLOCK_ROWS + 30_000
     x = np.random.default_rng(0).random((count, 2))

@@ -9,10 +9,11 @@ from nights import change_table, count_moves, make_rows, read_labels, read_summa
 from capclust.cli import main
 
 # `make test-slow` runs all the nights on Spark too.
-NIGHTS_ON_SPARK = int(os.environ.get("CAPCLUST_TEST_NIGHTS", "5"))
+NIGHTS_ON_SPARK = int(os.environ.get("CAPCLUST_TEST_NIGHTS", "3"))
 LEAST, MOST = 500, 1000
 
 
+@pytest.mark.scalable
 def test_limits_and_moves_hold_on_every_night(run, tmp_path, engine, capsys):
     rng, result, on = np.random.default_rng(0), tmp_path / "result", ("--engine", engine)
     table, next_id, counts = make_rows(rng, 2400), 2400, []

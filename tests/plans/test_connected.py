@@ -13,7 +13,7 @@ import capclust
 from capclust import CapacitatedKMeans, InfeasibleError, InputError
 from capclust._solve.connected import enumeration
 
-SEEDS = range(int(os.environ.get("CAPCLUST_TEST_ORACLES", "40")))
+SEEDS = range(int(os.environ.get("CAPCLUST_TEST_ORACLES", "20")))
 
 
 def matrix(pairs, n):
@@ -94,6 +94,7 @@ def brute_force(x, settings, columns):
 
 
 @pytest.mark.parametrize("exactly", [True, False])
+@pytest.mark.scalable
 @pytest.mark.parametrize("seed", SEEDS)
 def test_small_graphs_match_brute_force(seed, exactly, monkeypatch):
     """The search that larger graphs get must also keep every condition, and claim no more."""

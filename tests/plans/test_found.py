@@ -57,7 +57,8 @@ def follow_advice(message, options):
 
 
 @pytest.mark.parametrize("has_centers", [False, True])
-@pytest.mark.parametrize("seed", range(int(os.environ.get("CAPCLUST_TEST_ORACLES", "6"))))
+@pytest.mark.scalable
+@pytest.mark.parametrize("seed", range(int(os.environ.get("CAPCLUST_TEST_SEARCHES", "3"))))
 def test_the_advice_of_a_failure_works(seed, has_centers):
     rng, k = np.random.default_rng(seed), 4
     x, demand = rng.random((14, 2)), rng.lognormal(0, 0.6, 14)

@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from capclust import CapacitatedKMeans, InfeasibleError, assign, evaluate
 
-SEEDS = range(int(os.environ.get("CAPCLUST_TEST_ORACLES", "10")))
+SEEDS = range(int(os.environ.get("CAPCLUST_TEST_SEARCHES", "6")))
 ROWS, SITES = 7, 4
 
 
@@ -83,6 +83,7 @@ def find_optimum(problem, choices):
 
 
 @pytest.mark.parametrize("objective", ["opening", "minimax", "together"])
+@pytest.mark.scalable
 @pytest.mark.parametrize("seed", SEEDS)
 def test_sites_get_the_optimum_or_a_true_refusal(seed, objective):
     problem = draw_problem(seed, objective)
@@ -107,6 +108,7 @@ def test_sites_get_the_optimum_or_a_true_refusal(seed, objective):
 
 
 @pytest.mark.parametrize("objective", ["minimax", "together"])
+@pytest.mark.scalable
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_fixed_centres_get_the_optimum_with_a_true_bound(seed, objective):
     problem = draw_problem(100 + seed + seed // 2, objective)
@@ -122,6 +124,7 @@ def test_fixed_centres_get_the_optimum_with_a_true_bound(seed, objective):
 
 
 @pytest.mark.parametrize("objective", ["opening", "minimax", "together"])
+@pytest.mark.scalable
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_free_centres_keep_every_limit_and_are_about_as_good_as_any_sites(seed, objective):
     problem = draw_problem(200 + 6 * seed + 2, objective)

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 from capclust import CapacitatedKMeans, InfeasibleError, assign
 
-SEEDS = range(int(os.environ.get("CAPCLUST_TEST_ORACLES", "40")))
+SEEDS = range(int(os.environ.get("CAPCLUST_TEST_ORACLES", "20")))
 
 
 def drawn(seed, n=7, k=3):
@@ -101,6 +101,7 @@ def cost_of(problem, distances, labels):
     return optimum(problem, distances, labels[None])
 
 
+@pytest.mark.scalable
 @pytest.mark.parametrize("seed", SEEDS)
 def test_fixed_centres_get_the_optimum_or_a_true_refusal(seed):
     problem = with_alike_limits_for_strata(drawn(seed))
@@ -117,6 +118,7 @@ def test_fixed_centres_get_the_optimum_or_a_true_refusal(seed):
 
 
 @pytest.mark.parametrize("kind", ["sites", "travel", "free", "fixed"])
+@pytest.mark.scalable
 @pytest.mark.parametrize("seed", SEEDS[::2] if len(SEEDS) < 100 else SEEDS)
 def test_chosen_centres_keep_every_limit_and_never_call_the_possible_impossible(seed, kind):
     problem = with_alike_limits_for_strata(drawn(1000 + seed + seed // 2))

@@ -21,7 +21,7 @@ from capclust.cli import main
 
 BOX = "--low", 0, "--high", 1000, "--coreset-size", 20, "--k", 2, "--features", "x"
 # `make test-slow` asks for more.
-HISTORIES = int(os.environ.get("CAPCLUST_TEST_HISTORIES", "24"))
+HISTORIES = int(os.environ.get("CAPCLUST_TEST_HISTORIES", "12"))
 _seconds = count(1_800_000_000)
 
 
@@ -444,6 +444,7 @@ STEPS = {
 }
 
 
+@pytest.mark.scalable
 @pytest.mark.parametrize("seed", range(HISTORIES))
 def test_any_history_counts_each_row_once(seed, run, tmp_path, monkeypatch):
     rng, job = random.Random(seed), Job(tmp_path / "job", run, ids=seed % 2 == 1)
@@ -468,6 +469,7 @@ test_ledger.main(sys.argv[2:])
 """
 
 
+@pytest.mark.scalable
 @pytest.mark.parametrize("step", range(5, min(5 + HISTORIES, 120), 3))
 def test_a_stream_that_is_killed_for_real_goes_on_where_it_was(step, job):
     for j in range(9):

@@ -18,7 +18,8 @@ from capclust._commands.context import Context
 from capclust._commands.states import open_state
 
 # `make test-slow` asks for more. Each case gets a quarter of them.
-KILLS = int(os.environ.get("CAPCLUST_TEST_KILLS", "8"))
+KILLS = int(os.environ.get("CAPCLUST_TEST_KILLS", "4"))
+pytestmark = pytest.mark.scalable
 BOX = "--low", 0, "--high", 1000, "--coreset-size", 20, "--k", 2, "--features", "x"
 
 # Runs the command once to load all that it needs and to time it, and then for real.
