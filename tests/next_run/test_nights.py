@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 import pandas as pd
+import pytest
 from nights import change_table, count_moves, make_rows, read_labels, read_summary, save
 
 from capclust.cli import main
