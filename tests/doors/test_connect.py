@@ -25,7 +25,7 @@ def test_spark_ml_and_the_commands_pass_on_spark_connect(java, tmp_path):
         ROOT / "tests/engine/test_frames.py",
         ROOT / "tests/engine/test_sessions.py",
     ]
-    environment = os.environ | {"CAPCLUST_TEST_REMOTE": "1"}
+    environment = os.environ | {"CAPCLUST_TEST_REMOTE": "1", "CAPCLUST_TEST_PLANS": "5"}
     run = partial(subprocess.run, command, env=environment, capture_output=True, text=True)
     try:
         done = run(timeout=PATIENCE)
