@@ -32,8 +32,11 @@ def correct_advice(error: InfeasibleError, trials: Trials) -> None:
     is_sure = problem.is_flow and resources.demands[0].equal_demands
     is_costly = resources.rows > MOST_ROWS or problem.is_one_of_many or trials.dataset.sketched
     guess = error._guess
-    if isinstance(error, SearchError) and problem.bounds.shares is not None:
-        guess = guess or error.size_advice  # shares take a tolerance, and no sizes
+    # Free centres that just kept some sizes within a radius are seldom found a second time.
+    needs_slack = not error.proven and problem.centers is None and problem.max_distance is not None
+    # Shares take a tolerance, and no sizes.
+    if isinstance(error, SearchError) and (needs_slack or problem.bounds.shares is not None):
+        guess = guess or error.size_advice
     if not guess or is_sure or is_costly or problem.bounds.occupied is not None:
         return
     power = 1.0 if problem.is_minimax else problem.power
@@ -41,7 +44,7 @@ def correct_advice(error: InfeasibleError, trials: Trials) -> None:
     with suppress(CapclustError), quick.sharing_time(), allowing_failure():
         if (found := _find_working_limits(quick)) is None:
             return
-        advice = " and ".join(_list_changes(quick, found))
+        advice = " and ".join(_list_changes(quick, found, needs_slack))
         if advice and "k to" in guess and (k := _find_working_k(quick)):
             advice += f", or set k to {k:,}"
         advice = advice or f"set {spell_option('effort')} to low, by which a plan was found"
@@ -62,9 +65,10 @@ def _find_working_limits(trials: Trials) -> Result | None:
             is_about_reach = isinstance(error, UnreachableError)
         if is_out_of_time():
             break
-        if is_about_reach and radius is not None:
+        # A radius that barely reaches all rows leaves them no choice, so it grows with the sizes.
+        if radius is not None and (is_about_reach or radius != problem.max_distance):
             radius, radius_step = (radius or 1.0) * (1 + radius_step), 2 * radius_step
-        else:
+        if radius is None or not is_about_reach:
             size_step = 2 * size_step + DEFAULT_TOLERANCE
     return None
 
@@ -90,8 +94,11 @@ def _widen_bounds(trials: Trials, share: float) -> Bounds:
     return bounds._replace(low=low, high=high, tolerance=tolerance + share, made_for=None)
 
 
-def _list_changes(trials: Trials, found: Result) -> list[str]:
-    """Return the changes to the stated limits after which this result would keep them."""
+def _list_changes(trials: Trials, found: Result, keeps_slack: bool) -> list[str]:
+    """Return the changes to the stated limits after which this result would keep them.
+
+    If it `keeps_slack`, a maximum is raised as far as the result's own, and not to its sizes.
+    """
     problem, resources, k = trials.problem, trials.dataset.resources, found.model.k
     bounds, changes = problem.bounds, []
     if problem.has_site_bounds and found.model.site_numbers is not None:
@@ -111,7 +118,8 @@ def _list_changes(trials: Trials, found: Result) -> list[str]:
             continue
         is_shared = len(bounds.low) == 1
         if over.max() > 0 and is_shared:
-            changes.append(f"raise the maximum to {_round_off(sizes.max(), 1)}{subject}")
+            most = found.capacities.get_limits(demand).high if keeps_slack else sizes
+            changes.append(f"raise the maximum to {_round_off(most.max(), 1)}{subject}")
         elif over.max() > 0:
             changes.append(f"raise each maximum by {_round_off(over.max(), 1)}{subject}")
         if under.max() > 0 and is_shared:
