@@ -210,7 +210,7 @@ HEURISTICS = {
         "general.solver._improve_jointly", returning(1), planted("pins", 3)
     ),
     "hot rounds": Heuristic(
-        "general.joint.JointSearch._suits_hot_round", nothing, planted("opposed demands", 10), 6
+        "general.joint.JointSearch._suits_hot_round", nothing, planted("opposed demands", 10), 12
     ),
     "joint repair": Heuristic("general.solver._repair_jointly", nothing, planted("radius", 3), 8),
     "sets of sites": Heuristic(
