@@ -10,7 +10,7 @@ from capclust._support.errors import CapclustError
 from capclust._support.progress import Progress
 from capclust._support.watch import is_out_of_time
 
-# We try this share of more clusters, if the limits add LEAST_EXCESS to the cost of nearest centres.
+# We try a k that is larger by the first share, if the limits raise the cost by the second or more.
 EXTRA_CLUSTERS, LEAST_EXCESS = 0.05, 0.15
 # The trial is a second solve, so it is only for inputs and coresets of up to this many points.
 MOST_POINTS = 25_000

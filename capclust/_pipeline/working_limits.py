@@ -32,7 +32,7 @@ def correct_advice(error: InfeasibleError, trials: Trials) -> None:
     is_sure = problem.is_flow and resources.demands[0].equal_demands
     is_costly = resources.rows > MOST_ROWS or problem.is_one_of_many or trials.dataset.sketched
     guess = error._guess
-    # Free centres that just kept some sizes within a radius are seldom found a second time.
+    # With free centres and a radius, a rerun may miss a plan that only just fits the advice.
     needs_slack = not error.proven and problem.centers is None and problem.max_distance is not None
     # Shares take a tolerance, and no sizes.
     if isinstance(error, SearchError) and (needs_slack or problem.bounds.shares is not None):
@@ -94,10 +94,10 @@ def _widen_bounds(trials: Trials, share: float) -> Bounds:
     return bounds._replace(low=low, high=high, tolerance=tolerance + share, made_for=None)
 
 
-def _list_changes(trials: Trials, found: Result, keeps_slack: bool) -> list[str]:
+def _list_changes(trials: Trials, found: Result, needs_slack: bool) -> list[str]:
     """Return the changes to the stated limits after which this result would keep them.
 
-    If it `keeps_slack`, a maximum is raised as far as the result's own, and not to its sizes.
+    With `needs_slack`, the advised maximum is the one that the trial had, not its largest size.
     """
     problem, resources, k = trials.problem, trials.dataset.resources, found.model.k
     bounds, changes = problem.bounds, []
@@ -118,7 +118,7 @@ def _list_changes(trials: Trials, found: Result, keeps_slack: bool) -> list[str]
             continue
         is_shared = len(bounds.low) == 1
         if over.max() > 0 and is_shared:
-            most = found.capacities.get_limits(demand).high if keeps_slack else sizes
+            most = found.capacities.get_limits(demand).high if needs_slack else sizes
             changes.append(f"raise the maximum to {_round_off(most.max(), 1)}{subject}")
         elif over.max() > 0:
             changes.append(f"raise each maximum by {_round_off(over.max(), 1)}{subject}")

@@ -49,7 +49,7 @@ _scopes: ContextVar[tuple[Scope, ...]] = ContextVar("capclust_scopes", default=(
 
 @contextmanager
 def watching() -> Iterator[Watch]:
-    """Keep watch over a solve. It shares the deadline of one around it, if that has any."""
+    """Keep watch over a solve. If an enclosing solve has a deadline, this one shares it."""
     if (outer := get_watch()).deadline < math.inf:
         yield outer
         return

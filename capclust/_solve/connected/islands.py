@@ -40,18 +40,18 @@ def find_islands(instance: Instance, graph: Graph) -> Islands:
         fewest = np.zeros(count)
     misfits = np.flatnonzero(fewest > most)
     if len(misfits) or not fewest.sum() <= k <= most.sum():
-        advice = _advise_on_islands(instance, has_too_many=not len(misfits) and k > most.sum())
+        advice = _advise_on_islands(instance, is_k_too_large=not len(misfits) and k > most.sum())
         raise _make_islands_error(instance, island, sizes[:, 0], advice, bool(len(misfits)))
     return Islands(island, fewest, most)
 
 
-def _advise_on_islands(instance: Instance, has_too_many: bool) -> str:
-    """Return what the user can do. `has_too_many` says that the islands hold fewer clusters."""
+def _advise_on_islands(instance: Instance, is_k_too_large: bool) -> str:
+    """Return what the user can do, given whether k is more than the islands can hold."""
     fixes = [
         "Use --link-islands (link_islands=True) to join each to its nearest neighbour",
         "add the missing pairs",
     ]
-    if has_too_many:
+    if is_k_too_large:
         fixes.append("lower k or the minimum size")
     elif instance.problem.unserved_cost is None:
         fixes.append(f"set {spell_option('unserved_cost')} to let rows stay out")

@@ -76,7 +76,8 @@ def connect_pins(
 ) -> Array:
     """Return labels in which the pinned rows of a cluster are in one piece.
 
-    If it `is_restricted`, some pins only hold chosen sites inside, and a failure proves nothing.
+    `is_restricted` says that the rows at the chosen sites are pinned too. A failure then proves
+    nothing, since other sites might work.
     """
     pinned = instance.items.pinned
     labels = np.where(pinned > NONE, pinned, labels)

@@ -90,6 +90,6 @@ def measure_row_separation(travel: Array, weight: Array) -> Array:
 
 
 def list_near_rows(separation: Array) -> Array:
-    """Return the other rows (n, NEIGHBOURS) that are least far from each. The diagonal is lost."""
+    """Return each row's nearest others (n, NEIGHBOURS). This overwrites the table's diagonal."""
     np.fill_diagonal(separation, np.inf)
     return find_least_columns(separation, min(NEIGHBOURS, len(separation) - 1))
