@@ -161,7 +161,7 @@ def _choose_sites(
 
     centers = sites[chosen]
     if problem.has_site_bounds:
-        bounds = bounds.select_rows(chosen).prepend_fixed(problem.fixed_bounds, first)
+        bounds = problem.select_site_bounds(chosen)
     if problem.fixed_centers is not None:
         centers = np.vstack([problem.fixed_centers, centers])
     return centers, np.append(np.full(first, NONE), chosen), bounds

@@ -102,8 +102,7 @@ def _list_changes(trials: Trials, found: Result, needs_slack: bool) -> list[str]
     problem, resources, k = trials.problem, trials.dataset.resources, found.model.k
     bounds, changes = problem.bounds, []
     if problem.has_site_bounds and found.model.site_numbers is not None:
-        first, sites = problem.fixed_count, found.model.site_numbers
-        bounds = bounds.select_rows(sites[first:]).prepend_fixed(problem.fixed_bounds, first)
+        bounds = problem.select_site_bounds(found.model.site_numbers[problem.fixed_count :])
     stated = build_capacities(bounds, resources, k)
     for demand, totals in enumerate(resources.demands):
         limits, sizes = stated.get_limits(demand), found.evaluation.sizes[:-1, demand]

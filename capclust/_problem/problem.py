@@ -129,6 +129,10 @@ class Problem(Settings):
         """Return the space of the costs. Within the least radius, k-center sums the distances."""
         return Space(self.metric, 1.0 if self.is_minimax else self.power, scale)
 
+    def select_site_bounds(self, chosen: Array) -> Bounds:
+        """Return the limits of the fixed centres and then those of these sites."""
+        return self.bounds.select_rows(chosen).prepend_fixed(self.fixed_bounds, self.fixed_count)
+
     def list_opening_costs(self, places: Array) -> Array:
         """Return the opening cost of each of these places."""
         if self.opening_costs is None:
