@@ -5,6 +5,9 @@ BIN = $(abspath $(VENV))/bin
 RUN = export PATH="$(BIN):$$PATH" PYSPARK_PYTHON="$(BIN)/python" && \
 	home=$$("$(BIN)/python" -m capclust._engine.spark.java) && \
 	{ [ -z "$$home" ] || export JAVA_HOME="$$home"; } &&
+# Packages are installed without bytecode, since few of their modules are ever imported.
+# Python must then keep what it compiles, for the tests start many processes.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs notebooks reference test-slow test-cluster test-oldest bench bench-all wheel
 
@@ -15,7 +18,8 @@ demo: $(VENV)/.demo
 	@echo "The labels are in out/demo/labels. Open out/demo/report.html in a browser."
 
 # Files run in their order, since the longest have few tests and would otherwise be left to the end.
-test: lint docs
+test: $(VENV)/.dev
+	$(MAKE) --jobs 2 --output-sync lint docs
 	$(RUN) pytest -q -n 2 --dist loadfile --no-loadscope-reorder -m "not slow"
 
 lint: $(VENV)/.dev
@@ -90,6 +94,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv "$(VENV)"
 
 $(VENV)/.%: pyproject.toml | $(BIN)/python
-	"$(BIN)/python" -m pip install -q -e ".[$*]"
+	"$(BIN)/python" -m pip install -q --no-compile -e ".[$*]"
 	"$(BIN)/python" -m capclust._engine.spark.java >/dev/null 2>&1 || "$(BIN)/python" -m pip install -q -e ".[java]"
 	touch $@

@@ -126,6 +126,7 @@ def test_more_effort_gives_lower_cost():
     assert high < low
 
 
+@pytest.mark.slow
 def test_thousands_of_tiny_clusters_have_exact_sizes():
     assert set(np.bincount(CapacitatedKMeans(2000).fit_predict(blobs([7000, 3000])))) == {5}
 

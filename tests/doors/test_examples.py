@@ -85,6 +85,7 @@ def test_commands_in_the_readme_run(run, tmp_path, monkeypatch):
     assert commands and results(tmp_path / "out").summary["limits_hold"]
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_territories_runs_from_top_to_bottom(follow, tmp_path):
     follow("territories")
     before, after = (results(tmp_path / name).labels for name in ("plan", "realigned"))

@@ -48,6 +48,7 @@ def test_default_sizes_are_as_even_as_brute_force_makes_them(seed):
     assert spread <= np.ptp(every, axis=0).min() + 0.02 * demand.sum() / k
 
 
+@pytest.mark.slow
 def test_even_sizes_of_a_few_rows_each_are_still_local_and_their_price_is_said():
     rng = np.random.default_rng(0)
     x, demand = rng.random((300, 2)), rng.choice([7, 11], 300)
@@ -115,6 +116,7 @@ def test_ordinary_data_has_no_strays(seed):
         assert not CapacitatedKMeans(3, effort="low").fit(x).summary_["notes"]
 
 
+@pytest.mark.slow
 def test_it_is_said_when_a_few_more_clusters_would_cost_far_less(table, fit):
     rng = np.random.default_rng(0)
     x, load = rng.random((200, 2)) * 100, rng.integers(5, 40, 200)

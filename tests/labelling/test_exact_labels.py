@@ -94,7 +94,9 @@ def test_labels_are_optimal_for_other_limits_powers_and_metrics(
         assert set(map(tuple, result.summary["centers"])) <= set(map(tuple, x))
 
 
-@pytest.mark.parametrize("name", ["integers", "origin", "identical"])
+@pytest.mark.parametrize(
+    "name", ["integers", pytest.param("origin", marks=pytest.mark.slow), "identical"]
+)
 def test_results_do_not_depend_on_order_or_partitioning(name, table, fit):
     x, order = awkward(name, 150_000), np.random.default_rng(0).permutation(150_000)
     ids = np.array([f"row {j}" for j in range(len(x))])

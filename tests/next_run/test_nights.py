@@ -9,8 +9,8 @@ from nights import change_table, count_moves, make_rows, read_labels, read_summa
 
 from capclust.cli import main
 
-# `make test-slow` runs all the nights on Spark too.
-NIGHTS_ON_SPARK = int(os.environ.get("CAPCLUST_TEST_NIGHTS", "3"))
+# Nine nights have each move cost once. `make test-slow` runs enough for k to rise and fall.
+NIGHTS = {"local": 9, "spark": 3}
 LEAST, MOST = 500, 1000
 
 
@@ -22,7 +22,7 @@ def test_limits_and_moves_hold_on_every_night(run, tmp_path, engine, capsys):
     source = save(table, tmp_path / "first.parquet")
     run("fit", source, "--features", "x,y", "--id", "id", *limits, "--output", result, *on)
 
-    for night in range(30 if engine == "local" else NIGHTS_ON_SPARK):
+    for night in range(int(os.environ.get("CAPCLUST_TEST_NIGHTS", NIGHTS[engine]))):
         before, status = read_labels(result), 2
         if night % 3 < 2:
             new = make_rows(rng, 60, next_id, night / 30)

@@ -9,6 +9,7 @@ from conftest import ROOT, results
 
 
 @pytest.mark.spark
+@pytest.mark.slow
 def test_the_recipes_for_mlflow_run(spark, tmp_path, monkeypatch, capsys):
     pytest.importorskip("mlflow")
     monkeypatch.setenv("MLFLOW_TRACKING_URI", (tmp_path / "runs").as_uri())

@@ -63,7 +63,9 @@ def test_or_tools_solves_the_flow_and_does_not_only_confirm_ours():
     assert or_tools.solve_min_cost_flow(problem).tolist() == [1, 0, 0, 1]
 
 
-@pytest.mark.parametrize("flags", ["", "--demand a,b --tolerance 0.05"])
+@pytest.mark.parametrize(
+    "flags", ["", pytest.param("--demand a,b --tolerance 0.05", marks=pytest.mark.slow)]
+)
 def test_the_batch_job_says_which_solver_it_used(flags, table, fit, engine):
     rng = np.random.default_rng(0)
     source = table(

@@ -69,6 +69,7 @@ def test_a_stored_model_with_a_huge_charge_predicts_as_its_fit_labelled(tmp_path
     assert loaded.unserved_cost == 1e15 and (loaded.predict(X) != model.labels_).sum() <= 10
 
 
+@pytest.mark.slow
 def test_connected_clusters_leave_out_the_fewest_at_a_huge_charge():
     x, graph = np.indices((12, 12)).reshape(2, -1).T / 12, grid_to_graph(12, 12)
     costs = []

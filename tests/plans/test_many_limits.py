@@ -172,6 +172,7 @@ def test_two_demands_hold_among_many_clusters_with_short_lists_of_costs(monkeypa
     assert model.summary_["assignment_gap"] < 0.02
 
 
+@pytest.mark.slow
 def test_tight_limits_that_a_short_annealing_misses_hold_after_leaving_room(monkeypatch):
     monkeypatch.setattr(rounding, "SHORT_REPAIR", 0)
     tightened, tighten = [], rounding._tighten_limits

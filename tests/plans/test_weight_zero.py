@@ -109,7 +109,7 @@ def test_a_row_of_weight_zero_is_served_if_it_can_be_and_keeps_its_pin():
 
 
 @pytest.mark.parametrize("medoids", [False, True])
-@pytest.mark.parametrize("counts_rows", [False, True])
+@pytest.mark.parametrize("counts_rows", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_empty_land_joins_the_connected_cluster_that_is_near(counts_rows, medoids):
     side, rng = 30, np.random.default_rng(0)
     x, graph = np.indices((side, side)).reshape(2, -1).T * 1.0, grid_to_graph(side, side).tocsr()

@@ -21,7 +21,9 @@ def point_at(page, place):
     page.mouse.move(box["x"] + pixel[0], box["y"] + pixel[1])
 
 
-@pytest.mark.parametrize(("k", "rows"), [(5, 500), (1000, 20_000)])
+@pytest.mark.parametrize(
+    ("k", "rows"), [(5, 500), pytest.param(1000, 20_000, marks=pytest.mark.slow)]
+)
 def test_the_map_pans_and_zooms_and_is_linked_to_a_table_that_sorts(k, rows, opened, fit, tmp_path):
     points(rows, (180, -17)).to_parquet(tmp_path / "a.parquet")
     found = fit(tmp_path / "a.parquet", "--k", k, "--effort", "low")

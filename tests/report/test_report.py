@@ -228,6 +228,7 @@ def test_dots_are_drawn_in_their_place_and_their_cluster():
         )
 
 
+@pytest.mark.slow
 def test_the_page_stays_small_with_many_clusters_and_lists_broken_ones_first():
     k, rng = 20_000, np.random.default_rng(0)
     sizes = rng.uniform(100, 1000, k)

@@ -100,6 +100,7 @@ def test_nearly_full_clusters_are_within_a_percent_of_a_milp(seed):
     assert assign(x, centers, size_max=high, demand=demand).cost <= 1.01 * best
 
 
+@pytest.mark.slow
 def test_fixed_centres_that_suit_one_tight_packing_get_it_back():
     rng = np.random.default_rng(4)
     x, demand = rng.normal(size=(120, 2)), rng.lognormal(3, 0.5, 120).round()

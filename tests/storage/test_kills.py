@@ -50,7 +50,7 @@ def kills(root, written, commands):
         yield turn
 
 
-@pytest.fixture(params=["disk", "s3"])
+@pytest.fixture(params=["disk", pytest.param("s3", marks=pytest.mark.slow)])
 def root(request, tmp_path):
     return str(tmp_path) if request.param == "disk" else request.getfixturevalue("s3").uri
 

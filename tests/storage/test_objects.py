@@ -127,6 +127,7 @@ def test_work_folders_are_cleared_only_when_old(s3, fit_on_s3, monkeypatch):
     assert not s3.sizes(".out")
 
 
+@pytest.mark.slow
 def test_errors_and_throttling_are_retried(s3, fit_on_s3, run):
     rng = random.Random(0)
     s3.fault = lambda request: rng.choice([500, 503, LATE_ERROR]) if rng.random() < 0.15 else None
