@@ -1,6 +1,7 @@
 """This module defines estimators for data in memory, in scikit-learn's conventions."""
 
 import inspect
+from functools import cached_property
 from os import PathLike, fspath
 from typing import Any, TypeVar
 
@@ -33,7 +34,7 @@ from capclust._problem.model import Model
 from capclust._problem.problem import Problem, build_problem
 from capclust._problem.rows import Rows
 from capclust._report.sample import choose_shown
-from capclust._report.summary import summarize
+from capclust._report.summary import prepare_summary
 from capclust._storage.model_file import (
     load_model,
     model_to_document,
@@ -95,7 +96,7 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         data = self._check(X, sample_weight, demand, metric, side, reset=True)
         result = _pipeline.fit(data, self._build_problem(data))
         self._adopt(result.model)
-        self.labels_, self.summary_ = result.labels, summarize(result)
+        self.labels_, self._finish_summary = result.labels, prepare_summary(result)
         if result.model.names:
             self.label_names_ = np.append(self.cluster_names_, np.array([None]))[result.labels]
         if (ancestors := result.model.ancestors) is not None:
@@ -108,6 +109,13 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         self._picture = data.rows.x[rows].copy(), result.labels[rows]
         return self
 
+    @cached_property
+    def summary_(self) -> dict[str, Any]:
+        """Return the summary, for which the clusters' shapes are measured when it is first read."""
+        if "_finish_summary" not in vars(self):
+            raise AttributeError("Only a model that was fitted has a summary_.")
+        return self._finish_summary()
+
     def __getstate__(self) -> dict[str, Any]:
         """Return the state to pickle, with the model in the form of its stored format.
 
@@ -115,6 +123,8 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
         """
         state = dict(super().__getstate__())
         state.pop("_picture", None)
+        if state.pop("_finish_summary", None):
+            state["summary_"] = self.summary_
         if "_model" in state:
             state["_model"] = model_to_document(state["_model"])
         return state
@@ -224,7 +234,8 @@ class _Base(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, Bas
     def _adopt(self, model: Model) -> None:
         self._model, self._n_features_out = model, model.k
         self.cluster_centers_, self.prices_ = model.centers, model.public_prices
-        for name in ("center_indices_", "cluster_names_", "label_names_", "level_labels_"):
+        optional = ("center_indices_", "cluster_names_", "label_names_", "level_labels_")
+        for name in (*optional, "summary_"):
             self.__dict__.pop(name, None)
         if model.names:
             self.cluster_names_ = np.array(model.names, object)
@@ -344,8 +355,8 @@ class CapacitatedKMeans(_Base):
         inertia_: The cost.
         prices_: Each cluster's price (k,), or a column of them for each demand and category. A row
             belongs where weight × distance^power + demand × price is least.
-        summary_: The fields of summary.json.
         n_iter_: The number of assignments that were solved on all rows.
+        summary_: The fields of summary.json.
 
     >>> model = CapacitatedKMeans(n_clusters=2, size_max=3).fit([[0], [1], [2], [3], [4], [100]])
     >>> sorted(model.cluster_centers_.ravel().round(2).tolist())

@@ -1,5 +1,6 @@
 """This module measures the shapes of clusters on a map, and says why they interleave if they do."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from capclust._labelling.objective_passes import CollectionPass
 from capclust._pipeline.result import Result
 from capclust._problem.metric import Space
+from capclust._problem.model import Model
 from capclust._problem.rows import NONE
 from capclust._solve.graphs import count_pieces, find_pieces
 from capclust._solve.triangulation import triangulate
 from capclust._support.arrays import Array, split_by, to_dense
 from capclust._support.option_names import spell_option
 
-# Shapes are measured for up to so many rows. Beyond that it would take longer than the clustering.
+# Shapes are measured for up to so many rows, whose triangulation takes about half a second.
 MOST_ROWS = 50_000
 # Clusters interleave if this share of the rows or of the first demand lies outside the main pieces,
 # and at least so many rows do.
@@ -28,29 +30,42 @@ class Shapes(NamedTuple):
     compactness: Array
 
 
-def measure_shapes(result: Result) -> Shapes | None:
-    """Return the shapes, if the rows have two coordinates and are few enough to be seen whole."""
-    model, rows = result.model, result.capacities.resources.rows
+class _MappedRows(NamedTuple):
+    """Copies of the embedded rows (n, 2 or 3) and their labels, with the user's `pairs`, if any.
+
+    `are_whole` says that the run has kept every cluster in one piece.
+    """
+
+    model: Model
+    x: Array
+    labels: Array
+    pairs: Array | None
+    are_whole: bool
+
+
+def prepare_shapes(result: Result) -> Callable[[], Shapes | None]:
+    """Return a function that gives the shapes, if the rows have two coordinates and are few.
+
+    The triangulation can take longer than the clustering, so it waits for that call, unless
+    the user may have to be told now that the clusters interleave.
+    """
+    model, problem, count = result.model, result.problem, result.capacities.resources.rows
     is_map = model.width == 2 and model.space.metric in ("euclidean", "haversine")
-    if not is_map or rows > MOST_ROWS or result.is_estimate or result.addition:
-        return None
+    if not is_map or count > MOST_ROWS or result.is_estimate or result.addition:
+        return lambda: None
     x, labels, demand = _collect_rows(result)
-    x = model.space.embed(x)
-    pairs = result.problem.neighbours
     # Rows that stay together are among the pairs even if they lie apart.
-    if pairs is None or result.problem.roles.together:
-        pairs = _find_neighbours(result, x, labels)
-    piece = find_pieces(pairs, labels)
-    shapes = Shapes(count_pieces(piece, labels, model.k), np.full(model.k, np.nan))
-    for cluster, members in split_by(labels):
-        if cluster != NONE:
-            shapes.compactness[cluster] = _measure_compactness(x[members], model.space)
-    if result.problem.is_connected:
-        is_whole = not (result.violations or result.problem.roles.together)
-        return shapes._replace(pieces=shapes.pieces.clip(max=1)) if is_whole else shapes
-    if result.clustering.is_exact:
-        _note_interleaving(result, shapes, piece, labels, demand)
-    return shapes
+    pairs = None if problem.roles.together else problem.neighbours
+    are_whole = problem.is_connected and not (result.violations or problem.roles.together)
+    rows = _MappedRows(model, model.space.embed(x).copy(), labels.copy(), pairs, are_whole)
+    may_interleave = result.clustering.is_exact and not problem.is_connected
+    if not may_interleave or (cause := _explain_interleaving(result)) is None:
+        return lambda: _measure_shapes(rows, _find_piece_of_rows(rows))
+    piece = _find_piece_of_rows(rows)
+    shapes = _measure_shapes(rows, piece)
+    if _is_scattered(piece, labels, demand):
+        result.engine.progress.note(_describe_interleaving(shapes, cause))
+    return lambda: shapes
 
 
 def _collect_rows(result: Result) -> tuple[Array, Array, Array]:
@@ -62,13 +77,26 @@ def _collect_rows(result: Result) -> tuple[Array, Array, Array]:
     return found.sample[:, :-1], found.sample[:, -1].astype(np.intp), found.sums[:, 0]
 
 
-def _find_neighbours(result: Result, x: Array, labels: Array) -> Array:
+def _find_piece_of_rows(rows: _MappedRows) -> Array:
+    return find_pieces(_find_neighbours(rows) if rows.pairs is None else rows.pairs, rows.labels)
+
+
+def _find_neighbours(rows: _MappedRows) -> Array:
     """Return the Delaunay edges among the rows of each group, since groups may overlap."""
-    groups, is_on_sphere = result.model.groups, bool(result.model.space.globe)
+    x, groups, is_on_sphere = rows.x, rows.model.groups, bool(rows.model.space.globe)
     if groups is None:
         return triangulate(x, is_on_sphere)
-    owners = np.append(groups.list_owners(result.model.k), NONE)[labels]
+    owners = np.append(groups.list_owners(rows.model.k), NONE)[rows.labels]
     return np.vstack([own[triangulate(x[own], is_on_sphere)] for _, own in split_by(owners)])
+
+
+def _measure_shapes(rows: _MappedRows, piece: Array) -> Shapes:
+    pieces = count_pieces(piece, rows.labels, rows.model.k)
+    compactness = np.full(rows.model.k, np.nan)
+    for cluster, members in split_by(rows.labels):
+        if cluster != NONE:
+            compactness[cluster] = _measure_compactness(rows.x[members], rows.model.space)
+    return Shapes(pieces.clip(max=1) if rows.are_whole else pieces, compactness)
 
 
 def _measure_compactness(x: Array, space: Space) -> float:
@@ -87,20 +115,18 @@ def _measure_compactness(x: Array, space: Space) -> float:
     return float(4 * np.pi * hull.volume / hull.area**2)
 
 
-def _note_interleaving(
-    result: Result, shapes: Shapes, piece: Array, labels: Array, demand: Array
-) -> None:
+def _is_scattered(piece: Array, labels: Array, demand: Array) -> bool:
     order = np.lexsort((-np.bincount(piece)[piece], labels))
     main = piece[order[np.unique(labels[order], return_index=True)[1]]]
     is_stray = ~np.isin(piece, main) & (labels != NONE)
     share = max(is_stray.mean(), demand[is_stray].sum() / (demand.sum() or 1.0))
-    if share < SCATTERED_SHARE or is_stray.sum() < SCATTERED_ROWS:
-        return
-    if (cause := _explain_interleaving(result)) is None:
-        return
+    return bool(share >= SCATTERED_SHARE and is_stray.sum() >= SCATTERED_ROWS)
+
+
+def _describe_interleaving(shapes: Shapes, cause: str) -> str:
     remedy = "--contiguous" if spell_option("k") == "--k" else 'connectivity="delaunay"'
     where = "" if spell_option("weight") != "weightCol" else " in capclust.CapacitatedKMeans"
-    result.engine.progress.note(
+    return (
         f"The {np.count_nonzero(shapes.pieces):,} clusters are in {shapes.pieces.sum():,} pieces, "
         f"because {cause}. To keep each in one piece, use {remedy}{where}."
         + f" For smooth borders, make the demand the {spell_option('weight')} too."

@@ -1,5 +1,6 @@
 """This module turns a result into the fields of summary.json, from which all output is made."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from capclust._problem.group_keys import split_key
 from capclust._problem.levels import sum_by_level
 from capclust._problem.model import Model
 from capclust._problem.rows import NONE
-from capclust._report.shapes import measure_shapes
+from capclust._report.shapes import Shapes, prepare_shapes
 from capclust._storage.model_file import to_json_numbers
 from capclust._support.arrays import Array, squared_norms
 from capclust._support.version import __version__
@@ -17,8 +18,13 @@ from capclust._tables.gis.crs import get_crs_title, get_km_per_unit
 
 
 def summarize(result: Result) -> dict[str, Any]:
-    rows, shapes = result.capacities.resources.rows, measure_shapes(result)
-    return {
+    return prepare_summary(result)()
+
+
+def prepare_summary(result: Result) -> Callable[[], dict[str, Any]]:
+    """Return a function that gives the summary. It does not keep the result or its input alive."""
+    rows, measure_shapes = result.capacities.resources.rows, prepare_shapes(result)
+    fields = {
         "rows": result.seen.rows if result.seen else rows,
         "skipped_rows": result.seen.rows - rows if result.seen else 0,
         "k": result.model.k,
@@ -27,13 +33,20 @@ def summarize(result: Result) -> dict[str, Any]:
         **_describe_costs(result),
         **_describe_limits(result),
         **_describe_clusters(result),
-        "pieces": shapes and shapes.pieces.tolist(),
-        "compactness": shapes and to_json_numbers(shapes.compactness),
+        **_describe_shapes(None),
         "levels": _describe_levels(result),
         **_describe_groups(result),
         "notes": list(result.engine.progress.notes),
         **_describe_input(result),
         **_describe_run(result),
+    }
+    return lambda: fields | _describe_shapes(measure_shapes())
+
+
+def _describe_shapes(shapes: Shapes | None) -> dict[str, Any]:
+    return {
+        "pieces": shapes and shapes.pieces.tolist(),
+        "compactness": shapes and to_json_numbers(shapes.compactness),
     }
 
 

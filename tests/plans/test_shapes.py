@@ -1,5 +1,8 @@
 """Connected clusters of points, centres inside their clusters, and the shapes that are reported."""
 
+import pickle
+from unittest.mock import patch
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -27,6 +30,20 @@ def count_pieces(triangles, labels):
     )
     piece = csgraph.connected_components(graph, directed=False)[1]
     return [len(set(piece[labels == j])) for j in range(labels.max() + 1)]
+
+
+def test_a_plain_fit_triangulates_only_when_its_summary_is_read():
+    x, _ = draw_towns()
+    triangles, given = Delaunay(x).simplices, x.copy()
+    with patch("scipy.spatial.Delaunay", wraps=Delaunay) as triangulation:
+        model = CapacitatedKMeans(40, effort="low").fit(given)
+        assert not triangulation.called
+        pieces = count_pieces(triangles, model.labels_)
+        given[:], model.labels_[:] = 0, 0
+        assert pickle.loads(pickle.dumps(model)).summary_["pieces"] == pieces
+        assert model.summary_["pieces"] == pieces and min(model.summary_["compactness"]) > 0.2
+        assert triangulation.call_count == 1
+    assert len(model.set_params(n_clusters=3).fit(x).summary_["pieces"]) == 3
 
 
 def test_interleaving_is_counted_and_explained_and_the_remedy_works(fit, table, engine):
