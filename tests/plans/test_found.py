@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.optimize import Bounds, LinearConstraint, milp
 from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans
 
 from capclust import CapacitatedKMeans, InfeasibleError, assign
 
@@ -44,6 +45,23 @@ def test_sites_serve_about_as_much_as_an_integer_programme_can(seed):
         bounds=Bounds(0, 1),
     )
     assert served >= 0.995 * -best.fun
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_plan_planted_among_few_travel_costs_is_found(seed):
+    """With these seeds the first repair stalls, and one from other sites succeeds."""
+    rng, n, k = np.random.default_rng(seed), 300, 30
+    x, rows = rng.random((n, 2)), np.arange(n)
+    planted = KMeans(k, init="random", n_init=1, random_state=seed).fit(x)
+    costs = cdist(x, np.vstack([x[: 2 * k], planted.cluster_centers_]))
+    is_listed = costs <= np.sort(costs, axis=1)[:, 3:4]
+    is_listed[rows, 2 * k + planted.labels_] = True
+    demand = rng.lognormal(0, 0.5, n)
+    demand /= np.bincount(planted.labels_, demand)[planted.labels_]
+    model = CapacitatedKMeans(k, size_max=1.05, metric="precomputed", power=1)
+    model.fit(np.where(is_listed, costs, np.inf), demand=demand)
+    assert np.bincount(model.labels_, demand).max() <= 1.05 + 1e-9
+    assert is_listed[rows, model.center_indices_[model.labels_]].all()
 
 
 def follow_advice(message, options):

@@ -66,6 +66,8 @@ MOST_SEARCHES = 12
 RADIUS_MARGINS = 0.02, 0.07, 0.15
 # So many rival sets of sites get the full effort, if they came within this share with little.
 FINALISTS, FINALIST_MARGIN = 2, 0.003
+# A repair has one restart for so many sets of sites that the effort compares, and at most so many.
+SETS_PER_RESTART, MOST_RESTARTS = 12, 10
 # Free centres are annealed with the labels if a cluster has so few rows, or if the limits add this
 # share to the cost.
 FEW_PER_CLUSTER, JOINT_GAIN = 15, 0.03
@@ -307,9 +309,27 @@ def _suits_joint_search(instance: Instance, choice: CenterChoice) -> bool:
 
 
 def _repair_jointly(instance: Instance, placement: Placement) -> GeneralSolution | None:
-    """Return a solution at other centres than these, at which whole rows did not fit."""
-    if not _suits_joint_search(instance, placement.choice) or must_give_up():
+    """Return a solution at other centres than these, at which whole rows did not fit.
+
+    A repair that has stalled seldom ends well, so the next one starts from a rival set of sites.
+    """
+    if not _suits_joint_search(instance, placement.choice):
         return None
+    others = [
+        Placement(placement.choice, locations, prices)
+        for locations, prices, (shortfall, _) in placement.rivals
+        if not shortfall and set(locations) != set(placement.locations)
+    ]
+    restarts = min(instance.effort.site_sets // SETS_PER_RESTART, MOST_RESTARTS)
+    for start in (placement, *others[:restarts]):
+        if must_give_up():
+            break
+        if found := _repair_from(instance, start):
+            return found
+    return None
+
+
+def _repair_from(instance: Instance, placement: Placement) -> GeneralSolution | None:
     assignment = placement.build_assignment(instance, soft_radius=True)
     relaxed = relax(assignment, placement.prices, ROUGH)
     if relaxed.shortfall:
