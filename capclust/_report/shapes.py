@@ -60,8 +60,8 @@ def prepare_shapes(result: Result) -> Callable[[], Shapes | None]:
     rows = _MappedRows(model, model.space.embed(x).copy(), labels.copy(), pairs, are_whole)
     may_interleave = result.clustering.is_exact and not problem.is_connected
     if not may_interleave or (cause := _explain_interleaving(result)) is None:
-        return lambda: _measure_shapes(rows, _find_piece_of_rows(rows))
-    piece = _find_piece_of_rows(rows)
+        return lambda: _measure_shapes(rows, _number_pieces(rows))
+    piece = _number_pieces(rows)
     shapes = _measure_shapes(rows, piece)
     if _is_scattered(piece, labels, demand):
         result.engine.progress.note(_describe_interleaving(shapes, cause))
@@ -77,7 +77,8 @@ def _collect_rows(result: Result) -> tuple[Array, Array, Array]:
     return found.sample[:, :-1], found.sample[:, -1].astype(np.intp), found.sums[:, 0]
 
 
-def _find_piece_of_rows(rows: _MappedRows) -> Array:
+def _number_pieces(rows: _MappedRows) -> Array:
+    """Return, for each row, the number of the connected piece of its cluster that it lies in."""
     return find_pieces(_find_neighbours(rows) if rows.pairs is None else rows.pairs, rows.labels)
 
 

@@ -33,7 +33,7 @@ def prepare_summary(result: Result) -> Callable[[], dict[str, Any]]:
         **_describe_costs(result),
         **_describe_limits(result),
         **_describe_clusters(result),
-        **_describe_shapes(None),
+        **_describe_shapes(None),  # this keeps their place in the order of the fields
         "levels": _describe_levels(result),
         **_describe_groups(result),
         "notes": list(result.engine.progress.notes),

@@ -66,7 +66,8 @@ MOST_SEARCHES = 12
 RADIUS_MARGINS = 0.02, 0.07, 0.15
 # So many rival sets of sites get the full effort, if they came within this share with little.
 FINALISTS, FINALIST_MARGIN = 2, 0.003
-# A repair has one restart for so many sets of sites that the effort compares, and at most so many.
+# The restarts of a stalled repair grow with the effort. Their number is its `site_sets` divided by
+# SETS_PER_RESTART, but no more than MOST_RESTARTS.
 SETS_PER_RESTART, MOST_RESTARTS = 12, 10
 # Free centres are annealed with the labels if a cluster has so few rows, or if the limits add this
 # share to the cost.
@@ -330,6 +331,7 @@ def _repair_jointly(instance: Instance, placement: Placement) -> GeneralSolution
 
 
 def _repair_from(instance: Instance, placement: Placement) -> GeneralSolution | None:
+    """Round the relaxation at these centres, and anneal until the limits hold or that stalls."""
     assignment = placement.build_assignment(instance, soft_radius=True)
     relaxed = relax(assignment, placement.prices, ROUGH)
     if relaxed.shortfall:
