@@ -39,7 +39,11 @@ MILP_SOLVERS = {
 
 
 def list_fits() -> dict[str, tuple[bool, Callable[[], Any]]]:
-    """Return fits by name, each with whether its integer programs or its linear ones count."""
+    """Return fits by name, each with whether its integer programs or its linear ones count.
+
+    They have fewer than `box_step.LEAST_FOR_INTERIOR_POINT` limits, since OR-Tools does not get the
+    linear programs of a fit with more.
+    """
     x, rng = blobs(20_000, 2), np.random.default_rng(0)
     two = np.column_stack([loads(len(x)), rng.random(len(x))])
 
@@ -53,10 +57,10 @@ def list_fits() -> dict[str, tuple[bool, Callable[[], Any]]]:
 
     return {
         "prices, two demands, k=20": (False, partial(fit_large, 20, demand=two)),
-        "prices, two demands, k=100": (False, partial(fit_large, 100, demand=two)),
-        "prices, ten categories": (
+        "prices, two demands, k=45": (False, partial(fit_large, 45, demand=two)),
+        "prices, a demand and three categories": (
             False,
-            partial(fit_large, 20, strata=rng.integers(10, size=len(x))),
+            partial(fit_large, 20, demand=two[:, 0], strata=rng.integers(3, size=len(x))),
         ),
         "whole rows": (True, partial(fit_small, 40, 4, 0.05)),
         "whole rows, narrow limits": (
@@ -95,6 +99,7 @@ def compare_with_highs() -> None:
             fit()
         calls = [call.args for call in recorder.call_args_list]
         programs = [program for program, solver, *_ in calls if (solver == "sat") == is_integer]
+        assert programs, f"The fit '{name}' gave OR-Tools no program to solve."
         programs = programs[:: -(-len(programs) // MOST_PROGRAMS)]
 
         def run(solve: Callable[..., float], given: Any = (programs, is_integer)) -> np.ndarray:
