@@ -1,4 +1,4 @@
-"""Connected clusters: against published census plans, and on generated maps of 100,000 units.
+"""Connected clusters: against published census plans, on generated maps, and on real places.
 
 --data is a folder with districts/instances.csv. All figures are counted from the labels.
 """
@@ -13,6 +13,7 @@ from scipy import sparse, spatial
 from scipy.sparse import csgraph
 from sklearn.metrics.pairwise import haversine_distances
 
+from benchmarks import datasets
 from benchmarks.harness import Table, arguments, timed, verdict
 from capclust import CapacitatedKMeans
 
@@ -103,7 +104,30 @@ def large(args: Namespace) -> None:
         )
 
 
-PARTS = {part.__name__: part for part in (census, large)}
+def places(args: Namespace) -> None:
+    """Cut one country into ten clusters, with and without the neighbours of its triangulation."""
+    x, people = np.hsplit(datasets.places(args.country), [2])
+    latitude, longitude = np.radians(x).T
+    # A stereographic projection keeps circles, and so it keeps the sphere's triangulation.
+    projected = np.tan(np.pi / 4 - latitude / 2) * np.array([np.cos(longitude), np.sin(longitude)])
+    triangles = spatial.Delaunay(projected.T)
+    # Qhull leaves out a place that repeats the coordinates of another, so the two are linked.
+    corners, (repeat, _, original) = triangles.simplices, triangles.coplanar.T
+    one, other = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
+    graph = graph_of(np.r_[one, repeat], np.r_[other, original], len(x))
+    table = Table(f"the {len(x):,} places of {args.country}, k=10, people within 2%")
+    for connectivity in (None, "delaunay"):
+        model = CapacitatedKMeans(
+            10, tolerance=0.02, power=1, metric="haversine", connectivity=connectivity
+        ).fit(x, demand=people.ravel())
+        km = 6371.0088 * haversine_distances(np.radians(x), np.radians(model.cluster_centers_))
+        table.add(
+            {"connectivity": str(connectivity), "pieces": pieces(graph, model.labels_)}
+            | {"km": round(km[np.arange(len(x)), model.labels_].sum())}
+        )
+
+
+PARTS = {part.__name__: part for part in (census, large, places)}
 
 if __name__ == "__main__":
     chosen = arguments(
@@ -111,6 +135,7 @@ if __name__ == "__main__":
         data={"type": Path},
         only={"nargs": "+", "choices": PARTS, "default": list(PARTS)},
         name={"default": "", "help": "only the plans with this in their name"},
+        country={"default": "DE"},
         effort={"default": "high"},
         seeds={"type": int, "default": 1},
         rows={"type": int, "default": 100_000},
