@@ -89,6 +89,11 @@ def islands(rng: np.random.Generator) -> float:
     return CapacitatedKMeans(2000, effort="low").fit(x).inertia_
 
 
+def crowded_islands(rng: np.random.Generator) -> float:
+    x = datasets.towns(300_000, int(rng.integers(1 << 30)))
+    return CapacitatedKMeans(10_000, effort="low").fit(x).inertia_
+
+
 def streamed_islands(rng: np.random.Generator) -> float:
     """Solve a miniature of 20M places with k=100,000, with as few groups for each cluster."""
     x = datasets.towns(400_000, int(rng.integers(1 << 30)))
@@ -184,7 +189,7 @@ HEURISTICS = {
         plain(30_000, 64, 200, metric="cosine"),
     ),
     "capping new arcs": Heuristic("transport.column_generation.MANY_CLUSTERS", math.inf, islands),
-    "raising overflowing prices": Heuristic("transport.overflow.MOST_STEPS", 0, islands),
+    "raising overflowing prices": Heuristic("transport.overflow.MOST_STEPS", 0, crowded_islands, 6),
     "seeds on points": Heuristic("centers.starts.move_seeds_to_points", returning(0), islands),
     "border rows by need": Heuristic(
         "band_planner.NEED_POWER", 0, streamed_islands, package="capclust._labelling"
