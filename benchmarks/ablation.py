@@ -84,14 +84,12 @@ def two_demands(n: int, k: int, sites: int = 0) -> Problem:
     return solve
 
 
-def islands(rng: np.random.Generator) -> float:
-    x = datasets.towns(50_000, int(rng.integers(1 << 30)))
-    return CapacitatedKMeans(2000, effort="low").fit(x).inertia_
+def islands(n: int, k: int) -> Problem:
+    def solve(rng: np.random.Generator) -> float:
+        x = datasets.towns(n, int(rng.integers(1 << 30)))
+        return CapacitatedKMeans(k, effort="low").fit(x).inertia_
 
-
-def crowded_islands(rng: np.random.Generator) -> float:
-    x = datasets.towns(300_000, int(rng.integers(1 << 30)))
-    return CapacitatedKMeans(10_000, effort="low").fit(x).inertia_
+    return solve
 
 
 def streamed_islands(rng: np.random.Generator) -> float:
@@ -188,9 +186,15 @@ HEURISTICS = {
         nothing,
         plain(30_000, 64, 200, metric="cosine"),
     ),
-    "capping new arcs": Heuristic("transport.column_generation.MANY_CLUSTERS", math.inf, islands),
-    "raising overflowing prices": Heuristic("transport.overflow.MOST_STEPS", 0, crowded_islands, 6),
-    "seeds on points": Heuristic("centers.starts.move_seeds_to_points", returning(0), islands),
+    "capping new arcs": Heuristic(
+        "transport.column_generation.MANY_CLUSTERS", math.inf, islands(50_000, 2000)
+    ),
+    "raising overflowing prices": Heuristic(
+        "transport.overflow.MOST_STEPS", 0, islands(300_000, 10_000), 6
+    ),
+    "seeds on points": Heuristic(
+        "centers.starts.move_seeds_to_points", returning(0), islands(50_000, 2000)
+    ),
     "border rows by need": Heuristic(
         "band_planner.NEED_POWER", 0, streamed_islands, package="capclust._labelling"
     ),

@@ -28,13 +28,23 @@ def graph_of(one: np.ndarray, other: np.ndarray, rows: int) -> sparse.coo_matrix
     return sparse.coo_matrix((np.ones(len(one)), (one, other)), (rows, rows))
 
 
+def list_sides(corners: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two ends of each side of each triangle."""
+    return corners.ravel(), np.roll(corners, 1, axis=1).ravel()
+
+
+def measure_km_to_centers(x: np.ndarray | pd.DataFrame, model: CapacitatedKMeans) -> np.ndarray:
+    """Return the great-circle distance from each row to the centre of its cluster."""
+    km = 6371.0088 * haversine_distances(np.radians(x), np.radians(model.cluster_centers_))
+    return km[np.arange(len(x)), model.labels_]
+
+
 def generated(rows: int, lakes: int, seed: int = 0) -> tuple[np.ndarray, sparse.coo_matrix]:
     """Towns and countryside, as a Delaunay graph. Long, thin `lakes` cut some of its edges."""
     rng = np.random.default_rng(seed)
     towns = rng.random((20, 2))[rng.integers(20, size=rows)] + rng.normal(0, 0.03, (rows, 2))
     x = np.where(rng.random((rows, 1)) < 0.5, towns % 1, rng.random((rows, 2)))
-    corners = spatial.Delaunay(x).simplices
-    one, other = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
+    one, other = list_sides(spatial.Delaunay(x).simplices)
     for number, level in enumerate(np.linspace(0, 1, lakes + 2)[1:-1]):
         is_across = (x[one, 1] < level) != (x[other, 1] < level)
         is_cut = is_across & (np.abs(x[one, 0] - number % 2) < 0.8)
@@ -65,8 +75,7 @@ def census(args: Namespace) -> None:
                 connectivity=graph,
             )
             seconds, _ = timed(partial(model.fit, x, sample_weight=people))
-            km = 6371.0088 * haversine_distances(np.radians(x), np.radians(model.cluster_centers_))
-            cost = people @ km[np.arange(len(x)), model.labels_] ** 2
+            cost = people @ measure_km_to_centers(x, model) ** 2
             sizes = np.bincount(model.labels_, people, case.k)
             fits = case.min_size <= sizes.min() and sizes.max() <= case.max_size
             table.add(
@@ -105,25 +114,24 @@ def large(args: Namespace) -> None:
 
 
 def places(args: Namespace) -> None:
-    """Cut one country into ten clusters, with and without the neighbours of its triangulation."""
+    """Cut one country into ten clusters, with and without the rule that each is connected."""
     x, people = np.hsplit(datasets.places(args.country), [2])
     latitude, longitude = np.radians(x).T
-    # A stereographic projection keeps circles, and so it keeps the sphere's triangulation.
+    # A stereographic projection maps circles to circles, so it keeps Delaunay triangles.
     projected = np.tan(np.pi / 4 - latitude / 2) * np.array([np.cos(longitude), np.sin(longitude)])
     triangles = spatial.Delaunay(projected.T)
+    one, other = list_sides(triangles.simplices)
     # Qhull leaves out a place that repeats the coordinates of another, so the two are linked.
-    corners, (repeat, _, original) = triangles.simplices, triangles.coplanar.T
-    one, other = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
+    repeat, _, original = triangles.coplanar.T
     graph = graph_of(np.r_[one, repeat], np.r_[other, original], len(x))
     table = Table(f"the {len(x):,} places of {args.country}, k=10, people within 2%")
     for connectivity in (None, "delaunay"):
         model = CapacitatedKMeans(
             10, tolerance=0.02, power=1, metric="haversine", connectivity=connectivity
         ).fit(x, demand=people.ravel())
-        km = 6371.0088 * haversine_distances(np.radians(x), np.radians(model.cluster_centers_))
         table.add(
             {"connectivity": str(connectivity), "pieces": pieces(graph, model.labels_)}
-            | {"km": round(km[np.arange(len(x)), model.labels_].sum())}
+            | {"km": round(measure_km_to_centers(x, model).sum())}
         )
 
 

@@ -16,7 +16,7 @@ from scipy.spatial import Delaunay
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 
-from benchmarks.districts import graph_of, pieces
+from benchmarks.districts import graph_of, list_sides, pieces
 from benchmarks.harness import Table, arguments, timed, verdict
 from capclust import CapacitatedKMeans, InfeasibleError
 
@@ -106,8 +106,8 @@ def add_sparse_costs(plan: Planted) -> None:
 def add_tree(plan: Planted) -> None:
     """Connect each planted cluster by a tree, those by one more, and add a few other edges."""
     plan.draw_demands()
-    n, corners = len(plan.x), Delaunay(plan.x).simplices
-    one, other = corners.ravel(), np.roll(corners, 1, axis=1).ravel()
+    n = len(plan.x)
+    one, other = list_sides(Delaunay(plan.x).simplices)
     lengths = cdist(plan.x, plan.x) if n < 3000 else None
     if lengths is None:
         apart = np.linalg.norm(plan.x[one] - plan.x[other], axis=1)
